@@ -1,0 +1,1 @@
+"""How a player turns what it observes into an action."""

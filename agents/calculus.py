@@ -1,0 +1,143 @@
+"""A player's formulas and their exact derivatives, evaluated for all the members that an agent seats."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..sim.model.arrays import Array, Mask
+from ..sim.numerics.kernel import Blocks, Kernel, casadi, magnitude, symbols
+from ..sim.tracing.template import Members, Template
+from .messages import Contribute, Contribution, Derivatives, Differentiate, Evaluate, Evaluation, Situation
+
+
+class Calculus:
+    def __init__(self, template: Template, members: Members) -> None:
+        self.template, self.members, self.parts = template, members, template.parts()
+        self._own = Kernel([self.parts.x, self.parts.data], [self.parts.own])
+        self._terms: dict[bool, Kernel] = {}
+        self._conditions: dict[bool, Kernel] = {}
+
+    def rest(self, situation: Situation, rows: slice = slice(None)) -> Array:
+        """The signals as the rivals leave them, for each member in `rows`."""
+        return situation.signals - self._own(situation.x, self.members.data[rows])[0]
+
+    def context(self, situation: Situation, rows: slice = slice(None)) -> Array:
+        """All that those members' problems depend on: `rest`, then their own numbers."""
+        return np.hstack([self.rest(situation, rows), self.members.data[rows]])
+
+    def terms(self, x: Array, relaxed: bool, rows: slice = slice(None)) -> list[Any]:
+        """What the members add to each signal, and its derivative."""
+        if relaxed not in self._terms:
+            parts = self.parts
+            terms = parts.relaxed_terms if relaxed else parts.terms
+            self._terms[relaxed] = Kernel([parts.x, parts.data], [terms], [casadi.jacobian(terms, parts.x)])
+        return self._terms[relaxed](x, self.members.data[rows])
+
+    def size(self, x: Array) -> Array:
+        return np.maximum(np.abs(x), self.members.unit)
+
+    def contribute(self, message: Contribute) -> Contribution:
+        terms, slopes = self.terms(message.x, message.relaxed)
+        return Contribution(terms, slopes.magnitudes().times(self.size(message.x)))
+
+    def evaluate(self, message: Evaluate) -> Evaluation:
+        """Rosen's weights are applied, as in the Nikaido-Isoda function."""
+        cost, gradient, externality, *slopes = self._marginals(
+            message.trial, self.rest(message.situation), self.members.data
+        )
+        weight = self.members.weight[:, None]
+        return Evaluation((weight * cost)[:, 0], weight * gradient, weight * externality, *slopes)
+
+    def differentiate(self, message: Differentiate) -> Derivatives:
+        situation, members = message.situation, self.members
+        common = message.signal_prices is not None
+        if common not in self._conditions:
+            self._conditions[common] = self._kkt_kernel(common)
+        prices = (
+            np.zeros(len(self.template.writes)) if message.signal_prices is None else message.signal_prices
+        )
+        prices = np.broadcast_to(prices, (len(members), len(prices)))
+        arguments = self.rest(situation), members.data, members.weight, message.multipliers, prices
+        force, rows, gradient, *blocks = self._conditions[common](situation.x, *arguments)
+        size = self.size(situation.x)
+        if not all(np.isfinite(block.values).all() for block in blocks):
+            # As with q^1.5 at q = 0, a second derivative may be infinite on a bound and fine just inside.
+            inside = np.clip(situation.x, members.lower + 1e-12 * size, members.upper - 1e-12 * size)
+            nearby = self._conditions[common](inside, *arguments)[3:]
+            blocks = [_mended(block, near) for block, near in zip(blocks, nearby, strict=True)]
+        (
+            hessian,
+            own_slopes,
+            force_held,
+            force_by_signals,
+            rows_by_x,
+            rows_held,
+            rows_by_signals,
+            terms_by_x,
+        ) = blocks
+        rivals = (situation.spread - own_slopes.magnitudes().times(size)).clip(min=0)
+        stiffness, coupling = hessian.magnitudes().times(size), force_by_signals.magnitudes().times(rivals)
+        pull = rows_by_x.magnitudes().transposed().times(np.abs(message.multipliers))
+        pull += terms_by_x.magnitudes().transposed().times(np.abs(prices))
+        # Curvature that is steep only at the very bound says nothing about the size of the pull.
+        slope = (
+            magnitude(gradient)
+            + pull
+            + coupling
+            + np.where(
+                _on_bound(situation.x, members) & (gradient != 0),
+                np.minimum(stiffness, 1e3 * magnitude(gradient)),
+                stiffness,
+            )
+        )
+        row_size = rows_by_x.magnitudes().times(size) + rows_by_signals.magnitudes().times(rivals)
+        matrices = force_held, force_by_signals, rows_by_x, rows_held, rows_by_signals, terms_by_x
+        return Derivatives(force, rows, slope, np.minimum(stiffness, slope), coupling, row_size, *matrices)
+
+    @cached_property
+    def _marginals(self) -> Kernel:
+        parts = self.parts
+        vectors = [parts.cost, casadi.gradient(parts.cost, parts.x), casadi.gradient(parts.cost, parts.rest)]
+        return Kernel(
+            parts[:3], vectors, [casadi.jacobian(part, parts.x) for part in (parts.own, parts.relaxed_terms)]
+        )
+
+    def _kkt_kernel(self, common: bool) -> Kernel:
+        parts, x, rest = self.parts, self.parts.x, self.parts.rest
+        rows = parts.rows[: self.template.private_rows, 0] if common else parts.rows
+        terms = parts.relaxed_terms if common else parts.terms
+        weight, multipliers, prices = (
+            symbols("weight", 1),
+            symbols("multipliers", rows.numel()),
+            symbols("prices", terms.numel()),
+        )
+        gradient = weight * casadi.gradient(parts.cost, x)
+        force = gradient + casadi.gradient(
+            casadi.dot(multipliers, rows) + casadi.dot(prices, terms) * common, x
+        )
+        own_slopes = casadi.jacobian(parts.own, x)
+        hessian, force_by_signals = casadi.jacobian(force, x), casadi.jacobian(force, rest)
+        rows_by_x, rows_by_signals = casadi.jacobian(rows, x), casadi.jacobian(rows, rest)
+        matrices = [
+            hessian,
+            own_slopes,
+            hessian - casadi.mtimes(force_by_signals, own_slopes),
+            force_by_signals,
+            rows_by_x,
+            rows_by_x - casadi.mtimes(rows_by_signals, own_slopes),
+            rows_by_signals,
+            casadi.jacobian(terms, x),
+        ]
+        return Kernel([*parts[:3], weight, multipliers, prices], [force, rows, gradient], matrices)
+
+
+def _on_bound(x: Array, members: Members) -> Mask:
+    return np.minimum(x - members.lower, members.upper - x) <= 1e-6 * members.unit
+
+
+def _mended(block: Blocks, near: Blocks) -> Blocks:
+    stand_in = np.where(np.isfinite(near.values), near.values, 0.0)
+    return Blocks(
+        block.shape, block.rows, block.columns, np.where(np.isfinite(block.values), block.values, stand_in)
+    )

@@ -1,0 +1,20 @@
+"""An actor that seats several agents and takes one message a round for all of them."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+from ..sim.runtime.interface import Handler
+from .messages import Timed
+
+
+class Host:
+    def __init__(self, factories: dict[int, Callable[[], Handler]]) -> None:
+        self._agents = {seat: factory() for seat, factory in factories.items()}
+
+    def handle(self, message: dict[int, Any]) -> dict[int, Timed]:
+        replies = {}
+        for seat, request in message.items():
+            started = time.perf_counter()
+            replies[seat] = Timed(self._agents[seat].handle(request), time.perf_counter() - started)
+        return replies

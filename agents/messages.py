@@ -1,0 +1,196 @@
+"""The messages between a coordinator and its agents.
+
+A request carries all the state that its answer depends on, so an agent that was rebuilt, or that
+sees a request twice, gives the same answer. Players' arrays have one row for each member they seat.
+"""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any
+
+from ..sim.model.arrays import Array, Indices, Mask
+from ..sim.numerics.kernel import Blocks
+
+
+@dataclass(frozen=True)
+class Contribute:
+    """What do these strategies add to each signal? `relaxed` lets a kink's variable stand for it."""
+
+    x: Array
+    relaxed: bool
+
+
+@dataclass(frozen=True)
+class Contribution:
+    terms: Array
+    spread: Array
+    """How far each term moves when the variables move by their own size."""
+
+
+@dataclass(frozen=True)
+class Situation:
+    """The members' own strategies, and the signals that their formulas read."""
+
+    x: Array
+    signals: Array
+    spread: Array
+
+
+@dataclass(frozen=True)
+class Evaluate:
+    """What would the strategies `trial` cost, with the rivals as they are in the situation?"""
+
+    situation: Situation
+    trial: Array
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    cost: Array
+    gradient: Array
+    externality: Array
+    """The cost's derivative by each signal that the member reads, as rivals move it."""
+    own_slopes: Blocks
+    """The derivative of the member's own term in each of those signals."""
+    term_slopes: Blocks
+
+
+@dataclass(frozen=True)
+class Differentiate:
+    """State the first-order conditions. Without `signal_prices`, shared constraints count as private."""
+
+    situation: Situation
+    multipliers: Array
+    signal_prices: Array | None
+
+
+@dataclass(frozen=True)
+class Derivatives:
+    """A member's block of the KKT system. `held` marks derivatives by x with the signals held fixed."""
+
+    force: Array
+    """The gradient of the Lagrangian."""
+    rows: Array
+    slope: Array
+    """The size of all that pulls on each variable; `force` is judged against it."""
+    stiffness: Array
+    """The part of `slope` that comes from the member's own curvature."""
+    coupling: Array
+    """The part of `slope` that comes from rivals' moves."""
+    row_size: Array
+    force_held: Blocks
+    force_by_signals: Blocks
+    rows_by_x: Blocks
+    rows_held: Blocks
+    rows_by_signals: Blocks
+    terms_by_x: Blocks
+
+
+@dataclass(frozen=True)
+class Act:
+    """Move, as your behaviour sees fit. `serial` tells a repeated delivery from a new request."""
+
+    situation: Situation
+    round: int
+    serial: int
+    member: int | None = None
+    """The one seated member whose turn it is, and whose row the situation holds; None for all."""
+    share: float = 1.0
+    """How much of the way to its new action the member will go; the reply's terms are for that point."""
+
+
+@dataclass(frozen=True)
+class RespondToPrices:
+    """Minimize weighted cost, plus the price of your terms, plus stiffness / 2 * (x - centre)^2."""
+
+    situation: Situation
+    signal_prices: Array
+    centre: Array
+    stiffness: Array
+
+
+class Outcome(IntEnum):
+    OPTIMAL = 0
+    FAILED = 1
+    INFEASIBLE = 2
+    UNBOUNDED = 3
+
+
+@dataclass(frozen=True)
+class Move:
+    x: Array
+    outcome: Indices
+    terms: Array
+    """What the new strategies add to each signal."""
+
+
+@dataclass(frozen=True)
+class Audit:
+    """Look for your best deviation, whatever your behaviour is."""
+
+    situation: Situation
+    tolerance: float
+    starts: int
+
+
+@dataclass(frozen=True)
+class Findings:
+    gain: Array
+    allowed: Array
+    """The gain that the tolerance forgives."""
+    deviation: Array
+    proven: Mask
+    """No deviation gains more than the one found."""
+    searched: Mask
+    """At least one search ran to its end."""
+    violation: Array
+    """Each stated constraint's excess, relative to its size."""
+
+
+@dataclass(frozen=True)
+class Appraise:
+    """Where do the shared constraints stand? With `steps`, first move the prices along their excess."""
+
+    signals: Array
+    prices: Array
+    steps: Array | None = None
+
+
+@dataclass(frozen=True)
+class Appraisal:
+    prices: Array
+    excess: Array
+    signal_prices: Array
+    """What one more unit of each signal costs at these prices."""
+    excess_by_signals: Blocks
+    signal_prices_by_signals: Blocks
+
+
+@dataclass(frozen=True)
+class Project:
+    """Which feasible profile is nearest to `target`? The reply is it and the multipliers, or None."""
+
+    target: Array
+    metric: Array
+    near: Array
+
+
+@dataclass(frozen=True)
+class ProjectDirection:
+    profile: Array
+    direction: Array
+    metric: Array
+    margin: float
+
+
+@dataclass(frozen=True)
+class FindConflict:
+    """Is there no feasible profile at all? The reply is a `Conflict` or None."""
+
+    starts: list[Array]
+
+
+@dataclass(frozen=True)
+class Timed:
+    reply: Any
+    seconds: float

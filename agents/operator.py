@@ -1,0 +1,46 @@
+"""The market operator, who owns the shared constraints and sets their prices."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..sim.numerics.kernel import Kernel, casadi, symbols
+from ..sim.tracing.feasible_set import FeasibleSet
+from ..sim.tracing.template import Members, SharedRows, Template
+from .messages import Appraisal, Appraise, FindConflict, Project, ProjectDirection
+
+
+class MarketOperator:
+    def __init__(
+        self, templates: tuple[Template, ...], tables: tuple[Members, ...], shared: SharedRows
+    ) -> None:
+        self._game, self._equal = (templates, tables, shared), shared.equal
+        signals, prices = symbols("signals", shared.function.numel_in(0)), symbols("prices", len(shared))
+        excess = shared.function(signals)
+        signal_prices = casadi.gradient(casadi.dot(prices, excess), signals)
+        slopes = [casadi.jacobian(part, signals) for part in (excess, signal_prices)]
+        self._kernel = Kernel([signals, prices], [excess, signal_prices], slopes)
+
+    @cached_property
+    def _feasible(self) -> FeasibleSet:
+        return FeasibleSet(*self._game)
+
+    def handle(self, message: Appraise | Project | ProjectDirection | FindConflict) -> Any:
+        match message:
+            case Appraise():
+                return self._appraise(message)
+            case Project(target, metric, near):
+                return self._feasible.project(target, metric, near)
+            case ProjectDirection(profile, direction, metric, margin):
+                return self._feasible.project_direction(profile, direction, metric, margin)
+            case FindConflict(starts):
+                return self._feasible.conflict(starts)
+
+    def _appraise(self, message: Appraise) -> Appraisal:
+        signals, prices = message.signals[None], message.prices
+        if message.steps is not None:
+            prices = prices + message.steps * self._kernel(signals, prices[None])[0][0]
+            prices = np.where(self._equal, prices, prices.clip(min=0))
+        excess, signal_prices, *slopes = self._kernel(signals, prices[None])
+        return Appraisal(prices, excess[0], signal_prices[0], *slopes)

@@ -1,0 +1,210 @@
+"""A player's own optimization problem, with the rivals held fixed."""
+
+import itertools
+import zlib
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..sim.model.arrays import Array, Mask
+from ..sim.numerics.active_set import Limits
+from ..sim.numerics.convexity import Convexity
+from ..sim.numerics.kernel import Kernel, casadi, depends, stack, symbols
+from ..sim.numerics.program import Program, Solution
+from ..sim.tracing.template import Members, Parts, Template
+from .messages import Outcome
+
+_MAX_HARD_KINKS = 5
+"""Up to this many, every combination of their sides is tried; beyond, only those that the starts lie on."""
+_SAMPLES = 64
+
+
+@dataclass(frozen=True)
+class Response:
+    x: Array
+    outcome: Outcome
+
+
+class Subproblem:
+    def __init__(self, template: Template, members: Members, parts: Parts, seed: int) -> None:
+        self._template, self._members, self._parts, self._seed = template, members, parts, seed
+        self._context = stack([parts.rest, parts.data])
+        outputs = [parts.exact_cost, parts.exact_rows, parts.kinks]
+        self._exact = Kernel([parts.x, self._context], outputs, [casadi.jacobian(parts.exact_rows, parts.x)])
+
+    def cost(self, x: Array, context: Array) -> Array:
+        """The cost as stated, for each row."""
+        return self._exact(x, context)[0][:, 0]
+
+    def tighten(self, x: Array, context: Array) -> Array:
+        """`x` with each kink's variable at its exact value."""
+        return np.hstack([x[:, : self._template.decisions], self._exact(x, context)[2]])
+
+    def is_convex(self, context: Array, rows: Mask | slice) -> Mask:
+        """For the members in `rows`, whether the problem is proven convex in these contexts."""
+        if self._convexity is None:
+            return np.zeros(len(context), dtype=bool)
+        return self._convexity.holds(self._members.lower[rows], self._members.upper[rows], context)
+
+    def best_response(
+        self, member: int, x: Array, context: Array, starts: int, auditing: bool = False
+    ) -> Response:
+        """The best feasible point that local solves reach from x and from the `starts` best random samples.
+
+        An audit takes x as feasible, by loosening each constraint to the rounding error that x leaves in it.
+        """
+        x = self.tighten(x[None], context[None])[0]
+        limits = self._limits(member, len(self._template.equal))
+        excess = np.zeros(len(self._template.exact_equal))
+        if auditing:
+            rows, excess = (
+                self._lifted_rows(x[None], context[None])[0][0],
+                self._exact(x[None], context[None])[1][0],
+            )
+            equal = self._template.equal
+            limits = Limits(
+                limits.lower,
+                limits.upper,
+                np.where(equal, rows, -np.inf),
+                np.where(equal, rows, rows.clip(min=0)),
+            )
+        samples = self._samples(member, x, context, excess, starts, auditing)
+        solutions = [
+            self._program.solve(
+                start, context, branch, self._members.unit[member], None if auditing else (member, number)
+            )
+            for start in (x, *samples)
+            for number, branch in enumerate(self._branches(limits, start, context))
+        ]
+        points = np.array([x, *(solution.x for solution in solutions), *samples])
+        contexts = np.broadcast_to(context, (len(points), len(context)))
+        costs, violations = self._judge(member, points, contexts, excess)
+        # What a solver calls optimal may break a row that only rivals can mend.
+        solved = np.array(
+            [False, *(solution.status == "optimal" for solution in solutions), *[False] * len(samples)]
+        )
+        costs = np.where((violations <= 1e-9) | (solved & (not auditing)), costs, np.inf)
+        best = int(np.argmin(costs))
+        if not np.isfinite(costs[best]):
+            return Response(x, Outcome.INFEASIBLE)
+        if 0 < best <= len(solutions) and solutions[best - 1].status == "unbounded":
+            return Response(self.tighten(points, contexts)[best], Outcome.UNBOUNDED)
+        best = self._settle(points, costs, solved, best, member)
+        return Response(
+            self.tighten(points, contexts)[best], Outcome.OPTIMAL if solved.any() else Outcome.FAILED
+        )
+
+    def priced_response(
+        self, member: int, start: Array, context: Array, prices: Array, stiffness: Array
+    ) -> Response:
+        """The response of a price taker who is pulled toward `start` and ignores the shared constraints."""
+        extras = [[self._members.weight[member]], prices, start, stiffness]
+        limits = self._limits(member, self._template.private_rows)
+        solution = self._priced.solve(
+            start, np.concatenate([context, *extras]), limits, self._members.unit[member], member
+        )
+        return Response(solution.x, _outcome(solution))
+
+    def _settle(self, points: Array, costs: Array, solved: Mask, best: int, member: int) -> int:
+        """Among points that cost the same to rounding: stay put if indifferent, else take a solver's."""
+        tied = costs <= costs[best] + 1e-13 * abs(costs[best])
+        if not (tied & solved).any():
+            nearby = np.abs(points - points[best]) <= 1e-6 * np.maximum(
+                np.abs(points[best]), self._members.unit[member]
+            )
+            tied = nearby.all(axis=1) & np.isfinite(costs)
+        if not (tied & solved).any():
+            return best
+        choice = int(np.argmax(tied & solved))
+        far = np.abs(points[choice] - points[0]) > 1e-3 * np.maximum(
+            np.abs(points[0]), self._members.unit[member]
+        )
+        return 0 if costs[0] <= costs[choice] and far.any() else choice
+
+    def _judge(self, member: int, points: Array, contexts: Array, excess: Array) -> tuple[Array, Array]:
+        """Each point's stated cost, and by how much it breaks a constraint beyond the forgiven `excess`."""
+        cost, rows, _, slopes = self._exact(points, contexts)
+        size = slopes.magnitudes().times(np.maximum(np.abs(points), self._members.unit[member]))
+        beyond = np.where(self._template.exact_equal, np.abs(rows - excess), rows - excess.clip(min=0))
+        violation = np.where(beyond <= 0, 0.0, beyond / size).max(axis=1, initial=0.0)
+        return np.where(np.isfinite(cost[:, 0]), cost[:, 0], np.inf), np.nan_to_num(violation, nan=np.inf)
+
+    def _samples(
+        self, member: int, x: Array, context: Array, excess: Array, count: int, auditing: bool
+    ) -> Array:
+        if not count:
+            return np.empty((0, len(x)))
+        members = self._members
+        lower, upper = members.lower[member], members.upper[member]
+        random = np.random.default_rng([self._seed, zlib.crc32(members.names[member].encode()), auditing])
+        shape = _SAMPLES * count, len(x)
+        reach = np.maximum(np.abs(x), members.unit[member]) * 10 ** random.uniform(-2, 3, (shape[0], 1))
+        points = x * (random.random((shape[0], 1)) < 0.8) + reach * random.standard_normal(shape)
+        boxed = np.isfinite(upper - lower) & (random.random((shape[0], 1)) < 0.7)
+        points = np.clip(
+            np.where(boxed, lower + (upper - lower) * random.uniform(-0.1, 1.1, shape), points), lower, upper
+        )
+        contexts = np.broadcast_to(context, (len(points), len(context)))
+        costs, violations = self._judge(member, points, contexts, excess)
+        # The best of each batch, so that the starts do not all crowd into one basin. Every other batch
+        # ignores the constraints, to reach parts of the feasible set that no sample falls into.
+        batch = np.arange(len(points)) // _SAMPLES
+        violations = np.where((violations > 1e-9) & (batch % 2 == 0), violations, 0.0)
+        size = np.where(batch % 4 < 2, _SAMPLES, 2)
+        order = np.lexsort(
+            (costs, violations, np.isinf(costs), np.arange(len(points)) % _SAMPLES >= size, batch)
+        )
+        return self.tighten(points, contexts)[order[::_SAMPLES]]
+
+    def _branches(self, limits: Limits, start: Array, context: Array) -> list[Limits]:
+        """One set of limits for each way of making the hard kinks exact."""
+        form = self._template
+        firsts = form.private_rows - 2 * len(form.hard) + 2 * np.flatnonzero(form.hard)
+        choices = itertools.product((0, 1), repeat=len(firsts))
+        if len(firsts) > _MAX_HARD_KINKS:
+            rows = self._lifted_rows(start[None], context[None])[0][0]
+            choices = [rows[firsts + 1] > rows[firsts]]
+        branches = []
+        for sides in choices:
+            row_lower = limits.row_lower.copy()
+            exact = firsts + np.array(sides, dtype=int)
+            row_lower[exact] = limits.row_upper[exact]
+            branches.append(Limits(limits.lower, limits.upper, row_lower, limits.row_upper))
+        return branches
+
+    def _limits(self, member: int, rows: int) -> Limits:
+        row_lower = np.where(self._template.equal[:rows], 0.0, -np.inf)
+        return Limits(self._members.lower[member], self._members.upper[member], row_lower, np.zeros(rows))
+
+    @cached_property
+    def _program(self) -> Program:
+        return Program(self._parts.x, self._context, self._parts.cost, self._parts.rows)
+
+    @cached_property
+    def _lifted_rows(self) -> Kernel:
+        return Kernel([self._parts.x, self._context], [self._parts.rows])
+
+    @cached_property
+    def _priced(self) -> Program:
+        parts, width = self._parts, self._template.width
+        weight, prices = symbols("weight", 1), symbols("prices", parts.terms.numel())
+        centre, stiffness = symbols("centre", width), symbols("stiffness", width)
+        cost = (
+            weight * parts.cost
+            + casadi.dot(prices, parts.relaxed_terms)
+            + casadi.dot(stiffness, (parts.x - centre) ** 2) / 2
+        )
+        context = stack([self._context, weight, prices, centre, stiffness])
+        return Program(parts.x, context, cost, parts.rows[: self._template.private_rows, 0])
+
+    @cached_property
+    def _convexity(self) -> Convexity | None:
+        parts, form = self._parts, self._template
+        if form.hard.any() or (form.equal & depends(parts.rows, parts.x, order=2)).any():
+            return None
+        return Convexity(parts.x, self._context, stack([parts.cost, parts.rows]))
+
+
+def _outcome(solution: Solution) -> Outcome:
+    return Outcome[solution.status.upper()]

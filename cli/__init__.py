@@ -1,0 +1,5 @@
+"""The `equiplay` command."""
+
+from .app import main
+
+__all__ = ["main"]

@@ -1,0 +1,152 @@
+"""The commands and their flags. Each imports what it needs when it runs, so that `--help` is quick."""
+
+import json
+import os
+import sys
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+app = typer.Typer(
+    help="Find and certify equilibria of markets with strategic players.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+class RuntimeName(StrEnum):
+    ray = "ray"
+    local = "local"
+
+
+ScenarioArgument = Annotated[
+    str, typer.Argument(help="A scenario file, or a name from the catalogue.", show_default=False)
+]
+MethodOption = Annotated[str | None, typer.Option(metavar="NAME", help="Replaces method.name.")]
+SetOption = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY.PATH=VALUE", help="Overrides one entry; VALUE is YAML. Repeatable."),
+]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else, on standard output.")]
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"equiplay {version('equiplay')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Options that come before a command."""
+
+
+@app.command()
+def run(
+    scenario: ScenarioArgument,
+    method: MethodOption = None,
+    overrides: SetOption = None,
+    runtime: Annotated[
+        RuntimeName, typer.Option(help="Ray actors, or everything in this process.")
+    ] = RuntimeName.ray,
+    address: Annotated[str | None, typer.Option(metavar="HOST:PORT", help="A Ray cluster to run on.")] = None,
+    actors: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="How many actors carry the players.")
+    ] = None,
+    seed: Annotated[
+        int | None, typer.Option(min=0, metavar="N", help="Replaces the scenario's seed.")
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="The run directory; by default a new one in runs/.")
+    ] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Solve a scenario and certify the answer."""
+    from .inputs import open_scenario
+    from .running import choose_runtime, run_scenario
+
+    file = open_scenario(scenario, overrides, method, seed)
+    raise typer.Exit(run_scenario(file, choose_runtime(runtime, address), actors, out, as_json))
+
+
+@app.command()
+def certify(
+    scenario: ScenarioArgument,
+    profile: Annotated[
+        Path,
+        typer.Argument(help="YAML or JSON: player -> variable -> value, or a result.", show_default=False),
+    ],
+    overrides: SetOption = None,
+    tolerance: Annotated[
+        float | None, typer.Option(metavar="SHARE", help="Replaces method.gap_tolerance.")
+    ] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Check a profile that was computed elsewhere."""
+    from .inputs import open_scenario
+    from .running import certify_profile
+
+    raise typer.Exit(certify_profile(open_scenario(scenario, overrides), profile, tolerance, as_json))
+
+
+@app.command()
+def validate(scenario: ScenarioArgument, method: MethodOption = None, overrides: SetOption = None) -> None:
+    """Check a scenario without running it."""
+    from .inputs import open_scenario, prepared
+
+    game = prepared(open_scenario(scenario, overrides, method), None)[0].game
+    players = sum(len(player.members) for player in game.players)
+    decisions = sum(len(player.members) * each.size for player in game.players for each in player.variables)
+    print(
+        f"{scenario} is valid. Players: {players:,}. Decisions: {decisions:,}. Shared constraints: {len(game.shared)}."
+    )
+
+
+@app.command("list")
+def list_catalogue() -> None:
+    """Show the ready scenarios."""
+    from .catalogue import show_catalogue
+
+    show_catalogue()
+
+
+@app.command()
+def init(name: Annotated[str, typer.Argument(help="A name from the catalogue.", show_default=False)]) -> None:
+    """Copy a ready scenario, with its tables, into this directory."""
+    from .catalogue import copy_scenario
+
+    copy_scenario(name)
+
+
+@app.command()
+def schema() -> None:
+    """Print the JSON Schema of scenario files."""
+    from ..scenarios.schema import NashSpec
+
+    print(json.dumps(NashSpec.model_json_schema(), indent=2))
+
+
+def main() -> None:
+    try:
+        app(prog_name="equiplay")
+    except Exception as error:
+        from ..sim.model.errors import EquiplayError, InputError
+
+        if os.environ.get("EQUIPLAY_DEBUG"):
+            raise
+        expected = isinstance(error, EquiplayError | OSError)
+        text = (
+            str(error) if expected else f"{type(error).__name__}: {error} (set EQUIPLAY_DEBUG=1 to see where)"
+        )
+        print(f"error: {text}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

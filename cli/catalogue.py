@@ -1,0 +1,35 @@
+"""The commands `list` and `init`."""
+
+from pathlib import Path
+
+from rich.console import Console
+from rich.table import Table
+
+from ..scenarios import catalog
+from ..scenarios.document import Document
+from ..sim.model.errors import InputError
+
+
+def show_catalogue() -> None:
+    table = Table("name", "kind", "description", box=None, pad_edge=False)
+    table.columns[0].no_wrap = table.columns[1].no_wrap = True
+    for name, path in catalog.entries().items():
+        data = Document(path).data
+        table.add_row(name, data["kind"], data["description"])
+    Console(markup=False, highlight=False).print(table)
+
+
+def copy_scenario(name: str) -> None:
+    path = catalog.named(name)
+    tables = [player.get("table") for player in Document(path).data["players"].values()]
+    sources = [path, *(path.parent / table for table in tables if isinstance(table, str))]
+    for source in sources:
+        if Path(source.name).exists():
+            raise InputError(
+                "it exists already, so nothing was written. Move it, or use another directory.",
+                source=source.name,
+            )
+    for source in sources:
+        with Path(source.name).open("xb") as copy:
+            copy.write(source.read_bytes())
+    print(f"Wrote {', '.join(source.name for source in sources)}. Run it with: equiplay run {path.name}")

@@ -1,0 +1,29 @@
+"""Apply the command line to a scenario, and refuse what is wrong with it before anything starts."""
+
+from ..coordinators.api import Prepared, prepare
+from ..scenarios.document import parse_yaml
+from ..scenarios.loading import Scenario, ScenarioFile
+from ..sim.model.errors import InputError
+
+
+def open_scenario(
+    source: str, overrides: list[str] | None, method: str | None = None, seed: int | None = None
+) -> ScenarioFile:
+    file = ScenarioFile(source)
+    for override in overrides or []:
+        keys, equals, value = override.partition("=")
+        flag = f"--set {override:.60}"
+        if not equals:
+            raise InputError("write KEY.PATH=VALUE, as in parameters.cost=4.", source=flag)
+        file.document.override(keys.strip(), parse_yaml(value, flag), flag)
+    if method is not None:
+        file.document.override("method.name", method, f"--method {method}")
+    if seed is not None:
+        file.document.override("seed", seed, f"--seed {seed}")
+    return file
+
+
+def prepared(file: ScenarioFile, actors: int | None) -> tuple[Scenario, Prepared]:
+    scenario = file.read()
+    with file.document.located():
+        return scenario, prepare(scenario.game, scenario.method, actors, scenario.seed, {})

@@ -1,0 +1,188 @@
+"""Live progress: a panel in a terminal, and plain lines anywhere else."""
+
+import math
+import time
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from rich.console import Console, ConsoleOptions, Group, RenderResult
+from rich.live import Live
+from rich.progress_bar import ProgressBar
+from rich.table import Table
+from rich.text import Text
+
+from ..sim.record.events import ActorsStarted, Event, Iterated, Listener, Noted, PhaseStarted, PlayerState
+from .printing import number
+
+_BARS, _ASCII_BARS = "▁▂▃▄▅▆▇█", "_.-:=+*#"
+_KEPT = 400
+_OTHER_LINES = 12
+_LINE_SECONDS = 1.0
+
+
+@contextmanager
+def watch(console: Console, title: str) -> Iterator[Listener]:
+    """A listener that shows the events. A terminal keeps the last frame."""
+    if not console.is_terminal or console.is_dumb_terminal:
+        yield PlainLines(console).update
+        return
+    view = LiveView(title)
+    with Live(view, console=console, refresh_per_second=8, redirect_stdout=False, redirect_stderr=False):
+        yield view.update
+        view.finish()
+    console.print()
+
+
+class PlainLines:
+    """One line for each event, with iterations thinned to one a second."""
+
+    def __init__(self, console: Console) -> None:
+        self._file, self._written = console.file, -math.inf
+        self._skipped: Iterated | None = None
+
+    def update(self, event: Event) -> None:
+        if isinstance(event, Iterated) and time.monotonic() < self._written + _LINE_SECONDS:
+            self._skipped = event
+            return
+        for each in [event] if isinstance(event, Iterated) or not self._skipped else [self._skipped, event]:
+            print(_line(each), file=self._file, flush=True)
+        self._skipped, self._written = None, time.monotonic() if isinstance(event, Iterated) else -math.inf
+
+
+def _line(event: Event) -> str:
+    match event:
+        case ActorsStarted(players, places):
+            return f"started: players {players:,}, actors {len(places)}"
+        case PhaseStarted(phase):
+            return f"phase: {phase}"
+        case Noted(text):
+            return text
+        case Iterated():
+            return f"iteration {event.iteration}: {_measures(event)}"
+
+
+def _measures(event: Iterated) -> str:
+    return ", ".join(
+        f"{name} {value:.1e}" for name, value in {"residual": event.residual, **event.measures}.items()
+    )
+
+
+class LiveView:
+    """The state of the run as a Rich renderable that fits the terminal."""
+
+    def __init__(self, title: str) -> None:
+        self._title, self._started = title, time.monotonic()
+        self._phase, self._method = "starting actors", PhaseStarted("")
+        self._actors: ActorsStarted | None = None
+        self._steps: deque[Iterated] = deque(maxlen=_KEPT)
+        self._first_residual, self._first_iteration = math.inf, 0
+        self._players: tuple[PlayerState, ...] = ()
+        self._notes: deque[str] = deque(maxlen=2)
+
+    def update(self, event: Event) -> None:
+        match event:
+            case ActorsStarted():
+                self._actors = event
+            case Noted(text):
+                self._notes.append(text)
+            case PhaseStarted(phase):
+                self._phase = phase
+                if event.tolerance is not None:
+                    self._method, self._steps, self._first_residual = event, deque(maxlen=_KEPT), math.inf
+            case Iterated():
+                if math.isinf(self._first_residual):
+                    self._first_residual, self._first_iteration = event.residual, event.iteration
+                self._steps.append(event)
+                self._players = event.players or self._players
+
+    def finish(self) -> None:
+        self._phase = "finished"
+
+    def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
+        steps, width = list(self._steps), options.max_width
+        crew = (
+            f"  players {self._actors.players:,}, actors {len(self._actors.places)}" if self._actors else ""
+        )
+        lines = [
+            Text.assemble((self._title, "bold"), (crew, "dim")),
+            Text.assemble(
+                "phase     ", (self._phase, "cyan"), (f"  {_clock(time.monotonic() - self._started)}", "dim")
+            ),
+        ]
+        if steps:
+            lines += [
+                Text(f"iteration {steps[-1].iteration:,}  {_measures(steps[-1])}"),
+                Text.assemble(
+                    "residual  ",
+                    (sparkline([each.residual for each in steps], width - 22, options.ascii_only), "cyan"),
+                    ("  log scale", "dim"),
+                ),
+            ]
+        for line in lines:
+            line.truncate(width, overflow="ellipsis")
+        yield Group(*lines)
+        if steps:
+            share, left = self._outlook(steps)
+            bar = Table.grid(padding=(0, 1))
+            bar.add_row(
+                "progress ", ProgressBar(1.0, share, width=max(10, width - 36)), f"{share:4.0%}", left
+            )
+            yield bar
+        for note in list(self._notes):
+            yield Text(note, style="dim", no_wrap=True, overflow="ellipsis")
+        if self._players and self._actors:
+            yield from self._table(self._actors.players, max(1, console.height - _OTHER_LINES))
+
+    def _outlook(self, steps: list[Iterated]) -> tuple[float, str]:
+        """The share of the way to the tolerance on a log scale, and the time left at the recent rate."""
+        now, before = steps[-1], steps[max(0, len(steps) - 20)]
+        tolerance, limit = self._method.tolerance or 1e-9, self._method.max_iterations or 1
+        if now.residual <= tolerance or not math.isfinite(now.residual):
+            return float(now.residual <= tolerance), ""
+        to_go, used = math.log(now.residual / tolerance), now.iteration - self._first_iteration + 1
+        share = max(1 - to_go / math.log(max(self._first_residual, now.residual) / tolerance), used / limit)
+        if now is before or self._phase != self._method.phase:
+            return share, ""
+        gained = math.log(before.residual / now.residual) if 0 < before.residual < math.inf else 0.0
+        pace = (now.seconds - before.seconds) / (now.iteration - before.iteration)
+        rounds = min(
+            limit - used, to_go / gained * (now.iteration - before.iteration) if gained > 0 else limit
+        )
+        return share, f"about {_clock(rounds * pace)} left"
+
+    def _table(self, total: int, room: int) -> RenderResult:
+        table = Table(box=None, pad_edge=False, expand=True)
+        table.add_column("player", no_wrap=True, max_width=16)
+        table.add_column("strategy", no_wrap=True, ratio=1)
+        table.add_column("payoff", no_wrap=True, justify="right")
+        table.add_column("solve", no_wrap=True, justify="right")
+        table.add_column("runs on", no_wrap=True, max_width=22)
+        shown = self._players[:room]
+        for player in shown:
+            strategy = ", ".join(number(value, 5) for value in player.strategy)
+            place = player.place if len(player.place) <= 22 else f"{player.place[:12]}~{player.place[-9:]}"
+            cells = (
+                player.name,
+                strategy,
+                number(player.payoff),
+                f"{player.solve_seconds * 1e3:.2g} ms",
+                place,
+            )
+            table.add_row(*map(Text, cells))
+        yield Text()
+        yield table
+        if total > len(shown):
+            yield Text(f"and {total - len(shown):,} more", style="dim")
+
+
+def sparkline(values: list[float], width: int, ascii_only: bool = False) -> str:
+    """The last `width` values on a logarithmic scale."""
+    bars = _ASCII_BARS if ascii_only else _BARS
+    levels = [math.log10(max(value, 1e-16)) for value in values[-max(1, width) :] if math.isfinite(value)]
+    low, span = min(levels, default=0.0), max(levels, default=0.0) - min(levels, default=0.0)
+    return "".join(bars[round((level - low) / span * (len(bars) - 1)) if span else -1] for level in levels)
+
+
+def _clock(seconds: float) -> str:
+    return f"{int(seconds // 60)}:{int(seconds % 60):02}"

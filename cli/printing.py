@@ -1,0 +1,93 @@
+"""Results for people to read."""
+
+from collections.abc import Mapping
+from itertools import islice
+from typing import Any
+
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from ..sim.model.result import Certificate, Equilibrium, Result
+
+_MAX_ROWS, _MAX_ENTRIES = 20, 8
+_LEVEL_STYLES = {
+    "global": "bold green",
+    "local": "bold yellow",
+    "refuted": "bold red",
+    "unchecked": "bold yellow",
+}
+
+
+def number(value: Any, digits: int = 6) -> str:
+    if isinstance(value, list | tuple):
+        shown = [number(entry, digits) for entry in value[:_MAX_ENTRIES]]
+        return f"[{', '.join(shown + ['...'] * (len(value) > _MAX_ENTRIES))}]"
+    return f"{value:.{digits}g}"
+
+
+def print_result(console: Console, title: str, result: Result) -> None:
+    headline = Text.assemble(
+        (title, "bold"), ": ", (result.status, "bold green" if result.ok else "bold red")
+    )
+    console.print(headline + f" after {result.iterations:,} iterations in {result.seconds:.2f} s")
+    console.print(result.message)
+    if result.strategies and not result.ok:
+        console.print("\nWhere the run stopped; this is no equilibrium:", style="bold red")
+    found = result.equilibria or [result]
+    for position, point in enumerate(found[:_MAX_ROWS], 1):
+        if len(found) > 1:
+            console.print(f"\nEquilibrium {position} of {len(found)}", style="bold")
+        _print_point(console, point)
+
+
+def print_certificate(console: Console, certificate: Certificate) -> None:
+    gap = "" if certificate.gap is None else f", largest gain {certificate.gap:.2g}"
+    console.print(Text.assemble("Certificate: ", (certificate.level, _LEVEL_STYLES[certificate.level]), gap))
+    console.print(certificate.message)
+    if deviation := certificate.deviation:
+        console.print(f"Best deviation: {deviation.player} plays {_strategy(deviation.strategy)}")
+
+
+def _print_point(console: Console, point: Result | Equilibrium) -> None:
+    gaps = point.certificate.gaps
+    rows = [
+        [
+            name,
+            _strategy(strategy),
+            number(point.objectives[name]),
+            number(gaps[name], 2) if name in gaps else "",
+        ]
+        for name, strategy in islice(point.strategies.items(), _MAX_ROWS)
+    ]
+    _print_table(console, ["player", "strategy", "payoff", "could gain"], rows, len(point.strategies))
+    for heading, values in (
+        (["shared constraint", "shadow price"], point.shadow_prices),
+        (["expression", "value"], point.expressions),
+    ):
+        _print_table(
+            console,
+            heading,
+            [[name, number(value)] for name, value in islice(values.items(), _MAX_ROWS)],
+            len(values),
+        )
+    console.print()
+    print_certificate(console, point.certificate)
+
+
+def _print_table(console: Console, heading: list[str], rows: list[list[str]], total: int) -> None:
+    if not rows:
+        return
+    table = Table(box=None, pad_edge=False)
+    for position, name in enumerate(heading):
+        table.add_column(name, justify="right" if position > 1 else "left", overflow="fold")
+    for row in rows:
+        table.add_row(*row)
+    console.print()
+    console.print(table)
+    if total > len(rows):
+        console.print(f"and {total - len(rows):,} more, in result.json", style="dim")
+
+
+def _strategy(strategy: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name} = {number(value)}" for name, value in strategy.items())

@@ -1,0 +1,108 @@
+"""The players' derivative blocks and the operator's, joined into sparse matrices over the whole game."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..agents.messages import Derivatives, Differentiate
+from ..sim.model.arrays import Array, Indices, Mask
+from ..sim.numerics.kernel import Blocks
+from ..sim.tracing.template import TracedGame
+from .floor import Floor
+
+
+def row_counts(traced: TracedGame, common: bool) -> list[int]:
+    """How many constraints each member of each group has multipliers of its own for."""
+    return [form.private_rows if common else len(form.equal) for form in traced.templates]
+
+
+def equation_rows(traced: TracedGame, common: bool) -> Mask:
+    groups = zip(traced.templates, traced.tables, row_counts(traced, common), strict=True)
+    return np.concatenate([np.tile(form.equal[:count], len(table)) for form, table, count in groups])
+
+
+class Linearization:
+    """The first-order conditions at a point. Without `prices`, each player has its own multipliers."""
+
+    def __init__(self, floor: Floor, profile: Array, multipliers: Array | None, prices: Array | None) -> None:
+        traced, common = floor.traced, prices is not None
+        self._traced = traced
+        self.signals = floor.publish(profile, relaxed=common)
+        self.appraisal = floor.appraise(self.signals.values, np.empty(0) if prices is None else prices)
+        sizes = [
+            count * len(table) for count, table in zip(row_counts(traced, common), traced.tables, strict=True)
+        ]
+        parts = np.split(np.zeros(sum(sizes)) if multipliers is None else multipliers, np.cumsum(sizes))
+        own = [
+            part.reshape(len(table), len(part) // len(table))
+            for part, table in zip(parts, traced.tables, strict=False)
+        ]
+        signal_prices = self.appraisal.signal_prices
+        self._groups: list[Derivatives] = floor.ask_players(
+            lambda seat: Differentiate(
+                seat.situation(self.signals),
+                own[seat.group][seat.members],
+                signal_prices[seat.template.writes] if common else None,
+            )
+        )
+
+    def vector(self, name: str) -> Array:
+        """A field of `Derivatives`, over all members."""
+        return self._traced.join([getattr(group, name) for group in self._groups])
+
+    def diagonal(self, name: str) -> Any:
+        """A derivative by the members' own variables: one block for each member."""
+        return assemble([getattr(group, name) for group in self._groups], None, None, 0)
+
+    def by_signals(self, name: str) -> Any:
+        reads = [form.reads for form in self._traced.templates]
+        return assemble([getattr(group, name) for group in self._groups], None, reads, self._traced.signals)
+
+    @cached_property
+    def signals_by_x(self) -> Any:
+        writes = [form.writes for form in self._traced.templates]
+        return assemble([group.terms_by_x for group in self._groups], writes, None, self._traced.signals)
+
+    @cached_property
+    def excess_by_x(self) -> Any:
+        return self.appraisal.excess_by_signals.matrix() @ self.signals_by_x
+
+    @cached_property
+    def excess_size(self) -> Array:
+        size = self.appraisal.excess_by_signals.magnitudes().times(self.signals.spread[None])[0]
+        return np.where(size > 0, size, 1.0)
+
+    @cached_property
+    def slope(self) -> Array:
+        """The size of the pull on each variable, which is positive even for one that nothing pulls on."""
+        traced, slope = self._traced, self.vector("slope")
+        size = traced.size(self.signals.profile)
+        stakes = np.zeros(len(traced.names))
+        np.maximum.at(stakes, traced.owner, slope * size)
+        stakes = np.where(stakes > 0, stakes, stakes.max() or 1.0)
+        return np.where(slope > 0, slope, stakes[traced.owner] / size)
+
+
+def assemble(
+    groups: list[Blocks], rows: list[Indices] | None, columns: list[Indices] | None, signals: int
+) -> Any:
+    """Place every member's block. A side runs member by member, or else over the signals listed for it."""
+    places: list[list[Indices]] = [[], []]
+    extent = [0, 0]
+    for number, blocks in enumerate(groups):
+        count = len(blocks.values)
+        for side, (listed, local) in enumerate(((rows, blocks.rows), (columns, blocks.columns))):
+            if listed is None:
+                places[side].append(
+                    (extent[side] + blocks.shape[side] * np.arange(count)[:, None] + local).ravel()
+                )
+                extent[side] += blocks.shape[side] * count
+            else:
+                places[side].append(np.tile(listed[number][local], count))
+                extent[side] = signals
+    values = np.concatenate([blocks.values.ravel() for blocks in groups])
+    return sparse.csr_matrix(
+        (values, (np.concatenate(places[0]), np.concatenate(places[1]))), shape=tuple(extent)
+    )

@@ -1,0 +1,144 @@
+"""The loop around every method: stopping, stalling and progress events."""
+
+import math
+import time
+from dataclasses import dataclass, field, replace
+from typing import Protocol, TypeVar
+
+import numpy as np
+
+from ..agents.messages import Evaluate, Move, Outcome
+from ..sim.model.arrays import Array
+from ..sim.model.result import Concept, Status
+from ..sim.numerics.program import RUNAWAY
+from ..sim.record.events import Iterated, Noted, PhaseStarted, PlayerState
+from ..sim.runtime.interface import Stage
+from ..sim.tracing.template import TracedGame
+from .floor import Floor
+from .options import Method
+
+_SAMPLED_PLAYERS = 40
+_SAMPLE_SECONDS = 0.2
+NEARLY = 1e-6
+"""A method that stalls below this residual has met rounding error, and the certificate decides."""
+
+
+@dataclass(frozen=True)
+class Ending:
+    status: Status
+    reason: str = ""
+
+
+@dataclass(frozen=True, kw_only=True)
+class State:
+    """Where a method stands. It sets `ending` when it cannot go on."""
+
+    profile: Array
+    prices: Array | None = None
+    residual: float = math.inf
+    measures: dict[str, float] = field(default_factory=dict)
+    ending: Ending | None = None
+
+
+S = TypeVar("S", bound=State)
+
+
+class Algorithm(Protocol[S]):
+    concept: Concept
+    """What it finds under shared constraints."""
+    patience: int
+    """How many iterations without progress count as a stall."""
+
+    def begin(self, profile: Array) -> S: ...
+
+    def step(self, state: S) -> S: ...
+
+
+class Progress:
+    """Counts iterations over a whole run, and reports them."""
+
+    def __init__(self, stage: Stage, floor: Floor) -> None:
+        self._stage, self._floor = stage, floor
+        self._started, self._sampled = time.perf_counter(), -math.inf
+        self._phase = ""
+        self.iterations = 0
+        self.latest = floor.traced.start
+
+    def note(self, text: str) -> None:
+        self._stage.emit(Noted(text))
+
+    def phase(self, name: str, tolerance: float | None = None, max_iterations: int | None = None) -> None:
+        self._phase = name
+        self._stage.emit(PhaseStarted(name, tolerance, max_iterations))
+
+    def iterated(self, state: State, last: bool) -> None:
+        self.iterations += 1
+        self.latest = state.profile
+        due = last or time.perf_counter() > self._sampled + _SAMPLE_SECONDS
+        players = self._sample(state.profile) if due else ()
+        seconds = time.perf_counter() - self._started
+        self._stage.emit(
+            Iterated(self.iterations, self._phase, seconds, state.residual, state.measures, players)
+        )
+
+    def _sample(self, profile: Array) -> tuple[PlayerState, ...]:
+        floor, traced = self._floor, self._floor.traced
+        signals = floor.publish(profile)
+        seats = [seat for seat in floor.seats if seat.first_player < _SAMPLED_PLAYERS]
+        replies = floor.ask_seats(
+            [(seat, Evaluate(seat.situation(signals), seat.of(profile))) for seat in seats]
+        )
+        players = []
+        for seat, reply in zip(seats, replies, strict=True):
+            sign = -1 if traced.game.players[seat.group].maximizes else 1
+            payoffs = sign * reply.cost / traced.tables[seat.group].weight[seat.members]
+            where = float(floor.solve_seconds[seat.number]), floor.places[seat.host]
+            for row in range(min(seat.count, _SAMPLED_PLAYERS - seat.first_player)):
+                strategy = tuple(seat.of(profile)[row, : seat.template.decisions][:8].tolist())
+                players.append(
+                    PlayerState(traced.names[seat.first_player + row], strategy, float(payoffs[row]), *where)
+                )
+        self._sampled = time.perf_counter()
+        return tuple(players)
+
+
+def iterate(algorithm: Algorithm[S], start: Array, options: Method, progress: Progress, label: str) -> S:
+    """Step until the residual is small or no longer falls. The state returned has an `ending`."""
+    progress.phase(label, options.tolerance, options.max_iterations)
+    runaway = RUNAWAY * max(1.0, np.abs(start).max())
+    with np.errstate(all="ignore"):
+        state = best = algorithm.begin(start)
+        record, waited = math.inf, 0
+        for iteration in range(1, options.max_iterations + 1):
+            if state.ending:
+                break
+            state = algorithm.step(state)
+            best = state if state.residual < best.residual else best
+            record, waited = (state.residual, 0) if state.residual < 0.9 * record else (record, waited + 1)
+            ending = state.ending
+            if not np.abs(state.profile).max() < runaway:
+                ending = Ending("not-converged", "the strategies grow without bound")
+            elif state.residual <= options.tolerance:
+                ending = Ending("converged")
+            elif not ending and waited >= algorithm.patience:
+                ending = Ending("not-converged", f"it stalled at a residual of {best.residual:.1e}")
+            elif not ending and iteration == options.max_iterations:
+                reason = f"the residual is still {state.residual:.1e} after {iteration} iterations"
+                state = replace(state, ending=Ending("not-converged", reason))
+            if ending:
+                nearly = ending.status == "not-converged" and best.residual <= NEARLY and options.certify
+                state = replace(best, ending=Ending("converged")) if nearly else replace(state, ending=ending)
+            progress.iterated(state, last=state.ending is not None)
+    return state if np.isfinite(state.profile).all() else replace(best, ending=state.ending)
+
+
+def trouble(traced: TracedGame, moves: list[Move], tolerated: tuple[Outcome, ...] = ()) -> Ending | None:
+    """The ending that the worst outcome of the players' solves calls for."""
+    outcomes = np.concatenate([move.outcome for move in moves])
+    player, worst = traced.names[int(outcomes.argmax())], Outcome(outcomes.max())
+    if worst is Outcome.UNBOUNDED:
+        return Ending("unbounded", f"{player} can improve without limit")
+    if worst is Outcome.OPTIMAL or worst in tolerated:
+        return None
+    problem = "has no feasible response" if worst is Outcome.INFEASIBLE else "could not solve its problem"
+    return Ending("not-converged", f"{player} {problem}")

@@ -1,0 +1,102 @@
+"""Newton's and Broyden's methods on the KKT equation (Dutang, 2012)."""
+
+from collections import deque
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..sim.model.arrays import Array
+from ..sim.model.result import Concept
+from ..sim.numerics.arrowhead import Arrowhead
+from ..sim.numerics.complementarity import FUNCTIONS
+from ..sim.numerics.root_steps import RootStepper, Trial, broyden
+from .floor import Floor
+from .kkt import KktPoint, KktSystem, Scaling
+from .loop import Ending, State
+from .options import Newton
+
+_BROYDEN_UPDATES = 20
+_RESCALE_AT = 10.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class NewtonState(State):
+    point: KktPoint
+    scaling: Scaling
+    secant: Arrowhead | None = None
+    updates: int = 0
+
+
+class NonsmoothNewton:
+    patience = 40
+
+    def __init__(self, floor: Floor, options: Newton) -> None:
+        self._traced, self._options = floor.traced, options
+        self._system = KktSystem(floor, options.multipliers == "common", FUNCTIONS[options.complementarity])
+        self._stepper = RootStepper(options.globalization)
+        self._recent: deque[KktPoint] = deque(maxlen=4)
+        self.concept: Concept = "normalized" if self._system.common else "generalized"
+
+    def begin(self, profile: Array) -> NewtonState:
+        system = self._system
+        point = system.at(np.append(profile, np.zeros(len(system.equal))))
+        if point.error > self._options.tolerance:
+            # Positive multipliers keep the first Jacobian regular, even for a player with linear costs.
+            scaling = point.scaling
+            share = np.where(system.equal, 0.0, np.where(point.rows > -1e-6 * scaling.row, 1.0, 0.1))
+            point = system.at(np.append(profile, share * scaling.multiplier))
+        return self._state(point, point.scaling)
+
+    def step(self, state: NewtonState) -> NewtonState:
+        state = self._advance(state)
+        if 1e-14 < state.residual <= self._options.tolerance:
+            # One more step is cheap, and brings the answer to the last digits.
+            polished = self._advance(state)
+            return polished if polished.residual < state.residual else state
+        return state
+
+    def _advance(self, state: NewtonState) -> NewtonState:
+        point, scaling = state.point, state.scaling
+        if state.residual <= 1e-14:
+            return state
+        if scaling.drift(point.scaling) > _RESCALE_AT:
+            scaling, state = point.scaling, replace(state, secant=None, updates=0)
+        residual, jacobian = point.residual(scaling), state.secant or point.jacobian(scaling)
+        ceiling = max((np.sum(past.residual(scaling) ** 2) / 2 for past in self._recent), default=0.0)
+        trial = self._stepper.step(
+            residual,
+            jacobian,
+            lambda step: self._attempt(point, scaling, step),
+            0.0 if state.secant else ceiling,
+        )
+        if trial is None and (state.secant or scaling is not point.scaling):
+            return self._advance(self._state(point, point.scaling))
+        if trial is None:
+            return replace(
+                state, ending=Ending("not-converged", f"no step lowers its residual of {state.residual:.1e}")
+            )
+        self._recent.append(point)
+        state = replace(self._state(trial.point, scaling), updates=state.updates + 1)
+        if self._options.jacobian == "broyden" and state.updates % _BROYDEN_UPDATES:
+            return replace(state, secant=broyden(jacobian, residual, trial))
+        return state
+
+    def _attempt(self, point: KktPoint, scaling: Scaling, step: Array) -> Trial:
+        """Take a step, but keep the profile within its bounds, outside which formulas may be undefined."""
+        width, unknowns = self._system.width, point.unknowns + step * scaling.unknowns
+        inside = np.clip(unknowns[:width], self._traced.lower, self._traced.upper)
+        clipped = inside != unknowns[:width]
+        there = self._system.at(np.append(inside, unknowns[width:]))
+        if (undefined := clipped & ~np.isfinite(there.force)).any():
+            inside = np.where(undefined, inside + 0.1 * (point.profile - inside), inside)
+            there = self._system.at(np.append(inside, unknowns[width:]))
+        return Trial((there.unknowns - point.unknowns) / scaling.unknowns, there.residual(scaling), there)
+
+    def _state(self, point: KktPoint, scaling: Scaling) -> NewtonState:
+        prices = point.prices
+        if prices is not None:
+            slack = (point.rows / point.scaling.row)[len(point.rows) - len(prices) :] < -1e-6
+            prices = np.where(self._traced.shared.equal, prices, np.where(slack, 0.0, prices.clip(min=0)))
+        return NewtonState(
+            profile=point.profile, prices=prices, residual=point.error, point=point, scaling=scaling
+        )

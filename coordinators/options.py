@@ -1,0 +1,113 @@
+"""The methods' options. A scenario's `method` section and the Python classes are the same thing."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from ..sim.model.errors import InputError, suggestion
+
+
+class MethodOptions(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    tolerance: float = Field(default=1e-9, gt=0, lt=1, description="The relative residual at which to stop.")
+    max_iterations: int = Field(default=2000, ge=1, description="The most iterations from one start.")
+    starts: int = Field(default=1, ge=1, description="Starts to try; the result lists distinct equilibria.")
+    restarts: int = Field(default=3, ge=0, description="Restarts from a deviation that refutes a point.")
+    certify: bool = Field(default=True, description="Whether to check the result.")
+    gap_tolerance: float = Field(default=1e-6, gt=0, lt=1, description="The relative gain that is forgiven.")
+
+
+class Auto(MethodOptions):
+    """Choose from the game's structure, and fall back when a method stalls."""
+
+    name: Literal["auto"] = "auto"
+
+
+class BestResponseOptions(MethodOptions):
+    damping: float | None = Field(
+        default=None,
+        ge=0,
+        lt=1,
+        description="The share of its old strategy that a player keeps. By default it rises from 0 as needed.",
+    )
+
+
+class GaussSeidel(BestResponseOptions):
+    """Players move in turn."""
+
+    name: Literal["gauss-seidel"] = "gauss-seidel"
+
+
+class Jacobi(BestResponseOptions):
+    """Players move at once."""
+
+    name: Literal["jacobi"] = "jacobi"
+
+
+class PriceCoordination(MethodOptions):
+    """The operator adjusts shadow prices, and players answer them in parallel."""
+
+    name: Literal["price-coordination"] = "price-coordination"
+    accelerate: bool = Field(default=True, description="Whether to extrapolate from the last rounds.")
+
+
+class RegularizationOptions(MethodOptions):
+    proximal_weight: float | None = Field(
+        default=None, gt=0, description="The paper's rho. By default it follows each variable's curvature."
+    )
+    relaxation: float = Field(
+        default=1.0, gt=0, lt=2, description="The paper's gamma, which scales the step."
+    )
+    tangent_cone: bool = Field(default=True, description="Whether to project directions on the tangent cone.")
+
+
+class PartialRegularization(RegularizationOptions):
+    """Algorithm 1 of Flam and Ruszczynski (2006)."""
+
+    name: Literal["partial-regularization"] = "partial-regularization"
+
+
+class CoordinatorRegularization(RegularizationOptions):
+    """Algorithm 2 of Flam and Ruszczynski (2006)."""
+
+    name: Literal["coordinator-regularization"] = "coordinator-regularization"
+
+
+class Newton(MethodOptions):
+    """All players' KKT conditions as one nonsmooth equation (Dutang, 2012)."""
+
+    name: Literal["newton"] = "newton"
+    max_iterations: int = Field(default=300, ge=1, description="The most iterations from one start.")
+    multipliers: Literal["common", "separate"] = Field(
+        default="common", description="Whether all players face the same price of a shared constraint."
+    )
+    complementarity: Literal[
+        "min", "fischer-burmeister", "mangasarian", "luo-tseng", "kanzow-kleinmichel"
+    ] = Field(
+        default="fischer-burmeister", description="The function that turns complementarity into an equation."
+    )
+    jacobian: Literal["exact", "broyden"] = Field(
+        default="exact", description="Newton's or Broyden's method."
+    )
+    globalization: Literal["none", "geometric", "quadratic", "powell-dogleg", "double-dogleg"] = Field(
+        default="geometric", description="The line search or trust region."
+    )
+
+
+Method = (
+    Auto
+    | GaussSeidel
+    | Jacobi
+    | PriceCoordination
+    | PartialRegularization
+    | CoordinatorRegularization
+    | Newton
+)
+METHODS: dict[str, type[Method]] = {kind().name: kind for kind in Method.__args__}
+
+
+def method_named(name: object) -> type[Method]:
+    if not isinstance(name, str) or name not in METHODS:
+        raise InputError(f"there is no method '{name}'. {suggestion(name, METHODS)}", ("method", "name"))
+    return METHODS[name]

@@ -1,0 +1,71 @@
+"""Which methods suit a game: refusals for those that cannot run, and the order in which `auto` tries."""
+
+from dataclasses import dataclass
+
+from ..sim.model.errors import InputError
+from ..sim.tracing.template import TracedGame
+from .options import (
+    Auto,
+    BestResponseOptions,
+    GaussSeidel,
+    Jacobi,
+    Method,
+    MethodOptions,
+    Newton,
+    PriceCoordination,
+    RegularizationOptions,
+)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Methods to try until one succeeds, each from the given start or from a random one."""
+
+    steps: list[tuple[Method, bool]]
+    reason: str = ""
+
+
+def plan_for(traced: TracedGame, method: Method, has_behaviors: bool) -> Plan:
+    """The plan for a method that can run, and otherwise an `InputError` that says why it cannot."""
+    kinked = next((form.name for form in traced.templates if form.hard.any()), None)
+    if isinstance(method, Auto):
+        return _automatic(traced, method, has_behaviors, smooth=kinked is None and traced.shared.is_smooth)
+    if isinstance(method, BestResponseOptions):
+        return Plan([(method, False)])
+    advice = "Use gauss-seidel or jacobi"
+    if has_behaviors:
+        raise InputError(
+            f"{method.name} needs players who optimize, so it takes no behaviours. {advice}.", ("method",)
+        )
+    if kinked is not None or not traced.shared.is_smooth:
+        raise InputError(
+            f"{method.name} needs smooth formulas, and an abs, min or max here has no epigraph form: "
+            f"its kink bends the wrong way, or a factor's sign is not fixed by the bounds. {advice}, "
+            "or restate the kink with a variable and constraints.",
+            ("shared",) if not traced.shared.is_smooth else ("players", str(kinked)),
+        )
+    coupled = next((form.name for form in traced.templates if form.names_rivals), None)
+    if isinstance(method, RegularizationOptions) and coupled is not None:
+        raise InputError(
+            f"{method.name} needs one feasible set for all players, and these constraints name rivals. "
+            "Move them under `shared`, or use newton or gauss-seidel.",
+            ("players", coupled, "constraints"),
+        )
+    return Plan([(method, False)])
+
+
+def _automatic(traced: TracedGame, auto: Auto, has_behaviors: bool, smooth: bool) -> Plan:
+    given = {name: getattr(auto, name) for name in auto.model_fields_set & MethodOptions.model_fields.keys()}
+    in_turn, at_once = GaussSeidel(**given), Jacobi(**given)
+    if has_behaviors:
+        return Plan([(in_turn, False)], "players follow their own behaviours")
+    if not smooth:
+        return Plan([(in_turn, False), (at_once, False), (in_turn, True)], "a kink has no smooth form")
+    newton, prices = Newton(**given), PriceCoordination(**given)
+    elsewhere = [(newton, True)] * 3
+    if len(traced.shared):
+        # Best responses come last, because they do not find the normalized equilibrium.
+        steps = [(newton, False), (prices, False), *elsewhere, (in_turn, False)]
+    else:
+        steps = [(newton, False), (in_turn, False), (prices, False), *elsewhere]
+    return Plan(steps, "every formula has a smooth form")

@@ -1,0 +1,223 @@
+"""Algorithms 1 and 2 of Flam and Ruszczynski (2006), for convex-concave games.
+
+L(x, y) is the Nikaido-Isoda function: the weighted sum of what each player saves by moving alone from
+x to y. Both algorithms take the paper's easy choice for the prediction that they do not regularize.
+Lengths are measured in a diagonal metric fitted to the game, unless the user gives the paper's rho.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..agents.messages import Evaluate, Evaluation, Project, ProjectDirection
+from ..sim.model.arrays import Array
+from ..sim.model.result import Concept
+from ..sim.numerics.anderson import Anderson
+from .floor import Floor, Signals
+from .linearization import Linearization, assemble
+from .loop import Ending, State
+from .options import CoordinatorRegularization, PartialRegularization
+from .price_coordination import PriceRounds, Stiffness
+
+_INNER_ROUNDS = 200
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """A predicted profile, the gap L(x, y+) - L(x+, x), and the gradients g_x and g_y."""
+
+    profile: Array
+    prices: Array
+    gap: float
+    gradients: tuple[Array, Array]
+
+
+class _Stuck(Exception):
+    """A subproblem has no solution."""
+
+
+class Regularization:
+    concept: Concept = "normalized"
+    patience = 300
+
+    def __init__(self, floor: Floor, options: PartialRegularization | CoordinatorRegularization) -> None:
+        self._floor, self._traced, self._options = floor, floor.traced, options
+        self._predict = (
+            self._predict_players if isinstance(options, PartialRegularization) else self._predict_coordinator
+        )
+        self._metric = np.empty(0)
+
+    def begin(self, profile: Array) -> State:
+        prices = np.zeros(len(self._traced.shared))
+        try:
+            self._metric = self._traced.size(profile) ** -2
+            return State(profile=self._project(profile, profile)[0], prices=prices)
+        except _Stuck:
+            return State(profile=profile, ending=Ending("not-converged", "it found no feasible start"))
+
+    def step(self, state: State) -> State:
+        assert state.prices is not None
+        x = state.profile
+        try:
+            linear = self._fit(x, state.prices, first=np.isinf(state.residual))
+            prediction = self._predict(linear, state.prices)
+            residual = self._residual(linear, prediction)
+            state = State(
+                profile=x,
+                prices=prediction.prices,
+                residual=residual,
+                measures={"nikaido-isoda gap": prediction.gap},
+            )
+            if residual <= self._options.tolerance:
+                return state
+            directions = [self._descent(x, gradient, residual) for gradient in prediction.gradients]
+            length = (
+                self._options.relaxation * prediction.gap / sum(self._metric @ each**2 for each in directions)
+            )
+            proposals = [self._project(x + length * direction, x)[0] for direction in directions]
+            return replace(state, profile=(proposals[0] + proposals[1]) / 2)
+        except _Stuck as stuck:
+            return replace(state, ending=Ending("not-converged", str(stuck)))
+
+    def _predict_players(self, linear: Linearization, prices: Array) -> Prediction:
+        """Problem (5). The players solve it themselves, kept feasible by the operator's prices."""
+        here, x = linear.signals, linear.signals.profile
+        rounds, anderson = PriceRounds(self._floor, linear, anchor=here, pull=self._pull), Anderson(20)
+        offer, answer = (x, prices), State(profile=x, prices=prices)
+        for _ in range(_INNER_ROUNDS if len(prices) else 1):
+            answer = rounds.play(*offer)
+            if answer.ending or np.isinf(answer.residual):
+                raise _Stuck(
+                    answer.ending.reason if answer.ending else "a formula is undefined at the prediction"
+                )
+            if answer.residual <= max(1e-15, 1e-3 * self._traced.distance(x, answer.profile)):
+                break
+            offer = rounds.extrapolate(anderson, *offer, answer)
+        assert answer.prices is not None
+        y, prices = answer.profile, answer.prices
+        at_x, at_y = self._evaluate(here, x), self._evaluate(here, y)
+        own = self._gradient(at_x)
+        saving = self._saving(at_x, at_y, (own + self._gradient(at_y)) / 2, x, y)
+        gap = self._sharpened(saving, linear, y, prices, self._gradient(at_y) - own)
+        return Prediction(y, prices, gap, (own + self._spillover(at_x, at_y), own))
+
+    def _predict_coordinator(self, linear: Linearization, prices: Array) -> Prediction:
+        """Problem (6), by projected gradient steps. Only the players know their costs, so they supply the gradients."""
+        x, anderson = linear.signals.profile, Anderson(20)
+        own = self._gradient(self._evaluate(linear.signals, x))
+        trial, gradient, length = x, own, 1 / (2 + (self._pull / self._metric).max())
+        for _ in range(_INNER_ROUNDS):
+            predicted, multipliers = self._project(
+                trial - length * (gradient + self._pull * (trial - x)) / self._metric, trial
+            )
+            prices = multipliers / length
+            if self._traced.distance(trial, predicted) <= max(
+                1e-15, 1e-2 * self._traced.distance(x, predicted)
+            ):
+                break
+            before = trial, gradient
+            trial = np.clip(
+                anderson.propose(trial, predicted, np.sqrt(self._metric)),
+                self._traced.lower,
+                self._traced.upper,
+            )
+            gradient = self._coordinators_gradient(trial, x)[0]
+            change, move = gradient - before[1], trial - before[0]
+            bend = (
+                np.sqrt((change**2 / self._metric).sum() / (self._metric @ move**2))
+                + (self._pull / self._metric).max()
+            )
+            if not np.isfinite(gradient).all():
+                trial, gradient, length = *before, length / 4
+                anderson.forget()
+            elif bend * length > 1.5 and self._traced.distance(trial, before[0]) > 1e-12:
+                length = 1 / bend
+                anderson.forget()
+        else:
+            raise _Stuck(
+                "the coordinator's problem does not settle, so the game is probably not convex-concave"
+            )
+        gradient, moved, stayed = self._coordinators_gradient(predicted, x)
+        saving = self._saving(stayed, moved, (own + gradient) / 2, x, predicted)
+        gap = self._sharpened(saving, linear, predicted, prices, gradient - own)
+        return Prediction(predicted, prices, gap, (own, self._gradient(stayed)))
+
+    def _coordinators_gradient(
+        self, trial: Array, x: Array
+    ) -> tuple[Array, list[Evaluation], list[Evaluation]]:
+        """The gradient of L(trial, x) by `trial`, and the costs of following it and of staying at x."""
+        there = self._floor.publish(trial, relaxed=True)
+        moved, stayed = self._evaluate(there, trial), self._evaluate(there, x)
+        return self._gradient(moved) + self._spillover(moved, stayed), moved, stayed
+
+    def _saving(
+        self, before: list[Evaluation], after: list[Evaluation], slope: Array, x: Array, y: Array
+    ) -> float:
+        """Over short moves, costs cancel to rounding error, and the mean slope gives their difference better."""
+        if self._traced.distance(x, y) < 1e-4:
+            return float(slope @ (x - y))
+        return float(sum((old.cost - new.cost).sum() for old, new in zip(before, after, strict=True)))
+
+    def _sharpened(self, gap: float, linear: Linearization, y: Array, prices: Array, change: Array) -> float:
+        """The gap is of second order in the move, so first-order errors in feasibility must be kept out of it."""
+        x = linear.signals.profile
+        gap -= float(
+            prices @ self._floor.appraise(self._floor.publish(y, relaxed=True).values, prices).excess
+        )
+        least = float(self._pull @ (y - x) ** 2 + max(0.0, change @ (y - x)) / 2)
+        noise = 1e-13 * float(linear.slope @ self._traced.size(x))
+        return gap if gap > max(noise, least) else least
+
+    def _residual(self, linear: Linearization, prediction: Prediction) -> float:
+        """The move, or the force that it stands for when a large rho keeps it short."""
+        move = np.abs(prediction.profile - linear.signals.profile)
+        return float(
+            (move * np.maximum(1 / self._traced.size(prediction.profile), self._pull / linear.slope)).max()
+        )
+
+    def _descent(self, x: Array, gradient: Array, residual: float) -> Array:
+        direction = -gradient / self._metric
+        if not np.isfinite(direction).all():
+            raise _Stuck("a marginal cost is not finite at the present profile")
+        if not self._options.tangent_cone:
+            return direction
+        margin = max(1e-13, min(1e-6, 0.01 * residual**2))
+        return self._floor.ask_operator(ProjectDirection(x, direction, self._metric, margin))
+
+    def _project(self, target: Array, near: Array) -> tuple[Array, Array]:
+        found = (
+            self._floor.ask_operator(Project(target, self._metric, near))
+            if np.isfinite(target).all()
+            else None
+        )
+        if found is None:
+            raise _Stuck("a step could not be projected on the feasible set")
+        return found
+
+    def _fit(self, x: Array, prices: Array, first: bool) -> Linearization:
+        """The proofs need a fixed metric, so it is fitted again only when it has gone far out of date."""
+        linear, rho = Linearization(self._floor, x, None, prices), self._options.proximal_weight
+        stiffness = Stiffness.of(linear, self._traced.size(x))
+        fitted = stiffness.own + stiffness.rivals if rho is None else np.ones_like(x)
+        if first or np.abs(np.log(fitted / self._metric)).max() > np.log(10):
+            self._metric = fitted
+        self._pull = self._metric * (rho or 0.25)
+        return linear
+
+    def _evaluate(self, signals: Signals, trial: Array) -> list[Evaluation]:
+        return self._floor.ask_players(lambda seat: Evaluate(seat.situation(signals), seat.of(trial)))
+
+    def _gradient(self, evaluations: list[Evaluation]) -> Array:
+        return self._traced.join([each.gradient for each in evaluations])
+
+    def _spillover(self, first: list[Evaluation], second: list[Evaluation]) -> Array:
+        """The derivative, by each player's variables, of the rivals' costs in `first` less those in `second`."""
+        traced, total, own = self._traced, np.zeros(self._traced.signals), []
+        for form, one, other in zip(traced.templates, first, second, strict=True):
+            difference = one.externality - other.externality
+            total[form.reads] += difference.sum(axis=0)
+            own.append(one.own_slopes.transposed().times(difference))
+        writes = [form.writes for form in traced.templates]
+        return assemble(
+            [each.term_slopes for each in first], writes, None, traced.signals
+        ).T @ total - traced.join(own)

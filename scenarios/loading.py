@@ -1,0 +1,112 @@
+"""From a file, or a name in the catalogue, to a game with its method."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import reduce
+from os import PathLike
+from typing import Any
+
+from ..coordinators.options import Method, method_named
+from ..sim.model.errors import InputError, suggestion, within
+from ..sim.model.game import NashGame
+from . import catalog
+from .document import Document, to_yaml
+from .nash import build_nash
+from .schema import SCENARIO_FORMAT, NashSpec, validate
+from .tables import Table, from_csv
+from .text import read_bytes
+
+_KINDS = ("nash",)
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """What a scenario file says: `solve(scenario.game, scenario.method, seed=scenario.seed)` runs it."""
+
+    game: NashGame
+    method: Method
+    seed: int
+
+
+def load(source: str | PathLike[str], overrides: Mapping[str, Any] | None = None) -> Scenario:
+    """Read a scenario file, or a name from the catalogue. `overrides` maps dotted keys to new values."""
+    file = ScenarioFile(source)
+    for keys, value in (overrides or {}).items():
+        file.document.override(keys, value, f"override {keys}")
+    return file.read()
+
+
+class ScenarioFile:
+    """A scenario on its way in. It keeps what it read, for the run directory."""
+
+    def __init__(self, source: str | PathLike[str]) -> None:
+        self.document = Document(catalog.find(source))
+        self._tables: dict[str, bytes] = {}
+        data = self.document.data
+        if not isinstance(data, dict):
+            raise InputError(
+                "a scenario is a mapping with the keys kind and players. `equiplay init duopoly` writes one.",
+                source=str(source),
+            )
+        if isinstance(data.get("method"), str):
+            data["method"] = {"name": data["method"]}
+
+    def read(self) -> Scenario:
+        with self.document.located():
+            spec = self._validated()
+            game, used = build_nash(spec, self._read_table)
+            self._refuse_idle_overrides(used)
+        return Scenario(game, spec.method, spec.seed)
+
+    def files(self) -> dict[str, bytes]:
+        """The scenario with its overrides applied, and its tables, as files that run the same anywhere."""
+        data, files = {"format": SCENARIO_FORMAT, **copy.deepcopy(self.document.data)}, {}
+        for number, (player, content) in enumerate(self._tables.items(), 1):
+            data["players"][player]["table"] = name = f"table-{number}.csv"
+            files[name] = content
+        return {"scenario.yaml": to_yaml(data).encode(), **files}
+
+    def _validated(self) -> NashSpec:
+        data = {
+            key: value
+            for key, value in self.document.data.items()
+            if value is not None or key not in NashSpec.model_fields
+        }
+        version, kind = data.get("format", SCENARIO_FORMAT), data.get("kind", "nash")
+        if isinstance(version, int) and version > SCENARIO_FORMAT:
+            raise InputError(
+                f"this Equiplay reads format {SCENARIO_FORMAT}, and the file has {version}. Upgrade Equiplay.",
+                ("format",),
+            )
+        if kind not in _KINDS:
+            raise InputError(f"this Equiplay has no kind '{kind}'. {suggestion(kind, _KINDS)}", ("kind",))
+        method = data.get("method", {})
+        method = method if isinstance(method, dict) else {"name": method}
+        options = method_named(method.get("name", "auto"))
+        with within("method"):
+            data["method"] = validate(options, method)
+        return validate(NashSpec, data)
+
+    def _read_table(self, player: str, written: str) -> Table:
+        path = self.document.path.parent / written
+        try:
+            self._tables[player] = read_bytes(path)
+        except InputError as error:
+            raise InputError(str(error)) from None
+        return from_csv(self._tables[player], str(path))
+
+    def _refuse_idle_overrides(self, used: set[str]) -> None:
+        """A misspelt override would otherwise add a parameter, change nothing, and look like a result."""
+        for path in self.document.added:
+            if (
+                (path[-2:-1] == ("parameters",) or "table" in path[2:3])
+                and path[-1] not in used
+                and path[-1] not in ("name", "table")
+            ):
+                others = [
+                    key
+                    for key in reduce(lambda held, key: held[key], path[:-1], self.document.data)
+                    if key != path[-1]
+                ]
+                raise InputError(f"no formula uses '{path[-1]}'. {suggestion(path[-1], others)}", path)

@@ -1,0 +1,106 @@
+"""What the names in a scenario's formulas stand for."""
+
+import math
+import unicodedata
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from ..sim.model.builder import PlayerBuilder, formulas_of
+from ..sim.model.errors import InputError, suggestion, within
+from ..sim.model.formula import Formula, as_formula
+from .parser import parse_formula
+
+
+class Anchored(InputError):
+    """An error whose path is complete, wherever the formula that ran into it stands."""
+
+    is_anchored = True
+
+
+@dataclass
+class Namespace:
+    """The parameters, expressions and players of one scenario. Expressions are parsed on first use."""
+
+    parameters: dict[str, Formula]
+    expressions: Mapping[str, Any]
+    players: dict[str, PlayerBuilder] = field(default_factory=dict)
+    unreadable: dict[tuple[str, str], InputError] = field(default_factory=dict)
+    used: set[str] = field(default_factory=set)
+    _parsed: dict[str, Formula] = field(default_factory=dict)
+    _open: list[str] = field(default_factory=list)
+
+    def read(self, value: Any, player: str | None = None) -> Formula:
+        """A number, a formula, or a list of either, as `player` would mean it."""
+        if isinstance(value, str):
+            return parse_formula(value, Scope(self, player))
+        if isinstance(value, list):
+            return as_formula([self.read(entry, player) for entry in value])
+        if isinstance(value, float) and math.isinf(value):
+            raise InputError("infinity can only be a whole bound, or an entry in a bound's list of numbers.")
+        return as_formula(value)
+
+    def expression(self, name: str) -> Formula:
+        if name in self._open:
+            circle = " -> ".join([*self._open[self._open.index(name) :], name])
+            raise InputError(f"expressions refer to each other in a circle: {circle}.")
+        if name not in self._parsed:
+            self._open.append(name)
+            try:
+                with within("expressions", name):
+                    self._parsed[name] = self.read(self.expressions[name])
+            except InputError as error:
+                raise Anchored(error.problem, error.path, error.source) from None
+            self._open.pop()
+        return self._parsed[name]
+
+
+@dataclass(frozen=True)
+class Scope:
+    """Inside a player its own names come first; then the parameters and the expressions."""
+
+    space: Namespace
+    player: str | None
+
+    def name(self, name: str) -> Formula:
+        space = self.space
+        own = formulas_of(space.players[self.player].each) if self.player else {}
+        space.used.add(name)
+        if (self.player, name) in space.unreadable:
+            raise space.unreadable[str(self.player), name]
+        if key := _key(name, own):
+            return own[key]
+        if key := _key(name, space.parameters):
+            return space.parameters[key]
+        if key := _key(name, space.expressions):
+            return space.expression(key)
+        if name in space.players:
+            raise InputError(
+                f"'{name}' is a player. Name one of its variables, as in {name}.{next(iter(formulas_of(space.players[name])), 'x')}."
+            )
+        owner = next((player for player, each in space.players.items() if name in formulas_of(each)), None)
+        known = [*own, *space.parameters, *space.expressions]
+        raise InputError(
+            f"unknown name '{name}'. "
+            + (f"Did you mean '{owner}.{name}'?" if owner else suggestion(name, known))
+        )
+
+    def attribute(self, owner: str, name: str) -> Formula:
+        space, player = self.space, _key(owner, self.space.players)
+        space.used.add(name)
+        if player is None:
+            if name == "T":
+                return self.name(owner).T
+            raise InputError(
+                f"unknown player '{owner}'. {suggestion(owner, space.players)} One member of a group is read as group.{name}[0]."
+            )
+        if (player, name) in space.unreadable:
+            raise space.unreadable[player, name]
+        return space.players[player][_key(name, formulas_of(space.players[player])) or name]
+
+
+def _key(name: str, keys: Iterable[str]) -> str | None:
+    """Python's parser normalizes identifiers, so that a micro sign arrives as a Greek mu."""
+    if name in keys:
+        return name
+    return next((key for key in keys if unicodedata.normalize("NFKC", key) == name), None)

@@ -1,0 +1,1 @@
+"""Games, formulas and results as plain data."""

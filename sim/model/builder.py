@@ -1,0 +1,291 @@
+"""The Python way to state a game. Scenario files are read through the same builder."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .arrays import Array
+from .errors import InputError, suggestion, within
+from .formula import (
+    Constraint,
+    Formula,
+    Operand,
+    Shape,
+    as_formula,
+    column,
+    constant,
+    describe,
+    everyone_in,
+    fold,
+    members,
+    variable,
+)
+from .game import NashGame, Player, Variable
+from .rows import member_row
+
+MAX_DECISIONS = 5_000_000
+
+
+class Names:
+    """Variables and parameters by attribute, or by `[name]` where the attribute is taken."""
+
+    def __init__(self, owner: str) -> None:
+        self._owner = owner
+        self._formulas: dict[str, Formula] = {}
+
+    def __getitem__(self, name: str) -> Formula:
+        if name not in self._formulas:
+            raise InputError(
+                f"'{self._owner}' has no variable or parameter '{name}'. {suggestion(name, self._formulas)}"
+            )
+        return self._formulas[name]
+
+    def __getattr__(self, name: str) -> Formula:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        try:
+            return self[name]
+        except InputError as error:
+            raise AttributeError(str(error)) from None
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self._formulas]
+
+
+def formulas_of(names: Names) -> Mapping[str, Formula]:
+    return names._formulas
+
+
+class PlayerBuilder(Names):
+    """A player or a group under construction; `Market.player` and `Market.group` make one.
+
+    For a group, `firms.q` runs over the members and `firms.each.q` is one member's own entry. An
+    objective, constraint or bound with one entry for each member gives each member its own entry.
+    """
+
+    def __init__(self, name: str, names: tuple[str, ...], is_group: bool) -> None:
+        super().__init__(name)
+        self.each = Names(name)
+        self._members, self._is_group = names, is_group
+        self._variables: list[Variable] = []
+        self._constraints: list[Constraint] = []
+        self._objective: tuple[Formula, bool] | None = None
+        self._weight = np.ones(len(names))
+
+    def parameter(self, name: str, value: Operand) -> Formula:
+        """Name a constant, which is the same for every member of a group."""
+        own = as_formula(value)
+        if own.op != "constant":
+            raise InputError("a parameter is a number or an array of numbers.")
+        stacked = np.broadcast_to(own.data, (len(self._members), *own.shape))
+        return self._define(name, own, constant(stacked, self._owner) if self._is_group else own)
+
+    def variable(
+        self,
+        name: str,
+        size: int | None = None,
+        *,
+        lower: Operand | None = None,
+        upper: Operand | None = None,
+        start: Operand | None = None,
+    ) -> Formula:
+        """Add a decision: a number, or a vector when `size` is given."""
+        if size is not None and not 1 <= size * len(self._members) <= MAX_DECISIONS:
+            raise InputError(f"the size must be at least 1, and at most {MAX_DECISIONS:,} over all members.")
+        shape = () if size is None else (size,)
+        low = self._numbers("lower", lower, shape, -np.inf)
+        high = self._numbers("upper", upper, shape, np.inf)
+        if (crossed := np.argwhere(low > high)).size:
+            member, entry = crossed[0]
+            raise InputError(
+                f"lower ({low[member, entry]:g}) is above upper ({high[member, entry]:g}) "
+                f"for {self._members[member]}. Swap them or correct one."
+            )
+        first = np.clip(self._numbers("start", start, shape, np.nan), low, high)
+        own = variable(self._owner, name, shape)
+        public = members(self._owner, name, (len(self._members), *shape)) if self._is_group else own
+        self._define(name, own, public)
+        self._variables.append(Variable(name, shape, low, high, first))
+        return public
+
+    def minimize(self, cost: Operand) -> None:
+        self._set_objective(cost, maximizes=False)
+
+    def maximize(self, payoff: Operand) -> None:
+        self._set_objective(payoff, maximizes=True)
+
+    def subject_to(self, *constraints: Constraint, memberwise: bool = True) -> None:
+        """Add constraints that bind this player alone; they may name rivals.
+
+        With `memberwise=False`, every member obeys all entries of a constraint that runs over the group.
+        """
+        for constraint in constraints:
+            excess = _excess(constraint)
+            own = self._own(excess) if memberwise else excess
+            self._constraints.append(Constraint(own, constraint.relation))
+
+    def weigh(self, weight: Operand) -> None:
+        """Set Rosen's weight: this player faces each shadow price divided by it."""
+        weights = self._numbers("weight", weight, (), 1.0)[:, 0]
+        if (weights <= 0).any():
+            raise InputError("a weight must be positive.", ("weight",))
+        self._weight = weights
+
+    def _add_column(self, name: str, values: Any) -> None:
+        public = as_formula(values if isinstance(values, list | tuple) else np.asarray(values))
+        if public.op != "constant" or public.shape[:1] != (len(self._members),):
+            raise InputError(f"column '{name}' needs a number for each of {len(self._members)} members.")
+        self._define(name, column(self._owner, public.data), constant(public.data, self._owner))
+
+    def _define(self, name: str, own: Formula, public: Formula) -> Formula:
+        if name in self._formulas:
+            raise InputError(f"'{self._owner}' already has a variable or parameter '{name}'. Rename one.")
+        self._formulas[name], self.each._formulas[name] = public, own
+        return public
+
+    def _set_objective(self, value: Operand, maximizes: bool) -> None:
+        if self._objective is not None:
+            raise InputError(f"'{self._owner}' already has an objective. Give one of minimize and maximize.")
+        objective = self._own(as_formula(value))
+        if objective.size != 1:
+            raise InputError(
+                f"an objective must be a single number, and this is {describe(objective.shape)}. "
+                "Add up its entries with sum, or use @."
+            )
+        self._objective = objective.sum(), maximizes
+
+    def _own(self, formula: Formula) -> Formula:
+        if formula.rows != self._owner or self._owner in formula.owners:
+            return formula
+        row = member_row(formula, self._owner, self._owner)
+        if row is None:
+            raise InputError("this formula cannot be split by member. Write it for one member, with `.each`.")
+        return row
+
+    def _numbers(self, key: str, value: Operand | None, shape: Shape, default: float) -> Array:
+        count, width = len(self._members), shape[0] if shape else 1
+        if value is None or (isinstance(value, float) and value == default):
+            return np.full((count, width), default)
+        with within(key):
+            absent = False
+            if isinstance(value, list | tuple | np.ndarray) and all(np.isscalar(item) for item in value):
+                absent = np.asarray(value) == default
+                value = np.where(absent, 0.0, np.asarray(value))
+            formula = self._own(as_formula(value))
+            if formula.varies or formula.owners - {self._owner}:
+                raise InputError("this cannot depend on a variable. State that as a constraint.")
+            if self._is_group and formula.op == "constant" and formula.shape == (count, *shape):
+                return np.where(np.reshape(absent, (-1, 1)), default, formula.data.reshape(count, width))
+            if formula.shape not in ((), shape):
+                raise InputError(f"expected {describe(shape)}, and this is {describe(formula.shape)}.")
+        numbers = formula.data.reshape(count if formula.op == "column" else 1, -1)
+        return np.where(absent, default, np.broadcast_to(numbers, (count, width)))
+
+    def _build(self) -> Player:
+        if not self._variables:
+            raise InputError("a player needs at least one variable.")
+        if self._objective is None:
+            raise InputError("a player needs an objective. Give one of minimize and maximize.")
+        return Player(
+            self._owner,
+            self._members,
+            self._is_group,
+            tuple(self._variables),
+            *self._objective,
+            tuple(self._constraints),
+            self._weight,
+        )
+
+
+class Market:
+    """Collects players, shared constraints and reported expressions; `build` gives the game."""
+
+    def __init__(self, name: str = "") -> None:
+        self._name = name
+        self._players: dict[str, PlayerBuilder] = {}
+        self._shared: dict[str, Constraint] = {}
+        self._expressions: dict[str, Formula] = {}
+
+    def player(self, name: str) -> PlayerBuilder:
+        return self._add(PlayerBuilder(name, (name,), is_group=False))
+
+    def group(
+        self, name: str, *, count: int | None = None, table: Mapping[str, Any] | None = None
+    ) -> PlayerBuilder:
+        """Add like players: `count` of them, or one for each row of `table`, a mapping of columns."""
+        if (count is None) == (table is None):
+            raise InputError("a group takes one of count and table.")
+        columns = {} if table is None else {key: table[key] for key in table}
+        size = len(next(iter(columns.values()), ())) if count is None else count
+        if not 1 <= size <= MAX_DECISIONS:
+            raise InputError(f"a group has from 1 to {MAX_DECISIONS:,} members, and this one has {size}.")
+        names = columns.pop("name") if "name" in columns else (f"{name}{row + 1}" for row in range(size))
+        group = PlayerBuilder(name, tuple(map(str, names)), is_group=True)
+        for key, values in columns.items():
+            group._add_column(key, values)
+        return self._add(group)
+
+    def share(self, name: str, constraint: Constraint) -> None:
+        """Add a constraint that binds all players together and has a shadow price."""
+        _excess(constraint)
+        _put(self._shared, name, constraint, "a shared constraint")
+
+    def report(self, name: str, expression: Operand) -> Formula:
+        """Have the result show the value of `expression`."""
+        return _put(self._expressions, name, as_formula(expression), "an expression")
+
+    def build(self) -> NashGame:
+        if not self._players:
+            raise InputError("a game needs at least one player.", ("players",))
+        players: list[Player] = []
+        for name, builder in self._players.items():
+            with within("players", name):
+                players.append(player := builder._build())
+                self._check_leaves([player.objective, *(each.excess for each in player.constraints)], name)
+        for name, constraint in self._shared.items():
+            with within("shared", name):
+                self._check_leaves([constraint.excess], None)
+        for name, expression in self._expressions.items():
+            with within("expressions", name):
+                self._check_leaves([expression], None)
+        name, uses = Counter(member for player in players for member in player.members).most_common(1)[0]
+        if uses > 1:
+            raise InputError(f"{uses} players are called '{name}'. Give each its own name.", ("players",))
+        return NashGame(self._name, tuple(players), dict(self._shared), dict(self._expressions))
+
+    def _add(self, player: PlayerBuilder) -> PlayerBuilder:
+        return _put(self._players, player._owner, player, "a player")
+
+    def _check_leaves(self, formulas: Sequence[Formula], reader: str | None) -> None:
+        def visit(part: Formula, _: list[None]) -> None:
+            if part.args or not part.owners:
+                return
+            owner = part.data[0] if part.varies else next(iter(part.owners))
+            player = self._players.get(owner)
+            if player is None or (part.varies and part.data[1] not in player._formulas):
+                raise InputError(f"the formula uses '{owner}' of another market.")
+            if player._is_group and owner != reader and everyone_in(owner) not in part.owners:
+                raise InputError(f"`.each` of '{owner}' means something only in that group's own formulas.")
+
+        seen: dict[bytes, None] = {}
+        for formula in formulas:
+            fold(formula, visit, seen)
+
+
+def _put(named: dict[str, Any], name: str, value: Any, what: str) -> Any:
+    if name in named:
+        raise InputError(f"there is already {what} called '{name}'.")
+    named[name] = value
+    return value
+
+
+def _excess(constraint: object) -> Formula:
+    if not isinstance(constraint, Constraint):
+        raise InputError(f"expected a comparison of formulas with <=, >= or ==, and got {constraint!r:.60}.")
+    if not constraint.excess.varies:
+        raise InputError("the constraint holds no variable, so no player can affect it. Check its names.")
+    return constraint.excess

@@ -1,0 +1,333 @@
+"""Formulas: immutable expression graphs with NumPy's shapes, shared by files and the Python API."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from hashlib import blake2b
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+import numpy as np
+
+from .arrays import Array, Indices
+from .errors import InputError
+from .operations import apply
+
+MAX_DEPTH = 100
+MAX_ENTRIES = 20_000_000
+
+Shape = tuple[int, ...]
+Operand: TypeAlias = "Formula | float | np.number[Any] | np.ndarray[Any, Any] | Sequence[Operand]"
+
+
+class Selection(NamedTuple):
+    """The flat positions that an index picks, and the index as it was written."""
+
+    positions: Indices
+    key: tuple[Any, ...] | None
+
+
+class Formula:
+    """An array-valued expression in the players' variables. Combine formulas as you would NumPy arrays.
+
+    The leaves are `constant`, `variable` (one player's), `members` (a variable over a whole group) and
+    `column` (a number that differs from member to member); tracing adds `total`. `owners` names whose leaves occur, and
+    `rows` names the group that the leading axis runs over, if there is one.
+    """
+
+    __slots__ = ("args", "data", "depth", "key", "op", "owners", "rows", "shape", "varies")
+    __array_ufunc__ = None  # so that `array * formula` comes to __rmul__
+
+    def __init__(
+        self,
+        op: str,
+        args: tuple[Formula, ...],
+        data: Any,
+        shape: Shape,
+        rows: str | None = None,
+        owner: str | None = None,
+    ) -> None:
+        self.op, self.args, self.data, self.shape, self.rows = op, args, data, shape, rows
+        inherited = frozenset().union(*(arg.owners for arg in args))
+        self.owners: frozenset[str] = frozenset([owner]) if owner else inherited
+        self.varies: bool = op in ("variable", "members", "total") or any(arg.varies for arg in args)
+        self.depth: int = 1 + max((arg.depth for arg in args), default=0)
+        if self.depth > MAX_DEPTH:
+            raise InputError(f"the formula is nested more than {MAX_DEPTH} levels deep. Flatten it.")
+        content = data.positions if isinstance(data, Selection) else data
+        digest = blake2b(repr((op, shape, owner)).encode(), digest_size=16)
+        digest.update(content.tobytes() if isinstance(content, np.ndarray) else repr(content).encode())
+        digest.update(b"".join(arg.key for arg in args))
+        self.key: bytes = digest.digest()
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def T(self) -> Formula:
+        """The transpose."""
+        positions = np.arange(self.size).reshape(self.shape).T
+        return (
+            self if len(self.shape) < 2 else node("take", [self], positions.shape, Selection(positions, None))
+        )
+
+    def sum(self, axis: int | None = None) -> Formula:
+        return reduction("sum", self, axis)
+
+    def min(self, axis: int | None = None) -> Formula:
+        return reduction("least", self, axis)
+
+    def max(self, axis: int | None = None) -> Formula:
+        return reduction("greatest", self, axis)
+
+    def __getitem__(self, key: Any) -> Formula:
+        parts = key if isinstance(key, tuple) else (key,)
+        try:
+            positions = np.asarray(np.arange(self.size).reshape(self.shape)[parts])
+        except (IndexError, TypeError, ValueError, OverflowError):
+            raise InputError(
+                f"the index does not fit {describe(self.shape)}. Indices count from 0."
+            ) from None
+        if positions.size == 0:
+            raise InputError(f"the index selects nothing from {describe(self.shape)}.")
+        keeps_rows = bool(parts) and isinstance(parts[0], slice) and parts[0] == slice(None)
+        selection = Selection(positions, parts if keeps_rows else None)
+        return node("take", [self], positions.shape, selection, self.rows if keeps_rows else None)
+
+    def __iter__(self) -> Iterator[Formula]:
+        if not self.shape:
+            raise InputError("a single number cannot be iterated over.")
+        return (self[index] for index in range(self.shape[0]))
+
+    def __add__(self, other: Operand) -> Formula:
+        return elementwise("add", *(self.args if self.op == "add" else [self]), other)
+
+    def __radd__(self, other: Operand) -> Formula:
+        return as_formula(other) + self
+
+    def __sub__(self, other: Operand) -> Formula:
+        return self + -as_formula(other)
+
+    def __rsub__(self, other: Operand) -> Formula:
+        return as_formula(other) - self
+
+    def __mul__(self, other: Operand) -> Formula:
+        return elementwise("mul", self, other)
+
+    def __rmul__(self, other: Operand) -> Formula:
+        return elementwise("mul", other, self)
+
+    def __truediv__(self, other: Operand) -> Formula:
+        divisor = as_formula(other)
+        if divisor.op in ("constant", "column") and not np.all(divisor.data):
+            raise InputError("the formula divides by zero. Check the parameters in the divisor.")
+        return elementwise("div", self, divisor)
+
+    def __rtruediv__(self, other: Operand) -> Formula:
+        return as_formula(other) / self
+
+    def __pow__(self, other: Operand) -> Formula:
+        return elementwise("pow", self, other)
+
+    def __rpow__(self, other: Operand) -> Formula:
+        return elementwise("pow", other, self)
+
+    def __matmul__(self, other: Operand) -> Formula:
+        return matmul(self, as_formula(other))
+
+    def __rmatmul__(self, other: Operand) -> Formula:
+        return matmul(as_formula(other), self)
+
+    def __neg__(self) -> Formula:
+        return elementwise("neg", self)
+
+    def __pos__(self) -> Formula:
+        return self
+
+    def __abs__(self) -> Formula:
+        return elementwise("abs", self)
+
+    def __le__(self, other: Operand) -> Constraint:
+        return Constraint(self - other, "<=")
+
+    def __ge__(self, other: Operand) -> Constraint:
+        return Constraint(other - self, "<=")
+
+    def __eq__(self, other: Operand) -> Constraint:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return Constraint(self - other, "==")
+
+    def __hash__(self) -> int:
+        return id(self)
+
+    def __bool__(self) -> bool:
+        raise InputError("a formula has no truth value. Use maximum() or minimum() to choose between two.")
+
+    def __repr__(self) -> str:
+        return f"<Formula: {describe(self.shape)}>"
+
+
+@dataclass(frozen=True, eq=False)
+class Constraint:
+    """`excess <= 0` or `excess == 0`, entry by entry. Comparing two formulas makes one."""
+
+    excess: Formula
+    relation: Literal["<=", "=="]
+
+    def __bool__(self) -> bool:
+        raise InputError(
+            "a constraint has no truth value. Write `a <= x <= b` as two constraints, "
+            "and use maximum() and minimum() in place of Python's max and min."
+        )
+
+
+def describe(shape: Shape) -> str:
+    if not shape:
+        return "a single number"
+    return f"a vector of {shape[0]}" if len(shape) == 1 else f"an array of {' x '.join(map(str, shape))}"
+
+
+def constant(value: Any, rows: str | None = None) -> Formula:
+    numbers = np.array(value, dtype=float) + 0.0
+    _require_finite(numbers)
+    return Formula("constant", (), np.asarray(numbers), numbers.shape, rows)
+
+
+def column(owner: str, values: Array) -> Formula:
+    """The current member's entry of `values`, which has one entry for each member."""
+    _require_finite(values)
+    return Formula("column", (), np.ascontiguousarray(values) + 0.0, values.shape[1:], owner=owner)
+
+
+def variable(owner: str, name: str, shape: Shape) -> Formula:
+    return Formula("variable", (), (owner, name), shape, owner=owner)
+
+
+def members(group: str, name: str, shape: Shape) -> Formula:
+    return Formula("members", (), (group, name), shape, rows=group, owner=everyone_in(group))
+
+
+def everyone_in(group: str) -> str:
+    """The owner of leaves that range over a group, as opposed to belonging to one member."""
+    return f"{group}[:]"
+
+
+def as_formula(value: Operand) -> Formula:
+    if isinstance(value, Formula):
+        return value
+    if isinstance(value, list | tuple) and not all(isinstance(item, int | float) for item in value):
+        items = [as_formula(item) for item in value]
+        if len({item.shape for item in items}) > 1:
+            raise InputError("the entries of a list must all have the same shape.")
+        return node("stack", items, (len(items), *items[0].shape))
+    try:
+        numbers = np.asarray(value)
+        if numbers.dtype.kind in "iuf" or (isinstance(value, int) and not isinstance(value, bool)):
+            if numbers.size == 0:
+                raise InputError("a list cannot be empty.")
+            return constant(numbers)
+    except OverflowError:
+        raise InputError("a number is too large to compute with.") from None
+    raise InputError(f"{value!r:.60} is neither a number, an array nor a formula.")
+
+
+def node(
+    op: str, args: Sequence[Formula], shape: Shape, data: Any = None, rows: str | None = None
+) -> Formula:
+    """An inner node, or its value when it holds no variable."""
+    if math.prod(shape) > MAX_ENTRIES:
+        raise InputError(f"the formula makes {describe(shape)}, above the limit of {MAX_ENTRIES:,} entries.")
+    formula = Formula(op, tuple(args), data, shape, rows)
+    if formula.varies or len(formula.owners) > 1:
+        return formula
+    value = apply(op, data, [arg.data if arg.op == "column" else arg.data[None] for arg in args])
+    return column(next(iter(formula.owners)), value) if formula.owners else constant(value[0], rows)
+
+
+def elementwise(op: str, *operands: Operand) -> Formula:
+    args = [as_formula(operand) for operand in operands]
+    shapes = list(dict.fromkeys(arg.shape for arg in args))
+    try:
+        shape = np.broadcast_shapes(*shapes)
+    except ValueError:
+        sizes = " and ".join(describe(shape) for shape in shapes if shape)
+        raise InputError(f"{sizes} cannot be combined entry by entry. Shapes follow NumPy.") from None
+    aligned = (arg for arg in args if len(arg.shape) == len(shape) and arg.shape[:1] == shape[:1])
+    return node(op, args, shape, rows=next((arg.rows for arg in aligned if arg.rows), None))
+
+
+def reduction(op: str, operand: Formula, axis: int | None) -> Formula:
+    rank = len(operand.shape)
+    if axis is not None and not -rank <= axis < rank:
+        raise InputError(f"{describe(operand.shape)} has no axis {axis}.")
+    if rank == 0:
+        return operand
+    if axis is None or rank == 1:
+        return node(op, [operand], ())
+    axis %= rank
+    shape = operand.shape[:axis] + operand.shape[axis + 1 :]
+    return node(op, [operand], shape, axis, operand.rows if axis else None)
+
+
+def matmul(left: Formula, right: Formula) -> Formula:
+    if not {len(left.shape), len(right.shape)} <= {1, 2} or left.shape[-1] != right.shape[0]:
+        raise InputError(
+            f"@ cannot multiply {describe(left.shape)} by {describe(right.shape)}. "
+            "It takes vectors and matrices whose inner sizes agree; * multiplies entry by entry."
+        )
+    rows = left.rows if len(left.shape) == 2 else None
+    return node("matmul", [left, right], left.shape[:-1] + right.shape[1:], rows=rows)
+
+
+def exp(value: Operand) -> Formula:
+    return elementwise("exp", value)
+
+
+def log(value: Operand) -> Formula:
+    """The natural logarithm."""
+    return elementwise("log", value)
+
+
+def sqrt(value: Operand) -> Formula:
+    return elementwise("sqrt", value)
+
+
+def minimum(first: Operand, *others: Operand) -> Formula:
+    """The least of the arguments, entry by entry."""
+    return elementwise("min", first, *others)
+
+
+def maximum(first: Operand, *others: Operand) -> Formula:
+    """The greatest of the arguments, entry by entry."""
+    return elementwise("max", first, *others)
+
+
+def fold(formula: Formula, visit: Callable[[Formula, list[Any]], Any], seen: dict[bytes, Any]) -> Any:
+    """Compute `visit(node, results of its arguments)` from the leaves up, once for each distinct node."""
+    if formula.key not in seen:
+        seen[formula.key] = visit(formula, [fold(arg, visit, seen) for arg in formula.args])
+    return seen[formula.key]
+
+
+def evaluate(formula: Formula, values: Mapping[tuple[str, str], Array]) -> Array:
+    """The value at `values[player, variable]`, with a leading axis over the members that it concerns."""
+
+    def visit(part: Formula, args: list[Array]) -> Array:
+        if part.op == "variable":
+            return values[part.data].reshape(-1, *part.shape)
+        if part.op == "members":
+            return values[part.data].reshape(1, *part.shape)
+        if part.op in ("constant", "column"):
+            return part.data if part.op == "column" else part.data[None]
+        return apply(part.op, part.data, args)
+
+    return fold(formula, visit, {})
+
+
+def _require_finite(numbers: Array) -> None:
+    if not np.isfinite(numbers).all():
+        raise InputError(
+            "a constant part has no finite value. Look for a huge power, a division by zero, "
+            "or the root or logarithm of a number that is not positive."
+        )

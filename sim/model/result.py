@@ -1,0 +1,94 @@
+"""What a run returns."""
+
+from __future__ import annotations
+
+import json
+import math
+from dataclasses import dataclass, field, fields, is_dataclass
+from typing import Any, Literal
+
+RESULT_FORMAT = 1
+
+Status = Literal["converged", "not-converged", "cycling", "infeasible", "unbounded", "interrupted", "failed"]
+Level = Literal["global", "local", "refuted", "unchecked"]
+Concept = Literal["nash", "normalized", "generalized"]
+Value = Any
+"""A number, or nested lists of numbers."""
+Strategies = dict[str, dict[str, Value]]
+
+
+@dataclass(frozen=True)
+class Deviation:
+    """A strategy that gains `gain` for `player` while the rivals stay put."""
+
+    player: str
+    strategy: dict[str, Value]
+    gain: float
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """How much each player could still gain, in the units of its own objective."""
+
+    level: Level
+    message: str
+    gap: float | None = None
+    gaps: dict[str, float] = field(default_factory=dict)
+    deviation: Deviation | None = None
+
+
+@dataclass(frozen=True)
+class Equilibrium:
+    """One of several equilibria found from different starts."""
+
+    strategies: Strategies
+    objectives: dict[str, float]
+    expressions: dict[str, Value]
+    shadow_prices: dict[str, Value]
+    certificate: Certificate
+
+
+@dataclass(frozen=True)
+class Result:
+    """The end of a run. Unless `ok` is true, the strategies are where it stopped and no equilibrium."""
+
+    kind: str
+    method: str
+    status: Status
+    message: str
+    iterations: int
+    seconds: float
+    certificate: Certificate
+    concept: Concept | None = None
+    strategies: Strategies = field(default_factory=dict)
+    objectives: dict[str, float] = field(default_factory=dict)
+    expressions: dict[str, Value] = field(default_factory=dict)
+    shadow_prices: dict[str, Value] = field(default_factory=dict)
+    equilibria: list[Equilibrium] | None = None
+
+    @property
+    def ok(self) -> bool:
+        """Whether the run converged and the certificate did not refute it."""
+        return self.status == "converged" and self.certificate.level != "refuted"
+
+    def to_json(self) -> str:
+        """The result document."""
+        return to_json(**{name: value for name, value in vars(self).items() if value is not None})
+
+
+def to_json(**entries: Any) -> str:
+    """A document in the result format. A value that is not finite becomes null."""
+    return json.dumps({"format": RESULT_FORMAT, **_plain(entries)}, allow_nan=False)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if isinstance(value, dict):
+        return {key: _plain(entry) for key, entry in value.items()}
+    if isinstance(value, list):
+        return [_plain(entry) for entry in value]
+    if is_dataclass(value):
+        entries = ((entry.name, getattr(value, entry.name)) for entry in fields(value))
+        return {name: _plain(entry) for name, entry in entries if entry is not None}
+    return value

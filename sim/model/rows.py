@@ -1,0 +1,45 @@
+"""Turn a formula with one entry for each member of a group into the formula of a single member."""
+
+from .formula import Formula, column, elementwise, matmul, reduction, variable
+from .operations import ELEMENTWISE, REDUCTIONS
+
+
+def member_row(formula: Formula, group: str, owner: str) -> Formula | None:
+    """Entry i of the leading axis, written in the leaves of member i, who is called `owner`.
+
+    None when the entries cannot be written that way, as after a reversal or a slice.
+    """
+    seen: dict[bytes, Formula | None] = {}
+
+    def row(part: Formula) -> Formula | None:
+        if part.key not in seen:
+            seen[part.key] = build(part)
+        return seen[part.key]
+
+    def broadcast_row(arg: Formula, whole: Formula) -> Formula | None:
+        if len(arg.shape) < len(whole.shape):
+            return arg
+        return row(arg) if arg.shape[0] == whole.shape[0] else arg[0]
+
+    def build(part: Formula) -> Formula | None:
+        if part.op == "constant":
+            return column(owner, part.data)
+        if part.op == "members":
+            return variable(owner, part.data[1], part.shape[1:]) if part.data[0] == group else None
+        if part.op in ELEMENTWISE:
+            rows = [broadcast_row(arg, part) for arg in part.args]
+            found = [entry for entry in rows if entry is not None]
+            return elementwise(part.op, *found) if len(found) == len(rows) else None
+        keeps_rows = (
+            (part.op in REDUCTIONS and part.data)
+            or (part.op == "matmul" and len(part.args[0].shape) == 2)
+            or (part.op == "take" and part.data.key)
+        )
+        inner = row(part.args[0]) if keeps_rows else None
+        if inner is None:
+            return None
+        if part.op == "matmul":
+            return matmul(inner, part.args[1])
+        return inner[part.data.key[1:]] if part.op == "take" else reduction(part.op, inner, part.data - 1)
+
+    return row(formula)

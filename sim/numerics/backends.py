@@ -1,0 +1,139 @@
+"""OSQP and IPOPT behind one vocabulary of statuses."""
+
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ..model.arrays import Array
+from .active_set import Limits, Local, Scales
+from .convexity import is_semidefinite
+from .kernel import Symbolic, casadi, stack, symbols
+
+_IPOPT_OPTIONS = {
+    "print_time": False,
+    "show_eval_warnings": False,
+    "calc_lam_p": False,
+    "inputs_check": False,
+    "ipopt.print_level": 0,
+    "ipopt.sb": "yes",
+    "ipopt.option_file_name": "",
+    "ipopt.tol": 1e-10,
+    "ipopt.max_iter": 300,
+    "ipopt.mu_init": 1e-3,
+    "ipopt.bound_push": 1e-4,
+    "ipopt.bound_frac": 1e-4,
+    "ipopt.bound_relax_factor": 0.0,
+    "ipopt.check_derivatives_for_naninf": "yes",
+}
+
+
+class Verdict(NamedTuple):
+    """A solver's own word on its answer. `stopped` claims nothing: the caller tests the point."""
+
+    status: Literal["stopped", "infeasible", "unbounded"]
+    x: Array
+    multipliers: Array
+
+
+class Osqp:
+    """An OSQP workspace. While the matrices stay the same, it keeps its factors and starts warm."""
+
+    def __init__(self) -> None:
+        self._solver: Any = None
+        self._matrices = np.empty(0)
+        self._scales: Scales | None = None
+
+    def solve(self, here: Local, limits: Limits, scales: Scales) -> Verdict | None:
+        """Solve the quadratic program that `here` describes; None when it is not convex or stays undecided."""
+        import osqp
+
+        matrices = np.concatenate([here.hessian.values[0], here.jacobian.values[0]])
+        if not np.isfinite(np.concatenate([matrices, here.gradient, here.rows])).all():
+            return None
+        if (
+            self._scales is None
+            or not np.array_equal(matrices, self._matrices)
+            or _drifted(self._scales, scales)
+        ):
+            self._matrices, self._scales = matrices, scales
+            self._solver = _set_up(here, scales)
+        if self._solver is None:
+            return None
+        scales = self._scales
+        offset = here.jacobian.times(here.x[None])[0] - here.rows
+        self._solver.update(
+            q=(here.gradient - here.hessian.times(here.x[None])[0]) * scales.size / scales.cost,
+            l=np.concatenate([(limits.row_lower + offset) / scales.rows, limits.lower / scales.size]),
+            u=np.concatenate([(limits.row_upper + offset) / scales.rows, limits.upper / scales.size]),
+        )
+        answer = self._solver.solve(raise_error=False)
+        if answer.info.status_val != osqp.SolverStatus.OSQP_SOLVED:
+            # OSQP's verdicts of infeasibility hold only to a tolerance, so IPOPT has the last word.
+            self._scales = None
+            return None
+        return Verdict("stopped", answer.x * scales.size, answer.y[: len(offset)] * scales.cost / scales.rows)
+
+
+def _set_up(here: Local, scales: Scales) -> Any:
+    import osqp
+
+    hessian = here.hessian
+    if (hessian.rows == hessian.columns).all():
+        convex = (hessian.values >= 0).all()
+    else:
+        convex = is_semidefinite(dense := hessian.dense(), dense)[0]
+    if not convex:
+        return None
+    size = sparse.diags(scales.size)
+    curvature = sparse.triu(size @ hessian.matrix() @ size / scales.cost, format="csc")
+    rows = sparse.diags(1 / scales.rows) @ here.jacobian.matrix() @ size
+    matrix = sparse.csc_matrix(sparse.vstack([rows, sparse.identity(len(here.x))]))
+    free = np.full(len(here.rows) + len(here.x), np.inf)
+    solver = osqp.OSQP()
+    # OSQP's own polishing writes to standard output; the caller's active-set steps do that work.
+    settings = {"verbose": False, "polishing": False, "eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 4000}
+    solver.setup(curvature, np.zeros(len(here.x)), matrix, -free, free, **settings)
+    solver.warm_start(x=here.x / scales.size)
+    return solver
+
+
+def _drifted(old: Scales, new: Scales) -> bool:
+    return bool(np.abs(np.log10(np.append(new.size / old.size, new.cost / old.cost))).max() > 2)
+
+
+class Ipopt:
+    """IPOPT on a problem whose scale factors are parameters, so that it is built only once."""
+
+    def __init__(self, x: Symbolic, context: Symbolic, cost: Symbolic, rows: Symbolic) -> None:
+        scaled, size = symbols("scaled", x.numel()), symbols("size", x.numel())
+        cost_scale, row_scale = symbols("cost_scale", 1), symbols("row_scale", rows.numel())
+        cost, rows = casadi.substitute([cost, rows], [x], [scaled * size])
+        problem = {
+            "x": scaled,
+            "p": stack([context, size, cost_scale, row_scale]),
+            "f": casadi.densify(cost / cost_scale),
+            "g": casadi.densify(rows / row_scale),
+        }
+        self._solver = casadi.nlpsol("program", "ipopt", problem, _IPOPT_OPTIONS)
+
+    def solve(self, start: Array, context: Array, limits: Limits, scales: Scales) -> Verdict:
+        answer = self._solver(
+            x0=start / scales.size,
+            p=np.concatenate([context, scales.size, [scales.cost], scales.rows]),
+            lbx=limits.lower / scales.size,
+            ubx=limits.upper / scales.size,
+            lbg=limits.row_lower / scales.rows,
+            ubg=limits.row_upper / scales.rows,
+        )
+        x, multipliers = answer["x"].full().ravel() * scales.size, answer["lam_g"].full().ravel()
+        multipliers = multipliers * scales.cost / scales.rows
+        match self._solver.stats()["return_status"]:
+            case "NonIpopt_Exception_Thrown":  # how CasADi reports Ctrl-C during a solve
+                raise KeyboardInterrupt
+            case "Infeasible_Problem_Detected":
+                return Verdict("infeasible", x, multipliers)
+            case "Diverging_Iterates":
+                return Verdict("unbounded", x, multipliers)
+            case _:
+                return Verdict("stopped", x, multipliers)

@@ -1,0 +1,53 @@
+"""What a coordinator reports while it runs. The live view, the log and the history all read this."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class ActorsStarted:
+    """`places` maps each actor's name to where it runs."""
+
+    players: int
+    places: dict[str, str]
+
+
+@dataclass(frozen=True)
+class PhaseStarted:
+    """A method, or the certificate check, has begun. A check has no tolerance to iterate toward."""
+
+    phase: str
+    tolerance: float | None = None
+    max_iterations: int | None = None
+
+
+@dataclass(frozen=True)
+class PlayerState:
+    name: str
+    strategy: tuple[float, ...]
+    payoff: float
+    solve_seconds: float
+    place: str
+
+
+@dataclass(frozen=True)
+class Iterated:
+    """One iteration, counted over the whole run. `players` is a capped sample, sent a few times a second."""
+
+    iteration: int
+    phase: str
+    seconds: float
+    residual: float
+    measures: dict[str, float] = field(default_factory=dict)
+    players: tuple[PlayerState, ...] = ()
+
+
+@dataclass(frozen=True)
+class Noted:
+    """A decision that the user should hear of, such as a fallback or a restart."""
+
+    text: str
+
+
+Event = ActorsStarted | PhaseStarted | Iterated | Noted
+Listener = Callable[[Event], None]

@@ -1,0 +1,1 @@
+"""Start actors and pass messages between them, in process or on Ray."""

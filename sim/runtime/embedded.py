@@ -1,0 +1,141 @@
+"""Start Ray on this machine so that it stays on loopback, and end it so that nothing is left."""
+
+import logging
+import os
+import shutil
+import signal
+import socket
+import tempfile
+import threading
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+
+import psutil
+
+from ..model.errors import InputError
+
+_ALWAYS = {
+    "RAY_USAGE_STATS_ENABLED": "0",
+    # Otherwise a launch under `uv run` uploads the working directory and rebuilds the environment.
+    "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
+}
+_DEAD_END = "http://127.0.0.1:9"
+# Ray's head asks cloud metadata addresses over HTTP even with usage statistics off. A proxy that nobody
+# answers ends those requests on this machine.
+_PROXIES = {
+    **dict.fromkeys(["http_proxy", "HTTP_PROXY", "https_proxy", "HTTPS_PROXY"], _DEAD_END),
+    **dict.fromkeys(["no_proxy", "NO_PROXY"], "localhost,127.0.0.1"),
+}
+_EMBEDDED = {
+    **_PROXIES,
+    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # despite its name, this binds loopback on every system
+    "OPENBLAS_NUM_THREADS": "1",
+    "OMP_NUM_THREADS": "1",
+}
+_QUIET = {"log_to_driver": False, "logging_level": logging.CRITICAL}
+
+
+def users_proxies() -> dict[str, str | None]:
+    """The proxy settings that workers must get back."""
+    return {name: os.environ.get(name) for name in _PROXIES}
+
+
+def set_environment(values: Mapping[str, str | None]) -> None:
+    for name, value in values.items():
+        if value is None:
+            os.environ.pop(name, None)
+        else:
+            os.environ[name] = value
+
+
+@contextmanager
+def embedded_ray() -> Iterator[None]:
+    """A private Ray instance, whose processes and files are gone afterwards."""
+    # Socket paths are limited to about 100 characters, of which Ray takes 70.
+    parent = tempfile.gettempdir()
+    scratch = tempfile.mkdtemp(
+        prefix="equiplay-", dir=parent if len(parent) < 16 or os.name == "nt" else "/tmp"
+    )
+    earlier = set(psutil.Process().children())
+    heads: set[psutil.Process] = set()
+    try:
+        try:
+            with _starting(_EMBEDDED):
+                import ray
+                from ray._private import ray_constants
+
+                # Read once, on import, which may have happened before the environment was set.
+                vars(ray_constants)["ENABLE_RAY_CLUSTER"] = False
+                ray.init(address="local", include_dashboard=False, _temp_dir=scratch, **_QUIET)
+        finally:
+            heads = set(psutil.Process().children()) - earlier
+        yield
+    finally:
+        _shut_down(heads)
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+@contextmanager
+def joined_ray(address: str) -> Iterator[None]:
+    """A connection to a running cluster, which is left running."""
+    host, _, port = address.removeprefix("ray://").rpartition(":")
+    try:
+        if address != "auto":
+            socket.create_connection((host.strip("[]"), int(port)), timeout=5).close()
+    except (OSError, ValueError, OverflowError) as error:
+        raise InputError(
+            f"no Ray cluster answers at '{address}' ({error}). Give its head as HOST:PORT."
+        ) from None
+    with _starting({}):
+        import ray
+
+        try:
+            ray.init(address=address, **_QUIET)
+        except Exception as error:
+            raise InputError(f"the Ray cluster at '{address}' cannot be joined: {error}") from None
+    try:
+        yield
+    finally:
+        ray.shutdown()
+
+
+@contextmanager
+def _starting(environment: Mapping[str, str]) -> Iterator[None]:
+    """Keep what Ray's start needs, and what it does to SIGTERM, from outlasting that start."""
+    wanted = {**_ALWAYS, **environment}
+    before, on_terminate = {name: os.environ.get(name) for name in wanted}, signal.getsignal(signal.SIGTERM)
+    set_environment(wanted)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        set_environment(before)
+        if threading.current_thread() is threading.main_thread() and on_terminate is not None:
+            signal.signal(signal.SIGTERM, on_terminate)
+
+
+def _shut_down(heads: set[psutil.Process]) -> None:
+    import ray
+
+    started = set(heads)
+    for head in heads:
+        with suppress(psutil.Error):
+            started.update(head.children(recursive=True))
+    try:
+        ray.shutdown()
+    finally:
+        for process in started:
+            with suppress(psutil.Error):
+                process.kill()
+        for _ in range(100):
+            if not any(map(_is_alive, started)):
+                break
+            threading.Event().wait(0.03)
+
+
+def _is_alive(process: psutil.Process) -> bool:
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.Error:
+        return False

@@ -1,0 +1,34 @@
+"""The runtime that keeps every actor in the calling process."""
+
+from collections.abc import Callable, Sequence
+from threading import Event as Flag
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from ..record.events import Listener
+from .interface import Handler, Stage, T
+
+
+class LocalRuntime:
+    def run(self, job: Callable[[Stage], T], listener: Listener, stop: Flag) -> T:
+        # One BLAS thread, as in Ray's actors, so that both runtimes round alike.
+        with threadpool_limits(1):
+            return job(_LocalStage(listener, stop))
+
+
+class _LocalStage:
+    def __init__(self, listener: Listener, stop: Flag) -> None:
+        self._actors: dict[str, Handler] = {}
+        self.emit: Callable[..., None] = listener
+        self.should_stop = stop.is_set
+
+    def hosts_for(self, agents: int) -> int:
+        return 1
+
+    def spawn(self, factories: dict[str, Callable[[], Handler]]) -> dict[str, str]:
+        self._actors.update({name: factory() for name, factory in factories.items()})
+        return dict.fromkeys(factories, "in process")
+
+    def ask(self, requests: Sequence[tuple[str, Any]]) -> list[Any]:
+        return [self._actors[name].handle(message) for name, message in requests]

@@ -1,0 +1,172 @@
+"""The set of profiles that meet every constraint of every player, as one sparse system."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..model.arrays import Array
+from ..numerics.active_set import Limits
+from ..numerics.convexity import Convexity
+from ..numerics.kernel import Kernel, casadi, depends, pick, stack, symbols
+from ..numerics.program import Program, Solution
+from .template import Members, SharedRows, Template
+
+FEASIBLE = 1e-8
+
+
+@dataclass(frozen=True)
+class Conflict:
+    """The constraints that the least-violating profile still breaks."""
+
+    labels: list[str]
+    proven: bool
+
+
+class FeasibleSet:
+    """Projections onto the set and onto its tangent cones. It knows no player's objective.
+
+    The signals are variables of their own here, tied to the profile by equations, which keeps every
+    derivative sparse.
+    """
+
+    def __init__(
+        self, templates: tuple[Template, ...], tables: tuple[Members, ...], shared: SharedRows
+    ) -> None:
+        signals = symbols("signal", shared.function.numel_in(0))
+        totals, profile, rows, equal = casadi.SX.zeros(signals.numel()), [], [], []
+        self._labels: list[str] = []
+        for form, table in zip(templates, tables, strict=True):
+            parts, read = form.parts(), symbols("read", len(form.reads))
+            private = casadi.substitute(parts.rows[: form.private_rows, 0], parts.rest, read - parts.own)
+            member = casadi.Function("member", [parts.x, read, parts.data], [private, parts.relaxed_terms])
+            x = casadi.SX.sym("x", form.width, len(table))
+            data = casadi.DM(table.data.T) if table.data.size else casadi.DM(0, len(table))
+            private, terms = member.map(len(table))(
+                x, casadi.repmat(pick(signals, form.reads), 1, len(table)), data
+            )
+            if len(form.writes):
+                totals[form.writes.tolist()] = casadi.sum2(terms)
+            profile.append(casadi.vec(x))
+            rows.append(casadi.vec(private))
+            equal.append(np.tile(form.equal[: form.private_rows], len(table)))
+            stated = form.private_rows - 2 * len(form.hard)
+            labels = [*form.labels[:stated], *["abs, min or max"] * (2 * len(form.hard))]
+            self._labels += [f"{label} of {name}" for name in table.names for label in labels]
+        self._labels += shared.labels
+        self._profile = stack(profile)
+        self._point = stack([self._profile, signals])
+        self._stated = stack([*rows, shared.function(signals)])
+        self._flat = casadi.substitute(self._stated, signals, totals)
+        self._rows = stack([self._stated, totals - signals])
+        self._equal = np.concatenate([*equal, shared.equal, np.ones(signals.numel(), dtype=bool)])
+        self._prices = slice(self._stated.numel() - len(shared), self._stated.numel())
+        self._totals = Kernel([self._profile], [totals], [casadi.jacobian(totals, self._profile)])
+        self._linearize = Kernel([self._point], [self._rows], [casadi.jacobian(self._rows, self._point)])
+        free = np.full(signals.numel(), np.inf)
+        self._lower = np.concatenate([*(table.lower.ravel() for table in tables), -free])
+        self._upper = np.concatenate([*(table.upper.ravel() for table in tables), free])
+        self._unit = np.concatenate([table.unit.ravel() for table in tables])
+
+    def project(self, target: Array, metric: Array, near: Array) -> tuple[Array, Array] | None:
+        """The nearest feasible profile and the shared constraints' multipliers. The search starts at `near`."""
+        point, unit = self._extend(near)
+        limits = Limits(
+            self._lower, self._upper, np.where(self._equal, 0.0, -np.inf), np.zeros(len(self._equal))
+        )
+        return self._read(self._projection.solve(point, np.concatenate([target, metric]), limits, unit))
+
+    def project_direction(self, profile: Array, direction: Array, metric: Array, margin: float) -> Array:
+        """The nearest direction in the tangent cone. Constraints within the relative `margin` count as tight."""
+        point, unit = self._extend(profile)
+        rows, scale = self._rows_at(point, unit)
+        reach = margin * np.maximum(np.abs(point), unit)
+        limits = Limits(
+            np.where(point - self._lower <= reach, 0.0, -np.inf),
+            np.where(self._upper - point <= reach, 0.0, np.inf),
+            np.where(self._equal, 0.0, -np.inf),
+            np.where(self._equal | (rows >= -margin * scale), 0.0, np.inf),
+        )
+        context = np.concatenate([direction, metric, point])
+        found = self._read(
+            self._cone.solve(np.zeros_like(point), context, limits, np.maximum(np.abs(point), unit))
+        )
+        return direction if found is None else found[0]
+
+    def conflict(self, starts: list[Array]) -> Conflict | None:
+        """None when a feasible profile turns up from one of the starts, or when the search is inconclusive."""
+        count, proven = self._stated.numel(), self._is_convex()
+        least: Array | None = None
+        for start in starts[: 1 if proven else None] if count else []:
+            point, unit = self._extend(start)
+            scale = self._rows_at(point, unit)[1][:count]
+            free, zeros = np.full(count, np.inf), np.zeros(len(self._equal))
+            limits = Limits(
+                np.append(self._lower, -free),
+                np.append(self._upper, free),
+                np.where(self._equal, 0.0, -np.inf),
+                zeros,
+            )
+            solution = self._elastic.solve(
+                np.append(point, np.zeros(count)), scale, limits, np.append(unit, np.ones(count))
+            )
+            point = solution.x[: len(point)]
+            rows, scale = (part[:count] for part in self._rows_at(point, unit))
+            excess = np.where(self._equal[:count], np.abs(rows), rows.clip(min=0)) / scale
+            if excess.max() <= 100 * FEASIBLE:
+                return None
+            if solution.status == "optimal" and (least is None or excess.max() < least.max()):
+                least = excess
+        if least is None:
+            return None
+        return Conflict(
+            list(dict.fromkeys(self._labels[row] for row in np.flatnonzero(least > 1e-4 * least.max()))),
+            proven,
+        )
+
+    def _is_convex(self) -> bool:
+        curved = depends(self._flat, self._profile, order=2)
+        if not curved.any():
+            return True
+        width = self._profile.numel()
+        if (curved & self._equal[: len(curved)]).any() or width > 500:
+            return False
+        proof = Convexity(self._profile, stack([]), self._flat)
+        return bool(proof.holds(self._lower[None, :width], self._upper[None, :width], np.empty((1, 0)))[0])
+
+    @cached_property
+    def _projection(self) -> Program:
+        target, metric = (symbols(name, self._profile.numel()) for name in ("target", "metric"))
+        distance = casadi.dot(metric, (self._profile - target) ** 2) / 2
+        return Program(self._point, stack([target, metric]), distance, self._rows)
+
+    @cached_property
+    def _cone(self) -> Program:
+        target, metric = (symbols(name, self._profile.numel()) for name in ("target", "metric"))
+        move = symbols("move", self._point.numel())
+        distance = casadi.dot(metric, (move[: target.numel()] - target) ** 2) / 2
+        slopes = casadi.densify(casadi.mtimes(casadi.jacobian(self._rows, self._point), move))
+        return Program(move, stack([target, metric, self._point]), distance, slopes)
+
+    @cached_property
+    def _elastic(self) -> Program:
+        count = self._stated.numel()
+        excess, scale = symbols("excess", count), symbols("scale", count)
+        rows = stack([self._stated - scale * excess, self._rows[count:, 0]])
+        return Program(stack([self._point, excess]), scale, casadi.sumsqr(excess) / 2, rows)
+
+    def _extend(self, profile: Array) -> tuple[Array, Array]:
+        """The profile with its signals, and the units of both."""
+        totals, slopes = self._totals(profile[None])
+        size = slopes.magnitudes().times(np.maximum(np.abs(profile), self._unit)[None])[0]
+        return np.append(profile, totals[0]), np.append(self._unit, np.where(size > 0, size, 1.0))
+
+    def _rows_at(self, point: Array, unit: Array) -> tuple[Array, Array]:
+        rows, slopes = self._linearize(point[None])
+        scale = slopes.magnitudes().times(np.maximum(np.abs(point), unit)[None])[0]
+        return rows[0], np.where(scale > 0, scale, 1.0)
+
+    def _read(self, solution: Solution) -> tuple[Array, Array] | None:
+        if solution.status != "optimal":
+            return None
+        return solution.x[: self._profile.numel()], solution.multipliers[self._prices]

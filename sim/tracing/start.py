@@ -1,0 +1,121 @@
+"""Where a run starts, and the sizes that its variables are measured against."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..model.arrays import Array
+from ..model.errors import InputError
+from ..numerics.kernel import Kernel, casadi
+from .template import Members, TracedGame
+
+
+def starting_decisions(traced: TracedGame) -> list[Array]:
+    """The given starts, and elsewhere a point inside the bounds at which every formula is defined."""
+    given = [np.hstack([each.start for each in player.variables]) for player in traced.game.players]
+    random, culprit = np.random.default_rng(0), ""
+    for attempt in range(40):
+        decisions = []
+        for start, table in zip(given, traced.tables, strict=True):
+            lower, upper, unit = (
+                part[:, : start.shape[1]] for part in (table.lower, table.upper, table.unit)
+            )
+            if attempt < 20:
+                reach = unit * (1.0, 1.0, 1e-2, 1e2, 1e-4, 1e4, 1e-6, 1e6, 0.1, 10.0)[attempt % 10]
+                guess = _inside(lower, upper, reach * (attempt > 0) * (1 if attempt < 10 else -1), reach)
+            else:
+                reach = unit * 10 ** random.uniform(-2, 2, unit.shape)
+                guess = _inside(lower, upper, reach * random.choice([-1, 1], unit.shape), reach)
+            decisions.append(np.where(np.isnan(start), guess, start))
+        if (undefined := undefined_player(traced, decisions)) is None:
+            return decisions
+        culprit = culprit or undefined
+    raise InputError(
+        "the objective or a constraint has no value at the start: it divides by zero, or takes the root or "
+        "logarithm of a number that is not positive. Give the variables a `start` at which it is defined.",
+        ("players", culprit),
+    )
+
+
+def scattered_start(traced: TracedGame, random: np.random.Generator) -> Array:
+    """A random profile: anywhere between two bounds, and otherwise within a few sizes of the start."""
+    for _ in range(20):
+        reach = traced.size(traced.start) * 10 ** random.uniform(-0.5, 0.7)
+        centre = traced.start * random.integers(2)
+        boxed = np.isfinite(traced.lower) & np.isfinite(traced.upper) & (random.random() < 0.8)
+        low = np.where(boxed, traced.lower, np.clip(centre - reach, traced.lower, traced.upper - reach))
+        low = np.maximum(low, traced.lower)
+        high = np.where(boxed, traced.upper, np.minimum(low + 2 * reach, traced.upper))
+        decisions = decisions_of(traced, random.uniform(low, high))
+        if undefined_player(traced, decisions) is None:
+            return complete(traced, decisions)
+    return traced.start
+
+
+def decisions_of(traced: TracedGame, profile: Array) -> list[Array]:
+    return [
+        rows[:, : form.decisions] for form, rows in zip(traced.templates, traced.split(profile), strict=True)
+    ]
+
+
+def complete(traced: TracedGame, decisions: list[Array]) -> Array:
+    """The profile with these decisions, and with the exact value of every kink."""
+    kinks = _evaluate(traced, decisions, "kinks")
+    return traced.join([np.hstack(pair) for pair in zip(decisions, kinks, strict=True)])
+
+
+def undefined_player(traced: TracedGame, decisions: list[Array]) -> str | None:
+    """The first player or group whose formulas have no finite value at these decisions."""
+    for form, values in zip(
+        traced.templates, _evaluate(traced, decisions, "exact_cost", "exact_rows"), strict=True
+    ):
+        if not np.isfinite(values).all():
+            return form.name
+    return None
+
+
+def natural_units(traced: TracedGame) -> tuple[Members, ...]:
+    """Tables whose `unit` is 1, or less where the bounds or the formulas put the action on a smaller scale.
+
+    The formulas' scale is the distance from zero to the first-order optimum or to a constraint, when
+    all members of a group move in step.
+    """
+    tables = []
+    for form, table in zip(traced.templates, traced.tables, strict=True):
+        parts = form.parts()
+        conditions = [casadi.gradient(parts.cost, parts.x), parts.rows]
+        in_step = [casadi.substitute(each, parts.rest, (len(table) - 1) * parts.own) for each in conditions]
+        kernel = Kernel([parts.x, parts.data], in_step, [casadi.jacobian(each, parts.x) for each in in_step])
+        slope, rows, hessian, jacobian = kernel(np.zeros_like(table.lower), table.data)
+        nearest = np.full_like(table.lower, np.inf)
+        with np.errstate(all="ignore"):
+            for values, blocks in ((slope, hessian), (rows, jacobian)):
+                reach = np.abs(values[:, blocks.rows] / blocks.values)
+                own = (blocks.rows == blocks.columns) | (blocks is jacobian)
+                np.minimum.at(
+                    nearest, (slice(None), blocks.columns), np.where((reach > 1e-12) & own, reach, np.inf)
+                )
+        nearest = np.maximum(nearest, 1e-2 * np.median(nearest.clip(max=1.0), axis=0))
+        width = table.upper - table.lower
+        tables.append(replace(table, unit=np.minimum(nearest, np.where(width > 0, width, 1.0)).clip(max=1.0)))
+    return tuple(tables)
+
+
+def _inside(lower: Array, upper: Array, aim: Array, margin: Array) -> Array:
+    margin = np.minimum(margin, (upper - lower) / 2)
+    return np.clip(aim, lower + margin, upper - margin)
+
+
+def _evaluate(traced: TracedGame, decisions: list[Array], *outputs: str) -> list[Array]:
+    """Some of each template's outputs, side by side, at a profile of decisions."""
+    signals, held = np.zeros(traced.signals), []
+    with np.errstate(all="ignore"):
+        for form, table, rows in zip(traced.templates, traced.tables, decisions, strict=True):
+            parts, x = form.parts(), np.pad(rows, ((0, 0), (0, len(form.hard))))
+            terms, own = Kernel([parts.x, parts.data], [parts.terms, parts.own])(x, table.data)
+            signals[form.writes] = terms.sum(axis=0)
+            held.append((Kernel(parts[:3], [getattr(parts, name) for name in outputs]), x, own))
+        return [
+            np.hstack(kernel(x, signals[form.reads] - own, table.data))
+            for form, table, (kernel, x, own) in zip(traced.templates, traced.tables, held, strict=True)
+        ]

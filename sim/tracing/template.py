@@ -1,0 +1,190 @@
+"""A traced game: one template and one table for each group, and the shared constraints."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..model.arrays import Array, Indices, Mask
+from ..model.formula import Shape
+from ..model.game import NashGame
+from ..model.result import Strategies
+from ..numerics.kernel import Symbolic, symbols
+
+
+class Parts(NamedTuple):
+    """A template's formulas on fresh symbols. `rest` is each signal less the member's own term."""
+
+    x: Symbolic
+    rest: Symbolic
+    data: Symbolic
+    cost: Symbolic
+    """To be minimized, and smooth in x."""
+    rows: Symbolic
+    """Private constraints, then two rows for each kink, then the shared constraints that x moves."""
+    own: Symbolic
+    """The member's exact term in each signal that it reads."""
+    terms: Symbolic
+    """Its exact term in each signal that it writes."""
+    relaxed_terms: Symbolic
+    """The same, with the kinks that only shared constraints see replaced by their extra variables."""
+    kinks: Symbolic
+    """The exact value of each extra variable."""
+    exact_cost: Symbolic
+    exact_rows: Symbolic
+    """The private and shared constraints as they were stated, kinks and all."""
+
+
+@dataclass(frozen=True)
+class Template:
+    """One member's problem. Its x holds the decisions, then an extra variable for each kink."""
+
+    name: str
+    function: Any
+    decisions: int
+    private_rows: int
+    """How many of the rows are private, those of the kinks included."""
+    equal: Mask
+    exact_equal: Mask
+    labels: tuple[str, ...]
+    """How to name each exact row to the user."""
+    hard: Mask
+    """The kinks that have no epigraph form."""
+    reads: Indices
+    writes: Indices
+    names_rivals: bool
+    """Whether a private constraint depends on what rivals do."""
+
+    @property
+    def width(self) -> int:
+        return self.decisions + len(self.hard)
+
+    def parts(self) -> Parts:
+        inputs = [
+            symbols(name, self.function.numel_in(index)) for index, name in enumerate(Parts._fields[:3])
+        ]
+        return Parts(*inputs, *self.function.call(inputs))
+
+
+@dataclass(frozen=True)
+class Members:
+    """The table of a group, or a part of it: one row for each member."""
+
+    names: tuple[str, ...]
+    data: Array
+    lower: Array
+    upper: Array
+    unit: Array
+    """The size against which a variable is measured when it is near zero."""
+    weight: Array
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __getitem__(self, rows: slice) -> Members:
+        return Members(*(getattr(self, entry.name)[rows] for entry in fields(self)))
+
+
+@dataclass(frozen=True)
+class SharedRows:
+    """The shared constraints as a function of all signals. A kink may turn one entry into several rows."""
+
+    function: Any
+    equal: Mask
+    entry: Indices
+    """For each row, its place among the entries of all shared constraints."""
+    shapes: dict[str, Shape]
+    labels: tuple[str, ...]
+    is_smooth: bool
+
+    def __len__(self) -> int:
+        return len(self.equal)
+
+    def prices_by_name(self, prices: Array) -> dict[str, Any]:
+        sizes = [int(np.prod(shape)) for shape in self.shapes.values()]
+        totals = np.split(np.bincount(self.entry, prices, sum(sizes)) + 0.0, np.cumsum(sizes))
+        return {
+            name: part.reshape(shape).tolist()
+            for (name, shape), part in zip(self.shapes.items(), totals, strict=False)
+        }
+
+
+@dataclass(frozen=True)
+class TracedGame:
+    """A game ready for its actors. A profile is one flat vector: group by group, member by member."""
+
+    game: NashGame
+    templates: tuple[Template, ...]
+    tables: tuple[Members, ...]
+    shared: SharedRows
+    signals: int
+    start: Array
+
+    @cached_property
+    def offsets(self) -> Indices:
+        return np.cumsum([0, *(table.lower.size for table in self.tables)])
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [name for table in self.tables for name in table.names]
+
+    @cached_property
+    def lower(self) -> Array:
+        return self.join([table.lower for table in self.tables])
+
+    @cached_property
+    def upper(self) -> Array:
+        return self.join([table.upper for table in self.tables])
+
+    @cached_property
+    def unit(self) -> Array:
+        return self.join([table.unit for table in self.tables])
+
+    @cached_property
+    def owner(self) -> Indices:
+        """For each entry of a profile, the position of its player in `names`."""
+        widths = np.concatenate([np.full(len(table), table.lower.shape[1]) for table in self.tables])
+        return np.repeat(np.arange(len(widths)), widths)
+
+    @cached_property
+    def is_decision(self) -> Mask:
+        groups = zip(self.templates, self.tables, strict=True)
+        return np.concatenate(
+            [np.tile(np.arange(form.width) < form.decisions, len(table)) for form, table in groups]
+        )
+
+    def split(self, profile: Array) -> list[Array]:
+        """Views of a profile, one matrix for each group."""
+        ends = zip(self.offsets, self.offsets[1:], self.tables, strict=False)
+        return [profile[first:last].reshape(len(table), -1) for first, last, table in ends]
+
+    @staticmethod
+    def join(groups: list[Array]) -> Array:
+        return np.concatenate([group.ravel() for group in groups])
+
+    def size(self, profile: Array) -> Array:
+        return np.maximum(np.abs(profile), self.unit)
+
+    def distance(self, profile: Array, other: Array) -> float:
+        """The largest relative difference between two profiles' decisions."""
+        return float((np.abs(profile - other) / self.size(profile))[self.is_decision].max())
+
+    def values(self, profile: Array) -> dict[tuple[str, str], Array]:
+        """The decisions by player and variable, as formulas take them."""
+        groups = zip(self.game.players, self.split(profile), strict=True)
+        return {
+            (player.name, name): value
+            for player, rows in groups
+            for name, value in player.unpack(rows).items()
+        }
+
+    def strategies(self, profile: Array) -> Strategies:
+        strategies: Strategies = {}
+        for player, rows in zip(self.game.players, self.split(profile + 0.0), strict=True):
+            columns = {name: value.tolist() for name, value in player.unpack(rows).items()}
+            for row, member in enumerate(player.members):
+                strategies[member] = {name: values[row] for name, values in columns.items()}
+        return strategies
