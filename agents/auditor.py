@@ -41,9 +41,13 @@ class Auditor:
         spread = np.broadcast_to(message.situation.spread, (len(x), len(self._template.reads)))
         cost, gradient, rows, hessian, cross, rows_by_x, rows_by_signals = self._local(x, context)
         row_size = rows_by_x.magnitudes().times(size) + rows_by_signals.magnitudes().times(spread)
+        cost_swing, row_swing = self._swings(x, size, spread, context)
+        row_size = np.minimum(row_size, 10 * row_swing)
         excess = np.where(self._template.exact_equal, np.abs(rows), rows)
         violation = np.nan_to_num(np.where(excess <= 0, 0.0, excess / row_size), nan=np.inf)
-        forgiven = _allowance(message.tolerance, x, size, spread, cost[:, 0], gradient, hessian, cross)
+        forgiven = _allowance(
+            message.tolerance, x, size, spread, cost[:, 0], cost_swing, gradient, hessian, cross
+        )
 
         deviation, proven, searched = full.copy(), np.zeros(len(x), dtype=bool), np.zeros(len(x), dtype=bool)
         if self._is_scalar:
@@ -75,6 +79,26 @@ class Auditor:
             gain.clip(min=0), allowed, deviation, proven, searched & np.isfinite(cost[:, 0]), violation
         )
 
+    def _swings(self, x: Array, size: Array, spread: Array, context: Array) -> tuple[Array, Array]:
+        """How far the cost and the rows really move when the profile moves by its own size.
+
+        Next to a singularity the derivatives promise far more than that, and would excuse anything.
+        """
+        random, reads = np.random.default_rng(0), spread.shape[1]
+        lower, upper = self._members.lower[:, : x.shape[1]], self._members.upper[:, : x.shape[1]]
+        cost, _, rows = self._local(x, context)[:3]
+        cost_swing, row_swing = np.zeros_like(cost), np.zeros_like(rows)
+        for own_way, rivals_way in ((1, 0), (-1, 0), (1, 1), (-1, -1)):
+            moved, around = (
+                np.clip(x + own_way * size * random.random(x.shape[1]), lower, upper),
+                context.copy(),
+            )
+            around[:, :reads] += rivals_way * spread * random.random(reads)
+            there, _, rows_there = self._local(moved, around)[:3]
+            cost_swing = np.maximum(cost_swing, magnitude(there - self._local(x, around)[0]))
+            row_swing = np.maximum(row_swing, magnitude(rows_there - rows))
+        return cost_swing[:, 0], row_swing
+
     def _interval(self, x: Array, rows: Array, slopes: Blocks) -> tuple[Array, Array]:
         """The values of a scalar decision that break no affine constraint by more than x does."""
         slope, equal = slopes.dense()[:, :, 0], self._template.exact_equal
@@ -103,6 +127,7 @@ def _allowance(
     size: Array,
     spread: Array,
     cost: Array,
+    swing: Array,
     gradient: Array,
     hessian: Blocks,
     cross: Blocks,
@@ -115,14 +140,12 @@ def _allowance(
     """
     slope, curvature, blur = magnitude(gradient), hessian.magnitudes(), _BLUR * tolerance
     stake = ((slope + curvature.times(np.abs(x))) * np.abs(x)).sum(axis=1)
-    fixed = tolerance * np.minimum(magnitude(cost), stake)
-    # A curvature that is steep only at the very point would otherwise forgive too much.
-    bend = np.minimum(curvature.times(size), np.where(slope > 0, slope / blur, np.inf))
-    fixed += blur**2 * (bend * size).sum(axis=1)
-    tilt = blur * cross.magnitudes().times(spread)
+    share = tolerance * np.minimum(magnitude(cost), np.minimum(stake, 10 * swing))
+    bend, tilt = blur**2 * curvature.times(size) * size, blur * cross.magnitudes().times(spread)
 
     def forgiven(deviation: Array) -> Array:
         move = np.abs(deviation - x)
-        return fixed + (slope * np.minimum(move, blur * size) + tilt * move).sum(axis=1)
+        blurred = (bend + slope * np.minimum(move, blur * size) + tilt * move).sum(axis=1)
+        return share + np.minimum(blurred, tolerance * swing)
 
     return forgiven

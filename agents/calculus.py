@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..sim.model.arrays import Array, Mask
+from ..sim.model.arrays import Array
 from ..sim.numerics.kernel import Blocks, Kernel, casadi, magnitude, symbols
 from ..sim.tracing.template import Members, Template
 from .messages import Contribute, Contribution, Derivatives, Differentiate, Evaluate, Evaluation, Situation
@@ -63,37 +63,26 @@ class Calculus:
         size = self.size(situation.x)
         if not all(np.isfinite(block.values).all() for block in blocks):
             # As with q^1.5 at q = 0, a second derivative may be infinite on a bound and fine just inside.
-            inside = np.clip(situation.x, members.lower + 1e-12 * size, members.upper - 1e-12 * size)
-            nearby = self._conditions[common](inside, *arguments)[3:]
+            nearby = self._conditions[common](_inside(situation.x, members, 1e-12 * size), *arguments)[3:]
             blocks = [_mended(block, near) for block, near in zip(blocks, nearby, strict=True)]
-        (
-            hessian,
-            own_slopes,
-            force_held,
-            force_by_signals,
-            rows_by_x,
-            rows_held,
-            rows_by_signals,
-            terms_by_x,
-        ) = blocks
+        hessian, own_slopes, force_held, force_by_signals, *slopes = blocks
+        rows_by_x, rows_held, rows_by_signals, terms_by_x = slopes
         rivals = (situation.spread - own_slopes.magnitudes().times(size)).clip(min=0)
         stiffness, coupling = hessian.magnitudes().times(size), force_by_signals.magnitudes().times(rivals)
+        inside = _inside(situation.x, members, 1e-3 * size)
+        if (shifted := (inside != situation.x).any(axis=1, keepdims=True)).any():
+            # Curvature that is steep only at the very bound would make any force look small.
+            nearby = self._conditions[common](inside, *arguments)[3:]
+            stiffness = np.where(
+                shifted, np.minimum(stiffness, nearby[0].magnitudes().times(size)), stiffness
+            )
+            coupling = np.where(shifted, np.minimum(coupling, nearby[3].magnitudes().times(rivals)), coupling)
         pull = rows_by_x.magnitudes().transposed().times(np.abs(message.multipliers))
         pull += terms_by_x.magnitudes().transposed().times(np.abs(prices))
-        # Curvature that is steep only at the very bound says nothing about the size of the pull.
-        slope = (
-            magnitude(gradient)
-            + pull
-            + coupling
-            + np.where(
-                _on_bound(situation.x, members) & (gradient != 0),
-                np.minimum(stiffness, 1e3 * magnitude(gradient)),
-                stiffness,
-            )
-        )
+        slope = magnitude(gradient) + pull + coupling + stiffness
         row_size = rows_by_x.magnitudes().times(size) + rows_by_signals.magnitudes().times(rivals)
         matrices = force_held, force_by_signals, rows_by_x, rows_held, rows_by_signals, terms_by_x
-        return Derivatives(force, rows, slope, np.minimum(stiffness, slope), coupling, row_size, *matrices)
+        return Derivatives(force, rows, slope, stiffness, coupling, row_size, *matrices)
 
     @cached_property
     def _marginals(self) -> Kernel:
@@ -132,8 +121,9 @@ class Calculus:
         return Kernel([*parts[:3], weight, multipliers, prices], [force, rows, gradient], matrices)
 
 
-def _on_bound(x: Array, members: Members) -> Mask:
-    return np.minimum(x - members.lower, members.upper - x) <= 1e-6 * members.unit
+def _inside(x: Array, members: Members, margin: Array) -> Array:
+    margin = np.minimum(margin, (members.upper - members.lower) / 2)
+    return np.clip(x, members.lower + margin, members.upper - margin)
 
 
 def _mended(block: Blocks, near: Blocks) -> Blocks:

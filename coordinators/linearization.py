@@ -70,6 +70,11 @@ class Linearization:
         return self.appraisal.excess_by_signals.matrix() @ self.signals_by_x
 
     @cached_property
+    def priced_signals(self) -> Array:
+        """1 for each signal that a shared constraint reads, and 0 for the others."""
+        return 1.0 * np.isin(np.arange(self._traced.signals), self.appraisal.excess_by_signals.columns)
+
+    @cached_property
     def excess_size(self) -> Array:
         size = self.appraisal.excess_by_signals.magnitudes().times(self.signals.spread[None])[0]
         return np.where(size > 0, size, 1.0)

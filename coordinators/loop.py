@@ -120,7 +120,7 @@ def iterate(algorithm: Algorithm[S], start: Array, options: Method, progress: Pr
                 ending = Ending("not-converged", "the strategies grow without bound")
             elif state.residual <= options.tolerance:
                 ending = Ending("converged")
-            elif not ending and waited >= algorithm.patience:
+            elif not ending and waited >= max(algorithm.patience, options.max_iterations // 8):
                 ending = Ending("not-converged", f"it stalled at a residual of {best.residual:.1e}")
             elif not ending and iteration == options.max_iterations:
                 reason = f"the residual is still {state.residual:.1e} after {iteration} iterations"

@@ -16,8 +16,9 @@ from ..sim.numerics.anderson import Anderson
 from .floor import Floor, Signals
 from .linearization import Linearization, assemble
 from .loop import Ending, State
-from .options import CoordinatorRegularization, PartialRegularization
-from .price_coordination import PriceRounds, Stiffness
+from .options import CoordinatorRegularization, PartialRegularization, PriceCoordination
+from .price_coordination import PriceCoordinator
+from .price_rounds import Anchor, Stiffness
 
 _INNER_ROUNDS = 200
 
@@ -71,28 +72,45 @@ class Regularization:
             if residual <= self._options.tolerance:
                 return state
             directions = [self._descent(x, gradient, residual) for gradient in prediction.gradients]
-            length = (
-                self._options.relaxation * prediction.gap / sum(self._metric @ each**2 for each in directions)
-            )
+            length = self._options.relaxation * prediction.gap / sum(self._metric @ d**2 for d in directions)
             proposals = [self._project(x + length * direction, x)[0] for direction in directions]
+            if self._options.tangent_cone and prediction.gap > 1e3 * self._noise(linear):
+                proposals = self._unjammed(x, prediction, length, proposals)
             return replace(state, profile=(proposals[0] + proposals[1]) / 2)
         except _Stuck as stuck:
             return replace(state, ending=Ending("not-converged", str(stuck)))
 
+    def _unjammed(
+        self, x: Array, prediction: Prediction, length: float, proposals: list[Array]
+    ) -> list[Array]:
+        """Lengthen a step that a nearly tight constraint, which the cone does not know, has cut short.
+
+        The paper's step aims to close the gap to first order. Any projected gradient step that does not
+        overshoot that aim brings the profile nearer to the equilibrium, as in the paper's Lemma 2.
+        """
+        aim = min(1.0, self._options.relaxation) * prediction.gap
+        for _ in range(30):
+            closed = sum(g @ (x - there) for g, there in zip(prediction.gradients, proposals, strict=True))
+            if not 0 < closed < aim / 2:
+                break
+            length *= aim / closed
+            proposals = [self._project(x - length * g / self._metric, x)[0] for g in prediction.gradients]
+        return proposals
+
+    def _noise(self, linear: Linearization) -> float:
+        return 1e-13 * float(linear.slope @ self._traced.size(linear.signals.profile))
+
     def _predict_players(self, linear: Linearization, prices: Array) -> Prediction:
         """Problem (5). The players solve it themselves, kept feasible by the operator's prices."""
         here, x = linear.signals, linear.signals.profile
-        rounds, anderson = PriceRounds(self._floor, linear, anchor=here, pull=self._pull), Anderson(20)
-        offer, answer = (x, prices), State(profile=x, prices=prices)
+        auction = PriceCoordinator(self._floor, PriceCoordination(tolerance=1e-16), Anchor(here, self._pull))
+        answer = auction.begin(x, prices)
         for _ in range(_INNER_ROUNDS if len(prices) else 1):
-            answer = rounds.play(*offer)
-            if answer.ending or np.isinf(answer.residual):
-                raise _Stuck(
-                    answer.ending.reason if answer.ending else "a formula is undefined at the prediction"
-                )
+            answer = auction.step(answer)
+            if answer.ending:
+                raise _Stuck(answer.ending.reason)
             if answer.residual <= max(1e-15, 1e-3 * self._traced.distance(x, answer.profile)):
                 break
-            offer = rounds.extrapolate(anderson, *offer, answer)
         assert answer.prices is not None
         y, prices = answer.profile, answer.prices
         at_x, at_y = self._evaluate(here, x), self._evaluate(here, y)
@@ -165,8 +183,7 @@ class Regularization:
             prices @ self._floor.appraise(self._floor.publish(y, relaxed=True).values, prices).excess
         )
         least = float(self._pull @ (y - x) ** 2 + max(0.0, change @ (y - x)) / 2)
-        noise = 1e-13 * float(linear.slope @ self._traced.size(x))
-        return gap if gap > max(noise, least) else least
+        return gap if gap > max(self._noise(linear), least) else least
 
     def _residual(self, linear: Linearization, prediction: Prediction) -> float:
         """The move, or the force that it stands for when a large rho keeps it short."""
@@ -198,7 +215,7 @@ class Regularization:
         """The proofs need a fixed metric, so it is fitted again only when it has gone far out of date."""
         linear, rho = Linearization(self._floor, x, None, prices), self._options.proximal_weight
         stiffness = Stiffness.of(linear, self._traced.size(x))
-        fitted = stiffness.own + stiffness.rivals if rho is None else np.ones_like(x)
+        fitted = stiffness.own + stiffness.rivals + stiffness.shared if rho is None else np.ones_like(x)
         if first or np.abs(np.log(fitted / self._metric)).max() > np.log(10):
             self._metric = fitted
         self._pull = self._metric * (rho or 0.25)

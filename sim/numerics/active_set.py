@@ -35,6 +35,8 @@ class Local:
     rows: Array
     jacobian: Blocks
     hessian: Blocks
+    stiffness: Blocks
+    """The Hessian's magnitudes, without what is steep only right at a bound."""
 
     @property
     def force(self) -> Array:
@@ -57,7 +59,7 @@ class Scales:
 
 def scales_at(here: Local, unit: Array) -> Scales:
     size, jacobian = np.maximum(np.abs(here.x), unit), here.jacobian.magnitudes()
-    slope = magnitude(here.gradient) + here.hessian.magnitudes().times(size[None])[0]
+    slope = magnitude(here.gradient) + here.stiffness.times(size[None])[0]
     slope += jacobian.transposed().times(np.abs(here.multipliers)[None])[0]
     # A variable that costs nothing is measured against those that do.
     stake = (slope * size).max() or 1.0

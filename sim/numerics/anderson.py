@@ -16,19 +16,19 @@ class Anderson:
 
     def __init__(self, memory: int = 10) -> None:
         self._pairs: deque[tuple[Array, Array]] = deque(maxlen=memory + 1)
-        self._extrapolated = False
+        self.extrapolated = False
         self._rest = 0
         self._failures = 0
 
     def forget(self) -> None:
         """Call when the map has changed."""
         self._pairs.clear()
-        self._extrapolated = False
+        self.extrapolated = False
 
     def propose(self, point: Array, image: Array, weights: Array) -> Array:
         """The next point. Residuals are multiplied by `weights` before they are compared."""
         residual = image - point
-        if self._extrapolated:
+        if self.extrapolated:
             last_image, last_residual = self._pairs[-1]
             if not np.linalg.norm(weights * residual) <= 1.5 * np.linalg.norm(weights * last_residual):
                 self.forget()
@@ -37,8 +37,8 @@ class Anderson:
                 return last_image
         self._pairs.append((image, residual))
         self._rest -= 1
-        self._extrapolated = len(self._pairs) > 1 and self._rest < 0
-        if not self._extrapolated:
+        self.extrapolated = len(self._pairs) > 1 and self._rest < 0
+        if not self.extrapolated:
             return image
         images, residuals = (np.diff(np.array(side), axis=0).T for side in zip(*self._pairs, strict=True))
         residuals, target = weights[:, None] * residuals, weights * residual

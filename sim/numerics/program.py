@@ -4,7 +4,7 @@ Convex quadratic programs go to OSQP and all others to IPOPT. Both see a scaled 
 answer counts as optimal only if it passes a test of the optimality conditions made here.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -13,7 +13,7 @@ import numpy as np
 from ..model.arrays import Array, Mask
 from .active_set import Limits, Local, optimality_error, refine, scales_at
 from .backends import Ipopt, Osqp, Verdict
-from .kernel import Kernel, Symbolic, casadi, depends, stack, symbols
+from .kernel import Kernel, Symbolic, casadi, depends, magnitude, stack, symbols
 
 _OPTIMAL = 1e-7
 RUNAWAY = 1e13
@@ -54,7 +54,16 @@ class Program:
 
         def local(x: Array, multipliers: Array) -> Local:
             cost, gradient, rows, jacobian, hessian = self._kernel(x[None], context[None], multipliers[None])
-            return Local(x, multipliers, cost[0, 0], gradient[0], rows[0], jacobian, hessian)
+            stiffness = hessian.magnitudes()
+            if not self.is_quadratic:
+                margin = np.minimum(1e-3 * np.maximum(np.abs(x), unit), (limits.upper - limits.lower) / 2)
+                inside = np.clip(x, limits.lower + margin, limits.upper - margin)
+                if (inside != x).any():
+                    nearby = self._kernel(inside[None], context[None], multipliers[None])[-1]
+                    stiffness = replace(
+                        hessian, values=magnitude(np.fmin(abs(hessian.values), abs(nearby.values)))
+                    )
+            return Local(x, multipliers, cost[0, 0], gradient[0], rows[0], jacobian, hessian, stiffness)
 
         with np.errstate(all="ignore"):
             here = local(np.clip(start, limits.lower, limits.upper), np.zeros(len(self.affine_rows)))

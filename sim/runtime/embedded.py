@@ -2,6 +2,7 @@
 
 import logging
 import os
+import secrets
 import shutil
 import signal
 import socket
@@ -10,6 +11,7 @@ import threading
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from pathlib import Path
 
 import psutil
 
@@ -57,6 +59,7 @@ def embedded_ray() -> Iterator[None]:
     scratch = tempfile.mkdtemp(
         prefix="equiplay-", dir=parent if len(parent) < 16 or os.name == "nt" else "/tmp"
     )
+    _provide_token()
     earlier = set(psutil.Process().children())
     heads: set[psutil.Process] = set()
     try:
@@ -113,6 +116,19 @@ def _starting(environment: Mapping[str, str]) -> Iterator[None]:
         set_environment(before)
         if threading.current_thread() is threading.main_thread() and on_terminate is not None:
             signal.signal(signal.SIGTERM, on_terminate)
+
+
+def _provide_token() -> None:
+    """Ray writes this file itself when it is missing, but announces that in the middle of the screen."""
+    if "RAY_AUTH_TOKEN" in os.environ or "RAY_AUTH_TOKEN_PATH" in os.environ:
+        return
+    with suppress(OSError, RuntimeError):
+        folder = Path.home() / ".ray"
+        folder.mkdir(mode=0o700, exist_ok=True)
+        with tempfile.NamedTemporaryFile("w", dir=folder) as draft:
+            draft.write(secrets.token_hex(32))
+            draft.flush()
+            os.link(draft.name, folder / "auth_token")  # all at once, and never over an existing token
 
 
 def _shut_down(heads: set[psutil.Process]) -> None:

@@ -1,0 +1,111 @@
+"""One round of prices and answers: a linearized augmented Lagrangian step, taken by all players at once."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ..agents.messages import Outcome, RespondToPrices
+from ..sim.model.arrays import Array
+from ..sim.numerics.anderson import Anderson
+from .floor import Floor, Signals
+from .linearization import Linearization
+from .loop import Ending, State, trouble
+
+_LONGEST_LEAP = 2.0
+
+
+@dataclass(frozen=True)
+class Anchor:
+    """Players take their rivals as they are in `signals`, and are pulled toward that profile by `pull`.
+
+    The rounds then solve a single convex program: problem (5) of Flam and Ruszczynski (2006).
+    """
+
+    signals: Signals
+    pull: Array
+
+
+@dataclass(frozen=True)
+class Stiffness:
+    """Each variable's curvature: in its own cost, through its rivals, and in the shared constraints."""
+
+    own: Array
+    rivals: Array
+    shared: Array
+
+    @classmethod
+    def of(cls, linear: Linearization, size: Array) -> "Stiffness":
+        own, coupling = linear.vector("stiffness"), linear.vector("coupling")
+        bend = linear.appraisal.signal_prices_by_signals.magnitudes().times(linear.signals.spread[None])[0]
+        shared = abs(linear.signals_by_x).T @ bend
+        # A linear cost has no curvature to measure steps by, so its slope stands in.
+        flat = own + coupling + shared < 1e-3 * linear.slope
+        return cls(own / size, np.where(flat, linear.slope, coupling) / size, shared / size)
+
+
+class PriceRounds:
+    """Rounds whose step lengths are fitted to one point of the game. `caution` shortens players' steps."""
+
+    def __init__(
+        self, floor: Floor, profile: Array, prices: Array, caution: float, anchor: Anchor | None
+    ) -> None:
+        self._floor, self._traced, self._anchor = floor, floor.traced, anchor
+        linear, self.size = Linearization(floor, profile, None, prices), floor.traced.size(profile)
+        stiffness, slopes = Stiffness.of(linear, self.size), linear.excess_by_x
+        self._pull = anchor.pull if anchor else np.zeros_like(profile)
+        inertia = caution * (stiffness.shared + (0.0 if anchor else stiffness.rivals))
+        total = stiffness.own + self._pull + inertia
+        # Each price moves by the step that would clear its constraint, shared out among those it overlaps.
+        gram = abs(slopes @ sparse.diags(1 / total) @ slopes.T)
+        typical = np.maximum(linear.excess_size, np.abs(linear.appraisal.excess)) ** 2 / (
+            total @ self.size**2
+        )
+        give = np.maximum(gram.diagonal(), 1e-2 * typical)
+        self._steps: Array = 1 / (give * np.maximum(1.0, gram @ give**-0.5 * give**-0.5))
+        priced = abs(linear.signals_by_x).T @ linear.priced_signals > 0
+        self._inertia = inertia + caution * total * priced
+        self._weights = np.sqrt(np.append(total + self._inertia, 1 / self._steps))
+        # A step that inertia keeps short still counts by the force behind it.
+        moves = np.minimum(self.size, linear.slope / self._inertia)
+        self._yardstick = np.append(moves, self._steps * linear.excess_size)
+
+    def play(self, profile: Array, prices: Array) -> State:
+        floor, signals = self._floor, self._floor.publish(profile, relaxed=True)
+        quoted = floor.appraise(signals.values, prices, self._steps).signal_prices
+        view, stiffness = self._anchor.signals if self._anchor else signals, self._inertia + self._pull
+        centre = profile + np.where(self._pull > 0, self._pull / stiffness, 0.0) * (view.profile - profile)
+        moves = floor.ask_players(
+            lambda seat: RespondToPrices(
+                seat.situation(view), quoted[seat.template.writes], seat.of(centre), seat.of(stiffness)
+            )
+        )
+        answers = self._traced.join([move.x for move in moves])
+        cleared = floor.appraise(floor.total([move.terms for move in moves]), prices, self._steps).prices
+        change = float((np.abs(np.append(answers - profile, cleared - prices)) / self._yardstick).max())
+        ending = None
+        if trouble(self._traced, moves, tolerated=(Outcome.FAILED, Outcome.INFEASIBLE)) or not np.isfinite(
+            change
+        ):
+            ending = Ending(
+                "not-converged", "the players' answers grow without bound or leave a formula's domain"
+            )
+        return State(profile=answers, prices=cleared, residual=np.inf if ending else change, ending=ending)
+
+    def extrapolate(
+        self, anderson: Anderson, offer: tuple[Array, Array], answer: tuple[Array, Array]
+    ) -> tuple[Array, Array]:
+        image, traced = np.append(*answer), self._traced
+        proposal, is_leap = anderson.propose(np.append(*offer), image, self._weights), anderson.extrapolated
+        reach = (np.abs(proposal - image)[: len(self.size)] / self.size).max()
+        if is_leap and reach > _LONGEST_LEAP:
+            proposal = image + (proposal - image) * _LONGEST_LEAP / reach
+        profile, prices = np.split(proposal, [len(self.size)])
+        if is_leap:
+            # Stop short of a bound that the players did not reach: a formula may be undefined on it.
+            profile = np.clip(
+                profile, 0.9 * traced.lower + 0.1 * answer[0], 0.9 * traced.upper + 0.1 * answer[0]
+            )
+        return profile.clip(traced.lower, traced.upper), np.where(
+            traced.shared.equal, prices, prices.clip(min=0)
+        )
