@@ -108,7 +108,8 @@ def validate(scenario: ScenarioArgument, method: MethodOption = None, overrides:
     players = sum(len(player.members) for player in game.players)
     decisions = sum(len(player.members) * each.size for player in game.players for each in player.variables)
     print(
-        f"{scenario} is valid. Players: {players:,}. Decisions: {decisions:,}. Shared constraints: {len(game.shared)}."
+        f"{scenario} is valid. Players: {players:,}. Decisions: {decisions:,}. "
+        f"Shared constraints: {len(game.shared)}."
     )
 
 

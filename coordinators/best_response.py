@@ -35,14 +35,13 @@ class BestResponseDynamics:
     def step(self, state: State) -> State:
         signals = self._floor.publish(state.profile)
         moves = self._at_once(signals) if isinstance(self._options, Jacobi) else self._in_turn(signals)
+        ending = trouble(self._traced, moves, tolerated=(Outcome.FAILED,))
+        if ending and ending.status == "unbounded":
+            return replace(state, ending=ending)
         responses = self._traced.join([move.x for move in moves])
         profile = self._damped(state.profile, responses)
-        if ending := trouble(self._traced, moves, tolerated=(Outcome.FAILED,)):
-            return (
-                self._repair(profile, ending)
-                if ending.status != "unbounded"
-                else replace(state, ending=ending)
-            )
+        if ending:
+            return self._repair(profile, ending)
         residual = self._traced.distance(state.profile, responses)
         ending = (
             self._watch(state.profile, responses, residual) if residual > self._options.tolerance else None
@@ -67,13 +66,7 @@ class BestResponseDynamics:
                 values[writes] += move.terms[0] - signals.terms[seat.group][seat.members.start + member]
                 moves.append(move)
                 if move.outcome[0] == Outcome.UNBOUNDED:
-                    return moves + [
-                        Move(
-                            signals.profile[sum(each.x.size for each in moves) :],
-                            move.outcome * 0,
-                            move.terms,
-                        )
-                    ]
+                    return moves
         return moves
 
     def _damped(self, profile: Array, responses: Array) -> Array:

@@ -98,7 +98,7 @@ def _conclude(traced: TracedGame, profile: Array, groups: list[Findings]) -> Che
 
 
 def _immovable_excess(floor: Floor, signals: Array) -> Array:
-    """The excess of shared constraints whose coefficients are all zero, and which therefore no player sees."""
+    """The excess of shared constraints that no player sees, because their coefficients are all zero."""
     shared = floor.traced.shared
     appraisal = floor.appraise(signals, np.zeros(len(shared)))
     seen = {label for form in floor.traced.templates for label in form.labels}

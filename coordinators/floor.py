@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -86,7 +87,9 @@ class Floor:
             own = {name: behaviors[name] for name in members.names if name in behaviors}
             agent = partial(PlayerAgent, seat.template, members, shapes, player.maximizes, own, seed)
             hosts.setdefault(seat.host, {})[seat.number] = agent
-        self._operator = {_OPERATOR: partial(MarketOperator, traced.templates, traced.tables, traced.shared)}
+        self._operator: dict[str, Any] = {
+            _OPERATOR: partial(MarketOperator, traced.templates, traced.tables, traced.shared)
+        }
         factories: dict[str, Any] = {name: partial(Host, agents) for name, agents in hosts.items()}
         self.places = stage.spawn(factories | (self._operator if len(traced.shared) else {}))
         stage.emit(ActorsStarted(players, dict(self.places)))
@@ -150,7 +153,7 @@ def seating(traced: TracedGame, hosts: int) -> list[Seat]:
     for group, (template, table) in enumerate(zip(traced.templates, traced.tables, strict=True)):
         host_of = np.arange(first, first + len(table)) * hosts // players
         cuts = [0, *(np.flatnonzero(np.diff(host_of)) + 1).tolist(), len(table)]
-        for begin, end in zip(cuts, cuts[1:], strict=False):
+        for begin, end in pairwise(cuts):
             host = f"player {table.names[begin]}" if hosts == players else f"host {host_of[begin] + 1}"
             entries = slice(*(int(traced.offsets[group]) + row * template.width for row in (begin, end)))
             seats.append(Seat(len(seats), host, group, template, slice(begin, end), first + begin, entries))

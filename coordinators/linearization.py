@@ -72,7 +72,9 @@ class Linearization:
     @cached_property
     def priced_signals(self) -> Array:
         """1 for each signal that a shared constraint reads, and 0 for the others."""
-        return 1.0 * np.isin(np.arange(self._traced.signals), self.appraisal.excess_by_signals.columns)
+        return np.isin(np.arange(self._traced.signals), self.appraisal.excess_by_signals.columns).astype(
+            float
+        )
 
     @cached_property
     def excess_size(self) -> Array:

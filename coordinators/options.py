@@ -29,7 +29,7 @@ class BestResponseOptions(MethodOptions):
         default=None,
         ge=0,
         lt=1,
-        description="The share of its old strategy that a player keeps. By default it rises from 0 as needed.",
+        description="The share of its old strategy that a player keeps. By default it rises as needed.",
     )
 
 

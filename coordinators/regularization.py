@@ -72,7 +72,9 @@ class Regularization:
             if residual <= self._options.tolerance:
                 return state
             directions = [self._descent(x, gradient, residual) for gradient in prediction.gradients]
-            length = self._options.relaxation * prediction.gap / sum(self._metric @ d**2 for d in directions)
+            length = (
+                self._options.relaxation * prediction.gap / np.sum([self._metric @ d**2 for d in directions])
+            )
             proposals = [self._project(x + length * direction, x)[0] for direction in directions]
             if self._options.tangent_cone and prediction.gap > 1e3 * self._noise(linear):
                 proposals = self._unjammed(x, prediction, length, proposals)
@@ -90,7 +92,9 @@ class Regularization:
         """
         aim = min(1.0, self._options.relaxation) * prediction.gap
         for _ in range(30):
-            closed = sum(g @ (x - there) for g, there in zip(prediction.gradients, proposals, strict=True))
+            closed = float(
+                sum(g @ (x - there) for g, there in zip(prediction.gradients, proposals, strict=True))
+            )
             if not 0 < closed < aim / 2:
                 break
             length *= aim / closed
@@ -120,7 +124,7 @@ class Regularization:
         return Prediction(y, prices, gap, (own + self._spillover(at_x, at_y), own))
 
     def _predict_coordinator(self, linear: Linearization, prices: Array) -> Prediction:
-        """Problem (6), by projected gradient steps. Only the players know their costs, so they supply the gradients."""
+        """Problem (6), by projected gradient steps. The players supply the gradients of their costs."""
         x, anderson = linear.signals.profile, Anderson(20)
         own = self._gradient(self._evaluate(linear.signals, x))
         trial, gradient, length = x, own, 1 / (2 + (self._pull / self._metric).max())
@@ -171,13 +175,13 @@ class Regularization:
     def _saving(
         self, before: list[Evaluation], after: list[Evaluation], slope: Array, x: Array, y: Array
     ) -> float:
-        """Over short moves, costs cancel to rounding error, and the mean slope gives their difference better."""
+        """Over short moves, costs cancel to rounding error, so the mean slope gives their difference."""
         if self._traced.distance(x, y) < 1e-4:
             return float(slope @ (x - y))
         return float(sum((old.cost - new.cost).sum() for old, new in zip(before, after, strict=True)))
 
     def _sharpened(self, gap: float, linear: Linearization, y: Array, prices: Array, change: Array) -> float:
-        """The gap is of second order in the move, so first-order errors in feasibility must be kept out of it."""
+        """The gap is of second order in the move, so first-order errors in feasibility are taken out."""
         x = linear.signals.profile
         gap -= float(
             prices @ self._floor.appraise(self._floor.publish(y, relaxed=True).values, prices).excess
@@ -228,7 +232,7 @@ class Regularization:
         return self._traced.join([each.gradient for each in evaluations])
 
     def _spillover(self, first: list[Evaluation], second: list[Evaluation]) -> Array:
-        """The derivative, by each player's variables, of the rivals' costs in `first` less those in `second`."""
+        """The rivals' costs in `first` less those in `second`, differentiated by each player's variables."""
         traced, total, own = self._traced, np.zeros(self._traced.signals), []
         for form, one, other in zip(traced.templates, first, second, strict=True):
             difference = one.externality - other.externality

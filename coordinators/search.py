@@ -92,7 +92,8 @@ class _Search:
                 ):
                     start = last.check.escape
                 self._progress.note(
-                    f"{last.method.name} gave up: {last.ending.reason}. Trying {method.name}{' from another start' * scatter}."
+                    f"{last.method.name} gave up: {last.ending.reason}. "
+                    f"Trying {method.name}{' from another start' * scatter}."
                 )
             attempt = self._pursue(method, start, method.name)
             if attempt.succeeded:

@@ -48,9 +48,8 @@ def summarize(
     if concept == "generalized" and len(traced.shared):
         sentences.append(_GENERALIZED)
     if first.succeeded and asked.starts > 1:
-        sentences.append(
-            f"{asked.starts} starts led to {len(found)} distinct equilibri{'um' if len(found) == 1 else 'a'}; there may be others."
-        )
+        count = "one equilibrium" if len(found) == 1 else f"{len(found)} distinct equilibria"
+        sentences.append(f"{asked.starts} starts led to {count}; there may be others.")
     return Result(
         kind="nash",
         method=first.method.name,
@@ -75,15 +74,18 @@ def _verdict(attempt: Attempt, asked: Method) -> str:
         case "unbounded":
             return f"At the last profile, {reason}. Bound its variables, or check the signs in its objective."
         case "cycling":
-            return f"No equilibrium was reached: {reason}. There may be none in pure strategies; try {other}other starts."
+            return (
+                f"No equilibrium was reached: {reason}. There may be none in pure strategies; "
+                f"try {other}other starts."
+            )
         case "interrupted":
             return "The run was interrupted; the strategies are those of the last iteration."
         case "failed":
             return f"The run failed: {reason}."
         case _:
             return (
-                f"{name} reached no equilibrium: {reason}. There may be none; try {other}other `start` values, "
-                "or more `starts` or `max_iterations`."
+                f"{name} reached no equilibrium: {reason}. There may be none; "
+                f"try {other}other `start` values, or more `starts` or `max_iterations`."
             )
 
 

@@ -76,7 +76,7 @@ class ScenarioFile:
         version, kind = data.get("format", SCENARIO_FORMAT), data.get("kind", "nash")
         if isinstance(version, int) and version > SCENARIO_FORMAT:
             raise InputError(
-                f"this Equiplay reads format {SCENARIO_FORMAT}, and the file has {version}. Upgrade Equiplay.",
+                f"this Equiplay reads format {SCENARIO_FORMAT}, and the file has {version}. Upgrade it.",
                 ("format",),
             )
         if kind not in _KINDS:

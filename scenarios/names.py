@@ -75,9 +75,8 @@ class Scope:
         if key := _key(name, space.expressions):
             return space.expression(key)
         if name in space.players:
-            raise InputError(
-                f"'{name}' is a player. Name one of its variables, as in {name}.{next(iter(formulas_of(space.players[name])), 'x')}."
-            )
+            example = next(reversed(list(formulas_of(space.players[name]))), "x")
+            raise InputError(f"'{name}' is a player. Name one of its variables, as in {name}.{example}.")
         owner = next((player for player, each in space.players.items() if name in formulas_of(each)), None)
         known = [*own, *space.parameters, *space.expressions]
         raise InputError(
@@ -92,7 +91,8 @@ class Scope:
             if name == "T":
                 return self.name(owner).T
             raise InputError(
-                f"unknown player '{owner}'. {suggestion(owner, space.players)} One member of a group is read as group.{name}[0]."
+                f"unknown player '{owner}'. {suggestion(owner, space.players)} "
+                f"One member of a group is read as group.{name}[0]."
             )
         if (player, name) in space.unreadable:
             raise space.unreadable[player, name]

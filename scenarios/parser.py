@@ -115,8 +115,8 @@ class _Reader:
             case _:
                 pass
         raise InputError(
-            f"'{_undisguised(ast.unparse(tree)):.80}' is not allowed in a formula. Use numbers, names, lists, "
-            f"indices, + - * / ^ @ and the functions {', '.join(_FUNCTIONS)}."
+            f"'{_undisguised(ast.unparse(tree)):.80}' is not allowed in a formula. Use numbers, names, "
+            f"lists, indices, + - * / ^ @ and the functions {', '.join(_FUNCTIONS)}."
         )
 
     def _chain(self, tree: ast.expr) -> Formula:

@@ -12,8 +12,8 @@ SCENARIO_FORMAT = 1
 M = TypeVar("M", bound=BaseModel)
 
 
-def _checked(*kinds: str) -> Any:
-    """A value of one of these JSON types, checked here so that a mistake gives one message and not one a type."""
+def _one_of(*kinds: str) -> BeforeValidator:
+    """Admit a value of one of these JSON types. A union would give one message for each type."""
     types = {"number": int | float, "integer": int, "string": str, "array": list}
     words = {"number": "a number", "integer": "a whole number", "string": "a formula", "array": "a list"}
 
@@ -24,12 +24,13 @@ def _checked(*kinds: str) -> Any:
             raise ValueError("Input should be a number")
         return value
 
-    return Annotated[Any, BeforeValidator(check), WithJsonSchema({"type": list(kinds)})]
+    shown = Annotated[Any, WithJsonSchema({"type": list(kinds)})]
+    return BeforeValidator(check, json_schema_input_type=shown)
 
 
-Numbers: Any = _checked("number", "array")
-Expression: Any = _checked("number", "string", "array")
-Count: Any = _checked("integer", "string")
+Numbers = Annotated[Any, _one_of("number", "array")]
+Expression = Annotated[Any, _one_of("number", "string", "array")]
+Count = Annotated[Any, _one_of("integer", "string")]
 TableSource = Annotated[Any, WithJsonSchema({"type": ["string", "array"], "items": {"type": "object"}})]
 
 

@@ -18,7 +18,7 @@ _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}}") for mark in
 
 @dataclass
 class Table:
-    """Columns of numbers, and `name`. A column that cannot be read is an error only once a formula uses it."""
+    """Columns of numbers, and `name`. A column that cannot be read is an error only if a formula uses it."""
 
     rows: int
     columns: dict[str, list[Any]] = field(default_factory=dict)
@@ -65,7 +65,8 @@ def from_csv(content: bytes, source: str) -> Table:
             for place, cell in enumerate(cells)
         ):
             raise InputError(
-                "the row has more cells than the header has names. With decimal commas, separate cells by semicolons.",
+                "the row has more cells than the header has names. "
+                "With decimal commas, separate cells by semicolons.",
                 source=f"{source}:{line}",
             )
     columns = {
@@ -144,7 +145,10 @@ def _number(cell: str, marks: set[str], key: str, source: str, line: int) -> flo
     text = cell if cell.isascii() else plain_signs(cell).strip()
     mark = "," if "," in text else "."
     if marks != {mark} and _GROUPED[mark].fullmatch(text):
-        problem = f"holds {cell}, where '{mark}' may mark decimals or thousands. Write {text}0 or {text.replace(mark, '')}."
+        problem = (
+            f"holds {cell}, where '{mark}' may mark decimals or thousands. "
+            f"Write {text}0 or {text.replace(mark, '')}."
+        )
     elif _NUMBER.fullmatch(text := text.replace(mark, ".")) and math.isfinite(value := float(text)):
         return value
     elif cell:

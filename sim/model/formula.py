@@ -32,8 +32,8 @@ class Formula:
     """An array-valued expression in the players' variables. Combine formulas as you would NumPy arrays.
 
     The leaves are `constant`, `variable` (one player's), `members` (a variable over a whole group) and
-    `column` (a number that differs from member to member); tracing adds `total`. `owners` names whose leaves occur, and
-    `rows` names the group that the leading axis runs over, if there is one.
+    `column` (a number that differs from member to member); tracing adds `total`. `owners` names whose
+    leaves occur, and `rows` names the group that the leading axis runs over, if there is one.
     """
 
     __slots__ = ("args", "data", "depth", "key", "op", "owners", "rows", "shape", "varies")

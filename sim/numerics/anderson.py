@@ -40,7 +40,8 @@ class Anderson:
         self.extrapolated = len(self._pairs) > 1 and self._rest < 0
         if not self.extrapolated:
             return image
-        images, residuals = (np.diff(np.array(side), axis=0).T for side in zip(*self._pairs, strict=True))
+        pairs: Array = np.array(self._pairs)
+        images, residuals = (pairs[1:] - pairs[:-1]).transpose(1, 2, 0)
         residuals, target = weights[:, None] * residuals, weights * residual
         # The ridge keeps a steady drift, whose residuals all but repeat, from being extrapolated to infinity.
         ridge = 1e-6 * np.linalg.norm(target) * np.eye(residuals.shape[1])

@@ -45,9 +45,7 @@ class Osqp:
         self._scales: Scales | None = None
 
     def solve(self, here: Local, limits: Limits, scales: Scales) -> Verdict | None:
-        """Solve the quadratic program that `here` describes; None when it is not convex or stays undecided."""
-        import osqp
-
+        """Solve the quadratic program that `here` describes; None if it is not convex or stays undecided."""
         matrices = np.concatenate([here.hessian.values[0], here.jacobian.values[0]])
         if not np.isfinite(np.concatenate([matrices, here.gradient, here.rows])).all():
             return None
@@ -68,7 +66,7 @@ class Osqp:
             u=np.concatenate([(limits.row_upper + offset) / scales.rows, limits.upper / scales.size]),
         )
         answer = self._solver.solve(raise_error=False)
-        if answer.info.status_val != osqp.SolverStatus.OSQP_SOLVED:
+        if answer.info.status != "solved":
             # OSQP's verdicts of infeasibility hold only to a tolerance, so IPOPT has the last word.
             self._scales = None
             return None

@@ -13,7 +13,7 @@ Complementarity = Callable[[Array, Array], tuple[Array, Array, Array]]
 
 
 def minimum(a: Array, b: Array) -> tuple[Array, Array, Array]:
-    return np.minimum(a, b), 1.0 * (a < b), 1.0 * (a >= b)
+    return np.minimum(a, b), (a < b).astype(float), (a >= b).astype(float)
 
 
 def fischer_burmeister(a: Array, b: Array) -> tuple[Array, Array, Array]:

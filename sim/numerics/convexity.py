@@ -94,7 +94,7 @@ def is_semidefinite(least: Array, most: Array) -> Mask:
         # Scaled to a unit diagonal, so that the variables' units do not hide a negative direction.
         scale = 1 / np.sqrt(diagonal[:, :, None] * diagonal[:, None, :])
         middle, radius = (np.where(part == 0, 0.0, part * scale) for part in (middle, radius))
-    sound = (diagonal >= 0).all(axis=1) & np.isfinite(middle + radius).all(axis=(1, 2))
+    sound = np.asarray((diagonal >= 0).all(axis=1) & np.isfinite(middle + radius).all(axis=(1, 2)))
     smallest = np.linalg.eigvalsh(np.where(sound[:, None, None], middle, 0.0))[:, 0]
     return sound & (smallest - radius.sum(axis=2).max(axis=1) >= -1e-13 * least.shape[1])
 

@@ -31,7 +31,7 @@ class Blocks:
         return _row_sums(self.values * vectors[:, self.columns], self.rows, self.shape[0])
 
     def transposed(self) -> Blocks:
-        return Blocks(self.shape[::-1], self.columns, self.rows, self.values)
+        return Blocks((self.shape[1], self.shape[0]), self.columns, self.rows, self.values)
 
     def magnitudes(self) -> Blocks:
         """Absolute values, with zero in place of those that are not finite."""
@@ -56,7 +56,7 @@ class Kernel:
         self.function = casadi.Function("kernel", list(inputs), [*map(casadi.densify, vectors), *matrices])
         self._widths = [symbol.numel() for symbol in inputs]
         self._entries = [self.function.nnz_out(index) for index in range(self.function.n_out())]
-        self._patterns = [
+        self._patterns: list[Any] = [
             (matrix.shape, *(np.array(side, dtype=np.intp) for side in matrix.sparsity().get_triplet()))
             for matrix in matrices
         ]
@@ -75,13 +75,13 @@ class Kernel:
         ]
         results = [np.empty((count, entries)) for entries in self._entries]
         for index, argument in enumerate(held):
-            buffer.set_arg(index, memoryview(argument))
+            buffer.set_arg(index, argument.data)
         for index, result in enumerate(results):
-            buffer.set_res(index, memoryview(result.reshape(-1)))
+            buffer.set_res(index, result.reshape(-1).data)
         evaluate()
         vectors = len(results) - len(self._patterns)
         matrices = zip(self._patterns, results[vectors:], strict=True)
-        return [*results[:vectors], *(Blocks(*pattern, values) for pattern, values in matrices)]
+        return [*results[:vectors], *(Blocks(*pattern, values=values) for pattern, values in matrices)]
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_prepared": None}

@@ -69,7 +69,7 @@ def embedded_ray() -> Iterator[None]:
                 from ray._private import ray_constants
 
                 # Read once, on import, which may have happened before the environment was set.
-                vars(ray_constants)["ENABLE_RAY_CLUSTER"] = False
+                ray_constants.ENABLE_RAY_CLUSTER = False
                 ray.init(address="local", include_dashboard=False, _temp_dir=scratch, **_QUIET)
         finally:
             heads = set(psutil.Process().children()) - earlier

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import ray
-from ray import cloudpickle
+from ray.cloudpickle import cloudpickle
 from ray.exceptions import RayError
 from threadpoolctl import threadpool_limits
 
@@ -135,8 +135,8 @@ def direct(
     job: Callable[[Stage], T], surroundings: Surroundings, listener: Listener, stop: threading.Event
 ) -> T:
     """Start the coordinator's actor and relay its events until it returns."""
-    remote: Any = ray.remote(num_cpus=0, max_concurrency=2)(Coordinator)
-    coordinator = remote.remote(surroundings)
+    remote: Any = ray.remote(Coordinator)
+    coordinator = remote.options(num_cpus=0, max_concurrency=2).remote(surroundings)
     try:
         outcome, done = coordinator.run.remote(cloudpickle.dumps(job)), False
         while not done:

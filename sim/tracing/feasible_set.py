@@ -69,7 +69,7 @@ class FeasibleSet:
         self._unit = np.concatenate([table.unit.ravel() for table in tables])
 
     def project(self, target: Array, metric: Array, near: Array) -> tuple[Array, Array] | None:
-        """The nearest feasible profile and the shared constraints' multipliers. The search starts at `near`."""
+        """The nearest feasible profile and the shared constraints' multipliers, searched from `near`."""
         point, unit = self._extend(near)
         limits = Limits(
             self._lower, self._upper, np.where(self._equal, 0.0, -np.inf), np.zeros(len(self._equal))
@@ -77,7 +77,7 @@ class FeasibleSet:
         return self._read(self._projection.solve(point, np.concatenate([target, metric]), limits, unit))
 
     def project_direction(self, profile: Array, direction: Array, metric: Array, margin: float) -> Array:
-        """The nearest direction in the tangent cone. Constraints within the relative `margin` count as tight."""
+        """The nearest direction in the tangent cone. Rows within the relative `margin` count as tight."""
         point, unit = self._extend(profile)
         rows, scale = self._rows_at(point, unit)
         reach = margin * np.maximum(np.abs(point), unit)
@@ -94,7 +94,7 @@ class FeasibleSet:
         return direction if found is None else found[0]
 
     def conflict(self, starts: list[Array]) -> Conflict | None:
-        """None when a feasible profile turns up from one of the starts, or when the search is inconclusive."""
+        """None when a feasible profile turns up from one of the starts, or the search is inconclusive."""
         count, proven = self._stated.numel(), self._is_convex()
         least: Array | None = None
         for start in starts[: 1 if proven else None] if count else []:

@@ -92,9 +92,7 @@ def natural_units(traced: TracedGame) -> tuple[Members, ...]:
             for values, blocks in ((slope, hessian), (rows, jacobian)):
                 reach = np.abs(values[:, blocks.rows] / blocks.values)
                 own = (blocks.rows == blocks.columns) | (blocks is jacobian)
-                np.minimum.at(
-                    nearest, (slice(None), blocks.columns), np.where((reach > 1e-12) & own, reach, np.inf)
-                )
+                np.minimum.at(nearest.T, blocks.columns, np.where((reach > 1e-12) & own, reach, np.inf).T)
         nearest = np.maximum(nearest, 1e-2 * np.median(nearest.clip(max=1.0), axis=0))
         width = table.upper - table.lower
         tables.append(replace(table, unit=np.minimum(nearest, np.where(width > 0, width, 1.0)).clip(max=1.0)))
