@@ -6,7 +6,7 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -96,6 +96,7 @@ def _supervise(
     try:
         with (
             _stop_on_signals() as stop,
+            redirect_stdout(sys.stderr),  # standard output is for the result alone
             watch(Console(stderr=True, markup=False, highlight=False), title) as view,
         ):
 

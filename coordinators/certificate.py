@@ -34,9 +34,8 @@ class Check:
 
 def check(floor: Floor, profile: Array, tolerance: float) -> Check:
     traced = floor.traced
-    outside = (
-        np.maximum(traced.lower - profile, profile - traced.upper) / traced.size(profile) * traced.is_decision
-    )
+    beyond = np.maximum(traced.lower - profile, profile - traced.upper)
+    outside = np.where(traced.is_decision, beyond / traced.size(profile), 0.0)
     if np.nanmax(outside, initial=0.0) > tolerance:
         return _unchecked(
             f"The strategy of {traced.names[traced.owner[np.nanargmax(outside)]]} is outside its bounds."

@@ -50,6 +50,7 @@ class Program:
         """A local minimum from `start`. `unit` is the least size that each variable is measured against.
 
         Each `client` keeps its own warm workspace, so its answers do not depend on who else is served.
+        Without a client, the solve starts cold.
         """
 
         def local(x: Array, multipliers: Array) -> Local:
@@ -74,7 +75,8 @@ class Program:
                 scales = scales_at(here, unit)
                 verdict: Verdict | None = None
                 if self.is_quadratic and attempt == 0:
-                    verdict = self._workspaces.setdefault(client, Osqp()).solve(here, limits, scales)
+                    workspace = Osqp() if client is None else self._workspaces.setdefault(client, Osqp())
+                    verdict = workspace.solve(here, limits, scales)
                 if verdict is None:
                     verdict = self._ipopt.solve(here.x, context, limits, scales)
                 point = np.clip(verdict.x, limits.lower, limits.upper)

@@ -11,7 +11,9 @@ import threading
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 import psutil
 
@@ -73,7 +75,8 @@ def embedded_ray() -> Iterator[None]:
                 ray.init(address="local", include_dashboard=False, _temp_dir=scratch, **_QUIET)
         finally:
             heads = set(psutil.Process().children()) - earlier
-        yield
+        with _muted():
+            yield
     finally:
         _shut_down(heads)
         shutil.rmtree(scratch, ignore_errors=True)
@@ -98,9 +101,21 @@ def joined_ray(address: str) -> Iterator[None]:
         except Exception as error:
             raise InputError(f"the Ray cluster at '{address}' cannot be joined: {error}") from None
     try:
-        yield
+        with _muted():
+            yield
     finally:
         ray.shutdown()
+
+
+@contextmanager
+def _muted() -> Iterator[None]:
+    """Ray reports a lost worker on standard output whatever its log settings say."""
+    worker: Any = import_module("ray._private.worker")
+    printer, worker.print_to_stdstream = getattr(worker, "print_to_stdstream", None), lambda *_, **__: None
+    try:
+        yield
+    finally:
+        worker.print_to_stdstream = printer
 
 
 @contextmanager

@@ -60,7 +60,8 @@ def _collect(references: list[Any]) -> list[Any]:
     try:
         replies = ray.get(references)
     except RayError as error:
-        raise RunError(f"an actor was lost and could not be replaced: {str(error).splitlines()[0]}") from None
+        reason = str(error).splitlines()[0].rstrip(".")
+        raise RunError(f"an actor was lost and could not be replaced ({reason})") from None
     for reply in replies:
         if isinstance(reply, _Raised):
             raise reply.error

@@ -1,0 +1,33 @@
+"""Cournot with isoelastic demand, nonlinear costs and a shared cap, for many firms."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from measure import Figure, cost_of
+
+from equiplay.coordinators import solve
+from equiplay.sim import Market
+
+
+def solve_market(count: int) -> None:
+    random, market = np.random.default_rng(0), Market()
+    cost, beta = random.uniform(2, 10, count), random.uniform(0.8, 1.2, count)
+    firms = market.group("firm", table={"cost": cost, "beta": beta})
+    q, power = firms.variable("q", lower=0, start=10), (firms.beta + 1) / firms.beta
+    price = market.report("price", (1000 * count / q.sum()) ** (1 / 1.1))
+    firms.maximize((price - firms.cost) * q - 5 ** (-1 / firms.beta) * q**power / power)
+    market.share("cap", q.sum() <= 15 * count)
+    result = solve(market.build())
+
+    made = np.array([strategy["q"] for strategy in result.strategies.values()])
+    margin = result.expressions["price"] * (1 - made / made.sum() / 1.1) - cost - (made / 5) ** (1 / beta)
+    assert result.ok and result.certificate.level == "global"
+    assert np.allclose(margin, result.shadow_prices["cap"]) and np.isclose(made.sum(), 15 * count)
+
+
+def figures() -> Iterator[Figure]:
+    small, large = cost_of(solve_market, 1_000), cost_of(solve_market, 10_000)
+    ratio, case = large.seconds / small.seconds, "Nonlinear Cournot with a cap, 10,000 firms"
+    yield Figure(f"{case}: memory", f"{large.megabytes:.0f} MB", "under 500 MB", large.megabytes < 500)
+    times = f"{ratio:.1f} times ({large.seconds:.2f} s, {small.seconds:.2f} s)"
+    yield Figure(f"{case}: time against 1,000", times, "at most 12 times", ratio <= 12)

@@ -1,0 +1,21 @@
+"""Run every benchmark, or those named, and print each figure beside its target."""
+
+import sys
+
+import cournot
+from measure import Figure
+
+SUITES = {"cournot": cournot.figures}
+
+
+def main() -> int:
+    figures: list[Figure] = []
+    for name in sys.argv[1:] or SUITES:
+        for figure in SUITES[name]():
+            print(figure, flush=True)
+            figures.append(figure)
+    return 0 if all(figure.is_met for figure in figures) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

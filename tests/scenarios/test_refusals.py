@@ -1,0 +1,72 @@
+from pathlib import Path
+
+import pytest
+from games import written
+
+from equiplay.scenarios import load
+from equiplay.sim import InputError
+
+GAME = """
+parameters: {{cost: 4}}
+players:
+  north:
+    variables: {{q: {variable}}}
+    {sense}: {objective}
+{extra}
+"""
+
+
+def refusal(variable="{lower: 0}", sense="maximize", objective="(10 - q - cost)*q", extra="", overrides=None):
+    with pytest.raises(InputError) as caught:
+        load(written(GAME.format(**locals())), overrides)
+    return str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("mistake", "says"),
+    [
+        (
+            {"objective": "(10 - cots)*q"},
+            "game.yaml:6: players.north.maximize: unknown name 'cots'. Did you mean 'cost'?",
+        ),
+        (
+            {"sense": "maximze"},
+            "game.yaml:6: players.north.maximze: unknown key 'maximze'. Did you mean 'maximize'?",
+        ),
+        (
+            {"variable": "{lower: 2, upper: 1}"},
+            "game.yaml:5: players.north.variables.q: lower (2) is above upper (1)",
+        ),
+        ({"variable": "{size: 2}"}, "must be a single number"),
+        ({"objective": "2q"}, "as in 2*q"),
+        ({"objective": "9^9^9*q"}, "no finite value"),
+        ({"objective": "ln(q)"}, "Did you mean 'log'?"),
+        ({"objective": "south.q*q"}, "unknown player 'south'"),
+        ({"objective": "-" * 500 + "q"}, "nested"),
+        ({"extra": "  north: {}"}, "game.yaml:7: the key 'north' appears twice"),
+        ({"extra": "shared: {cap: north.q < 1}"}, "Compare two sides with <=, >= or =="),
+        ({"extra": "shared: {cap: q <= 1}"}, "Did you mean 'north.q'?"),
+        ({"extra": "expressions: {a: b, b: a}"}, "a -> b -> a"),
+        ({"extra": "method: {name: newtn}"}, "Did you mean 'newton'?"),
+        ({"extra": "method: {name: newton, damping: 0.5}"}, "unknown key 'damping'"),
+        ({"extra": "format: 2"}, "Upgrade"),
+        ({"extra": "seed: [1"}, "not valid YAML"),
+        ({"overrides": {"parameters.cots": 5}}, "Did you mean 'cost'?"),
+        ({"overrides": {"players.nort.weight": 5}}, "Did you mean 'north'?"),
+    ],
+)
+def test_a_mistake_gets_one_message_that_names_its_cause(mistake, says):
+    assert says in refusal(**mistake)
+
+
+@pytest.mark.parametrize(
+    "code",
+    ["__import__('os').mkdir('ran')", "q.__class__", "(lambda: q)()", "!!python/object/apply:os.mkdir [ran]"],
+)
+def test_a_file_never_runs_code(code):
+    assert refusal(objective=code).startswith("game.yaml:6") and not Path("ran").exists()
+
+
+def test_aliases_cannot_blow_up_a_small_file():
+    levels = "".join(f"a{level}: &a{level} [{', '.join([f'*a{level - 1}'] * 9)}]\n" for level in range(1, 12))
+    assert "aliases" in refusal(extra=f"a0: &a0 [1]\n{levels}")
