@@ -22,7 +22,8 @@ def solve_market(count: int) -> None:
     made = np.array([strategy["q"] for strategy in result.strategies.values()])
     margin = result.expressions["price"] * (1 - made / made.sum() / 1.1) - cost - (made / 5) ** (1 / beta)
     assert result.ok and result.certificate.level == "global"
-    assert np.allclose(margin, result.shadow_prices["cap"]) and np.isclose(made.sum(), 15 * count)
+    assert np.abs(np.minimum(made, result.shadow_prices["cap"] - margin)).max() < 1e-7
+    assert np.isclose(made.sum(), 15 * count)
 
 
 def figures() -> Iterator[Figure]:
