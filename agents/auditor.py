@@ -10,7 +10,7 @@ from ..sim.numerics.kernel import Blocks, Kernel, casadi, depends, magnitude, st
 from ..sim.numerics.scalar_search import ScalarSearch
 from ..sim.numerics.tape import Tape
 from .calculus import Calculus
-from .messages import Audit, Findings, Outcome
+from .messages import Audit, Differentiate, Findings, Outcome
 from .subproblem import Subproblem
 
 _BLUR = 1e-2
@@ -119,6 +119,22 @@ class Auditor:
     @cached_property
     def _search(self) -> ScalarSearch:
         return ScalarSearch(self._x, self._context, self._calculus.parts.exact_cost)
+
+
+class ConditionAuditor:
+    """For a follower who has no payoff to gain: how far it is from its complementarity conditions."""
+
+    def __init__(self, calculus: Calculus) -> None:
+        self._calculus = calculus
+
+    def audit(self, message: Audit) -> Findings:
+        calculus, x = self._calculus, message.situation.x
+        here = calculus.differentiate(Differentiate(message.situation, np.empty((len(x), 0)), None))
+        size, members = calculus.size(x), calculus.members
+        push = np.where(here.force == 0, 0.0, -here.force / here.slope)
+        violation = np.abs(np.clip(push, (members.lower - x) / size, (members.upper - x) / size))
+        nothing, done = np.zeros(len(x)), np.ones(len(x), dtype=bool)
+        return Findings(nothing, nothing, x, done, done, np.nan_to_num(violation, nan=np.inf))
 
 
 def _allowance(

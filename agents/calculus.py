@@ -101,7 +101,7 @@ class Calculus:
             symbols("multipliers", rows.numel()),
             symbols("prices", terms.numel()),
         )
-        gradient = weight * casadi.gradient(parts.cost, x)
+        gradient = weight * parts.force
         force = gradient + casadi.gradient(
             casadi.dot(multipliers, rows) + casadi.dot(prices, terms) * common, x
         )

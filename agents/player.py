@@ -1,6 +1,7 @@
 """A player's actor. It may seat several members of one group, whose formulas it evaluates as a batch."""
 
 import copy
+import math
 import traceback
 import zlib
 from collections.abc import Mapping
@@ -13,7 +14,7 @@ from ..sim.model.arrays import Array, Indices
 from ..sim.model.errors import RunError
 from ..sim.model.formula import Shape, describe
 from ..sim.tracing.template import Members, Template
-from .auditor import Auditor
+from .auditor import Auditor, ConditionAuditor
 from .behaviors.base import Action, Behavior, Observation
 from .behaviors.best_response import BestResponse
 from .calculus import Calculus
@@ -44,7 +45,9 @@ class PlayerAgent:
         return Subproblem(self._template, self._members, self._calculus.parts, self._seed)
 
     @cached_property
-    def _auditor(self) -> Auditor:
+    def _auditor(self) -> Auditor | ConditionAuditor:
+        if not self._template.optimizes:
+            return ConditionAuditor(self._calculus)
         return Auditor(self._calculus, self._subproblem)
 
     def handle(self, message: Contribute | Evaluate | Differentiate | Act | RespondToPrices | Audit) -> Any:
@@ -124,8 +127,9 @@ class PlayerAgent:
     def _as_action(self, x: Array) -> Action:
         action, place = {}, 0
         for name, shape in self._shapes.items():
-            action[name] = x[place : place + shape[0]].copy() if shape else float(x[place])
-            place += shape[0] if shape else 1
+            size = math.prod(shape)
+            action[name] = x[place : place + size].reshape(shape).copy() if shape else float(x[place])
+            place += size
         return action
 
     def _as_vector(self, action: Action) -> Array:

@@ -12,6 +12,7 @@ from ..sim.numerics.active_set import Limits
 from ..sim.numerics.convexity import Convexity
 from ..sim.numerics.kernel import Kernel, casadi, depends, stack, symbols
 from ..sim.numerics.program import Program, Solution
+from ..sim.numerics.sampling import scatter
 from ..sim.tracing.template import Members, Parts, Template
 from .messages import Outcome
 
@@ -136,15 +137,9 @@ class Subproblem:
         if not count:
             return np.empty((0, len(x)))
         members = self._members
-        lower, upper = members.lower[member], members.upper[member]
         random = np.random.default_rng([self._seed, zlib.crc32(members.names[member].encode()), auditing])
-        shape = _SAMPLES * count, len(x)
-        reach = np.maximum(np.abs(x), members.unit[member]) * 10 ** random.uniform(-2, 3, (shape[0], 1))
-        points = x * (random.random((shape[0], 1)) < 0.8) + reach * random.standard_normal(shape)
-        boxed = np.isfinite(upper - lower) & (random.random((shape[0], 1)) < 0.7)
-        points = np.clip(
-            np.where(boxed, lower + (upper - lower) * random.uniform(-0.1, 1.1, shape), points), lower, upper
-        )
+        box = members.lower[member], members.upper[member]
+        points = scatter(random, x, *box, members.unit[member], _SAMPLES * count)
         contexts = np.broadcast_to(context, (len(points), len(context)))
         costs, violations = self._judge(member, points, contexts, excess)
         # The best of each batch, so that the starts do not all crowd into one basin. Every other batch

@@ -3,9 +3,10 @@
 import sys
 
 import cournot
+import leaders
 from measure import Figure
 
-SUITES = {"cournot": cournot.figures}
+SUITES = {"cournot": cournot.figures, "leaders": leaders.figures}
 
 
 def main() -> int:

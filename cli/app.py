@@ -132,9 +132,9 @@ def init(name: Annotated[str, typer.Argument(help="A name from the catalogue.", 
 @app.command()
 def schema() -> None:
     """Print the JSON Schema of scenario files."""
-    from ..scenarios.schema import NashSpec
+    from ..scenarios.schema import json_schema
 
-    print(json.dumps(NashSpec.model_json_schema(), indent=2))
+    print(json.dumps(json_schema(), indent=2))
 
 
 def main() -> None:

@@ -7,6 +7,7 @@ from rich.table import Table
 
 from ..scenarios import catalog
 from ..scenarios.document import Document
+from ..scenarios.loading import ScenarioFile
 from ..sim.model.errors import InputError
 
 
@@ -21,8 +22,9 @@ def show_catalogue() -> None:
 
 def copy_scenario(name: str) -> None:
     path = catalog.named(name)
-    tables = [player.get("table") for player in Document(path).data["players"].values()]
-    sources = [path, *(path.parent / table for table in tables if isinstance(table, str))]
+    file = ScenarioFile(path)
+    file.read()
+    sources = [path, *(path.parent / written for written, _ in file.tables.values())]
     for source in sources:
         if Path(source.name).exists():
             raise InputError(

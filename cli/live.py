@@ -17,7 +17,7 @@ from .printing import number
 
 _BARS, _ASCII_BARS = "▁▂▃▄▅▆▇█", "_.-:=+*#"
 _KEPT = 400
-_OTHER_LINES = 12
+_OTHER_LINES = 13
 _LINE_SECONDS = 1.0
 
 
@@ -59,13 +59,11 @@ def _line(event: Event) -> str:
         case Noted(text):
             return text
         case Iterated():
-            return f"iteration {event.iteration}: {_measures(event)}"
+            return f"iteration {event.iteration}: {_measures({'residual': event.residual, **event.measures})}"
 
 
-def _measures(event: Iterated) -> str:
-    return ", ".join(
-        f"{name} {value:.1e}" for name, value in {"residual": event.residual, **event.measures}.items()
-    )
+def _measures(measures: dict[str, float]) -> str:
+    return ", ".join(f"{name} {value:.1e}" for name, value in measures.items())
 
 
 class LiveView:
@@ -112,7 +110,8 @@ class LiveView:
         ]
         if steps:
             lines += [
-                Text(f"iteration {steps[-1].iteration:,}  {_measures(steps[-1])}"),
+                Text(f"iteration {steps[-1].iteration:,}  residual {steps[-1].residual:.1e}"),
+                *([Text(f"          {_measures(steps[-1].measures)}")] if steps[-1].measures else []),
                 Text.assemble(
                     "residual  ",
                     (sparkline([each.residual for each in steps], width - 22, options.ascii_only), "cyan"),
@@ -165,7 +164,7 @@ class LiveView:
             cells = (
                 player.name,
                 strategy,
-                number(player.payoff),
+                "" if math.isnan(player.payoff) else number(player.payoff),
                 f"{player.solve_seconds * 1e3:.2g} ms",
                 place,
             )

@@ -39,6 +39,13 @@ def print_result(console: Console, title: str, result: Result) -> None:
         if len(found) > 1:
             console.print(f"\nEquilibrium {position} of {len(found)}", style="bold")
         _print_point(console, point)
+    if cycle := result.cycle:
+        rows = [
+            [str(step), name, _strategy(strategy)]
+            for step, strategies in enumerate(cycle, 1)
+            for name, strategy in strategies.items()
+        ]
+        _print_table(console, ["round of the cycle", "player", "strategy"], rows[:_MAX_ROWS], len(rows))
 
 
 def print_certificate(console: Console, certificate: Certificate) -> None:
@@ -47,6 +54,13 @@ def print_certificate(console: Console, certificate: Certificate) -> None:
     console.print(certificate.message)
     if deviation := certificate.deviation:
         console.print(f"Best deviation: {deviation.player} plays {_strategy(deviation.strategy)}")
+        for name, strategy in islice((deviation.response or {}).items(), _MAX_ENTRIES):
+            console.print(f"  and {name} answers {_strategy(strategy)}")
+    if certificate.stationarity:
+        kinds = ", ".join(
+            f"{name} {kind}" for name, kind in islice(certificate.stationarity.items(), _MAX_ROWS)
+        )
+        console.print(f"Stationarity: {kinds}{', ...' * (len(certificate.stationarity) > _MAX_ROWS)}")
 
 
 def _print_point(console: Console, point: Result | Equilibrium) -> None:
@@ -55,7 +69,7 @@ def _print_point(console: Console, point: Result | Equilibrium) -> None:
         [
             name,
             _strategy(strategy),
-            number(point.objectives[name]),
+            number(point.objectives[name]) if name in point.objectives else "",
             number(gaps[name], 2) if name in gaps else "",
         ]
         for name, strategy in islice(point.strategies.items(), _MAX_ROWS)
@@ -80,7 +94,9 @@ def _print_table(console: Console, heading: list[str], rows: list[list[str]], to
         return
     table = Table(box=None, pad_edge=False)
     for position, name in enumerate(heading):
-        table.add_column(name, justify="right" if position > 1 else "left", overflow="fold")
+        table.add_column(
+            name, justify="right" if position > 1 and name != "strategy" else "left", overflow="fold"
+        )
     for row in rows:
         table.add_row(*row)
     console.print()

@@ -67,9 +67,10 @@ def certify_profile(file: ScenarioFile, profile: Path, tolerance: float | None, 
             strategies,
             tolerance=tolerance or scenario.method.gap_tolerance,
             seed=scenario.seed,
+            branch_budget=getattr(scenario.method, "branch_budget", None),
         )
     if as_json:
-        print(to_json(kind="nash", certificate=certificate))
+        print(to_json(kind=scenario.game.kind, certificate=certificate))
     else:
         print_certificate(_console(), certificate)
     return 0 if certificate.level in ("global", "local") else 1
@@ -84,7 +85,7 @@ def _supervise(
     def aborted(status: Status, message: str) -> Result:
         certificate = Certificate("unchecked", "The run ended before the check.")
         return Result(
-            "nash",
+            scenario.game.kind,
             scenario.method.name,
             status,
             message,

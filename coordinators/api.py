@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from threading import Event as Flag
 from typing import Any
 
@@ -12,22 +13,26 @@ from ..agents.behaviors.base import Behavior
 from ..sim.model.arrays import Array
 from ..sim.model.errors import InputError, suggestion
 from ..sim.model.formula import describe
-from ..sim.model.game import NashGame
+from ..sim.model.game import Game, LeaderFollowerGame, NashGame
 from ..sim.model.result import Certificate, Result
 from ..sim.record.events import Listener
 from ..sim.runtime.interface import Runtime, Stage
 from ..sim.runtime.local import LocalRuntime
 from ..sim.tracing.assemble import trace
+from ..sim.tracing.hierarchy import TracedHierarchy, trace_hierarchy
 from ..sim.tracing.template import TracedGame
-from .certificate import check
-from .floor import Floor
+from .leaders import contest as leaders
+from .leaders.certificate import check_given
+from .leaders.hall import Hall
+from .nash.certificate import check
+from .nash.contest import NashContest
+from .nash.plan import plan_for
 from .options import Method, method_named
-from .plan import plan_for
-from .search import NashJob
+from .search import SearchJob
 
 
 def solve(
-    game: NashGame,
+    game: Game,
     method: Method | str = "auto",
     *,
     runtime: Runtime | None = None,
@@ -46,16 +51,23 @@ def solve(
 
 
 def certify(
-    game: NashGame, strategies: Mapping[str, Mapping[str, Any]], *, tolerance: float = 1e-6, seed: int = 0
+    game: Game,
+    strategies: Mapping[str, Mapping[str, Any]],
+    *,
+    tolerance: float = 1e-6,
+    seed: int = 0,
+    branch_budget: int | None = None,
 ) -> Certificate:
     """Check a profile, given as player -> variable -> value."""
     if not 0 < tolerance < 1:
         raise InputError(f"the tolerance must lie between 0 and 1, and it is {tolerance}.")
     traced = _traced(game)
-    profile = _profile(traced, strategies)
+    profile = _profile(traced.whole if isinstance(traced, TracedHierarchy) else traced, strategies)
 
     def job(stage: Stage) -> Certificate:
-        return check(Floor(stage, traced, {}, None, seed), profile, tolerance).certificate
+        if isinstance(traced, TracedHierarchy):
+            return check_given(Hall(traced, None, seed, stage), profile, tolerance, branch_budget).certificate
+        return check(NashContest(traced, {}, None, seed, stage).floor, profile, tolerance).certificate
 
     return LocalRuntime().run(job, lambda _: None, Flag())
 
@@ -74,7 +86,7 @@ class Prepared:
 
 
 def prepare(
-    game: NashGame, method: Method | str, actors: int | None, seed: int, behaviors: Mapping[str, Behavior]
+    game: Game, method: Method | str, actors: int | None, seed: int, behaviors: Mapping[str, Behavior]
 ) -> Prepared:
     started = time.perf_counter()
     options = method_named(method)() if isinstance(method, str) else method
@@ -84,11 +96,20 @@ def prepare(
         raise InputError(f"the seed cannot be negative, and it is {seed}.")
     traced = _traced(game)
     seated = _by_member(game, behaviors)
-    job = NashJob(traced, options, plan_for(traced, options, bool(seated)), seated, actors, seed)
+    if isinstance(traced, TracedHierarchy):
+        plan = leaders.plan_for(options, bool(seated))
+        job = SearchJob(
+            traced.whole, partial(leaders.LeaderContest, traced, actors, seed), options, plan, seed
+        )
+    else:
+        contest = partial(NashContest, traced, seated, actors, seed)
+        job = SearchJob(traced, contest, options, plan_for(traced, options, bool(seated)), seed, not seated)
     return Prepared(job, time.perf_counter() - started)
 
 
-def _traced(game: object) -> TracedGame:
+def _traced(game: object) -> TracedGame | TracedHierarchy:
+    if isinstance(game, LeaderFollowerGame):
+        return trace_hierarchy(game)
     if not isinstance(game, NashGame):
         raise InputError(
             f"expected a game and got {type(game).__name__}. Pass `market.build()` or `scenario.game`."
@@ -96,7 +117,7 @@ def _traced(game: object) -> TracedGame:
     return trace(game)
 
 
-def _by_member(game: NashGame, behaviors: Mapping[str, Behavior]) -> dict[str, Behavior]:
+def _by_member(game: Game, behaviors: Mapping[str, Behavior]) -> dict[str, Behavior]:
     if not behaviors:
         return {}
     known = {player.name: player.members for player in game.players}
@@ -135,7 +156,7 @@ def _profile(traced: TracedGame, strategies: Any) -> Array:
                         f"expected {describe(variable.shape)}, and got {given!r:.60}.",
                         (member, variable.name),
                     )
-                row[place : place + variable.size] = given
+                row[place : place + variable.size] = np.ravel(given)
                 place += variable.size
     return profile
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
 from functools import partial
@@ -12,17 +13,18 @@ import numpy as np
 
 from ..agents.behaviors.base import Behavior
 from ..agents.host import Host
+from ..agents.leader_messages import Lead, Penalize
 from ..agents.messages import Act, Appraisal, Appraise, Contribute, Differentiate, RespondToPrices, Situation
 from ..agents.operator import MarketOperator
 from ..agents.player import PlayerAgent
 from ..sim.model.arrays import Array
 from ..sim.numerics.kernel import Blocks
 from ..sim.record.events import ActorsStarted
-from ..sim.runtime.interface import Stage
+from ..sim.runtime.interface import Handler, Stage
 from ..sim.tracing.template import Template, TracedGame
 
 _OPERATOR = "operator"
-_WORK = (Act, RespondToPrices, Differentiate)
+_WORK = (Act, RespondToPrices, Differentiate, Lead, Penalize)
 
 
 class Interrupted(Exception):
@@ -71,28 +73,48 @@ class Floor:
         self,
         stage: Stage,
         traced: TracedGame,
-        behaviors: Mapping[str, Behavior],
+        agent: Callable[[Seat], Callable[[], Handler]],
         actors: int | None,
-        seed: int,
     ) -> None:
         self._stage, self.traced = stage, traced
         players = len(traced.names)
         self.seats = seating(traced, min(players, actors or stage.hosts_for(players)))
         self.solve_seconds = np.zeros(len(self.seats))
         """For each seat, the time that its last request took for each member."""
+        self.background = Signals(np.empty(0), *np.zeros((2, traced.signals)), terms=[])
+        """What players who are not on this floor add to the signals."""
         hosts: dict[str, dict[int, Any]] = {}
         for seat in self.seats:
-            player, members = traced.game.players[seat.group], traced.tables[seat.group][seat.members]
-            shapes = {variable.name: variable.shape for variable in player.variables}
-            own = {name: behaviors[name] for name in members.names if name in behaviors}
-            agent = partial(PlayerAgent, seat.template, members, shapes, player.maximizes, own, seed)
-            hosts.setdefault(seat.host, {})[seat.number] = agent
+            hosts.setdefault(seat.host, {})[seat.number] = agent(seat)
         self._operator: dict[str, Any] = {
             _OPERATOR: partial(MarketOperator, traced.templates, traced.tables, traced.shared)
         }
         factories: dict[str, Any] = {name: partial(Host, agents) for name, agents in hosts.items()}
         self.places = stage.spawn(factories | (self._operator if len(traced.shared) else {}))
         stage.emit(ActorsStarted(players, dict(self.places)))
+
+    def part(self, traced: TracedGame, first_group: int) -> Floor:
+        """The same actors, for the consecutive groups that make up `traced`."""
+        floor, shift = copy.copy(self), int(self.traced.offsets[first_group])
+        seats = [seat for seat in self.seats if 0 <= seat.group - first_group < len(traced.tables)]
+        floor.traced, floor.seats = (
+            traced,
+            [
+                replace(
+                    seat,
+                    group=seat.group - first_group,
+                    first_player=seat.first_player - seats[0].first_player,
+                    entries=slice(seat.entries.start - shift, seat.entries.stop - shift),
+                )
+                for seat in seats
+            ],
+        )
+        return floor
+
+    def given(self, background: Signals) -> Floor:
+        floor = copy.copy(self)
+        floor.background = background
+        return floor
 
     def ask_players(self, request: Callable[[Seat], Any]) -> list[Any]:
         """One reply for each group, with its members' rows in order, however they are seated."""
@@ -111,7 +133,8 @@ class Floor:
         }
         for seat, request in requests:
             if isinstance(request, _WORK):
-                count = 1 if getattr(request, "member", None) is not None else seat.count
+                alone = isinstance(request, Lead | Penalize) or getattr(request, "member", None) is not None
+                count = 1 if alone else seat.count
                 self.solve_seconds[seat.number] = replies[seat.number].seconds / count
         return [replies[seat.number].reply for seat, _ in requests]
 
@@ -131,7 +154,8 @@ class Floor:
         """Collect every member's terms and add them up."""
         replies = self.ask_players(lambda seat: Contribute(seat.of(profile), relaxed))
         terms = [reply.terms for reply in replies]
-        return Signals(profile, self.total(terms), self.total([reply.spread for reply in replies]), terms)
+        spread = self.total([reply.spread for reply in replies]) + self.background.spread
+        return Signals(profile, self.total(terms) + self.background.values, spread, terms)
 
     def total(self, terms: list[Array]) -> Array:
         """The signals' values. Members are added in a fixed order, so that seating changes no digit."""
@@ -144,6 +168,16 @@ class Floor:
         if self._stage.should_stop():
             raise Interrupted
         return self._stage.ask(requests)
+
+
+def player_agent(
+    traced: TracedGame, behaviors: Mapping[str, Behavior], seed: int, seat: Seat
+) -> Callable[[], Handler]:
+    """What builds the agent of a seat, wherever that is to run."""
+    player, members = traced.game.players[seat.group], traced.tables[seat.group][seat.members]
+    shapes = {variable.name: variable.shape for variable in player.variables}
+    own = {name: behaviors[name] for name in members.names if name in behaviors}
+    return partial(PlayerAgent, seat.template, members, shapes, player.maximizes, own, seed)
 
 
 def seating(traced: TracedGame, hosts: int) -> list[Seat]:

@@ -7,9 +7,9 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
-from ..agents.messages import Evaluate, Move, Outcome
+from ..agents.messages import Move, Outcome
 from ..sim.model.arrays import Array
-from ..sim.model.result import Concept, Status
+from ..sim.model.result import Status
 from ..sim.numerics.program import RUNAWAY
 from ..sim.record.events import Iterated, Noted, PhaseStarted, PlayerState
 from ..sim.runtime.interface import Stage
@@ -27,6 +27,7 @@ NEARLY = 1e-6
 class Ending:
     status: Status
     reason: str = ""
+    cycle: tuple[Array, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,8 +45,6 @@ S = TypeVar("S", bound=State)
 
 
 class Algorithm(Protocol[S]):
-    concept: Concept
-    """What it finds under shared constraints."""
     patience: int
     """How many iterations without progress count as a stall."""
 
@@ -83,27 +82,25 @@ class Progress:
 
     def _sample(self, profile: Array) -> tuple[PlayerState, ...]:
         floor, traced = self._floor, self._floor.traced
-        signals = floor.publish(profile)
-        seats = [seat for seat in floor.seats if seat.first_player < _SAMPLED_PLAYERS]
-        replies = floor.ask_seats(
-            [(seat, Evaluate(seat.situation(signals), seat.of(profile))) for seat in seats]
-        )
-        players = []
-        for seat, reply in zip(seats, replies, strict=True):
-            sign = -1 if traced.game.players[seat.group].maximizes else 1
-            payoffs = sign * reply.cost / traced.tables[seat.group].weight[seat.members]
+        payoffs, players = traced.payoffs(profile), []
+        for seat in floor.seats:
             where = float(floor.solve_seconds[seat.number]), floor.places[seat.host]
             for row in range(min(seat.count, _SAMPLED_PLAYERS - seat.first_player)):
-                strategy = tuple(seat.of(profile)[row, : seat.template.decisions][:8].tolist())
+                name, strategy = (
+                    traced.names[seat.first_player + row],
+                    seat.of(profile)[row, : seat.template.decisions],
+                )
                 players.append(
-                    PlayerState(traced.names[seat.first_player + row], strategy, float(payoffs[row]), *where)
+                    PlayerState(name, tuple(strategy[:8].tolist()), payoffs.get(name, math.nan), *where)
                 )
         self._sampled = time.perf_counter()
         return tuple(players)
 
 
-def iterate(algorithm: Algorithm[S], start: Array, options: Method, progress: Progress, label: str) -> S:
-    """Step until the residual is small or no longer falls. The state returned has an `ending`."""
+def iterate(
+    algorithm: Algorithm[S], start: Array, options: Method, progress: Progress, label: str
+) -> tuple[S, Ending]:
+    """Step until the residual is small or no longer falls."""
     progress.phase(label, options.tolerance, options.max_iterations)
     runaway = RUNAWAY * max(1.0, np.abs(start).max())
     with np.errstate(all="ignore"):
@@ -120,7 +117,7 @@ def iterate(algorithm: Algorithm[S], start: Array, options: Method, progress: Pr
                 ending = Ending("not-converged", "the strategies grow without bound")
             elif state.residual <= options.tolerance:
                 ending = Ending("converged")
-            elif not ending and waited >= max(algorithm.patience, options.max_iterations // 8):
+            elif not ending and waited >= algorithm.patience * max(1, options.max_iterations / 2000):
                 ending = Ending("not-converged", f"it stalled at a residual of {best.residual:.1e}")
             elif not ending and iteration == options.max_iterations:
                 reason = f"the residual is still {state.residual:.1e} after {iteration} iterations"
@@ -129,7 +126,8 @@ def iterate(algorithm: Algorithm[S], start: Array, options: Method, progress: Pr
                 nearly = ending.status == "not-converged" and best.residual <= NEARLY and options.certify
                 state = replace(best, ending=Ending("converged")) if nearly else replace(state, ending=ending)
             progress.iterated(state, last=state.ending is not None)
-    return state if np.isfinite(state.profile).all() else replace(best, ending=state.ending)
+    assert state.ending is not None
+    return state if np.isfinite(state.profile).all() else best, state.ending
 
 
 def trouble(traced: TracedGame, moves: list[Move], tolerated: tuple[Outcome, ...] = ()) -> Ending | None:

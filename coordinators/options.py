@@ -1,6 +1,6 @@
 """The methods' options. A scenario's `method` section and the Python classes are the same thing."""
 
-from typing import Literal
+from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -18,10 +18,20 @@ class MethodOptions(BaseModel):
     gap_tolerance: float = Field(default=1e-6, gt=0, lt=1, description="The relative gain that is forgiven.")
 
 
-class Auto(MethodOptions):
+class BranchingOptions(MethodOptions):
+    branch_budget: int | None = Field(
+        default=None, ge=0, description="The most nodes in a leader's proof. By default it follows the size."
+    )
+
+
+class Auto(BranchingOptions):
     """Choose from the game's structure, and fall back when a method stalls."""
 
     name: Literal["auto"] = "auto"
+
+    def common(self) -> dict[str, Any]:
+        """The options that were given, to pass on to the methods that it tries."""
+        return self.model_dump(exclude={"name"}, exclude_unset=True, exclude_none=True)
 
 
 class BestResponseOptions(MethodOptions):
@@ -33,7 +43,7 @@ class BestResponseOptions(MethodOptions):
     )
 
 
-class GaussSeidel(BestResponseOptions):
+class GaussSeidel(BestResponseOptions, BranchingOptions):
     """Players move in turn."""
 
     name: Literal["gauss-seidel"] = "gauss-seidel"
@@ -95,9 +105,27 @@ class Newton(MethodOptions):
     )
 
 
+class GaussSeidelPenalty(BranchingOptions):
+    """Leaders solve penalized problems in turn, then refine on the active set (Hori, 2023)."""
+
+    name: Literal["gauss-seidel-penalty"] = "gauss-seidel-penalty"
+    schedule: Literal["adaptive", "linear"] = Field(
+        default="adaptive",
+        description="A scaled penalty that quadruples, or the thesis's, which grows in equal steps.",
+    )
+    penalty_weight: float = Field(default=20.0, gt=0, description="The weight in the first round.")
+    switch_tolerance: float = Field(
+        default=1e-2, gt=0, lt=1, description="The infeasibility at which to refine."
+    )
+    active_tolerance: float = Field(
+        default=1e-2, gt=0, description="A slack or multiplier below this is zero."
+    )
+
+
 Method = (
     Auto
     | GaussSeidel
+    | GaussSeidelPenalty
     | Jacobi
     | PriceCoordination
     | PartialRegularization

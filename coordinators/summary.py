@@ -1,63 +1,28 @@
 """Turn a coordinator's attempts into a result."""
 
-from dataclasses import dataclass
-
-import numpy as np
-
-from ..sim.model.arrays import Array
 from ..sim.model.formula import evaluate
-from ..sim.model.result import Concept, Equilibrium, Result
+from ..sim.model.result import Equilibrium, Result
 from ..sim.tracing.template import TracedGame
-from .certificate import Check
-from .loop import Ending
+from .contest import Attempt
 from .options import Auto, Method
-
-_GENERALIZED = (
-    "Under shared constraints this is one of many generalized equilibria and need not be the normalized one, "
-    "so it has no shadow prices."
-)
-
-
-@dataclass(frozen=True)
-class Attempt:
-    """Where one method ended, and what the check made of it."""
-
-    method: Method
-    profile: Array
-    prices: Array | None
-    concept: Concept
-    ending: Ending
-    check: Check
-    stationary: bool = False
-    """The method converged, but to a point that failed the check."""
-
-    @property
-    def succeeded(self) -> bool:
-        return self.ending.status == "converged" and (self.check.passed or not self.method.certify)
 
 
 def summarize(
-    traced: TracedGame, attempts: list[Attempt], asked: Method, story: list[str], iterations: int
+    traced: TracedGame, attempts: list[Attempt], asked: Method, story: list[str], remarks: list[str]
 ) -> Result:
     first, found = attempts[0], [_describe(traced, attempt) for attempt in attempts]
-    concept: Concept | None = None
-    if first.succeeded:
-        coupled = any(form.names_rivals for form in traced.templates)
-        concept = first.concept if len(traced.shared) else "generalized" if coupled else "nash"
-    sentences = [*story, _verdict(first, asked)]
-    if concept == "generalized" and len(traced.shared):
-        sentences.append(_GENERALIZED)
+    sentences = [*story, _verdict(first, asked), *remarks]
     if first.succeeded and asked.starts > 1:
         count = "one equilibrium" if len(found) == 1 else f"{len(found)} distinct equilibria"
         sentences.append(f"{asked.starts} starts led to {count}; there may be others.")
     return Result(
-        kind="nash",
+        kind=traced.game.kind,
         method=first.method.name,
         status=first.ending.status,
         message=" ".join(sentences),
-        iterations=iterations,
+        iterations=0,
         seconds=0.0,
-        concept=concept,
+        cycle=[traced.strategies(profile) for profile in first.ending.cycle] or None,
         equilibria=found if first.succeeded and asked.starts > 1 else None,
         **vars(found[0]),
     )
@@ -91,14 +56,10 @@ def _verdict(attempt: Attempt, asked: Method) -> str:
 
 def _describe(traced: TracedGame, attempt: Attempt) -> Equilibrium:
     game, values = traced.game, traced.values(attempt.profile)
-    objectives: dict[str, float] = {}
-    for player in game.players:
-        payoffs = np.broadcast_to(evaluate(player.objective, values), len(player.members)) + 0.0
-        objectives.update(zip(player.members, payoffs.tolist(), strict=True))
     priced = attempt.succeeded and attempt.prices is not None
     return Equilibrium(
         traced.strategies(attempt.profile),
-        objectives,
+        traced.payoffs(attempt.profile),
         {name: evaluate(formula, values)[0].tolist() for name, formula in game.expressions.items()},
         traced.shared.prices_by_name(attempt.prices) if priced and attempt.prices is not None else {},
         attempt.check.certificate,

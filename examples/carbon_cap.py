@@ -1,12 +1,12 @@
 """How the permit price and the product price move as a cap on emissions tightens."""
 
 from equiplay.coordinators import solve
-from equiplay.sim import Market, NashGame
+from equiplay.sim import Game, Market
 
 PLANTS = {"name": ["coal", "gas", "wind"], "cost": [20, 35, 5], "emits": [1, 0.4, 0], "size": [90, 70, 25]}
 
 
-def market_with(cap: float) -> NashGame:
+def market_with(cap: float) -> Game:
     market = Market("Carbon cap")
     plants = market.group("plant", table=PLANTS)
     output = plants.variable("output", lower=0, upper=plants["size"])

@@ -39,7 +39,11 @@ class Document:
                 path.append(int(part))
             elif isinstance(holder, dict) and part:
                 path.append(part)
-                if part not in holder and depth < len(parts) and path[-2:-1] in (["players"], ["variables"]):
+                if (
+                    part not in holder
+                    and depth < len(parts)
+                    and path[-2:-1] in (["players"], ["leaders"], ["followers"], ["variables"])
+                ):
                     raise InputError(
                         f"there is no '{part}'. {suggestion(part, holder)}", tuple(path[:-1]), source
                     )

@@ -4,27 +4,26 @@ import copy
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import reduce
+from operator import getitem
 from os import PathLike
 from typing import Any
 
 from ..coordinators.options import Method, method_named
-from ..sim.model.errors import InputError, suggestion, within
-from ..sim.model.game import NashGame
+from ..sim.model.errors import InputError, KeyPath, suggestion, within
+from ..sim.model.game import Game
 from . import catalog
 from .document import Document, to_yaml
-from .nash import build_nash
-from .schema import SCENARIO_FORMAT, NashSpec, validate
+from .games import build_game
+from .schema import KINDS, SCENARIO_FORMAT, CommonSpec, Spec, validate
 from .tables import Table, from_csv
 from .text import read_bytes
-
-_KINDS = ("nash",)
 
 
 @dataclass(frozen=True)
 class Scenario:
     """What a scenario file says: `solve(scenario.game, scenario.method, seed=scenario.seed)` runs it."""
 
-    game: NashGame
+    game: Game
     method: Method
     seed: int
 
@@ -42,7 +41,8 @@ class ScenarioFile:
 
     def __init__(self, source: str | PathLike[str]) -> None:
         self.document = Document(catalog.find(source))
-        self._tables: dict[str, bytes] = {}
+        self.tables: dict[KeyPath, tuple[str, bytes]] = {}
+        """By the key that names it, each CSV table's path as written and its content."""
         data = self.document.data
         if not isinstance(data, dict):
             raise InputError(
@@ -55,58 +55,54 @@ class ScenarioFile:
     def read(self) -> Scenario:
         with self.document.located():
             spec = self._validated()
-            game, used = build_nash(spec, self._read_table)
+            game, used = build_game(spec, self._read_table)
             self._refuse_idle_overrides(used)
         return Scenario(game, spec.method, spec.seed)
 
     def files(self) -> dict[str, bytes]:
         """The scenario with its overrides applied, and its tables, as files that run the same anywhere."""
         data, files = {"format": SCENARIO_FORMAT, **copy.deepcopy(self.document.data)}, {}
-        for number, (player, content) in enumerate(self._tables.items(), 1):
-            data["players"][player]["table"] = name = f"table-{number}.csv"
+        for number, (keys, (_, content)) in enumerate(self.tables.items(), 1):
+            reduce(getitem, keys[:-1], data)[keys[-1]] = name = f"table-{number}.csv"
             files[name] = content
         return {"scenario.yaml": to_yaml(data).encode(), **files}
 
-    def _validated(self) -> NashSpec:
+    def _validated(self) -> Spec:
         data = {
             key: value
             for key, value in self.document.data.items()
-            if value is not None or key not in NashSpec.model_fields
+            if value is not None or key not in CommonSpec.model_fields
         }
-        version, kind = data.get("format", SCENARIO_FORMAT), data.get("kind", "nash")
+        version, kind = (
+            data.get("format", SCENARIO_FORMAT),
+            data.get("kind", "leader-follower" if "leaders" in data else "nash"),
+        )
         if isinstance(version, int) and version > SCENARIO_FORMAT:
             raise InputError(
                 f"this Equiplay reads format {SCENARIO_FORMAT}, and the file has {version}. Upgrade it.",
                 ("format",),
             )
-        if kind not in _KINDS:
-            raise InputError(f"this Equiplay has no kind '{kind}'. {suggestion(kind, _KINDS)}", ("kind",))
+        if not isinstance(kind, str) or kind not in KINDS:
+            raise InputError(f"this Equiplay has no kind '{kind}'. {suggestion(kind, KINDS)}", ("kind",))
         method = data.get("method", {})
         method = method if isinstance(method, dict) else {"name": method}
         options = method_named(method.get("name", "auto"))
         with within("method"):
             data["method"] = validate(options, method)
-        return validate(NashSpec, data)
+        return validate(KINDS[kind], data)
 
-    def _read_table(self, player: str, written: str) -> Table:
+    def _read_table(self, keys: KeyPath, written: str) -> Table:
         path = self.document.path.parent / written
         try:
-            self._tables[player] = read_bytes(path)
+            self.tables[keys] = written, read_bytes(path)
         except InputError as error:
             raise InputError(str(error)) from None
-        return from_csv(self._tables[player], str(path))
+        return from_csv(self.tables[keys][1], str(path))
 
     def _refuse_idle_overrides(self, used: set[str]) -> None:
         """A misspelt override would otherwise add a parameter, change nothing, and look like a result."""
         for path in self.document.added:
-            if (
-                (path[-2:-1] == ("parameters",) or "table" in path[2:3])
-                and path[-1] not in used
-                and path[-1] not in ("name", "table")
-            ):
-                others = [
-                    key
-                    for key in reduce(lambda held, key: held[key], path[:-1], self.document.data)
-                    if key != path[-1]
-                ]
+            is_cell = ("table" in path[2:3] or path[0] == "tables") and len(path) > 3 and path[-1] != "name"
+            if (path[-2:-1] == ("parameters",) or is_cell) and path[-1] not in used:
+                others = [key for key in reduce(getitem, path[:-1], self.document.data) if key != path[-1]]
                 raise InputError(f"no formula uses '{path[-1]}'. {suggestion(path[-1], others)}", path)

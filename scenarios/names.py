@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..sim.model.builder import PlayerBuilder, formulas_of
+from ..sim.model.builder import PlayerBuilder, formulas_of, position_of
 from ..sim.model.errors import InputError, suggestion, within
 from ..sim.model.formula import Formula, as_formula
 from .parser import parse_formula
@@ -25,6 +25,7 @@ class Namespace:
     parameters: dict[str, Formula]
     expressions: Mapping[str, Any]
     players: dict[str, PlayerBuilder] = field(default_factory=dict)
+    tables: dict[str, dict[str, Formula]] = field(default_factory=dict)
     unreadable: dict[tuple[str, str], InputError] = field(default_factory=dict)
     used: set[str] = field(default_factory=set)
     _parsed: dict[str, Formula] = field(default_factory=dict)
@@ -84,18 +85,29 @@ class Scope:
             + (f"Did you mean '{owner}.{name}'?" if owner else suggestion(name, known))
         )
 
+    def position(self, name: str) -> Formula | None:
+        """Inside a group, its name as an index stands for the member's own place."""
+        player = self.space.players.get(name) if name == self.player else None
+        return None if player is None or name in formulas_of(player) else position_of(player)
+
     def attribute(self, owner: str, name: str) -> Formula:
         space, player = self.space, _key(owner, self.space.players)
         space.used.add(name)
+        if (owner, name) in space.unreadable:
+            raise space.unreadable[owner, name]
+        if owner in space.tables:
+            if (key := _key(name, space.tables[owner])) is None:
+                raise InputError(
+                    f"the table '{owner}' has no numbers under '{name}'. {suggestion(name, space.tables[owner])}"
+                )
+            return space.tables[owner][key]
         if player is None:
             if name == "T":
                 return self.name(owner).T
             raise InputError(
-                f"unknown player '{owner}'. {suggestion(owner, space.players)} "
+                f"unknown player '{owner}'. {suggestion(owner, [*space.players, *space.tables])} "
                 f"One member of a group is read as group.{name}[0]."
             )
-        if (player, name) in space.unreadable:
-            raise space.unreadable[player, name]
         return space.players[player][_key(name, formulas_of(space.players[player])) or name]
 
 

@@ -25,7 +25,7 @@ _COMPARISONS: dict[type, Callable[[Formula, Formula], Any]] = {
     ast.GtE: operator.ge,
     ast.Eq: operator.eq,
 }
-_FUNCTIONS = ("sum", "exp", "log", "sqrt", "abs", "min", "max")
+_FUNCTIONS = ("sum", "exp", "log", "sqrt", "abs", "min", "max", "len")
 _REDUCTIONS = {"sum": "sum", "min": "least", "max": "greatest"}
 # Modellers call parameters `lambda` and `yield`, so Python's keywords are disguised before parsing.
 _KEYWORD, _DISGUISE = re.compile(rf"\b({'|'.join(keyword.kwlist)})\b"), "__keyword"
@@ -36,6 +36,8 @@ class Scope(Protocol):
     def name(self, name: str) -> Formula: ...
 
     def attribute(self, owner: str, name: str) -> Formula: ...
+
+    def position(self, name: str) -> Formula | None: ...
 
 
 def parse_formula(text: str, scope: Scope) -> Formula:
@@ -140,6 +142,10 @@ class _Reader:
         )
         if name in _REDUCTIONS and len(args) == 1 and options.keys() <= {"axis"}:
             return reduction(_REDUCTIONS[name], args[0], self._integer(options["axis"]) if options else None)
+        if name == "len" and not options and len(args) == 1:
+            if not args[0].shape:
+                raise InputError("a single number has no len. A group's column is group.name.")
+            return as_formula(args[0].shape[0])
         if not options and (len(args) > 1 if name in ("min", "max") else len(args) == 1):
             return elementwise(name, *args)
         forms = {
@@ -152,11 +158,8 @@ class _Reader:
     def _index(self, tree: ast.expr) -> Any:
         if isinstance(tree, ast.Slice):
             return slice(*(part and self._integer(part) for part in (tree.lower, tree.upper, tree.step)))
-        return (
-            [self._integer(entry) for entry in tree.elts]
-            if isinstance(tree, ast.List)
-            else self._integer(tree)
-        )
+        position = self._scope.position(_undisguised(tree.id)) if isinstance(tree, ast.Name) else None
+        return self._read(tree) if position is None else position
 
     def _integer(self, tree: ast.expr) -> int:
         return whole_number(self._read(tree), "an index or axis")

@@ -1,9 +1,18 @@
 """The keys of a scenario file, and plain messages for files that do not keep to them."""
 
 import math
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, TypeVar, get_args
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, WithJsonSchema
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    TypeAdapter,
+    ValidationError,
+    WithJsonSchema,
+)
 
 from ..coordinators.options import Auto, Method
 from ..sim.model.errors import InputError, suggestion
@@ -31,6 +40,7 @@ def _one_of(*kinds: str) -> BeforeValidator:
 Numbers = Annotated[Any, _one_of("number", "array")]
 Expression = Annotated[Any, _one_of("number", "string", "array")]
 Count = Annotated[Any, _one_of("integer", "string")]
+Size = Annotated[Any, _one_of("integer", "string", "array")]
 TableSource = Annotated[Any, WithJsonSchema({"type": ["string", "array"], "items": {"type": "object"}})]
 
 
@@ -39,7 +49,7 @@ class Section(BaseModel):
 
 
 class VariableSpec(Section):
-    size: Count | None = Field(default=None, description="The length of a vector variable.")
+    size: Size | None = Field(default=None, description="The length of a vector, or [rows, columns].")
     lower: Expression | None = None
     upper: Expression | None = None
     start: Expression | None = None
@@ -71,23 +81,55 @@ class PlayerSpec(Section):
     table: TableSource = Field(default=None, description="Makes this a group: a CSV path, or a list of rows.")
 
 
-class NashSpec(Section):
-    """An Equiplay scenario of kind nash."""
+class FollowerSpec(PlayerSpec):
+    complements: dict[str, Expression] = Field(
+        default={}, description="In place of an objective: each variable's complementary formula."
+    )
 
+
+class CommonSpec(Section):
     format: Literal[1] = SCENARIO_FORMAT
-    kind: Literal["nash"]
     name: str = ""
     description: str = ""
     parameters: dict[str, Numbers] = {}
+    tables: dict[str, TableSource] = Field(default={}, description="Named tables, whose columns are vectors.")
     expressions: dict[str, Expression] = Field(
         default={}, description="Named formulas; the result shows them."
     )
-    players: dict[str, PlayerSpec]
     shared: dict[str, str] = Field(
-        default={}, description="Named comparisons that bind all players together."
+        default={}, description="Named comparisons that bind all players, or all followers, together."
     )
     method: Annotated[Method, BeforeValidator(_by_name, json_schema_input_type=Method | str)] = Auto()
     seed: int = Field(default=0, ge=0, strict=True)
+
+
+class NashSpec(CommonSpec):
+    """An Equiplay scenario of kind nash."""
+
+    kind: Literal["nash"]
+    players: dict[str, PlayerSpec]
+
+    def roles(self) -> dict[str, Mapping[str, PlayerSpec]]:
+        return {"players": self.players}
+
+
+class LeaderFollowerSpec(CommonSpec):
+    """An Equiplay scenario of kind leader-follower."""
+
+    kind: Literal["leader-follower"]
+    leaders: dict[str, PlayerSpec] = Field(min_length=1)
+    followers: dict[str, FollowerSpec] = Field(min_length=1)
+
+    def roles(self) -> dict[str, Mapping[str, PlayerSpec]]:
+        return {"leaders": self.leaders, "followers": self.followers}
+
+
+Spec = NashSpec | LeaderFollowerSpec
+KINDS: dict[str, type[Spec]] = {"nash": NashSpec, "leader-follower": LeaderFollowerSpec}
+
+
+def json_schema() -> dict[str, Any]:
+    return TypeAdapter(Spec).json_schema()
 
 
 def validate(model: type[M], data: Any) -> M:
@@ -109,6 +151,8 @@ def validate(model: type[M], data: Any) -> M:
         wanted = "expected a mapping, written as `key: value`"
     elif error["type"] == "list_type":
         wanted = "expected a list, written as [first, second] or with a dash before each line"
+    elif error["type"] == "too_short":
+        wanted = "expected at least one entry"
     found = "nothing" if error["input"] is None else f"{error['input']!r:.60}"
     raise InputError(f"{wanted}, and found {found}.", path)
 

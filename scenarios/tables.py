@@ -83,7 +83,27 @@ def from_csv(content: bytes, source: str) -> Table:
             table.columns[key] = [_number(cell, marks, key, source, line) for line, cell in cells]
         except InputError as error:
             table.unreadable[key] = error
+    _gather_vectors(table, source)
     return table
+
+
+def _gather_vectors(table: Table, source: str) -> None:
+    """The columns cost[0], cost[1] and so on are one column of vectors."""
+    keys = [*table.columns, *table.unreadable]
+    for name, count in Counter(
+        found[1] for key in keys if (found := re.fullmatch(r"(\w+)\[\d+\]", key))
+    ).items():
+        entries = [f"{name}[{index}]" for index in range(count)]
+        if name in keys or not set(entries) <= set(keys):
+            problem = f"the entries of '{name}' must be headed {entries[0]} to {entries[-1]}, with no other '{name}'."
+            table.columns.pop(name, None)
+            table.unreadable[name] = InputError(problem, source=source)
+        elif errors := [table.unreadable[key] for key in entries if key in table.unreadable]:
+            table.unreadable[name] = errors[0]
+        else:
+            table.columns[name] = [
+                list(cells) for cells in zip(*map(table.columns.pop, entries), strict=True)
+            ]
 
 
 def _split(text: str, source: str) -> tuple[list[tuple[int, list[str]]], str]:

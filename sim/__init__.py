@@ -1,9 +1,10 @@
 """State a game, choose where it runs, and read its result."""
 
-from .model.builder import Market, PlayerBuilder
+from .model.builder import PlayerBuilder
 from .model.errors import EquiplayError, InputError
 from .model.formula import Constraint, Formula, exp, log, maximum, minimum, sqrt
-from .model.game import NashGame
+from .model.game import Game, LeaderFollowerGame, NashGame
+from .model.market import Market
 from .model.result import Certificate, Result
 from .runtime.cluster import RayRuntime
 
@@ -12,7 +13,9 @@ __all__ = [
     "Constraint",
     "EquiplayError",
     "Formula",
+    "Game",
     "InputError",
+    "LeaderFollowerGame",
     "Market",
     "NashGame",
     "PlayerBuilder",

@@ -1,9 +1,9 @@
-"""The Python way to state a game. Scenario files are read through the same builder."""
+"""A player, or a group of like players, under construction."""
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -19,12 +19,10 @@ from .formula import (
     column,
     constant,
     describe,
-    everyone_in,
-    fold,
     members,
     variable,
 )
-from .game import NashGame, Player, Variable
+from .game import Player, Variable
 from .rows import member_row
 
 MAX_DECISIONS = 5_000_000
@@ -74,6 +72,7 @@ class PlayerBuilder(Names):
         self._variables: list[Variable] = []
         self._constraints: list[Constraint] = []
         self._objective: tuple[Formula, bool] | None = None
+        self._complements: dict[str, Formula] = {}
         self._weight = np.ones(len(names))
 
     def parameter(self, name: str, value: Operand) -> Formula:
@@ -87,16 +86,22 @@ class PlayerBuilder(Names):
     def variable(
         self,
         name: str,
-        size: int | None = None,
+        size: int | tuple[int, int] | None = None,
         *,
         lower: Operand | None = None,
         upper: Operand | None = None,
         start: Operand | None = None,
     ) -> Formula:
-        """Add a decision: a number, or a vector when `size` is given."""
-        if size is not None and not 1 <= size * len(self._members) <= MAX_DECISIONS:
-            raise InputError(f"the size must be at least 1, and at most {MAX_DECISIONS:,} over all members.")
-        shape = () if size is None else (size,)
+        """Add a decision: a number, or a vector of `size` entries, or a matrix if that is a pair."""
+        shape = () if size is None else tuple(size) if isinstance(size, tuple | list) else (size,)
+        if (
+            len(shape) > 2
+            or min(shape, default=1) < 1
+            or math.prod(shape) * len(self._members) > MAX_DECISIONS
+        ):
+            raise InputError(
+                f"a size is one number or two, each at least 1, and at most {MAX_DECISIONS:,} over all members."
+            )
         low = self._numbers("lower", lower, shape, -np.inf)
         high = self._numbers("upper", upper, shape, np.inf)
         if (crossed := np.argwhere(low > high)).size:
@@ -118,13 +123,27 @@ class PlayerBuilder(Names):
     def maximize(self, payoff: Operand) -> None:
         self._set_objective(payoff, maximizes=True)
 
+    def complement(self, name: str, formula: Operand) -> None:
+        """Give a follower a condition in place of an objective.
+
+        The formula is zero where the variable `name` is inside its bounds, at least zero on its lower
+        bound, and at most zero on its upper one.
+        """
+        shapes = {each.name: each.shape for each in self._variables}
+        if name not in shapes:
+            raise InputError(f"'{self._owner}' has no variable '{name}'. {suggestion(name, shapes)}")
+        own = self._own(as_formula(formula))
+        if own.shape != shapes[name]:
+            raise InputError(f"'{name}' is {describe(shapes[name])}, and this is {describe(own.shape)}.")
+        self._complements[name] = own
+
     def subject_to(self, *constraints: Constraint, memberwise: bool = True) -> None:
         """Add constraints that bind this player alone; they may name rivals.
 
         With `memberwise=False`, every member obeys all entries of a constraint that runs over the group.
         """
         for constraint in constraints:
-            excess = _excess(constraint)
+            excess = excess_of(constraint)
             own = self._own(excess) if memberwise else excess
             self._constraints.append(Constraint(own, constraint.relation))
 
@@ -161,13 +180,12 @@ class PlayerBuilder(Names):
     def _own(self, formula: Formula) -> Formula:
         if formula.rows != self._owner or self._owner in formula.owners:
             return formula
-        row = member_row(formula, self._owner, self._owner)
-        if row is None:
-            raise InputError("this formula cannot be split by member. Write it for one member, with `.each`.")
+        row = member_row(formula, self._owner, self._owner, picking=True)
+        assert row is not None
         return row
 
     def _numbers(self, key: str, value: Operand | None, shape: Shape, default: float) -> Array:
-        count, width = len(self._members), shape[0] if shape else 1
+        count, width = len(self._members), math.prod(shape)
         if value is None or (isinstance(value, float) and value == default):
             return np.full((count, width), default)
         with within(key):
@@ -188,102 +206,39 @@ class PlayerBuilder(Names):
     def _build(self) -> Player:
         if not self._variables:
             raise InputError("a player needs at least one variable.")
-        if self._objective is None:
+        if self._complements:
+            self._check_complements()
+        elif self._objective is None:
             raise InputError("a player needs an objective. Give one of minimize and maximize.")
         return Player(
             self._owner,
             self._members,
             self._is_group,
             tuple(self._variables),
-            *self._objective,
+            *(self._objective or (None, False)),
             tuple(self._constraints),
             self._weight,
+            tuple(self._complements[each.name] for each in self._variables if self._complements),
         )
 
-
-class Market:
-    """Collects players, shared constraints and reported expressions; `build` gives the game."""
-
-    def __init__(self, name: str = "") -> None:
-        self._name = name
-        self._players: dict[str, PlayerBuilder] = {}
-        self._shared: dict[str, Constraint] = {}
-        self._expressions: dict[str, Formula] = {}
-
-    def player(self, name: str) -> PlayerBuilder:
-        return self._add(PlayerBuilder(name, (name,), is_group=False))
-
-    def group(
-        self, name: str, *, count: int | None = None, table: Mapping[str, Any] | None = None
-    ) -> PlayerBuilder:
-        """Add like players: `count` of them, or one for each row of `table`, a mapping of columns."""
-        if (count is None) == (table is None):
-            raise InputError("a group takes one of count and table.")
-        columns = {} if table is None else {key: table[key] for key in table}
-        size = len(next(iter(columns.values()), ())) if count is None else count
-        if not 1 <= size <= MAX_DECISIONS:
-            raise InputError(f"a group has from 1 to {MAX_DECISIONS:,} members, and this one has {size}.")
-        names = columns.pop("name") if "name" in columns else (f"{name}{row + 1}" for row in range(size))
-        group = PlayerBuilder(name, tuple(map(str, names)), is_group=True)
-        for key, values in columns.items():
-            group._add_column(key, values)
-        return self._add(group)
-
-    def share(self, name: str, constraint: Constraint) -> None:
-        """Add a constraint that binds all players together and has a shadow price."""
-        _excess(constraint)
-        _put(self._shared, name, constraint, "a shared constraint")
-
-    def report(self, name: str, expression: Operand) -> Formula:
-        """Have the result show the value of `expression`."""
-        return _put(self._expressions, name, as_formula(expression), "an expression")
-
-    def build(self) -> NashGame:
-        if not self._players:
-            raise InputError("a game needs at least one player.", ("players",))
-        players: list[Player] = []
-        for name, builder in self._players.items():
-            with within("players", name):
-                players.append(player := builder._build())
-                self._check_leaves([player.objective, *(each.excess for each in player.constraints)], name)
-        for name, constraint in self._shared.items():
-            with within("shared", name):
-                self._check_leaves([constraint.excess], None)
-        for name, expression in self._expressions.items():
-            with within("expressions", name):
-                self._check_leaves([expression], None)
-        name, uses = Counter(member for player in players for member in player.members).most_common(1)[0]
-        if uses > 1:
-            raise InputError(f"{uses} players are called '{name}'. Give each its own name.", ("players",))
-        return NashGame(self._name, tuple(players), dict(self._shared), dict(self._expressions))
-
-    def _add(self, player: PlayerBuilder) -> PlayerBuilder:
-        return _put(self._players, player._owner, player, "a player")
-
-    def _check_leaves(self, formulas: Sequence[Formula], reader: str | None) -> None:
-        def visit(part: Formula, _: list[None]) -> None:
-            if part.args or not part.owners:
-                return
-            owner = part.data[0] if part.varies else next(iter(part.owners))
-            player = self._players.get(owner)
-            if player is None or (part.varies and part.data[1] not in player._formulas):
-                raise InputError(f"the formula uses '{owner}' of another market.")
-            if player._is_group and owner != reader and everyone_in(owner) not in part.owners:
-                raise InputError(f"`.each` of '{owner}' means something only in that group's own formulas.")
-
-        seen: dict[bytes, None] = {}
-        for formula in formulas:
-            fold(formula, visit, seen)
+    def _check_complements(self) -> None:
+        if self._objective or self._constraints:
+            raise InputError(
+                "complements take the place of an objective and of constraints. State a constraint as a "
+                "further variable, its multiplier, with a complement of its own.",
+                ("complements",),
+            )
+        for each in self._variables:
+            if each.name not in self._complements:
+                raise InputError(f"the variable '{each.name}' has no complement. Add one.", ("complements",))
 
 
-def _put(named: dict[str, Any], name: str, value: Any, what: str) -> Any:
-    if name in named:
-        raise InputError(f"there is already {what} called '{name}'.")
-    named[name] = value
-    return value
+def position_of(player: PlayerBuilder) -> Formula | None:
+    """Each member's own place in its group."""
+    return column(player._owner, np.arange(len(player._members), dtype=float)) if player._is_group else None
 
 
-def _excess(constraint: object) -> Formula:
+def excess_of(constraint: object) -> Formula:
     if not isinstance(constraint, Constraint):
         raise InputError(f"expected a comparison of formulas with <=, >= or ==, and got {constraint!r:.60}.")
     if not constraint.excess.varies:

@@ -84,6 +84,10 @@ class Formula:
 
     def __getitem__(self, key: Any) -> Formula:
         parts = key if isinstance(key, tuple) else (key,)
+        if parts and isinstance(parts[0], Formula) and (parts[0].op == "column" or parts[0].rows):
+            found = look_up(self, parts[0])
+            return found[(slice(None),) * len(parts[0].shape) + parts[1:]] if parts[1:] else found
+        parts = tuple(_whole_numbers(part) if isinstance(part, Formula) else part for part in parts)
         try:
             positions = np.asarray(np.arange(self.size).reshape(self.shape)[parts])
         except (IndexError, TypeError, ValueError, OverflowError):
@@ -278,6 +282,27 @@ def matmul(left: Formula, right: Formula) -> Formula:
         )
     rows = left.rows if len(left.shape) == 2 else None
     return node("matmul", [left, right], left.shape[:-1] + right.shape[1:], rows=rows)
+
+
+def look_up(array: Formula, places: Formula) -> Formula:
+    """For each member of a group, the entry of `array` at that member's own place."""
+    numbers = _whole_numbers(places, "column")
+    if numbers.ndim != 1 or len(array.shape) not in (1, 2):
+        raise InputError("each member can pick one entry of a vector, or one row of a matrix.")
+    if numbers.min() < 0 or numbers.max() >= array.shape[0]:
+        raise InputError(f"a member's index does not fit {describe(array.shape)}. Indices count from 0.")
+    if len(numbers) * array.shape[0] > MAX_ENTRIES:
+        raise InputError(f"{len(numbers):,} members cannot each pick from {describe(array.shape)}.")
+    picks = (numbers[:, None] == np.arange(array.shape[0])).astype(float)
+    return (
+        column(*places.owners, values=picks) if places.op == "column" else constant(picks, places.rows)
+    ) @ array
+
+
+def _whole_numbers(index: Formula, *also: str) -> Indices:
+    if index.op not in ("constant", *also) or (index.data % 1).any():
+        raise InputError("an index must be a whole number, and only the first may differ between members.")
+    return index.data.clip(-MAX_ENTRIES - 1, MAX_ENTRIES).astype(np.intp)
 
 
 def exp(value: Operand) -> Formula:

@@ -1,8 +1,8 @@
-"""A Nash game as plain frozen data."""
+"""Games as plain frozen data."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -33,10 +33,12 @@ class Player:
     members: tuple[str, ...]
     is_group: bool
     variables: tuple[Variable, ...]
-    objective: Formula
+    objective: Formula | None
     maximizes: bool
     constraints: tuple[Constraint, ...]
     weight: Array
+    complements: tuple[Formula, ...] = ()
+    """In place of an objective: for each variable, the formula that is complementary to its bounds."""
 
     def unpack(self, strategies: Array) -> dict[str, Array]:
         """Cut rows of stacked decisions into one array for each variable."""
@@ -47,20 +49,51 @@ class Player:
         }
 
 
-@dataclass(frozen=True, eq=False)
-class NashGame:
-    """Players who move at once, under shared constraints. Two games are equal when their content is."""
+class _ByContent:
+    """Two games are equal when their content is."""
 
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and _content(self) == _content(other)
+
+    def __hash__(self) -> int:
+        return hash(type(self))
+
+
+@dataclass(frozen=True, eq=False)
+class NashGame(_ByContent):
+    """Players who move at once, under shared constraints."""
+
+    kind: ClassVar[str] = "nash"
     name: str
     players: tuple[Player, ...]
     shared: Mapping[str, Constraint]
     expressions: Mapping[str, Formula]
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, NashGame) and _content(self) == _content(other)
 
-    def __hash__(self) -> int:
-        return hash(self.name)
+@dataclass(frozen=True, eq=False)
+class LeaderFollowerGame(_ByContent):
+    """Leaders move at once, foreseeing how the followers will answer. Shared constraints bind followers."""
+
+    kind: ClassVar[str] = "leader-follower"
+    name: str
+    leaders: tuple[Player, ...]
+    followers: tuple[Player, ...]
+    shared: Mapping[str, Constraint]
+    expressions: Mapping[str, Formula]
+
+    @property
+    def players(self) -> tuple[Player, ...]:
+        return self.leaders + self.followers
+
+
+Game = NashGame | LeaderFollowerGame
+
+
+def path_of(game: Game, name: str) -> tuple[str, str]:
+    """Where a scenario file has this player."""
+    if isinstance(game, LeaderFollowerGame):
+        return "leaders" if any(each.name == name for each in game.leaders) else "followers", name
+    return "players", name
 
 
 def _content(part: Any) -> Any:
@@ -68,7 +101,7 @@ def _content(part: Any) -> Any:
         return part.key
     if isinstance(part, np.ndarray):
         return part.tobytes()
-    if isinstance(part, NashGame | Player | Variable | Constraint):
+    if isinstance(part, _ByContent | Player | Variable | Constraint):
         return _content(vars(part))
     if isinstance(part, Mapping):
         return {key: _content(value) for key, value in part.items()}

@@ -11,7 +11,8 @@ RESULT_FORMAT = 1
 
 Status = Literal["converged", "not-converged", "cycling", "infeasible", "unbounded", "interrupted", "failed"]
 Level = Literal["global", "local", "refuted", "unchecked"]
-Concept = Literal["nash", "normalized", "generalized"]
+Concept = Literal["nash", "normalized", "generalized", "leader-follower", "optimistic"]
+Stationarity = Literal["strong", "mordukhovich", "clarke", "weak", "none"]
 Value = Any
 """A number, or nested lists of numbers."""
 Strategies = dict[str, dict[str, Value]]
@@ -24,6 +25,8 @@ class Deviation:
     player: str
     strategy: dict[str, Value]
     gain: float
+    response: Strategies | None = None
+    """If the player is a leader, what the followers would answer."""
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ class Certificate:
     gap: float | None = None
     gaps: dict[str, float] = field(default_factory=dict)
     deviation: Deviation | None = None
+    stationarity: dict[str, Stationarity] | None = None
 
 
 @dataclass(frozen=True)
@@ -65,6 +69,7 @@ class Result:
     expressions: dict[str, Value] = field(default_factory=dict)
     shadow_prices: dict[str, Value] = field(default_factory=dict)
     equilibria: list[Equilibrium] | None = None
+    cycle: list[Strategies] | None = None
 
     @property
     def ok(self) -> bool:

@@ -1,19 +1,25 @@
 """Turn a formula with one entry for each member of a group into the formula of a single member."""
 
-from .formula import Formula, column, elementwise, matmul, reduction, variable
+import numpy as np
+
+from .formula import Formula, column, elementwise, look_up, matmul, reduction, variable
 from .operations import ELEMENTWISE, REDUCTIONS
 
 
-def member_row(formula: Formula, group: str, owner: str) -> Formula | None:
+def member_row(formula: Formula, group: str, owner: str, picking: bool = False) -> Formula | None:
     """Entry i of the leading axis, written in the leaves of member i, who is called `owner`.
 
-    None when the entries cannot be written that way, as after a reversal or a slice.
+    None when the entries cannot be written that way, as after a reversal or a slice. With `picking`,
+    each member picks its own entry out of such a part.
     """
     seen: dict[bytes, Formula | None] = {}
 
     def row(part: Formula) -> Formula | None:
         if part.key not in seen:
-            seen[part.key] = build(part)
+            found = build(part)
+            if found is None and picking:
+                found = look_up(part, column(owner, np.arange(part.shape[0], dtype=float)))
+            seen[part.key] = found
         return seen[part.key]
 
     def broadcast_row(arg: Formula, whole: Formula) -> Formula | None:

@@ -7,7 +7,7 @@ import numpy as np
 from ..model.arrays import Array, Mask
 from ..model.errors import InputError
 from ..model.formula import Constraint
-from ..model.game import NashGame
+from ..model.game import Game
 from ..numerics.intervals import enclose
 from ..numerics.kernel import Symbolic, casadi, depends, pick, stack
 from ..numerics.tape import Tape
@@ -19,17 +19,23 @@ from .tracer import GroupSymbols, Tracer
 MAX_COUPLINGS = 5_000_000
 
 
-def trace(game: NashGame) -> TracedGame:
+def trace(game: Game) -> TracedGame:
     """Trace every formula once, whatever the number of members."""
     return _Assembly(game).result()
 
 
 class _Assembly:
-    def __init__(self, game: NashGame) -> None:
+    def __init__(self, game: Game) -> None:
         self.game, self.tracer = game, Tracer(game)
         tracer = self.tracer
         self.costs = {
-            player.name: (-1 if player.maximizes else 1) * tracer.trace(player.objective, player.name)
+            player.name: casadi.SX(0)
+            if player.objective is None
+            else (-1 if player.maximizes else 1) * tracer.trace(player.objective, player.name)
+            for player in game.players
+        }
+        self.complements = {
+            player.name: stack([tracer.trace(each, player.name) for each in player.complements])
             for player in game.players
         }
         self.private = {
@@ -37,6 +43,7 @@ class _Assembly:
             for player in game.players
         }
         self.stated = stack([tracer.trace(each.excess, None) for each in game.shared.values()])
+        self.own_formulas = stack([*self.costs.values(), *self.complements.values(), *self.private.values()])
         self._collect_signals()
         self.stated_equal, self.stated_labels = _describe_rows(
             {f"shared constraint '{name}'": each for name, each in game.shared.items()}
@@ -52,7 +59,7 @@ class _Assembly:
 
     def _collect_signals(self) -> None:
         """Keep the signals that some formula reads, and find their terms and their ranges."""
-        formulas = stack([*self.costs.values(), *self.private.values(), self.stated])
+        formulas = stack([self.own_formulas, self.stated])
         signals, writers, self.terms = [], [], []
         for source in self.tracer.sources.values():
             entries = np.flatnonzero(_used(source.signals, formulas))
@@ -110,7 +117,8 @@ class _Assembly:
         moved = np.flatnonzero(depends(self.shared_rows, pick(self.signals, writes)))
         cost, private = self.costs[player.name], self.private[player.name]
         stated = stack([cost, private, pick(self.shared_rows, moved)])
-        reads = np.flatnonzero(_used(self.signals, stated))
+        complements = self.complements[player.name]
+        reads = np.flatnonzero(_used(self.signals, stack([stated, complements])))
         # A single player's own variables are all of the signal, so nothing is left of it for rivals.
         alone = is_written[reads] & (len(player.members) == 1)
         rest, terms = pick(self.signals, reads[~alone]), stack([self.terms[index] for index in writes])
@@ -118,7 +126,9 @@ class _Assembly:
             self.terms[index] if sole else self.signals[index] + self.terms[index]
             for index, sole in zip(reads[is_written[reads]], alone[is_written[reads]], strict=True)
         ]
-        stated = casadi.substitute(stated, pick(self.signals, reads[is_written[reads]]), stack(views))
+        stated, complements = casadi.substitute(
+            [stated, complements], [pick(self.signals, reads[is_written[reads]])], [stack(views)]
+        )
         reads = reads[~alone]
         own = stack([self.terms[index] if is_written[index] else casadi.SX(0) for index in reads])
 
@@ -128,9 +138,7 @@ class _Assembly:
             np.hstack([bound, np.repeat(side, len(table), axis=0), table])
             for bound, side in zip((lower, upper), ranges, strict=True)
         )
-        only_shared = ~_used(
-            pick(self.signals, writes), stack([*self.costs.values(), *self.private.values()])
-        )
+        only_shared = ~_used(pick(self.signals, writes), self.own_formulas)
         priced = np.flatnonzero(only_shared)
         lifted = kinks.lift(stack([stated, pick(terms, priced)]), x, stack([rest, data]), low, high)
         smooth, relaxed = lifted.outputs[: stated.numel(), 0], casadi.SX(terms)
@@ -146,7 +154,12 @@ class _Assembly:
 
         split = 1 + private.numel()
         rows = stack([smooth[1:split, 0], lifted.rows, smooth[split:, 0]])
-        outputs = [smooth[0], rows, own, terms, relaxed, lifted.exact, stated[0], stated[1:, 0]]
+        force = complements if player.complements else casadi.gradient(smooth[0], stack([x, lifted.t]))
+        outputs = [smooth[0], rows, own, terms, relaxed, lifted.exact, stated[0], stated[1:, 0], force]
+        if player.complements:
+            labels = [
+                f"the complement of '{each.name}'" for each in player.variables for _ in range(each.size)
+            ]
         template = Template(
             player.name,
             casadi.Function("template", [stack([x, lifted.t]), rest, data], [*map(casadi.densify, outputs)]),
@@ -161,6 +174,7 @@ class _Assembly:
             reads=reads,
             writes=writes,
             names_rivals=bool(depends(stated[1:split, 0], rest).any()),
+            optimizes=not player.complements,
         )
         lower, upper = (
             np.hstack([lower, lifted.floor]),

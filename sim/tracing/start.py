@@ -1,13 +1,15 @@
 """Where a run starts, and the sizes that its variables are measured against."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from ..model.arrays import Array
 from ..model.errors import InputError
-from ..numerics.kernel import Kernel, casadi
-from .template import Members, TracedGame
+from ..model.game import path_of
+from ..numerics.kernel import Kernel, Symbolic, casadi, stack
+from .template import Members, Parts, Template, TracedGame
 
 
 def starting_decisions(traced: TracedGame) -> list[Array]:
@@ -33,7 +35,7 @@ def starting_decisions(traced: TracedGame) -> list[Array]:
     raise InputError(
         "the objective or a constraint has no value at the start: it divides by zero, or takes the root or "
         "logarithm of a number that is not positive. Give the variables a `start` at which it is defined.",
-        ("players", culprit),
+        path_of(traced.game, culprit),
     )
 
 
@@ -58,20 +60,24 @@ def decisions_of(traced: TracedGame, profile: Array) -> list[Array]:
     ]
 
 
-def complete(traced: TracedGame, decisions: list[Array]) -> Array:
+def complete(traced: TracedGame, decisions: list[Array], background: Array | float = 0.0) -> Array:
     """The profile with these decisions, and with the exact value of every kink."""
-    kinks = _evaluate(traced, decisions, "kinks")
+    if not any(len(form.hard) for form in traced.templates):
+        return traced.join(decisions)
+    kinks = _evaluate(traced, decisions, lambda _, parts: parts.kinks, background)
     return traced.join([np.hstack(pair) for pair in zip(decisions, kinks, strict=True)])
 
 
 def undefined_player(traced: TracedGame, decisions: list[Array]) -> str | None:
     """The first player or group whose formulas have no finite value at these decisions."""
-    for form, values in zip(
-        traced.templates, _evaluate(traced, decisions, "exact_cost", "exact_rows"), strict=True
-    ):
+    for form, values in zip(traced.templates, _evaluate(traced, decisions, _stated), strict=True):
         if not np.isfinite(values).all():
             return form.name
     return None
+
+
+def _stated(form: Template, parts: Parts) -> Symbolic:
+    return stack([parts.exact_cost, parts.exact_rows]) if form.optimizes else parts.force
 
 
 def natural_units(traced: TracedGame) -> tuple[Members, ...]:
@@ -83,7 +89,7 @@ def natural_units(traced: TracedGame) -> tuple[Members, ...]:
     tables = []
     for form, table in zip(traced.templates, traced.tables, strict=True):
         parts = form.parts()
-        conditions = [casadi.gradient(parts.cost, parts.x), parts.rows]
+        conditions = [parts.force, parts.rows]
         in_step = [casadi.substitute(each, parts.rest, (len(table) - 1) * parts.own) for each in conditions]
         kernel = Kernel([parts.x, parts.data], in_step, [casadi.jacobian(each, parts.x) for each in in_step])
         slope, rows, hessian, jacobian = kernel(np.zeros_like(table.lower), table.data)
@@ -104,16 +110,28 @@ def _inside(lower: Array, upper: Array, aim: Array, margin: Array) -> Array:
     return np.clip(aim, lower + margin, upper - margin)
 
 
-def _evaluate(traced: TracedGame, decisions: list[Array], *outputs: str) -> list[Array]:
-    """Some of each template's outputs, side by side, at a profile of decisions."""
-    signals, held = np.zeros(traced.signals), []
+def arguments_at(
+    traced: TracedGame, decisions: list[Array], background: Array | float = 0.0
+) -> list[tuple[Array, Array, Array]]:
+    """Each template's x, rest and data at a profile of decisions."""
+    signals, held = np.zeros(traced.signals) + background, []
     with np.errstate(all="ignore"):
         for form, table, rows in zip(traced.templates, traced.tables, decisions, strict=True):
             parts, x = form.parts(), np.pad(rows, ((0, 0), (0, len(form.hard))))
             terms, own = Kernel([parts.x, parts.data], [parts.terms, parts.own])(x, table.data)
             signals[form.writes] = terms.sum(axis=0)
-            held.append((Kernel(parts[:3], [getattr(parts, name) for name in outputs]), x, own))
-        return [
-            np.hstack(kernel(x, signals[form.reads] - own, table.data))
-            for form, table, (kernel, x, own) in zip(traced.templates, traced.tables, held, strict=True)
-        ]
+            held.append((x, form.reads, own, table.data))
+        return [(x, signals[reads] - own, data) for x, reads, own, data in held]
+
+
+def _evaluate(
+    traced: TracedGame,
+    decisions: list[Array],
+    output: Callable[[Template, Parts], Symbolic],
+    background: Array | float = 0.0,
+) -> list[Array]:
+    values = []
+    for form, arguments in zip(traced.templates, arguments_at(traced, decisions, background), strict=True):
+        parts = form.parts()
+        values.append(Kernel(parts[:3], [output(form, parts)])(*arguments)[0])
+    return values

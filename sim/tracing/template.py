@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..model.arrays import Array, Indices, Mask
-from ..model.formula import Shape
-from ..model.game import NashGame
+from ..model.formula import Shape, evaluate
+from ..model.game import Game, NashGame
 from ..model.result import Strategies
 from ..numerics.kernel import Symbolic, symbols
 
@@ -36,6 +36,8 @@ class Parts(NamedTuple):
     exact_cost: Symbolic
     exact_rows: Symbolic
     """The private and shared constraints as they were stated, kinks and all."""
+    force: Symbolic
+    """The gradient of `cost`, or the complements of a follower who has no cost."""
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,8 @@ class Template:
     writes: Indices
     names_rivals: bool
     """Whether a private constraint depends on what rivals do."""
+    optimizes: bool
+    """False for a follower who obeys complementarity conditions."""
 
     @property
     def width(self) -> int:
@@ -112,11 +116,20 @@ class SharedRows:
         }
 
 
+class Bounds(NamedTuple):
+    """The finite bounds as constraints `sign * (profile[place] - edge) <= 0`, or `== 0` where `equal`."""
+
+    places: Indices
+    signs: Array
+    edges: Array
+    equal: Mask
+
+
 @dataclass(frozen=True)
 class TracedGame:
     """A game ready for its actors. A profile is one flat vector: group by group, member by member."""
 
-    game: NashGame
+    game: Game
     templates: tuple[Template, ...]
     tables: tuple[Members, ...]
     shared: SharedRows
@@ -156,6 +169,21 @@ class TracedGame:
             [np.tile(np.arange(form.width) < form.decisions, len(table)) for form, table in groups]
         )
 
+    @cached_property
+    def bounds(self) -> Bounds:
+        fixed = self.lower == self.upper
+        below = np.flatnonzero(np.isfinite(self.lower) & self.is_decision & ~fixed)
+        above = np.flatnonzero(np.isfinite(self.upper))
+        places, signs = np.append(below, above), np.append(-np.ones(len(below)), np.ones(len(above)))
+        return Bounds(places, signs, np.append(self.lower[below], self.upper[above]), fixed[places])
+
+    def part(self, groups: slice) -> TracedGame:
+        """Some consecutive groups as a game of their own. The signals keep their numbers."""
+        first, last, _ = groups.indices(len(self.tables))
+        game = NashGame(self.game.name, self.game.players[groups], self.game.shared, {})
+        start = self.start[self.offsets[first] : self.offsets[last]]
+        return TracedGame(game, self.templates[groups], self.tables[groups], self.shared, self.signals, start)
+
     def split(self, profile: Array) -> list[Array]:
         """Views of a profile, one matrix for each group."""
         ends = zip(self.offsets, self.offsets[1:], self.tables, strict=False)
@@ -169,7 +197,8 @@ class TracedGame:
         return np.maximum(np.abs(profile), self.unit)
 
     def distance(self, profile: Array, other: Array) -> float:
-        """The largest relative difference between two profiles' decisions."""
+        """The largest relative difference between two profiles' decisions. They may go on beyond those."""
+        profile, other = profile[: len(self.start)], other[: len(self.start)]
         return float((np.abs(profile - other) / self.size(profile))[self.is_decision].max())
 
     def values(self, profile: Array) -> dict[tuple[str, str], Array]:
@@ -180,6 +209,15 @@ class TracedGame:
             for player, rows in groups
             for name, value in player.unpack(rows).items()
         }
+
+    def payoffs(self, profile: Array) -> dict[str, float]:
+        """Each optimizing player's objective, in its own sense."""
+        values, payoffs = self.values(profile), {}
+        for player in self.game.players:
+            if player.objective is not None:
+                found = np.broadcast_to(evaluate(player.objective, values), len(player.members)) + 0.0
+                payoffs.update(zip(player.members, found.tolist(), strict=True))
+        return payoffs
 
     def strategies(self, profile: Array) -> Strategies:
         strategies: Strategies = {}

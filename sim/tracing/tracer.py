@@ -12,7 +12,7 @@ import numpy as np
 
 from ..model.arrays import Array
 from ..model.formula import Formula, Shape, fold
-from ..model.game import NashGame, Player
+from ..model.game import Game, Player
 from ..model.operations import ELEMENTWISE, REDUCTIONS
 from ..numerics.kernel import Symbolic, casadi, pick, stack, symbols
 from .aggregates import Term, lift_sums
@@ -67,7 +67,7 @@ class Source:
 
 
 class Tracer:
-    def __init__(self, game: NashGame) -> None:
+    def __init__(self, game: Game) -> None:
         self.groups: dict[str, GroupSymbols] = {}
         for player in game.players:
             variables = {each.name: symbols(each.name, each.size) for each in player.variables}

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ..agents.messages import Outcome, RespondToPrices
-from ..sim.model.arrays import Array
-from ..sim.numerics.anderson import Anderson
-from .floor import Floor, Signals
+from ...agents.messages import Outcome, RespondToPrices
+from ...sim.model.arrays import Array
+from ...sim.numerics.anderson import Anderson
+from ..floor import Floor, Signals
+from ..loop import Ending, State, trouble
 from .linearization import Linearization
-from .loop import Ending, State, trouble
 
 _LONGEST_LEAP = 2.0
 

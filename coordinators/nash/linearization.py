@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..agents.messages import Derivatives, Differentiate
-from ..sim.model.arrays import Array, Indices, Mask
-from ..sim.numerics.kernel import Blocks
-from ..sim.tracing.template import TracedGame
-from .floor import Floor
+from ...agents.messages import Derivatives, Differentiate
+from ...sim.model.arrays import Array, Indices, Mask
+from ...sim.numerics.kernel import Blocks
+from ...sim.tracing.template import TracedGame
+from ..floor import Floor
 
 
 def row_counts(traced: TracedGame, common: bool) -> list[int]:

@@ -4,12 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..sim.model.arrays import Array
-from ..sim.model.result import Concept
-from ..sim.numerics.anderson import Anderson
-from .floor import Floor
-from .loop import State
-from .options import PriceCoordination
+from ...sim.model.arrays import Array
+from ...sim.numerics.anderson import Anderson
+from ..floor import Floor
+from ..loop import State
+from ..options import PriceCoordination
 from .price_rounds import Anchor, PriceRounds
 
 _WINDOW = 30
@@ -22,8 +21,7 @@ class PriceState(State):
 
 
 class PriceCoordinator:
-    concept: Concept = "normalized"
-    patience = 200
+    patience = 250
 
     def __init__(self, floor: Floor, options: PriceCoordination, anchor: Anchor | None = None) -> None:
         self._floor, self._options, self._anchor = floor, options, anchor

@@ -5,15 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..sim.model.arrays import Array
-from ..sim.model.result import Concept
-from ..sim.numerics.arrowhead import Arrowhead
-from ..sim.numerics.complementarity import FUNCTIONS
-from ..sim.numerics.root_steps import RootStepper, Trial, broyden
-from .floor import Floor
+from ...sim.model.arrays import Array
+from ...sim.numerics.arrowhead import Arrowhead
+from ...sim.numerics.complementarity import FUNCTIONS
+from ...sim.numerics.root_steps import RootStepper, Trial, broyden
+from ..floor import Floor
+from ..loop import Ending, State
+from ..options import Newton
 from .kkt import KktPoint, KktSystem, Scaling
-from .loop import Ending, State
-from .options import Newton
 
 _BROYDEN_UPDATES = 20
 _RESCALE_AT = 10.0
@@ -35,7 +34,6 @@ class NonsmoothNewton:
         self._system = KktSystem(floor, options.multipliers == "common", FUNCTIONS[options.complementarity])
         self._stepper = RootStepper(options.globalization)
         self._recent: deque[KktPoint] = deque(maxlen=4)
-        self.concept: Concept = "normalized" if self._system.common else "generalized"
 
     def begin(self, profile: Array) -> NewtonState:
         system = self._system
@@ -45,6 +43,11 @@ class NonsmoothNewton:
             scaling = point.scaling
             share = np.where(system.equal, 0.0, np.where(point.rows > -1e-6 * scaling.row, 1.0, 0.1))
             point = system.at(np.append(profile, share * scaling.multiplier))
+        return self._state(point, point.scaling)
+
+    def resume(self, unknowns: Array) -> NewtonState:
+        """Begin with multipliers that are known."""
+        point = self._system.at(unknowns)
         return self._state(point, point.scaling)
 
     def step(self, state: NewtonState) -> NewtonState:

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..sim.model.arrays import Array
-from ..sim.numerics.arrowhead import Arrowhead
-from ..sim.numerics.complementarity import Complementarity
-from .floor import Floor
+from ...sim.model.arrays import Array
+from ...sim.numerics.arrowhead import Arrowhead
+from ...sim.numerics.complementarity import Complementarity
+from ..floor import Floor
 from .linearization import Linearization, equation_rows
 
 
@@ -43,16 +43,13 @@ class KktSystem:
     def __init__(self, floor: Floor, common: bool, phi: Complementarity) -> None:
         traced = floor.traced
         self.floor, self.common, self.phi, self.width = floor, common, phi, len(traced.start)
-        fixed = traced.lower == traced.upper
-        below = np.flatnonzero(np.isfinite(traced.lower) & traced.is_decision & ~fixed)
-        above = np.flatnonzero(np.isfinite(traced.upper))
-        self.bounded, signs = np.append(below, above), np.append(-np.ones(len(below)), np.ones(len(above)))
+        self.bounded, signs, edges, fixed = traced.bounds
         self.bounds = sparse.csr_matrix(
             (signs, (np.arange(len(signs)), self.bounded)), (len(signs), self.width)
         )
-        self.limits = np.append(-traced.lower[below], traced.upper[above])
+        self.limits = signs * edges
         own, shared = equation_rows(traced, common), traced.shared.equal[: None if common else 0]
-        self.equal = np.concatenate([own, fixed[self.bounded], shared])
+        self.equal = np.concatenate([own, fixed, shared])
         self.own_rows, self.shared_rows = len(own), len(shared)
 
     def at(self, unknowns: Array) -> "KktPoint":

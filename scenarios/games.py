@@ -1,37 +1,47 @@
-"""Build the game that a scenario of kind `nash` describes."""
+"""Build the game that a scenario describes."""
 
 import math
 from collections.abc import Callable
 from typing import Any
 
-from ..sim.model.builder import Market, PlayerBuilder
-from ..sim.model.errors import InputError, within
+from ..sim.model.builder import PlayerBuilder
+from ..sim.model.errors import InputError, KeyPath, within
 from ..sim.model.formula import Formula, as_formula
-from ..sim.model.game import NashGame
+from ..sim.model.game import Game
+from ..sim.model.market import Market
 from .names import Anchored, Namespace, Scope
 from .parser import parse_constraints, whole_number
-from .schema import NashSpec, PlayerSpec
+from .schema import FollowerSpec, PlayerSpec, Spec
 from .tables import Table, from_rows
 
-TableReader = Callable[[str, str], Table]
-"""Reads a player's CSV table, given the player's name and the path as written."""
+TableReader = Callable[[KeyPath, str], Table]
+"""Reads a CSV table, given the key that names it and its path as written."""
 
 
-def build_nash(spec: NashSpec, read_table: TableReader) -> tuple[NashGame, set[str]]:
+def build_game(spec: Spec, read_table: TableReader) -> tuple[Game, set[str]]:
     """The game, and the names that its formulas use."""
     market = Market(spec.name)
     space = Namespace(_parameters(spec.parameters), spec.expressions)
     for name in spec.expressions.keys() & spec.parameters.keys():
         raise InputError(f"'{name}' is a parameter too. Rename one.", ("expressions", name))
+    for name, source in spec.tables.items():
+        with within("tables", name):
+            table = _table(space, name, ("tables", name), source, read_table)
+            space.tables[name] = {
+                key: as_formula(cells) for key, cells in table.columns.items() if key != "name"
+            }
     # A formula may name any player, so all are declared before the first one is read.
-    for name, player in spec.players.items():
-        with within("players", name):
-            space.players[name] = _enrol(market, space, name, player, read_table)
-    for name, player in spec.players.items():
-        with within("players", name):
+    players = [(role, name, each) for role, named in spec.roles().items() for name, each in named.items()]
+    for role, name, player in players:
+        with within(role, name):
+            if name in space.tables:
+                raise InputError(f"'{name}' is a table too. Rename one.")
+            space.players[name] = _enrol(market, space, (role, name), player, read_table)
+    for role, name, player in players:
+        with within(role, name):
             _declare_variables(space, name, player)
-    for name, player in spec.players.items():
-        with within("players", name):
+    for role, name, player in players:
+        with within(role, name):
             _state_problem(space, name, player)
     for name, text in spec.shared.items():
         with within("shared", name):
@@ -53,40 +63,42 @@ def _parameters(values: dict[str, Any]) -> dict[str, Formula]:
 
 
 def _enrol(
-    market: Market, space: Namespace, name: str, spec: PlayerSpec, read_table: TableReader
+    market: Market, space: Namespace, path: tuple[str, str], spec: PlayerSpec, read_table: TableReader
 ) -> PlayerBuilder:
+    name, leads = path[1], path[0] == "leaders"
     if spec.table is not None:
         if spec.count is not None:
             raise InputError("a table gives the number of members. Remove count.", ("count",))
         with within("table"):
-            table = _table(name, spec.table, read_table)
-            player = (
-                market.group(name, table=table.columns)
-                if table.columns
-                else market.group(name, count=table.rows)
+            table = _table(space, name, (*path, "table"), spec.table, read_table)
+            player = market.group(
+                name, table=table.columns or None, count=None if table.columns else table.rows, leads=leads
             )
-        for column, error in table.unreadable.items():
-            path = () if error.source else ("players", name, "table", *error.path)
-            space.unreadable[name, column] = Anchored(error.problem, path, error.source)
     elif spec.count is not None:
         with within("count"):
-            player = market.group(name, count=whole_number(space.read(spec.count), "count"))
+            player = market.group(name, count=whole_number(space.read(spec.count), "count"), leads=leads)
     else:
-        player = market.player(name)
+        player = market.player(name, leads=leads)
     for key, value in _parameters(spec.parameters).items():
         with within("parameters", key):
             player.parameter(key, value)
     return player
 
 
-def _table(player: str, source: Any, read_table: TableReader) -> Table:
+def _table(space: Namespace, owner: str, path: KeyPath, source: Any, read_table: TableReader) -> Table:
     if isinstance(source, str):
-        return read_table(player, source)
-    if not isinstance(source, list) or not source or not all(isinstance(row, dict) for row in source):
+        table = read_table(path, source)
+    elif isinstance(source, list) and source and all(isinstance(row, dict) for row in source):
+        table = from_rows(source)
+    else:
         raise InputError(
             "a table is the path of a CSV file, or a list of rows such as {name: north, cost: 4}."
         )
-    return from_rows(source)
+    for column, error in table.unreadable.items():
+        space.unreadable[owner, column] = Anchored(
+            error.problem, () if error.source else (*path, *error.path), error.source
+        )
+    return table
 
 
 def _declare_variables(space: Namespace, name: str, spec: PlayerSpec) -> None:
@@ -97,14 +109,16 @@ def _declare_variables(space: Namespace, name: str, spec: PlayerSpec) -> None:
                     "a formula could not name this variable. Use letters, digits and underscores."
                 )
             with within("size"):
-                size = (
-                    None if variable.size is None else whole_number(space.read(variable.size, name), "size")
-                )
+                size = None if variable.size is None else _size(space.read(variable.size, name))
             numbers = {
                 each: _bound(space, name, each, getattr(variable, each))
                 for each in ("lower", "upper", "start")
             }
             space.players[name].variable(key, size, **numbers)
+
+
+def _size(size: Formula) -> Any:
+    return tuple(whole_number(entry, "size") for entry in size) if size.shape else whole_number(size, "size")
 
 
 def _bound(space: Namespace, player: str, key: str, value: Any) -> Any:
@@ -124,6 +138,9 @@ def _state_problem(space: Namespace, name: str, spec: PlayerSpec) -> None:
         if (objective := getattr(spec, sense)) is not None:
             with within(sense):
                 getattr(player, sense)(space.read(objective, name))
+    for key, formula in spec.complements.items() if isinstance(spec, FollowerSpec) else ():
+        with within("complements", key):
+            player.complement(key, space.read(formula, name))
     for index, text in enumerate(spec.constraints):
         with within("constraints", index):
             player.subject_to(*parse_constraints(text, Scope(space, name)), memberwise=False)

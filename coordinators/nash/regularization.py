@@ -9,14 +9,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..agents.messages import Evaluate, Evaluation, Project, ProjectDirection
-from ..sim.model.arrays import Array
-from ..sim.model.result import Concept
-from ..sim.numerics.anderson import Anderson
-from .floor import Floor, Signals
+from ...agents.messages import Evaluate, Evaluation, Project, ProjectDirection
+from ...sim.model.arrays import Array
+from ...sim.numerics.anderson import Anderson
+from ..floor import Floor, Signals
+from ..loop import Ending, State
+from ..options import CoordinatorRegularization, PartialRegularization, PriceCoordination
 from .linearization import Linearization, assemble
-from .loop import Ending, State
-from .options import CoordinatorRegularization, PartialRegularization, PriceCoordination
 from .price_coordination import PriceCoordinator
 from .price_rounds import Anchor, Stiffness
 
@@ -38,7 +37,6 @@ class _Stuck(Exception):
 
 
 class Regularization:
-    concept: Concept = "normalized"
     patience = 300
 
     def __init__(self, floor: Floor, options: PartialRegularization | CoordinatorRegularization) -> None:

@@ -1,32 +1,30 @@
 """Which methods suit a game: refusals for those that cannot run, and the order in which `auto` tries."""
 
-from dataclasses import dataclass
-
-from ..sim.model.errors import InputError
-from ..sim.tracing.template import TracedGame
-from .options import (
+from ...sim.model.errors import InputError
+from ...sim.tracing.template import TracedGame
+from ..contest import Plan
+from ..options import (
     Auto,
     BestResponseOptions,
+    BranchingOptions,
     GaussSeidel,
+    GaussSeidelPenalty,
     Jacobi,
     Method,
-    MethodOptions,
     Newton,
     PriceCoordination,
     RegularizationOptions,
 )
 
 
-@dataclass(frozen=True)
-class Plan:
-    """Methods to try until one succeeds, each from the given start or from a random one."""
-
-    steps: list[tuple[Method, bool]]
-    reason: str = ""
-
-
 def plan_for(traced: TracedGame, method: Method, has_behaviors: bool) -> Plan:
     """The plan for a method that can run, and otherwise an `InputError` that says why it cannot."""
+    if isinstance(method, GaussSeidelPenalty):
+        raise InputError(
+            f"{method.name} is for leader-follower games. Use auto or gauss-seidel.", ("method", "name")
+        )
+    if isinstance(method, BranchingOptions) and method.branch_budget is not None:
+        raise InputError("only a leader's problem is branched on. Remove this.", ("method", "branch_budget"))
     kinked = next((form.name for form in traced.templates if form.hard.any()), None)
     if isinstance(method, Auto):
         return _automatic(traced, method, has_behaviors, smooth=kinked is None and traced.shared.is_smooth)
@@ -55,7 +53,7 @@ def plan_for(traced: TracedGame, method: Method, has_behaviors: bool) -> Plan:
 
 
 def _automatic(traced: TracedGame, auto: Auto, has_behaviors: bool, smooth: bool) -> Plan:
-    given = {name: getattr(auto, name) for name in auto.model_fields_set & MethodOptions.model_fields.keys()}
+    given = auto.common()
     in_turn, at_once = GaussSeidel(**given), Jacobi(**given)
     if has_behaviors:
         return Plan([(in_turn, False)], "players follow their own behaviours")

@@ -1,0 +1,138 @@
+"""A leader's actor. It holds the followers' conditions, so that it can foresee their answer to any move."""
+
+from functools import cached_property
+from typing import Any, get_args
+
+import numpy as np
+
+from ..sim.model.arrays import Array
+from ..sim.model.result import Stationarity
+from ..sim.numerics.kernel import casadi, stack, symbols
+from ..sim.numerics.mpcc.problem import Instance, Mpcc
+from ..sim.numerics.mpcc.quadratic import Piece
+from ..sim.numerics.mpcc.reaction import Reaction
+from ..sim.numerics.mpcc.stationarity import classify
+from ..sim.numerics.sampling import scatter
+from ..sim.tracing.hierarchy import LeaderForm
+from ..sim.tracing.template import Members, Template
+from .calculus import Calculus
+from .leader_messages import (
+    AuditLeaders,
+    FindOtherResponse,
+    Foresee,
+    Lead,
+    LeaderFindings,
+    Led,
+    Penalize,
+    Turn,
+)
+from .leader_problem import Desk, LeaderProblem
+from .messages import Contribute, Outcome
+
+
+class LeaderAgent:
+    def __init__(
+        self, template: Template, members: Members, form: LeaderForm, reaction: Reaction, seed: int
+    ) -> None:
+        self._desk, self._reaction = Desk(Calculus(template, members), form, reaction, seed), reaction
+
+    def handle(
+        self, message: Contribute | Lead | Penalize | AuditLeaders | Foresee | FindOtherResponse
+    ) -> Any:
+        with np.errstate(all="ignore"):
+            match message:
+                case Contribute():
+                    return self._desk.calculus.contribute(message)
+                case Lead():
+                    return self._lead(message)
+                case Penalize():
+                    return self._penalize(message)
+                case AuditLeaders():
+                    rows = [self._audit(message, member) for member in range(len(message.x))]
+                    return LeaderFindings(*map(np.array, zip(*rows, strict=True)))
+                case Foresee(signals, strategies):
+                    return self._reaction.solve(self._reaction.explain(strategies, signals), signals)
+                case FindOtherResponse(signals, response):
+                    return self._has_other_response(signals, response)
+
+    def _lead(self, message: Lead) -> Led:
+        turn, problem = message.turn, LeaderProblem(self._desk, message.turn)
+        best = problem.respond(message.effort, message.pattern)
+        if best is None:
+            return Led(turn.x, turn.response, Outcome.INFEASIBLE, problem.terms(turn.x))
+        x, response = problem.parts(best.point)
+        reached = x if message.share == 1 else turn.x + message.share * (x - turn.x)
+        return Led(x, response, Outcome[best.status.upper()], problem.terms(reached))
+
+    def _penalize(self, message: Penalize) -> Led:
+        problem, desk = LeaderProblem(self._desk, message.turn), self._desk
+        instance, count = problem.instance, len(self._reaction.pairs)
+        # The penalty stands in for the pairs' bounds, unless a formula may be undefined beyond them.
+        bounded = ~np.isin(np.arange(len(problem.here)), instance.pairs.places)
+        bounded |= problem.strategies & (not desk.mpcc.is_quadratic)
+        found, infeasibility = desk.penalties.squared(
+            instance, problem.here, message.weight, bounded, message.scaled
+        )
+        size = instance.size if message.scaled else np.ones_like(found.x)
+        pattern = instance.pairs.nearest(found.x, size) | (instance.pairs.gaps(found.x, size) < message.near)
+        x, response = problem.parts(found.x)
+        return Led(
+            x, response, Outcome[found.status.upper()], problem.terms(x), infeasibility, pattern[:, :count]
+        )
+
+    def _audit(self, message: AuditLeaders, member: int) -> tuple[Any, ...]:
+        """One row of the findings."""
+        problem = LeaderProblem(
+            self._desk, Turn(member, message.x[member], message.signals, message.response)
+        )
+        instance, allowed = problem.instance, problem.allowance(message.tolerance)
+        here = np.clip(problem.here, instance.lower, instance.upper)
+        violation = (np.abs(instance.at(here)[2]) / instance.row_size)[
+            len(instance.row_size) - self._desk.form.stated :
+        ]
+        best, near = Piece("optimal", here, here), instance.descend(here)
+        if near.status == "unbounded" or (
+            near.status == "optimal" and instance.cost(near.point) < instance.cost(here)
+        ):
+            best = near
+        search = problem.search(best, message.effort, allowed / 2)
+        best = search.best or best
+        return (
+            np.maximum(0.0, instance.cost(here) - instance.cost(best.point)),
+            allowed,
+            *problem.parts(best.point),
+            best.status == "unbounded",
+            search.proven,
+            self._desk.mpcc.is_quadratic and not search.proven,
+            np.nan_to_num(violation, nan=np.inf),
+            get_args(Stationarity).index(classify(instance, here)),
+        )
+
+    def _has_other_response(self, signals: Array, response: Array) -> bool:
+        """Push the strategies both ways along a random direction, and solve from elsewhere."""
+        reaction, random = self._reaction, np.random.default_rng(0)
+        own = np.arange(len(response)) < reaction.strategies
+        size = np.maximum(np.abs(response), reaction.unit)
+        direction, others = (
+            own * random.uniform(0.5, 1.5, len(own)) * random.choice([-1, 1], len(own)) / size,
+            [],
+        )
+        for way in (direction, -direction):
+            instance = Instance(
+                self._pushed, np.append(signals, way), reaction.lower, reaction.upper, reaction.unit, response
+            )
+            pieces = [instance.descend(response), instance.explore(response, 1e-4, 20).best]
+            others += [piece.point for piece in pieces if piece and piece.status in ("optimal", "unbounded")]
+        draws = scatter(random, response, reaction.lower, reaction.upper, reaction.unit, 6)
+        others += [reaction.solve(np.where(own, draw, response), signals) for draw in draws]
+        return any(
+            (np.abs(other - response) > 1e-3 * size)[own].any() for other in others if other is not None
+        )
+
+    @cached_property
+    def _pushed(self) -> Mpcc:
+        reaction = self._reaction
+        response, way = (symbols(name, len(reaction.unit)) for name in ("response", "way"))
+        signals = symbols("signals", reaction.function.numel_in(1))
+        equations = reaction.function(response, signals)[0]
+        return Mpcc(response, stack([signals, way]), casadi.dot(way, response), equations, reaction.pairs)

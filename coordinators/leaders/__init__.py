@@ -1,0 +1,1 @@
+"""The methods and the certificate of leader-follower games."""

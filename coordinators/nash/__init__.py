@@ -1,0 +1,1 @@
+"""The methods and the certificate of Nash games."""

@@ -1,0 +1,72 @@
+"""Best-response dynamics: players move in turn (Gauss-Seidel) or at once (Jacobi)."""
+
+from dataclasses import replace
+
+from ...agents.messages import Act, Move, Outcome, Project, Situation
+from ...sim.model.arrays import Array
+from ..damping import Damping
+from ..floor import Floor, Signals
+from ..loop import Ending, Progress, State, trouble
+from ..options import GaussSeidel, Jacobi
+
+
+class BestResponseDynamics:
+    patience = 300
+
+    def __init__(self, floor: Floor, progress: Progress, options: GaussSeidel | Jacobi) -> None:
+        self._floor, self._traced, self._progress, self._options = floor, floor.traced, progress, options
+        # Simultaneous moves of n players can need a share as small as 1 / n.
+        least = 1 / max(8, len(floor.traced.names) if isinstance(options, Jacobi) else 0)
+        self._damping = Damping(floor.traced, progress, options.damping, least)
+        self._repairs = 0
+
+    def begin(self, profile: Array) -> State:
+        return State(profile=profile)
+
+    def step(self, state: State) -> State:
+        signals = self._floor.publish(state.profile)
+        moves = self._at_once(signals) if isinstance(self._options, Jacobi) else self._in_turn(signals)
+        ending = trouble(self._traced, moves, tolerated=(Outcome.FAILED,))
+        if ending and ending.status == "unbounded":
+            return replace(state, ending=ending)
+        responses = self._traced.join([move.x for move in moves])
+        profile = self._damping.toward(state.profile, responses)
+        if ending:
+            return self._repair(profile, ending)
+        residual = self._traced.distance(state.profile, responses)
+        ending = (
+            self._damping.watch(state.profile, responses, residual)
+            if residual > self._options.tolerance
+            else None
+        )
+        return State(profile=profile, residual=residual, ending=ending)
+
+    def _at_once(self, signals: Signals) -> list[Move]:
+        round_number = self._progress.iterations + 1
+        return self._floor.ask_players(lambda seat: Act(seat.situation(signals), round_number, round_number))
+
+    def _in_turn(self, signals: Signals) -> list[Move]:
+        values, moves = signals.values.copy(), []
+        round_number = self._progress.iterations + 1
+        for seat in self._floor.seats:
+            reads, writes = seat.template.reads, seat.template.writes
+            for member, x in enumerate(seat.of(signals.profile)):
+                situation = Situation(x[None], values[reads], signals.spread[reads])
+                request = Act(
+                    situation, round_number, round_number * seat.count + member, member, self._damping.share
+                )
+                (move,) = self._floor.ask_seats([(seat, request)])
+                values[writes] += move.terms[0] - signals.terms[seat.group][seat.members.start + member]
+                moves.append(move)
+                if move.outcome[0] == Outcome.UNBOUNDED:
+                    return moves
+        return moves
+
+    def _repair(self, profile: Array, ending: Ending) -> State:
+        """A player has no feasible response, so the operator moves everyone to a feasible profile."""
+        self._repairs += 1
+        metric = self._traced.size(profile) ** -2
+        found = self._floor.ask_operator(Project(profile, metric, profile)) if self._repairs <= 20 else None
+        if self._repairs % 2 == 0:
+            self._damping.increase("Players leave each other no feasible response")
+        return State(profile=profile, ending=ending) if found is None else State(profile=found[0])

@@ -1,0 +1,74 @@
+"""A Nash game with its actors started."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ...agents.behaviors.base import Behavior
+from ...sim.model.arrays import Array
+from ...sim.model.result import Concept
+from ...sim.runtime.interface import Stage
+from ...sim.tracing.start import scattered_start
+from ...sim.tracing.template import TracedGame
+from ..contest import Attempt
+from ..floor import Floor, player_agent
+from ..loop import Algorithm, Progress, iterate
+from ..options import GaussSeidel, Jacobi, Method, Newton, PriceCoordination, RegularizationOptions
+from .best_response import BestResponseDynamics
+from .certificate import check
+from .newton import NonsmoothNewton
+from .price_coordination import PriceCoordinator
+from .regularization import Regularization
+
+_GENERALIZED = (
+    "Under shared constraints this is one of many generalized equilibria and need not be the normalized one, "
+    "so it has no shadow prices."
+)
+
+
+class NashContest:
+    def __init__(
+        self,
+        traced: TracedGame,
+        behaviors: Mapping[str, Behavior],
+        actors: int | None,
+        seed: int,
+        stage: Stage,
+    ) -> None:
+        self._traced, self.start = traced, traced.start
+        self.floor = Floor(stage, traced, partial(player_agent, traced, behaviors, seed), actors)
+        self.progress, self.ask_operator = Progress(stage, self.floor), self.floor.ask_operator
+
+    def scattered(self, random: np.random.Generator) -> Array:
+        return scattered_start(self._traced, random)
+
+    def attempt(self, method: Method, start: Array, label: str, restarted: bool) -> Attempt:
+        state, ending = iterate(self._algorithm(method), start, method, self.progress, label)
+        attempt = Attempt(method, state.profile, state.prices, ending)
+        if not method.certify:
+            return attempt
+        self.progress.phase("certificate")
+        return replace(attempt, check=check(self.floor, state.profile, method.gap_tolerance))
+
+    def interpret(self, attempt: Attempt) -> tuple[Concept | None, list[str]]:
+        if not attempt.succeeded:
+            return None, []
+        if len(self._traced.shared):
+            return ("generalized", [_GENERALIZED]) if attempt.prices is None else ("normalized", [])
+        return "generalized" if any(form.names_rivals for form in self._traced.templates) else "nash", []
+
+    def _algorithm(self, method: Method) -> Algorithm[Any]:
+        match method:
+            case Newton():
+                return NonsmoothNewton(self.floor, method)
+            case GaussSeidel() | Jacobi():
+                return BestResponseDynamics(self.floor, self.progress, method)
+            case PriceCoordination():
+                return PriceCoordinator(self.floor, method)
+            case RegularizationOptions():
+                return Regularization(self.floor, method)
+            case _:
+                raise AssertionError(f"a plan for a Nash game cannot hold {method.name}")

@@ -1,0 +1,1 @@
+"""Mathematical programs with complementarity constraints: a leader's problem, and the followers' reaction."""
