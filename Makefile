@@ -5,7 +5,7 @@ READY := .venv/.ready
 .PHONY: run test check bench
 
 run: $(READY)
-	@$(BIN)/equiplay run river-basin
+	@$(BIN)/equiplay run wholesale-electricity
 
 test: $(READY)
 	$(BIN)/pytest -q

@@ -57,9 +57,10 @@ class LeaderAgent:
 
     def _lead(self, message: Lead) -> Led:
         turn, problem = message.turn, LeaderProblem(self._desk, message.turn)
-        best = problem.respond(message.effort, message.pattern)
-        if best is None:
-            return Led(turn.x, turn.response, Outcome.INFEASIBLE, problem.terms(turn.x))
+        search = problem.respond(message.effort, message.pattern)
+        if (best := search.best) is None:
+            outcome = Outcome.INFEASIBLE if search.proven else Outcome.FAILED
+            return Led(turn.x, turn.response, outcome, problem.terms(turn.x))
         x, response = problem.parts(best.point)
         reached = x if message.share == 1 else turn.x + message.share * (x - turn.x)
         return Led(x, response, Outcome[best.status.upper()], problem.terms(reached))

@@ -76,7 +76,7 @@ class LeaderProblem:
         self.strategies = np.arange(len(lower)) < self._decisions + reaction.strategies
 
     def point(self, x: Array, response: Array) -> Array:
-        return self._desk.form.complete(x[: self._decisions], response, self._context).full().ravel()
+        return self._desk.form.complete(x[None, : self._decisions], response[None], self._context[None])[0][0]
 
     def parts(self, point: Array) -> tuple[Array, Array]:
         """The leader's row of a profile, and the response."""
@@ -85,7 +85,7 @@ class LeaderProblem:
     def terms(self, x: Array) -> Array:
         return self._desk.calculus.terms(x[None], False, slice(self._member, self._member + 1))[0][0]
 
-    def respond(self, effort: Effort, pattern: Mask | None = None) -> Piece | None:
+    def respond(self, effort: Effort, pattern: Mask | None = None) -> Search:
         """The best point within the effort. A leader who has nothing to gain stays where it is."""
         instance, best = self.instance, None
         if pattern is not None:
@@ -97,15 +97,21 @@ class LeaderProblem:
         if best is None:
             if instance.infeasibility(here) > _FEASIBLE and (answered := self._answered(here)) is not None:
                 here = answered
-            best = _usable(instance.descend(here)) or self._rescue(here)
+            best = _usable(instance.descend(here))
+        if best is None:
+            if (rescue := self._rescue(here)).proven and rescue.best is None:
+                return rescue
+            best = rescue.best
         best = self.search(best, effort, 1e-9 * instance.cost_size).best
-        if instance.infeasibility(here) > _FEASIBLE or (best and best.status == "unbounded"):
-            return best
+        if instance.infeasibility(here) > _FEASIBLE:
+            return Search(best)
         stay = Piece("optimal", np.clip(here, instance.lower, instance.upper), here)
         if best is None:
-            return stay
+            return Search(stay)
         far = (np.abs(best.point - here) > 1e-3 * np.maximum(np.abs(here), self.unit))[self.strategies].any()
-        return stay if far and instance.cost(here) <= self._cost(best) + 1e-12 * instance.cost_size else best
+        return Search(
+            stay if far and instance.cost(here) <= self._cost(best) + 1e-12 * instance.cost_size else best
+        )
 
     def search(self, best: Piece | None, effort: Effort, slack: float) -> Search:
         """Improve on `best` by branching, and from many starts if that proves nothing."""
@@ -114,7 +120,7 @@ class LeaderProblem:
         nodes = default_nodes(len(self.here)) if effort.nodes is None else effort.nodes
         explored = self.instance.explore(best and best.point, slack, int(np.ceil(nodes * effort.share)))
         best = explored.best or best
-        if not explored.complete:
+        if effort.starts and not explored.complete:
             for piece in self._from_many_starts(effort.starts // (1 if len(self.here) <= _SMALL else 4)):
                 best = piece if best is None or self._cost(piece) < self._cost(best) - slack else best
         return Search(best, explored.complete)
@@ -142,13 +148,13 @@ class LeaderProblem:
         found = self._desk.reaction.solve(response, signals)
         return None if found is None else self.point(x, found)
 
-    def _rescue(self, start: Array) -> Piece | None:
-        """Look for any feasible point, when the followers have no answer to the start or it breaks a constraint."""
+    def _rescue(self, start: Array) -> Search:
+        """Look for any feasible point, when the start leads to none."""
         explored = self.instance.explore(None, 0.0, min(50, default_nodes(len(start))))
         if explored.best or explored.complete:
-            return explored.best
+            return Search(explored.best, explored.complete)
         relaxed = self._desk.penalties.products(self.instance, np.nan_to_num(start))
-        return None if relaxed is None else _usable(self.instance.descend(relaxed))
+        return Search(None if relaxed is None else _usable(self.instance.descend(relaxed)))
 
     def _from_many_starts(self, count: int) -> list[Piece]:
         instance, name = self.instance, self._desk.calculus.members.names[self._member]

@@ -7,6 +7,7 @@ from measure import Figure, cost_of
 
 from equiplay.coordinators import Auto, GaussSeidelPenalty, solve
 from equiplay.scenarios import load
+from equiplay.sim import Game
 
 EXAMPLES = [
     "complementarity-2",
@@ -45,9 +46,9 @@ def solve_market(firms: int, nodes: int) -> None:
     print(f"{firms} firms, {nodes} nodes: {result.iterations} rounds, certificate {result.certificate.level}")
 
 
-def solve_examples(method: Auto | GaussSeidelPenalty) -> None:
-    for name in EXAMPLES:
-        assert solve(load(name).game, method).ok
+def solve_examples(games: list[Game], method: Auto | GaussSeidelPenalty) -> None:
+    for game in games:
+        assert solve(game, method).certificate.level == "global"
 
 
 def figures() -> Iterator[Figure]:
@@ -56,7 +57,8 @@ def figures() -> Iterator[Figure]:
     yield Figure(
         "Electricity market, 10 firms and 20 nodes: memory", measured, "under 1 GB", market.megabytes < 1000
     )
-    auto, literal = (cost_of(solve_examples, method).seconds for method in (Auto(), LITERAL))
+    games = [load(name).game for name in EXAMPLES]
+    auto, literal = (cost_of(solve_examples, games, method).seconds for method in (Auto(), LITERAL))
     measured = f"{literal / auto:.1f} times as fast ({auto:.2f} s, {literal:.2f} s)"
     yield Figure(
         "Hori's six examples: `auto` against the literal schedule",

@@ -14,7 +14,7 @@ _WINDOW = 25
 
 
 class Damping:
-    """`share` is how much of the way to its response a player goes. It falls to `least` unless it is given."""
+    """`share` is how far toward its response a player goes. Unless given, it may fall to `least`."""
 
     def __init__(self, traced: TracedGame, progress: Progress, damping: float | None, least: float) -> None:
         self._traced, self._progress = traced, progress

@@ -95,6 +95,8 @@ class _Search:
                         f"That failed, and it fell back on {method.name}{' from another start' * scatter}."
                     )
                 return attempt
+            if attempt.ending.status == "infeasible":
+                return replace(attempt, check=unchecked("There is no feasible profile to check."))
             if (
                 not failures
                 and attempt.check.certificate.level == "unchecked"
@@ -155,7 +157,5 @@ def _most_telling(failures: list[Attempt]) -> Attempt:
     nearest = min(failures, key=lambda attempt: attempt.check.gap)
     if nearest.check.unbounded and (deviation := nearest.check.certificate.deviation):
         return replace(nearest, ending=Ending("unbounded", f"{deviation.player} can improve without limit"))
-    cycle = next(
-        (attempt.ending for attempt in reversed(failures) if attempt.ending.status == "cycling"), None
-    )
+    cycle = next((attempt.ending for attempt in failures if attempt.ending.status == "cycling"), None)
     return replace(nearest, ending=cycle or nearest.ending)

@@ -102,7 +102,8 @@ class ScenarioFile:
     def _refuse_idle_overrides(self, used: set[str]) -> None:
         """A misspelt override would otherwise add a parameter, change nothing, and look like a result."""
         for path in self.document.added:
-            is_cell = ("table" in path[2:3] or path[0] == "tables") and len(path) > 3 and path[-1] != "name"
+            is_cell = path[:1] == ("tables",) or path[2:3] == ("table",)
+            is_cell &= bool(path[3:]) and path[-1] != "name"
             if (path[-2:-1] == ("parameters",) or is_cell) and path[-1] not in used:
                 others = [key for key in reduce(getitem, path[:-1], self.document.data) if key != path[-1]]
                 raise InputError(f"no formula uses '{path[-1]}'. {suggestion(path[-1], others)}", path)

@@ -98,7 +98,7 @@ class Scope:
         if owner in space.tables:
             if (key := _key(name, space.tables[owner])) is None:
                 raise InputError(
-                    f"the table '{owner}' has no numbers under '{name}'. {suggestion(name, space.tables[owner])}"
+                    f"'{owner}' has no column of numbers '{name}'. {suggestion(name, space.tables[owner])}"
                 )
             return space.tables[owner][key]
         if player is None:

@@ -95,7 +95,7 @@ def _gather_vectors(table: Table, source: str) -> None:
     ).items():
         entries = [f"{name}[{index}]" for index in range(count)]
         if name in keys or not set(entries) <= set(keys):
-            problem = f"the entries of '{name}' must be headed {entries[0]} to {entries[-1]}, with no other '{name}'."
+            problem = f"the columns of '{name}' must be {entries[0]} to {entries[-1]}, and no others."
             table.columns.pop(name, None)
             table.unreadable[name] = InputError(problem, source=source)
         elif errors := [table.unreadable[key] for key in entries if key in table.unreadable]:

@@ -76,7 +76,7 @@ def _conclude(
         answer = {name: strategies[name] for name in hall.traced.followers.names}
         deviation = Deviation(names[leader], strategies[names[leader]], float(gain[leader]), answer)
         amount = "without limit" if unbounded[leader] else f"{deviation.gain:.6g}"
-        message = f"This is no equilibrium: {deviation.player} gains {amount} by deviating, with the followers answering."
+        message = f"This is no equilibrium: {deviation.player} gains {amount} by deviating."
         return Check(
             replace(certificate("refuted", message), deviation=deviation), escape, bool(unbounded[leader])
         )
@@ -84,8 +84,8 @@ def _conclude(
         return Check(
             certificate(
                 "local",
-                f"{doubted} would gain at a solution of the followers' first-order conditions, but the followers "
-                "would not play it. No other gain was found, and nothing proves that there is none.",
+                f"{doubted} would gain at a solution of the followers' first-order conditions that they "
+                "would not play. No other gain was found, and nothing proves that there is none.",
             )
         )
     if not proven.all():

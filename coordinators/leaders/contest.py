@@ -13,7 +13,7 @@ from ...sim.tracing.hierarchy import TracedHierarchy
 from ...sim.tracing.start import scattered_start
 from ..contest import Attempt, Plan, unchecked
 from ..loop import Ending, Progress, State, iterate
-from ..options import Auto, GaussSeidel, GaussSeidelPenalty, Method
+from ..options import Auto, BranchingOptions, GaussSeidel, GaussSeidelPenalty, Method
 from .certificate import check
 from .diagonalization import Diagonalization, Manner
 from .hall import Hall
@@ -42,7 +42,7 @@ def plan_for(method: Method, has_behaviors: bool) -> Plan:
         return Plan([*((each, False) for each in steps), (steps[0], True), (steps[0], True)], reason)
     if not isinstance(method, GaussSeidel | GaussSeidelPenalty):
         raise InputError(
-            f"{method.name} does not solve leader-follower games. Use auto, gauss-seidel or gauss-seidel-penalty.",
+            f"{method.name} is for other kinds of game. Use auto, gauss-seidel or gauss-seidel-penalty.",
             ("method", "name"),
         )
     return Plan([(method, False)])
@@ -113,6 +113,7 @@ class LeaderContest:
             )
             return replace(attempt, ending=ending, check=unchecked(f"{problem.capitalize()}."))
         attempt, method = replace(attempt, profile=answered.profile, prices=answered.prices), attempt.method
+        assert isinstance(method, BranchingOptions)
         if not method.certify:
             return attempt
         self.progress.phase("certificate")

@@ -64,13 +64,21 @@ class Diagonalization:
         )
         ending = None
         if stuck and residual <= self._tolerance:
-            residual = np.inf
-            ending = Ending(
-                "not-converged",
-                f"{stuck} found no strategy that the followers can answer within its constraints",
+            # With rivals, it may be only their present strategies that leave it no room.
+            is_proven = len(moves) == 1 and moves[0].outcome is Outcome.INFEASIBLE
+            wanted = "strategy that the followers can answer within its constraints"
+            residual, ending = (
+                np.inf,
+                (
+                    Ending("infeasible", f"The leader {stuck} has no {wanted}")
+                    if is_proven
+                    else Ending("not-converged", f"{stuck} found no {wanted}")
+                ),
             )
         elif residual > self._tolerance and not self._anderson.extrapolated:
             ending = damping.watch(np.append(x, response), responses, residual)
+            if ending and self._manner.accelerate:
+                ending = Ending("not-converged", "the leaders' local responses do not settle")
         return Round(
             profile=np.append(reached, moves[-1].response),
             offer=self._extrapolated(x, reached) if self._manner.accelerate and not stuck else reached,

@@ -51,7 +51,7 @@ class Hall:
     def in_turn(
         self, x: Array, copy: Callable[[int], Array], request: Callable[[Turn], Any]
     ) -> Iterator[Led]:
-        """Ask each leader, who sees the moves of those before it. `copy` gives each its response to start from."""
+        """Ask each leader, who sees the moves of those before it. `copy` gives each its response."""
         signals = self.leaders.publish(x)
         values = signals.values.copy()
         for seat in self.leaders.seats:
@@ -69,7 +69,7 @@ class Hall:
         return float((np.ptp(strategies, axis=0) / self.traced.followers.size(strategies[-1])).max())
 
     def answer(self, profile: Array) -> Answered | None:
-        """Have the followers solve their game. They start from the response in `profile`, which settles ties."""
+        """Have the followers solve their game. The response in `profile` is their start, and settles ties."""
         x, response = self.traced.split(profile)
         floor, reaction = self.followers(x), self.traced.reaction
         with np.errstate(all="ignore"):

@@ -74,7 +74,7 @@ def active_set(hall: Hall, progress: Progress, state: Penalized) -> Mask | None:
     if not disputed.any():
         return pattern
     progress.note(
-        f"The leaders identify {disputed.sum()} of {len(disputed)} pairs differently, so the followers decide."
+        f"The leaders identify {disputed.sum()} of {len(disputed)} pairs differently; followers decide."
     )
     if (answered := hall.answer(state.profile)) is None:
         return pattern

@@ -100,7 +100,7 @@ class PlayerBuilder(Names):
             or math.prod(shape) * len(self._members) > MAX_DECISIONS
         ):
             raise InputError(
-                f"a size is one number or two, each at least 1, and at most {MAX_DECISIONS:,} over all members."
+                f"a size is one or two numbers, at least 1, and at most {MAX_DECISIONS:,} over all members."
             )
         low = self._numbers("lower", lower, shape, -np.inf)
         high = self._numbers("upper", upper, shape, np.inf)

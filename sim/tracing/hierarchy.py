@@ -29,7 +29,7 @@ class LeaderForm:
     """
 
     function: Any
-    complete: Any
+    complete: Kernel
     pairs: Pairs
     extra_lower: Array
     stated: int
@@ -101,11 +101,7 @@ def _leader_form(form: Template, table: Members, stated: int, reaction: Reaction
         casadi.Function(
             "leader", [point, context], [casadi.densify(lifted.outputs[0]), casadi.densify(rows)]
         ),
-        casadi.Function(
-            "complete",
-            [x, response, context],
-            [casadi.densify(casadi.substitute(completed, lifted.t, lifted.exact))],
-        ),
+        Kernel([x, response, context], [casadi.substitute(completed, lifted.t, lifted.exact)]),
         reaction.pairs.embedded(form.decisions, first_side + np.arange(sides.numel()).reshape(-1, 2).T),
         np.append(np.full(lifted.t.numel(), -np.inf), np.zeros(sides.numel() + slacks.numel())),
         stated,

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..model.arrays import Array
-from ..numerics.kernel import Symbolic, casadi, depends, pick, stack, symbols
+from ..numerics.kernel import Kernel, Symbolic, casadi, depends, pick, stack, symbols
 from ..numerics.mpcc.pairs import Pairs
 from ..numerics.mpcc.reaction import Reaction
 from .template import TracedGame
@@ -77,7 +77,7 @@ def reaction_of(followers: TracedGame) -> Reaction:
         limits[pairs.places[side]] = pairs.edges[side]
     return Reaction(
         casadi.Function("reaction", [response, given], [casadi.densify(equations), casadi.densify(signals)]),
-        casadi.Function("settle", [response, given], [casadi.densify(settled)]),
+        Kernel([response, given], [settled]),
         pairs,
         lower,
         upper,

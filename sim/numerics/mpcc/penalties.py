@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...model.arrays import Array
+from ...model.arrays import Array, Mask
 from ..active_set import Limits
 from ..kernel import Symbolic, casadi, pick, stack, symbols
 from ..program import Program, Solution
@@ -16,11 +16,11 @@ class Penalties:
         self._mpcc = mpcc
 
     def squared(
-        self, instance: Instance, start: Array, weight: float, bounded: Array, scaled: bool
+        self, instance: Instance, start: Array, weight: float, bounded: Mask, scaled: bool
     ) -> tuple[Solution, float]:
-        """Hori's penalized problem: equations and Fischer-Burmeister functions, squared. Also the largest of them.
+        """Hori's penalized problem: equations and Fischer-Burmeister functions, squared.
 
-        Only the variables in `bounded` keep their bounds.
+        Also returns the largest of them. Only the variables in `bounded` keep their bounds.
         """
         size, row_size = (
             (instance.size, instance.row_size) if scaled else (np.ones_like(start), 1 + 0 * instance.row_size)

@@ -1,14 +1,15 @@
 """A quadratic program with equations and bounds, which need only be convex where the equations hold."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
-from scipy import linalg
+import scipy.linalg
 
 from ...model.arrays import Array, Indices
 from ..convex_program import ConvexProgram
 
+linalg: Any = scipy.linalg  # its stubs type results as unions that cannot be unpacked
 FLAT = 1e-12
 """Curvature this far below zero, relative to the terms that it is made of, is rounding error."""
 

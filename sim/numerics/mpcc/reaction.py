@@ -28,7 +28,7 @@ class Reaction:
     """
 
     function: Any
-    settle: Any
+    settle: Kernel
     pairs: Pairs
     lower: Array
     upper: Array
@@ -45,7 +45,7 @@ class Reaction:
         return Kernel([response, given], [equations], [casadi.jacobian(equations, response)])
 
     def settled(self, response: Array, given: Array) -> Array:
-        return self.settle(np.clip(response, self.lower, self.upper), given).full().ravel()
+        return self.settle(np.clip(response, self.lower, self.upper)[None], given[None])[0][0]
 
     def solve(self, start: Array, given: Array) -> Array | None:
         """A response near `start`, by Newton's method on the Fischer-Burmeister equation."""

@@ -26,7 +26,10 @@ _SIGNS: dict[Stationarity, list[tuple[tuple[float, float], tuple[float, float]]]
 def classify(instance: Instance, point: Array) -> Stationarity:
     """The strongest kind that a feasible point is shown to have."""
     search = _Multipliers(instance, point)
-    return next((kind for kind in _SIGNS if search.exist(kind)), "none")
+    for kind in _SIGNS:
+        if search.exist(kind):
+            return kind
+    return "none"
 
 
 class _Multipliers:
