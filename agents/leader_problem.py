@@ -73,6 +73,7 @@ class LeaderProblem:
         self.unit = np.concatenate([members.unit[own], reaction.unit, np.ones(len(extra))])
         self.here = self.point(turn.x, turn.response)
         self.instance = Instance(desk.mpcc, self._context, lower, upper, self.unit, np.nan_to_num(self.here))
+        self.unit = np.minimum(self.unit, self.instance.floor)
         self.strategies = np.arange(len(lower)) < self._decisions + reaction.strategies
 
     def point(self, x: Array, response: Array) -> Array:

@@ -84,25 +84,47 @@ def natural_units(traced: TracedGame) -> tuple[Members, ...]:
     """Tables whose `unit` is 1, or less where the bounds or the formulas put the action on a smaller scale.
 
     The formulas' scale is the distance from zero to the first-order optimum or to a constraint, when
-    all members of a group move in step.
+    all members of a group move in step. A variable that nothing pulls away from zero there is measured
+    with the others at their own scales.
     """
-    tables = []
+    scales = []
     for form, table in zip(traced.templates, traced.tables, strict=True):
-        parts = form.parts()
-        conditions = [parts.force, parts.rows]
-        in_step = [casadi.substitute(each, parts.rest, (len(table) - 1) * parts.own) for each in conditions]
-        kernel = Kernel([parts.x, parts.data], in_step, [casadi.jacobian(each, parts.x) for each in in_step])
-        slope, rows, hessian, jacobian = kernel(np.zeros_like(table.lower), table.data)
-        nearest = np.full_like(table.lower, np.inf)
-        with np.errstate(all="ignore"):
-            for values, blocks in ((slope, hessian), (rows, jacobian)):
-                reach = np.abs(values[:, blocks.rows] / blocks.values)
-                own = (blocks.rows == blocks.columns) | (blocks is jacobian)
-                np.minimum.at(nearest.T, blocks.columns, np.where((reach > 1e-12) & own, reach, np.inf).T)
-        nearest = np.maximum(nearest, 1e-2 * np.median(nearest.clip(max=1.0), axis=0))
+        nearest = _reach(form, np.zeros_like(table.lower), None, table.data)
+        typical = np.median(nearest.clip(max=1.0), axis=0)
         width = table.upper - table.lower
-        tables.append(replace(table, unit=np.minimum(nearest, np.where(width > 0, width, 1.0)).clip(max=1.0)))
-    return tuple(tables)
+        scales.append(np.minimum(np.maximum(nearest, 1e-2 * typical), np.where(width > 0, width, np.inf)))
+    for _ in range(3):
+        if all(np.isfinite(scale).all() for scale in scales) or not any(
+            (scale < 1).any() for scale in scales
+        ):
+            break
+        probe = traced.join([np.where(np.isfinite(scale), scale, 0.0) for scale in scales])
+        places = arguments_at(traced, decisions_of(traced, np.clip(probe, traced.lower, traced.upper)))
+        scales = [
+            scale if np.isfinite(scale).all() else np.where(np.isfinite(scale), scale, _reach(form, *place))
+            for form, scale, place in zip(traced.templates, scales, places, strict=True)
+        ]
+    return tuple(
+        replace(table, unit=scale.clip(max=1.0)) for table, scale in zip(traced.tables, scales, strict=True)
+    )
+
+
+def _reach(form: Template, x: Array, rest: Array | None, data: Array) -> Array:
+    """Each variable's distance to the first-order optimum or a constraint; infinite if there is none."""
+    parts, nearest = form.parts(), np.full_like(x, np.inf)
+    conditions = [parts.force, parts.rows]
+    if rest is None:
+        conditions = casadi.substitute(conditions, [parts.rest], [(len(x) - 1) * parts.own])
+    kernel = Kernel(parts[:3], conditions, [casadi.jacobian(each, parts.x) for each in conditions])
+    slope, rows, hessian, jacobian = kernel(
+        x, np.zeros((len(x), len(form.reads))) if rest is None else rest, data
+    )
+    with np.errstate(all="ignore"):
+        for values, blocks in ((slope, hessian), (rows, jacobian)):
+            reach = np.abs(values[:, blocks.rows] / blocks.values)
+            own = (blocks.rows == blocks.columns) | (blocks is jacobian)
+            np.minimum.at(nearest.T, blocks.columns, np.where((reach > 1e-12) & own, reach, np.inf).T)
+    return nearest
 
 
 def _inside(lower: Array, upper: Array, aim: Array, margin: Array) -> Array:

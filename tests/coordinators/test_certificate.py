@@ -82,3 +82,12 @@ def test_gains_of_random_polynomial_players_match_the_roots_of_their_derivatives
         certificate = certify(game, {"a": {"x": point}})
         assert certificate.level == ("global" if cost(point) == least else "refuted")
         assert certificate.gap == approx(cost(point) - least, rel=1e-5, abs=1e-9)
+
+
+def test_a_variable_that_only_a_rival_pulls_on_is_measured_on_that_rivals_scale():
+    game = game_of("""
+        players:
+          a: {variables: {x: {}}, minimize: (x - 1e-9)^2}
+          b: {variables: {x: {}}, minimize: (x - a.x)^2}
+    """)
+    assert certify(game, {"a": {"x": 1e-9}, "b": {"x": 0}}).level == "refuted"

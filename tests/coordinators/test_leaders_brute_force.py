@@ -46,3 +46,12 @@ def test_the_gain_at_any_profile_is_that_of_enumeration_in_any_units(seed, units
     assert [gaps["leader0"] / units[0], gaps["leader1"] / units[0]] == approx(
         gains(problem, np.append(x, y)), abs=1e-6
     )
+
+
+def test_tiny_quantities_that_rest_at_zero_do_not_widen_the_tolerance():
+    problem = Bilevel.random(1055, leaders=2)
+    for part in (problem.Q, problem.c, problem.M, problem.N, problem.q):
+        part[:] = part.round()
+    problem.M += 2 * np.eye(len(problem.q))
+    result = solve(problem.game(quantity_unit=1e-6))
+    assert result.ok and gains(problem, decisions(result) * 1e6) == approx([0, 0], abs=1e-6)
