@@ -94,9 +94,31 @@ def certify(
 ) -> None:
     """Check a profile that was computed elsewhere."""
     from .inputs import open_scenario
-    from .running import certify_profile
+    from .profiles import certify_profile
 
     raise typer.Exit(certify_profile(open_scenario(scenario, overrides), profile, tolerance, as_json))
+
+
+@app.command()
+def evaluate(
+    scenario: ScenarioArgument,
+    profile: Annotated[
+        Path, typer.Argument(help="A first stage: a run, a result or a profile.", show_default=False)
+    ],
+    table: Annotated[
+        Path | None, typer.Argument(help="A CSV of scenarios; by default the file's own.")
+    ] = None,
+    overrides: SetOption = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A new CSV for every scenario's payoffs.")
+    ] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Play a two-stage game's first stage on other scenarios."""
+    from .inputs import open_scenario
+    from .profiles import evaluate_profile
+
+    raise typer.Exit(evaluate_profile(open_scenario(scenario, overrides), profile, table, out, as_json))
 
 
 @app.command()

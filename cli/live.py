@@ -52,8 +52,8 @@ class PlainLines:
 
 def _line(event: Event) -> str:
     match event:
-        case ActorsStarted(players, places):
-            return f"started: players {players:,}, actors {len(places)}"
+        case ActorsStarted():
+            return f"started: {_crew(event)}"
         case PhaseStarted(phase):
             return f"phase: {phase}"
         case Noted(text):
@@ -62,8 +62,15 @@ def _line(event: Event) -> str:
             return f"iteration {event.iteration}: {_measures({'residual': event.residual, **event.measures})}"
 
 
+def _crew(event: ActorsStarted) -> str:
+    scenarios = f"scenarios {event.scenarios:,}, " * bool(event.scenarios)
+    return f"players {event.players:,}, {scenarios}actors {len(event.places)}"
+
+
 def _measures(measures: dict[str, float]) -> str:
-    return ", ".join(f"{name} {value:.1e}" for name, value in measures.items())
+    return ", ".join(
+        f"{name} {value:{',' if isinstance(value, int) else '.1e'}}" for name, value in measures.items()
+    )
 
 
 class LiveView:
@@ -99,9 +106,7 @@ class LiveView:
 
     def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
         steps, width = list(self._steps), options.max_width
-        crew = (
-            f"  players {self._actors.players:,}, actors {len(self._actors.places)}" if self._actors else ""
-        )
+        crew = f"  {_crew(self._actors)}" if self._actors else ""
         lines = [
             Text.assemble((self._title, "bold"), (crew, "dim")),
             Text.assemble(
@@ -155,6 +160,8 @@ class LiveView:
         table.add_column("player", no_wrap=True, max_width=16)
         table.add_column("strategy", no_wrap=True, ratio=1)
         table.add_column("payoff", no_wrap=True, justify="right")
+        if tilted := self._players[0].tilt is not None:
+            table.add_column("P moved", no_wrap=True, justify="right")
         table.add_column("solve", no_wrap=True, justify="right")
         table.add_column("runs on", no_wrap=True, max_width=22)
         shown = self._players[:room]
@@ -165,7 +172,8 @@ class LiveView:
                 player.name,
                 strategy,
                 "" if math.isnan(player.payoff) else number(player.payoff),
-                f"{player.solve_seconds * 1e3:.2g} ms",
+                *([f"{player.tilt:.1%}"] if tilted else []),
+                f"{player.solve_seconds * 1e3:.{1 if player.solve_seconds < 0.01 else 0}f} ms",
                 place,
             )
             table.add_row(*map(Text, cells))

@@ -1,5 +1,6 @@
 """Results for people to read."""
 
+import sys
 from collections.abc import Mapping
 from itertools import islice
 from typing import Any
@@ -8,7 +9,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from ..sim.model.result import Certificate, Equilibrium, Result
+from ..sim.model.result import Certificate, Equilibrium, Evaluation, Result
 
 _MAX_ROWS, _MAX_ENTRIES = 20, 8
 _LEVEL_STYLES = {
@@ -17,6 +18,10 @@ _LEVEL_STYLES = {
     "refuted": "bold red",
     "unchecked": "bold yellow",
 }
+
+
+def console() -> Console:
+    return Console(markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else 120)
 
 
 def number(value: Any, digits: int = 6) -> str:
@@ -61,6 +66,16 @@ def print_certificate(console: Console, certificate: Certificate) -> None:
             f"{name} {kind}" for name, kind in islice(certificate.stationarity.items(), _MAX_ROWS)
         )
         console.print(f"Stationarity: {kinds}{', ...' * (len(certificate.stationarity) > _MAX_ROWS)}")
+
+
+def print_evaluation(console: Console, evaluation: Evaluation) -> None:
+    console.print(evaluation.message)
+    spreads = list(islice(evaluation.payoffs.items(), _MAX_ROWS))
+    levels = [f"{float(level):.0%}" for _, first in spreads[:1] for level in first.quantiles]
+    rows = [[name, *map(number, [each.mean, *each.quantiles.values(), each.worst])] for name, each in spreads]
+    _print_table(console, ["player", "mean", *levels, "worst"], rows, len(rows))
+    if len(evaluation.payoffs) > len(rows):
+        console.print(f"and {len(evaluation.payoffs) - len(rows):,} more, with --json", style="dim")
 
 
 def _print_point(console: Console, point: Result | Equilibrium) -> None:

@@ -1,4 +1,4 @@
-"""The commands `run` and `certify`."""
+"""The command `run`."""
 
 import _thread
 import signal
@@ -13,11 +13,10 @@ from typing import Any
 
 from rich.console import Console
 
-from ..coordinators.api import Prepared, certify
-from ..scenarios.document import Document
+from ..coordinators.api import Prepared
 from ..scenarios.loading import Scenario, ScenarioFile
-from ..sim.model.errors import InputError, within
-from ..sim.model.result import Certificate, Result, Status, to_json
+from ..sim.model.errors import InputError
+from ..sim.model.result import Certificate, Result, Status
 from ..sim.record.directory import RunDirectory
 from ..sim.record.events import Event, Iterated
 from ..sim.runtime.cluster import RayRuntime
@@ -25,7 +24,7 @@ from ..sim.runtime.interface import Runtime
 from ..sim.runtime.local import LocalRuntime
 from .inputs import prepared
 from .live import watch
-from .printing import print_certificate, print_result
+from .printing import console, print_result
 
 _GRACE_SECONDS = 3.0
 
@@ -48,32 +47,10 @@ def run_scenario(
         print(result.to_json())
         print(f"{result.status}: {result.message}", file=sys.stderr)
     else:
-        print_result(_console(), title, result)
+        print_result(console(), title, result)
     directory.finish(result)
     print(f"Saved in {directory.path}", file=sys.stderr)
     return 130 if result.status == "interrupted" else 0 if result.ok else 1
-
-
-def certify_profile(file: ScenarioFile, profile: Path, tolerance: float | None, as_json: bool) -> int:
-    scenario, _ = prepared(file, None)
-    if tolerance is not None and not 0 < tolerance < 1:
-        raise InputError("it must lie between 0 and 1.", source="--tolerance")
-    document = Document(profile / "result.json" if profile.is_dir() else profile)
-    is_result = isinstance(document.data, dict) and "strategies" in document.data
-    with document.located(), within(*["strategies"] * is_result):
-        strategies = document.data["strategies"] if is_result else document.data
-        certificate = certify(
-            scenario.game,
-            strategies,
-            tolerance=tolerance or scenario.method.gap_tolerance,
-            seed=scenario.seed,
-            branch_budget=getattr(scenario.method, "branch_budget", None),
-        )
-    if as_json:
-        print(to_json(kind=scenario.game.kind, certificate=certificate))
-    else:
-        print_certificate(_console(), certificate)
-    return 0 if certificate.level in ("global", "local") else 1
 
 
 def _supervise(
@@ -145,7 +122,3 @@ def _stop_on_signals() -> Iterator[threading.Event]:
         impatience.cancel()
         for number, handler in before.items():
             signal.signal(number, handler)
-
-
-def _console() -> Console:
-    return Console(markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else 120)

@@ -1,6 +1,6 @@
 """Solve a game, or check a profile that was computed elsewhere."""
 
-from .api import certify, solve
+from .api import certify, evaluate, solve
 from .options import (
     Auto,
     CoordinatorRegularization,
@@ -10,6 +10,7 @@ from .options import (
     Newton,
     PartialRegularization,
     PriceCoordination,
+    ProgressiveHedging,
 )
 
 __all__ = [
@@ -21,6 +22,8 @@ __all__ = [
     "Newton",
     "PartialRegularization",
     "PriceCoordination",
+    "ProgressiveHedging",
     "certify",
+    "evaluate",
     "solve",
 ]

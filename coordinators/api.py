@@ -7,20 +7,19 @@ from functools import partial
 from threading import Event as Flag
 from typing import Any
 
-import numpy as np
-
 from ..agents.behaviors.base import Behavior
-from ..sim.model.arrays import Array
 from ..sim.model.errors import InputError, suggestion
-from ..sim.model.formula import describe
-from ..sim.model.game import Game, LeaderFollowerGame, NashGame
-from ..sim.model.result import Certificate, Result
+from ..sim.model.game import Game, LeaderFollowerGame, NashGame, TwoStageGame
+from ..sim.model.result import Certificate, Evaluation, Result
+from ..sim.model.uncertainty import Scenarios
 from ..sim.record.events import Listener
 from ..sim.runtime.interface import Runtime, Stage
 from ..sim.runtime.local import LocalRuntime
 from ..sim.tracing.assemble import trace
 from ..sim.tracing.hierarchy import TracedHierarchy, trace_hierarchy
+from ..sim.tracing.stages import TracedStages, trace_stages
 from ..sim.tracing.template import TracedGame
+from .given_profile import profile_of
 from .leaders import contest as leaders
 from .leaders.certificate import check_given
 from .leaders.hall import Hall
@@ -29,6 +28,8 @@ from .nash.contest import NashContest
 from .nash.plan import plan_for
 from .options import Method, method_named
 from .search import SearchJob
+from .stages import contest as stages
+from .stages import evaluation
 
 
 def solve(
@@ -62,14 +63,29 @@ def certify(
     if not 0 < tolerance < 1:
         raise InputError(f"the tolerance must lie between 0 and 1, and it is {tolerance}.")
     traced = _traced(game)
-    profile = _profile(traced.whole if isinstance(traced, TracedHierarchy) else traced, strategies)
+    profile = profile_of(_players(traced), strategies)
 
     def job(stage: Stage) -> Certificate:
+        if isinstance(traced, TracedStages):
+            return stages.StageContest(traced, None, seed, stage).check_given(profile, tolerance).certificate
         if isinstance(traced, TracedHierarchy):
             return check_given(Hall(traced, None, seed, stage), profile, tolerance, branch_budget).certificate
         return check(NashContest(traced, {}, None, seed, stage).floor, profile, tolerance).certificate
 
     return LocalRuntime().run(job, lambda _: None, Flag())
+
+
+def evaluate(
+    game: Game, strategies: Mapping[str, Mapping[str, Any]], scenarios: Mapping[str, Any] | None = None
+) -> Evaluation:
+    """Play a first stage in each of these scenarios, a mapping of columns, or else in the game's own."""
+    if not isinstance(game, TwoStageGame):
+        raise InputError("only a two-stage game has scenarios to evaluate a first stage on.")
+    if scenarios is not None:
+        game = replace(game, scenarios=Scenarios.of(scenarios).like(game.scenarios))
+    traced = trace_stages(game)
+    profile = profile_of(traced.players, strategies)
+    return LocalRuntime().run(partial(evaluation.evaluate, traced, profile), lambda _: None, Flag())
 
 
 @dataclass(frozen=True)
@@ -96,18 +112,38 @@ def prepare(
         raise InputError(f"the seed cannot be negative, and it is {seed}.")
     traced = _traced(game)
     seated = _by_member(game, behaviors)
-    if isinstance(traced, TracedHierarchy):
-        plan = leaders.plan_for(options, bool(seated))
-        job = SearchJob(
-            traced.whole, partial(leaders.LeaderContest, traced, actors, seed), options, plan, seed
+    if isinstance(traced, TracedStages):
+        plan, contest = (
+            stages.plan_for(traced, options, bool(seated)),
+            partial(stages.StageContest, traced, actors, seed),
+        )
+    elif isinstance(traced, TracedHierarchy):
+        plan, contest = (
+            leaders.plan_for(options, bool(seated)),
+            partial(leaders.LeaderContest, traced, actors, seed),
         )
     else:
-        contest = partial(NashContest, traced, seated, actors, seed)
-        job = SearchJob(traced, contest, options, plan_for(traced, options, bool(seated)), seed, not seated)
+        plan, contest = (
+            plan_for(traced, options, bool(seated)),
+            partial(NashContest, traced, seated, actors, seed),
+        )
+    job = SearchJob(game.kind, contest, options, plan, seed, may_restart=not seated)
     return Prepared(job, time.perf_counter() - started)
 
 
-def _traced(game: object) -> TracedGame | TracedHierarchy:
+def _players(traced: TracedGame | TracedHierarchy | TracedStages) -> TracedGame:
+    return (
+        traced.players
+        if isinstance(traced, TracedStages)
+        else traced.whole
+        if isinstance(traced, TracedHierarchy)
+        else traced
+    )
+
+
+def _traced(game: object) -> TracedGame | TracedHierarchy | TracedStages:
+    if isinstance(game, TwoStageGame):
+        return trace_stages(game)
     if isinstance(game, LeaderFollowerGame):
         return trace_hierarchy(game)
     if not isinstance(game, NashGame):
@@ -131,45 +167,3 @@ def _by_member(game: Game, behaviors: Mapping[str, Behavior]) -> dict[str, Behav
             )
     groups_first = sorted(behaviors, key=lambda name: known[name] == (name,))
     return {member: behaviors[name] for name in groups_first for member in known[name]}
-
-
-def _profile(traced: TracedGame, strategies: Any) -> Array:
-    _expect_keys(strategies, traced.names, "player", ())
-    profile = np.zeros_like(traced.start)
-    for player, rows in zip(traced.game.players, traced.split(profile), strict=True):
-        for member, row in zip(player.members, rows, strict=True):
-            _expect_keys(strategies[member], [each.name for each in player.variables], "variable", (member,))
-            place = 0
-            for variable in player.variables:
-                given = strategies[member][variable.name]
-                try:
-                    value = np.asarray(given)
-                    fits = (
-                        value.dtype.kind in "iuf"
-                        and value.shape == variable.shape
-                        and np.isfinite(value).all()
-                    )
-                except ValueError:
-                    fits = False
-                if not fits:
-                    raise InputError(
-                        f"expected {describe(variable.shape)}, and got {given!r:.60}.",
-                        (member, variable.name),
-                    )
-                row[place : place + variable.size] = np.ravel(given)
-                place += variable.size
-    return profile
-
-
-def _expect_keys(given: Any, wanted: list[str], what: str, path: tuple[str, ...]) -> None:
-    if not isinstance(given, Mapping):
-        raise InputError(f"expected a value for each {what}, by name, and got {given!r:.60}.", path)
-    known = set(wanted)
-    for name in given:
-        if name not in known:
-            raise InputError(f"there is no {what} '{name}'. {suggestion(name, wanted)}", (*path, name))
-    for name in wanted:
-        if name not in given:
-            raise InputError(
-                f"the {what} '{name}' is missing. A profile gives every variable of every player.", path
-            )

@@ -1,14 +1,13 @@
 """What the search for an equilibrium needs from each kind of game."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from ..sim.model.arrays import Array
-from ..sim.model.result import Certificate, Concept
+from ..sim.model.result import Certificate, Concept, Equilibrium, Strategies, Table
 from .loop import Ending, Progress
 from .options import Method
 
@@ -63,12 +62,23 @@ class Contest(Protocol):
 
     progress: Progress
     start: Array
-    ask_operator: Callable[[Any], Any]
 
     def scattered(self, random: np.random.Generator) -> Array: ...
 
     def attempt(self, method: Method, start: Array, label: str, restarted: bool) -> Attempt:
         """Run a method, and check its answer unless that is switched off."""
+        ...
+
+    def distance(self, profile: Array, other: Array) -> float: ...
+
+    def diagnose(self, profile: Array, random: np.random.Generator) -> Ending | None:
+        """Why there is no feasible profile, if that can be shown."""
+        ...
+
+    def strategies(self, profile: Array) -> Strategies: ...
+
+    def describe(self, attempt: Attempt) -> tuple[Equilibrium, dict[str, Table]]:
+        """An attempt's numbers and long tables. No actor is asked, so this works after a failure too."""
         ...
 
     def interpret(self, attempt: Attempt) -> tuple[Concept | None, list[str]]:

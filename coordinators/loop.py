@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Protocol, TypeVar
 
@@ -14,10 +15,9 @@ from ..sim.numerics.program import RUNAWAY
 from ..sim.record.events import Iterated, Noted, PhaseStarted, PlayerState
 from ..sim.runtime.interface import Stage
 from ..sim.tracing.template import TracedGame
-from .floor import Floor
 from .options import Method
 
-_SAMPLED_PLAYERS = 40
+SAMPLED_PLAYERS = 40
 _SAMPLE_SECONDS = 0.2
 NEARLY = 1e-6
 """A method that stalls below this residual has met rounding error, and the certificate decides."""
@@ -56,12 +56,14 @@ class Algorithm(Protocol[S]):
 class Progress:
     """Counts iterations over a whole run, and reports them."""
 
-    def __init__(self, stage: Stage, floor: Floor) -> None:
-        self._stage, self._floor = stage, floor
+    def __init__(
+        self, stage: Stage, start: Array, sample: Callable[[Array], tuple[PlayerState, ...]]
+    ) -> None:
+        self._stage, self._sample = stage, sample
         self._started, self._sampled = time.perf_counter(), -math.inf
         self._phase = ""
         self.iterations = 0
-        self.latest = floor.traced.start
+        self.latest = start
 
     def note(self, text: str) -> None:
         self._stage.emit(Noted(text))
@@ -75,26 +77,11 @@ class Progress:
         self.latest = state.profile
         due = last or time.perf_counter() > self._sampled + _SAMPLE_SECONDS
         players = self._sample(state.profile) if due else ()
+        self._sampled = time.perf_counter() if due else self._sampled
         seconds = time.perf_counter() - self._started
         self._stage.emit(
             Iterated(self.iterations, self._phase, seconds, state.residual, state.measures, players)
         )
-
-    def _sample(self, profile: Array) -> tuple[PlayerState, ...]:
-        floor, traced = self._floor, self._floor.traced
-        payoffs, players = traced.payoffs(profile), []
-        for seat in floor.seats:
-            where = float(floor.solve_seconds[seat.number]), floor.places[seat.host]
-            for row in range(min(seat.count, _SAMPLED_PLAYERS - seat.first_player)):
-                name, strategy = (
-                    traced.names[seat.first_player + row],
-                    seat.of(profile)[row, : seat.template.decisions],
-                )
-                players.append(
-                    PlayerState(name, tuple(strategy[:8].tolist()), payoffs.get(name, math.nan), *where)
-                )
-        self._sampled = time.perf_counter()
-        return tuple(players)
 
 
 def iterate(

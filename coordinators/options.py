@@ -1,8 +1,8 @@
 """The methods' options. A scenario's `method` section and the Python classes are the same thing."""
 
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from ..sim.model.errors import InputError, suggestion
 
@@ -29,8 +29,12 @@ class Auto(BranchingOptions):
 
     name: Literal["auto"] = "auto"
 
-    def common(self) -> dict[str, Any]:
+    def common(self, branching: bool = True) -> dict[str, Any]:
         """The options that were given, to pass on to the methods that it tries."""
+        if not branching and self.branch_budget is not None:
+            raise InputError(
+                "only a leader's problem is branched on. Remove this.", ("method", "branch_budget")
+            )
         return self.model_dump(exclude={"name"}, exclude_unset=True, exclude_none=True)
 
 
@@ -122,8 +126,33 @@ class GaussSeidelPenalty(BranchingOptions):
     )
 
 
+class ProgressiveHedging(MethodOptions):
+    """Scenario copies are brought to one first stage, while each distribution moves to its worst case."""
+
+    name: Literal["progressive-hedging"] = "progressive-hedging"
+    accelerate: bool = Field(
+        default=True, description="False gives Algorithms 3 and 4 of Hori (2023), with the options below."
+    )
+    proximal_weight: float | None = Field(
+        default=None, gt=0, description="The thesis's sigma. By default it follows each variable's curvature."
+    )
+    damping: float | None = Field(
+        default=None, ge=0, lt=1, description="The share of its old distribution that a player keeps."
+    )
+    inner_tolerance: float | None = Field(
+        default=None, gt=0, lt=1, description="By default it follows the distributions' last change."
+    )
+
+    @model_validator(mode="after")
+    def _refuse_idle_options(self) -> Self:
+        if self.accelerate and {self.proximal_weight, self.damping, self.inner_tolerance} != {None}:
+            raise ValueError("proximal_weight, damping and inner_tolerance need `accelerate: false`")
+        return self
+
+
 Method = (
     Auto
+    | ProgressiveHedging
     | GaussSeidel
     | GaussSeidelPenalty
     | Jacobi

@@ -5,12 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..agents.messages import FindConflict
 from ..sim.model.arrays import Array
 from ..sim.model.errors import RunError
 from ..sim.model.result import Result
 from ..sim.runtime.interface import Stage
-from ..sim.tracing.template import TracedGame
 from .contest import Attempt, Contest, Plan, unchecked
 from .floor import Interrupted
 from .loop import Ending
@@ -24,7 +22,7 @@ _DISTINCT = 1e-4
 class SearchJob:
     """All that a coordinator needs, in a form that can be sent to its actor."""
 
-    traced: TracedGame
+    kind: str
     open_contest: Callable[[Stage], Contest]
     method: Method
     plan: Plan
@@ -41,13 +39,13 @@ class SearchJob:
             ending = Ending("failed", str(stop)) if isinstance(stop, RunError) else Ending("interrupted")
             check, concept, remarks = unchecked("The run ended before the check."), None, []
             attempts = [Attempt(search.method, progress.latest, None, ending, check)]
-        result = summarize(self.traced, attempts, self.method, search.story, remarks)
+        result = summarize(self.kind, contest, attempts, self.method, search.story, remarks)
         return replace(result, concept=concept, iterations=progress.iterations)
 
 
 class _Search:
     def __init__(self, job: SearchJob, contest: Contest) -> None:
-        self._job, self._traced, self._contest, self._progress = job, job.traced, contest, contest.progress
+        self._job, self._contest, self._progress = job, contest, contest.progress
         self._random = np.random.default_rng(job.seed)
         self.method: Method = job.plan.steps[0][0]
         self.story: list[str] = []
@@ -66,7 +64,7 @@ class _Search:
             label = f"{method.name}, start {start} of {job.method.starts}"
             attempt = self._pursue(method, self._contest.scattered(self._random), label)
             if attempt.succeeded and all(
-                self._traced.distance(attempt.profile, known.profile) > _DISTINCT for known in found
+                self._contest.distance(attempt.profile, known.profile) > _DISTINCT for known in found
             ):
                 found.append(attempt)
         return found or [first]
@@ -100,7 +98,7 @@ class _Search:
             if (
                 not failures
                 and attempt.check.certificate.level == "unchecked"
-                and (ending := self._diagnose(attempt.profile))
+                and (ending := self._contest.diagnose(attempt.profile, self._random))
             ):
                 return replace(
                     attempt,
@@ -125,27 +123,9 @@ class _Search:
                 reason = "the point that it reached does not pass the check"
                 return replace(attempt, ending=Ending("not-converged", reason), stationary=True)
             self._progress.note(f"{verdict.certificate.message} Restarting from that deviation.")
-            if self._traced.distance(attempt.profile, verdict.escape) < _DISTINCT:
+            if self._contest.distance(attempt.profile, verdict.escape) < _DISTINCT:
                 method = method.model_copy(update={"tolerance": max(method.tolerance / 100, 1e-14)})
             start, restarts, restarted = verdict.escape, restarts - 1, True
-
-    def _diagnose(self, profile: Array) -> Ending | None:
-        self._progress.phase("feasibility")
-        starts = [self._contest.start, profile, *(self._contest.scattered(self._random) for _ in range(8))]
-        conflict = self._contest.ask_operator(
-            FindConflict([start[: len(self._traced.start)] for start in starts])
-        )
-        if conflict is None:
-            return None
-        named = ", ".join(conflict.labels[:5]) + (
-            f" and {len(conflict.labels) - 5:,} more" if len(conflict.labels) > 5 else ""
-        )
-        finding = (
-            "No profile meets"
-            if conflict.proven
-            else f"A search from {len(starts)} starts found no profile that meets"
-        )
-        return Ending("infeasible", f"{finding} {named} within the bounds")
 
     def _tell(self, text: str) -> None:
         self.story.append(text)

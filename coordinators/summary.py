@@ -1,29 +1,29 @@
 """Turn a coordinator's attempts into a result."""
 
-from ..sim.model.formula import evaluate
-from ..sim.model.result import Equilibrium, Result
-from ..sim.tracing.template import TracedGame
-from .contest import Attempt
+from ..sim.model.result import Result
+from .contest import Attempt, Contest
 from .options import Auto, Method
 
 
 def summarize(
-    traced: TracedGame, attempts: list[Attempt], asked: Method, story: list[str], remarks: list[str]
+    kind: str, contest: Contest, attempts: list[Attempt], asked: Method, story: list[str], remarks: list[str]
 ) -> Result:
-    first, found = attempts[0], [_describe(traced, attempt) for attempt in attempts]
+    first, described = attempts[0], [contest.describe(attempt) for attempt in attempts]
+    found = [equilibrium for equilibrium, _ in described]
     sentences = [*story, _verdict(first, asked), *remarks]
     if first.succeeded and asked.starts > 1:
         count = "one equilibrium" if len(found) == 1 else f"{len(found)} distinct equilibria"
         sentences.append(f"{asked.starts} starts led to {count}; there may be others.")
     return Result(
-        kind=traced.game.kind,
+        kind=kind,
         method=first.method.name,
         status=first.ending.status,
         message=" ".join(sentences),
         iterations=0,
         seconds=0.0,
-        cycle=[traced.strategies(profile) for profile in first.ending.cycle] or None,
+        cycle=[contest.strategies(profile) for profile in first.ending.cycle] or None,
         equilibria=found if first.succeeded and asked.starts > 1 else None,
+        tables=described[0][1],
         **vars(found[0]),
     )
 
@@ -52,15 +52,3 @@ def _verdict(attempt: Attempt, asked: Method) -> str:
                 f"{name} reached no equilibrium: {reason}. There may be none; "
                 f"try {other}other `start` values, or more `starts` or `max_iterations`."
             )
-
-
-def _describe(traced: TracedGame, attempt: Attempt) -> Equilibrium:
-    game, values = traced.game, traced.values(attempt.profile)
-    priced = attempt.succeeded and attempt.prices is not None
-    return Equilibrium(
-        traced.strategies(attempt.profile),
-        traced.payoffs(attempt.profile),
-        {name: evaluate(formula, values)[0].tolist() for name, formula in game.expressions.items()},
-        traced.shared.prices_by_name(attempt.prices) if priced and attempt.prices is not None else {},
-        attempt.check.certificate,
-    )

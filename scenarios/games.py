@@ -2,17 +2,22 @@
 
 import math
 from collections.abc import Callable
+from functools import reduce
+from itertools import product
+from operator import add
 from typing import Any
 
-from ..sim.model.builder import PlayerBuilder
+from ..sim.model.builder import PlayerBuilder, formulas_of, objective_of
 from ..sim.model.errors import InputError, KeyPath, within
 from ..sim.model.formula import Formula, as_formula
 from ..sim.model.game import Game
 from ..sim.model.market import Market
+from ..sim.model.uncertainty import NATURE
 from .names import Anchored, Namespace, Scope
 from .parser import parse_constraints, whole_number
-from .schema import FollowerSpec, PlayerSpec, Spec
+from .schema import FollowerSpec, PlayerSpec, ProblemSpec, Spec, StagedPlayerSpec, TwoStageSpec
 from .tables import Table, from_rows
+from .uncertainty import ambiguity_sets, sampled
 
 TableReader = Callable[[KeyPath, str], Table]
 """Reads a CSV table, given the key that names it and its path as written."""
@@ -30,6 +35,9 @@ def build_game(spec: Spec, read_table: TableReader) -> tuple[Game, set[str]]:
             space.tables[name] = {
                 key: as_formula(cells) for key, cells in table.columns.items() if key != "name"
             }
+    if isinstance(spec, TwoStageSpec):
+        with within("scenarios"):
+            _add_scenarios(market, space, spec, read_table)
     # A formula may name any player, so all are declared before the first one is read.
     players = [(role, name, each) for role, named in spec.roles().items() for name, each in named.items()]
     for role, name, player in players:
@@ -40,6 +48,10 @@ def build_game(spec: Spec, read_table: TableReader) -> tuple[Game, set[str]]:
     for role, name, player in players:
         with within(role, name):
             _declare_variables(space, name, player)
+    for role, name, player in players:
+        if isinstance(player, StagedPlayerSpec) and player.recourse:
+            with within(role, name, "recourse"):
+                _declare_variables(space, name, player.recourse, recourse=True)
     for role, name, player in players:
         with within(role, name):
             _state_problem(space, name, player)
@@ -60,6 +72,28 @@ def _parameters(values: dict[str, Any]) -> dict[str, Formula]:
         with within("parameters", name):
             parameters[name] = as_formula(value)
     return parameters
+
+
+def _add_scenarios(market: Market, space: Namespace, spec: TwoStageSpec, read_table: TableReader) -> None:
+    section = spec.scenarios
+    if section.table is None:
+        columns = sampled(section, space, spec.seed)
+    elif section.sample or section.count is not None or section.sobol:
+        raise InputError("give a table, or else sample and count, and not both.")
+    else:
+        with within("table"):
+            columns = _table(space, NATURE, ("scenarios", "table"), section.table, read_table).columns
+        if (NATURE, "probability") in space.unreadable:
+            raise space.unreadable[NATURE, "probability"]
+        if not columns.keys() - {"name", "probability"}:
+            raise next(
+                (error for (owner, _), error in space.unreadable.items() if owner == NATURE),
+                InputError("the table has no data."),
+            )
+    for name, formula in formulas_of(market.scenarios(columns)).items():
+        if name in space.parameters or name in space.expressions:
+            raise InputError(f"the column '{name}' is a parameter or an expression too. Rename one.")
+        space.parameters[name] = formula
 
 
 def _enrol(
@@ -101,7 +135,7 @@ def _table(space: Namespace, owner: str, path: KeyPath, source: Any, read_table:
     return table
 
 
-def _declare_variables(space: Namespace, name: str, spec: PlayerSpec) -> None:
+def _declare_variables(space: Namespace, name: str, spec: ProblemSpec, recourse: bool = False) -> None:
     for key, variable in spec.variables.items():
         with within("variables", key):
             if not key.isidentifier():
@@ -114,7 +148,7 @@ def _declare_variables(space: Namespace, name: str, spec: PlayerSpec) -> None:
                 each: _bound(space, name, each, getattr(variable, each))
                 for each in ("lower", "upper", "start")
             }
-            space.players[name].variable(key, size, **numbers)
+            space.players[name].variable(key, size, recourse=recourse, **numbers)
 
 
 def _size(size: Formula) -> Any:
@@ -134,17 +168,38 @@ def _bound(space: Namespace, player: str, key: str, value: Any) -> Any:
 
 def _state_problem(space: Namespace, name: str, spec: PlayerSpec) -> None:
     player = space.players[name]
-    for sense in ("minimize", "maximize"):
-        if (objective := getattr(spec, sense)) is not None:
-            with within(sense):
-                getattr(player, sense)(space.read(objective, name))
+    stages: dict[tuple[str, ...], ProblemSpec] = {(): spec}
+    if isinstance(spec, StagedPlayerSpec) and spec.recourse:
+        stages["recourse",] = spec.recourse
+    _state_objective(space, name, stages)
     for key, formula in spec.complements.items() if isinstance(spec, FollowerSpec) else ():
         with within("complements", key):
             player.complement(key, space.read(formula, name))
-    for index, text in enumerate(spec.constraints):
-        with within("constraints", index):
-            player.subject_to(*parse_constraints(text, Scope(space, name)), memberwise=False)
+    for path, stage in stages.items():
+        for index, text in enumerate(stage.constraints):
+            with within(*path, "constraints", index):
+                label = ".".join([*path, f"constraints[{index}]"])
+                player.subject_to(*parse_constraints(text, Scope(space, name)), memberwise=False, label=label)
+    if isinstance(spec, StagedPlayerSpec) and spec.ambiguity:
+        with within("ambiguity"):
+            if (sets := ambiguity_sets(spec.ambiguity, space, name)) is not None:
+                player.guard_against(sets)
     if spec.weight is not None:
         with within("weight"):
             weight = space.read(spec.weight, name)
         player.weigh(weight)
+
+
+def _state_objective(space: Namespace, name: str, stages: dict[tuple[str, ...], ProblemSpec]) -> None:
+    """The objectives of the stages add up."""
+    terms: list[tuple[str, Formula]] = []
+    for (path, stage), sense in product(stages.items(), ("minimize", "maximize")):
+        if (written := getattr(stage, sense)) is not None:
+            with within(*path, sense):
+                if terms and terms[0][0] != sense:
+                    raise InputError(
+                        f"'{name}' is to {terms[0][0]} already. Give all its objectives the same sense."
+                    )
+                terms.append((sense, objective_of(space.players[name], space.read(written, name))))
+    if terms:
+        getattr(space.players[name], terms[0][0])(reduce(add, (term for _, term in terms)))

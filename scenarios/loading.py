@@ -14,7 +14,8 @@ from ..sim.model.game import Game
 from . import catalog
 from .document import Document, to_yaml
 from .games import build_game
-from .schema import KINDS, SCENARIO_FORMAT, CommonSpec, Spec, validate
+from .schema import KINDS, SCENARIO_FORMAT, CommonSpec, Spec
+from .sections import validate
 from .tables import Table, from_csv
 from .text import read_bytes
 
@@ -75,7 +76,10 @@ class ScenarioFile:
         }
         version, kind = (
             data.get("format", SCENARIO_FORMAT),
-            data.get("kind", "leader-follower" if "leaders" in data else "nash"),
+            data.get(
+                "kind",
+                "leader-follower" if "leaders" in data else "two-stage" if "scenarios" in data else "nash",
+            ),
         )
         if isinstance(version, int) and version > SCENARIO_FORMAT:
             raise InputError(
@@ -102,8 +106,8 @@ class ScenarioFile:
     def _refuse_idle_overrides(self, used: set[str]) -> None:
         """A misspelt override would otherwise add a parameter, change nothing, and look like a result."""
         for path in self.document.added:
-            is_cell = path[:1] == ("tables",) or path[2:3] == ("table",)
-            is_cell &= bool(path[3:]) and path[-1] != "name"
+            is_cell = path[:1] == ("tables",) or path[:2] == ("scenarios", "table") or path[2:3] == ("table",)
+            is_cell &= bool(path[3:]) and path[-1] not in ("name", "probability")
             if (path[-2:-1] == ("parameters",) or is_cell) and path[-1] not in used:
                 others = [key for key in reduce(getitem, path[:-1], self.document.data) if key != path[-1]]
                 raise InputError(f"no formula uses '{path[-1]}'. {suggestion(path[-1], others)}", path)

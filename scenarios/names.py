@@ -9,6 +9,7 @@ from typing import Any
 from ..sim.model.builder import PlayerBuilder, formulas_of, position_of
 from ..sim.model.errors import InputError, suggestion, within
 from ..sim.model.formula import Formula, as_formula
+from ..sim.model.uncertainty import NATURE
 from .parser import parse_formula
 
 
@@ -71,6 +72,8 @@ class Scope:
             raise space.unreadable[str(self.player), name]
         if key := _key(name, own):
             return own[key]
+        if (NATURE, name) in space.unreadable:
+            raise space.unreadable[NATURE, name]
         if key := _key(name, space.parameters):
             return space.parameters[key]
         if key := _key(name, space.expressions):

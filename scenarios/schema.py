@@ -1,51 +1,19 @@
-"""The keys of a scenario file, and plain messages for files that do not keep to them."""
+"""The keys of a scenario file."""
 
-import math
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, TypeVar, get_args
+from typing import Annotated, Any, Literal
 
 from pydantic import (
-    BaseModel,
     BeforeValidator,
-    ConfigDict,
     Field,
     TypeAdapter,
-    ValidationError,
-    WithJsonSchema,
 )
 
 from ..coordinators.options import Auto, Method
-from ..sim.model.errors import InputError, suggestion
+from .sections import Count, Expression, Numbers, Section, Size, TableSource
+from .uncertainty import AmbiguitySpec, ScenariosSpec
 
 SCENARIO_FORMAT = 1
-M = TypeVar("M", bound=BaseModel)
-
-
-def _one_of(*kinds: str) -> BeforeValidator:
-    """Admit a value of one of these JSON types. A union would give one message for each type."""
-    types = {"number": int | float, "integer": int, "string": str, "array": list}
-    words = {"number": "a number", "integer": "a whole number", "string": "a formula", "array": "a list"}
-
-    def check(value: Any) -> Any:
-        if isinstance(value, bool) or not any(isinstance(value, types[kind]) for kind in kinds):
-            raise ValueError(f"Input should be {' or '.join(words[kind] for kind in kinds)}")
-        if isinstance(value, float) and math.isnan(value):
-            raise ValueError("Input should be a number")
-        return value
-
-    shown = Annotated[Any, WithJsonSchema({"type": list(kinds)})]
-    return BeforeValidator(check, json_schema_input_type=shown)
-
-
-Numbers = Annotated[Any, _one_of("number", "array")]
-Expression = Annotated[Any, _one_of("number", "string", "array")]
-Count = Annotated[Any, _one_of("integer", "string")]
-Size = Annotated[Any, _one_of("integer", "string", "array")]
-TableSource = Annotated[Any, WithJsonSchema({"type": ["string", "array"], "items": {"type": "object"}})]
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", coerce_numbers_to_str=True)
 
 
 class VariableSpec(Section):
@@ -63,14 +31,17 @@ def _by_name(value: Any) -> Any:
     return {"name": value} if isinstance(value, str) else value
 
 
-class PlayerSpec(Section):
+class ProblemSpec(Section):
     variables: dict[
         str, Annotated[VariableSpec, BeforeValidator(lambda value: {} if value is None else value)]
-    ]
+    ] = Field(default={})
     minimize: Expression | None = None
     maximize: Expression | None = None
     constraints: list[str] = Field(default=[], description="Comparisons that bind this player alone.")
-    parameters: dict[str, Numbers] = {}
+
+
+class PlayerSpec(ProblemSpec):
+    parameters: dict[str, Numbers] = Field(default={})
     weight: Expression | None = Field(
         default=None, description="Rosen's weight in the normalized equilibrium."
     )
@@ -87,11 +58,20 @@ class FollowerSpec(PlayerSpec):
     )
 
 
+class StagedPlayerSpec(PlayerSpec):
+    recourse: ProblemSpec | None = Field(
+        default=None, description="What it decides once the scenario is known."
+    )
+    ambiguity: AmbiguitySpec | None = Field(
+        default=None, description="The distributions that it guards against."
+    )
+
+
 class CommonSpec(Section):
     format: Literal[1] = SCENARIO_FORMAT
     name: str = ""
     description: str = ""
-    parameters: dict[str, Numbers] = {}
+    parameters: dict[str, Numbers] = Field(default={})
     tables: dict[str, TableSource] = Field(default={}, description="Named tables, whose columns are vectors.")
     expressions: dict[str, Expression] = Field(
         default={}, description="Named formulas; the result shows them."
@@ -124,46 +104,24 @@ class LeaderFollowerSpec(CommonSpec):
         return {"leaders": self.leaders, "followers": self.followers}
 
 
-Spec = NashSpec | LeaderFollowerSpec
-KINDS: dict[str, type[Spec]] = {"nash": NashSpec, "leader-follower": LeaderFollowerSpec}
+class TwoStageSpec(CommonSpec):
+    """An Equiplay scenario of kind two-stage."""
+
+    kind: Literal["two-stage"]
+    scenarios: ScenariosSpec
+    players: dict[str, StagedPlayerSpec]
+
+    def roles(self) -> dict[str, Mapping[str, PlayerSpec]]:
+        return {"players": self.players}
+
+
+Spec = NashSpec | LeaderFollowerSpec | TwoStageSpec
+KINDS: dict[str, type[Spec]] = {
+    "nash": NashSpec,
+    "leader-follower": LeaderFollowerSpec,
+    "two-stage": TwoStageSpec,
+}
 
 
 def json_schema() -> dict[str, Any]:
     return TypeAdapter(Spec).json_schema()
-
-
-def validate(model: type[M], data: Any) -> M:
-    """`data` as `model`, or an `InputError` for its most telling mistake."""
-    try:
-        return model.model_validate(data)
-    except ValidationError as failure:
-        # A misspelt key also shows up as a missing one, and only the former suggests the cure.
-        error = min(failure.errors(), key=lambda each: each["type"] != "extra_forbidden")
-    path = error["loc"]
-    if error["type"] == "extra_forbidden":
-        raise InputError(
-            f"unknown key '{path[-1]}'. {suggestion(path[-1], _keys_at(model, path[:-1]))}", path
-        )
-    if error["type"] == "missing":
-        raise InputError(f"the key '{path[-1]}' is missing. Add it.", path[:-1])
-    wanted = error["msg"].removeprefix("Value error, ").replace("Input should be", "expected")
-    if error["type"] in ("model_type", "dict_type"):
-        wanted = "expected a mapping, written as `key: value`"
-    elif error["type"] == "list_type":
-        wanted = "expected a list, written as [first, second] or with a dash before each line"
-    elif error["type"] == "too_short":
-        wanted = "expected at least one entry"
-    found = "nothing" if error["input"] is None else f"{error['input']!r:.60}"
-    raise InputError(f"{wanted}, and found {found}.", path)
-
-
-def _keys_at(model: Any, path: tuple[Any, ...]) -> list[str]:
-    for key in path:
-        model = model.model_fields[key].annotation if _is_model(model) else get_args(model)[-1]
-        while not _is_model(model) and getattr(model, "__origin__", None) not in (dict, list):
-            model = get_args(model)[0]
-    return list(model.model_fields)
-
-
-def _is_model(annotation: Any) -> bool:
-    return isinstance(annotation, type) and issubclass(annotation, BaseModel)

@@ -50,7 +50,7 @@ def from_csv(content: bytes, source: str) -> Table:
     if len(lines) < 2:
         raise InputError("the table needs a header and at least one row.", source=source)
     (header_line, header), body = lines[0], lines[1:]
-    header = ["name" if key.lower() == "name" else key for key in header]
+    header = [key.lower() if key.lower() in ("name", "probability") else key for key in header]
     for key, uses in Counter(filter(None, header)).items():
         if uses > 1 or _NUMBER.fullmatch(key):
             problem = (

@@ -3,15 +3,23 @@
 from .model.builder import PlayerBuilder
 from .model.errors import EquiplayError, InputError
 from .model.formula import Constraint, Formula, exp, log, maximum, minimum, sqrt
-from .model.game import Game, LeaderFollowerGame, NashGame
+from .model.game import Game, LeaderFollowerGame, NashGame, TwoStageGame
 from .model.market import Market
-from .model.result import Certificate, Result
+from .model.result import Certificate, Evaluation, Result
+from .model.uncertainty import Ambiguity, Scenarios
+from .numerics.ambiguity import KL, Candidates, ChiSquare, CVaR, TotalVariation, Wasserstein, WorstCase
 from .runtime.cluster import RayRuntime
 
 __all__ = [
+    "KL",
+    "Ambiguity",
+    "CVaR",
+    "Candidates",
     "Certificate",
+    "ChiSquare",
     "Constraint",
     "EquiplayError",
+    "Evaluation",
     "Formula",
     "Game",
     "InputError",
@@ -21,6 +29,11 @@ __all__ = [
     "PlayerBuilder",
     "RayRuntime",
     "Result",
+    "Scenarios",
+    "TotalVariation",
+    "TwoStageGame",
+    "Wasserstein",
+    "WorstCase",
     "exp",
     "log",
     "maximum",

@@ -12,7 +12,8 @@ from ...sim.runtime.interface import Stage
 from ...sim.tracing.hierarchy import TracedHierarchy
 from ...sim.tracing.start import scattered_start
 from ..contest import Attempt, Plan, unchecked
-from ..loop import Ending, Progress, State, iterate
+from ..loop import Ending, State, iterate
+from ..one_profile import OneProfileContest
 from ..options import Auto, BranchingOptions, GaussSeidel, GaussSeidelPenalty, Method
 from .certificate import check
 from .diagonalization import Diagonalization, Manner
@@ -48,11 +49,10 @@ def plan_for(method: Method, has_behaviors: bool) -> Plan:
     return Plan([(method, False)])
 
 
-class LeaderContest:
+class LeaderContest(OneProfileContest):
     def __init__(self, traced: TracedHierarchy, actors: int | None, seed: int, stage: Stage) -> None:
         self._traced, self._hall = traced, Hall(traced, actors, seed, stage)
-        self.progress, self.ask_operator = Progress(stage, self._hall.floor), self._hall.floor.ask_operator
-        self.start = traced.extended(traced.whole.start)
+        super().__init__(stage, self._hall.floor, traced.extended(traced.whole.start))
         for warning in traced.warnings:
             self.progress.note(warning)
 

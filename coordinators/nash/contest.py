@@ -15,7 +15,8 @@ from ...sim.tracing.start import scattered_start
 from ...sim.tracing.template import TracedGame
 from ..contest import Attempt
 from ..floor import Floor, player_agent
-from ..loop import Algorithm, Progress, iterate
+from ..loop import Algorithm, iterate
+from ..one_profile import OneProfileContest
 from ..options import GaussSeidel, Jacobi, Method, Newton, PriceCoordination, RegularizationOptions
 from .best_response import BestResponseDynamics
 from .certificate import check
@@ -29,7 +30,7 @@ _GENERALIZED = (
 )
 
 
-class NashContest:
+class NashContest(OneProfileContest):
     def __init__(
         self,
         traced: TracedGame,
@@ -38,9 +39,10 @@ class NashContest:
         seed: int,
         stage: Stage,
     ) -> None:
-        self._traced, self.start = traced, traced.start
-        self.floor = Floor(stage, traced, partial(player_agent, traced, behaviors, seed), actors)
-        self.progress, self.ask_operator = Progress(stage, self.floor), self.floor.ask_operator
+        self._traced = traced
+        super().__init__(
+            stage, Floor(stage, traced, partial(player_agent, traced, behaviors, seed), actors), traced.start
+        )
 
     def scattered(self, random: np.random.Generator) -> Array:
         return scattered_start(self._traced, random)

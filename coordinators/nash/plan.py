@@ -13,15 +13,17 @@ from ..options import (
     Method,
     Newton,
     PriceCoordination,
+    ProgressiveHedging,
     RegularizationOptions,
 )
 
 
 def plan_for(traced: TracedGame, method: Method, has_behaviors: bool) -> Plan:
     """The plan for a method that can run, and otherwise an `InputError` that says why it cannot."""
-    if isinstance(method, GaussSeidelPenalty):
+    if isinstance(method, GaussSeidelPenalty | ProgressiveHedging):
         raise InputError(
-            f"{method.name} is for leader-follower games. Use auto or gauss-seidel.", ("method", "name")
+            f"{method.name} is for other kinds of game. Use auto, or see the Nash methods.",
+            ("method", "name"),
         )
     if isinstance(method, BranchingOptions) and method.branch_budget is not None:
         raise InputError("only a leader's problem is branched on. Remove this.", ("method", "branch_budget"))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,7 @@ from .formula import (
 )
 from .game import Player, Variable
 from .rows import member_row
+from .uncertainty import Ambiguity
 
 MAX_DECISIONS = 5_000_000
 
@@ -71,6 +72,8 @@ class PlayerBuilder(Names):
         self._members, self._is_group = names, is_group
         self._variables: list[Variable] = []
         self._constraints: list[Constraint] = []
+        self._labels: list[str] = []
+        self._ambiguity: tuple[Ambiguity, ...] = ()
         self._objective: tuple[Formula, bool] | None = None
         self._complements: dict[str, Formula] = {}
         self._weight = np.ones(len(names))
@@ -91,8 +94,12 @@ class PlayerBuilder(Names):
         lower: Operand | None = None,
         upper: Operand | None = None,
         start: Operand | None = None,
+        recourse: bool = False,
     ) -> Formula:
-        """Add a decision: a number, or a vector of `size` entries, or a matrix if that is a pair."""
+        """Add a decision: a number, or a vector of `size` entries, or a matrix if that is a pair.
+
+        With `recourse` it is chosen in each scenario, and its bounds may be any formulas.
+        """
         shape = () if size is None else tuple(size) if isinstance(size, tuple | list) else (size,)
         if (
             len(shape) > 2
@@ -102,6 +109,12 @@ class PlayerBuilder(Names):
             raise InputError(
                 f"a size is one or two numbers, at least 1, and at most {MAX_DECISIONS:,} over all members."
             )
+        moving = {
+            key: bound
+            for key, bound in {"lower": lower, "upper": upper}.items()
+            if recourse and isinstance(bound, Formula) and bound.varies
+        }
+        lower, upper = None if "lower" in moving else lower, None if "upper" in moving else upper
         low = self._numbers("lower", lower, shape, -np.inf)
         high = self._numbers("upper", upper, shape, np.inf)
         if (crossed := np.argwhere(low > high)).size:
@@ -114,7 +127,13 @@ class PlayerBuilder(Names):
         own = variable(self._owner, name, shape)
         public = members(self._owner, name, (len(self._members), *shape)) if self._is_group else own
         self._define(name, own, public)
-        self._variables.append(Variable(name, shape, low, high, first))
+        self._variables.append(Variable(name, shape, low, high, first, recourse))
+        for key, bound in moving.items():
+            with within(key):
+                limit = self._own(bound)
+                self.subject_to(
+                    own >= limit if key == "lower" else own <= limit, label=f"the {key} bound on {name}"
+                )
         return public
 
     def minimize(self, cost: Operand) -> None:
@@ -137,14 +156,16 @@ class PlayerBuilder(Names):
             raise InputError(f"'{name}' is {describe(shapes[name])}, and this is {describe(own.shape)}.")
         self._complements[name] = own
 
-    def subject_to(self, *constraints: Constraint, memberwise: bool = True) -> None:
+    def subject_to(self, *constraints: Constraint, memberwise: bool = True, label: str = "") -> None:
         """Add constraints that bind this player alone; they may name rivals.
 
         With `memberwise=False`, every member obeys all entries of a constraint that runs over the group.
+        Messages and tables call them by their `label`, and otherwise by their number.
         """
         for constraint in constraints:
             excess = excess_of(constraint)
             own = self._own(excess) if memberwise else excess
+            self._labels.append(label or f"constraints[{len(self._labels)}]")
             self._constraints.append(Constraint(own, constraint.relation))
 
     def weigh(self, weight: Operand) -> None:
@@ -153,6 +174,13 @@ class PlayerBuilder(Names):
         if (weights <= 0).any():
             raise InputError("a weight must be positive.", ("weight",))
         self._weight = weights
+
+    def guard_against(self, ambiguity: Ambiguity | Sequence[Ambiguity]) -> None:
+        """Expect the worst distribution of a set; of one set for each member, if several are given."""
+        sets = tuple(ambiguity) if isinstance(ambiguity, Sequence) else (ambiguity,) * len(self._members)
+        if len(sets) != len(self._members) or not all(isinstance(each, Ambiguity) for each in sets):
+            raise InputError(f"expected an Ambiguity, or one for each member, and got {ambiguity!r:.60}.")
+        self._ambiguity = sets
 
     def _add_column(self, name: str, values: Any) -> None:
         public = as_formula(values if isinstance(values, list | tuple) else np.asarray(values))
@@ -169,13 +197,7 @@ class PlayerBuilder(Names):
     def _set_objective(self, value: Operand, maximizes: bool) -> None:
         if self._objective is not None:
             raise InputError(f"'{self._owner}' already has an objective. Give one of minimize and maximize.")
-        objective = self._own(as_formula(value))
-        if objective.size != 1:
-            raise InputError(
-                f"an objective must be a single number, and this is {describe(objective.shape)}. "
-                "Add up its entries with sum, or use @."
-            )
-        self._objective = objective.sum(), maximizes
+        self._objective = objective_of(self, value), maximizes
 
     def _own(self, formula: Formula) -> Formula:
         if formula.rows != self._owner or self._owner in formula.owners:
@@ -219,6 +241,8 @@ class PlayerBuilder(Names):
             tuple(self._constraints),
             self._weight,
             tuple(self._complements[each.name] for each in self._variables if self._complements),
+            tuple(self._labels),
+            self._ambiguity,
         )
 
     def _check_complements(self) -> None:
@@ -231,6 +255,17 @@ class PlayerBuilder(Names):
         for each in self._variables:
             if each.name not in self._complements:
                 raise InputError(f"the variable '{each.name}' has no complement. Add one.", ("complements",))
+
+
+def objective_of(player: PlayerBuilder, value: Operand) -> Formula:
+    """`value` as one member's objective."""
+    objective = player._own(as_formula(value))
+    if objective.size != 1:
+        raise InputError(
+            f"an objective must be a single number, and this is {describe(objective.shape)}. "
+            "Add up its entries with sum, or use @."
+        )
+    return objective.sum()
 
 
 def position_of(player: PlayerBuilder) -> Formula | None:

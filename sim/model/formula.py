@@ -335,14 +335,21 @@ def fold(formula: Formula, visit: Callable[[Formula, list[Any]], Any], seen: dic
     return seen[formula.key]
 
 
+def variables_in(formula: Formula) -> frozenset[tuple[str, str]]:
+    """The owner and the name of every variable that occurs."""
+
+    def visit(part: Formula, args: list[frozenset[tuple[str, str]]]) -> frozenset[tuple[str, str]]:
+        return frozenset([part.data] if part.op in ("variable", "members") else []).union(*args)
+
+    return fold(formula, visit, {})
+
+
 def evaluate(formula: Formula, values: Mapping[tuple[str, str], Array]) -> Array:
     """The value at `values[player, variable]`, with a leading axis over the members that it concerns."""
 
     def visit(part: Formula, args: list[Array]) -> Array:
-        if part.op == "variable":
+        if part.op in ("variable", "members"):
             return values[part.data].reshape(-1, *part.shape)
-        if part.op == "members":
-            return values[part.data].reshape(1, *part.shape)
         if part.op in ("constant", "column"):
             return part.data if part.op == "column" else part.data[None]
         return apply(part.op, part.data, args)

@@ -8,6 +8,7 @@ import numpy as np
 
 from .arrays import Array
 from .formula import Constraint, Formula, Shape
+from .uncertainty import Ambiguity, Scenarios
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +20,8 @@ class Variable:
     lower: Array
     upper: Array
     start: Array
+    is_recourse: bool = False
+    """Whether it is chosen after the scenario is known."""
 
     @property
     def size(self) -> int:
@@ -39,6 +42,15 @@ class Player:
     weight: Array
     complements: tuple[Formula, ...] = ()
     """In place of an objective: for each variable, the formula that is complementary to its bounds."""
+    labels: tuple[str, ...] = ()
+    """What to call each constraint."""
+    ambiguity: tuple[Ambiguity, ...] = ()
+    """For each member, if they do not trust the scenarios' probabilities."""
+
+    @property
+    def formulas(self) -> list[Formula]:
+        objective = [] if self.objective is None else [self.objective]
+        return [*objective, *self.complements, *(each.excess for each in self.constraints)]
 
     def unpack(self, strategies: Array) -> dict[str, Array]:
         """Cut rows of stacked decisions into one array for each variable."""
@@ -86,7 +98,19 @@ class LeaderFollowerGame(_ByContent):
         return self.leaders + self.followers
 
 
-Game = NashGame | LeaderFollowerGame
+@dataclass(frozen=True, eq=False)
+class TwoStageGame(_ByContent):
+    """Players commit at once, learn the scenario, and then choose their recourse at once."""
+
+    kind: ClassVar[str] = "two-stage"
+    name: str
+    players: tuple[Player, ...]
+    shared: Mapping[str, Constraint]
+    expressions: Mapping[str, Formula]
+    scenarios: Scenarios
+
+
+Game = NashGame | LeaderFollowerGame | TwoStageGame
 
 
 def path_of(game: Game, name: str) -> tuple[str, str]:
@@ -101,7 +125,7 @@ def _content(part: Any) -> Any:
         return part.key
     if isinstance(part, np.ndarray):
         return part.tobytes()
-    if isinstance(part, _ByContent | Player | Variable | Constraint):
+    if isinstance(part, _ByContent | Scenarios | Player | Variable | Constraint):
         return _content(vars(part))
     if isinstance(part, Mapping):
         return {key: _content(value) for key, value in part.items()}

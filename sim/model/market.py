@@ -2,12 +2,14 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
-from .builder import MAX_DECISIONS, PlayerBuilder, excess_of
+from .builder import MAX_DECISIONS, Names, PlayerBuilder, excess_of
 from .errors import InputError, within
-from .formula import Constraint, Formula, Operand, as_formula, everyone_in, fold
-from .game import Game, LeaderFollowerGame, NashGame, Player
+from .formula import Constraint, Formula, Operand, as_formula, everyone_in, fold, variable, variables_in
+from .game import Game, LeaderFollowerGame, NashGame, Player, TwoStageGame
+from .uncertainty import NATURE, Scenarios
 
 
 class Market:
@@ -17,6 +19,7 @@ class Market:
         self._name = name
         self._players: dict[str, PlayerBuilder] = {}
         self._leaders: set[str] = set()
+        self._scenarios: Scenarios | None = None
         self._shared: dict[str, Constraint] = {}
         self._expressions: dict[str, Formula] = {}
 
@@ -45,6 +48,17 @@ class Market:
             group._add_column(key, values)
         return self._add(group, leads)
 
+    def scenarios(self, table: Mapping[str, Any]) -> Names:
+        """Make this a two-stage game. The columns of `table` come back as formulas, by name."""
+        if self._scenarios is not None:
+            raise InputError("a market has one table of scenarios.")
+        self._scenarios, columns = Scenarios.of(table), Names("scenarios")
+        if not self._scenarios.columns:
+            raise InputError("the scenarios need at least one column of numbers besides their probability.")
+        for name, cells in self._scenarios.columns.items():
+            columns._formulas[name] = variable(NATURE, name, cells.shape[1:])
+        return columns
+
     def share(self, name: str, constraint: Constraint) -> None:
         """Add a constraint that binds all players together and has a shadow price."""
         excess_of(constraint)
@@ -68,6 +82,10 @@ class Market:
         if uses > 1:
             raise InputError(f"{uses} players are called '{name}'. Give each its own name.", ("players",))
         rest = dict(self._shared), dict(self._expressions)
+        if self._scenarios is not None:
+            return TwoStageGame(
+                self._name, tuple(players), *rest, scenarios=self._used_scenarios(self._scenarios, players)
+            )
         if not self._leaders:
             return NashGame(self._name, tuple(players), *rest)
         leaders = tuple(player for player in players if player.name in self._leaders)
@@ -77,6 +95,28 @@ class Market:
                 "leaders need at least one follower. Without any, it is a Nash game.", ("followers",)
             )
         return LeaderFollowerGame(self._name, leaders, followers, *rest)
+
+    def _used_scenarios(self, scenarios: Scenarios, players: list[Player]) -> Scenarios:
+        """A column that no formula reads must not count in the distance between scenarios."""
+        if self._leaders:
+            raise InputError("a game has leaders or scenarios, and not both.", ("scenarios",))
+        formulas = [each for player in players for each in player.formulas]
+        formulas += [*(each.excess for each in self._shared.values()), *self._expressions.values()]
+        read = frozenset().union(*map(variables_in, formulas))
+        used = {name: cells for name, cells in scenarios.columns.items() if (NATURE, name) in read}
+        for name, cells in scenarios.columns.items():
+            is_alike = len(scenarios) > 1 and (scenarios.probabilities == scenarios.probabilities[0]).all()
+            if (
+                name not in used
+                and is_alike
+                and cells.min() >= 0
+                and abs(cells.sum() - 1) < 1e-3 < cells.std()
+            ):
+                problem = (
+                    f"no formula uses '{name}', which adds up to 1. Call it 'probability', or remove it."
+                )
+                raise InputError(problem, ("scenarios",))
+        return replace(scenarios, columns=used or scenarios.columns)
 
     def _add(self, player: PlayerBuilder, leads: bool) -> PlayerBuilder:
         _put(self._players, player._owner, player, "a player")
@@ -92,10 +132,11 @@ class Market:
                 raise InputError("only a follower can have complements. Give an objective.", ("complements",))
             if role == "leaders" and (player.weight != 1).any():
                 raise InputError("shared constraints bind followers, so a leader has no weight.", ("weight",))
-            objective = [] if player.objective is None else [player.objective]
-            self._check_leaves(
-                [*objective, *player.complements, *(each.excess for each in player.constraints)], name
-            )
+            if self._scenarios is None and (
+                player.ambiguity or any(each.is_recourse for each in player.variables)
+            ):
+                raise InputError("recourse and ambiguity need scenarios. Add them with `market.scenarios`.")
+            self._check_leaves(player.formulas, name)
         return player
 
     def _check_leaves(self, formulas: Sequence[Formula], reader: str | None) -> None:
@@ -103,6 +144,8 @@ class Market:
             if part.args or not part.owners:
                 return
             owner = part.data[0] if part.varies else next(iter(part.owners))
+            if owner == NATURE and self._scenarios is not None and part.data[1] in self._scenarios.columns:
+                return
             player = self._players.get(owner)
             if player is None or (part.varies and part.data[1] not in player._formulas):
                 raise InputError(f"the formula uses '{owner}' of another market.")

@@ -11,11 +11,13 @@ RESULT_FORMAT = 1
 
 Status = Literal["converged", "not-converged", "cycling", "infeasible", "unbounded", "interrupted", "failed"]
 Level = Literal["global", "local", "refuted", "unchecked"]
-Concept = Literal["nash", "normalized", "generalized", "leader-follower", "optimistic"]
+Concept = Literal["nash", "normalized", "generalized", "leader-follower", "optimistic", "two-stage"]
 Stationarity = Literal["strong", "mordukhovich", "clarke", "weak", "none"]
 Value = Any
 """A number, or nested lists of numbers."""
 Strategies = dict[str, dict[str, Value]]
+Table = dict[str, Any]
+"""Columns of equal length, as arrays."""
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,8 @@ class Result:
     shadow_prices: dict[str, Value] = field(default_factory=dict)
     equilibria: list[Equilibrium] | None = None
     cycle: list[Strategies] | None = None
+    tables: dict[str, Table] = field(default_factory=dict, compare=False, repr=False)
+    """The long tables. A run directory keeps them as CSV, and the document leaves them out."""
 
     @property
     def ok(self) -> bool:
@@ -78,7 +82,28 @@ class Result:
 
     def to_json(self) -> str:
         """The result document."""
-        return to_json(**{name: value for name, value in vars(self).items() if value is not None})
+        return to_json(
+            **{name: value for name, value in vars(self).items() if value is not None and name != "tables"}
+        )
+
+
+@dataclass(frozen=True)
+class Spread:
+    """A player's payoffs over the scenarios. The `worst` is the lowest profit, or the highest cost."""
+
+    mean: float
+    quantiles: dict[str, float]
+    worst: float
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """How a first stage fares on some scenarios. The payoffs leave out those that are `infeasible`."""
+
+    message: str
+    payoffs: dict[str, Spread]
+    infeasible: list[str]
+    table: Table = field(compare=False, repr=False)
 
 
 def to_json(**entries: Any) -> str:

@@ -8,7 +8,7 @@ import json
 import math
 import re
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import asdict, replace
 from importlib.metadata import version
@@ -19,7 +19,7 @@ import numpy as np
 import structlog
 
 from ..model.errors import InputError
-from ..model.result import Result
+from ..model.result import Result, Table
 from .events import Event, Iterated
 
 DIRECTORY_FORMAT = 1
@@ -89,12 +89,26 @@ class RunDirectory:
                         enumerate(np.ravel(value).tolist()) if isinstance(value, list) else [("", value)]
                     )
                     writer.writerows([_as_text(player), name, index, entry] for index, entry in entries)
+        for name, columns in result.tables.items():
+            with self._create(f"{name}.csv") as table:
+                write_table(table, columns)
         self._files.close()
 
     def _create(self, name: str) -> TextIO:
         return (self.path / name).open(
             "x", encoding="utf-8", newline="", buffering=1 if name == "history.csv" else -1
         )
+
+
+def write_table(file: TextIO, table: Table) -> None:
+    """A value that is not finite leaves its cell empty."""
+
+    def cells(column: Any) -> Iterator[Any]:
+        return (_as_text(cell) if isinstance(cell, str) else _finite(cell) for cell in column.tolist())
+
+    writer = csv.writer(file)
+    writer.writerow(table)
+    writer.writerows(zip(*map(cells, table.values()), strict=True))
 
 
 def _fresh(stem: Path) -> Path:

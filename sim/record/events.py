@@ -10,6 +10,7 @@ class ActorsStarted:
 
     players: int
     places: dict[str, str]
+    scenarios: int = 0
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,8 @@ class PlayerState:
     payoff: float
     solve_seconds: float
     place: str
+    tilt: float | None = None
+    """How much of the probability its distribution has moved, in a two-stage game."""
 
 
 @dataclass(frozen=True)

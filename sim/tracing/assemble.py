@@ -1,5 +1,6 @@
 """Build the templates of a game."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -46,7 +47,7 @@ class _Assembly:
         self.own_formulas = stack([*self.costs.values(), *self.complements.values(), *self.private.values()])
         self._collect_signals()
         self.stated_equal, self.stated_labels = _describe_rows(
-            {f"shared constraint '{name}'": each for name, each in game.shared.items()}
+            (f"shared constraint '{name}'", each) for name, each in game.shared.items()
         )
         self.shared, self.shared_rows = self._smooth_shared()
 
@@ -144,9 +145,7 @@ class _Assembly:
         smooth, relaxed = lifted.outputs[: stated.numel(), 0], casadi.SX(terms)
         if len(priced):
             relaxed[priced.tolist(), 0] = lifted.outputs[stated.numel() :, 0]
-        equal, labels = _describe_rows(
-            {f"constraints[{i}]": each for i, each in enumerate(player.constraints)}
-        )
+        equal, labels = _describe_rows(zip(player.labels, player.constraints, strict=True))
         exact_equal = np.append(equal, self.shared.equal[moved])
         hard = kinks.hard_kinks(
             lifted, smooth, np.append(False, exact_equal), stack([x, rest, data]), low, high
@@ -194,11 +193,11 @@ def _used(signals: Symbolic, formulas: Symbolic) -> Mask:
     return np.array(casadi.which_depends(formulas, signals, 1, False), dtype=bool)
 
 
-def _describe_rows(constraints: dict[str, Constraint]) -> tuple[Mask, list[str]]:
+def _describe_rows(constraints: Iterable[tuple[str, Constraint]]) -> tuple[Mask, list[str]]:
     """For each entry of the constraints, whether it is an equation, and what to call it."""
     equal: list[bool] = []
     labels: list[str] = []
-    for name, constraint in constraints.items():
+    for name, constraint in constraints:
         size = constraint.excess.size
         equal += [constraint.relation == "=="] * size
         labels += [name if size == 1 else f"entry {index} of {name}" for index in range(size)]

@@ -1,0 +1,86 @@
+"""The commands `certify` and `evaluate`, which take a profile from a file."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from ..coordinators.api import certify, evaluate
+from ..scenarios.document import Document
+from ..scenarios.loading import ScenarioFile
+from ..scenarios.tables import from_csv
+from ..scenarios.text import read_bytes
+from ..sim.model.errors import InputError, within
+from ..sim.model.game import TwoStageGame
+from ..sim.model.result import to_json
+from ..sim.model.uncertainty import Scenarios
+from ..sim.record.directory import write_table
+from .inputs import prepared
+from .printing import console, print_certificate, print_evaluation
+
+
+def certify_profile(file: ScenarioFile, profile: Path, tolerance: float | None, as_json: bool) -> int:
+    scenario, _ = prepared(file, None)
+    if tolerance is not None and not 0 < tolerance < 1:
+        raise InputError("it must lie between 0 and 1.", source="--tolerance")
+    with _strategies(profile) as strategies:
+        certificate = certify(
+            scenario.game,
+            strategies,
+            tolerance=tolerance or scenario.method.gap_tolerance,
+            seed=scenario.seed,
+            branch_budget=getattr(scenario.method, "branch_budget", None),
+        )
+    if as_json:
+        print(to_json(kind=scenario.game.kind, certificate=certificate))
+    else:
+        print_certificate(console(), certificate)
+    return 0 if certificate.level in ("global", "local") else 1
+
+
+def evaluate_profile(
+    file: ScenarioFile, profile: Path, table: Path | None, out: Path | None, as_json: bool
+) -> int:
+    game = prepared(file, None)[0].game
+    if not isinstance(game, TwoStageGame):
+        raise InputError(
+            "only a two-stage game has scenarios to evaluate on.", source=str(file.document.path)
+        )
+    if out is not None and (out.exists() or not out.parent.is_dir()):
+        raise InputError("give --out a new file in a directory that exists.", source=str(out))
+    columns = None if table is None else _columns(table, game)
+    with _strategies(profile) as strategies:
+        evaluation = evaluate(game, strategies, columns)
+    if as_json:
+        print(
+            to_json(
+                kind=game.kind, **{key: value for key, value in vars(evaluation).items() if key != "table"}
+            )
+        )
+    else:
+        print_evaluation(console(), evaluation)
+    if out is not None:
+        with out.open("x", encoding="utf-8", newline="") as saved:
+            write_table(saved, evaluation.table)
+    return 1 if evaluation.infeasible else 0
+
+
+def _columns(path: Path, game: TwoStageGame) -> dict[str, Any]:
+    table = from_csv(read_bytes(path), str(path))
+    for name in ("probability", *game.scenarios.columns):
+        if name in table.unreadable:
+            raise table.unreadable[name]
+    try:
+        Scenarios.of(table.columns).like(game.scenarios)
+    except InputError as error:
+        raise InputError(error.problem, source=str(path)) from None
+    return table.columns
+
+
+@contextmanager
+def _strategies(path: Path) -> Iterator[Any]:
+    """Those of a profile, a result or a run directory. Errors raised inside get its file and line."""
+    document = Document(path / "result.json" if path.is_dir() else path)
+    is_result = isinstance(document.data, dict) and "strategies" in document.data
+    with document.located(), within(*["strategies"] * is_result):
+        yield document.data["strategies"] if is_result else document.data

@@ -1,0 +1,1 @@
+"""Progressive hedging, the worst-case loop around it, and the certificate of two-stage games."""

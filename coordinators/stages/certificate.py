@@ -1,0 +1,112 @@
+"""The certificate of a two-stage game: each player solves its own robust problem again, the rivals held fixed.
+
+Only the strategies are taken over. Prices, multipliers and distributions are found afresh.
+"""
+
+import numpy as np
+
+from ...sim.model.arrays import Array, Mask
+from ...sim.model.result import Certificate, Deviation
+from ...sim.numerics.belief import Belief
+from ...sim.numerics.kernel import magnitude
+from ...sim.numerics.sampling import scatter
+from ...sim.tracing.stages import TracedStages
+from ..contest import Check, unchecked
+from ..nash.certificate import outside_bounds
+from .alone import Alone
+from .copies import Problem
+from .distributions import DistributionLoop
+from .outcome import first_stage, worst_violation
+
+_STARTS, _ROUNDS = 4, 1500
+
+
+def check(traced: TracedStages, game: Problem, profiles: Array, tolerance: float, seed: int) -> Check:
+    """`profiles` has a row for each scenario, and they agree on the first stage."""
+    players = traced.players
+    for extreme in (profiles.min(axis=0), profiles.max(axis=0)):
+        if outside := outside_bounds(players, extreme, tolerance):
+            return outside
+    audit = _Audit(traced, game, np.clip(profiles, players.lower, players.upper))
+    if (broken := worst_violation(traced, audit.problem, audit.here)).amount > tolerance:
+        return unchecked(f"The profile breaks {broken.where}, by {broken.amount:.1e} of its size.")
+    costs, convex = audit.robust_costs(audit.here), audit.is_convex()
+    if not np.isfinite(costs).all():
+        return unchecked(
+            f"The objective of {players.names[int(np.argmin(np.isfinite(costs)))]} has no value in some scenario."
+        )
+    swing = audit.swing()
+    allowed = tolerance * (np.minimum(np.abs(costs), 10 * swing) + 1e-2 * swing) + 1e-13 * np.abs(costs)
+
+    gain, best, searched, runs_away = np.zeros(len(costs)), audit.here, False, False
+    for start in audit.starts(0 if convex.all() else _STARTS, seed):
+        found = DistributionLoop(audit.problem, 1e-9, _ROUNDS).run(start)
+        searched |= found.ending.status == "converged"
+        if worst_violation(traced, audit.problem, found.points).amount <= max(1e-8, 2 * broken.amount):
+            gains = np.nan_to_num(costs - audit.robust_costs(found.points))
+            best, gain = (
+                np.where((gains > gain)[players.owner], found.points[:, : best.shape[1]], best),
+                np.maximum(gain, gains),
+            )
+            runs_away |= found.ending.status == "unbounded"
+    gaps, gap = dict(zip(players.names, gain.tolist(), strict=True)), float(gain.max())
+    if (gain > allowed).any():
+        player = int(np.argmax(np.where(gain > allowed, gain, -1.0)))
+        name, escape = players.names[player], np.where(players.owner == player, best, audit.here)
+        deviation = Deviation(name, first_stage(traced, escape[0])[name], float(gain[player]))
+        message = f"This is no equilibrium: {name} gains {'without limit' if runs_away else f'{deviation.gain:.6g}'} by deviating."
+        return Check(Certificate("refuted", message, gap, gaps, deviation), escape, runs_away)
+    if not searched:
+        return unchecked("No search for the players' best deviations ran to its end.")
+    if convex.all():
+        message = "No player can gain more than the tolerance, under its own worst case, by any plan for both stages."
+        return Check(Certificate("global", message, gap, gaps))
+    doubted = players.names[int(np.argmin(convex))]
+    message = f"A search found no gain, but the problem of {doubted} is not proven convex in every scenario."
+    return Check(Certificate("local", message, gap, gaps))
+
+
+class _Audit:
+    def __init__(self, traced: TracedStages, game: Problem, profiles: Array) -> None:
+        self._traced, self._alone = traced, Alone(traced, profiles)
+        names, scenarios = traced.players.names, traced.game.scenarios
+        beliefs = [
+            Belief(old.ambiguity, scenarios, name) for old, name in zip(game.beliefs, names, strict=True)
+        ]
+        self.problem = Problem(game.copies, traced.apart, False, self._alone.rests, game.nominal, beliefs)
+        self.here = self._alone.tightened(profiles)
+
+    def robust_costs(self, points: Array) -> Array:
+        pairs = zip(self.problem.beliefs, self._alone.costs(points).T, strict=True)
+        return np.array(
+            [belief.worst_case(own) @ own if np.isfinite(own).all() else np.nan for belief, own in pairs]
+        )
+
+    def swing(self) -> Array:
+        """How far each player's mean cost moves when its own strategies move by their size."""
+        players, random, costs = self._traced.players, np.random.default_rng(0), self._alone.costs(self.here)
+        natural = self.problem.scales(self.problem.padded(self.here)).size[: len(players.unit)]
+        size = np.maximum(np.abs(self.here), np.minimum(natural, players.unit))
+        moves = [way * size * random.random(size.shape[1]) for way in (1, -1, 1, -1)]
+        moved = (self._alone.costs(np.clip(self.here + move, players.lower, players.upper)) for move in moves)
+        return np.max([magnitude(there - costs).mean(axis=0) for there in moved], axis=0)
+
+    def starts(self, count: int, seed: int) -> list[Array]:
+        """The profile, then for each player the best of every sixteen draws."""
+        if not count:
+            return [self.here]
+        players, random = self._traced.players, np.random.default_rng(seed)
+        draws = scatter(
+            random, self.here.mean(axis=0), players.lower, players.upper, players.unit, 16 * count
+        )
+        costs = np.array(
+            [self._alone.costs(np.broadcast_to(draw, self.here.shape)).mean(axis=0) for draw in draws]
+        )
+        picks = (
+            np.nan_to_num(costs, nan=np.inf).reshape(count, 16, -1).argmin(axis=1)
+            + 16 * np.arange(count)[:, None]
+        )
+        return [self.here, *draws[picks[:, players.owner], np.arange(draws.shape[1])]]
+
+    def is_convex(self) -> Mask:
+        return self._alone.is_convex()

@@ -1,0 +1,103 @@
+"""The coordinator's side of the scenario copies: who sits where, and the problem that they are given."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from itertools import pairwise
+
+import numpy as np
+
+from ...agents.scenario_copies import Hedge, Plans, Scales, ScenarioCopies, joined, rows_of
+from ...sim.model.arrays import Array
+from ...sim.numerics.belief import Belief
+from ...sim.numerics.kernel import Blocks, Kernel, casadi, magnitude, symbols
+from ...sim.numerics.natural_sizes import natural_sizes
+from ...sim.record.events import ActorsStarted
+from ...sim.runtime.interface import Stage
+from ...sim.tracing.stages import ScenarioSystem, TracedStages
+from ..floor import Interrupted
+
+_SAMPLED = 64
+
+
+class Copies:
+    def __init__(self, stage: Stage, traced: TracedStages, actors: int | None) -> None:
+        self._stage, names = stage, traced.game.scenarios.names
+        hosts = min(len(names), actors or stage.hosts_for(len(names)))
+        self._hosts = [
+            f"scenario {names[host]}" if hosts == len(names) else f"host {host + 1}" for host in range(hosts)
+        ]
+        self.places = stage.spawn(
+            dict.fromkeys(self._hosts, partial(ScenarioCopies, traced.joint, traced.apart))
+        )
+        self.seconds = 0.0
+        """What the last round took."""
+        stage.emit(ActorsStarted(len(traced.players.names), dict(self.places), len(names)))
+
+    def ask(self, message: Hedge) -> Plans:
+        if self._stage.should_stop():
+            raise Interrupted
+        started, cuts = (
+            time.perf_counter(),
+            np.arange(len(self._hosts) + 1) * len(message.data) // len(self._hosts),
+        )
+        requests = [rows_of(message, slice(begin, end)) for begin, end in pairwise(cuts)]
+        plans = joined(self._stage.ask(list(zip(self._hosts, requests, strict=True))))
+        self.seconds = time.perf_counter() - started
+        return plans
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A system with each scenario's data, and what each player believes."""
+
+    copies: Copies
+    system: ScenarioSystem
+    is_joint: bool
+    data: Array
+    nominal: Array
+    beliefs: list[Belief]
+    report: Callable[..., None] = field(default=lambda *_: None)
+    """Hears of every round."""
+
+    @cached_property
+    def _kernel(self) -> Kernel:
+        inputs = [symbols("input", self.system.function.numel_in(index)) for index in range(3)]
+        force, costs = self.system.function(*inputs)
+        return Kernel(inputs, [force, costs], [casadi.jacobian(force, inputs[0])])
+
+    def points(self, guess: Array) -> Array:
+        return np.clip(guess, self.system.lower, self.system.upper)
+
+    def padded(self, profiles: Array) -> Array:
+        """A point for every scenario, with zeros for the multipliers that `profiles` lacks."""
+        points = np.zeros((len(self.data), len(self.system.unit)))
+        points[:, : profiles.shape[-1]] = profiles
+        return self.points(points)
+
+    def conditions(self, points: Array) -> tuple[Array, Array]:
+        """F and the players' costs, for a point in every scenario."""
+        force, costs, _ = self._kernel(points, self.data, np.ones(len(points)))
+        return force, costs
+
+    def scales(self, points: Array, floor: Array | None = None) -> Scales:
+        """Sizes at these points. Without a `floor`, the system's own coefficients suggest one."""
+        system, rows = self.system, np.unique(np.linspace(0, len(self.data) - 1, _SAMPLED).astype(int))
+        typical = np.abs(points[: len(self.data)]).mean(axis=0)
+        size = np.maximum(typical, system.unit if floor is None else floor)
+        margin = np.minimum(1e-3 * size, (system.upper - system.lower) / 2)
+        inside = np.clip(points[rows], system.lower + margin, system.upper - margin)
+        force, _, slopes = self._kernel(inside, self.data[rows], np.ones(len(rows)))
+        constant = magnitude(force - slopes.times(inside))
+        constant = np.where(constant > 1e-9 * slopes.magnitudes().times(np.abs(inside)), constant, 0.0).mean(
+            axis=0
+        )
+        mean = Blocks(slopes.shape, slopes.rows, slopes.columns, magnitude(slopes.values).mean(axis=0)[None])
+        if floor is None:
+            widest = np.where(system.upper > system.lower, system.upper - system.lower, np.inf)
+            guess = np.where(np.isfinite(widest), widest, size)
+            size = np.maximum(typical, natural_sizes([(constant, mean)], np.zeros(len(size)), guess, widest))
+        pull = mean.times(size[None])[0] + constant
+        # An unknown that nothing pulls on is measured against the stakes of the others.
+        return Scales(size, np.where(pull > 0, pull, ((pull * size).max() or 1.0) / size))

@@ -1,0 +1,76 @@
+"""What the sections of a scenario file are made of, and plain messages for files that do not keep to them."""
+
+import math
+from typing import Annotated, Any, TypeVar, get_args
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, WithJsonSchema
+
+from ..sim.model.errors import InputError, suggestion
+
+M = TypeVar("M", bound=BaseModel)
+
+
+def _one_of(*kinds: str) -> BeforeValidator:
+    """Admit a value of one of these JSON types. A union would give one message for each type."""
+    types = {"number": int | float, "integer": int, "string": str, "array": list}
+    words = {"number": "a number", "integer": "a whole number", "string": "a formula", "array": "a list"}
+
+    def check(value: Any) -> Any:
+        if isinstance(value, bool) or not any(isinstance(value, types[kind]) for kind in kinds):
+            raise ValueError(f"Input should be {' or '.join(words[kind] for kind in kinds)}")
+        if isinstance(value, float) and math.isnan(value):
+            raise ValueError("Input should be a number")
+        return value
+
+    shown = Annotated[Any, WithJsonSchema({"type": list(kinds)})]
+    return BeforeValidator(check, json_schema_input_type=shown)
+
+
+Numbers = Annotated[Any, _one_of("number", "array")]
+Expression = Annotated[Any, _one_of("number", "string", "array")]
+Count = Annotated[Any, _one_of("integer", "string")]
+Size = Annotated[Any, _one_of("integer", "string", "array")]
+TableSource = Annotated[Any, WithJsonSchema({"type": ["string", "array"], "items": {"type": "object"}})]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", coerce_numbers_to_str=True)
+
+
+def validate(model: type[M], data: Any) -> M:
+    """`data` as `model`, or an `InputError` for its most telling mistake."""
+    try:
+        return model.model_validate(data)
+    except ValidationError as failure:
+        # A misspelt key also shows up as a missing one, and only the former suggests the cure.
+        error = min(failure.errors(), key=lambda each: each["type"] != "extra_forbidden")
+    path = error["loc"]
+    if error["type"] == "extra_forbidden":
+        raise InputError(
+            f"unknown key '{path[-1]}'. {suggestion(path[-1], _keys_at(model, path[:-1]))}", path
+        )
+    if error["type"] == "missing":
+        raise InputError(f"the key '{path[-1]}' is missing. Add it.", path[:-1])
+    wanted = error["msg"].removeprefix("Value error, ").replace("Input should be", "expected")
+    if error["type"] in ("model_type", "dict_type"):
+        wanted = "expected a mapping, written as `key: value`"
+    elif error["type"] == "list_type":
+        wanted = "expected a list, written as [first, second] or with a dash before each line"
+    elif error["type"] == "too_short":
+        wanted = "expected at least one entry"
+    elif error["type"] == "value_error" and not wanted.startswith("expected"):
+        raise InputError(f"{wanted}.", path)
+    found = "nothing" if error["input"] is None else f"{error['input']!r:.60}"
+    raise InputError(f"{wanted}, and found {found}.", path)
+
+
+def _keys_at(model: Any, path: tuple[Any, ...]) -> list[str]:
+    for key in path:
+        model = model.model_fields[key].annotation if _is_model(model) else get_args(model)[-1]
+        while not _is_model(model) and getattr(model, "__origin__", None) not in (dict, list):
+            model = get_args(model)[0]
+    return list(model.model_fields)
+
+
+def _is_model(annotation: Any) -> bool:
+    return isinstance(annotation, type) and issubclass(annotation, BaseModel)
