@@ -155,13 +155,20 @@ def _allowance(
     matters where the payoff is zero.
     """
     slope, curvature, blur = magnitude(gradient), hessian.magnitudes(), _BLUR * tolerance
-    stake = ((slope + curvature.times(np.abs(x))) * np.abs(x)).sum(axis=1)
-    share = tolerance * np.minimum(magnitude(cost), np.minimum(stake, 10 * swing))
+    stakes = (slope + curvature.times(np.abs(x))) * np.abs(x)
     bend, tilt = blur**2 * curvature.times(size) * size, blur * cross.magnitudes().times(spread)
 
     def forgiven(deviation: Array) -> Array:
         move = np.abs(deviation - x)
         blurred = (bend + slope * np.minimum(move, blur * size) + tilt * move).sum(axis=1)
+        # A variable that stays put lends its stake to no other.
+        steps = move / size
+        weights = np.nan_to_num(
+            steps / np.minimum(tolerance, steps.max(axis=1, keepdims=True)), nan=1.0
+        ).clip(max=1)
+        share = tolerance * np.minimum(
+            magnitude(cost), np.minimum((stakes * weights).sum(axis=1), 10 * swing)
+        )
         return share + np.minimum(blurred, tolerance * swing)
 
     return forgiven

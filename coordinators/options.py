@@ -104,8 +104,11 @@ class Newton(MethodOptions):
     jacobian: Literal["exact", "broyden"] = Field(
         default="exact", description="Newton's or Broyden's method."
     )
-    globalization: Literal["none", "geometric", "quadratic", "powell-dogleg", "double-dogleg"] = Field(
-        default="geometric", description="The line search or trust region."
+    globalization: Literal["auto", "none", "geometric", "quadratic", "powell-dogleg", "double-dogleg"] = (
+        Field(
+            default="auto",
+            description="The line search or trust region; auto adds an interior path if that stalls.",
+        )
     )
 
 

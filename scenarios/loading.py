@@ -108,6 +108,6 @@ class ScenarioFile:
         for path in self.document.added:
             is_cell = path[:1] == ("tables",) or path[:2] == ("scenarios", "table") or path[2:3] == ("table",)
             is_cell &= bool(path[3:]) and path[-1] not in ("name", "probability")
-            if (path[-2:-1] == ("parameters",) or is_cell) and path[-1] not in used:
+            if (path[-2:-1] == ("parameters",) or is_cell) and not {path[-1], f".{path[-1]}"} & used:
                 others = [key for key in reduce(getitem, path[:-1], self.document.data) if key != path[-1]]
                 raise InputError(f"no formula uses '{path[-1]}'. {suggestion(path[-1], others)}", path)

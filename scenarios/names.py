@@ -30,6 +30,7 @@ class Namespace:
     unreadable: dict[tuple[str, str], InputError] = field(default_factory=dict)
     used: set[str] = field(default_factory=set)
     _parsed: dict[str, Formula] = field(default_factory=dict)
+    _reads: dict[str, set[str]] = field(default_factory=dict)
     _open: list[str] = field(default_factory=list)
 
     def read(self, value: Any, player: str | None = None) -> Formula:
@@ -48,13 +49,19 @@ class Namespace:
             raise InputError(f"expressions refer to each other in a circle: {circle}.")
         if name not in self._parsed:
             self._open.append(name)
+            outer, self.used = self.used, set()
             try:
                 with within("expressions", name):
                     self._parsed[name] = self.read(self.expressions[name])
             except InputError as error:
                 raise Anchored(error.problem, error.path, error.source) from None
             self._open.pop()
+            self._reads[name], self.used = self.used, outer
+        self.used |= self._reads[name]
         return self._parsed[name]
+
+    def bare_names_in(self, expression: str) -> set[str]:
+        return self._reads[expression] & self.parameters.keys()
 
 
 @dataclass(frozen=True)
@@ -77,7 +84,14 @@ class Scope:
         if key := _key(name, space.parameters):
             return space.parameters[key]
         if key := _key(name, space.expressions):
-            return space.expression(key)
+            expression = space.expression(key)
+            for both in sorted(space.bare_names_in(key) & own.keys()):
+                raise InputError(
+                    f"the expression '{key}' reads the parameter '{both}', and not this player's own "
+                    f"'{both}'. "
+                    "Rename one, or write the formula out here."
+                )
+            return expression
         if name in space.players:
             example = next(reversed(list(formulas_of(space.players[name]))), "x")
             raise InputError(f"'{name}' is a player. Name one of its variables, as in {name}.{example}.")
@@ -95,7 +109,7 @@ class Scope:
 
     def attribute(self, owner: str, name: str) -> Formula:
         space, player = self.space, _key(owner, self.space.players)
-        space.used.add(name)
+        space.used.add(f".{name}")
         if (owner, name) in space.unreadable:
             raise space.unreadable[owner, name]
         if owner in space.tables:

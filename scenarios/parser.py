@@ -140,6 +140,10 @@ class _Reader:
             [self._read(arg) for arg in call.args],
             {each.arg: each.value for each in call.keywords},
         )
+        if name == "sum" and len(args) == 1 and args[0].op == "variable" and not args[0].shape:
+            group, own = args[0].data
+            if self._scope.position(group) is not None:
+                raise InputError(f"{own} is one member's own number. Did you mean sum({group}.{own})?")
         if name in _REDUCTIONS and len(args) == 1 and options.keys() <= {"axis"}:
             return reduction(_REDUCTIONS[name], args[0], self._integer(options["axis"]) if options else None)
         if name == "len" and not options and len(args) == 1:
@@ -158,6 +162,8 @@ class _Reader:
     def _index(self, tree: ast.expr) -> Any:
         if isinstance(tree, ast.Slice):
             return slice(*(part and self._integer(part) for part in (tree.lower, tree.upper, tree.step)))
+        if isinstance(tree, ast.Name) and _undisguised(tree.id) == "None":
+            return None
         position = self._scope.position(_undisguised(tree.id)) if isinstance(tree, ast.Name) else None
         return self._read(tree) if position is None else position
 

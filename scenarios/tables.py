@@ -13,6 +13,7 @@ from ..sim.model.errors import InputError
 from .text import decode, plain_signs
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
+_TOTAL = re.compile(r"(grand )?(total[es]?|sum(me|a)?|somme|gesamt|all)\b", re.IGNORECASE)
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}}") for mark in ".,"}
 
 
@@ -83,8 +84,20 @@ def from_csv(content: bytes, source: str) -> Table:
             table.columns[key] = [_number(cell, marks, key, source, line) for line, cell in cells]
         except InputError as error:
             table.unreadable[key] = error
+    _refuse_totals(table, *body[-1], source=source)
     _gather_vectors(table, source)
     return table
+
+
+def _refuse_totals(table: Table, line: int, cells: list[str], source: str) -> None:
+    """A firm may be called Total, so the last row must also add up the others."""
+    if table.rows > 2 and any(_TOTAL.match(cell) for cell in cells):
+        for key, column in table.columns.items():
+            if key != "name" and column[-1] and math.isclose(sum(column[:-1]), column[-1], rel_tol=5e-3):
+                problem = (
+                    f"this row is the total of the others in '{key}', and would count as one more. Remove it."
+                )
+                raise InputError(problem, source=f"{source}:{line}")
 
 
 def _gather_vectors(table: Table, source: str) -> None:

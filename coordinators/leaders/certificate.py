@@ -98,7 +98,8 @@ def _conclude(
         return Check(
             certificate(
                 "local",
-                f"A search found no gain, but nothing proves that there is none for {names[first]}: {why}.",
+                "A search found no gain to speak of, but nothing proves that there is none for "
+                f"{names[first]}: {why}.",
             )
         )
     if followers.level != "global":

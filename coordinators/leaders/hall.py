@@ -94,7 +94,7 @@ class Hall:
         unknowns[: reaction.strategies] = unknowns[: reaction.strategies].clip(
             floor.traced.lower, floor.traced.upper
         )
-        state = newton.resume(unknowns)
+        state = newton.begin(unknowns)
         for _ in range(60):
             if state.residual <= 1e-12 or state.ending or not np.isfinite(state.residual):
                 break

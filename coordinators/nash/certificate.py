@@ -14,7 +14,7 @@ from ..floor import Floor
 _STARTS, _STARTS_IN_A_CROWD, _CROWD = 12, 4, 100
 
 
-def check(floor: Floor, profile: Array, tolerance: float) -> Check:
+def check(floor: Floor, profile: Array, tolerance: float, feasibility: float | None = None) -> Check:
     traced = floor.traced
     if outside := outside_bounds(traced, profile, tolerance):
         return outside
@@ -22,7 +22,7 @@ def check(floor: Floor, profile: Array, tolerance: float) -> Check:
     signals = floor.publish(profile)
     starts = _STARTS if len(traced.names) <= _CROWD else _STARTS_IN_A_CROWD
     groups: list[Findings] = floor.ask_players(lambda seat: Audit(seat.situation(signals), tolerance, starts))
-    if broken := broken_constraint(traced, [found.violation for found in groups], tolerance):
+    if broken := broken_constraint(traced, [found.violation for found in groups], feasibility or tolerance):
         return broken
     for row, excess in zip(traced.shared.labels, _immovable_excess(floor, signals.values), strict=True):
         if excess > 0:
@@ -92,7 +92,10 @@ def _conclude(traced: TracedGame, profile: Array, groups: list[Findings]) -> Che
     who = f"{first} and {others:,} more" if others else first
     return Check(
         Certificate(
-            "local", f"A search found no gain, but nothing proves that there is none for {who}.", gap, gaps
+            "local",
+            f"A search found no gain to speak of, but nothing proves that there is none for {who}.",
+            gap,
+            gaps,
         )
     )
 

@@ -15,11 +15,12 @@ from ...sim.tracing.start import scattered_start
 from ...sim.tracing.template import TracedGame
 from ..contest import Attempt
 from ..floor import Floor, player_agent
-from ..loop import Algorithm, iterate
+from ..loop import Algorithm, Ending, State, iterate
 from ..one_profile import OneProfileContest
 from ..options import GaussSeidel, Jacobi, Method, Newton, PriceCoordination, RegularizationOptions
 from .best_response import BestResponseDynamics
 from .certificate import check
+from .interior import InteriorPath
 from .newton import NonsmoothNewton
 from .price_coordination import PriceCoordinator
 from .regularization import Regularization
@@ -49,18 +50,41 @@ class NashContest(OneProfileContest):
 
     def attempt(self, method: Method, start: Array, label: str, restarted: bool) -> Attempt:
         state, ending = iterate(self._algorithm(method), start, method, self.progress, label)
+        if isinstance(method, Newton) and method.globalization == "auto" and ending.status != "converged":
+            state, ending = self._from_inside(method, start, label) or (state, ending)
         attempt = Attempt(method, state.profile, state.prices, ending)
         if not method.certify:
             return attempt
         self.progress.phase("certificate")
-        return replace(attempt, check=check(self.floor, state.profile, method.gap_tolerance))
+        # A game that is infeasible by a hair stalls a method at a residual that the gap's tolerance would
+        # forgive.
+        feasibility = min(method.gap_tolerance, 30 * max(method.tolerance, 1e-9))
+        return replace(attempt, check=check(self.floor, state.profile, method.gap_tolerance, feasibility))
 
     def interpret(self, attempt: Attempt) -> tuple[Concept | None, list[str]]:
         if not attempt.succeeded:
-            return None, []
+            missed = (
+                len(self._traced.shared)
+                and attempt.ending.status == "not-converged"
+                and attempt.prices is not None
+            )
+            return None, [
+                "gauss-seidel may find a generalized equilibrium that is not the normalized one."
+            ] * bool(missed)
         if len(self._traced.shared):
             return ("generalized", [_GENERALIZED]) if attempt.prices is None else ("normalized", [])
         return "generalized" if any(form.names_rivals for form in self._traced.templates) else "nash", []
+
+    def _from_inside(self, method: Newton, start: Array, label: str) -> tuple[State, Ending] | None:
+        """Follow the interior path nearly to its end, and let Newton's method find the exact active set."""
+        newton, nearly = NonsmoothNewton(self.floor, method), method.model_copy(update={"tolerance": 1e-8})
+        inside, _ = iterate(
+            InteriorPath(newton.system), start, nearly, self.progress, f"{label}: interior path"
+        )
+        if inside.residual > 1e-2:
+            return None
+        state, ending = iterate(newton, inside.point.unknowns, method, self.progress, label)
+        return (state, ending) if ending.status == "converged" else None
 
     def _algorithm(self, method: Method) -> Algorithm[Any]:
         match method:

@@ -80,11 +80,16 @@ class KktPoint:
     @cached_property
     def error(self) -> float:
         """The largest relative violation, whatever the complementarity function and the working scaling."""
-        scaling = self._scaling(self._linear.slope)
+        scaling = self.cautious_scaling
         rows = self.rows / scaling.row
         apart = np.where(self._system.equal, rows, np.minimum(self.multipliers / scaling.multiplier, -rows))
         error = np.abs(np.append(self.force / scaling.force, apart)).max()
         return float(error) if np.isfinite(error) else np.inf
+
+    @cached_property
+    def cautious_scaling(self) -> Scaling:
+        """Forces are measured against all that pulls on their variable."""
+        return self._scaling(self._linear.slope)
 
     @cached_property
     def scaling(self) -> Scaling:
@@ -92,12 +97,15 @@ class KktPoint:
         slope, stiffness = self._linear.slope, self._linear.vector("stiffness")
         return self._scaling(np.where(stiffness > 1e-7 * slope, stiffness + 1e-4 * slope, slope))
 
-    def jacobian(self, scaling: Scaling) -> Arrowhead:
-        """The scaled Jacobian: the members' blocks, plus what passes through the signals and the prices."""
+    def jacobian(self, scaling: Scaling, slopes: tuple[Array, Array] | None = None) -> Arrowhead:
+        """The scaled Jacobian: the members' blocks, plus what passes through the signals and the prices.
+
+        `slopes` replaces the complementarity function's derivatives, by multiplier and by slack.
+        """
         system, linear, appraisal = self._system, self._linear, self._linear.appraisal
         count, shared, signals = len(system.equal), system.shared_rows, len(linear.signals.values)
-        _, by_multiplier, by_slack = system.phi(
-            self.multipliers / scaling.multiplier, -self.rows / scaling.row
+        by_multiplier, by_slack = (
+            slopes or system.phi(self.multipliers / scaling.multiplier, -self.rows / scaling.row)[1:]
         )
         by_multiplier = np.where(system.equal, 0.0, by_multiplier) / scaling.multiplier
         by_row = sparse.diags(np.where(system.equal, 1.0, -by_slack) / scaling.row)

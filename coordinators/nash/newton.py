@@ -31,23 +31,22 @@ class NonsmoothNewton:
 
     def __init__(self, floor: Floor, options: Newton) -> None:
         self._traced, self._options = floor.traced, options
-        self._system = KktSystem(floor, options.multipliers == "common", FUNCTIONS[options.complementarity])
-        self._stepper = RootStepper(options.globalization)
+        self.system = KktSystem(floor, options.multipliers == "common", FUNCTIONS[options.complementarity])
+        self._stepper = RootStepper("geometric" if options.globalization == "auto" else options.globalization)
         self._recent: deque[KktPoint] = deque(maxlen=4)
 
     def begin(self, profile: Array) -> NewtonState:
-        system = self._system
+        """`profile` may go on with the multipliers, if they are known."""
+        system = self.system
+        if len(profile) > system.width:
+            point = system.at(profile)
+            return self._state(point, point.scaling)
         point = system.at(np.append(profile, np.zeros(len(system.equal))))
         if point.error > self._options.tolerance:
             # Positive multipliers keep the first Jacobian regular, even for a player with linear costs.
             scaling = point.scaling
             share = np.where(system.equal, 0.0, np.where(point.rows > -1e-6 * scaling.row, 1.0, 0.1))
             point = system.at(np.append(profile, share * scaling.multiplier))
-        return self._state(point, point.scaling)
-
-    def resume(self, unknowns: Array) -> NewtonState:
-        """Begin with multipliers that are known."""
-        point = self._system.at(unknowns)
         return self._state(point, point.scaling)
 
     def step(self, state: NewtonState) -> NewtonState:
@@ -86,13 +85,13 @@ class NonsmoothNewton:
 
     def _attempt(self, point: KktPoint, scaling: Scaling, step: Array) -> Trial:
         """Take a step, but keep the profile within its bounds, outside which formulas may be undefined."""
-        width, unknowns = self._system.width, point.unknowns + step * scaling.unknowns
+        width, unknowns = self.system.width, point.unknowns + step * scaling.unknowns
         inside = np.clip(unknowns[:width], self._traced.lower, self._traced.upper)
         clipped = inside != unknowns[:width]
-        there = self._system.at(np.append(inside, unknowns[width:]))
+        there = self.system.at(np.append(inside, unknowns[width:]))
         if (undefined := clipped & ~np.isfinite(there.force)).any():
             inside = np.where(undefined, inside + 0.1 * (point.profile - inside), inside)
-            there = self._system.at(np.append(inside, unknowns[width:]))
+            there = self.system.at(np.append(inside, unknowns[width:]))
         return Trial((there.unknowns - point.unknowns) / scaling.unknowns, there.residual(scaling), there)
 
     def _state(self, point: KktPoint, scaling: Scaling) -> NewtonState:

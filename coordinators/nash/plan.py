@@ -64,8 +64,8 @@ def _automatic(traced: TracedGame, auto: Auto, has_behaviors: bool, smooth: bool
     newton, prices = Newton(**given), PriceCoordination(**given)
     elsewhere = [(newton, True)] * 3
     if len(traced.shared):
-        # Best responses come last, because they do not find the normalized equilibrium.
-        steps = [(newton, False), (prices, False), *elsewhere, (in_turn, False)]
+        # Best responses would stop at some generalized equilibrium: under an equation, at any feasible point.
+        steps = [(newton, False), (prices, False), *elsewhere]
     else:
         steps = [(newton, False), (in_turn, False), (prices, False), *elsewhere]
     return Plan(steps, "every formula has a smooth form")

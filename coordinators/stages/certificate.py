@@ -1,4 +1,4 @@
-"""The certificate of a two-stage game: each player solves its own robust problem again, the rivals held fixed.
+"""The certificate of a two-stage game: each player solves its robust problem again, the rivals held fixed.
 
 Only the strategies are taken over. Prices, multipliers and distributions are found afresh.
 """
@@ -33,7 +33,8 @@ def check(traced: TracedStages, game: Problem, profiles: Array, tolerance: float
     costs, convex = audit.robust_costs(audit.here), audit.is_convex()
     if not np.isfinite(costs).all():
         return unchecked(
-            f"The objective of {players.names[int(np.argmin(np.isfinite(costs)))]} has no value in some scenario."
+            f"The objective of {players.names[int(np.argmin(np.isfinite(costs)))]} has no value in some "
+            "scenario."
         )
     swing = audit.swing()
     allowed = tolerance * (np.minimum(np.abs(costs), 10 * swing) + 1e-2 * swing) + 1e-13 * np.abs(costs)
@@ -54,15 +55,24 @@ def check(traced: TracedStages, game: Problem, profiles: Array, tolerance: float
         player = int(np.argmax(np.where(gain > allowed, gain, -1.0)))
         name, escape = players.names[player], np.where(players.owner == player, best, audit.here)
         deviation = Deviation(name, first_stage(traced, escape[0])[name], float(gain[player]))
-        message = f"This is no equilibrium: {name} gains {'without limit' if runs_away else f'{deviation.gain:.6g}'} by deviating."
+        message = (
+            f"This is no equilibrium: {name} gains "
+            f"{'without limit' if runs_away else f'{deviation.gain:.6g}'} by deviating."
+        )
         return Check(Certificate("refuted", message, gap, gaps, deviation), escape, runs_away)
     if not searched:
         return unchecked("No search for the players' best deviations ran to its end.")
     if convex.all():
-        message = "No player can gain more than the tolerance, under its own worst case, by any plan for both stages."
+        message = (
+            "No player can gain more than the tolerance, under its own worst case, by any plan for both "
+            "stages."
+        )
         return Check(Certificate("global", message, gap, gaps))
     doubted = players.names[int(np.argmin(convex))]
-    message = f"A search found no gain, but the problem of {doubted} is not proven convex in every scenario."
+    message = (
+        f"A search found no gain to speak of, but the problem of {doubted} is not proven convex in every "
+        "scenario."
+    )
     return Check(Certificate("local", message, gap, gaps))
 
 

@@ -151,7 +151,8 @@ class StageContest:
             name = self._traced.game.scenarios.names[hedged.unsolved]
             return Ending(
                 "not-converged",
-                f"the game of scenario {name} could not be solved, as when a formula has no value there or is not convex",
+                f"the game of scenario {name} could not be solved, as when a formula has no value there "
+                "or is not convex",
             )
         return hedged.ending
 

@@ -19,7 +19,10 @@ _NEWTON_STEPS, _TRIALS = 12, 14
 
 @dataclass(frozen=True)
 class Anchors:
-    """What stays fixed over the rounds of one outer iteration. The first rows are the scenarios' own copies."""
+    """What stays fixed over the rounds of one outer iteration.
+
+    The first rows are the scenarios' own copies.
+    """
 
     centre: Array
     """For each copy; its first stage is the consensus."""
@@ -28,7 +31,10 @@ class Anchors:
     distributions: Array
     scales: Scales
     strength: float = 1.0
-    """The pull toward the consensus, relative to the game's own curvature. All other pulls are its inverse."""
+    """The pull toward the consensus, relative to the game's own curvature.
+
+    All other pulls are its inverse.
+    """
 
 
 @dataclass(frozen=True)
@@ -66,7 +72,7 @@ class NewtonHedging:
         self._stiffness = force / size / anchors.strength
         self._stiffness[self._first] *= anchors.strength**2
         self._origin, self._count = anchors.centre[0, self._first], len(problem.data)
-        self._eagerness: Array | None = None
+        self._eagerness = np.empty(0)
         self.rounds = 0
 
     def settle(self, tolerance: float) -> Round:
@@ -84,7 +90,10 @@ class NewtonHedging:
         problem, anchors, first, count = self._problem, self._anchors, self._first, self._count
         centre, guards = anchors.centre.copy(), len(anchors.centre) // count - 1
         centre[:, first] = consensus
-        data, factor = np.tile(problem.data, (1 + guards, 1)), 1.0 * (np.arange(len(centre)) < count)
+        data, factor = (
+            np.tile(problem.data, (1 + guards, 1)),
+            np.where(np.arange(len(centre)) < count, 1.0, 0.0),
+        )
         is_free = self._pinned is None
         plans = problem.copies.ask(
             Hedge(
@@ -121,7 +130,7 @@ class NewtonHedging:
     def _pulls(self, plans: Plans) -> Array:
         """The costs, in units in which a distribution moves by its own size."""
         costs, (size, force) = plans.costs[: self._count].T, vars(self._anchors.scales).values()
-        if self._eagerness is None:
+        if not len(self._eagerness):
             stakes = np.bincount(self._problem.system.owner, size * force)[: len(costs)]
             spread = costs.std(axis=1) + 1e-3 * stakes
             # A step must not turn the costs' rounding error into probability.
@@ -132,7 +141,10 @@ class NewtonHedging:
         return self._eagerness[:, None] * (costs - costs.mean(axis=1, keepdims=True))
 
     def _weights(self, distributions: Array) -> Array:
-        """For each copy and first-stage unknown. Copies that mind only constraints count alike for everyone."""
+        """For each copy and first-stage unknown.
+
+        Copies that mind only constraints count alike for everyone.
+        """
         weights = np.vstack([distributions, self._problem.nominal])[self._owner].T
         guards = len(self._anchors.centre) - self._count
         return np.vstack([weights, np.full((guards, len(self._first)), self._count**-0.5)])
@@ -142,7 +154,6 @@ class NewtonHedging:
         price_slopes = self._stiffness[self._first, None] * (here.plans.moves - identity)
         slopes = np.einsum("kj,kjl->jl", self._weights(here.distributions), price_slopes)
         pulls = self._pulls(here.plans)
-        assert self._eagerness is not None
         for entry, player in enumerate(self._owner):
             prices = here.prices[:count, entry] - here.prices[:count, entry].mean()
             if player < len(pulls) and problem.beliefs[player].ambiguity is not None and prices.any():

@@ -1,4 +1,4 @@
-"""Algorithms 3 and 4 of Hori (2023, chapter 4), with the worst case's sign and the prices' centring corrected."""
+"""Algorithms 3 and 4 of Hori (2023), with the worst case's sign and the prices' centring corrected."""
 
 from dataclasses import replace
 

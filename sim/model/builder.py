@@ -165,6 +165,7 @@ class PlayerBuilder(Names):
         for constraint in constraints:
             excess = excess_of(constraint)
             own = self._own(excess) if memberwise else excess
+            self._refuse_limits_of_all(own)
             self._labels.append(label or f"constraints[{len(self._labels)}]")
             self._constraints.append(Constraint(own, constraint.relation))
 
@@ -244,6 +245,21 @@ class PlayerBuilder(Names):
             tuple(self._labels),
             self._ambiguity,
         )
+
+    def _refuse_limits_of_all(self, excess: Formula) -> None:
+        """`q <= caps` would hold every member to the least of the caps."""
+        if len(self._members) > 1 and excess.op == "add" and excess.shape[:1] == (len(self._members),):
+            varying = [part for part in excess.args if part.varies]
+            limits = [part for part in excess.args if part.shape == excess.shape]
+            if all(part.shape != excess.shape for part in varying) and all(
+                part.op == "constant" for part in limits
+            ):
+                raise InputError(
+                    "this would hold each member to the limits of all members. Give each its own: make "
+                    "the limit "
+                    f"a column of the table, or write limit[{self._owner}] in a file and `.each.limit` "
+                    "in Python."
+                )
 
     def _check_complements(self) -> None:
         if self._objective or self._constraints:

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from hashlib import blake2b
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, NoReturn, TypeAlias
 
 import numpy as np
 
@@ -162,6 +162,20 @@ class Formula:
     def __eq__(self, other: Operand) -> Constraint:  # pyright: ignore[reportIncompatibleMethodOverride]
         return Constraint(self - other, "==")
 
+    def __lt__(self, other: Operand) -> NoReturn:
+        raise InputError(
+            "formulas compare with <=, >= and ==. For Python's max and min, use maximum and minimum."
+        )
+
+    __gt__ = __lt__
+
+    def __array_function__(self, function: Any, _: Any, args: Any, options: Any) -> Formula:
+        if function in (np.sum, np.min, np.max) and options.keys() <= {"axis"}:
+            return getattr(self, function.__name__)(*args[1:], **options)
+        raise InputError(
+            f"np.{function.__name__} does not take formulas. Use their operators, or equiplay.sim."
+        )
+
     def __hash__(self) -> int:
         return id(self)
 
@@ -258,7 +272,18 @@ def elementwise(op: str, *operands: Operand) -> Formula:
         sizes = " and ".join(describe(shape) for shape in shapes if shape)
         raise InputError(f"{sizes} cannot be combined entry by entry. Shapes follow NumPy.") from None
     aligned = (arg for arg in args if len(arg.shape) == len(shape) and arg.shape[:1] == shape[:1])
-    return node(op, args, shape, rows=next((arg.rows for arg in aligned if arg.rows), None))
+    rows = next((arg.rows for arg in aligned if arg.rows), None)
+    if (
+        rows
+        and shape[0] > 1
+        and any(arg.rows == rows and arg.shape == shape for arg in args)
+        and any(arg.rows == rows and len(arg.shape) < len(shape) for arg in args)
+    ):
+        raise InputError(
+            f"a vector over the members of '{rows}' would run along the other axis of {describe(shape)}. "
+            "Write v[:, None] to give each member its entry, or v[None, :] if that axis is meant."
+        )
+    return node(op, args, shape, rows=rows)
 
 
 def reduction(op: str, operand: Formula, axis: int | None) -> Formula:

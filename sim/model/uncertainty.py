@@ -84,4 +84,7 @@ class Ambiguity(ABC):
 
     @abstractmethod
     def worst_case(self, costs: Array, scenarios: Scenarios) -> Array:
-        """A distribution of the set under which the mean of `costs` is highest. A profit is a negative cost."""
+        """A distribution of the set under which the mean of `costs` is highest.
+
+        A profit is a negative cost.
+        """

@@ -144,7 +144,8 @@ class Candidates(Ambiguity):
 
 @dataclass(frozen=True)
 class Wasserstein(_Ball, Ambiguity):
-    """Distributions that moving probability between scenarios reaches, at a mean distance of at most `radius`.
+    """Distributions that moving probability between scenarios reaches, at a mean distance of at most
+    `radius`.
 
     The distance is the `norm` of the difference between two scenarios' columns.
     """
@@ -164,7 +165,7 @@ class Wasserstein(_Ball, Ambiguity):
         )
 
         def plan(targets: Any) -> tuple[Array, float, float]:
-            reached = np.bincount(targets, nominal, len(nominal))
+            reached = np.bincount(targets, nominal, len(nominal)).astype(float)
             return (
                 reached,
                 float(reached @ costs),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,7 @@ class Arrowhead:
     def solve(self, target: Array) -> Array | None:
         """The solution, or None when the matrix is singular to working precision."""
         size = len(target)
-        factors = [self._dense] if size <= _DENSE_LIMIT else [self._woodbury]
+        factors = [self._dense] if size <= _DENSE_LIMIT else [self._woodbury, partial(self._woodbury, 1e-9)]
         if _DENSE_LIMIT < size <= _DENSE_FALLBACK_LIMIT:
             factors.append(self._dense)
         for factor in factors:
@@ -70,8 +71,11 @@ class Arrowhead:
         matrix = self.core.toarray() + self.left.toarray() @ self.right.toarray()
         return lambda target: np.linalg.solve(matrix, target)
 
-    def _woodbury(self) -> Callable[[Array], Array]:
-        core = splu(sparse.csc_matrix(self.core))
+    def _woodbury(self, shift: float = 0.0) -> Callable[[Array], Array]:
+        """With a `shift` a singular core can be factored, and refinement takes the shift out again."""
+        core = splu(
+            sparse.csc_matrix(self.core + shift * sparse.identity(self.core.shape[0]) if shift else self.core)
+        )
         spread = core.solve(self.left.toarray())
         inverse = np.linalg.inv(np.eye(spread.shape[1]) + self.right @ spread)
 

@@ -116,7 +116,9 @@ class Batch:
 def solve_each(matrices: Array, right: Array) -> Array:
     """The solution of each system, or zero for one that is singular."""
     try:
-        return np.nan_to_num(np.linalg.solve(matrices, right), posinf=0.0, neginf=0.0)
+        return np.nan_to_num(np.linalg.solve(matrices, right), posinf=0.0, neginf=0.0).astype(
+            float, copy=False
+        )
     except np.linalg.LinAlgError:
         found = np.zeros(right.shape)
         for row, (matrix, side) in enumerate(zip(matrices, right, strict=True)):

@@ -113,7 +113,7 @@ class FeasibleSet:
             point = solution.x[: len(point)]
             rows, scale = (part[:count] for part in self._rows_at(point, unit))
             excess = np.where(self._equal[:count], np.abs(rows), rows.clip(min=0)) / scale
-            if excess.max() <= 100 * FEASIBLE:
+            if excess.max() <= FEASIBLE:
                 return None
             if solution.status == "optimal" and (least is None or excess.max() < least.max()):
                 least = excess

@@ -22,7 +22,8 @@ _MAX_SENSITIVITIES = 2e8
 
 @dataclass(frozen=True)
 class ScenarioSystem:
-    """Conditions F(z) that are complementary to bounds on z: a profile, then a multiplier for each constraint.
+    """Conditions F(z) that are complementary to bounds on z: a profile, then a multiplier for each
+    constraint.
 
     `function` maps z, a scenario's data and a factor on all costs to F and to each player's cost, weighted
     and smooth. A multiplier's entry of F is its constraint's slack.
@@ -205,7 +206,8 @@ def trace_stages(game: TwoStageGame) -> TracedStages:
     kinked = next((("players", form.name) for form in traced.players.templates if form.hard.any()), None)
     if kinked or not traced.whole.shared.is_smooth:
         raise InputError(
-            "progressive hedging needs convex problems, and an abs, min or max here has no epigraph form: its "
+            "progressive hedging needs convex problems, and an abs, min or max here has no epigraph "
+            "form: its "
             "kink bends the wrong way, or a factor's sign is not fixed by the bounds.",
             kinked or ("shared",),
         )
@@ -219,8 +221,10 @@ def trace_stages(game: TwoStageGame) -> TracedStages:
         or len(game.scenarios) * first * (first + len(traced.players.names)) > _MAX_SENSITIVITIES
     ):
         raise InputError(
-            f"{len(game.scenarios):,} scenarios of {unknowns:,} variables and constraints, {first:,} of them in the "
-            f"first stage, are too many. A scenario may have {MAX_UNKNOWNS:,}, and the scenarios times the square "
+            f"{len(game.scenarios):,} scenarios of {unknowns:,} variables and constraints, {first:,} of "
+            "them in the "
+            f"first stage, are too many. A scenario may have {MAX_UNKNOWNS:,}, and the scenarios times "
+            "the square "
             "of the first stage may come to about 100 million.",
             ("players",),
         )
@@ -228,7 +232,10 @@ def trace_stages(game: TwoStageGame) -> TracedStages:
 
 
 def _nature(scenarios: Scenarios) -> Player:
-    """Its bounds are the columns' ranges, which tell the signs of factors. It starts at the first scenario."""
+    """Its bounds are the columns' ranges, which tell the signs of factors.
+
+    It starts at the first scenario.
+    """
     flat = {name: column.reshape(len(scenarios), -1) for name, column in scenarios.columns.items()}
     variables = tuple(
         Variable(

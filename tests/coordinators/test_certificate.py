@@ -91,3 +91,19 @@ def test_a_variable_that_only_a_rival_pulls_on_is_measured_on_that_rivals_scale(
           b: {variables: {x: {}}, minimize: (x - a.x)^2}
     """)
     assert certify(game, {"a": {"x": 1e-9}, "b": {"x": 0}}).level == "refuted"
+
+
+def test_a_large_stake_in_one_variable_does_not_excuse_another():
+    game = game_of("""
+        players:
+          a: {variables: {q: {}, s: {lower: 0, upper: 1}}, maximize: (2e5 - q)*q + 100*(s - 0.45)^2}
+    """)
+    assert certify(game, {"a": {"q": 1e5, "s": 0.45}}).level == "refuted"
+
+
+def test_a_game_that_is_infeasible_by_a_hair_is_not_certified():
+    game = game_of("""
+        players: {p: {count: 3, variables: {q: {lower: 0, upper: 1e6}}, minimize: q^2}}
+        shared: {demand: sum(p.q) >= 3000001}
+    """)
+    assert solve(game).status == "infeasible"

@@ -1,11 +1,13 @@
 import itertools
 
+import numpy as np
 import pytest
 from games import RIVER_BASIN, decisions, game_of, run
 from pytest import approx
 
 from equiplay.coordinators import Newton, solve
 from equiplay.scenarios import load
+from equiplay.sim import Market
 
 FUNCTIONS = ["min", "fischer-burmeister", "mangasarian", "luo-tseng", "kanzow-kleinmichel"]
 GLOBALIZATIONS = ["none", "geometric", "quadratic", "powell-dogleg", "double-dogleg"]
@@ -52,3 +54,17 @@ def test_a_step_outside_the_domain_is_shortened():
     # The full step from 50 lands far below zero. The minimum of x - log(x) is at 1.
     game = game_of("players: {a: {variables: {x: {start: 50}}, minimize: x - log(x)}}")
     assert decisions(solve(game, "newton")) == approx([1])
+
+
+@pytest.mark.parametrize("plants", [30, 2000])
+def test_linear_costs_under_a_balance_give_the_merit_order(plants):
+    random, market = np.random.default_rng(plants), Market()
+    costs, sizes = random.uniform(5, 90, plants), random.uniform(10, 500, plants)
+    group, demand = market.group("plant", table={"cost": costs, "most": sizes}), 0.4 * sizes.sum()
+    q = group.variable("q", lower=0, upper=group.most)
+    group.minimize(group.cost * q)
+    market.share("balance", demand == q.sum())
+    result, order = solve(market.build(), "newton"), np.argsort(costs)
+    dispatch = np.clip(demand - (np.cumsum(sizes[order]) - sizes[order]), 0, sizes[order])
+    assert result.ok and decisions(result)[order] == approx(dispatch, abs=1e-5)
+    assert abs(result.shadow_prices["balance"]) == approx(costs[order][dispatch > 0][-1])

@@ -70,3 +70,23 @@ def test_a_file_never_runs_code(code):
 def test_aliases_cannot_blow_up_a_small_file():
     levels = "".join(f"a{level}: &a{level} [{', '.join([f'*a{level - 1}'] * 9)}]\n" for level in range(1, 12))
     assert "aliases" in refusal(extra=f"a0: &a0 [1]\n{levels}")
+
+
+@pytest.mark.parametrize(
+    ("problem", "says"),
+    [
+        ("minimize: q^2, constraints: [q <= caps]", r"limit\[firm\]"),
+        ("maximize: (10 - sum(q))*q", r"sum\(firm.q\)"),
+        ("maximize: margin*q", "reads the parameter 'c'"),
+        ("minimize: q^2 + sum(firm.c*firm.plan)", "other axis"),
+    ],
+)
+def test_forms_that_would_silently_mean_something_else_are_refused(problem, says):
+    text = f"""
+        parameters: {{c: 1, caps: [1, 2]}}
+        expressions: {{margin: 10 - sum(firm.q) - c}}
+        players:
+          firm: {{table: [{{c: 4}}, {{c: 6}}], variables: {{q: {{}}, plan: {{size: 2}}}}, {problem}}}
+    """
+    with pytest.raises(InputError, match=says):
+        load(written(text))

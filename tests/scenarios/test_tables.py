@@ -35,6 +35,7 @@ def test_a_table_reads_the_same_however_it_was_saved(content):
         (b"name;cost\na;1,250\n", "decimals or thousands"),
         (b"name,cost\na,1,5\n", "more cells than the header"),
         (b"name,cost\na,1\na,2\n", "the name 'a' is on line 2 too"),
+        (b"name,cost\na,1\nb,2\nTotal,3\n", "firms.csv:4: this row is the total"),
         (b"name,cost\n", "at least one row"),
         (b"PK\x03\x04\x00\x00", "not a text file"),
     ],

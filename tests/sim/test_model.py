@@ -76,7 +76,7 @@ def test_bounds_come_from_a_tables_columns_and_constraints_bind_each_member():
     [
         (lambda player, x: player.minimize(x), "single number"),
         (lambda player, x: player.subject_to(0 <= x <= 1), "two constraints"),
-        (lambda player, x: player.minimize(max(x[0], x[1])), "not supported"),
+        (lambda player, x: player.minimize(max(x[0], x[1])), "use maximum"),
         (lambda player, x: x + np.ones(3), "cannot be combined"),
         (lambda player, x: x[2], "count from 0"),
         (lambda player, x: player.variable("y", lower=x[0]), "cannot depend on a variable"),
@@ -87,5 +87,5 @@ def test_bounds_come_from_a_tables_columns_and_constraints_bind_each_member():
 )
 def test_modelling_mistakes_are_refused_where_they_are_made(mistake, says):
     player = Market().player("a")
-    with pytest.raises((InputError, TypeError), match=says):
+    with pytest.raises(InputError, match=says):
         mistake(player, player.variable("x", 2))
