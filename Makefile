@@ -16,8 +16,13 @@ check: $(READY)
 	$(BIN)/basedpyright
 	$(BIN)/lint-imports
 
-bench: $(READY)
-	$(BIN)/python benchmarks/run.py
+bench: $(READY) .peers/.ready
+	$(BIN)/python benchmarks/run.py $(SUITES)
+
+.peers/.ready: benchmarks/peers/requirements.txt
+	$(PYTHON) -m venv .peers
+	.peers/bin/python -m pip install --quiet --disable-pip-version-check --requirement $<
+	@touch $@
 
 $(READY): pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Equiplay needs Python 3.11 or newer. Try: make PYTHON=python3.11")'

@@ -28,7 +28,6 @@ def solve_market(count: int) -> None:
 
 def figures() -> Iterator[Figure]:
     small, large = cost_of(solve_market, 1_000), cost_of(solve_market, 10_000)
-    ratio, case = large.seconds / small.seconds, "Nonlinear Cournot with a cap, 10,000 firms"
-    yield Figure(f"{case}: memory", f"{large.megabytes:.0f} MB", "under 500 MB", large.megabytes < 500)
-    times = f"{ratio:.1f} times ({large.seconds:.2f} s, {small.seconds:.2f} s)"
-    yield Figure(f"{case}: time against 1,000", times, "at most 12 times", ratio <= 12)
+    case = "Nonlinear Cournot with a cap, 10,000 firms"
+    yield Figure.of_memory(case, large, 500)
+    yield Figure.of_growth(f"{case}: time against 1,000", large.seconds, small.seconds, 12)

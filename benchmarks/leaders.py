@@ -53,16 +53,7 @@ def solve_examples(games: list[Game], method: Auto | GaussSeidelPenalty) -> None
 
 def figures() -> Iterator[Figure]:
     market = cost_of(solve_market, 10, 20, repeats=1)
-    measured = f"{market.megabytes:.0f} MB ({market.seconds:.0f} s)"
-    yield Figure(
-        "Electricity market, 10 firms and 20 nodes: memory", measured, "under 1 GB", market.megabytes < 1000
-    )
+    yield Figure.of_memory("Electricity market, 10 firms and 20 nodes", market, 1000)
     games = [load(name).game for name in EXAMPLES]
     auto, literal = (cost_of(solve_examples, games, method).seconds for method in (Auto(), LITERAL))
-    measured = f"{literal / auto:.1f} times as fast ({auto:.2f} s, {literal:.2f} s)"
-    yield Figure(
-        "Hori's six examples: `auto` against the literal schedule",
-        measured,
-        "at least 3 times",
-        literal >= 3 * auto,
-    )
+    yield Figure.of_speed("Hori's six examples: `auto` against the literal schedule", auto, literal, 3)

@@ -1,13 +1,20 @@
 """Time and memory of a function, in a process of its own."""
 
+from __future__ import annotations
+
+import json
 import multiprocessing
 import resource
+import subprocess
 import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
+
+HERE = Path(__file__).parent
 
 
 @dataclass(frozen=True)
@@ -23,6 +30,23 @@ class Figure:
     target: str
     is_met: bool
 
+    @classmethod
+    def of_memory(cls, case: str, cost: Cost, megabytes: float) -> Figure:
+        measured = f"{cost.megabytes:.0f} MB ({cost.seconds:.3g} s)"
+        return cls(f"{case}: memory", measured, f"under {megabytes:,} MB", cost.megabytes < megabytes)
+
+    @classmethod
+    def of_growth(cls, case: str, ours: float, base: float, most: float) -> Figure:
+        measured = f"{ours / base:.2f} times ({ours:.3g} s, {base:.3g} s)"
+        return cls(case, measured, f"at most {most} times", ours <= most * base)
+
+    @classmethod
+    def of_speed(cls, case: str, ours: float, theirs: float, least: float | None) -> Figure:
+        measured = f"{theirs / ours:.3g} times as fast ({ours:.3g} s, {theirs:.3g} s)"
+        return cls(
+            case, measured, f"at least {least} times" if least else "none", theirs >= (least or 0) * ours
+        )
+
     def __str__(self) -> str:
         return f"| {self.case} | {self.measured} | {self.target}{'' if self.is_met else ' (missed)'} |"
 
@@ -31,6 +55,13 @@ def cost_of(work: Callable[..., None], *arguments: Any, repeats: int = 3) -> Cos
     """The least time of the repeats, and the peak memory of the whole process."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_measure, work, arguments, repeats).result()
+
+
+def peer(script: str, task: dict[str, Any]) -> dict[str, Any]:
+    """Run a script of peers/ in the peers' own environment. Its last line is the answer, in JSON."""
+    command = [HERE.parent / ".peers/bin/python", HERE / "peers" / f"{script}.py"]
+    done = subprocess.run(command, input=json.dumps(task), stdout=subprocess.PIPE, text=True, check=True)
+    return json.loads(done.stdout.splitlines()[-1])
 
 
 def _measure(work: Callable[..., None], arguments: tuple[Any, ...], repeats: int) -> Cost:

@@ -1,18 +1,17 @@
 """Run every benchmark, or those named, and print each figure beside its target."""
 
 import sys
+from importlib import import_module
 
-import cournot
-import leaders
 from measure import Figure
 
-SUITES = {"cournot": cournot.figures, "leaders": leaders.figures}
+SUITES = ["cournot", "leaders", "stages"]
 
 
 def main() -> int:
     figures: list[Figure] = []
     for name in sys.argv[1:] or SUITES:
-        for figure in SUITES[name]():
+        for figure in import_module(name).figures():
             print(figure, flush=True)
             figures.append(figure)
     return 0 if all(figure.is_met for figure in figures) else 1

@@ -28,7 +28,7 @@ class Alone:
         return self._evaluated(points, 1)
 
     def is_convex(self) -> Mask:
-        """For each player, whether its problem is proven convex in both stages together, in every scenario."""
+        """For each player, whether both stages together are proven convex in every scenario."""
         proofs: list[Convexity | None] = []
         for form in self._traced.players.templates:
             parts = form.parts()

@@ -47,7 +47,7 @@ def plan_for(traced: TracedStages, method: Method, has_behaviors: bool) -> Plan:
 
 
 class StageContest:
-    """A profile has a row for each scenario, or one row for all of them, and may go on with the multipliers."""
+    """A profile has a row for each scenario, or one for all, and may go on with the multipliers."""
 
     def __init__(self, traced: TracedStages, actors: int | None, seed: int, stage: Stage) -> None:
         self._traced, self._seed, self.start = traced, seed, traced.players.start[None]

@@ -119,7 +119,7 @@ class DistributionLoop:
         return Ending("infeasible") if far.max() > _RUNAWAY else None
 
     def _needs_guards(self, anchors: Anchors, history: list[Round]) -> bool:
-        """A scenario's constraints bind even where a player gives it no weight, but its copy cannot say so."""
+        """A scenario's constraints bind even where it has no weight, but its copy cannot say so."""
         count = len(self._problem.data)
         if (
             len(history) < 3

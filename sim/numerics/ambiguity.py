@@ -238,7 +238,7 @@ def _within(
     nominal: Array,
     steepest: float,
 ) -> Array:
-    """`shape(steepness * costs)` at the greatest steepness, up to `steepest`, that stays within the radius."""
+    """`shape(steepness * costs)` at the greatest steepness, up to `steepest`, that is within the radius."""
     from scipy.optimize import brentq
 
     possible, found = nominal > 0, np.zeros(len(nominal))

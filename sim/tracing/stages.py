@@ -113,7 +113,7 @@ class TracedStages:
         return self._system(symbols("profile", len(self.players.start)), stack(rests), rests, None)
 
     def rests(self, profiles: Array) -> Array:
-        """What each player reads of the rivals and the scenario, side by side, with a row for each scenario."""
+        """What the players read of rivals and data, side by side, with a row for each scenario."""
         values = self.game.scenarios.values
         profile, data = symbols("profile", profiles.shape[1]), symbols("data", values.shape[1])
         signals = self._signals(profile, data, "terms")

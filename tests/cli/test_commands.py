@@ -107,3 +107,12 @@ def test_the_schema_admits_the_catalogue_and_rejects_a_misspelt_key(equiplay):
 
 def test_the_version_is_shown(equiplay):
     assert equiplay("--version")[1].startswith("equiplay 0.")
+
+
+def test_a_two_stage_run_saves_its_tables_and_can_be_evaluated(equiplay):
+    assert equiplay("run", "farmer", *LOCAL, "--out", "run")[0] == 0
+    assert {"recourse", "shadow_prices", "distributions"} <= {path.stem for path in Path("run").glob("*.csv")}
+    Path("drought.csv").write_text("harvest\n0.8\n")
+    code, out, _ = equiplay("evaluate", "farmer", "run", "drought.csv", "--json", "--out", "payoffs.csv")
+    assert code == 0 and json.loads(out)["payoffs"]["farmer"]["worst"] == approx(48820)
+    assert Path("payoffs.csv").read_text().startswith("scenario,player,payoff")
