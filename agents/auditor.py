@@ -70,6 +70,12 @@ class Auditor:
             searched[member] |= response.outcome in (Outcome.OPTIMAL, Outcome.UNBOUNDED)
             pair = np.array([deviation[member], response.x])
             deviation[member] = pair[np.argmin(subproblem.cost(pair, context[[member, member]]))]
+        for member, hint in message.hints.items():
+            found = subproblem.best_response(
+                member, full[member], context[member], 0, auditing=True, hints=[hint]
+            )
+            pair = np.array([deviation[member], found.x])
+            deviation[member] = pair[np.argmin(subproblem.cost(pair, context[[member, member]]))]
 
         gain, allowed = cost[:, 0] - subproblem.cost(deviation, context), forgiven(deviation[:, :decisions])
         if (gain > allowed).any():

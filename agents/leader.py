@@ -20,6 +20,7 @@ from .leader_messages import (
     AuditLeaders,
     FindOtherResponse,
     Foresee,
+    FormulateLeader,
     Lead,
     LeaderFindings,
     Led,
@@ -37,7 +38,8 @@ class LeaderAgent:
         self._desk, self._reaction = Desk(Calculus(template, members), form, reaction, seed), reaction
 
     def handle(
-        self, message: Contribute | Lead | Penalize | AuditLeaders | Foresee | FindOtherResponse
+        self,
+        message: Contribute | Lead | Penalize | AuditLeaders | FormulateLeader | Foresee | FindOtherResponse,
     ) -> Any:
         with np.errstate(all="ignore"):
             match message:
@@ -50,6 +52,8 @@ class LeaderAgent:
                 case AuditLeaders():
                     rows = [self._audit(message, member) for member in range(len(message.x))]
                     return LeaderFindings(*map(np.array, zip(*rows, strict=True)))
+                case FormulateLeader(turn):
+                    return LeaderProblem(self._desk, turn).form()
                 case Foresee(signals, strategies):
                     return self._reaction.solve(self._reaction.explain(strategies, signals), signals)
                 case FindOtherResponse(signals, response):
@@ -91,11 +95,14 @@ class LeaderAgent:
         violation = (np.abs(instance.at(here)[2]) / instance.row_size)[
             len(instance.row_size) - self._desk.form.stated :
         ]
-        best, near = Piece("optimal", here, here), instance.descend(here)
-        if near.status == "unbounded" or (
-            near.status == "optimal" and instance.cost(near.point) < instance.cost(here)
-        ):
-            best = near
+        best = Piece("optimal", here, here)
+        for start in [here, message.hints[member]] if member in message.hints else [here]:
+            near = instance.descend(start)
+            if best.status == "optimal" and (
+                near.status == "unbounded"
+                or (near.status == "optimal" and instance.cost(near.point) < instance.cost(best.point))
+            ):
+                best = near
         search = problem.search(best, message.effort, allowed / 2)
         best = search.best or best
         return (

@@ -82,6 +82,14 @@ class AuditLeaders:
     response: Array
     tolerance: float
     effort: Effort
+    hints: dict[int, Array]
+
+
+@dataclass(frozen=True)
+class FormulateLeader:
+    """As `Formulate`. The reply is None where branching is the way to a proof."""
+
+    turn: Turn
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from ..sim.model.arrays import Array, Mask
-from ..sim.numerics.kernel import magnitude, symbols
+from ..sim.numerics.kernel import casadi, magnitude, pick, stack, symbols
+from ..sim.numerics.moments.form import Form
 from ..sim.numerics.mpcc.penalties import Penalties
 from ..sim.numerics.mpcc.problem import Instance, Mpcc
 from ..sim.numerics.mpcc.quadratic import Piece
@@ -125,6 +126,20 @@ class LeaderProblem:
             for piece in self._from_many_starts(effort.starts // (1 if len(self.here) <= _SMALL else 4)):
                 best = piece if best is None or self._cost(piece) < self._cost(best) - slack else best
         return Search(best, explored.complete)
+
+    def form(self) -> tuple[Form, Array] | None:
+        """With each pair's product as an equation."""
+        (point, context, *formulas), instance = self._desk.mpcc.symbols, self.instance
+        if self._desk.mpcc.is_quadratic:
+            return None
+        cost, rows = casadi.substitute(formulas, [context], [casadi.SX(casadi.DM(self._context))])
+        first, second = (
+            pick(point, places) - edges
+            for places, edges in zip(instance.pairs.places, instance.pairs.edges, strict=True)
+        )
+        rows = stack([rows, first * second])
+        equal = np.ones(rows.numel(), dtype=bool)
+        return Form.of(point, cost, [], rows, equal, instance.lower, instance.upper, instance.size), self.here
 
     def allowance(self, tolerance: float) -> float:
         """The gain that is forgiven: a share of the payoff, but not of a constant that no move affects."""

@@ -131,6 +131,16 @@ class Audit:
     situation: Situation
     tolerance: float
     starts: int
+    hints: dict[int, Array]
+    """By member, one more point to start from."""
+
+
+@dataclass(frozen=True)
+class Formulate:
+    """State a member's problem for a moment relaxation. The reply is it and the present point, or None."""
+
+    situation: Situation
+    member: int
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,17 @@ from .auditor import Auditor, ConditionAuditor
 from .behaviors.base import Action, Behavior, Observation
 from .behaviors.best_response import BestResponse
 from .calculus import Calculus
-from .messages import Act, Audit, Contribute, Differentiate, Evaluate, Move, Outcome, RespondToPrices
+from .messages import (
+    Act,
+    Audit,
+    Contribute,
+    Differentiate,
+    Evaluate,
+    Formulate,
+    Move,
+    Outcome,
+    RespondToPrices,
+)
 from .subproblem import Response, Subproblem
 
 _RESPONSE_STARTS = 2
@@ -50,7 +60,9 @@ class PlayerAgent:
             return ConditionAuditor(self._calculus)
         return Auditor(self._calculus, self._subproblem)
 
-    def handle(self, message: Contribute | Evaluate | Differentiate | Act | RespondToPrices | Audit) -> Any:
+    def handle(
+        self, message: Contribute | Evaluate | Differentiate | Act | RespondToPrices | Audit | Formulate
+    ) -> Any:
         with np.errstate(all="ignore"):
             match message:
                 case Contribute():
@@ -63,6 +75,10 @@ class PlayerAgent:
                     return self._respond(message)
                 case Audit():
                     return self._auditor.audit(message)
+                case Formulate(situation, member):
+                    return self._subproblem.form(
+                        member, situation.x[member], self._calculus.context(situation)[member]
+                    )
                 case Act():
                     # A behaviour may keep state, so it must not be asked twice for one move.
                     if self._last is None or self._last[0] != message.serial:

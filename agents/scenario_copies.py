@@ -10,7 +10,7 @@ from ..sim.numerics.batch_newton import Batch
 from ..sim.numerics.kernel import Blocks, Kernel, casadi, symbols
 from ..sim.tracing.stages import ScenarioSystem
 
-_CHUNK_ENTRIES = 1_000_000
+_CHUNK_ENTRIES = 150_000
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import itertools
 import zlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,6 +12,7 @@ from ..sim.model.arrays import Array, Mask
 from ..sim.numerics.active_set import Limits
 from ..sim.numerics.convexity import Convexity
 from ..sim.numerics.kernel import Kernel, casadi, depends, stack, symbols
+from ..sim.numerics.moments.form import Form
 from ..sim.numerics.program import Program, Solution
 from ..sim.numerics.sampling import scatter
 from ..sim.tracing.template import Members, Parts, Template
@@ -49,7 +51,13 @@ class Subproblem:
         return self._convexity.holds(self._members.lower[rows], self._members.upper[rows], context)
 
     def best_response(
-        self, member: int, x: Array, context: Array, starts: int, auditing: bool = False
+        self,
+        member: int,
+        x: Array,
+        context: Array,
+        starts: int,
+        auditing: bool = False,
+        hints: Sequence[Array] = (),
     ) -> Response:
         """The best feasible point that local solves reach from x and from the `starts` best random samples.
 
@@ -70,7 +78,7 @@ class Subproblem:
                 np.where(equal, rows, -np.inf),
                 np.where(equal, rows, rows.clip(min=0)),
             )
-        samples = self._samples(member, x, context, excess, starts, auditing)
+        samples = [*self._samples(member, x, context, excess, starts, auditing), *hints]
         solutions = [
             self._program.solve(
                 start, context, branch, self._members.unit[member], None if auditing else (member, number)
@@ -95,6 +103,18 @@ class Subproblem:
         return Response(
             self.tighten(points, contexts)[best], Outcome.OPTIMAL if solved.any() else Outcome.FAILED
         )
+
+    def form(self, member: int, x: Array, context: Array) -> tuple[Form, Array] | None:
+        parts, members = self._parts, self._members
+        if self._template.hard.any():
+            return None
+        cost, rows = casadi.substitute(
+            [parts.cost, parts.rows], [self._context], [casadi.SX(casadi.DM(context))]
+        )
+        box = members.lower[member], members.upper[member], members.unit[member]
+        return Form.of(parts.x, cost, [], rows, self._template.equal, *box), self.tighten(
+            x[None], context[None]
+        )[0]
 
     def priced_response(
         self, member: int, start: Array, context: Array, prices: Array, stiffness: Array

@@ -21,6 +21,7 @@ HERE = Path(__file__).parent
 class Cost:
     seconds: float
     megabytes: float
+    answer: Any
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ class Figure:
         return f"| {self.case} | {self.measured} | {self.target}{'' if self.is_met else ' (missed)'} |"
 
 
-def cost_of(work: Callable[..., None], *arguments: Any, repeats: int = 3) -> Cost:
+def cost_of(work: Callable[..., Any], *arguments: Any, repeats: int = 3) -> Cost:
     """The least time of the repeats, and the peak memory of the whole process."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_measure, work, arguments, repeats).result()
@@ -64,11 +65,11 @@ def peer(script: str, task: dict[str, Any]) -> dict[str, Any]:
     return json.loads(done.stdout.splitlines()[-1])
 
 
-def _measure(work: Callable[..., None], arguments: tuple[Any, ...], repeats: int) -> Cost:
-    times = []
+def _measure(work: Callable[..., Any], arguments: tuple[Any, ...], repeats: int) -> Cost:
+    times, answer = [], None
     for _ in range(repeats):
         started = time.perf_counter()
-        work(*arguments)
+        answer = work(*arguments)
         times.append(time.perf_counter() - started)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return Cost(min(times), peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024))
+    return Cost(min(times), peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024), answer)

@@ -5,7 +5,7 @@ from importlib import import_module
 
 from measure import Figure
 
-SUITES = ["cournot", "leaders", "stages"]
+SUITES = ["cournot", "leaders", "stages", "moments"]
 
 
 def main() -> int:

@@ -115,7 +115,7 @@ def evaluate(
     ] = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Play a two-stage game's first stage on other scenarios."""
+    """Try a first stage, or a profile of kind expected-residual, on other scenarios."""
     from .inputs import open_scenario
     from .profiles import evaluate_profile
 
@@ -126,14 +126,10 @@ def evaluate(
 def validate(scenario: ScenarioArgument, method: MethodOption = None, overrides: SetOption = None) -> None:
     """Check a scenario without running it."""
     from .inputs import open_scenario, prepared
+    from .printing import size_of
 
     game = prepared(open_scenario(scenario, overrides, method), None)[0].game
-    players = sum(len(player.members) for player in game.players)
-    decisions = sum(len(player.members) * each.size for player in game.players for each in player.variables)
-    print(
-        f"{scenario} is valid. Players: {players:,}. Decisions: {decisions:,}. "
-        f"Shared constraints: {len(game.shared)}."
-    )
+    print(f"{scenario} is valid. {size_of(game)}")
 
 
 @app.command("list")

@@ -12,12 +12,22 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from ..sim.record.events import ActorsStarted, Event, Iterated, Listener, Noted, PhaseStarted, PlayerState
+from ..sim.record.events import (
+    ActorsStarted,
+    Advanced,
+    Event,
+    Iterated,
+    Listener,
+    Noted,
+    PhaseStarted,
+    PlayerState,
+    Relaxed,
+)
 from .printing import number
 
 _BARS, _ASCII_BARS = "▁▂▃▄▅▆▇█", "_.-:=+*#"
 _KEPT = 400
-_OTHER_LINES = 13
+_OTHER_LINES = 14
 _LINE_SECONDS = 1.0
 
 
@@ -39,15 +49,16 @@ class PlainLines:
 
     def __init__(self, console: Console) -> None:
         self._file, self._written = console.file, -math.inf
-        self._skipped: Iterated | None = None
+        self._skipped: Event | None = None
 
     def update(self, event: Event) -> None:
-        if isinstance(event, Iterated) and time.monotonic() < self._written + _LINE_SECONDS:
+        is_frequent = isinstance(event, Iterated | Advanced)
+        if is_frequent and time.monotonic() < self._written + _LINE_SECONDS:
             self._skipped = event
             return
-        for each in [event] if isinstance(event, Iterated) or not self._skipped else [self._skipped, event]:
+        for each in [event] if is_frequent or not self._skipped else [self._skipped, event]:
             print(_line(each), file=self._file, flush=True)
-        self._skipped, self._written = None, time.monotonic() if isinstance(event, Iterated) else -math.inf
+        self._skipped, self._written = None, time.monotonic() if is_frequent else -math.inf
 
 
 def _line(event: Event) -> str:
@@ -56,15 +67,20 @@ def _line(event: Event) -> str:
             return f"started: {_crew(event)}"
         case PhaseStarted(phase):
             return f"phase: {phase}"
-        case Noted(text):
+        case Noted(text) | Advanced(_, text):
             return text
+        case Relaxed(subject, order, moments, solver, bound, ranks):
+            found = f", bound {number(bound)}" * math.isfinite(
+                bound
+            ) + f", ranks {' '.join(map(str, ranks))}" * bool(ranks)
+            return f"{subject}: order {order}{found} ({moments:,} moments, {solver})"
         case Iterated():
             return f"iteration {event.iteration}: {_measures({'residual': event.residual, **event.measures})}"
 
 
 def _crew(event: ActorsStarted) -> str:
     scenarios = f"scenarios {event.scenarios:,}, " * bool(event.scenarios)
-    return f"players {event.players:,}, {scenarios}actors {len(event.places)}"
+    return f"players {event.players:,}, " * bool(event.players) + f"{scenarios}actors {len(event.places)}"
 
 
 def _measures(measures: dict[str, float]) -> str:
@@ -84,6 +100,9 @@ class LiveView:
         self._first_residual, self._first_iteration = math.inf, 0
         self._players: tuple[PlayerState, ...] = ()
         self._notes: deque[str] = deque(maxlen=2)
+        self._relaxations: deque[Relaxed] = deque(maxlen=6)
+        self._advanced: Advanced | None = None
+        self._phase_started = self._started
 
     def update(self, event: Event) -> None:
         match event:
@@ -91,8 +110,12 @@ class LiveView:
                 self._actors = event
             case Noted(text):
                 self._notes.append(text)
+            case Relaxed():
+                self._relaxations.append(event)
+            case Advanced():
+                self._advanced = event
             case PhaseStarted(phase):
-                self._phase = phase
+                self._phase, self._advanced, self._phase_started = phase, None, time.monotonic()
                 if event.tolerance is not None:
                     self._method, self._steps, self._first_residual = event, deque(maxlen=_KEPT), math.inf
             case Iterated():
@@ -126,17 +149,24 @@ class LiveView:
         for line in lines:
             line.truncate(width, overflow="ellipsis")
         yield Group(*lines)
-        if steps:
-            share, left = self._outlook(steps)
+        if steps or self._advanced:
+            share, left = self._remainder(self._advanced) if self._advanced else self._outlook(steps)
             bar = Table.grid(padding=(0, 1))
             bar.add_row(
                 "progress ", ProgressBar(1.0, share, width=max(10, width - 36)), f"{share:4.0%}", left
             )
             yield bar
+        relaxations = list(self._relaxations)[-1 if self._players else 0 :]
+        for line in map(_line, relaxations):
+            yield Text(line, no_wrap=True, overflow="ellipsis")
         for note in list(self._notes):
             yield Text(note, style="dim", no_wrap=True, overflow="ellipsis")
         if self._players and self._actors:
             yield from self._table(self._actors.players, max(1, console.height - _OTHER_LINES))
+
+    def _remainder(self, advanced: Advanced) -> tuple[float, str]:
+        share, spent = advanced.share, time.monotonic() - self._phase_started
+        return share, f"about {_clock(spent * (1 - share) / share)} left" if 1e-3 < share < 1 else ""
 
     def _outlook(self, steps: list[Iterated]) -> tuple[float, str]:
         """The share of the way to the tolerance on a log scale, and the time left at the recent rate."""

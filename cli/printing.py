@@ -9,6 +9,10 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from ..sim.model.finite import FiniteGame
+from ..sim.model.game import FormulaGame
+from ..sim.model.kinds import Game
+from ..sim.model.problems import MinMaxProblem, ResidualGame
 from ..sim.model.result import Certificate, Equilibrium, Evaluation, Result
 
 _MAX_ROWS, _MAX_ENTRIES = 20, 8
@@ -31,6 +35,16 @@ def number(value: Any, digits: int = 6) -> str:
     return f"{value:.{digits}g}"
 
 
+def size_of(game: Game) -> str:
+    if isinstance(game, FiniteGame):
+        return f"Actions: {' x '.join(str(len(each)) for each in game.actions.values())}."
+    game = game.nash if isinstance(game, ResidualGame) else game
+    players = (game.player,) if isinstance(game, MinMaxProblem) else game.players
+    decisions = sum(len(player.members) * each.size for player in players for each in player.variables)
+    shared = f" Shared constraints: {len(game.shared)}." if isinstance(game, FormulaGame) else ""
+    return f"Players: {sum(len(each.members) for each in players):,}. Decisions: {decisions:,}.{shared}"
+
+
 def print_result(console: Console, title: str, result: Result) -> None:
     headline = Text.assemble(
         (title, "bold"), ": ", (result.status, "bold green" if result.ok else "bold red")
@@ -39,11 +53,15 @@ def print_result(console: Console, title: str, result: Result) -> None:
     console.print(result.message)
     if result.strategies and not result.ok:
         console.print("\nWhere the run stopped; this is no equilibrium:", style="bold red")
-    found = result.equilibria or [result]
-    for position, point in enumerate(found[:_MAX_ROWS], 1):
-        if len(found) > 1:
-            console.print(f"\nEquilibrium {position} of {len(found)}", style="bold")
-        _print_point(console, point)
+    _print_values(console, result)
+    if result.kind == "finite" and "equilibria" in result.tables:
+        _print_mixtures(console, result)
+    else:
+        found = result.equilibria or [result]
+        for position, point in enumerate(found[:_MAX_ROWS], 1):
+            if len(found) > 1:
+                console.print(f"\nEquilibrium {position} of {len(found)}", style="bold")
+            _print_point(console, point)
     if cycle := result.cycle:
         rows = [
             [str(step), name, _strategy(strategy)]
@@ -61,6 +79,8 @@ def print_certificate(console: Console, certificate: Certificate) -> None:
         console.print(f"Best deviation: {deviation.player} plays {_strategy(deviation.strategy)}")
         for name, strategy in islice((deviation.response or {}).items(), _MAX_ENTRIES):
             console.print(f"  and {name} answers {_strategy(strategy)}")
+    if certificate.complete is not None:
+        console.print("The list is complete." if certificate.complete else "The list is not proven complete.")
     if certificate.stationarity:
         kinds = ", ".join(
             f"{name} {kind}" for name, kind in islice(certificate.stationarity.items(), _MAX_ROWS)
@@ -76,6 +96,37 @@ def print_evaluation(console: Console, evaluation: Evaluation) -> None:
     _print_table(console, ["player", "mean", *levels, "worst"], rows, len(rows))
     if len(evaluation.payoffs) > len(rows):
         console.print(f"and {len(evaluation.payoffs) - len(rows):,} more, with --json", style="dim")
+
+
+def _print_values(console: Console, result: Result) -> None:
+    if result.value is not None:
+        bounds = f", proven to lie in {number(result.bounds, 9)}" if result.bounds else ""
+        console.print(f"\nValue: {number(result.value, 9)}{bounds}")
+    points = [[str(place), _strategy(point)] for place, point in enumerate(result.minimizers or [], 1)]
+    _print_table(console, ["minimizer", "point"], points[:_MAX_ROWS], len(points))
+    held = [[name, number(value)] for name, value in (result.minmax or {}).items()]
+    _print_table(console, ["player", "min-max payoff"], held, len(held))
+
+
+def _print_mixtures(console: Console, result: Result) -> None:
+    played: dict[tuple[int, str], list[str]] = {}
+    for place, player, action, chance in zip(*result.tables["equilibria"].values(), strict=True):
+        played.setdefault((place, player), []).extend(
+            [action if chance == 1 else f"{action}: {number(chance)}"] * (chance > 0)
+        )
+    found = result.equilibria or [result]
+    rows = [
+        [str(place), player, ", ".join(own), number(found[place - 1].objectives[player])]
+        for (place, player), own in played.items()
+    ]
+    _print_table(
+        console,
+        ["equilibrium", "player", "strategy", "payoff"],
+        rows[: _MAX_ROWS * len(result.strategies)],
+        len(rows),
+    )
+    console.print()
+    print_certificate(console, result.certificate)
 
 
 def _print_point(console: Console, point: Result | Equilibrium) -> None:
@@ -121,4 +172,6 @@ def _print_table(console: Console, heading: list[str], rows: list[list[str]], to
 
 
 def _strategy(strategy: Mapping[str, Any]) -> str:
+    if isinstance(atoms := strategy.get("atoms"), list) and isinstance(atoms[0], dict):
+        return "\n".join(f"{number(each['weight'])} on {_strategy(each['point'])}" for each in atoms)
     return ", ".join(f"{name} = {number(value)}" for name, value in strategy.items())

@@ -12,6 +12,7 @@ from ..scenarios.tables import from_csv
 from ..scenarios.text import read_bytes
 from ..sim.model.errors import InputError, within
 from ..sim.model.game import TwoStageGame
+from ..sim.model.problems import ResidualGame
 from ..sim.model.result import to_json
 from ..sim.model.uncertainty import Scenarios
 from ..sim.record.directory import write_table
@@ -27,7 +28,7 @@ def certify_profile(file: ScenarioFile, profile: Path, tolerance: float | None, 
         certificate = certify(
             scenario.game,
             strategies,
-            tolerance=tolerance or scenario.method.gap_tolerance,
+            tolerance=tolerance or getattr(scenario.method, "gap_tolerance", 1e-6),
             seed=scenario.seed,
             branch_budget=getattr(scenario.method, "branch_budget", None),
         )
@@ -41,16 +42,17 @@ def certify_profile(file: ScenarioFile, profile: Path, tolerance: float | None, 
 def evaluate_profile(
     file: ScenarioFile, profile: Path, table: Path | None, out: Path | None, as_json: bool
 ) -> int:
-    game = prepared(file, None)[0].game
-    if not isinstance(game, TwoStageGame):
+    scenario = prepared(file, None)[0]
+    if not isinstance(game := scenario.game, TwoStageGame | ResidualGame):
         raise InputError(
-            "only a two-stage game has scenarios to evaluate on.", source=str(file.document.path)
+            "only the kinds two-stage and expected-residual have scenarios to evaluate on.",
+            source=str(file.document.path),
         )
     if out is not None and (out.exists() or not out.parent.is_dir()):
         raise InputError("give --out a new file in a directory that exists.", source=str(out))
     columns = None if table is None else _columns(table, game)
     with _strategies(profile) as strategies:
-        evaluation = evaluate(game, strategies, columns)
+        evaluation = evaluate(game, strategies, columns, alpha=getattr(scenario.method, "alpha", 1.0))
     if as_json:
         print(
             to_json(
@@ -65,13 +67,15 @@ def evaluate_profile(
     return 1 if evaluation.infeasible else 0
 
 
-def _columns(path: Path, game: TwoStageGame) -> dict[str, Any]:
+def _columns(path: Path, game: TwoStageGame | ResidualGame) -> dict[str, Any]:
     table = from_csv(read_bytes(path), str(path))
-    for name in ("probability", *game.scenarios.columns):
+    for name in ("probability", *(game.random if isinstance(game, ResidualGame) else game.scenarios.columns)):
         if name in table.unreadable:
             raise table.unreadable[name]
     try:
-        Scenarios.of(table.columns).like(game.scenarios)
+        scenarios = Scenarios.of(table.columns)
+        if isinstance(game, TwoStageGame):
+            scenarios.like(game.scenarios)
     except InputError as error:
         raise InputError(error.problem, source=str(path)) from None
     return table.columns

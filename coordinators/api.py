@@ -9,27 +9,30 @@ from typing import Any
 
 from ..agents.behaviors.base import Behavior
 from ..sim.model.errors import InputError, suggestion
-from ..sim.model.game import Game, LeaderFollowerGame, NashGame, TwoStageGame
+from ..sim.model.finite import FiniteGame
+from ..sim.model.game import FormulaGame, LeaderFollowerGame, NashGame, TwoStageGame
+from ..sim.model.kinds import Game
+from ..sim.model.problems import ResidualGame
 from ..sim.model.result import Certificate, Evaluation, Result
 from ..sim.model.uncertainty import Scenarios
 from ..sim.record.events import Listener
 from ..sim.runtime.interface import Runtime, Stage
-from ..sim.runtime.local import LocalRuntime
+from ..sim.runtime.local import LocalRuntime, in_process
 from ..sim.tracing.assemble import trace
-from ..sim.tracing.hierarchy import TracedHierarchy, trace_hierarchy
-from ..sim.tracing.stages import TracedStages, trace_stages
-from ..sim.tracing.template import TracedGame
+from ..sim.tracing.hierarchy import trace_hierarchy
+from ..sim.tracing.residual import trace_residual
+from ..sim.tracing.stages import trace_stages
+from .finite import regrets
 from .given_profile import profile_of
-from .leaders import contest as leaders
+from .jobs import job_for
 from .leaders.certificate import check_given
 from .leaders.hall import Hall
 from .nash.certificate import check
 from .nash.contest import NashContest
-from .nash.plan import plan_for
 from .options import Method, method_named
-from .search import SearchJob
-from .stages import contest as stages
+from .residual.outcome import evaluate_residual
 from .stages import evaluation
+from .stages.contest import StageContest
 
 
 def solve(
@@ -62,30 +65,57 @@ def certify(
     """Check a profile, given as player -> variable -> value."""
     if not 0 < tolerance < 1:
         raise InputError(f"the tolerance must lie between 0 and 1, and it is {tolerance}.")
-    traced = _traced(game)
-    profile = profile_of(_players(traced), strategies)
+    _expect_game(game)
 
     def job(stage: Stage) -> Certificate:
-        if isinstance(traced, TracedStages):
-            return stages.StageContest(traced, None, seed, stage).check_given(profile, tolerance).certificate
-        if isinstance(traced, TracedHierarchy):
-            return check_given(Hall(traced, None, seed, stage), profile, tolerance, branch_budget).certificate
-        return check(NashContest(traced, {}, None, seed, stage).floor, profile, tolerance).certificate
+        match game:
+            case NashGame():
+                floor = NashContest(trace(game), {}, None, seed, stage).floor
+                return check(floor, profile_of(floor.traced, strategies), tolerance).certificate
+            case LeaderFollowerGame():
+                hall = Hall(trace_hierarchy(game), None, seed, stage)
+                return check_given(
+                    hall, profile_of(hall.traced.whole, strategies), tolerance, branch_budget
+                ).certificate
+            case TwoStageGame():
+                traced = trace_stages(game)
+                return (
+                    StageContest(traced, None, seed, stage)
+                    .check_given(profile_of(traced.players, strategies), tolerance)
+                    .certificate
+                )
+            case FiniteGame():
+                profiles = [regrets.mixed_of(game, strategies)]
+                return regrets.weighed(regrets.seated(stage, game, None), game, profiles, tolerance)[
+                    0
+                ].certificate
+            case _:
+                raise InputError(
+                    f"a profile of kind {game.kind} cannot be certified by itself. Run the scenario."
+                )
 
-    return LocalRuntime().run(job, lambda _: None, Flag())
+    return in_process(job)
 
 
 def evaluate(
-    game: Game, strategies: Mapping[str, Mapping[str, Any]], scenarios: Mapping[str, Any] | None = None
+    game: Game,
+    strategies: Mapping[str, Mapping[str, Any]],
+    scenarios: Mapping[str, Any] | None = None,
+    *,
+    alpha: float = 1.0,
 ) -> Evaluation:
-    """Play a first stage in each of these scenarios, a mapping of columns, or else in the game's own."""
+    """Play a first stage in each of these scenarios, a mapping of columns, or else in the game's own.
+
+    For a game of kind `expected-residual` it measures the residual, regularized by `alpha`, in each of them.
+    """
+    if isinstance(game, ResidualGame):
+        return evaluate_residual(trace_residual(game, alpha), strategies, scenarios)
     if not isinstance(game, TwoStageGame):
-        raise InputError("only a two-stage game has scenarios to evaluate a first stage on.")
+        raise InputError("only the kinds two-stage and expected-residual have scenarios to evaluate on.")
     if scenarios is not None:
         game = replace(game, scenarios=Scenarios.of(scenarios).like(game.scenarios))
     traced = trace_stages(game)
-    profile = profile_of(traced.players, strategies)
-    return LocalRuntime().run(partial(evaluation.evaluate, traced, profile), lambda _: None, Flag())
+    return in_process(partial(evaluation.evaluate, traced, profile_of(traced.players, strategies)))
 
 
 @dataclass(frozen=True)
@@ -110,52 +140,21 @@ def prepare(
         raise InputError(f"actors must be at least 1, and it is {actors}.")
     if seed < 0:
         raise InputError(f"the seed cannot be negative, and it is {seed}.")
-    traced = _traced(game)
-    seated = _by_member(game, behaviors)
-    if isinstance(traced, TracedStages):
-        plan, contest = (
-            stages.plan_for(traced, options, bool(seated)),
-            partial(stages.StageContest, traced, actors, seed),
-        )
-    elif isinstance(traced, TracedHierarchy):
-        plan, contest = (
-            leaders.plan_for(options, bool(seated)),
-            partial(leaders.LeaderContest, traced, actors, seed),
-        )
-    else:
-        plan, contest = (
-            plan_for(traced, options, bool(seated)),
-            partial(NashContest, traced, seated, actors, seed),
-        )
-    job = SearchJob(game.kind, contest, options, plan, seed, may_restart=not seated)
+    _expect_game(game)
+    job = job_for(game, options, actors, seed, _by_member(game, behaviors))
     return Prepared(job, time.perf_counter() - started)
 
 
-def _players(traced: TracedGame | TracedHierarchy | TracedStages) -> TracedGame:
-    return (
-        traced.players
-        if isinstance(traced, TracedStages)
-        else traced.whole
-        if isinstance(traced, TracedHierarchy)
-        else traced
-    )
-
-
-def _traced(game: object) -> TracedGame | TracedHierarchy | TracedStages:
-    if isinstance(game, TwoStageGame):
-        return trace_stages(game)
-    if isinstance(game, LeaderFollowerGame):
-        return trace_hierarchy(game)
-    if not isinstance(game, NashGame):
+def _expect_game(game: object) -> None:
+    if not isinstance(game, Game):
         raise InputError(
             f"expected a game and got {type(game).__name__}. Pass `market.build()` or `scenario.game`."
         )
-    return trace(game)
 
 
 def _by_member(game: Game, behaviors: Mapping[str, Behavior]) -> dict[str, Behavior]:
-    if not behaviors:
-        return {}
+    if not behaviors or not isinstance(game, FormulaGame):
+        return dict(behaviors)
     known = {player.name: player.members for player in game.players}
     known |= {member: (member,) for player in game.players for member in player.members}
     for name, behavior in behaviors.items():

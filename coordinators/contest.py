@@ -9,14 +9,14 @@ import numpy as np
 from ..sim.model.arrays import Array
 from ..sim.model.result import Certificate, Concept, Equilibrium, Strategies, Table
 from .loop import Ending, Progress
-from .options import Method
+from .options import SearchMethod
 
 
 @dataclass(frozen=True)
 class Plan:
     """Methods to try until one succeeds, each from the given start or from a random one."""
 
-    steps: list[tuple[Method, bool]]
+    steps: list[tuple[SearchMethod, bool]]
     reason: str = ""
 
 
@@ -44,7 +44,7 @@ def unchecked(message: str) -> Check:
 class Attempt:
     """Where one method ended, and what the check made of it."""
 
-    method: Method
+    method: SearchMethod
     profile: Array
     prices: Array | None
     ending: Ending
@@ -65,7 +65,7 @@ class Contest(Protocol):
 
     def scattered(self, random: np.random.Generator) -> Array: ...
 
-    def attempt(self, method: Method, start: Array, label: str, restarted: bool) -> Attempt:
+    def attempt(self, method: SearchMethod, start: Array, label: str, restarted: bool) -> Attempt:
         """Run a method, and check its answer unless that is switched off."""
         ...
 

@@ -20,15 +20,12 @@ from ..agents.player import PlayerAgent
 from ..sim.model.arrays import Array
 from ..sim.numerics.kernel import Blocks
 from ..sim.record.events import ActorsStarted
-from ..sim.runtime.interface import Handler, Stage
+from ..sim.runtime.interface import Handler, Interrupted, Stage
 from ..sim.tracing.template import Template, TracedGame
+from .sdp.client import Sdp
 
 _OPERATOR = "operator"
 _WORK = (Act, RespondToPrices, Differentiate, Lead, Penalize)
-
-
-class Interrupted(Exception):
-    """The user asked the run to stop."""
 
 
 @dataclass(frozen=True)
@@ -61,6 +58,13 @@ class Seat:
     def of(self, profile: Array) -> Array:
         return profile[self.entries].reshape(self.count, -1)
 
+    def own(self, by_player: Mapping[int, Array]) -> dict[int, Array]:
+        """The entries of its members, by their place among them."""
+        first = self.first_player
+        return {
+            player - first: value for player, value in by_player.items() if 0 <= player - first < self.count
+        }
+
     def situation(self, signals: Signals) -> Situation:
         reads = self.template.reads
         return Situation(self.of(signals.profile), signals.values[reads], signals.spread[reads])
@@ -76,7 +80,7 @@ class Floor:
         agent: Callable[[Seat], Callable[[], Handler]],
         actors: int | None,
     ) -> None:
-        self._stage, self.traced = stage, traced
+        self._stage, self.traced, self.sdp = stage, traced, Sdp(stage)
         players = len(traced.names)
         self.seats = seating(traced, min(players, actors or stage.hosts_for(players)))
         self.solve_seconds = np.zeros(len(self.seats))
@@ -137,6 +141,11 @@ class Floor:
                 count = 1 if alone else seat.count
                 self.solve_seconds[seat.number] = replies[seat.number].seconds / count
         return [replies[seat.number].reply for seat, _ in requests]
+
+    def ask_player(self, player: int, request: Callable[[Seat, int], Any]) -> Any:
+        """`request` gets the player's seat, and its place among that seat's members."""
+        seat = next(each for each in self.seats if player < each.first_player + each.count)
+        return self.ask_seats([(seat, request(seat, player - seat.first_player))])[0]
 
     def ask_operator(self, request: Any) -> Any:
         if _OPERATOR not in self.places:

@@ -14,7 +14,7 @@ from ..sim.tracing.template import TracedGame
 
 def profile_of(traced: TracedGame, strategies: Any) -> Array:
     """`strategies` maps player to variable to value. Recourse is left out, and stays at its start."""
-    _expect_keys(strategies, traced.names, "player")
+    expect_keys(strategies, traced.names, "player")
     profile = traced.start.copy()
     for player, rows in zip(traced.game.players, traced.split(profile), strict=True):
         ends = np.cumsum([each.size for each in player.variables])
@@ -25,7 +25,7 @@ def profile_of(traced: TracedGame, strategies: Any) -> Array:
         }
         for member, row in zip(player.members, rows, strict=True):
             with within(member):
-                _expect_keys(strategies[member], [each.name for each in places], "variable")
+                expect_keys(strategies[member], [each.name for each in places], "variable")
                 for variable, place in places.items():
                     row[place] = _numbers(strategies[member][variable.name], variable)
     return profile
@@ -41,7 +41,7 @@ def _numbers(given: Any, variable: Variable) -> Array:
     raise InputError(f"expected {describe(variable.shape)}, and got {given!r:.60}.", (variable.name,))
 
 
-def _expect_keys(given: Any, wanted: list[str], what: str) -> None:
+def expect_keys(given: Any, wanted: list[str], what: str) -> None:
     if not isinstance(given, Mapping):
         raise InputError(f"expected a value for each {what}, by name, and got {given!r:.60}.")
     known = set(wanted)

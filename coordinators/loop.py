@@ -15,7 +15,7 @@ from ..sim.numerics.program import RUNAWAY
 from ..sim.record.events import Iterated, Noted, PhaseStarted, PlayerState
 from ..sim.runtime.interface import Stage
 from ..sim.tracing.template import TracedGame
-from .options import Method
+from .options import SearchMethod
 
 SAMPLED_PLAYERS = 40
 _SAMPLE_SECONDS = 0.2
@@ -85,7 +85,7 @@ class Progress:
 
 
 def iterate(
-    algorithm: Algorithm[S], start: Array, options: Method, progress: Progress, label: str
+    algorithm: Algorithm[S], start: Array, options: SearchMethod, progress: Progress, label: str
 ) -> tuple[S, Ending]:
     """Step until the residual is small or no longer falls."""
     progress.phase(label, options.tolerance, options.max_iterations)

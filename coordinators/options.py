@@ -5,17 +5,23 @@ from typing import Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from ..sim.model.errors import InputError, suggestion
+from ..sim.numerics.moments.conic import Budget
 
 
-class MethodOptions(BaseModel):
+class Options(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
+
+class CheckedOptions(Options):
+    gap_tolerance: float = Field(default=1e-6, gt=0, lt=1, description="The relative gain that is forgiven.")
+
+
+class MethodOptions(CheckedOptions):
     tolerance: float = Field(default=1e-9, gt=0, lt=1, description="The relative residual at which to stop.")
     max_iterations: int = Field(default=2000, ge=1, description="The most iterations from one start.")
     starts: int = Field(default=1, ge=1, description="Starts to try; the result lists distinct equilibria.")
     restarts: int = Field(default=3, ge=0, description="Restarts from a deviation that refutes a point.")
     certify: bool = Field(default=True, description="Whether to check the result.")
-    gap_tolerance: float = Field(default=1e-6, gt=0, lt=1, description="The relative gain that is forgiven.")
 
 
 class BranchingOptions(MethodOptions):
@@ -153,7 +159,62 @@ class ProgressiveHedging(MethodOptions):
         return self
 
 
-Method = (
+class SdpOptions(Options):
+    solver: str | None = Field(
+        default=None, description="One that CVXPY has. By default Clarabel or SCS, by size."
+    )
+    time_limit: float = Field(default=120.0, gt=0, description="Seconds for all relaxations.")
+    memory_limit: float = Field(default=4.0, gt=0, description="Gigabytes for one relaxation.")
+
+    @property
+    def budget(self) -> Budget:
+        return Budget(self.time_limit, self.memory_limit, self.solver and self.solver.upper())
+
+
+class Moment(SdpOptions, CheckedOptions):
+    """The hierarchy of moment relaxations (Laraki and Lasserre, 2012)."""
+
+    name: Literal["moment"] = "moment"
+    max_order: int | None = Field(default=None, ge=1, description="By default a few above the least.")
+
+
+class SupportEnumeration(CheckedOptions):
+    """Solve for the ties on every profile of supports."""
+
+    name: Literal["support-enumeration"] = "support-enumeration"
+    time_limit: float = Field(default=120.0, gt=0, description="Seconds, after which the list is incomplete.")
+
+
+class ResidualOptions(Options):
+    alpha: float = Field(default=1.0, gt=0, description="The regularization of the gap function.")
+
+
+class RobustResidual(ResidualOptions, SdpOptions):
+    """Minimize a bound on the worst expected residual (Hori, 2023)."""
+
+    name: Literal["robust-residual"] = "robust-residual"
+    tolerance: float = Field(
+        default=1e-7, gt=0, lt=1, description="The relative gain at which convex steps stop."
+    )
+    max_iterations: int = Field(default=300, ge=1, description="The most convex steps.")
+
+
+class SampleResidual(ResidualOptions):
+    """Minimize the mean residual over samples."""
+
+    name: Literal["sample-residual"] = "sample-residual"
+    samples: int = Field(
+        default=1024, ge=1, le=100_000, description="Normal draws, unless samples are given."
+    )
+
+
+class ExpectedValue(ResidualOptions):
+    """Solve the game at the mean."""
+
+    name: Literal["expected-value"] = "expected-value"
+
+
+SearchMethod = (
     Auto
     | ProgressiveHedging
     | GaussSeidel
@@ -164,6 +225,23 @@ Method = (
     | CoordinatorRegularization
     | Newton
 )
+Method = SearchMethod | Moment | SupportEnumeration | RobustResidual | SampleResidual | ExpectedValue
+METHODS_OF: dict[str, tuple[type[Options], ...]] = {
+    "nash": (
+        GaussSeidel,
+        Jacobi,
+        PriceCoordination,
+        PartialRegularization,
+        CoordinatorRegularization,
+        Newton,
+    ),
+    "leader-follower": (GaussSeidel, GaussSeidelPenalty),
+    "two-stage": (ProgressiveHedging,),
+    "finite": (SupportEnumeration, Moment),
+    "minmax": (Moment,),
+    "polynomial": (Moment,),
+    "expected-residual": (RobustResidual, SampleResidual, ExpectedValue),
+}
 METHODS: dict[str, type[Method]] = {kind().name: kind for kind in Method.__args__}
 
 

@@ -8,11 +8,10 @@ import numpy as np
 from ..sim.model.arrays import Array
 from ..sim.model.errors import RunError
 from ..sim.model.result import Result
-from ..sim.runtime.interface import Stage
+from ..sim.runtime.interface import Interrupted, Stage
 from .contest import Attempt, Contest, Plan, unchecked
-from .floor import Interrupted
 from .loop import Ending
-from .options import Auto, Method
+from .options import Auto, SearchMethod
 from .summary import summarize
 
 _DISTINCT = 1e-4
@@ -24,7 +23,7 @@ class SearchJob:
 
     kind: str
     open_contest: Callable[[Stage], Contest]
-    method: Method
+    method: SearchMethod
     plan: Plan
     seed: int
     may_restart: bool = True
@@ -47,7 +46,7 @@ class _Search:
     def __init__(self, job: SearchJob, contest: Contest) -> None:
         self._job, self._contest, self._progress = job, contest, contest.progress
         self._random = np.random.default_rng(job.seed)
-        self.method: Method = job.plan.steps[0][0]
+        self.method: SearchMethod = job.plan.steps[0][0]
         self.story: list[str] = []
 
     def run(self) -> list[Attempt]:
@@ -110,7 +109,7 @@ class _Search:
             self.story.append(f"It tried {', '.join(dict.fromkeys(each.method.name for each in failures))}.")
         return _most_telling(failures)
 
-    def _pursue(self, method: Method, start: Array, label: str) -> Attempt:
+    def _pursue(self, method: SearchMethod, start: Array, label: str) -> Attempt:
         """Run one method, and restart it from each deviation that refutes its answer."""
         self.method = method
         restarts, restarted = method.restarts * self._job.may_restart, False

@@ -2,11 +2,16 @@
 
 from ..sim.model.result import Result
 from .contest import Attempt, Contest
-from .options import Auto, Method
+from .options import Auto, SearchMethod
 
 
 def summarize(
-    kind: str, contest: Contest, attempts: list[Attempt], asked: Method, story: list[str], remarks: list[str]
+    kind: str,
+    contest: Contest,
+    attempts: list[Attempt],
+    asked: SearchMethod,
+    story: list[str],
+    remarks: list[str],
 ) -> Result:
     first, described = attempts[0], [contest.describe(attempt) for attempt in attempts]
     found = [equilibrium for equilibrium, _ in described]
@@ -28,7 +33,7 @@ def summarize(
     )
 
 
-def _verdict(attempt: Attempt, asked: Method) -> str:
+def _verdict(attempt: Attempt, asked: SearchMethod) -> str:
     name, reason = attempt.method.name, attempt.ending.reason
     other = "" if isinstance(asked, Auto) else "the method auto, "
     match attempt.ending.status:

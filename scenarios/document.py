@@ -15,6 +15,7 @@ from ruamel.yaml.error import MarkedYAMLError, YAMLError
 from ruamel.yaml.nodes import MappingNode, SequenceNode
 
 from ..sim.model.errors import InputError, KeyPath, suggestion
+from .gambit import parse_nfg
 from .text import decode, read_bytes
 
 _MAX_DEPTH = 40
@@ -28,8 +29,8 @@ class Document:
         self._overrides: dict[KeyPath, str] = {}
         self.added: list[KeyPath] = []
         """The keys that overrides brought in, which the file does not have."""
-        is_json = path.suffix.lower() == ".json"
-        self.data: Any = _parse_json(self._text, str(path)) if is_json else parse_yaml(self._text, str(path))
+        parse = {".json": _parse_json, ".nfg": parse_nfg}.get(path.suffix.lower(), parse_yaml)
+        self.data: Any = parse(self._text, str(path))
 
     def override(self, keys: str, value: Any, source: str) -> None:
         path: list[str | int] = []

@@ -1,4 +1,4 @@
-"""Build the game that a scenario describes."""
+"""Build the game of a scenario whose players state their own problems."""
 
 import math
 from collections.abc import Callable
@@ -7,15 +7,28 @@ from itertools import product
 from operator import add
 from typing import Any
 
+import numpy as np
+
 from ..sim.model.builder import PlayerBuilder, formulas_of, objective_of
-from ..sim.model.errors import InputError, KeyPath, within
+from ..sim.model.errors import InputError, KeyPath, suggestion, within
 from ..sim.model.formula import Formula, as_formula
-from ..sim.model.game import Game
+from ..sim.model.kinds import Game
 from ..sim.model.market import Market
 from ..sim.model.uncertainty import NATURE
 from .names import Anchored, Namespace, Scope
 from .parser import parse_constraints, whole_number
-from .schema import FollowerSpec, PlayerSpec, ProblemSpec, Spec, StagedPlayerSpec, TwoStageSpec
+from .schema import (
+    FollowerSpec,
+    PlayerSpec,
+    PlayersSpec,
+    ProblemSpec,
+    RandomSpec,
+    ResidualSpec,
+    SetSpec,
+    Spec,
+    StagedPlayerSpec,
+    TwoStageSpec,
+)
 from .tables import Table, from_rows
 from .uncertainty import ambiguity_sets, sampled
 
@@ -23,9 +36,7 @@ TableReader = Callable[[KeyPath, str], Table]
 """Reads a CSV table, given the key that names it and its path as written."""
 
 
-def build_game(spec: Spec, read_table: TableReader) -> tuple[Game, set[str]]:
-    """The game, and the names that its formulas use."""
-    market = Market(spec.name)
+def namespace_of(spec: Spec, read_table: TableReader) -> Namespace:
     space = Namespace(_parameters(spec.parameters), spec.expressions)
     for name in spec.expressions.keys() & spec.parameters.keys():
         raise InputError(f"'{name}' is a parameter too. Rename one.", ("expressions", name))
@@ -35,6 +46,14 @@ def build_game(spec: Spec, read_table: TableReader) -> tuple[Game, set[str]]:
             space.tables[name] = {
                 key: as_formula(cells) for key, cells in table.columns.items() if key != "name"
             }
+    return space
+
+
+def game_of_players(spec: PlayersSpec, space: Namespace, read_table: TableReader) -> Game:
+    market = Market(spec.name)
+    for name, random in spec.random.items() if isinstance(spec, ResidualSpec) else ():
+        with within("random", name):
+            _add_random(market, space, name, random, read_table)
     if isinstance(spec, TwoStageSpec):
         with within("scenarios"):
             _add_scenarios(market, space, spec, read_table)
@@ -47,11 +66,11 @@ def build_game(spec: Spec, read_table: TableReader) -> tuple[Game, set[str]]:
             space.players[name] = _enrol(market, space, (role, name), player, read_table)
     for role, name, player in players:
         with within(role, name):
-            _declare_variables(space, name, player)
+            declare_variables(space, name, player)
     for role, name, player in players:
         if isinstance(player, StagedPlayerSpec) and player.recourse:
             with within(role, name, "recourse"):
-                _declare_variables(space, name, player.recourse, recourse=True)
+                declare_variables(space, name, player.recourse, recourse=True)
     for role, name, player in players:
         with within(role, name):
             _state_problem(space, name, player)
@@ -63,7 +82,40 @@ def build_game(spec: Spec, read_table: TableReader) -> tuple[Game, set[str]]:
             market.share(name, constraint)
     for name in spec.expressions:
         market.report(name, space.expression(name))
-    return market.build(), space.used
+    if isinstance(spec, ResidualSpec):
+        return market.build_residual(
+            spec.ambiguity.gamma1, spec.ambiguity.gamma2, spec.ambiguity.type == "exact"
+        )
+    return market.build()
+
+
+def _add_random(
+    market: Market, space: Namespace, name: str, spec: RandomSpec, read_table: TableReader
+) -> None:
+    if name in space.parameters or name in space.expressions:
+        raise InputError(f"'{name}' is a parameter or an expression too. Rename one.")
+    given = {key: space.numbers(getattr(spec, key), key) for key in ("mean", "covariance")}
+    if spec.samples is not None:
+        with within("samples"):
+            table = _table(space, name, ("random", name, "samples"), spec.samples, read_table)
+            keys = spec.columns or [key for key in [*table.columns, *table.unreadable] if key != "name"]
+            if not spec.columns and "probability" in keys:
+                raise InputError(
+                    "samples count alike, so they have no probability. List the `columns` to use."
+                )
+            for key in keys:
+                if key not in table.columns or key == "name":
+                    raise space.unreadable.get((name, key)) or InputError(
+                        f"there is no column '{key}'. {suggestion(key, table.columns)}"
+                    )
+            columns = [table.columns[key] for key in keys]
+            given["samples"] = columns[0] if len(columns) == 1 else np.column_stack(columns)
+    elif spec.columns:
+        raise InputError("columns are picked from samples. Give those, or remove this.", ("columns",))
+    ellipsoids = [(each.centre, each.shape) for each in spec.ellipsoids]
+    space.parameters[name] = market.random(
+        name, lower=spec.lower, upper=spec.upper, ellipsoids=ellipsoids, **given
+    )
 
 
 def _parameters(values: dict[str, Any]) -> dict[str, Formula]:
@@ -135,7 +187,7 @@ def _table(space: Namespace, owner: str, path: KeyPath, source: Any, read_table:
     return table
 
 
-def _declare_variables(space: Namespace, name: str, spec: ProblemSpec, recourse: bool = False) -> None:
+def declare_variables(space: Namespace, name: str, spec: SetSpec, recourse: bool = False) -> None:
     for key, variable in spec.variables.items():
         with within("variables", key):
             if not key.isidentifier():
@@ -176,10 +228,7 @@ def _state_problem(space: Namespace, name: str, spec: PlayerSpec) -> None:
         with within("complements", key):
             player.complement(key, space.read(formula, name))
     for path, stage in stages.items():
-        for index, text in enumerate(stage.constraints):
-            with within(*path, "constraints", index):
-                label = ".".join([*path, f"constraints[{index}]"])
-                player.subject_to(*parse_constraints(text, Scope(space, name)), memberwise=False, label=label)
+        state_constraints(space, name, stage, path)
     if isinstance(spec, StagedPlayerSpec) and spec.ambiguity:
         with within("ambiguity"):
             if (sets := ambiguity_sets(spec.ambiguity, space, name)) is not None:
@@ -188,6 +237,16 @@ def _state_problem(space: Namespace, name: str, spec: PlayerSpec) -> None:
         with within("weight"):
             weight = space.read(spec.weight, name)
         player.weigh(weight)
+
+
+def state_constraints(space: Namespace, name: str, spec: SetSpec, path: tuple[str, ...] = ()) -> None:
+    for index, text in enumerate(spec.constraints):
+        with within(*path, "constraints", index):
+            constraints, label = (
+                parse_constraints(text, Scope(space, name)),
+                ".".join([*path, f"constraints[{index}]"]),
+            )
+            space.players[name].subject_to(*constraints, memberwise=False, label=label)
 
 
 def _state_objective(space: Namespace, name: str, stages: dict[tuple[str, ...], ProblemSpec]) -> None:

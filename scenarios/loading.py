@@ -10,11 +10,13 @@ from typing import Any
 
 from ..coordinators.options import Method, method_named
 from ..sim.model.errors import InputError, KeyPath, suggestion, within
-from ..sim.model.game import Game
+from ..sim.model.kinds import Game
 from . import catalog
 from .document import Document, to_yaml
-from .games import build_game
-from .schema import KINDS, SCENARIO_FORMAT, CommonSpec, Spec
+from .games import game_of_players, namespace_of
+from .names import Namespace
+from .problems import finite_game, minmax_problem, polynomial_game
+from .schema import KINDS, SCENARIO_FORMAT, FiniteSpec, MarketSpec, MinMaxSpec, PolynomialSpec, Spec
 from .sections import validate
 from .tables import Table, from_csv
 from .text import read_bytes
@@ -56,8 +58,9 @@ class ScenarioFile:
     def read(self) -> Scenario:
         with self.document.located():
             spec = self._validated()
-            game, used = build_game(spec, self._read_table)
-            self._refuse_idle_overrides(used)
+            space = namespace_of(spec, self._read_table)
+            game = self._game(spec, space)
+            self._refuse_idle_overrides(space.used)
         return Scenario(game, spec.method, spec.seed)
 
     def files(self) -> dict[str, bytes]:
@@ -68,11 +71,22 @@ class ScenarioFile:
             files[name] = content
         return {"scenario.yaml": to_yaml(data).encode(), **files}
 
+    def _game(self, spec: Spec, space: Namespace) -> Game:
+        match spec:
+            case FiniteSpec():
+                return finite_game(spec, space)
+            case PolynomialSpec():
+                return polynomial_game(spec, space)
+            case MinMaxSpec():
+                return minmax_problem(spec, space)
+            case _:
+                return game_of_players(spec, space, self._read_table)
+
     def _validated(self) -> Spec:
         data = {
             key: value
             for key, value in self.document.data.items()
-            if value is not None or key not in CommonSpec.model_fields
+            if value is not None or key not in MarketSpec.model_fields
         }
         version, kind = (
             data.get("format", SCENARIO_FORMAT),

@@ -43,6 +43,15 @@ class Namespace:
             raise InputError("infinity can only be a whole bound, or an entry in a bound's list of numbers.")
         return as_formula(value)
 
+    def numbers(self, value: Any, *path: str) -> Any:
+        """A number or a table that holds no variable, or None if there is none."""
+        with within(*path):
+            if value is None:
+                return None
+            if (formula := self.read(value)).op != "constant":
+                raise InputError("this cannot depend on a variable.")
+            return formula.data.tolist()
+
     def expression(self, name: str) -> Formula:
         if name in self._open:
             circle = " -> ".join([*self._open[self._open.index(name) :], name])

@@ -1,7 +1,7 @@
 """The keys of a scenario file."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_args
 
 from pydantic import (
     BeforeValidator,
@@ -31,13 +31,16 @@ def _by_name(value: Any) -> Any:
     return {"name": value} if isinstance(value, str) else value
 
 
-class ProblemSpec(Section):
+class SetSpec(Section):
     variables: dict[
         str, Annotated[VariableSpec, BeforeValidator(lambda value: {} if value is None else value)]
     ] = Field(default={})
+    constraints: list[str] = Field(default=[], description="Comparisons that bind this player alone.")
+
+
+class ProblemSpec(SetSpec):
     minimize: Expression | None = None
     maximize: Expression | None = None
-    constraints: list[str] = Field(default=[], description="Comparisons that bind this player alone.")
 
 
 class PlayerSpec(ProblemSpec):
@@ -76,14 +79,17 @@ class CommonSpec(Section):
     expressions: dict[str, Expression] = Field(
         default={}, description="Named formulas; the result shows them."
     )
-    shared: dict[str, str] = Field(
-        default={}, description="Named comparisons that bind all players, or all followers, together."
-    )
     method: Annotated[Method, BeforeValidator(_by_name, json_schema_input_type=Method | str)] = Auto()
     seed: int = Field(default=0, ge=0, strict=True)
 
 
-class NashSpec(CommonSpec):
+class MarketSpec(CommonSpec):
+    shared: dict[str, str] = Field(
+        default={}, description="Named comparisons that bind all players, or all followers, together."
+    )
+
+
+class NashSpec(MarketSpec):
     """An Equiplay scenario of kind nash."""
 
     kind: Literal["nash"]
@@ -93,7 +99,7 @@ class NashSpec(CommonSpec):
         return {"players": self.players}
 
 
-class LeaderFollowerSpec(CommonSpec):
+class LeaderFollowerSpec(MarketSpec):
     """An Equiplay scenario of kind leader-follower."""
 
     kind: Literal["leader-follower"]
@@ -104,7 +110,7 @@ class LeaderFollowerSpec(CommonSpec):
         return {"leaders": self.leaders, "followers": self.followers}
 
 
-class TwoStageSpec(CommonSpec):
+class TwoStageSpec(MarketSpec):
     """An Equiplay scenario of kind two-stage."""
 
     kind: Literal["two-stage"]
@@ -115,11 +121,87 @@ class TwoStageSpec(CommonSpec):
         return {"players": self.players}
 
 
-Spec = NashSpec | LeaderFollowerSpec | TwoStageSpec
+class EllipsoidSpec(Section):
+    centre: Numbers
+    shape: Numbers = Field(description="P in (x - centre)' P^-1 (x - centre) <= 1.")
+
+
+class RandomSpec(Section):
+    mean: Expression | None = None
+    covariance: Expression | None = None
+    samples: TableSource = Field(
+        default=None, description="In place of the moments: a table with a row for each sample."
+    )
+    columns: list[str] | None = Field(
+        default=None, description="Those of the samples to use. By default all but name."
+    )
+    lower: Numbers | None = None
+    upper: Numbers | None = None
+    ellipsoids: list[EllipsoidSpec] = Field(default=[])
+
+
+class MomentSetSpec(Section):
+    type: Literal["moment", "exact"] = "moment"
+    gamma1: float = Field(default=0.0, strict=True, description="The mean's squared distance, in deviations.")
+    gamma2: float = Field(default=1.0, strict=True, description="The largest multiple of the covariance.")
+
+
+class ResidualSpec(MarketSpec):
+    """An Equiplay scenario of kind expected-residual."""
+
+    kind: Literal["expected-residual"]
+    random: dict[str, RandomSpec] = Field(min_length=1)
+    ambiguity: MomentSetSpec = MomentSetSpec()
+    players: dict[str, PlayerSpec]
+
+    def roles(self) -> dict[str, Mapping[str, PlayerSpec]]:
+        return {"players": self.players}
+
+
+class FinitePlayerSpec(Section):
+    payoffs: Expression = Field(description="A table with an axis for each player, in their order.")
+    actions: list[str] | None = None
+    denominators: Expression | None = None
+    absorbing_payoffs: Expression | None = None
+
+
+class AbsorbingSpec(CommonSpec):
+    discount: Expression | None = Field(default=None, description="The weight of the present stage.")
+    continuation: Expression | None = Field(
+        default=None, description="The probability that the game goes on."
+    )
+
+
+class FiniteSpec(AbsorbingSpec):
+    """An Equiplay scenario of kind finite."""
+
+    kind: Literal["finite"]
+    players: dict[str, FinitePlayerSpec]
+    find: Literal["all", "one", "minmax"] = "all"
+
+
+class PolynomialSpec(AbsorbingSpec):
+    """An Equiplay scenario of kind polynomial."""
+
+    kind: Literal["polynomial"]
+    maximizer: SetSpec
+    minimizer: SetSpec
+    payoff: Expression
+    absorbing_payoff: Expression | None = None
+
+
+class MinMaxSpec(CommonSpec, SetSpec):
+    """An Equiplay scenario of kind minmax."""
+
+    kind: Literal["minmax"]
+    minimize: Expression = 0
+    plus_max_of: list[Expression] = Field(default=[])
+
+
+PlayersSpec = NashSpec | LeaderFollowerSpec | TwoStageSpec | ResidualSpec
+Spec = PlayersSpec | FiniteSpec | PolynomialSpec | MinMaxSpec
 KINDS: dict[str, type[Spec]] = {
-    "nash": NashSpec,
-    "leader-follower": LeaderFollowerSpec,
-    "two-stage": TwoStageSpec,
+    get_args(each.model_fields["kind"].annotation)[0]: each for each in get_args(Spec)
 }
 
 

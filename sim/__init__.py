@@ -2,9 +2,12 @@
 
 from .model.builder import PlayerBuilder
 from .model.errors import EquiplayError, InputError
+from .model.finite import FiniteGame
 from .model.formula import Constraint, Formula, exp, log, maximum, minimum, sqrt
-from .model.game import Game, LeaderFollowerGame, NashGame, TwoStageGame
+from .model.game import LeaderFollowerGame, NashGame, TwoStageGame
+from .model.kinds import Game
 from .model.market import Market
+from .model.problems import MinMaxProblem, PolynomialGame, ResidualGame
 from .model.result import Certificate, Evaluation, Result
 from .model.uncertainty import Ambiguity, Scenarios
 from .numerics.ambiguity import KL, Candidates, ChiSquare, CVaR, TotalVariation, Wasserstein, WorstCase
@@ -20,14 +23,18 @@ __all__ = [
     "Constraint",
     "EquiplayError",
     "Evaluation",
+    "FiniteGame",
     "Formula",
     "Game",
     "InputError",
     "LeaderFollowerGame",
     "Market",
+    "MinMaxProblem",
     "NashGame",
     "PlayerBuilder",
+    "PolynomialGame",
     "RayRuntime",
+    "ResidualGame",
     "Result",
     "Scenarios",
     "TotalVariation",

@@ -1,12 +1,12 @@
 """The certificate of a leader-follower game: followers answer truly, and no leader gains by moving."""
 
 from dataclasses import replace
-from typing import get_args
+from typing import Any, get_args
 
 import numpy as np
 
-from ...agents.leader_messages import AuditLeaders, Effort, Foresee, LeaderFindings
-from ...sim.model.arrays import Array
+from ...agents.leader_messages import AuditLeaders, Effort, Foresee, FormulateLeader, LeaderFindings, Turn
+from ...sim.model.arrays import Array, Mask
 from ...sim.model.result import Certificate, Deviation, Level, Stationarity
 from ..contest import Check, unchecked
 from ..nash import certificate as nash
@@ -39,20 +39,35 @@ def check(hall: Hall, profile: Array, tolerance: float, nodes: int | None) -> Ch
     if not followers.passed:
         return Check(followers.certificate)
     signals, effort = floor.background.values, Effort(nodes, _STARTS)
-    groups: list[LeaderFindings] = hall.leaders.ask_players(
-        lambda seat: AuditLeaders(seat.of(x), signals, response, tolerance, effort)
-    )
+
+    def audit(hints: dict[int, Array]) -> list[LeaderFindings]:
+        return hall.leaders.ask_players(
+            lambda seat: AuditLeaders(seat.of(x), signals, response, tolerance, effort, seat.own(hints))
+        )
+
+    def formulate(leader: int) -> Any:
+        return hall.leaders.ask_player(
+            leader, lambda seat, member: FormulateLeader(Turn(member, seat.of(x)[member], signals, response))
+        )
+
+    groups = audit({})
     if broken := nash.broken_constraint(traced.leaders, [found.violation for found in groups], tolerance):
         return broken
-    return _conclude(hall, x, groups, followers.certificate, tolerance)
+    return _conclude(
+        hall,
+        x,
+        *nash.with_moment_bounds(hall.leaders, groups, audit, formulate),
+        followers.certificate,
+        tolerance,
+    )
 
 
 def _conclude(
-    hall: Hall, x: Array, groups: list[LeaderFindings], followers: Certificate, tolerance: float
+    hall: Hall, x: Array, groups: list[LeaderFindings], proven: Mask, followers: Certificate, tolerance: float
 ) -> Check:
-    gain, allowed, responses, unbounded, proven, exhausted, kinds = (
+    gain, allowed, responses, unbounded, exhausted, kinds = (
         np.concatenate([getattr(found, name) for found in groups])
-        for name in ("gain", "allowed", "response", "unbounded", "proven", "exhausted", "stationarity")
+        for name in ("gain", "allowed", "response", "unbounded", "exhausted", "stationarity")
     )
     leaders = hall.traced.leaders
     names, deviations = leaders.names, leaders.join([found.deviation for found in groups])
@@ -93,7 +108,7 @@ def _conclude(
         why = (
             "its branching did not finish; `branch_budget` sets the nodes"
             if exhausted[first]
-            else "its problem is not quadratic over affine conditions, or too large to branch on"
+            else "its problem is not quadratic over affine conditions, and no moment bound was tight"
         )
         return Check(
             certificate(

@@ -14,7 +14,7 @@ from ...sim.tracing.start import scattered_start
 from ..contest import Attempt, Plan, unchecked
 from ..loop import Ending, State, iterate
 from ..one_profile import OneProfileContest
-from ..options import Auto, BranchingOptions, GaussSeidel, GaussSeidelPenalty, Method
+from ..options import Auto, BranchingOptions, GaussSeidel, GaussSeidelPenalty, SearchMethod
 from .certificate import check
 from .diagonalization import Diagonalization, Manner
 from .hall import Hall
@@ -31,21 +31,16 @@ class _Quick(GaussSeidel):
     """Local responses with extrapolation. It leaves looking further to the certificate."""
 
 
-def plan_for(method: Method, has_behaviors: bool) -> Plan:
+def plan_for(method: SearchMethod, has_behaviors: bool) -> Plan:
     if has_behaviors:
         raise InputError(
             "leaders foresee players who optimize, so this kind takes no behaviours.", ("behaviors",)
         )
     if isinstance(method, Auto):
         given = method.common()
-        steps: list[Method] = [_Quick(**given), GaussSeidel(**given), GaussSeidelPenalty(**given)]
+        steps: list[SearchMethod] = [_Quick(**given), GaussSeidel(**given), GaussSeidelPenalty(**given)]
         reason = "local responses are quick and the certificate looks further"
         return Plan([*((each, False) for each in steps), (steps[0], True), (steps[0], True)], reason)
-    if not isinstance(method, GaussSeidel | GaussSeidelPenalty):
-        raise InputError(
-            f"{method.name} is for other kinds of game. Use auto, gauss-seidel or gauss-seidel-penalty.",
-            ("method", "name"),
-        )
     return Plan([(method, False)])
 
 
@@ -59,7 +54,7 @@ class LeaderContest(OneProfileContest):
     def scattered(self, random: np.random.Generator) -> Array:
         return self._traced.extended(scattered_start(self._traced.whole, random))
 
-    def attempt(self, method: Method, start: Array, label: str, restarted: bool) -> Attempt:
+    def attempt(self, method: SearchMethod, start: Array, label: str, restarted: bool) -> Attempt:
         state, ending = self._iterate(method, start, label, restarted)
         candidates = [state.profile]
         if ending.cycle and method.certify:
@@ -80,7 +75,9 @@ class LeaderContest(OneProfileContest):
         concept: Concept = "optimistic" if is_tied else "leader-follower"
         return concept if attempt.succeeded else None, remarks + [_OPTIMISTIC] * is_tied
 
-    def _iterate(self, method: Method, start: Array, label: str, restarted: bool) -> tuple[State, Ending]:
+    def _iterate(
+        self, method: SearchMethod, start: Array, label: str, restarted: bool
+    ) -> tuple[State, Ending]:
         hall, progress = self._hall, self.progress
         if isinstance(method, _Quick):
             manner = Manner(Effort(), damping=0.0, accelerate=True)

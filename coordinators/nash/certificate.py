@@ -1,15 +1,19 @@
 """The certificate: what each player could gain by deviating, whichever method found the profile."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
-from ...agents.messages import Audit, Findings
-from ...sim.model.arrays import Array
+from ...agents.messages import Audit, Findings, Formulate
+from ...sim.model.arrays import Array, Mask
 from ...sim.model.result import Certificate, Deviation
 from ...sim.numerics.program import RUNAWAY
 from ...sim.tracing.start import complete, decisions_of
 from ...sim.tracing.template import TracedGame
 from ..contest import Check, unchecked
 from ..floor import Floor
+from ..sdp.deviations import settle
 
 _STARTS, _STARTS_IN_A_CROWD, _CROWD = 12, 4, 100
 
@@ -21,13 +25,38 @@ def check(floor: Floor, profile: Array, tolerance: float, feasibility: float | N
     profile = completed(floor, profile)
     signals = floor.publish(profile)
     starts = _STARTS if len(traced.names) <= _CROWD else _STARTS_IN_A_CROWD
-    groups: list[Findings] = floor.ask_players(lambda seat: Audit(seat.situation(signals), tolerance, starts))
+
+    def audit(hints: dict[int, Array]) -> list[Findings]:
+        return floor.ask_players(
+            lambda seat: Audit(seat.situation(signals), tolerance, starts, seat.own(hints))
+        )
+
+    def formulate(player: int) -> Any:
+        return floor.ask_player(player, lambda seat, member: Formulate(seat.situation(signals), member))
+
+    groups = audit({})
     if broken := broken_constraint(traced, [found.violation for found in groups], feasibility or tolerance):
         return broken
     for row, excess in zip(traced.shared.labels, _immovable_excess(floor, signals.values), strict=True):
         if excess > 0:
             return unchecked(f"The profile breaks {row}, which no player can affect.")
-    return _conclude(traced, profile, groups)
+    return _conclude(traced, profile, *with_moment_bounds(floor, groups, audit, formulate))
+
+
+def with_moment_bounds(
+    floor: Floor,
+    groups: list[Any],
+    audit: Callable[[dict[int, Array]], list[Any]],
+    formulate: Callable[[int], Any],
+) -> tuple[list[Any], Mask]:
+    """The findings once the SDP service has seen the players in doubt, and for whom there is a proof."""
+    gain, allowed, proven = (
+        np.concatenate([getattr(found, name) for found in groups]) for name in ("gain", "allowed", "proven")
+    )
+    if not (gain <= allowed).all():
+        return groups, proven
+    doubts = settle(floor.sdp, floor.traced.names, proven, allowed, formulate)
+    return audit(doubts.hints) if doubts.hints else groups, doubts.proven
 
 
 def completed(floor: Floor, profile: Array) -> Array:
@@ -58,10 +87,9 @@ def broken_constraint(traced: TracedGame, violations: list[Array], tolerance: fl
     return None
 
 
-def _conclude(traced: TracedGame, profile: Array, groups: list[Findings]) -> Check:
-    gain, allowed, proven, searched = (
-        np.concatenate([getattr(found, name) for found in groups])
-        for name in ("gain", "allowed", "proven", "searched")
+def _conclude(traced: TracedGame, profile: Array, groups: list[Findings], proven: Mask) -> Check:
+    gain, allowed, searched = (
+        np.concatenate([getattr(found, name) for found in groups]) for name in ("gain", "allowed", "searched")
     )
     names, refuted = traced.names, gain > allowed
     if not np.isfinite(gain).all():
@@ -77,7 +105,7 @@ def _conclude(traced: TracedGame, profile: Array, groups: list[Findings]) -> Che
         amount = "without limit" if unbounded else f"{deviation.gain:.6g}"
         message = f"This is no equilibrium: {deviation.player} gains {amount} by deviating."
         return Check(Certificate("refuted", message, gap, gaps, deviation), escape, bool(unbounded))
-    if not searched.all():
+    if not (searched := searched | proven).all():
         return unchecked(f"No search for a deviation of {names[int(np.argmin(searched))]} ran to its end.")
     if proven.all():
         return Check(

@@ -17,7 +17,7 @@ from ..contest import Attempt
 from ..floor import Floor, player_agent
 from ..loop import Algorithm, Ending, State, iterate
 from ..one_profile import OneProfileContest
-from ..options import GaussSeidel, Jacobi, Method, Newton, PriceCoordination, RegularizationOptions
+from ..options import GaussSeidel, Jacobi, Newton, PriceCoordination, RegularizationOptions, SearchMethod
 from .best_response import BestResponseDynamics
 from .certificate import check
 from .interior import InteriorPath
@@ -48,7 +48,7 @@ class NashContest(OneProfileContest):
     def scattered(self, random: np.random.Generator) -> Array:
         return scattered_start(self._traced, random)
 
-    def attempt(self, method: Method, start: Array, label: str, restarted: bool) -> Attempt:
+    def attempt(self, method: SearchMethod, start: Array, label: str, restarted: bool) -> Attempt:
         state, ending = iterate(self._algorithm(method), start, method, self.progress, label)
         if isinstance(method, Newton) and method.globalization == "auto" and ending.status != "converged":
             state, ending = self._from_inside(method, start, label) or (state, ending)
@@ -86,7 +86,7 @@ class NashContest(OneProfileContest):
         state, ending = iterate(newton, inside.point.unknowns, method, self.progress, label)
         return (state, ending) if ending.status == "converged" else None
 
-    def _algorithm(self, method: Method) -> Algorithm[Any]:
+    def _algorithm(self, method: SearchMethod) -> Algorithm[Any]:
         match method:
             case Newton():
                 return NonsmoothNewton(self.floor, method)

@@ -8,23 +8,16 @@ from ..options import (
     BestResponseOptions,
     BranchingOptions,
     GaussSeidel,
-    GaussSeidelPenalty,
     Jacobi,
-    Method,
     Newton,
     PriceCoordination,
-    ProgressiveHedging,
     RegularizationOptions,
+    SearchMethod,
 )
 
 
-def plan_for(traced: TracedGame, method: Method, has_behaviors: bool) -> Plan:
+def plan_for(traced: TracedGame, method: SearchMethod, has_behaviors: bool) -> Plan:
     """The plan for a method that can run, and otherwise an `InputError` that says why it cannot."""
-    if isinstance(method, GaussSeidelPenalty | ProgressiveHedging):
-        raise InputError(
-            f"{method.name} is for other kinds of game. Use auto, or see the Nash methods.",
-            ("method", "name"),
-        )
     if isinstance(method, BranchingOptions) and method.branch_budget is not None:
         raise InputError("only a leader's problem is branched on. Remove this.", ("method", "branch_budget"))
     kinked = next((form.name for form in traced.templates if form.hard.any()), None)

@@ -1,12 +1,14 @@
 """Each player's own formulas in every scenario, with the rivals held where they are."""
 
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 
-from ...sim.model.arrays import Array, Mask
+from ...sim.model.arrays import Array, Indices, Mask
 from ...sim.numerics.convexity import Convexity
-from ...sim.numerics.kernel import Kernel, depends, stack
+from ...sim.numerics.kernel import Kernel, casadi, depends, pick, stack, symbols
+from ...sim.numerics.moments.form import Form
 from ...sim.tracing.stages import Member, TracedStages
 
 
@@ -46,6 +48,37 @@ class Alone:
             )
             proven.append(proof is not None and proof.holds(lower, upper, context).all())
         return np.array(proven, dtype=bool)
+
+    def form(self, player: int, profiles: Array, distribution: Array) -> tuple[Form, Indices]:
+        """A player's problem under one distribution, and the place in it of each entry of its rows of
+        profiles.
+        """
+        member, contexts = next(islice(self._contexts(), player, None))
+        parts, table, is_first = (
+            member.form.parts(),
+            self._traced.players.tables[member.group],
+            self._traced.is_first_stage[member.entries],
+        )
+        cells = np.arange(profiles[:, member.entries].size).reshape(len(profiles), -1)
+        kept, places = np.unique(np.where(is_first, cells[:1], cells), return_inverse=True)
+        x, places = symbols("x", len(kept)), places.reshape(cells.shape)
+        function = casadi.Function(
+            "own", [parts.x, stack([parts.rest, parts.data])], [parts.cost, parts.rows]
+        )
+        costs, rows = zip(
+            *(
+                function.call([pick(x, own), casadi.SX(casadi.DM(context))])
+                for own, context in zip(places, contexts, strict=True)
+            ),
+            strict=True,
+        )
+        lower, upper, unit = (
+            side[member.row][kept % len(is_first)] for side in (table.lower, table.upper, table.unit)
+        )
+        equal = np.tile(member.form.equal, len(profiles))
+        return Form.of(
+            x, casadi.dot(stack(costs), casadi.DM(distribution)), [], stack(rows), equal, lower, upper, unit
+        ), places
 
     def _evaluated(self, points: Array, output: int) -> Array:
         return np.hstack(

@@ -9,16 +9,20 @@ from ...sim.model.arrays import Array, Mask
 from ...sim.model.result import Certificate, Deviation
 from ...sim.numerics.belief import Belief
 from ...sim.numerics.kernel import magnitude
+from ...sim.numerics.moments.form import Form
 from ...sim.numerics.sampling import scatter
 from ...sim.tracing.stages import TracedStages
 from ..contest import Check, unchecked
 from ..nash.certificate import outside_bounds
+from ..sdp.deviations import MAX_VARIABLES, settle
 from .alone import Alone
 from .copies import Problem
 from .distributions import DistributionLoop
 from .outcome import first_stage, worst_violation
 
 _STARTS, _ROUNDS = 4, 1500
+_MAX_SCENARIOS = 1000
+"""For a moment bound, which writes every scenario out."""
 
 
 def check(traced: TracedStages, game: Problem, profiles: Array, tolerance: float, seed: int) -> Check:
@@ -40,7 +44,8 @@ def check(traced: TracedStages, game: Problem, profiles: Array, tolerance: float
     allowed = tolerance * (np.minimum(np.abs(costs), 10 * swing) + 1e-2 * swing) + 1e-13 * np.abs(costs)
 
     gain, best, searched, runs_away = np.zeros(len(costs)), audit.here, False, False
-    for start in audit.starts(0 if convex.all() else _STARTS, seed):
+    convex, hints = audit.with_moment_bounds(convex, allowed)
+    for start in [*audit.starts(0 if convex.all() else _STARTS, seed), *hints]:
         found = DistributionLoop(audit.problem, 1e-9, _ROUNDS).run(start)
         searched |= found.ending.status == "converged"
         if worst_violation(traced, audit.problem, found.points).amount <= max(1e-8, 2 * broken.amount):
@@ -117,6 +122,33 @@ class _Audit:
             + 16 * np.arange(count)[:, None]
         )
         return [self.here, *draws[picks[:, players.owner], np.arange(draws.shape[1])]]
+
+    def with_moment_bounds(self, convex: Mask, allowed: Array) -> tuple[Mask, list[Array]]:
+        """For whom no deviation escapes the search, and profiles to search from.
+
+        A bound under the present worst case holds under every other deviation's own worst case too.
+        """
+        traced, here, costs, places = self._traced, self.here, self._alone.costs(self.here), {}
+        members = list(traced.members())
+
+        def formulate(player: int) -> tuple[Form, Array] | None:
+            own, is_first = here[:, members[player].entries], traced.is_first_stage[members[player].entries]
+            if len(here) > _MAX_SCENARIOS or len(here) * (~is_first).sum() > MAX_VARIABLES:
+                return None
+            form, places[player] = self._alone.form(
+                player, here, self.problem.beliefs[player].worst_case(costs[:, player])
+            )
+            point = np.empty(len(form.lower))
+            point[places[player]] = own
+            return form, point
+
+        doubts, hinted = (
+            settle(self.problem.copies.sdp, traced.players.names, convex, allowed, formulate),
+            here.copy(),
+        )
+        for player, hint in doubts.hints.items():
+            hinted[:, members[player].entries] = hint[places[player]]
+        return doubts.proven, [hinted] * bool(doubts.hints)
 
     def is_convex(self) -> Mask:
         return self._alone.is_convex()

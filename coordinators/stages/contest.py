@@ -14,7 +14,7 @@ from ...sim.tracing.stages import TracedStages
 from ...sim.tracing.start import scattered_start
 from ..contest import Attempt, Check, Plan, unchecked
 from ..loop import SAMPLED_PLAYERS, Ending, Progress, State
-from ..options import Auto, Method, ProgressiveHedging
+from ..options import Auto, ProgressiveHedging, SearchMethod
 from . import outcome
 from .certificate import check
 from .copies import Copies, Problem
@@ -23,7 +23,7 @@ from .hedging import Round
 from .literal import Alternation
 
 
-def plan_for(traced: TracedStages, method: Method, has_behaviors: bool) -> Plan:
+def plan_for(traced: TracedStages, method: SearchMethod, has_behaviors: bool) -> Plan:
     if has_behaviors:
         raise InputError(
             "scenario copies solve for all players at once, so this kind takes no behaviours.", ("behaviors",)
@@ -39,10 +39,6 @@ def plan_for(traced: TracedStages, method: Method, has_behaviors: bool) -> Plan:
     if isinstance(method, Auto):
         hedging = ProgressiveHedging(**method.common(branching=False))
         return Plan([(hedging, False), (hedging, True)], "it is the method for two stages")
-    if not isinstance(method, ProgressiveHedging):
-        raise InputError(
-            f"{method.name} is for other kinds of game. Use auto or progressive-hedging.", ("method", "name")
-        )
     return Plan([(method, False)])
 
 
@@ -65,7 +61,7 @@ class StageContest:
         )
         return players.distance(first, second)
 
-    def attempt(self, method: Method, start: Array, label: str, restarted: bool) -> Attempt:
+    def attempt(self, method: SearchMethod, start: Array, label: str, restarted: bool) -> Attempt:
         assert isinstance(method, ProgressiveHedging)
         problem = replace(self.problem(), report=self._report)
         self.progress.phase(label, method.tolerance, method.max_iterations)

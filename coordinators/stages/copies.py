@@ -14,9 +14,9 @@ from ...sim.numerics.belief import Belief
 from ...sim.numerics.kernel import Blocks, Kernel, casadi, magnitude, symbols
 from ...sim.numerics.natural_sizes import natural_sizes
 from ...sim.record.events import ActorsStarted
-from ...sim.runtime.interface import Stage
+from ...sim.runtime.interface import Interrupted, Stage
 from ...sim.tracing.stages import ScenarioSystem, TracedStages
-from ..floor import Interrupted
+from ..sdp.client import Sdp
 
 _SAMPLED = 64
 
@@ -31,7 +31,7 @@ class Copies:
         self.places = stage.spawn(
             dict.fromkeys(self._hosts, partial(ScenarioCopies, traced.joint, traced.apart))
         )
-        self.seconds = 0.0
+        self.sdp, self.seconds = Sdp(stage), 0.0
         """What the last round took."""
         stage.emit(ActorsStarted(len(traced.players.names), dict(self.places), len(names)))
 

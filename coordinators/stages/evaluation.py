@@ -11,7 +11,6 @@ from ..nash.certificate import outside_bounds
 from . import outcome
 from .contest import StageContest
 
-_QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 _TOLERANCE = 1e-5
 """A first stage that is written to six digits still counts as feasible."""
 
@@ -27,14 +26,8 @@ def evaluate(traced: TracedStages, profile: Array, stage: Stage) -> Evaluation:
         raise RunError(f"the second stage has no equilibrium that could be found: {reason}.")
     costs, signs = outcome.payoffs(traced, hedged.points)
     payoffs, weights = np.where(feasible, signs[:, None] * costs, np.nan), scenarios.probabilities[feasible]
-    spreads = {}
-    for name, own, sign in zip(traced.players.names, payoffs[:, feasible], signs, strict=True):
-        if weights.sum() > 0:
-            quantiles = np.quantile(own, _QUANTILES, weights=weights, method="inverted_cdf")
-            by_level = dict(zip(map(str, _QUANTILES), quantiles.tolist(), strict=True))
-            spreads[name] = Spread(
-                float(own @ weights / weights.sum()), by_level, float(sign * (sign * own).max())
-            )
+    players = zip(traced.players.names, payoffs[:, feasible], signs, strict=True)
+    spreads = {name: Spread.of(own, weights, sign) for name, own, sign in players if weights.sum() > 0}
     message = f"The first stage was played in {len(scenarios):,} scenarios."
     if not feasible.all():
         where = outcome.worst_violation(traced, problem, hedged.points, excess).where

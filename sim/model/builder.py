@@ -226,12 +226,14 @@ class PlayerBuilder(Names):
         numbers = formula.data.reshape(count if formula.op == "column" else 1, -1)
         return np.where(absent, default, np.broadcast_to(numbers, (count, width)))
 
-    def _build(self) -> Player:
+    def _build(self, optimizes: bool = True) -> Player:
         if not self._variables:
             raise InputError("a player needs at least one variable.")
         if self._complements:
             self._check_complements()
-        elif self._objective is None:
+        elif not optimizes and self._objective:
+            raise InputError("the game's payoff is this player's objective, so it takes none of its own.")
+        elif self._objective is None and optimizes:
             raise InputError("a player needs an objective. Give one of minimize and maximize.")
         return Player(
             self._owner,

@@ -8,6 +8,7 @@ import numpy as np
 
 from .arrays import Array
 from .formula import Constraint, Formula, Shape
+from .randomness import RandomVector
 from .uncertainty import Ambiguity, Scenarios
 
 
@@ -61,7 +62,7 @@ class Player:
         }
 
 
-class _ByContent:
+class ByContent:
     """Two games are equal when their content is."""
 
     def __eq__(self, other: object) -> bool:
@@ -72,7 +73,7 @@ class _ByContent:
 
 
 @dataclass(frozen=True, eq=False)
-class NashGame(_ByContent):
+class NashGame(ByContent):
     """Players who move at once, under shared constraints."""
 
     kind: ClassVar[str] = "nash"
@@ -83,7 +84,7 @@ class NashGame(_ByContent):
 
 
 @dataclass(frozen=True, eq=False)
-class LeaderFollowerGame(_ByContent):
+class LeaderFollowerGame(ByContent):
     """Leaders move at once, foreseeing how the followers will answer. Shared constraints bind followers."""
 
     kind: ClassVar[str] = "leader-follower"
@@ -99,7 +100,7 @@ class LeaderFollowerGame(_ByContent):
 
 
 @dataclass(frozen=True, eq=False)
-class TwoStageGame(_ByContent):
+class TwoStageGame(ByContent):
     """Players commit at once, learn the scenario, and then choose their recourse at once."""
 
     kind: ClassVar[str] = "two-stage"
@@ -110,10 +111,10 @@ class TwoStageGame(_ByContent):
     scenarios: Scenarios
 
 
-Game = NashGame | LeaderFollowerGame | TwoStageGame
+FormulaGame = NashGame | LeaderFollowerGame | TwoStageGame
 
 
-def path_of(game: Game, name: str) -> tuple[str, str]:
+def path_of(game: FormulaGame, name: str) -> tuple[str, str]:
     """Where a scenario file has this player."""
     if isinstance(game, LeaderFollowerGame):
         return "leaders" if any(each.name == name for each in game.leaders) else "followers", name
@@ -125,7 +126,7 @@ def _content(part: Any) -> Any:
         return part.key
     if isinstance(part, np.ndarray):
         return part.tobytes()
-    if isinstance(part, _ByContent | Scenarios | Player | Variable | Constraint):
+    if isinstance(part, ByContent | Scenarios | RandomVector | Player | Variable | Constraint):
         return _content(vars(part))
     if isinstance(part, Mapping):
         return {key: _content(value) for key, value in part.items()}

@@ -1,14 +1,19 @@
 """The Python way to state a game. Scenario files are read through the same classes."""
 
+from __future__ import annotations
+
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from .builder import MAX_DECISIONS, Names, PlayerBuilder, excess_of
+from .builder import MAX_DECISIONS, Names, PlayerBuilder, excess_of, objective_of
 from .errors import InputError, within
+from .finite import check_absorbing
 from .formula import Constraint, Formula, Operand, as_formula, everyone_in, fold, variable, variables_in
-from .game import Game, LeaderFollowerGame, NashGame, Player, TwoStageGame
+from .game import FormulaGame, LeaderFollowerGame, NashGame, Player, TwoStageGame
+from .problems import MinMaxProblem, PolynomialGame, ResidualGame
+from .randomness import MomentSet, RandomVector
 from .uncertainty import NATURE, Scenarios
 
 
@@ -20,6 +25,7 @@ class Market:
         self._players: dict[str, PlayerBuilder] = {}
         self._leaders: set[str] = set()
         self._scenarios: Scenarios | None = None
+        self._random: dict[str, RandomVector] = {}
         self._shared: dict[str, Constraint] = {}
         self._expressions: dict[str, Formula] = {}
 
@@ -59,6 +65,21 @@ class Market:
             columns._formulas[name] = variable(NATURE, name, cells.shape[1:])
         return columns
 
+    def random(
+        self,
+        name: str,
+        *,
+        mean: Any = None,
+        covariance: Any = None,
+        samples: Any = None,
+        lower: Any = None,
+        upper: Any = None,
+        ellipsoids: Sequence[tuple[Any, Any]] = (),
+    ) -> Formula:
+        """A random number or vector for `build_residual`, by its moments or by rows of samples."""
+        vector = RandomVector.of(mean, covariance, samples, lower, upper, ellipsoids)
+        return variable(NATURE, name, _put(self._random, name, vector, "a random vector").shape)
+
     def share(self, name: str, constraint: Constraint) -> None:
         """Add a constraint that binds all players together and has a shadow price."""
         excess_of(constraint)
@@ -68,7 +89,68 @@ class Market:
         """Have the result show the value of `expression`."""
         return _put(self._expressions, name, as_formula(expression), "an expression")
 
-    def build(self) -> Game:
+    def build(self) -> FormulaGame:
+        if self._random:
+            raise InputError("a market with random vectors is built by `build_residual`.")
+        return self._game()
+
+    def build_residual(self, gamma1: float = 0.0, gamma2: float = 1.0, exact: bool = False) -> ResidualGame:
+        """Kind `expected-residual`, in which the random vectors' moments are trusted so far."""
+        if not self._random or not isinstance(game := self._game(), NashGame):
+            raise InputError(
+                "this kind needs a random vector, and has neither leaders nor scenarios.", ("random",)
+            )
+        return ResidualGame(self._name, game, dict(self._random), MomentSet(gamma1, gamma2, exact))
+
+    def build_minmax(self, plus_max_of: Sequence[Operand] = ()) -> MinMaxProblem:
+        """Kind `minmax`: the one player minimizes its objective plus the largest of these."""
+        (builder,), terms = self._singles(1), tuple(map(as_formula, plus_max_of))
+        if (player := builder._build()).maximizes:
+            raise InputError("this kind minimizes. Negate the objective.")
+        self._check_leaves([*player.formulas, *terms, *self._expressions.values()], player.name)
+        return MinMaxProblem(self._name, player, terms, dict(self._expressions))
+
+    def build_polynomial(
+        self,
+        payoff: Operand,
+        *,
+        discount: float | None = None,
+        continuation: Operand | None = None,
+        absorbing_payoff: Operand | None = None,
+    ) -> PolynomialGame:
+        """Kind `polynomial`: the first player mixes to maximize `payoff`, and the second to minimize it."""
+        check_absorbing(
+            discount, continuation=continuation is not None, absorbing_payoff=absorbing_payoff is not None
+        )
+        builders, players, formulas = self._singles(2), [], []
+        for builder in builders:
+            with within(builder._owner):
+                players.append(builder._build(optimizes=False))
+                if any(
+                    owner != builder._owner
+                    for each in players[-1].formulas
+                    for owner, _ in variables_in(each)
+                ):
+                    raise InputError("a player's set cannot depend on the rival.", ("constraints",))
+        for key, given in {
+            "payoff": payoff,
+            "continuation": continuation,
+            "absorbing_payoff": absorbing_payoff,
+        }.items():
+            with within(key):
+                formulas.append(objective_of(builders[0], 0.0 if given is None else given))
+                self._check_leaves(formulas[-1:], None)
+        return PolynomialGame(self._name, tuple(players), formulas[0], discount or 1.0, *formulas[1:])
+
+    def _singles(self, count: int) -> list[PlayerBuilder]:
+        players = list(self._players.values())
+        if len(players) != count or any(each._is_group for each in players):
+            raise InputError(f"this kind has {'one player' if count == 1 else 'two players'}, and no group.")
+        if self._leaders or self._scenarios or self._random or self._shared:
+            raise InputError("this kind has no leaders, scenarios, random vectors or shared constraints.")
+        return players
+
+    def _game(self) -> FormulaGame:
         if not self._players:
             raise InputError("a game needs at least one player.", ("players",))
         players = [self._finished(name) for name in self._players]
@@ -144,7 +226,9 @@ class Market:
             if part.args or not part.owners:
                 return
             owner = part.data[0] if part.varies else next(iter(part.owners))
-            if owner == NATURE and self._scenarios is not None and part.data[1] in self._scenarios.columns:
+            if owner == NATURE and part.data[1] in (
+                self._scenarios.columns if self._scenarios else self._random
+            ):
                 return
             player = self._players.get(owner)
             if player is None or (part.varies and part.data[1] not in player._formulas):

@@ -7,11 +7,18 @@ import math
 from dataclasses import dataclass, field, fields, is_dataclass
 from typing import Any, Literal
 
+import numpy as np
+
+from .arrays import Array
+
 RESULT_FORMAT = 1
+_QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 Status = Literal["converged", "not-converged", "cycling", "infeasible", "unbounded", "interrupted", "failed"]
 Level = Literal["global", "local", "refuted", "unchecked"]
-Concept = Literal["nash", "normalized", "generalized", "leader-follower", "optimistic", "two-stage"]
+Concept = Literal[
+    "nash", "normalized", "generalized", "leader-follower", "optimistic", "two-stage", "mixed", "residual"
+]
 Stationarity = Literal["strong", "mordukhovich", "clarke", "weak", "none"]
 Value = Any
 """A number, or nested lists of numbers."""
@@ -41,6 +48,8 @@ class Certificate:
     gaps: dict[str, float] = field(default_factory=dict)
     deviation: Deviation | None = None
     stationarity: dict[str, Stationarity] | None = None
+    complete: bool | None = None
+    """For a finite game, whether the list is proven to be all equilibria."""
 
 
 @dataclass(frozen=True)
@@ -72,6 +81,11 @@ class Result:
     shadow_prices: dict[str, Value] = field(default_factory=dict)
     equilibria: list[Equilibrium] | None = None
     cycle: list[Strategies] | None = None
+    value: float | None = None
+    bounds: list[float] | None = None
+    """Proven lower and upper bounds on the value."""
+    minimizers: list[dict[str, Value]] | None = None
+    minmax: dict[str, float] | None = None
     tables: dict[str, Table] = field(default_factory=dict, compare=False, repr=False)
     """The long tables. A run directory keeps them as CSV, and the document leaves them out."""
 
@@ -95,6 +109,13 @@ class Spread:
     quantiles: dict[str, float]
     worst: float
 
+    @classmethod
+    def of(cls, values: Array, weights: Array, sign: float) -> Spread:
+        """`sign` is 1 for costs and -1 for profits."""
+        quantiles = np.quantile(values, _QUANTILES, weights=weights, method="inverted_cdf")
+        by_level = dict(zip(map(str, _QUANTILES), quantiles.tolist(), strict=True))
+        return cls(float(values @ weights / weights.sum()), by_level, float(sign * (sign * values).max()))
+
 
 @dataclass(frozen=True)
 class Evaluation:
@@ -104,6 +125,10 @@ class Evaluation:
     payoffs: dict[str, Spread]
     infeasible: list[str]
     table: Table = field(compare=False, repr=False)
+
+
+def table_of(heading: list[str], rows: list[Any]) -> Table:
+    return dict(zip(heading, np.array(rows, dtype=object).reshape(-1, len(heading)).T, strict=True))
 
 
 def to_json(**entries: Any) -> str:

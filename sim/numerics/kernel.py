@@ -15,6 +15,8 @@ from ..model.arrays import Array, Indices, Mask
 # CasADi's stubs type most results as unions that cannot be combined, so its objects are opaque here.
 Symbolic: TypeAlias = Any
 casadi: Any = ca
+_CHUNK = 128
+"""Mapping a function takes time and memory for each row, so a few short maps serve every count."""
 
 
 @dataclass(frozen=True)
@@ -60,31 +62,33 @@ class Kernel:
             (matrix.shape, *(np.array(side, dtype=np.intp) for side in matrix.sparsity().get_triplet()))
             for matrix in matrices
         ]
-        self._prepared: tuple[int, Any, Any, Any] | None = None
+        self._prepared: dict[int, tuple[Any, Any, Any]] = {}
 
     def __call__(self, *arguments: Array) -> list[Any]:
         """The vectors as arrays, then the matrices as `Blocks`."""
         count = len(arguments[0])
-        if self._prepared is None or self._prepared[0] != count:
-            mapped = self.function if count == 1 else self.function.map(count)
-            self._prepared = count, mapped, *mapped.buffer()
-        _, _, buffer, evaluate = self._prepared
         held = [
-            np.ascontiguousarray(argument, dtype=float).reshape(count * width)
+            np.ascontiguousarray(argument, dtype=float).reshape(count, width)
             for argument, width in zip(arguments, self._widths, strict=True)
         ]
         results = [np.empty((count, entries)) for entries in self._entries]
-        for index, argument in enumerate(held):
-            buffer.set_arg(index, argument.data)
-        for index, result in enumerate(results):
-            buffer.set_res(index, result.reshape(-1).data)
-        evaluate()
+        for first in range(0, count, _CHUNK):
+            size = min(_CHUNK, count - first)
+            if size not in self._prepared:
+                mapped = self.function if size == 1 else self.function.map(size)
+                self._prepared[size] = mapped, *mapped.buffer()
+            _, buffer, evaluate = self._prepared[size]
+            for index, argument in enumerate(held):
+                buffer.set_arg(index, argument[first : first + size].reshape(-1).data)
+            for index, result in enumerate(results):
+                buffer.set_res(index, result[first : first + size].reshape(-1).data)
+            evaluate()
         vectors = len(results) - len(self._patterns)
         matrices = zip(self._patterns, results[vectors:], strict=True)
         return [*results[:vectors], *(Blocks(*pattern, values=values) for pattern, values in matrices)]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_prepared": None}
+        return {**vars(self), "_prepared": {}}
 
 
 def symbols(name: str, size: int) -> Symbolic:

@@ -20,7 +20,7 @@ import structlog
 
 from ..model.errors import InputError
 from ..model.result import Result, Table
-from .events import Event, Iterated
+from .events import Event, Iterated, Relaxed
 
 DIRECTORY_FORMAT = 1
 
@@ -71,7 +71,9 @@ class RunDirectory:
             for measure, value in {"residual": event.residual, **event.measures}.items():
                 self._history.writerow([event.iteration, event.phase, f"{event.seconds:.6f}", measure, value])
             event = replace(event, players=())
-        entries = {key: _finite(value) for key, value in asdict(event).items() if value != ()}
+        elif isinstance(event, Relaxed):
+            self._history.writerow([event.order, event.subject, "", "bound", _finite(event.bound)])
+        entries = {key: _finite(value) for key, value in asdict(event).items() if key != "players" or value}
         self.log.info(re.sub(r"(?<=.)(?=[A-Z])", "_", type(event).__name__).lower(), **entries)
 
     def finish(self, result: Result) -> None:
@@ -84,7 +86,7 @@ class RunDirectory:
             writer = csv.writer(table)
             writer.writerow(["player", "variable", "index", "value"])
             for player, strategy in result.strategies.items():
-                for name, value in strategy.items():
+                for name, value in _flattened(strategy):
                     entries = (
                         enumerate(np.ravel(value).tolist()) if isinstance(value, list) else [("", value)]
                     )
@@ -109,6 +111,18 @@ def write_table(file: TextIO, table: Table) -> None:
     writer = csv.writer(file)
     writer.writerow(table)
     writer.writerows(zip(*map(cells, table.values()), strict=True))
+
+
+def _flattened(strategy: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    for name, value in strategy.items():
+        if isinstance(value, list) and isinstance(value[0], dict):
+            for place, atom in enumerate(value):
+                yield from (
+                    (f"{name}[{place}].{key}", each)
+                    for key, each in [("weight", atom["weight"]), *atom["point"].items()]
+                )
+        else:
+            yield name, value
 
 
 def _fresh(stem: Path) -> Path:

@@ -52,5 +52,25 @@ class Noted:
     text: str
 
 
-Event = ActorsStarted | PhaseStarted | Iterated | Noted
+@dataclass(frozen=True)
+class Relaxed:
+    """The SDP service has solved a relaxation. `ranks` are those of each truncation of its moment matrix."""
+
+    subject: str
+    order: int
+    moments: int
+    solver: str
+    bound: float
+    ranks: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Advanced:
+    """So much of a task of known length is done."""
+
+    share: float
+    text: str
+
+
+Event = ActorsStarted | PhaseStarted | Iterated | Noted | Relaxed | Advanced
 Listener = Callable[[Event], None]

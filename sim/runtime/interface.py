@@ -9,6 +9,10 @@ from ..record.events import Event, Listener
 T = TypeVar("T")
 
 
+class Interrupted(Exception):
+    """The user asked the run to stop."""
+
+
 class Handler(Protocol):
     """An actor's logic. It may be rebuilt from its factory at any time, and may see a message twice."""
 

@@ -17,6 +17,11 @@ class LocalRuntime:
             return job(_LocalStage(listener, stop))
 
 
+def in_process(job: Callable[[Stage], T]) -> T:
+    """Run a job that nobody watches."""
+    return LocalRuntime().run(job, lambda _: None, Flag())
+
+
 class _LocalStage:
     def __init__(self, listener: Listener, stop: Flag) -> None:
         self._actors: dict[str, Handler] = {}

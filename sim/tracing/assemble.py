@@ -8,7 +8,7 @@ import numpy as np
 from ..model.arrays import Array, Mask
 from ..model.errors import InputError
 from ..model.formula import Constraint
-from ..model.game import Game
+from ..model.game import FormulaGame
 from ..numerics.intervals import enclose
 from ..numerics.kernel import Symbolic, casadi, depends, pick, stack
 from ..numerics.tape import Tape
@@ -20,13 +20,13 @@ from .tracer import GroupSymbols, Tracer
 MAX_COUPLINGS = 5_000_000
 
 
-def trace(game: Game) -> TracedGame:
+def trace(game: FormulaGame) -> TracedGame:
     """Trace every formula once, whatever the number of members."""
     return _Assembly(game).result()
 
 
 class _Assembly:
-    def __init__(self, game: Game) -> None:
+    def __init__(self, game: FormulaGame) -> None:
         self.game, self.tracer = game, Tracer(game)
         tracer = self.tracer
         self.costs = {

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..model.arrays import Array, Indices, Mask
 from ..model.formula import Shape, evaluate
-from ..model.game import Game, NashGame
+from ..model.game import FormulaGame, NashGame
 from ..model.result import Strategies
 from ..numerics.kernel import Symbolic, symbols
 
@@ -129,7 +129,7 @@ class Bounds(NamedTuple):
 class TracedGame:
     """A game ready for its actors. A profile is one flat vector: group by group, member by member."""
 
-    game: Game
+    game: FormulaGame
     templates: tuple[Template, ...]
     tables: tuple[Members, ...]
     shared: SharedRows

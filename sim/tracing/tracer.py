@@ -12,7 +12,7 @@ import numpy as np
 
 from ..model.arrays import Array
 from ..model.formula import Formula, Shape, fold
-from ..model.game import Game, Player
+from ..model.game import FormulaGame, Player
 from ..model.operations import ELEMENTWISE, REDUCTIONS
 from ..numerics.kernel import Symbolic, casadi, pick, stack, symbols
 from .aggregates import Term, lift_sums
@@ -67,7 +67,7 @@ class Source:
 
 
 class Tracer:
-    def __init__(self, game: Game) -> None:
+    def __init__(self, game: FormulaGame) -> None:
         self.groups: dict[str, GroupSymbols] = {}
         for player in game.players:
             variables = {each.name: symbols(each.name, each.size) for each in player.variables}
@@ -89,7 +89,7 @@ class Tracer:
             ):
                 # One player's kink in a shared constraint is that player's to bound.
                 return self._total(Term(next(iter(part.owners)), part), reader)
-            return _operate(part, args) if part.args else self._leaf(part, reader)
+            return operate(part, args) if part.args else self._leaf(part, reader)
 
         lifted = lift_sums(formula, self._sizes, self._lifted)
         return fold(lifted, visit, self._traced.setdefault(reader, {}))
@@ -127,7 +127,7 @@ class Tracer:
         return self.sources[key].signals
 
 
-def _operate(part: Formula, args: list[Symbolic]) -> Symbolic:
+def operate(part: Formula, args: list[Symbolic]) -> Symbolic:
     shapes = [arg.shape for arg in part.args]
     if part.op in ELEMENTWISE:
         spread = (_broadcast(arg, shape, part.shape) for arg, shape in zip(args, shapes, strict=True))

@@ -144,12 +144,15 @@ def test_nonlinear_costs_meet_their_first_order_condition():
     assert result.certificate.level == "global" and decisions(result) == approx([2 ** (1 / 3)])
 
 
-def test_a_problem_that_is_not_convex_is_never_certified_globally():
+@pytest.mark.parametrize(("added", "level"), [("", "global"), (" + 1e-12*exp(x)", "local")])
+def test_a_problem_that_is_not_convex_is_certified_globally_only_if_it_is_polynomial(added, level):
     result = staged(
         "scenarios: {table: [{d: 0.1}, {d: 0.3}]}\n"
-        "players: {a: {variables: {x: {lower: -2, upper: 2, start: 1}}, minimize: (x^2 - 1)^2 + d*x}}"
+        "players: {a: {variables: {x: {lower: -2, upper: 2, start: 1}}, minimize: (x^2 - 1)^2 + d*x"
+        + added
+        + "}}"
     )
-    assert result.certificate.level == "local" and decisions(result) == approx(
+    assert result.certificate.level == level and decisions(result) == approx(
         [np.roots([4, 0, -4, 0.2]).min()]
     )
 

@@ -1,0 +1,1 @@
+"""Equilibria and min-max payoffs of finite games."""

@@ -1,0 +1,109 @@
+"""Min-max payoffs: how low the others, mixing independently, can hold each player."""
+
+import numpy as np
+
+from ...sim.model.finite import FiniteGame
+from ...sim.model.result import Certificate, Result, table_of
+from ...sim.numerics.finite.tables import Mixed, Table, mixed_at
+from ...sim.numerics.finite.zero_sum import optimal_for_ratio
+from ...sim.numerics.kernel import stack, symbols
+from ...sim.numerics.moments.form import Form
+from ...sim.record.events import ActorsStarted, PhaseStarted
+from ...sim.runtime.interface import Stage
+from ..options import Moment
+from ..sdp.client import Sdp
+from ..sdp.minimum import Goal, Hierarchy
+from ..task import Task
+from .regrets import tables_of
+
+
+class PunishmentTask(Task):
+    def __init__(self, game: FiniteGame, method: Moment, stage: Stage) -> None:
+        self._game, self._method, self._stage, self._sdp = game, method, stage, Sdp(stage, method.budget)
+        self._found: dict[str, tuple[float, float, Mixed]] = {}
+        self._doubts: list[str] = []
+
+    def run(self) -> None:
+        self._stage.emit(ActorsStarted(len(self._game.actions), self._sdp.places))
+        for name, table in zip(self._game.actions, tables_of(self._game).players, strict=True):
+            self._stage.emit(PhaseStarted(f"min-max of {name}"))
+            self._found[name] = self._hold_down(name, table)
+
+    def _hold_down(self, name: str, table: Table) -> tuple[float, float, Mixed]:
+        """Punishers who could correlate are a linear program.
+
+        That bounds the answer, and is it for one punisher.
+        """
+        shape, player = table.top.shape, table.player
+        top, bottom = (
+            np.moveaxis(each, player, 0).reshape(shape[player], -1)
+            for each in (table.top, np.ones(shape) if table.bottom is None else table.bottom)
+        )
+        own, joint = optimal_for_ratio(top, bottom) or [np.full(count, 1 / count) for count in top.shape]
+        lower, others = (
+            float((own @ top / (own @ bottom)).min()),
+            [axis for axis in range(len(shape)) if axis != player],
+        )
+        joint = joint.reshape([shape[axis] for axis in others])
+        profile = [joint.sum(axis=tuple(set(range(joint.ndim)) - {axis})) for axis in range(joint.ndim)]
+        profile.insert(player, own)
+        value = float(np.divide(*table.by_action(profile)).max())
+        allowed = self._method.gap_tolerance * 0.1 * float(np.ptp(top / bottom)) + 1e-14 * abs(value)
+        if value - lower <= allowed:
+            return min(lower, value), value, profile
+        supports = [range(1 if axis == player else count) for axis, count in enumerate(shape)]
+        start = np.concatenate([profile[axis][:-1] for axis in others])
+        goal = Goal(f"min-max of {name}", self._method.gap_tolerance, max_order=self._method.max_order)
+        search = Hierarchy(self._sdp, _punishers(table, len(start)), goal, start[None]).run()
+        assert search.best is not None
+        if not search.is_closed and search.value - lower > allowed:
+            self._doubts.append(
+                f"That of {name} lies between {max(lower, search.lower):.6g} and {search.value:.6g}, "
+                f"and {search.obstacle}."
+            )
+        return (
+            min(max(lower, search.lower), search.value),
+            search.value,
+            mixed_at(search.best, supports, shape),
+        )
+
+    def result(self) -> Result:
+        game, gaps = self._game, {name: value - lower for name, (lower, value, _) in self._found.items()}
+        proven = not self._doubts and len(gaps) == len(game.actions)
+        says = (
+            "No punishment is lower by more than the tolerance."
+            if proven
+            else "These punishments are the best of a search."
+        )
+        rows = [
+            (victim, player, action, max(0.0, float(chance)))
+            for victim, (_, _, profile) in self._found.items()
+            for (player, actions), own in zip(game.actions.items(), profile, strict=True)
+            for action, chance in zip(actions, own, strict=True)
+            if player != victim
+        ]
+        table = table_of(["victim", "player", "action", "probability"], rows)
+        return Result(
+            game.kind,
+            "moment",
+            "converged" if proven else "not-converged",
+            " ".join(["Each min-max payoff is against rivals who mix independently.", *self._doubts]),
+            self._sdp.reported,
+            0.0,
+            Certificate("global" if proven else "local", says, max(gaps.values(), default=None), gaps),
+            minmax={name: value + 0.0 for name, (_, value, _) in self._found.items()},
+            tables={"punishments": table},
+        )
+
+
+def _punishers(table: Table, free: int) -> Form:
+    x = symbols("probability", free)
+    left, profile, rows = iter(x.nonzeros()), [], []
+    for axis, count in enumerate(table.top.shape):
+        own = [] if axis == table.player else [next(left) for _ in range(count - 1)]
+        profile.append(np.empty(len(own) + 1, dtype=object))
+        for action, chance in enumerate([*own, 1 - sum(own)]):
+            profile[-1][action] = chance
+        rows += [sum(own) - 1] if len(own) > 1 else []
+    terms = [top / bottom for top, bottom in zip(*table.by_action(profile), strict=True)]
+    return Form.of(x, 0, terms, stack(rows), np.zeros(len(rows), dtype=bool), np.zeros(free), np.ones(free))

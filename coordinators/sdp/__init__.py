@@ -1,0 +1,1 @@
+"""The SDP service, and the hierarchies of relaxations that coordinators run through it."""

@@ -1,0 +1,51 @@
+"""Bound players' best deviations globally, where their problems are rational and a search proved nothing."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...sim.model.arrays import Array, Mask
+from ...sim.numerics.moments.form import Form
+from ...sim.numerics.moments.polynomial import NotPolynomial
+from .client import CHECKING, Sdp, TooLarge
+from .enclosure import Empty, NotBounded, boxed
+from .minimum import Goal, Hierarchy
+from .view import NotPositive
+
+MAX_PLAYERS, MAX_VARIABLES = 50, 24
+
+
+@dataclass(frozen=True)
+class Doubts:
+    proven: Mask
+    hints: dict[int, Array]
+    """By player, a point that seems to gain too much. The player itself must confirm that."""
+
+
+def settle(
+    sdp: Sdp,
+    names: Sequence[str],
+    proven: Mask,
+    allowed: Array,
+    formulate: Callable[[int], tuple[Form, Array] | None],
+) -> Doubts:
+    """`formulate` gives a player's problem and its present point."""
+    proven, hints, doubted = proven.copy(), {}, np.flatnonzero(~proven).tolist()
+    sdp.grant(CHECKING)
+    for player in doubted if len(doubted) <= MAX_PLAYERS else []:
+        if (stated := formulate(player)) is None or len(stated[1]) > MAX_VARIABLES:
+            continue
+        form, point = stated
+        cost = float(form.values(point[None])[0])
+        threshold = cost - allowed[player]
+        with suppress(NotPolynomial, NotPositive, NotBounded, Empty, TooLarge):
+            form = boxed(sdp, form, point, cost + 1e3 * allowed[player])
+            search = Hierarchy(
+                sdp, form, Goal(f"deviation of {names[player]}", threshold=threshold), point[None]
+            ).run()
+            proven[player] = search.lower >= threshold
+            if search.value < threshold and search.best is not None:
+                hints[player] = search.best
+    return Doubts(proven, hints)

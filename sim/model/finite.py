@@ -1,0 +1,126 @@
+"""Games in which every player has a list of actions."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+
+from .arrays import Array
+from .errors import InputError, suggestion, within
+from .formula import describe
+from .game import ByContent
+
+MAX_CELLS = 5_000_000
+Find = Literal["all", "one", "minmax"]
+
+
+@dataclass(frozen=True, eq=False)
+class FiniteGame(ByContent):
+    """A payoff is the mean of `payoffs` over the mean of `denominators`. `FiniteGame.of` makes one."""
+
+    kind: ClassVar[str] = "finite"
+    name: str
+    actions: Mapping[str, tuple[str, ...]]
+    payoffs: tuple[Array, ...]
+    denominators: tuple[Array | None, ...]
+    find: Find
+
+    @classmethod
+    def of(
+        cls,
+        payoffs: Mapping[str, Any],
+        *,
+        actions: Mapping[str, Sequence[str]] | None = None,
+        denominators: Mapping[str, Any] | None = None,
+        discount: float | None = None,
+        continuation: Any = None,
+        absorbing_payoffs: Mapping[str, Any] | None = None,
+        find: Find = "all",
+        name: str = "",
+    ) -> FiniteGame:
+        """Each table has an axis for each player, in the order of `payoffs`. Players maximize."""
+        actions, denominators, absorbing = actions or {}, denominators or {}, absorbing_payoffs or {}
+        if not 1 <= len(payoffs) <= 24:
+            raise InputError("a finite game has from 1 to 24 players.", ("players",))
+        if find not in ("all", "one", "minmax"):
+            raise InputError(f"expected all, one or minmax, and got {find!r:.40}.", ("find",))
+        for player in {*actions, *denominators, *absorbing} - payoffs.keys():
+            raise InputError(f"there is no player '{player}'. {suggestion(player, payoffs)}", ("players",))
+        first = next(iter(payoffs))
+        shape = _table(payoffs[first], None, "players", first, "payoffs").shape
+        if len(shape) != len(payoffs):
+            problem = (
+                f"{len(payoffs)} players need a table with an axis for each, and this is {describe(shape)}."
+            )
+            raise InputError(problem, ("players", first, "payoffs"))
+        stays = _continuation(discount, continuation, shape, bool(absorbing), bool(denominators))
+        tops, bottoms, labels = [], [], {}
+        for (player, table), count in zip(payoffs.items(), shape, strict=True):
+            with within("players", player):
+                top, bottom = _table(table, shape, "payoffs"), None
+                labels[player] = tuple(map(str, actions.get(player, range(1, count + 1))))
+                if len(set(labels[player])) != count or len(labels[player]) != count:
+                    raise InputError(
+                        f"the payoffs give '{player}' {count} actions. Name each once.", ("actions",)
+                    )
+                if (
+                    player in denominators
+                    and not ((bottom := _table(denominators[player], shape, "denominators")) > 0).all()
+                ):
+                    raise InputError("every denominator must be positive.", ("denominators",))
+                if stays is not None and discount is not None:
+                    later = _table(absorbing.get(player), shape, "absorbing_payoffs")
+                    top, bottom = (
+                        discount * top + (1 - discount) * (1 - stays) * later,
+                        1 - (1 - discount) * stays,
+                    )
+            tops.append(top)
+            bottoms.append(bottom)
+        return cls(name, labels, tuple(tops), tuple(bottoms), find)
+
+
+def check_absorbing(discount: float | None, **others: bool) -> None:
+    """An absorbing game needs all of its keys. `others` says which of the rest are given."""
+    given = {"discount": discount is not None, **others}
+    if any(given.values()) and not all(given.values()):
+        missing = " and ".join(key for key, present in given.items() if not present)
+        raise InputError(
+            f"an absorbing game needs {missing} too.", (next(key for key in given if given[key]),)
+        )
+    if discount is not None and not 0 < discount <= 1:
+        raise InputError("this is the weight of the present stage, above 0 and at most 1.", ("discount",))
+
+
+def _continuation(
+    discount: float | None, table: Any, shape: tuple[int, ...], absorbs: bool, has_ratios: bool
+) -> Array | None:
+    check_absorbing(discount, continuation=table is not None, absorbing_payoffs=absorbs)
+    if table is None:
+        return None
+    if has_ratios:
+        raise InputError("an absorbing game takes no denominators.", ("discount",))
+    stays = _table(np.full(shape, table) if np.isscalar(table) else table, shape, "continuation")
+    if not ((stays >= 0) & (stays <= 1)).all():
+        raise InputError("these are probabilities, from 0 to 1.", ("continuation",))
+    return stays
+
+
+def _table(given: Any, shape: tuple[int, ...] | None, *path: str) -> Array:
+    try:
+        table = np.array(given)
+    except ValueError:
+        raise InputError("the rows of a table must have the same length.", path) from None
+    if table.dtype.kind not in "iuf" or not table.size or not (np.abs(table) < 1e150).all():
+        raise InputError(f"expected a table of finite numbers, and got {given!r:.60}.", path)
+    if table.size > MAX_CELLS:
+        raise InputError(f"a table has at most {MAX_CELLS:,} cells.", path)
+    if shape is not None and table.shape != shape:
+        raise InputError(
+            f"expected {describe(shape)} like the first player's payoffs, and this is "
+            f"{describe(table.shape)}. Every table has its axes in the order of the players.",
+            path,
+        )
+    return table.astype(float)

@@ -1,0 +1,124 @@
+"""Random vectors of which only moments are known, and how far those are trusted."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .arrays import Array
+from .errors import InputError
+from .formula import Shape, describe
+
+MAX_RANDOM = 60
+
+
+@dataclass(frozen=True)
+class MomentSet:
+    """A mean within sqrt(gamma1) deviations, and at most gamma2 times the covariance (Delage and Ye)."""
+
+    gamma1: float = 0.0
+    gamma2: float = 1.0
+    exact: bool = False
+
+    def __post_init__(self) -> None:
+        for key, value, least in (("gamma1", self.gamma1, 0), ("gamma2", self.gamma2, 1)):
+            if not least <= value < math.inf or (self.exact and value != least):
+                problem = (
+                    f"exact moments leave no room for {key}." if self.exact else f"it is at least {least}."
+                )
+                raise InputError(problem, ("ambiguity", key))
+
+
+@dataclass(frozen=True, eq=False)
+class RandomVector:
+    """Its values lie within the bounds and in every ellipsoid, a centre c and a matrix P: (x - c)' P^-1 (x -
+    c) <= 1.
+    """
+
+    shape: Shape
+    mean: Array
+    covariance: Array
+    lower: Array
+    upper: Array
+    ellipsoids: tuple[tuple[Array, Array], ...]
+    samples: Array | None
+
+    @classmethod
+    def of(
+        cls,
+        mean: Any,
+        covariance: Any,
+        samples: Any,
+        lower: Any,
+        upper: Any,
+        ellipsoids: Sequence[tuple[Any, Any]],
+    ) -> RandomVector:
+        if (samples is None) == (mean is None) or (mean is None) != (covariance is None):
+            raise InputError("give both mean and covariance, or else samples.")
+        if samples is not None:
+            samples = _numbers(samples, None, "samples")
+            if samples.ndim not in (1, 2) or len(samples) < 2:
+                raise InputError("expected a row for each of at least two samples.", ("samples",))
+            mean, samples = samples.mean(axis=0), samples.reshape(len(samples), -1)
+        shape = _numbers(mean, None, "mean").shape
+        if len(shape) > 1 or not 1 <= (size := math.prod(shape)) <= MAX_RANDOM:
+            raise InputError(f"expected a number, or a vector of at most {MAX_RANDOM}.", ("mean",))
+        covariance = np.cov(samples.T) if samples is not None else covariance
+        low, high = (
+            np.broadcast_to(_numbers(default if given is None else given, (size,), key, default), size)
+            for key, given, default in (("lower", lower, -np.inf), ("upper", upper, np.inf))
+        )
+        found = cls(
+            shape,
+            _numbers(mean, None, "mean").ravel(),
+            _semidefinite(covariance, size, "covariance", 0.0),
+            low,
+            high,
+            tuple(
+                (
+                    np.broadcast_to(_numbers(c, (size,), "ellipsoids"), size),
+                    _semidefinite(p, size, "ellipsoids", 1e-12),
+                )
+                for c, p in ellipsoids
+            ),
+            samples,
+        )
+        if not found.holds(found.mean[None])[0]:
+            raise InputError("the mean lies outside the bounds or an ellipsoid.")
+        return found
+
+    def holds(self, values: Array) -> Any:
+        """Which rows lie in the support."""
+        inside = ((self.lower <= values) & (values <= self.upper)).all(axis=1)
+        for centre, matrix in self.ellipsoids:
+            inside &= (np.linalg.solve(matrix, (values - centre).T).T * (values - centre)).sum(axis=1) <= 1
+        return inside
+
+
+def _numbers(given: Any, shape: Shape | None, key: str, also: float = 0.0) -> Array:
+    try:
+        numbers = np.array(given, dtype=float)
+    except (TypeError, ValueError):
+        numbers = np.array(np.nan)
+    if not (np.isfinite(numbers) | (numbers == also)).all() or (shape and numbers.shape not in ((), shape)):
+        raise InputError(
+            f"expected {describe(shape) if shape else 'finite numbers'}, and got {given!r:.60}.", (key,)
+        )
+    return numbers
+
+
+def _semidefinite(given: Any, size: int, key: str, least: float) -> Array:
+    """A number stands for that multiple of the identity."""
+    matrix = _numbers(given, (size, size), key)
+    matrix = matrix if matrix.ndim else matrix * np.eye(size)
+    scale = np.sqrt(np.abs(matrix.diagonal())) + (matrix.diagonal() == 0)
+    scaled = matrix / np.outer(scale, scale)
+    if np.abs(scaled - scaled.T).max() > 1e-9 or np.linalg.eigvalsh(scaled)[0] < (least or -1e-9):
+        raise InputError(
+            f"the matrix must be symmetric and positive {'' if least else 'semi'}definite.", (key,)
+        )
+    return (matrix + matrix.T) / 2

@@ -1,0 +1,1 @@
+"""Equilibria of games that are given as tables of payoffs."""

@@ -1,0 +1,67 @@
+"""One equilibrium of any finite game, at the end of the path of logit responses (Turocy, 2005)."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ...model.arrays import Array
+from .polish import payoffs_and_slopes, polish
+from .tables import Mixed, Tables
+
+_STEPS = 5000
+
+
+def one_equilibrium(tables: Tables, go_on: Callable[[], bool]) -> Mixed | None:
+    """For normalized tables. A random prior keeps the path of a symmetric game from branching."""
+    random = np.random.default_rng(0)
+    for _ in range(5):
+        with np.errstate(all="ignore"):
+            if found := _follow(tables, random.normal(0, 0.3, sum(tables.shape)), go_on):
+                return found
+    return None
+
+
+def _follow(tables: Tables, prior: Array, go_on: Callable[[], bool]) -> Mixed | None:
+    """A point is each action's score, then the logarithm of one plus the players' precision."""
+    owner = np.repeat(np.arange(len(tables.shape)), tables.shape)
+    same, starts = owner[:, None] == owner, np.cumsum([0, *tables.shape[:-1]])
+
+    def probabilities(point: Array) -> Array:
+        scores = np.expm1(point[-1]) * point[:-1] + prior
+        weights = np.exp(scores - np.maximum.reduceat(scores, starts)[owner])
+        return weights / (same @ weights)
+
+    def system(point: Array) -> tuple[Array, Array]:
+        flat = probabilities(point)
+        payoffs, slopes = payoffs_and_slopes(tables, flat)
+        through = slopes @ (np.diag(flat) - same * np.outer(flat, flat))
+        by_precision = np.exp(point[-1]) * through @ point[:-1]
+        return payoffs - point[:-1], np.column_stack(
+            [np.expm1(point[-1]) * through - np.eye(len(flat)), by_precision]
+        )
+
+    point = np.zeros(len(prior) + 1)
+    point[:-1], last = system(point)[0], np.eye(len(point))[-1]
+    tangent = np.append(system(point)[1][:, -1], 1.0)
+    tangent, length, tried = tangent / np.linalg.norm(tangent), 0.1, 2.0
+    for _ in range(_STEPS):
+        trial, is_near = point + length * tangent, False
+        for _ in range(5):
+            residual, slopes = system(trial)
+            bordered = np.vstack([slopes, tangent])
+            if not np.isfinite(bordered).all():
+                break
+            step, ahead = np.linalg.lstsq(bordered, np.column_stack([np.append(-residual, 0.0), last]))[0].T
+            trial, ahead = trial + step, ahead / np.linalg.norm(ahead)
+            if is_near := np.abs(step).max() * np.exp(trial[-1]) < 1e-4 and ahead @ tangent > 0.95:
+                is_near = np.abs(probabilities(trial) - probabilities(point)).max() < 0.1
+                point, tangent = (trial, ahead) if is_near else (point, tangent)
+                break
+        length = min(1.5 * length, 0.5) if is_near else length / 3
+        if point[-1] > tried + 0.5 or length < 1e-12:
+            tried = point[-1]
+            if found := polish(tables, np.split(probabilities(point), starts[1:])):
+                return found
+        if length < 1e-12 or not 0 <= point[-1] < 32 or not go_on():
+            break
+    return None

@@ -1,0 +1,167 @@
+"""A finite game's numbers. A player's payoff is its mean numerator over its mean denominator."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ...model.arrays import Array, Indices
+from ..moments.polynomial import Polynomial
+
+Mixed = list[Array]
+"""Each player's probabilities."""
+
+
+@dataclass(frozen=True)
+class Table:
+    """One player's payoffs, with an axis for each player."""
+
+    player: int
+    top: Array
+    bottom: Array | None
+
+    def by_action(self, profile: Sequence[Any]) -> tuple[Any, Any]:
+        """The numerator and the denominator of each action, against the rivals' probabilities."""
+        top = contract(self.top, profile, self.player)
+        return top, np.ones(len(top)) if self.bottom is None else contract(self.bottom, profile, self.player)
+
+    def payoff(self, profile: Mixed) -> float:
+        top, bottom = self.by_action(profile)
+        return float(top @ profile[self.player] / (bottom @ profile[self.player]))
+
+    def regret(self, profile: Mixed) -> tuple[float, float, int]:
+        """The gain from the best action, what is at stake between that and those played, and that action."""
+        own, payoff = profile[self.player], self.payoff(profile)
+        net = self.top if self.bottom is None else self.top - payoff * self.bottom
+        top, bottom = self.by_action(profile)
+        best = int(np.argmax(top / bottom))
+        lead = np.take(net, [best], self.player) - net
+        gain, stake = (
+            own @ contract(each, profile, self.player) / bottom[best] for each in (lead, np.abs(lead))
+        )
+        return max(0.0, float(gain)), float(stake) + 1e-3 * abs(payoff) * (self.bottom is not None), best
+
+
+@dataclass(frozen=True)
+class Tables:
+    players: tuple[Table, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.players[0].top.shape
+
+    @property
+    def has_ratios(self) -> bool:
+        return any(each.bottom is not None for each in self.players)
+
+    @cached_property
+    def is_constant_sum(self) -> bool:
+        if len(self.players) != 2 or self.has_ratios:
+            return False
+        first, second = (each.top for each in self.players)
+        return bool(np.ptp(first + second) <= 1e-15 * np.abs(first).max())
+
+    @property
+    def is_zero_sum(self) -> bool:
+        first, last = self.players[0], self.players[-1]
+        return len(self.players) == 2 and bool(
+            (first.top == -last.top).all() and np.all(first.bottom == last.bottom)
+        )
+
+    def is_equilibrium(self, profile: Mixed, tolerance: float = 1e-9) -> bool:
+        return all(
+            gain <= tolerance * stake for gain, stake, _ in (each.regret(profile) for each in self.players)
+        )
+
+    def normalized(self) -> Tables:
+        """The same equilibria, with payoffs near 1 and without what a player's own action does not affect."""
+        players = []
+        for each in self.players:
+            bottom = None if each.bottom is None else each.bottom / each.bottom.max()
+            if bottom is None:
+                top = each.top - each.top.max(axis=each.player, keepdims=True)
+            else:
+                top = each.top - (each.top / bottom).mean() * bottom
+            players.append(Table(each.player, top / (np.abs(top).max() or 1.0), bottom))
+        return Tables(tuple(players))
+
+    def restricted(self, actions: Sequence[Any]) -> Tables:
+        cut = np.ix_(*actions)
+        return Tables(
+            tuple(
+                Table(each.player, each.top[cut], None if each.bottom is None else each.bottom[cut])
+                for each in self.players
+            )
+        )
+
+    def dominated(self, player: int, actions: Sequence[Any]) -> Any:
+        """Which of a player's actions another beats, whichever of these actions the rivals play."""
+        table, cut = (
+            self.players[player],
+            [
+                np.arange(self.shape[player]) if other == player else each
+                for other, each in enumerate(actions)
+            ],
+        )
+        top = np.moveaxis(table.top[np.ix_(*cut)], player, 0).reshape(self.shape[player], -1)
+        if table.bottom is None:
+            return np.array([(top > row).all(axis=1).any() for row in top])
+        ratios = top / np.moveaxis(table.bottom[np.ix_(*cut)], player, 0).reshape(top.shape)
+        return ratios.max(axis=1) < ratios.min(axis=1).max() - 1e-12 * np.abs(ratios).max()
+
+    def undominated(self) -> list[Indices]:
+        """The actions that survive iterated strict dominance, which loses no equilibrium."""
+        actions, before = [np.arange(count) for count in self.shape], -1
+        while (left := sum(map(len, actions))) != before:
+            before = left
+            for player, own in enumerate(actions):
+                actions[player] = own[~self.dominated(player, actions)[own]]
+        return actions
+
+    def leads(self, profile: Sequence[Sequence[Polynomial]], player: int) -> Any:
+        """For actions a and b, a polynomial that has the sign of a's payoff less b's."""
+        top, bottom = self.players[player].by_action([np.array(each, dtype=object) for each in profile])
+        zero = profile[player][0] * 0.0
+        return lambda a, b: zero + top[a] * bottom[b] - top[b] * bottom[a]
+
+
+def contract(table: Array, profile: Sequence[Any], *kept: int) -> Any:
+    """The mean over the other players' actions. The probabilities may be polynomials."""
+    result: Any = table
+    for axis in reversed(range(table.ndim)):
+        if axis not in kept:
+            result = np.tensordot(result, profile[axis], (axis, 0))
+    return result
+
+
+def simplices(
+    supports: Sequence[Sequence[int]], shape: Sequence[int], free: Sequence[Polynomial]
+) -> list[list[Polynomial]]:
+    """Each player's probabilities, with one of `free` for each action of its support but the last."""
+    zero, left, profile = free[0] * 0.0, iter(free), []
+    for support, count in zip(supports, shape, strict=True):
+        own = [zero] * count
+        for action in support[:-1]:
+            own[action] = next(left)
+        own[support[-1]] = 1.0 - sum(own, zero)
+        profile.append(own)
+    return profile
+
+
+def mixed_at(point: Array, supports: Sequence[Sequence[int]], shape: Sequence[int]) -> Mixed:
+    """The profile for which `point` holds the free probabilities of `simplices`."""
+    profile, ends = [], np.cumsum([len(each) - 1 for each in supports])
+    for support, count, free in zip(supports, shape, np.split(point, ends), strict=False):
+        own = np.zeros(count)
+        own[list(support)] = np.append(free, 1 - free.sum())
+        profile.append(own)
+    return profile
+
+
+def is_among(profile: Mixed, known: Sequence[Mixed], within: float = 1e-7) -> bool:
+    flat = np.concatenate(profile)
+    return any(np.abs(np.concatenate(each) - flat).max() <= within for each in known)

@@ -1,0 +1,51 @@
+"""Matrix games as linear programs."""
+
+import numpy as np
+
+from ...model.arrays import Array
+from .tables import Mixed
+
+
+def optimal_strategies(payoffs: Array) -> Mixed | None:
+    """The rows maximize, and the columns minimize."""
+    from scipy.optimize import linprog
+
+    (rows, columns), scaled = payoffs.shape, (payoffs - np.median(payoffs)) / (np.ptp(payoffs) or 1.0)
+    answer = linprog(
+        -np.eye(rows + 1)[-1],
+        np.hstack([-scaled.T, np.ones((columns, 1))]),
+        np.zeros(columns),
+        [np.append(np.ones(rows), 0.0)],
+        [1.0],
+        [(0, None)] * rows + [(None, None)],
+        options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
+    )
+    if not answer.success:
+        return None
+    return [
+        each.clip(min=0) / each.clip(min=0).sum() for each in (answer.x[:rows], -answer.ineqlin.marginals)
+    ]
+
+
+def optimal_for_ratio(top: Array, bottom: Array) -> Mixed | None:
+    """For a mean of `top` over a mean of `bottom`: Newton's search for the value that makes a fair game."""
+    value, found = float(top.mean() / bottom.mean()), None
+    low, high = (top / bottom).min(), (top / bottom).max()
+    for _ in range(60):
+        if (found := optimal_strategies(top - value * bottom)) is None:
+            break
+        better = float(found[0] @ top @ found[1] / (found[0] @ bottom @ found[1]))
+        if abs(better - value) <= 1e-13 * np.ptp(top / bottom) or (bottom == bottom.flat[0]).all():
+            break
+        low, high = (value, high) if better > value else (low, value)
+        value = better if low < better < high else (low + high) / 2
+    return found
+
+
+def is_unique(payoffs: Array, profile: Mixed) -> bool:
+    """It is if every other action is strictly worse, and the ties on the supports determine the weights."""
+    (x, y), scaled = profile, (payoffs - profile[0] @ payoffs @ profile[1]) / (np.ptp(payoffs) or 1.0)
+    core = scaled[np.ix_(x > 0, y > 0)]
+    are_worse = ((scaled @ y)[x == 0] < -1e-9).all() and ((x @ scaled)[y == 0] > 1e-9).all()
+    is_square = core.shape[0] == core.shape[1] and min(x[x > 0].min(), y[y > 0].min()) > 1e-9
+    return bool(are_worse and is_square and np.linalg.cond(core + 1.0) < 1e9)

@@ -1,0 +1,1 @@
+"""Polynomials, their moment relaxations, and the semidefinite programs that these come to."""

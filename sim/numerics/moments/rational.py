@@ -1,0 +1,92 @@
+"""Replay a traced formula as a ratio of polynomials."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from operator import mul
+
+import numpy as np
+
+from ..tape import Tape
+from .polynomial import MAX_DEGREE, NotPolynomial, Polynomial
+
+_WORDS = {"fabs": "abs", "fmin": "min", "fmax": "max"}
+
+
+@dataclass(frozen=True)
+class Rational:
+    """The denominator stays a product, so that sums share its factors and each one's sign can be shown."""
+
+    numerator: Polynomial
+    factors: Counter[Polynomial]
+
+    @property
+    def denominator(self) -> Polynomial:
+        return _product(self.factors, Polynomial.constant(1.0, self.numerator.variables))
+
+    def __add__(self, other: Rational) -> Rational:
+        common = self.factors | other.factors
+        left, right = (_product(common - each.factors, each.numerator) for each in (self, other))
+        return Rational(left + right, common)
+
+    def __mul__(self, other: Rational) -> Rational:
+        return Rational(self.numerator * other.numerator, self.factors + other.factors)
+
+    def __neg__(self) -> Rational:
+        return Rational(self.numerator * -1.0, self.factors)
+
+
+def rationals(tape: Tape, inputs: Sequence[Polynomial]) -> tuple[list[Rational], list[Polynomial]]:
+    """The tape's outputs, and everything that it divides by."""
+    values: list[Rational] = []
+    divisors: dict[bytes, Polynomial] = {}
+
+    def number(value: float) -> Rational:
+        return Rational(Polynomial.constant(value, inputs[0].variables), Counter())
+
+    def inverse(value: Rational) -> Rational:
+        top = value.numerator
+        if not top.degree and not top.offset:
+            raise NotPolynomial("it divides by zero")
+        if not top.degree:
+            return Rational(value.denominator * (1 / top.offset), Counter())
+        divisor = divisors.setdefault(top.powers.tobytes() + top.coefficients.tobytes(), top)
+        return Rational(value.denominator, Counter([divisor]))
+
+    def power(base: Rational, exponent: Rational) -> Rational:
+        count = exponent.numerator.offset
+        if exponent.numerator.degree or exponent.factors or count % 1 or abs(count) > MAX_DEGREE:
+            raise NotPolynomial(f"a power is not a whole number of at most {MAX_DEGREE}")
+        return reduce(mul, [base if count > 0 else inverse(base)] * int(abs(count)), number(1.0))
+
+    operations: dict[str, Callable[..., Rational]] = {
+        "add": lambda a, b: a + b,
+        "sub": lambda a, b: a + -b,
+        "mul": mul,
+        "div": lambda a, b: a * inverse(b),
+        "neg": lambda a: -a,
+        "twice": lambda a: a + a,
+        "sq": lambda a: a * a,
+        "inv": inverse,
+        "pow": power,
+    }
+    for step in tape.steps:
+        if step.op in ("input", "const"):
+            values.append(
+                Rational(inputs[step.value], Counter()) if step.op == "input" else number(step.value)
+            )
+        elif step.op in operations:
+            values.append(operations[step.op](*(values[arg] for arg in step.args)))
+        else:
+            raise NotPolynomial(f"it takes the {_WORDS.get(step.op, step.op)} of a variable")
+    outputs = [values[output] for output in tape.outputs]
+    if not all(np.isfinite(each.numerator.coefficients).all() for each in outputs):
+        raise NotPolynomial("its coefficients overflow")
+    return outputs, list(divisors.values())
+
+
+def _product(factors: Counter[Polynomial], first: Polynomial) -> Polynomial:
+    return reduce(mul, factors.elements(), first)

@@ -1,0 +1,78 @@
+"""Trace a small problem with all players' variables in one vector."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..model.arrays import Array, Mask
+from ..model.formula import Constraint, Formula, fold
+from ..model.game import Player
+from ..model.result import Strategies
+from ..numerics.kernel import Symbolic, casadi, stack, symbols
+from ..numerics.moments.form import Form
+from .tracer import operate
+
+
+class Flat:
+    """`others` are the symbols of further leaves, such as random vectors."""
+
+    def __init__(
+        self, players: Sequence[Player], others: Mapping[tuple[str, str], Symbolic] | None = None
+    ) -> None:
+        self.players, self._leaves = players, {key: [value] for key, value in (others or {}).items()}
+        self.own: dict[str, Symbolic] = {}
+        for player in players:
+            for each in player.variables:
+                self._leaves[player.name, each.name] = [symbols(each.name, each.size) for _ in player.members]
+            for row, member in enumerate(player.members):
+                self.own[member] = stack(
+                    [self._leaves[player.name, each.name][row] for each in player.variables]
+                )
+        self.x = stack(list(self.own.values()))
+        self.lower, self.upper, self.start = (
+            np.concatenate(
+                [np.hstack([getattr(each, key) for each in player.variables]).ravel() for player in players]
+            )
+            for key in ("lower", "upper", "start")
+        )
+
+    def trace(self, formula: Formula, row: int = 0) -> Symbolic:
+        """For the member in this row of its group."""
+
+        def visit(part: Formula, args: list[Symbolic]) -> Symbolic:
+            if part.args:
+                return operate(part, args)
+            if part.op in ("constant", "column"):
+                return casadi.SX(casadi.DM(np.ravel(part.data[row] if part.op == "column" else part.data)))
+            leaves = self._leaves[part.data]
+            return stack(leaves) if part.op == "members" else leaves[row if len(leaves) > 1 else 0]
+
+        return fold(formula, visit, {})
+
+    def rows(self, constraints: Sequence[Constraint], row: int = 0) -> tuple[Symbolic, Mask]:
+        equal = [each.relation == "==" for each in constraints for _ in range(each.excess.size)]
+        return stack([self.trace(each.excess, row) for each in constraints]), np.array(equal, dtype=bool)
+
+    def form(self, cost: Symbolic, terms: Sequence[Symbolic] = ()) -> Form:
+        """Over the set of a single player."""
+        unit = np.where(np.nan_to_num(self.start) == 0, 1.0, np.abs(self.start))
+        return Form.of(
+            self.x, cost, terms, *self.rows(self.players[0].constraints), self.lower, self.upper, unit
+        )
+
+    def strategies(self, point: Array) -> Strategies:
+        strategies: dict[str, Any] = {}
+        for player in self.players:
+            width = sum(each.size for each in player.variables)
+            rows, point = np.split(point + 0.0, [width * len(player.members)])
+            values = player.unpack(rows.reshape(-1, width))
+            strategies |= {
+                member: {name: each[row].tolist() for name, each in values.items()}
+                for row, member in enumerate(player.members)
+            }
+        return strategies
+
+    def name_of(self, place: int) -> str:
+        """The variable of a single player at this place."""
+        return [each.name for each in self.players[0].variables for _ in range(each.size)][place]
