@@ -141,6 +141,11 @@ class LeaderProblem:
         equal = np.ones(rows.numel(), dtype=bool)
         return Form.of(point, cost, [], rows, equal, instance.lower, instance.upper, instance.size), self.here
 
+    def cost_of(self, x: Array) -> float:
+        """With the followers answering; NaN if they cannot."""
+        answered = self._answered(self.point(x, self.here[self._response]))
+        return np.nan if answered is None else self.instance.cost(answered)
+
     def allowance(self, tolerance: float) -> float:
         """The gain that is forgiven: a share of the payoff, but not of a constant that no move affects."""
         instance, random = self.instance, np.random.default_rng(0)

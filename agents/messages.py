@@ -4,7 +4,7 @@ A request carries all the state that its answer depends on, so an agent that was
 sees a request twice, gives the same answer. Players' arrays have one row for each member they seat.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any
 
@@ -97,6 +97,9 @@ class Act:
     """The one seated member whose turn it is, and whose row the situation holds; None for all."""
     share: float = 1.0
     """How much of the way to its new action the member will go; the reply's terms are for that point."""
+    public: dict[str, Any] = field(default_factory=dict)
+    states: dict[str, Any] = field(default_factory=dict)
+    """By player, its behaviour's state after its last move, for an agent that is new."""
 
 
 @dataclass(frozen=True)
@@ -122,6 +125,8 @@ class Move:
     outcome: Indices
     terms: Array
     """What the new strategies add to each signal."""
+    states: dict[str, Any] = field(default_factory=dict)
+    faults: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -1,22 +1,19 @@
 """A player's actor. It may seat several members of one group, whose formulas it evaluates as a batch."""
 
-import copy
-import math
-import traceback
-import zlib
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..sim.model.arrays import Array, Indices
-from ..sim.model.errors import RunError
-from ..sim.model.formula import Shape, describe
+from ..sim.model.formula import Shape
 from ..sim.tracing.template import Members, Template
 from .auditor import Auditor, ConditionAuditor
-from .behaviors.base import Action, Behavior, Observation
-from .behaviors.best_response import BestResponse
+from .behaviors.base import Observation
+from .behaviors.mind import Cast, Mind
+from .behaviors.space import ActionSpace, outside
 from .calculus import Calculus
 from .messages import (
     Act,
@@ -41,12 +38,10 @@ class PlayerAgent:
         members: Members,
         shapes: Mapping[str, Shape],
         maximizes: bool,
-        behaviors: Mapping[str, Behavior],
-        seed: int,
+        cast: Cast,
     ) -> None:
-        self._template, self._members, self._shapes, self._seed = template, members, shapes, seed
-        self._sign = -1.0 if maximizes else 1.0
-        self._behaviors = {name: copy.deepcopy(behavior) for name, behavior in behaviors.items()}
+        self._template, self._members, self._shapes, self._seed = template, members, shapes, cast.seed
+        self._sign, self._cast, self._minds = -1.0 if maximizes else 1.0, cast, dict[str, Mind]()
         self._calculus = Calculus(template, members)
         self._last: tuple[int, Move] | None = None
 
@@ -101,65 +96,73 @@ class PlayerAgent:
         context = self._calculus.context(message.situation, rows)
         convex = self._subproblem.is_convex(context, rows)
         turns = zip(range(len(self._members))[rows], message.situation.x, context, convex, strict=True)
-        x, outcomes = _gathered([self._consult(*turn, message.round) for turn in turns])
+        x, outcomes = _gathered([self._consult(*turn, message) for turn in turns])
         reached = x if message.share == 1 else message.situation.x + message.share * (x - message.situation.x)
-        return Move(x, outcomes, self._calculus.terms(reached, False, rows)[0])
+        minds = {name: self._minds[name] for name in self._members.names[rows] if name in self._minds}
+        states, faults = (
+            {name: each.save() for name, each in minds.items()},
+            {name: each.fault for name, each in minds.items() if each.fault},
+        )
+        return Move(x, outcomes, self._calculus.terms(reached, False, rows)[0], states, faults)
 
-    def _consult(self, member: int, x: Array, context: Array, convex: bool, round_number: int) -> Response:
+    def _consult(self, member: int, x: Array, context: Array, convex: bool, message: Act) -> Response:
         """Ask the member's behaviour for its action."""
-        name, responses = self._members.names[member], []
+        name, subproblem, decisions, responses = (
+            self._members.names[member],
+            self._subproblem,
+            self._template.decisions,
+            [],
+        )
 
-        def best_response() -> Action:
-            responses.append(
-                self._subproblem.best_response(member, x, context, 0 if convex else _RESPONSE_STARTS)
-            )
-            return self._as_action(responses[-1].x)
+        def best_response() -> Array:
+            responses.append(subproblem.best_response(member, x, context, 0 if convex else _RESPONSE_STARTS))
+            return responses[-1].x[:decisions]
 
-        def what_if(action: Action) -> float:
-            return self._sign * float(self._subproblem.cost(self._as_vector(action)[None], context[None])[0])
+        if name not in self._cast.behaviors:
+            best_response()
+            return responses[-1]
 
-        random = np.random.default_rng([self._seed, zlib.crc32(name.encode()), round_number])
-        action = self._as_action(x)
-        observation = Observation(name, round_number, action, what_if(action), random, best_response, what_if)
-        behavior = self._behaviors.get(name)
-        try:
-            chosen = self._as_vector((behavior or BestResponse()).act(observation))
-            if ((chosen < self._members.lower[member]) | (chosen > self._members.upper[member]))[
-                : self._template.decisions
-            ].any():
-                raise ValueError(f"the action {self._as_action(chosen)} is outside the bounds")
-        except Exception as error:
-            if behavior is None:
-                raise
-            frames = [
-                frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename != __file__
-            ]
-            line = f" ({frames[0].filename}, line {frames[0].lineno})" if frames else ""
-            raise RunError(f"the behaviour of {name} failed in round {round_number}{line}: {error}") from None
-        chosen = self._subproblem.tighten(chosen[None], context[None])[0]
+        def padded(actions: Array) -> Array:
+            return np.pad(actions, ((0, 0), (0, len(self._template.hard))))
+
+        def payoffs(actions: Array) -> Array:
+            return self._sign * subproblem.cost(padded(actions), np.tile(context, (len(actions), 1)))
+
+        if name not in self._minds:
+            self._minds[name] = Mind(name, self._cast)
+            if name in message.states:
+                self._minds[name].restore(message.states[name])
+        mind, space = (
+            self._minds[name],
+            ActionSpace(
+                self._shapes, self._members.lower[member, :decisions], self._members.upper[member, :decisions]
+            ),
+        )
+        payoff, stream = float(payoffs(x[None, :decisions])[0]), (self._seed, message.round)
+        observation = Observation(
+            name,
+            message.round,
+            space.action(x),
+            payoff,
+            -self._sign,
+            message.public,
+            space,
+            best_response,
+            payoffs,
+            stream,
+        )
+        mind.fault = ""
+        if name in message.states:
+            mind.learn(replace(observation, round=message.round - 1, _stream=(*stream, 1)))
+        chosen = mind.act(
+            observation,
+            lambda action: (
+                outside(space, action) or subproblem.objection(member, padded(action[None])[0], context)
+            ),
+        )
+        chosen = x if chosen is None else subproblem.tighten(padded(chosen[None]), context[None])[0]
         followed = responses and np.array_equal(chosen, responses[-1].x)
         return Response(chosen, responses[-1].outcome if followed else Outcome.OPTIMAL)
-
-    def _as_action(self, x: Array) -> Action:
-        action, place = {}, 0
-        for name, shape in self._shapes.items():
-            size = math.prod(shape)
-            action[name] = x[place : place + size].reshape(shape).copy() if shape else float(x[place])
-            place += size
-        return action
-
-    def _as_vector(self, action: Action) -> Array:
-        if not isinstance(action, Mapping) or action.keys() != self._shapes.keys():
-            raise ValueError(
-                f"an action maps each of {', '.join(self._shapes)} to a value, and this is {action!r:.80}"
-            )
-        values = [np.asarray(action[name], dtype=float) for name in self._shapes]
-        for (name, shape), value in zip(self._shapes.items(), values, strict=True):
-            if value.shape != shape or not np.isfinite(value).all():
-                raise ValueError(
-                    f"{name} must be {describe(shape)} and finite, and it is {value.tolist()!r:.80}"
-                )
-        return np.concatenate([*(value.ravel() for value in values), np.zeros(len(self._template.hard))])
 
 
 def _gathered(responses: list[Response]) -> tuple[Array, Indices]:

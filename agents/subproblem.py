@@ -58,6 +58,7 @@ class Subproblem:
         starts: int,
         auditing: bool = False,
         hints: Sequence[Array] = (),
+        warm: bool = True,
     ) -> Response:
         """The best feasible point that local solves reach from x and from the `starts` best random samples.
 
@@ -81,7 +82,11 @@ class Subproblem:
         samples = [*self._samples(member, x, context, excess, starts, auditing), *hints]
         solutions = [
             self._program.solve(
-                start, context, branch, self._members.unit[member], None if auditing else (member, number)
+                start,
+                context,
+                branch,
+                self._members.unit[member],
+                (member, number) if warm and not auditing else None,
             )
             for start in (x, *samples)
             for number, branch in enumerate(self._branches(limits, start, context))
@@ -115,6 +120,18 @@ class Subproblem:
         return Form.of(parts.x, cost, [], rows, self._template.equal, *box), self.tighten(
             x[None], context[None]
         )[0]
+
+    def objection(self, member: int, x: Array, context: Array) -> str | None:
+        """The constraint that x breaks, of those that rivals cannot affect."""
+        form, (_, rows, _, slopes) = self._template, self._exact(x[None], context[None])
+        size = slopes.magnitudes().times(np.maximum(np.abs(x), self._members.unit[member])[None])[0]
+        broken = ~(np.where(form.exact_equal, np.abs(rows[0]), rows[0]) <= 1e-6 * size) & self._is_own_row
+        return f"breaks {form.labels[int(broken.argmax())]}" if broken.any() else None
+
+    @cached_property
+    def _is_own_row(self) -> Mask:
+        is_shared = np.array(["shared constraint" in label for label in self._template.labels], dtype=bool)
+        return ~depends(self._parts.exact_rows, self._parts.rest) & ~is_shared
 
     def priced_response(
         self, member: int, start: Array, context: Array, prices: Array, stiffness: Array

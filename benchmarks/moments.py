@@ -1,4 +1,4 @@
-"""The moment method on random finite games: against independent answers, and against the paper's plain form."""
+"""The moment method on random finite games: against independent answers, and against the plain form."""
 
 import time
 from collections.abc import Iterator
@@ -11,6 +11,7 @@ from scipy.optimize import root
 from equiplay.coordinators import Moment, solve
 from equiplay.sim import FiniteGame
 from equiplay.sim.numerics.finite.tables import Table, Tables, contract, is_among, simplices
+from equiplay.sim.numerics.moments import conic
 from equiplay.sim.numerics.moments.bounds import MomentProgram
 from equiplay.sim.numerics.moments.polynomial import Polynomial
 from equiplay.sim.numerics.moments.relaxation import Region, Relaxation
@@ -97,6 +98,7 @@ def plain_form(tables: np.ndarray) -> tuple[float, bool]:
 
 
 def against_plain_form(seeds: int) -> tuple[float, float, int]:
+    conic.cvxpy()
     runs = [
         (
             solve(

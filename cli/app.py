@@ -33,6 +33,17 @@ SetOption = Annotated[
     typer.Option("--set", metavar="KEY.PATH=VALUE", help="Overrides one entry; VALUE is YAML. Repeatable."),
 ]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else, on standard output.")]
+RuntimeOption = Annotated[RuntimeName, typer.Option(help="Ray actors, or everything in this process.")]
+AddressOption = Annotated[str | None, typer.Option(metavar="HOST:PORT", help="A Ray cluster to run on.")]
+ActorsOption = Annotated[int | None, typer.Option(min=1, metavar="N", help="How many actors do the work.")]
+PluginOption = Annotated[
+    list[str] | None,
+    typer.Option("--plugin", metavar="FILE_OR_MODULE", help="Your own behaviours. Repeatable."),
+]
+CheckpointOption = Annotated[
+    float, typer.Option(min=0, metavar="SECONDS", help="How often to take a checkpoint.")
+]
+RunArgument = Annotated[Path, typer.Argument(help="A run directory.", show_default=False)]
 
 
 def _show_version(wanted: bool) -> None:
@@ -57,27 +68,48 @@ def run(
     scenario: ScenarioArgument,
     method: MethodOption = None,
     overrides: SetOption = None,
-    runtime: Annotated[
-        RuntimeName, typer.Option(help="Ray actors, or everything in this process.")
-    ] = RuntimeName.ray,
-    address: Annotated[str | None, typer.Option(metavar="HOST:PORT", help="A Ray cluster to run on.")] = None,
-    actors: Annotated[
-        int | None, typer.Option(min=1, metavar="N", help="How many actors carry the players.")
-    ] = None,
+    runtime: RuntimeOption = RuntimeName.ray,
+    address: AddressOption = None,
+    actors: ActorsOption = None,
     seed: Annotated[
         int | None, typer.Option(min=0, metavar="N", help="Replaces the scenario's seed.")
     ] = None,
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="The run directory; by default a new one in runs/.")
     ] = None,
+    plugins: PluginOption = None,
+    checkpoint_every: CheckpointOption = 3.0,
     as_json: JsonOption = False,
 ) -> None:
-    """Solve a scenario and certify the answer."""
+    """Solve or simulate a scenario, and certify the outcome."""
     from .inputs import open_scenario
-    from .running import choose_runtime, run_scenario
+    from .running import Launch, choose_runtime, run_scenario
 
-    file = open_scenario(scenario, overrides, method, seed)
-    raise typer.Exit(run_scenario(file, choose_runtime(runtime, address), actors, out, as_json))
+    launch = Launch(choose_runtime(runtime, address), actors, checkpoint_every, as_json)
+    raise typer.Exit(run_scenario(open_scenario(scenario, overrides, method, seed, plugins), out, launch))
+
+
+@app.command()
+def resume(
+    run: RunArgument,
+    rounds: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Extends a simulation to so many rounds in all.")
+    ] = None,
+    runtime: RuntimeOption = RuntimeName.ray,
+    address: AddressOption = None,
+    actors: ActorsOption = None,
+    plugins: PluginOption = None,
+    checkpoint_every: CheckpointOption = 3.0,
+    as_json: JsonOption = False,
+) -> None:
+    """Go on with a run from its last checkpoint."""
+    from .running import Launch, choose_runtime, resume_run
+
+    raise typer.Exit(
+        resume_run(
+            run, rounds, plugins, Launch(choose_runtime(runtime, address), actors, checkpoint_every, as_json)
+        )
+    )
 
 
 @app.command()
@@ -123,12 +155,17 @@ def evaluate(
 
 
 @app.command()
-def validate(scenario: ScenarioArgument, method: MethodOption = None, overrides: SetOption = None) -> None:
+def validate(
+    scenario: ScenarioArgument,
+    method: MethodOption = None,
+    overrides: SetOption = None,
+    plugins: PluginOption = None,
+) -> None:
     """Check a scenario without running it."""
     from .inputs import open_scenario, prepared
     from .printing import size_of
 
-    game = prepared(open_scenario(scenario, overrides, method), None)[0].game
+    game = prepared(open_scenario(scenario, overrides, method, plugins=plugins), None)[0].game
     print(f"{scenario} is valid. {size_of(game)}")
 
 

@@ -1,5 +1,6 @@
 """Apply the command line to a scenario, and refuse what is wrong with it before anything starts."""
 
+from ..agents.behaviors.registry import load_plugin
 from ..coordinators.api import Prepared, prepare
 from ..scenarios.document import parse_yaml
 from ..scenarios.loading import Scenario, ScenarioFile
@@ -7,8 +8,14 @@ from ..sim.model.errors import InputError
 
 
 def open_scenario(
-    source: str, overrides: list[str] | None, method: str | None = None, seed: int | None = None
+    source: str,
+    overrides: list[str] | None,
+    method: str | None = None,
+    seed: int | None = None,
+    plugins: list[str] | None = None,
 ) -> ScenarioFile:
+    for plugin in plugins or []:
+        load_plugin(plugin)
     file = ScenarioFile(source)
     for override in overrides or []:
         keys, equals, value = override.partition("=")

@@ -15,13 +15,16 @@ from rich.text import Text
 from ..sim.record.events import (
     ActorsStarted,
     Advanced,
+    Checkpointed,
     Event,
     Iterated,
     Listener,
     Noted,
     PhaseStarted,
     PlayerState,
+    Recorded,
     Relaxed,
+    Rewound,
 )
 from .printing import number
 
@@ -52,6 +55,8 @@ class PlainLines:
         self._skipped: Event | None = None
 
     def update(self, event: Event) -> None:
+        if isinstance(event, Recorded | Checkpointed):
+            return
         is_frequent = isinstance(event, Iterated | Advanced)
         if is_frequent and time.monotonic() < self._written + _LINE_SECONDS:
             self._skipped = event
@@ -67,8 +72,12 @@ def _line(event: Event) -> str:
             return f"started: {_crew(event)}"
         case PhaseStarted(phase):
             return f"phase: {phase}"
-        case Noted(text) | Advanced(_, text):
+        case Noted(text) | Rewound(text):
             return text
+        case Advanced(_, text, figures):
+            return ", ".join([text, *(f"{name} {number(value)}" for name, value in figures.items())])
+        case Recorded() | Checkpointed():
+            return ""
         case Relaxed(subject, order, moments, solver, bound, ranks):
             found = f", bound {number(bound)}" * math.isfinite(
                 bound
@@ -79,8 +88,13 @@ def _line(event: Event) -> str:
 
 
 def _crew(event: ActorsStarted) -> str:
+    nodes = len({place.rpartition(":")[0] for place in event.places.values()})
     scenarios = f"scenarios {event.scenarios:,}, " * bool(event.scenarios)
-    return f"players {event.players:,}, " * bool(event.players) + f"{scenarios}actors {len(event.places)}"
+    return (
+        f"players {event.players:,}, " * bool(event.players)
+        + f"{scenarios}actors {len(event.places)}"
+        + f" on {nodes} nodes" * (nodes > 1)
+    )
 
 
 def _measures(measures: dict[str, float]) -> str:
@@ -102,18 +116,24 @@ class LiveView:
         self._notes: deque[str] = deque(maxlen=2)
         self._relaxations: deque[Relaxed] = deque(maxlen=6)
         self._advanced: Advanced | None = None
-        self._phase_started = self._started
+        self._phase_started, self._first_share = self._started, 1.0
+        self._figures: dict[str, deque[float]] = {}
 
     def update(self, event: Event) -> None:
         match event:
             case ActorsStarted():
-                self._actors = event
-            case Noted(text):
+                self._actors = self._actors if self._figures else event
+            case Noted(text) | Rewound(text):
                 self._notes.append(text)
             case Relaxed():
                 self._relaxations.append(event)
             case Advanced():
-                self._advanced = event
+                self._advanced, self._players = event, event.players or self._players
+                self._first_share = min(self._first_share, event.share)
+                for name, value in event.figures.items():
+                    self._figures.setdefault(name, deque(maxlen=_KEPT)).append(value)
+            case Recorded() | Checkpointed():
+                pass
             case PhaseStarted(phase):
                 self._phase, self._advanced, self._phase_started = phase, None, time.monotonic()
                 if event.tolerance is not None:
@@ -146,6 +166,10 @@ class LiveView:
                     ("  log scale", "dim"),
                 ),
             ]
+        lines += [Text(f"          {self._advanced.text}")] if self._advanced else []
+        for name, values in list(self._figures.items()):
+            course = sparkline(list(values), width - 24, options.ascii_only, logarithmic=False)
+            lines.append(Text.assemble(f"{name:9.9} {number(values[-1]):12} ", (course, "cyan")))
         for line in lines:
             line.truncate(width, overflow="ellipsis")
         yield Group(*lines)
@@ -166,7 +190,12 @@ class LiveView:
 
     def _remainder(self, advanced: Advanced) -> tuple[float, str]:
         share, spent = advanced.share, time.monotonic() - self._phase_started
-        return share, f"about {_clock(spent * (1 - share) / share)} left" if 1e-3 < share < 1 else ""
+        return (
+            share,
+            f"about {_clock(spent * (1 - share) / (share - self._first_share))} left"
+            if self._first_share < share < 1
+            else "",
+        )
 
     def _outlook(self, steps: list[Iterated]) -> tuple[float, str]:
         """The share of the way to the tolerance on a log scale, and the time left at the recent rate."""
@@ -213,10 +242,14 @@ class LiveView:
             yield Text(f"and {total - len(shown):,} more", style="dim")
 
 
-def sparkline(values: list[float], width: int, ascii_only: bool = False) -> str:
-    """The last `width` values on a logarithmic scale."""
+def sparkline(values: list[float], width: int, ascii_only: bool = False, logarithmic: bool = True) -> str:
+    """The last `width` values."""
     bars = _ASCII_BARS if ascii_only else _BARS
-    levels = [math.log10(max(value, 1e-16)) for value in values[-max(1, width) :] if math.isfinite(value)]
+    levels = [
+        math.log10(max(value, 1e-16)) if logarithmic else value
+        for value in values[-max(1, width) :]
+        if math.isfinite(value)
+    ]
     low, span = min(levels, default=0.0), max(levels, default=0.0) - min(levels, default=0.0)
     return "".join(bars[round((level - low) / span * (len(bars) - 1)) if span else -1] for level in levels)
 

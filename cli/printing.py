@@ -12,6 +12,7 @@ from rich.text import Text
 from ..sim.model.finite import FiniteGame
 from ..sim.model.game import FormulaGame
 from ..sim.model.kinds import Game
+from ..sim.model.power import PowerMarket
 from ..sim.model.problems import MinMaxProblem, ResidualGame
 from ..sim.model.result import Certificate, Equilibrium, Evaluation, Result
 
@@ -36,6 +37,14 @@ def number(value: Any, digits: int = 6) -> str:
 
 
 def size_of(game: Game) -> str:
+    if isinstance(game, PowerMarket):
+        return " ".join(
+            [
+                f"Buses: {len(game.network.buses):,}. Generators: {len(game.network.generators):,}. "
+                f"Firms: {len(game.firms)}.",
+                *game.warnings,
+            ]
+        )
     if isinstance(game, FiniteGame):
         return f"Actions: {' x '.join(str(len(each)) for each in game.actions.values())}."
     game = game.nash if isinstance(game, ResidualGame) else game
@@ -49,7 +58,10 @@ def print_result(console: Console, title: str, result: Result) -> None:
     headline = Text.assemble(
         (title, "bold"), ": ", (result.status, "bold green" if result.ok else "bold red")
     )
-    console.print(headline + f" after {result.iterations:,} iterations in {result.seconds:.2f} s")
+    console.print(
+        headline + f" after {result.iterations:,} {'rounds' if result.method == 'play' else 'iterations'} in "
+        f"{result.seconds:.2f} s"
+    )
     console.print(result.message)
     if result.strategies and not result.ok:
         console.print("\nWhere the run stopped; this is no equilibrium:", style="bold red")
@@ -102,6 +114,19 @@ def _print_values(console: Console, result: Result) -> None:
     if result.value is not None:
         bounds = f", proven to lie in {number(result.bounds, 9)}" if result.bounds else ""
         console.print(f"\nValue: {number(result.value, 9)}{bounds}")
+    if result.distance is not None:
+        console.print(f"\nDistance to the nearest solved equilibrium: {number(result.distance)}")
+    if market := result.market:
+        rows = [
+            [
+                name.replace("_", " "),
+                *(number(each[name], 7) for each in (market, market["mean"], market["truthful"])),
+            ]
+            for name in market["mean"]
+        ]
+        _print_table(console, ["market", "last round", "mean", "mean if truthful"], rows, len(rows))
+        prices = [[bus, number(price)] for bus, price in market["prices"].items()]
+        _print_table(console, ["bus", "last price"], prices[:_MAX_ENTRIES], len(prices))
     points = [[str(place), _strategy(point)] for place, point in enumerate(result.minimizers or [], 1)]
     _print_table(console, ["minimizer", "point"], points[:_MAX_ROWS], len(points))
     held = [[name, number(value)] for name, value in (result.minmax or {}).items()]

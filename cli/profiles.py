@@ -15,13 +15,13 @@ from ..sim.model.game import TwoStageGame
 from ..sim.model.problems import ResidualGame
 from ..sim.model.result import to_json
 from ..sim.model.uncertainty import Scenarios
-from ..sim.record.directory import write_table
+from ..sim.record.tidy import write_table
 from .inputs import prepared
 from .printing import console, print_certificate, print_evaluation
 
 
 def certify_profile(file: ScenarioFile, profile: Path, tolerance: float | None, as_json: bool) -> int:
-    scenario, _ = prepared(file, None)
+    scenario = file.read()
     if tolerance is not None and not 0 < tolerance < 1:
         raise InputError("it must lie between 0 and 1.", source="--tolerance")
     with _strategies(profile) as strategies:

@@ -1,4 +1,4 @@
-"""The command `run`."""
+"""The commands `run` and `resume`."""
 
 import _thread
 import signal
@@ -6,8 +6,8 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stdout
-from dataclasses import replace
+from contextlib import closing, contextmanager, redirect_stdout
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,14 +15,16 @@ from rich.console import Console
 
 from ..coordinators.api import Prepared
 from ..scenarios.loading import Scenario, ScenarioFile
-from ..sim.model.errors import InputError
+from ..sim.model.errors import InputError, RunError
 from ..sim.model.result import Certificate, Result, Status
-from ..sim.record.directory import RunDirectory
-from ..sim.record.events import Event, Iterated
+from ..sim.record.directory import DiskError, RunDirectory
+from ..sim.record.events import Event, Iterated, Listener
+from ..sim.record.saved import load_result, manifest_of
 from ..sim.runtime.cluster import RayRuntime
 from ..sim.runtime.interface import Runtime
+from ..sim.runtime.keeper import Keeper
 from ..sim.runtime.local import LocalRuntime
-from .inputs import prepared
+from .inputs import open_scenario, prepared
 from .live import watch
 from .printing import console, print_result
 
@@ -35,69 +37,157 @@ def choose_runtime(name: str, address: str | None) -> Runtime:
     return LocalRuntime() if name == "local" else RayRuntime(address)
 
 
-def run_scenario(
-    file: ScenarioFile, runtime: Runtime, actors: int | None, out: Path | None, as_json: bool
-) -> int:
+@dataclass(frozen=True)
+class Launch:
+    runtime: Runtime
+    actors: int | None
+    checkpoint_seconds: float
+    as_json: bool
+
+
+def run_scenario(file: ScenarioFile, out: Path | None, launch: Launch) -> int:
     """Run, record and print; the exit code is returned."""
-    scenario, job = prepared(file, actors)
-    directory = RunDirectory.create(out, file.document.path.stem, file.files())
+    scenario, job = prepared(file, launch.actors)
     title = scenario.game.name or file.document.path.stem
-    result = _supervise(job, scenario, runtime, directory, title)
+    with closing(RunDirectory.create(out, file.document.path.stem, file.files(), title=title)) as directory:
+        return _carry_out(job, scenario, directory, title, launch, None)
+
+
+def resume_run(path: Path, rounds: int | None, plugins: list[str] | None, launch: Launch) -> int:
+    manifest = manifest_of(path)
+    if "scenario.yaml" not in manifest["inputs"] or "grid" in manifest:
+        cure = (
+            "Repeat the sweep's command."
+            if "grid" in manifest
+            else "It was started from Python, so it has no scenario file."
+        )
+        raise InputError(f"this cannot be resumed. {cure}", source=str(path))
+    with closing(RunDirectory.reopen(path)) as directory:
+        ended = load_result(path) if (path / "result.json").exists() else None
+        if (
+            ended
+            and ended.status not in ("interrupted", "failed")
+            and (rounds is None or (ended.method == "play" and rounds == ended.iterations))
+        ):
+            print(
+                "The run has ended already." + " --rounds extends it." * (ended.method == "play"),
+                file=sys.stderr,
+            )
+            return show_result(ended, manifest["title"], launch.as_json)
+        file, total = (
+            open_scenario(str(path / "scenario.yaml"), None, plugins=plugins),
+            rounds or manifest.get("rounds"),
+        )
+        scenario, job = prepared(file, launch.actors)
+        if total is not None:
+            if job.rounds is None:
+                raise InputError("only a simulation has rounds.", source="--rounds")
+            if total < (planned := manifest.get("rounds", job.rounds)):
+                raise InputError(
+                    f"this is the number of rounds in all, and the run has {planned:,} already.",
+                    source="--rounds",
+                )
+            file.document.override("method.name", "play", "--rounds")
+            file.document.override("method.rounds", total, "--rounds")
+            scenario, job = prepared(file, launch.actors)
+            directory.describe(manifest | {"rounds": total})
+        saved, damaged = directory.rewind()
+        start = "the checkpoint before it" if saved else "the beginning"
+        if damaged or not saved:
+            print(
+                f"{'The last checkpoint is damaged' if damaged else 'There is no checkpoint'}, so the "
+                f"run goes on from {start}.",
+                file=sys.stderr,
+            )
+        return _carry_out(job, scenario, directory, manifest["title"], launch, saved)
+
+
+def show_result(result: Result, title: str, as_json: bool) -> int:
     if as_json:
         print(result.to_json())
         print(f"{result.status}: {result.message}", file=sys.stderr)
     else:
         print_result(console(), title, result)
-    directory.finish(result)
-    print(f"Saved in {directory.path}", file=sys.stderr)
     return 130 if result.status == "interrupted" else 0 if result.ok else 1
 
 
+def _carry_out(
+    job: Prepared,
+    scenario: Scenario,
+    directory: RunDirectory,
+    title: str,
+    launch: Launch,
+    saved: bytes | None,
+) -> int:
+    result = _supervise(
+        job, scenario, launch.runtime, directory, title, Keeper(saved, launch.checkpoint_seconds, True)
+    )
+    try:
+        directory.finish(result)
+    finally:
+        code = show_result(result, title, launch.as_json)
+    cure = f". `equiplay resume {directory.path}` goes on." * (result.status == "interrupted")
+    print(f"Saved in {directory.path}{cure}", file=sys.stderr)
+    return code
+
+
 def _supervise(
-    job: Prepared, scenario: Scenario, runtime: Runtime, directory: RunDirectory, title: str
+    job: Prepared, scenario: Scenario, runtime: Runtime, directory: RunDirectory, title: str, keeper: Keeper
 ) -> Result:
     """Whatever happens to the run, there is a result to save."""
     started, iterations = time.perf_counter(), 0
 
     def aborted(status: Status, message: str) -> Result:
-        certificate = Certificate("unchecked", "The run ended before the check.")
-        return Result(
-            scenario.game.kind,
-            scenario.method.name,
-            status,
-            message,
-            iterations,
+        certificate, seconds = (
+            Certificate("unchecked", "The run ended before the check."),
             time.perf_counter() - started,
-            certificate,
+        )
+        return Result(
+            scenario.game.kind, scenario.method.name, status, message, iterations, seconds, certificate
         )
 
     try:
-        with (
-            _stop_on_signals() as stop,
-            redirect_stdout(sys.stderr),  # standard output is for the result alone
-            watch(Console(stderr=True, markup=False, highlight=False), title) as view,
-        ):
+        with supervised(directory, title) as (listen, stop):
 
             def listener(event: Event) -> None:
                 nonlocal iterations
                 iterations = event.iteration if isinstance(event, Iterated) else iterations
-                directory.record(event)
-                view(event)
+                listen(event)
 
-            result = job.run(runtime, listener, stop)
+            result = job.run(runtime, listener, stop, keeper)
         return (
             replace(result, status="interrupted") if stop.is_set() and result.status == "failed" else result
         )
     except KeyboardInterrupt:
         return aborted("interrupted", "The run was interrupted in the middle of a round.")
+    except DiskError:
+        raise
     except InputError as error:
         directory.finish(aborted("failed", str(error)))
         raise
+    except RunError as error:
+        return aborted("failed", f"The run failed: {error}.")
     except Exception as error:
         directory.log.error("failed", exc_info=error)
         return aborted(
             "failed", f"The run failed: {error}. The details are in {directory.path / 'log.jsonl'}."
         )
+
+
+@contextmanager
+def supervised(directory: RunDirectory, title: str) -> Iterator[tuple[Listener, threading.Event]]:
+    """A listener that records and shows events, and the flag that a signal sets."""
+    with (
+        _stop_on_signals() as stop,
+        redirect_stdout(sys.stderr),  # standard output is for the result alone
+        watch(Console(stderr=True, markup=False, highlight=False), title) as view,
+    ):
+
+        def listener(event: Event) -> None:
+            directory.record(event)
+            view(event)
+
+        yield listener, stop
 
 
 @contextmanager

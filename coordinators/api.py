@@ -2,37 +2,35 @@
 
 import time
 from collections.abc import Callable, Mapping
+from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
+from os import PathLike
+from pathlib import Path
 from threading import Event as Flag
 from typing import Any
 
 from ..agents.behaviors.base import Behavior
-from ..sim.model.errors import InputError, suggestion
-from ..sim.model.finite import FiniteGame
-from ..sim.model.game import FormulaGame, LeaderFollowerGame, NashGame, TwoStageGame
+from ..sim.model.errors import InputError
+from ..sim.model.game import TwoStageGame
 from ..sim.model.kinds import Game
 from ..sim.model.problems import ResidualGame
 from ..sim.model.result import Certificate, Evaluation, Result
 from ..sim.model.uncertainty import Scenarios
+from ..sim.record.directory import RunDirectory
 from ..sim.record.events import Listener
+from ..sim.record.tidy import SavedTables
 from ..sim.runtime.interface import Runtime, Stage
+from ..sim.runtime.keeper import SECONDS, Keeper
 from ..sim.runtime.local import LocalRuntime, in_process
-from ..sim.tracing.assemble import trace
-from ..sim.tracing.hierarchy import trace_hierarchy
 from ..sim.tracing.residual import trace_residual
 from ..sim.tracing.stages import trace_stages
-from .finite import regrets
+from .checking import check_profile
 from .given_profile import profile_of
 from .jobs import job_for
-from .leaders.certificate import check_given
-from .leaders.hall import Hall
-from .nash.certificate import check
-from .nash.contest import NashContest
 from .options import Method, method_named
 from .residual.outcome import evaluate_residual
 from .stages import evaluation
-from .stages.contest import StageContest
 
 
 def solve(
@@ -43,15 +41,21 @@ def solve(
     actors: int | None = None,
     seed: int = 0,
     behaviors: Mapping[str, Behavior] | None = None,
+    out: str | PathLike[str] | None = None,
 ) -> Result:
     """Find an equilibrium and certify it, in this process unless a `runtime` is given.
 
     `actors` is the number of actors that carry the players. `behaviors` maps the name of a player or
-    of a group to what decides for it in place of the best response.
+    of a group to what decides for it in place of the best response. `out` is a new directory for the
+    run's history and result; without one, a simulation keeps no history.
     """
-    return prepare(game, method, actors, seed, behaviors or {}).run(
-        runtime or LocalRuntime(), lambda _: None, Flag()
-    )
+    prepared, runtime = prepare(game, method, actors, seed, behaviors or {}), runtime or LocalRuntime()
+    if out is None:
+        return prepared.run(runtime, lambda _: None, Flag())
+    with closing(RunDirectory.create(Path(out), "", {}, title=game.name)) as directory:
+        result = prepared.run(runtime, directory.record, Flag(), Keeper(interval=SECONDS, is_recorded=True))
+        directory.finish(result)
+    return replace(result, tables=SavedTables(directory.path))
 
 
 def certify(
@@ -66,35 +70,7 @@ def certify(
     if not 0 < tolerance < 1:
         raise InputError(f"the tolerance must lie between 0 and 1, and it is {tolerance}.")
     _expect_game(game)
-
-    def job(stage: Stage) -> Certificate:
-        match game:
-            case NashGame():
-                floor = NashContest(trace(game), {}, None, seed, stage).floor
-                return check(floor, profile_of(floor.traced, strategies), tolerance).certificate
-            case LeaderFollowerGame():
-                hall = Hall(trace_hierarchy(game), None, seed, stage)
-                return check_given(
-                    hall, profile_of(hall.traced.whole, strategies), tolerance, branch_budget
-                ).certificate
-            case TwoStageGame():
-                traced = trace_stages(game)
-                return (
-                    StageContest(traced, None, seed, stage)
-                    .check_given(profile_of(traced.players, strategies), tolerance)
-                    .certificate
-                )
-            case FiniteGame():
-                profiles = [regrets.mixed_of(game, strategies)]
-                return regrets.weighed(regrets.seated(stage, game, None), game, profiles, tolerance)[
-                    0
-                ].certificate
-            case _:
-                raise InputError(
-                    f"a profile of kind {game.kind} cannot be certified by itself. Run the scenario."
-                )
-
-    return in_process(job)
+    return in_process(lambda stage: check_profile(stage, game, strategies, tolerance, seed, branch_budget))
 
 
 def evaluate(
@@ -124,10 +100,12 @@ class Prepared:
 
     job: Callable[[Stage], Result]
     seconds: float
+    rounds: int | None
+    """Those of a simulation."""
 
-    def run(self, runtime: Runtime, listener: Listener, stop: Flag) -> Result:
+    def run(self, runtime: Runtime, listener: Listener, stop: Flag, keeper: Keeper | None = None) -> Result:
         started = time.perf_counter()
-        result = runtime.run(self.job, listener, stop)
+        result = runtime.run(self.job, listener, stop, keeper)
         return replace(result, seconds=self.seconds + time.perf_counter() - started)
 
 
@@ -141,8 +119,8 @@ def prepare(
     if seed < 0:
         raise InputError(f"the seed cannot be negative, and it is {seed}.")
     _expect_game(game)
-    job = job_for(game, options, actors, seed, _by_member(game, behaviors))
-    return Prepared(job, time.perf_counter() - started)
+    job = job_for(game, options, actors, seed, behaviors)
+    return Prepared(job, time.perf_counter() - started, getattr(job, "rounds", None))
 
 
 def _expect_game(game: object) -> None:
@@ -150,19 +128,3 @@ def _expect_game(game: object) -> None:
         raise InputError(
             f"expected a game and got {type(game).__name__}. Pass `market.build()` or `scenario.game`."
         )
-
-
-def _by_member(game: Game, behaviors: Mapping[str, Behavior]) -> dict[str, Behavior]:
-    if not behaviors or not isinstance(game, FormulaGame):
-        return dict(behaviors)
-    known = {player.name: player.members for player in game.players}
-    known |= {member: (member,) for player in game.players for member in player.members}
-    for name, behavior in behaviors.items():
-        if name not in known:
-            raise InputError(f"there is no player '{name}'. {suggestion(name, known)}", ("behaviors",))
-        if not isinstance(behavior, Behavior):
-            raise InputError(
-                f"expected an instance of a Behavior, and got {behavior!r:.60}.", ("behaviors", name)
-            )
-    groups_first = sorted(behaviors, key=lambda name: known[name] == (name,))
-    return {member: behaviors[name] for name in groups_first for member in known[name]}

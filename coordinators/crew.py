@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from ..agents.host import Host
-from ..sim.runtime.interface import Handler, Interrupted, Stage
+from ..sim.runtime.interface import Handler, Stage
 
 
 class Crew:
@@ -22,8 +22,6 @@ class Crew:
         self.seconds = [0.0] * count
 
     def ask(self, requests: Mapping[int, Any]) -> dict[int, Any]:
-        if self._stage.should_stop():
-            raise Interrupted
         parcels: dict[str, dict[int, Any]] = {}
         for seat, request in requests.items():
             parcels.setdefault(self.hosts[seat], {})[seat] = request

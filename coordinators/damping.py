@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +23,12 @@ class Damping:
         self._visited: deque[Array] = deque(maxlen=_LONGEST_CYCLE)
         self._moves: list[float] = []
         self._cycle: Ending | None = None
+
+    def memory(self) -> tuple[Any, ...]:
+        return self.share, self._visited.copy(), list(self._moves), self._cycle
+
+    def recall(self, memory: tuple[Any, ...]) -> None:
+        self.share, self._visited, self._moves, self._cycle = memory
 
     def toward(self, profile: Array, responses: Array) -> Array:
         return responses if self.share == 1 else profile + self.share * (responses - profile)

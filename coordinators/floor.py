@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..agents.behaviors.base import Behavior
+from ..agents.behaviors.mind import Cast
 from ..agents.host import Host
 from ..agents.leader_messages import Lead, Penalize
 from ..agents.messages import Act, Appraisal, Appraise, Contribute, Differentiate, RespondToPrices, Situation
@@ -179,14 +179,11 @@ class Floor:
         return self._stage.ask(requests)
 
 
-def player_agent(
-    traced: TracedGame, behaviors: Mapping[str, Behavior], seed: int, seat: Seat
-) -> Callable[[], Handler]:
+def player_agent(traced: TracedGame, cast: Cast, seat: Seat) -> Callable[[], Handler]:
     """What builds the agent of a seat, wherever that is to run."""
     player, members = traced.game.players[seat.group], traced.tables[seat.group][seat.members]
     shapes = {variable.name: variable.shape for variable in player.variables}
-    own = {name: behaviors[name] for name in members.names if name in behaviors}
-    return partial(PlayerAgent, seat.template, members, shapes, player.maximizes, own, seed)
+    return partial(PlayerAgent, seat.template, members, shapes, player.maximizes, cast.only(*members.names))
 
 
 def seating(traced: TracedGame, hosts: int) -> list[Seat]:
@@ -210,6 +207,8 @@ def _joined(parts: list[Any]) -> Any:
         return first
     if isinstance(first, np.ndarray):
         return np.concatenate(parts)
+    if isinstance(first, dict):
+        return {key: value for part in parts for key, value in part.items()}
     if isinstance(first, Blocks):
         return replace(first, values=np.concatenate([part.values for part in parts]))
     return type(first)(*(_joined([getattr(part, entry.name) for part in parts]) for entry in fields(first)))

@@ -6,10 +6,12 @@ from functools import partial
 from typing import Any, TypeVar
 
 from ..agents.behaviors.base import Behavior
+from ..agents.behaviors.mind import NOBODY, Cast
 from ..sim.model.errors import InputError
 from ..sim.model.finite import FiniteGame
-from ..sim.model.game import FormulaGame, LeaderFollowerGame, TwoStageGame
+from ..sim.model.game import FormulaGame, LeaderFollowerGame, NashGame, TwoStageGame
 from ..sim.model.kinds import Game
+from ..sim.model.power import PowerMarket
 from ..sim.model.problems import MinMaxProblem, PolynomialGame, ResidualGame
 from ..sim.model.result import Result
 from ..sim.runtime.interface import Stage
@@ -18,6 +20,7 @@ from ..sim.tracing.hierarchy import trace_hierarchy
 from ..sim.tracing.residual import at_the_mean, trace_residual
 from ..sim.tracing.stages import trace_stages
 from . import minmax, polynomial
+from .casting import cast_of
 from .finite.equilibria import EquilibriaTask
 from .finite.punishment import PunishmentTask
 from .leaders import contest as leaders
@@ -30,11 +33,16 @@ from .options import (
     Method,
     Moment,
     Options,
+    Play,
     RobustResidual,
     SampleResidual,
     SearchMethod,
     SupportEnumeration,
 )
+from .play.arena import Arena
+from .play.games import FiniteArena, FormulaArena
+from .play.power import PowerArena
+from .play.simulation import Simulation
 from .residual.robust import RobustTask
 from .residual.sampled import SampledTask, outcomes_for
 from .search import SearchJob
@@ -53,10 +61,22 @@ def job_for(
         raise InputError(
             f"{method.name} is for other kinds of game. Use auto, or one of: {names}.", ("method", "name")
         )
+    cast, has_series = cast_of(game, method, behaviors, seed), bool(getattr(game, "series", None))
+    simulates = (
+        has_series
+        or isinstance(game, PowerMarket)
+        or (bool(cast.behaviors) and isinstance(game, FiniteGame | LeaderFollowerGame))
+    )
+    if isinstance(method, Play) or (isinstance(method, Auto) and simulates):
+        arena, play = _arena(game, cast), _chosen(method, Play)
+        return TaskJob(partial(Simulation, arena, play, cast, actors), play.rounds or arena.rounds)
+    if has_series:
+        raise InputError("only the method play follows a series.", ("series",))
+    assert not isinstance(game, PowerMarket)
     if isinstance(game, FormulaGame):
         assert isinstance(method, SearchMethod)
-        return _search(game, method, actors, seed, behaviors)
-    if behaviors:
+        return _search(game, method, actors, cast)
+    if cast.behaviors:
         raise InputError(
             f"{method.name} solves for players who optimize, so it takes no behaviours.", ("behaviors",)
         )
@@ -96,9 +116,19 @@ def _chosen(method: Any, default: type[M]) -> M:
     return method
 
 
-def _search(
-    game: FormulaGame, method: SearchMethod, actors: int | None, seed: int, behaviors: Mapping[str, Behavior]
-) -> Job:
+def _arena(game: Game, cast: Cast) -> Arena:
+    if isinstance(game, PowerMarket):
+        arena = PowerArena(game)
+    elif isinstance(game, FiniteGame):
+        arena = FiniteArena(game)
+    else:
+        assert isinstance(game, NashGame | LeaderFollowerGame)
+        arena = FormulaArena(game, cast.behaviors, cast.seed)
+    return arena
+
+
+def _search(game: FormulaGame, method: SearchMethod, actors: int | None, cast: Cast) -> Job:
+    seed, behaviors = cast.seed, cast.behaviors
     if isinstance(game, TwoStageGame):
         staged = trace_stages(game)
         plan, contest = (
@@ -114,7 +144,7 @@ def _search(
         traced = trace(game)
         plan, contest = (
             plan_for(traced, method, bool(behaviors)),
-            partial(NashContest, traced, behaviors, actors, seed),
+            partial(NashContest, traced, cast, actors),
         )
     return SearchJob(game.kind, contest, method, plan, seed, may_restart=not behaviors)
 
@@ -122,7 +152,7 @@ def _search(
 def _residual(game: ResidualGame, method: Any, actors: int | None, seed: int) -> Job:
     traced = trace_residual(game, method.alpha)
     if isinstance(method, ExpectedValue):
-        return partial(_at_the_mean, _search(at_the_mean(game), Auto(), actors, seed, {}))
+        return partial(_at_the_mean, _search(at_the_mean(game), Auto(), actors, replace(NOBODY, seed=seed)))
     if isinstance(method, SampleResidual):
         return TaskJob(partial(SampledTask, traced, outcomes_for(traced, method.samples, seed)))
     return TaskJob(partial(RobustTask, traced, method))

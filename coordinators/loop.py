@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Protocol, TypeVar
+from typing import Any, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from ..sim.numerics.program import RUNAWAY
 from ..sim.record.events import Iterated, Noted, PhaseStarted, PlayerState
 from ..sim.runtime.interface import Stage
 from ..sim.tracing.template import TracedGame
+from .journal import Journal
 from .options import SearchMethod
 
 SAMPLED_PLAYERS = 40
@@ -40,6 +41,11 @@ class State:
     measures: dict[str, float] = field(default_factory=dict)
     ending: Ending | None = None
 
+    @property
+    def restart(self) -> Array:
+        """What `begin` needs to go on from here."""
+        return self.profile
+
 
 S = TypeVar("S", bound=State)
 
@@ -53,6 +59,15 @@ class Algorithm(Protocol[S]):
     def step(self, state: S) -> S: ...
 
 
+@runtime_checkable
+class Remembers(Protocol):
+    """An algorithm whose path depends on more than its last point."""
+
+    def memory(self) -> Any: ...
+
+    def recall(self, memory: Any) -> None: ...
+
+
 class Progress:
     """Counts iterations over a whole run, and reports them."""
 
@@ -62,8 +77,11 @@ class Progress:
         self._stage, self._sample = stage, sample
         self._started, self._sampled = time.perf_counter(), -math.inf
         self._phase = ""
-        self.iterations = 0
-        self.latest = start
+        self.journal, self.latest = Journal(stage), start
+
+    @property
+    def iterations(self) -> int:
+        return self.journal.iterations
 
     def note(self, text: str) -> None:
         self._stage.emit(Noted(text))
@@ -73,7 +91,9 @@ class Progress:
         self._stage.emit(PhaseStarted(name, tolerance, max_iterations))
 
     def iterated(self, state: State, last: bool) -> None:
-        self.iterations += 1
+        if self.journal.is_catching_up:
+            return
+        self.journal.iterations += 1
         self.latest = state.profile
         due = last or time.perf_counter() > self._sampled + _SAMPLE_SECONDS
         players = self._sample(state.profile) if due else ()
@@ -91,9 +111,12 @@ def iterate(
     progress.phase(label, options.tolerance, options.max_iterations)
     runaway = RUNAWAY * max(1.0, np.abs(start).max())
     with np.errstate(all="ignore"):
+        done, start, memory = progress.journal.begin_loop() or (0, start, None)
         state = best = algorithm.begin(start)
-        record, waited = math.inf, 0
-        for iteration in range(1, options.max_iterations + 1):
+        if memory is not None and isinstance(algorithm, Remembers):
+            algorithm.recall(memory)
+        record, waited, remembers = math.inf, 0, algorithm if isinstance(algorithm, Remembers) else None
+        for iteration in range(done + 1, options.max_iterations + 1):
             if state.ending:
                 break
             state = algorithm.step(state)
@@ -113,6 +136,9 @@ def iterate(
                 nearly = ending.status == "not-converged" and best.residual <= NEARLY and options.certify
                 state = replace(best, ending=Ending("converged")) if nearly else replace(state, ending=ending)
             progress.iterated(state, last=state.ending is not None)
+            if state.ending is None:
+                memory = remembers and remembers.memory()
+                progress.journal.stands_at(lambda kept=(iteration, state.restart, memory): kept)
     assert state.ending is not None
     return state if np.isfinite(state.profile).all() else best, state.ending
 

@@ -44,7 +44,31 @@ class Auto(BranchingOptions):
         return self.model_dump(exclude={"name"}, exclude_unset=True, exclude_none=True)
 
 
-class BestResponseOptions(MethodOptions):
+class GuardOptions(Options):
+    time_limit: float = Field(
+        default=60.0, gt=0, le=1e8, description="Seconds for one call of a user's behaviour."
+    )
+    on_error: Literal["stop", "keep"] = Field(
+        default="stop", description="With keep, a behaviour that fails keeps its last action."
+    )
+
+
+class Play(GuardOptions, CheckedOptions):
+    """Simulate the players' behaviours, round by round."""
+
+    name: Literal["play"] = "play"
+    rounds: int | None = Field(default=None, ge=1, description="By default 100, or a power market's own.")
+    order: Literal["simultaneous", "sequential", "random"] = Field(
+        default="simultaneous", description="How players take turns in a round."
+    )
+    certify: bool = Field(default=True, description="Whether to check the last round.")
+    compare: bool = Field(
+        default=False, description="Whether to measure the distance to a solved equilibrium."
+    )
+    record_every: int = Field(default=1, ge=1, description="The long tables keep one round in so many.")
+
+
+class BestResponseOptions(MethodOptions, GuardOptions):
     damping: float | None = Field(
         default=None,
         ge=0,
@@ -225,7 +249,7 @@ SearchMethod = (
     | CoordinatorRegularization
     | Newton
 )
-Method = SearchMethod | Moment | SupportEnumeration | RobustResidual | SampleResidual | ExpectedValue
+Method = SearchMethod | Play | Moment | SupportEnumeration | RobustResidual | SampleResidual | ExpectedValue
 METHODS_OF: dict[str, tuple[type[Options], ...]] = {
     "nash": (
         GaussSeidel,
@@ -234,10 +258,12 @@ METHODS_OF: dict[str, tuple[type[Options], ...]] = {
         PartialRegularization,
         CoordinatorRegularization,
         Newton,
+        Play,
     ),
-    "leader-follower": (GaussSeidel, GaussSeidelPenalty),
+    "leader-follower": (GaussSeidel, GaussSeidelPenalty, Play),
     "two-stage": (ProgressiveHedging,),
-    "finite": (SupportEnumeration, Moment),
+    "finite": (SupportEnumeration, Moment, Play),
+    "power-market": (Play,),
     "minmax": (Moment,),
     "polynomial": (Moment,),
     "expected-residual": (RobustResidual, SampleResidual, ExpectedValue),

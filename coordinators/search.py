@@ -2,16 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from ..agents.scenario_copies import Scales
 from ..sim.model.arrays import Array
 from ..sim.model.errors import RunError
-from ..sim.model.result import Result
+from ..sim.model.result import Certificate, Deviation, Result
 from ..sim.runtime.interface import Interrupted, Stage
-from .contest import Attempt, Contest, Plan, unchecked
+from .contest import Attempt, Check, Contest, Plan, unchecked
 from .loop import Ending
 from .options import Auto, SearchMethod
+from .stages.hedging import Anchors
 from .summary import summarize
 
 _DISTINCT = 1e-4
@@ -31,10 +34,12 @@ class SearchJob:
     def __call__(self, stage: Stage) -> Result:
         contest = self.open_contest(stage)
         search, progress = _Search(self, contest), contest.progress
+        progress.journal.open([Attempt, Check, Certificate, Deviation, Ending, Anchors, Scales])
         try:
             attempts = search.run()
             concept, remarks = contest.interpret(attempts[0])
         except (Interrupted, RunError) as stop:
+            progress.journal.checkpoint()
             ending = Ending("failed", str(stop)) if isinstance(stop, RunError) else Ending("interrupted")
             check, concept, remarks = unchecked("The run ended before the check."), None, []
             attempts = [Attempt(search.method, progress.latest, None, ending, check)]
@@ -114,7 +119,9 @@ class _Search:
         self.method = method
         restarts, restarted = method.restarts * self._job.may_restart, False
         while True:
-            attempt = self._contest.attempt(method, start, label, restarted)
+            attempt = self._progress.journal.attempt(
+                method, partial(self._contest.attempt, method, start, label, restarted)
+            )
             verdict = attempt.check
             if attempt.ending.status != "converged" or attempt.succeeded:
                 return attempt

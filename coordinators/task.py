@@ -21,6 +21,7 @@ class Task(ABC):
 @dataclass(frozen=True)
 class TaskJob:
     open_task: Callable[[Stage], Task]
+    rounds: int | None = None
 
     def __call__(self, stage: Stage) -> Result:
         task = self.open_task(stage)

@@ -43,13 +43,15 @@ class Document:
                 if (
                     part not in holder
                     and depth < len(parts)
-                    and path[-2:-1] in (["players"], ["leaders"], ["followers"], ["variables"])
+                    and path[-2:-1] in (["players"], ["firms"], ["leaders"], ["followers"], ["variables"])
                 ):
                     raise InputError(
                         f"there is no '{part}'. {suggestion(part, holder)}", tuple(path[:-1]), source
                     )
                 if part not in holder:
                     self.added.append(tuple(path))
+                if part == "behavior" and depth < len(parts) and isinstance(holder.get(part), str):
+                    holder[part] = {"name": holder[part]}
                 if holder.get(part) is None:
                     holder[part] = {}
             else:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..sim.model.builder import PlayerBuilder, formulas_of, objective_of
+from ..sim.model.builder import PlayerBuilder, formulas_of, name_behavior, objective_of
 from ..sim.model.errors import InputError, KeyPath, suggestion, within
 from ..sim.model.formula import Formula, as_formula
 from ..sim.model.kinds import Game
@@ -57,6 +57,8 @@ def game_of_players(spec: PlayersSpec, space: Namespace, read_table: TableReader
     if isinstance(spec, TwoStageSpec):
         with within("scenarios"):
             _add_scenarios(market, space, spec, read_table)
+    if (series := series_of(spec, space, read_table)) is not None:
+        space.parameters |= formulas_of(market.series(series))
     # A formula may name any player, so all are declared before the first one is read.
     players = [(role, name, each) for role, named in spec.roles().items() for name, each in named.items()]
     for role, name, player in players:
@@ -87,6 +89,28 @@ def game_of_players(spec: PlayersSpec, space: Namespace, read_table: TableReader
             spec.ambiguity.gamma1, spec.ambiguity.gamma2, spec.ambiguity.type == "exact"
         )
     return market.build()
+
+
+def series_of(spec: Spec, space: Namespace, read_table: TableReader) -> dict[str, Any] | None:
+    """The columns that are named like parameters, which they replace."""
+    if (source := getattr(spec, "series", None)) is None:
+        return None
+    with within("series"):
+        table = _table(space, "(series)", ("series",), source, read_table)
+        keys = {
+            key: name
+            for key in [*table.columns, *table.unreadable]
+            for name in spec.parameters
+            if key == name or (key not in spec.parameters and key.lower() == name.lower())
+        }
+        if not keys:
+            raise InputError("no column is named like one of the `parameters`, so nothing would change.")
+        for key, name in keys.items():
+            if key in table.unreadable:
+                raise space.unreadable["(series)", key]
+            if np.shape(table.columns[key][0]) != space.parameters[name].shape:
+                raise InputError(f"the column '{key}' has another shape than the parameter.")
+        return {name: table.columns[key] for key, name in keys.items()}
 
 
 def _add_random(
@@ -233,6 +257,8 @@ def _state_problem(space: Namespace, name: str, spec: PlayerSpec) -> None:
         with within("ambiguity"):
             if (sets := ambiguity_sets(spec.ambiguity, space, name)) is not None:
                 player.guard_against(sets)
+    if spec.behavior is not None:
+        name_behavior(player, spec.behavior.choice)
     if spec.weight is not None:
         with within("weight"):
             weight = space.read(spec.weight, name)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import reduce
 from operator import getitem
 from os import PathLike
+from pathlib import PurePath
 from typing import Any
 
 from ..coordinators.options import Method, method_named
@@ -15,8 +16,18 @@ from . import catalog
 from .document import Document, to_yaml
 from .games import game_of_players, namespace_of
 from .names import Namespace
+from .power import power_market
 from .problems import finite_game, minmax_problem, polynomial_game
-from .schema import KINDS, SCENARIO_FORMAT, FiniteSpec, MarketSpec, MinMaxSpec, PolynomialSpec, Spec
+from .schema import (
+    KINDS,
+    SCENARIO_FORMAT,
+    FiniteSpec,
+    MarketSpec,
+    MinMaxSpec,
+    PolynomialSpec,
+    PowerSpec,
+    Spec,
+)
 from .sections import validate
 from .tables import Table, from_csv
 from .text import read_bytes
@@ -66,19 +77,23 @@ class ScenarioFile:
     def files(self) -> dict[str, bytes]:
         """The scenario with its overrides applied, and its tables, as files that run the same anywhere."""
         data, files = {"format": SCENARIO_FORMAT, **copy.deepcopy(self.document.data)}, {}
-        for number, (keys, (_, content)) in enumerate(self.tables.items(), 1):
-            reduce(getitem, keys[:-1], data)[keys[-1]] = name = f"table-{number}.csv"
+        for number, (keys, (written, content)) in enumerate(self.tables.items(), 1):
+            reduce(getitem, keys[:-1], data)[keys[-1]] = name = (
+                f"table-{number}{PurePath(written).suffix.lower() or '.csv'}"
+            )
             files[name] = content
         return {"scenario.yaml": to_yaml(data).encode(), **files}
 
     def _game(self, spec: Spec, space: Namespace) -> Game:
         match spec:
             case FiniteSpec():
-                return finite_game(spec, space)
+                return finite_game(spec, space, self._read_table)
             case PolynomialSpec():
                 return polynomial_game(spec, space)
             case MinMaxSpec():
                 return minmax_problem(spec, space)
+            case PowerSpec():
+                return power_market(spec, self._read_file)
             case _:
                 return game_of_players(spec, space, self._read_table)
 
@@ -110,12 +125,15 @@ class ScenarioFile:
         return validate(KINDS[kind], data)
 
     def _read_table(self, keys: KeyPath, written: str) -> Table:
+        return from_csv(*self._read_file(keys, written))
+
+    def _read_file(self, keys: KeyPath, written: str) -> tuple[bytes, str]:
         path = self.document.path.parent / written
         try:
             self.tables[keys] = written, read_bytes(path)
         except InputError as error:
             raise InputError(str(error)) from None
-        return from_csv(self.tables[keys][1], str(path))
+        return self.tables[keys][1], str(path)
 
     def _refuse_idle_overrides(self, used: set[str]) -> None:
         """A misspelt override would otherwise add a parameter, change nothing, and look like a result."""

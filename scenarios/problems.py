@@ -1,18 +1,44 @@
 """Build the kinds whose files have a shape of their own: `finite`, `polynomial` and `minmax`."""
 
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from ..sim.model.builder import formulas_of
 from ..sim.model.errors import InputError, within
-from ..sim.model.finite import FiniteGame
+from ..sim.model.finite import MAX_CELLS, FiniteGame
+from ..sim.model.formula import as_formula
 from ..sim.model.market import Market
 from ..sim.model.problems import MinMaxProblem, PolynomialGame
-from .games import declare_variables, state_constraints
+from .games import TableReader, declare_variables, series_of, state_constraints
 from .names import Namespace
 from .schema import AbsorbingSpec, FiniteSpec, MinMaxSpec, PolynomialSpec, SetSpec
 
 
-def finite_game(spec: FiniteSpec, space: Namespace) -> FiniteGame:
+def finite_game(spec: FiniteSpec, space: Namespace, read_table: TableReader) -> FiniteGame:
+    behaviors = {name: player.behavior.choice for name, player in spec.players.items() if player.behavior}
+    game = replace(_finite_game(spec, space), behaviors=behaviors)
+    if (series := series_of(spec, space, read_table)) is None:
+        return game
+    rounds = []
+    for values in zip(*series.values(), strict=True):
+        now = Namespace(
+            space.parameters | dict(zip(series, map(as_formula, values), strict=True)),
+            space.expressions,
+            tables=space.tables,
+        )
+        rounds.append(_finite_game(spec, now))
+        if not all(np.all(a == b) for a, b in zip(rounds[-1].denominators, game.denominators, strict=True)):
+            raise InputError(
+                "a series may change payoffs, and not denominators or the continuation.", ("series",)
+            )
+        if len(rounds) * game.payoffs[0].size > MAX_CELLS:
+            raise InputError(f"the tables of all rounds may have {MAX_CELLS:,} cells.", ("series",))
+    return replace(game, series=tuple(map(np.array, zip(*(each.payoffs for each in rounds), strict=True))))
+
+
+def _finite_game(spec: FiniteSpec, space: Namespace) -> FiniteGame:
     def tables(key: str) -> dict[str, Any]:
         given = {name: getattr(player, key) for name, player in spec.players.items()}
         return {

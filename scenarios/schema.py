@@ -5,11 +5,16 @@ from typing import Annotated, Any, Literal, get_args
 
 from pydantic import (
     BeforeValidator,
+    ConfigDict,
+    Discriminator,
     Field,
+    FiniteFloat,
+    Tag,
     TypeAdapter,
 )
 
 from ..coordinators.options import Auto, Method
+from ..sim.model.game import Choice
 from .sections import Count, Expression, Numbers, Section, Size, TableSource
 from .uncertainty import AmbiguitySpec, ScenariosSpec
 
@@ -24,11 +29,21 @@ class VariableSpec(Section):
 
 
 class BehaviorSpec(Section):
-    name: Literal["best-response"]
+    """A behaviour's name. The other keys are its options."""
+
+    model_config = ConfigDict(extra="allow")
+    name: str
+
+    @property
+    def choice(self) -> Choice:
+        return Choice(self.name, self.model_extra or {})
 
 
 def _by_name(value: Any) -> Any:
     return {"name": value} if isinstance(value, str) else value
+
+
+Behaves = Annotated[BehaviorSpec, BeforeValidator(_by_name, json_schema_input_type=BehaviorSpec | str)] | None
 
 
 class SetSpec(Section):
@@ -48,9 +63,7 @@ class PlayerSpec(ProblemSpec):
     weight: Expression | None = Field(
         default=None, description="Rosen's weight in the normalized equilibrium."
     )
-    behavior: (
-        Annotated[BehaviorSpec, BeforeValidator(_by_name, json_schema_input_type=BehaviorSpec | str)] | None
-    ) = None
+    behavior: Behaves = None
     count: Count | None = Field(default=None, description="Makes this a group of so many like players.")
     table: TableSource = Field(default=None, description="Makes this a group: a CSV path, or a list of rows.")
 
@@ -93,6 +106,9 @@ class NashSpec(MarketSpec):
     """An Equiplay scenario of kind nash."""
 
     kind: Literal["nash"]
+    series: TableSource = Field(
+        default=None, description="For play: a table of parameters, with a row for each round."
+    )
     players: dict[str, PlayerSpec]
 
     def roles(self) -> dict[str, Mapping[str, PlayerSpec]]:
@@ -103,6 +119,9 @@ class LeaderFollowerSpec(MarketSpec):
     """An Equiplay scenario of kind leader-follower."""
 
     kind: Literal["leader-follower"]
+    series: TableSource = Field(
+        default=None, description="For play: a table of parameters, with a row for each round."
+    )
     leaders: dict[str, PlayerSpec] = Field(min_length=1)
     followers: dict[str, FollowerSpec] = Field(min_length=1)
 
@@ -163,6 +182,7 @@ class FinitePlayerSpec(Section):
     actions: list[str] | None = None
     denominators: Expression | None = None
     absorbing_payoffs: Expression | None = None
+    behavior: Behaves = None
 
 
 class AbsorbingSpec(CommonSpec):
@@ -176,6 +196,9 @@ class FiniteSpec(AbsorbingSpec):
     """An Equiplay scenario of kind finite."""
 
     kind: Literal["finite"]
+    series: TableSource = Field(
+        default=None, description="For play: a table of parameters, with a row for each round."
+    )
     players: dict[str, FinitePlayerSpec]
     find: Literal["all", "one", "minmax"] = "all"
 
@@ -198,8 +221,40 @@ class MinMaxSpec(CommonSpec, SetSpec):
     plus_max_of: list[Expression] = Field(default=[])
 
 
+class FirmSpec(Section):
+    generators: list[Annotated[int, Field(strict=True)]] = Field(
+        min_length=1, description="Rows of the case, from 1."
+    )
+    behavior: Behaves = None
+
+
+class MarkupRange(Section):
+    lower: FiniteFloat
+    upper: FiniteFloat
+    points: int = Field(default=11, ge=2, le=1000, description="The grid on which best responses search it.")
+
+
+class PowerSpec(CommonSpec):
+    """An Equiplay scenario of kind power-market."""
+
+    kind: Literal["power-market"]
+    network: str = Field(description="The path of a MATPOWER case.")
+    firms: dict[str, FirmSpec] = Field(default={})
+    markups: Annotated[
+        Annotated[MarkupRange, Tag("range")] | Annotated[list[FiniteFloat], Tag("list")],
+        Discriminator(lambda value: "list" if isinstance(value, list) else "range"),
+    ] = MarkupRange(lower=1, upper=2)
+    rounds: int = Field(default=1, ge=1, strict=True)
+    load: TableSource = Field(
+        default=None, description="A table that scales demand, with a row for each round."
+    )
+    price_cap: float = Field(default=10_000.0, lt=1e9)
+    price_floor: float = Field(default=-500.0, gt=-1e9)
+    payment: Literal["nodal", "pay-as-bid"] = "nodal"
+
+
 PlayersSpec = NashSpec | LeaderFollowerSpec | TwoStageSpec | ResidualSpec
-Spec = PlayersSpec | FiniteSpec | PolynomialSpec | MinMaxSpec
+Spec = PlayersSpec | FiniteSpec | PolynomialSpec | MinMaxSpec | PowerSpec
 KINDS: dict[str, type[Spec]] = {
     get_args(each.model_fields["kind"].annotation)[0]: each for each in get_args(Spec)
 }

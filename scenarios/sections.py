@@ -66,6 +66,8 @@ def validate(model: type[M], data: Any) -> M:
 
 def _keys_at(model: Any, path: tuple[Any, ...]) -> list[str]:
     for key in path:
+        if key == "range" and _is_model(model) and key not in model.model_fields:
+            continue  # the tag of a union
         model = model.model_fields[key].annotation if _is_model(model) else get_args(model)[-1]
         while not _is_model(model) and getattr(model, "__origin__", None) not in (dict, list):
             model = get_args(model)[0]

@@ -7,10 +7,12 @@ from .model.formula import Constraint, Formula, exp, log, maximum, minimum, sqrt
 from .model.game import LeaderFollowerGame, NashGame, TwoStageGame
 from .model.kinds import Game
 from .model.market import Market
+from .model.power import PowerMarket
 from .model.problems import MinMaxProblem, PolynomialGame, ResidualGame
 from .model.result import Certificate, Evaluation, Result
 from .model.uncertainty import Ambiguity, Scenarios
 from .numerics.ambiguity import KL, Candidates, ChiSquare, CVaR, TotalVariation, Wasserstein, WorstCase
+from .record.saved import load_result
 from .runtime.cluster import RayRuntime
 
 __all__ = [
@@ -33,6 +35,7 @@ __all__ = [
     "NashGame",
     "PlayerBuilder",
     "PolynomialGame",
+    "PowerMarket",
     "RayRuntime",
     "ResidualGame",
     "Result",
@@ -42,6 +45,7 @@ __all__ = [
     "Wasserstein",
     "WorstCase",
     "exp",
+    "load_result",
     "log",
     "maximum",
     "minimum",

@@ -43,8 +43,13 @@ def test_the_tutorials_numbers_hold():
     assert decisions(run("gas.yaml", {"parameters.capacity": 20})) == approx([6, 4])
 
 
-@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
-def test_example_scripts_print_certified_answers(script, capsys):
+@pytest.mark.parametrize(
+    "script",
+    sorted(set(ROOT.glob("examples/*.py")) - {ROOT / "examples/custom_bidder.py"}),
+    ids=lambda path: path.stem,
+)
+def test_example_scripts_print_certified_answers(script, capsys, monkeypatch):
+    monkeypatch.setattr("sys.argv", [script.name, "2000"])
     runpy.run_path(str(script), run_name="__main__")
     printed = capsys.readouterr().out
     assert "global" in printed and "refuted" not in printed

@@ -34,7 +34,8 @@ class _Quick(GaussSeidel):
 def plan_for(method: SearchMethod, has_behaviors: bool) -> Plan:
     if has_behaviors:
         raise InputError(
-            "leaders foresee players who optimize, so this kind takes no behaviours.", ("behaviors",)
+            "leaders foresee players who optimize, so this method takes no behaviours. Use play.",
+            ("behaviors",),
         )
     if isinstance(method, Auto):
         given = method.common()

@@ -1,12 +1,13 @@
 """The leaders' and the followers' actors, and the response that the followers compute among themselves."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from ...agents.behaviors.mind import NOBODY
 from ...agents.leader import LeaderAgent
 from ...agents.leader_messages import Foresee, Led, Turn
 from ...sim.model.arrays import Array
@@ -31,7 +32,7 @@ class Hall:
     def __init__(self, traced: TracedHierarchy, actors: int | None, seed: int, stage: Stage) -> None:
         def agent(seat: Seat) -> Callable[[], Handler]:
             if seat.group >= len(traced.forms):
-                return player_agent(traced.whole, {}, seed, seat)
+                return player_agent(traced.whole, replace(NOBODY, seed=seed), seat)
             members = traced.whole.tables[seat.group][seat.members]
             return partial(
                 LeaderAgent, seat.template, members, traced.forms[seat.group], traced.reaction, seed

@@ -1,9 +1,11 @@
 """Best-response dynamics: players move in turn (Gauss-Seidel) or at once (Jacobi)."""
 
 from dataclasses import replace
+from typing import Any
 
 from ...agents.messages import Act, Move, Outcome, Project, Situation
 from ...sim.model.arrays import Array
+from ...sim.model.formula import evaluate
 from ..damping import Damping
 from ..floor import Floor, Signals
 from ..loop import Ending, Progress, State, trouble
@@ -13,19 +15,44 @@ from ..options import GaussSeidel, Jacobi
 class BestResponseDynamics:
     patience = 300
 
-    def __init__(self, floor: Floor, progress: Progress, options: GaussSeidel | Jacobi) -> None:
+    def __init__(
+        self, floor: Floor, progress: Progress, options: GaussSeidel | Jacobi, has_behaviors: bool
+    ) -> None:
         self._floor, self._traced, self._progress, self._options = floor, floor.traced, progress, options
         # Simultaneous moves of n players can need a share as small as 1 / n.
         least = 1 / max(8, len(floor.traced.names) if isinstance(options, Jacobi) else 0)
         self._damping = Damping(floor.traced, progress, options.damping, least)
-        self._repairs = 0
+        self._repairs, self._has_behaviors, self._faults = 0, has_behaviors, 0
+        self._states: dict[str, Any] = {}
+
+    def memory(self) -> tuple[Any, ...]:
+        return self._damping.memory(), self._repairs, self._states
+
+    def recall(self, memory: tuple[Any, ...]) -> None:
+        self._damping.recall(memory[0])
+        self._repairs, self._states = memory[1:]
 
     def begin(self, profile: Array) -> State:
         return State(profile=profile)
 
     def step(self, state: State) -> State:
         signals = self._floor.publish(state.profile)
-        moves = self._at_once(signals) if isinstance(self._options, Jacobi) else self._in_turn(signals)
+        values = self._traced.values(state.profile) if self._has_behaviors else {}
+        public = {
+            name: evaluate(each, values)[0].tolist()
+            for name, each in self._traced.game.expressions.items()
+            if values
+        }
+        moves = (
+            self._at_once(signals, public)
+            if isinstance(self._options, Jacobi)
+            else self._in_turn(signals, public)
+        )
+        self._states = self._states | {name: kept for move in moves for name, kept in move.states.items()}
+        for fault in (fault for move in moves for fault in move.faults.values()):
+            self._faults += 1
+            if self._faults <= 5:
+                self._progress.note(f"Going on, though {fault}.")
         ending = trouble(self._traced, moves, tolerated=(Outcome.FAILED,))
         if ending and ending.status == "unbounded":
             return replace(state, ending=ending)
@@ -41,11 +68,15 @@ class BestResponseDynamics:
         )
         return State(profile=profile, residual=residual, ending=ending)
 
-    def _at_once(self, signals: Signals) -> list[Move]:
+    def _at_once(self, signals: Signals, public: dict[str, Any]) -> list[Move]:
         round_number = self._progress.iterations + 1
-        return self._floor.ask_players(lambda seat: Act(seat.situation(signals), round_number, round_number))
+        return self._floor.ask_players(
+            lambda seat: Act(
+                seat.situation(signals), round_number, round_number, None, 1.0, public, self._states
+            )
+        )
 
-    def _in_turn(self, signals: Signals) -> list[Move]:
+    def _in_turn(self, signals: Signals, public: dict[str, Any]) -> list[Move]:
         values, moves = signals.values.copy(), []
         round_number = self._progress.iterations + 1
         for seat in self._floor.seats:
@@ -53,7 +84,13 @@ class BestResponseDynamics:
             for member, x in enumerate(seat.of(signals.profile)):
                 situation = Situation(x[None], values[reads], signals.spread[reads])
                 request = Act(
-                    situation, round_number, round_number * seat.count + member, member, self._damping.share
+                    situation,
+                    round_number,
+                    round_number * seat.count + member,
+                    member,
+                    self._damping.share,
+                    public,
+                    self._states,
                 )
                 (move,) = self._floor.ask_seats([(seat, request)])
                 values[writes] += move.terms[0] - signals.terms[seat.group][seat.members.start + member]

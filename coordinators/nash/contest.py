@@ -1,13 +1,12 @@
 """A Nash game with its actors started."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ...agents.behaviors.base import Behavior
+from ...agents.behaviors.mind import Cast
 from ...sim.model.arrays import Array
 from ...sim.model.result import Concept
 from ...sim.runtime.interface import Stage
@@ -32,17 +31,10 @@ _GENERALIZED = (
 
 
 class NashContest(OneProfileContest):
-    def __init__(
-        self,
-        traced: TracedGame,
-        behaviors: Mapping[str, Behavior],
-        actors: int | None,
-        seed: int,
-        stage: Stage,
-    ) -> None:
-        self._traced = traced
+    def __init__(self, traced: TracedGame, cast: Cast, actors: int | None, stage: Stage) -> None:
+        self._traced, self._has_behaviors = traced, bool(cast.behaviors)
         super().__init__(
-            stage, Floor(stage, traced, partial(player_agent, traced, behaviors, seed), actors), traced.start
+            stage, Floor(stage, traced, partial(player_agent, traced, cast), actors), traced.start
         )
 
     def scattered(self, random: np.random.Generator) -> Array:
@@ -91,7 +83,7 @@ class NashContest(OneProfileContest):
             case Newton():
                 return NonsmoothNewton(self.floor, method)
             case GaussSeidel() | Jacobi():
-                return BestResponseDynamics(self.floor, self.progress, method)
+                return BestResponseDynamics(self.floor, self.progress, method, self._has_behaviors)
             case PriceCoordination():
                 return PriceCoordinator(self.floor, method)
             case RegularizationOptions():

@@ -25,6 +25,10 @@ class NewtonState(State):
     secant: Arrowhead | None = None
     updates: int = 0
 
+    @property
+    def restart(self) -> Array:
+        return self.point.unknowns
+
 
 class NonsmoothNewton:
     patience = 40

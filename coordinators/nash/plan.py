@@ -28,7 +28,8 @@ def plan_for(traced: TracedGame, method: SearchMethod, has_behaviors: bool) -> P
     advice = "Use gauss-seidel or jacobi"
     if has_behaviors:
         raise InputError(
-            f"{method.name} needs players who optimize, so it takes no behaviours. {advice}.", ("method",)
+            f"{method.name} needs players who optimize, so it takes no behaviours. {advice}, or play.",
+            ("method",),
         )
     if kinked is not None or not traced.shared.is_smooth:
         raise InputError(

@@ -67,9 +67,11 @@ class StageContest:
         self.progress.phase(label, method.tolerance, method.max_iterations)
         with np.errstate(all="ignore"):
             if method.accelerate:
-                hedged = DistributionLoop(problem, method.tolerance, method.max_iterations).run(start)
+                hedged = DistributionLoop(problem, method.tolerance, method.max_iterations).run(
+                    start, self.progress.journal
+                )
             else:
-                hedged = Alternation(problem, method).run(start)
+                hedged = Alternation(problem, method).run(start, self.progress.journal)
             attempt = Attempt(method, hedged.points, None, self._explained(problem, hedged))
             if not method.certify or hedged.ending.status in ("infeasible", "unbounded"):
                 return replace(

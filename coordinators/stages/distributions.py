@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...sim.model.arrays import Array
+from ..journal import Journal
 from ..loop import NEARLY, Ending
 from .copies import Problem
 from .hedging import Anchors, NewtonHedging, Round, advanced
@@ -48,10 +49,11 @@ class DistributionLoop:
             pinned,
         )
 
-    def run(self, profiles: Array) -> Hedged:
+    def run(self, profiles: Array, journal: Journal | None = None) -> Hedged:
         problem, first = self._problem, self._problem.system.first
         anchors = begin(problem, profiles)
-        natural, reach, rounds = anchors.scales.size, 1.0, 0
+        natural = anchors.scales.size
+        anchors, reach, rounds = (journal and journal.begin_loop()) or (anchors, 1.0, 0)
         best = Hedged(
             anchors.centre, Ending("not-converged", "a scenario's own game could not be solved"), np.inf
         )
@@ -88,6 +90,8 @@ class DistributionLoop:
             history = history[-3:]
             if self._needs_guards(anchors, history):
                 anchors, waited, record = _with_guards(anchors, problem.system.strategies), 0, np.inf
+            if journal:
+                journal.stands_at(lambda kept=(anchors, reach, rounds): kept)
         if best.residual <= max(self._tolerance, NEARLY if rounds < self._max_rounds else 0.0):
             return replace(best, ending=Ending("converged"))
         if rounds >= self._max_rounds:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ...agents.scenario_copies import Hedge
 from ...sim.model.arrays import Array
+from ..journal import Journal
 from ..loop import Ending
 from ..options import ProgressiveHedging
 from .copies import Problem
@@ -18,7 +19,7 @@ class Alternation:
         self._problem, self._options, self._first = problem, options, problem.system.first
         self._rounds = 0
 
-    def run(self, profiles: Array) -> Hedged:
+    def run(self, profiles: Array, journal: Journal) -> Hedged:
         """Algorithm 3: the worst cases of the present plans, then the equilibrium under them."""
         problem, options = self._problem, self._options
         anchors, share, shift, residual = (
@@ -28,7 +29,10 @@ class Alternation:
             np.inf,
         )
         natural, fresh = anchors.scales.size, True
+        if saved := journal.begin_loop():
+            anchors, share, shift, residual, fresh, self._rounds = saved
         while self._rounds < options.max_iterations:
+            journal.stands_at(lambda kept=(anchors, share, shift, residual, fresh, self._rounds): kept)
             costs = problem.conditions(anchors.centre)[1].T
             if not np.isfinite(costs).all():
                 break

@@ -22,7 +22,7 @@ from .formula import (
     members,
     variable,
 )
-from .game import Player, Variable
+from .game import Choice, Player, Variable
 from .rows import member_row
 from .uncertainty import Ambiguity
 
@@ -74,6 +74,7 @@ class PlayerBuilder(Names):
         self._constraints: list[Constraint] = []
         self._labels: list[str] = []
         self._ambiguity: tuple[Ambiguity, ...] = ()
+        self._behavior: Choice | None = None
         self._objective: tuple[Formula, bool] | None = None
         self._complements: dict[str, Formula] = {}
         self._weight = np.ones(len(names))
@@ -246,6 +247,7 @@ class PlayerBuilder(Names):
             tuple(self._complements[each.name] for each in self._variables if self._complements),
             tuple(self._labels),
             self._ambiguity,
+            self._behavior,
         )
 
     def _refuse_limits_of_all(self, excess: Formula) -> None:
@@ -284,6 +286,10 @@ def objective_of(player: PlayerBuilder, value: Operand) -> Formula:
             "Add up its entries with sum, or use @."
         )
     return objective.sum()
+
+
+def name_behavior(player: PlayerBuilder, choice: Choice) -> None:
+    player._behavior = choice
 
 
 def position_of(player: PlayerBuilder) -> Formula | None:

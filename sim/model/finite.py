@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from .arrays import Array
 from .errors import InputError, suggestion, within
 from .formula import describe
-from .game import ByContent
+from .game import ByContent, Choice
 
 MAX_CELLS = 5_000_000
 Find = Literal["all", "one", "minmax"]
@@ -27,6 +27,9 @@ class FiniteGame(ByContent):
     payoffs: tuple[Array, ...]
     denominators: tuple[Array | None, ...]
     find: Find
+    behaviors: Mapping[str, Choice] = field(default_factory=dict)
+    series: tuple[Array, ...] = ()
+    """If the payoffs change from round to round, each player's tables."""
 
     @classmethod
     def of(

@@ -29,6 +29,14 @@ class Variable:
         return self.lower.shape[1]
 
 
+@dataclass(frozen=True)
+class Choice:
+    """A behaviour by name, with its options."""
+
+    name: str
+    options: Mapping[str, Any]
+
+
 @dataclass(frozen=True, eq=False)
 class Player:
     """One player, or a group of like players who share the formulas."""
@@ -47,6 +55,7 @@ class Player:
     """What to call each constraint."""
     ambiguity: tuple[Ambiguity, ...] = ()
     """For each member, if they do not trust the scenarios' probabilities."""
+    behavior: Choice | None = None
 
     @property
     def formulas(self) -> list[Formula]:
@@ -81,6 +90,8 @@ class NashGame(ByContent):
     players: tuple[Player, ...]
     shared: Mapping[str, Constraint]
     expressions: Mapping[str, Formula]
+    series: Scenarios | None = None
+    """Parameters with a row for each round of a simulation."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +104,7 @@ class LeaderFollowerGame(ByContent):
     followers: tuple[Player, ...]
     shared: Mapping[str, Constraint]
     expressions: Mapping[str, Formula]
+    series: Scenarios | None = None
 
     @property
     def players(self) -> tuple[Player, ...]:

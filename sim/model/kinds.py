@@ -2,6 +2,7 @@
 
 from .finite import FiniteGame
 from .game import FormulaGame
+from .power import PowerMarket
 from .problems import MinMaxProblem, PolynomialGame, ResidualGame
 
-Game = FormulaGame | FiniteGame | MinMaxProblem | PolynomialGame | ResidualGame
+Game = FormulaGame | FiniteGame | MinMaxProblem | PolynomialGame | ResidualGame | PowerMarket

@@ -25,6 +25,7 @@ class Market:
         self._players: dict[str, PlayerBuilder] = {}
         self._leaders: set[str] = set()
         self._scenarios: Scenarios | None = None
+        self._is_series = False
         self._random: dict[str, RandomVector] = {}
         self._shared: dict[str, Constraint] = {}
         self._expressions: dict[str, Formula] = {}
@@ -56,11 +57,19 @@ class Market:
 
     def scenarios(self, table: Mapping[str, Any]) -> Names:
         """Make this a two-stage game. The columns of `table` come back as formulas, by name."""
+        return self._columns(table)
+
+    def series(self, table: Mapping[str, Any]) -> Names:
+        """Parameters with a row for each round of `play`. The columns come back as formulas, by name."""
+        self._is_series = self._scenarios is None
+        return self._columns(table)
+
+    def _columns(self, table: Mapping[str, Any]) -> Names:
         if self._scenarios is not None:
-            raise InputError("a market has one table of scenarios.")
+            raise InputError("a market has one table of scenarios, or one series.")
         self._scenarios, columns = Scenarios.of(table), Names("scenarios")
         if not self._scenarios.columns:
-            raise InputError("the scenarios need at least one column of numbers besides their probability.")
+            raise InputError("the table needs at least one column of numbers besides a probability.")
         for name, cells in self._scenarios.columns.items():
             columns._formulas[name] = variable(NATURE, name, cells.shape[1:])
         return columns
@@ -164,19 +173,20 @@ class Market:
         if uses > 1:
             raise InputError(f"{uses} players are called '{name}'. Give each its own name.", ("players",))
         rest = dict(self._shared), dict(self._expressions)
-        if self._scenarios is not None:
+        series = self._scenarios if self._is_series else None
+        if self._scenarios is not None and series is None:
             return TwoStageGame(
                 self._name, tuple(players), *rest, scenarios=self._used_scenarios(self._scenarios, players)
             )
         if not self._leaders:
-            return NashGame(self._name, tuple(players), *rest)
+            return NashGame(self._name, tuple(players), *rest, series=series)
         leaders = tuple(player for player in players if player.name in self._leaders)
         followers = tuple(player for player in players if player.name not in self._leaders)
         if not followers:
             raise InputError(
                 "leaders need at least one follower. Without any, it is a Nash game.", ("followers",)
             )
-        return LeaderFollowerGame(self._name, leaders, followers, *rest)
+        return LeaderFollowerGame(self._name, leaders, followers, *rest, series=series)
 
     def _used_scenarios(self, scenarios: Scenarios, players: list[Player]) -> Scenarios:
         """A column that no formula reads must not count in the distance between scenarios."""
@@ -214,7 +224,7 @@ class Market:
                 raise InputError("only a follower can have complements. Give an objective.", ("complements",))
             if role == "leaders" and (player.weight != 1).any():
                 raise InputError("shared constraints bind followers, so a leader has no weight.", ("weight",))
-            if self._scenarios is None and (
+            if (self._scenarios is None or self._is_series) and (
                 player.ambiguity or any(each.is_recourse for each in player.variables)
             ):
                 raise InputError("recourse and ambiguity need scenarios. Add them with `market.scenarios`.")

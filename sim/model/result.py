@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, is_dataclass
 from typing import Any, Literal
 
@@ -14,7 +15,9 @@ from .arrays import Array
 RESULT_FORMAT = 1
 _QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
-Status = Literal["converged", "not-converged", "cycling", "infeasible", "unbounded", "interrupted", "failed"]
+Status = Literal[
+    "converged", "completed", "not-converged", "cycling", "infeasible", "unbounded", "interrupted", "failed"
+]
 Level = Literal["global", "local", "refuted", "unchecked"]
 Concept = Literal[
     "nash", "normalized", "generalized", "leader-follower", "optimistic", "two-stage", "mixed", "residual"
@@ -86,13 +89,18 @@ class Result:
     """Proven lower and upper bounds on the value."""
     minimizers: list[dict[str, Value]] | None = None
     minmax: dict[str, float] | None = None
-    tables: dict[str, Table] = field(default_factory=dict, compare=False, repr=False)
+    market: dict[str, Value] | None = None
+    distance: float | None = None
+    """On request, the largest difference between a simulation's last round and the nearest equilibrium."""
+    tables: Mapping[str, Table] = field(default_factory=dict, compare=False, repr=False)
     """The long tables. A run directory keeps them as CSV, and the document leaves them out."""
 
     @property
     def ok(self) -> bool:
-        """Whether the run converged and the certificate did not refute it."""
-        return self.status == "converged" and self.certificate.level != "refuted"
+        """Whether the run converged and the certificate did not refute it, or a simulation ended."""
+        return self.status == "completed" or (
+            self.status == "converged" and self.certificate.level != "refuted"
+        )
 
     def to_json(self) -> str:
         """The result document."""

@@ -1,45 +1,50 @@
-"""The run directory: the scenario as it ran, the log, the history and the result."""
+"""The run directory: the scenario as it ran, the log, the long tables, checkpoints and the result."""
 
 from __future__ import annotations
 
 import csv
+import hashlib
+import io
 import itertools
 import json
-import math
+import os
 import re
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, suppress
-from dataclasses import asdict, replace
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, TextIO
 
-import numpy as np
 import structlog
 
-from ..model.errors import InputError
+from ..model.errors import EquiplayError, InputError
 from ..model.result import Result, Table
-from .events import Event, Iterated, Relaxed
+from . import checkpoints
+from .checkpoints import Checkpoint, write_atomically
+from .events import Advanced, Checkpointed, Event, Iterated, Recorded, Relaxed, Rewound
+from .saved import DIRECTORY_FORMAT, claim, manifest_of
+from .tidy import as_text, finite, strategies_table, write_table
 
-DIRECTORY_FORMAT = 1
+STREAMS = ("history", "actions", "payoffs", "rounds", "prices", "dispatch", "flows")
+_PLAYERS_SECONDS = 1.0
+
+
+class DiskError(EquiplayError):
+    """The run directory cannot be written."""
 
 
 class RunDirectory:
-    """Writes one run. It only ever creates files, so it cannot overwrite an earlier run."""
+    """Writes one run, which no other process can write while this one lives."""
 
-    def __init__(self, path: Path, inputs: Mapping[str, bytes]) -> None:
-        self.path = path
-        self._files = ExitStack()
-        with self._create("run.json") as manifest:
-            json.dump({"format": DIRECTORY_FORMAT, "equiplay": version("equiplay")}, manifest)
-        for name, content in inputs.items():
-            with (path / name).open("xb") as copy:
-                copy.write(content)
-        self._history = csv.writer(self._files.enter_context(self._create("history.csv")))
-        self._history.writerow(["iteration", "phase", "seconds", "measure", "value"])
+    def __init__(self, path: Path) -> None:
+        self.path, self._files, self._streams = path, ExitStack(), dict[str, TextIO]()
+        self._files.enter_context(claim(path))
+        self._log_file = self._files.enter_context((path / "log.jsonl").open("a", encoding="utf-8"))
+        self._lengths, self._sampled = dict[str, int](), 0.0
         self.log = structlog.wrap_logger(
-            structlog.WriteLogger(self._files.enter_context(self._create("log.jsonl"))),
+            structlog.WriteLogger(self._log_file),
             processors=[
                 structlog.processors.add_log_level,
                 structlog.processors.TimeStamper(fmt="iso", utc=True),
@@ -49,7 +54,7 @@ class RunDirectory:
         )
 
     @classmethod
-    def create(cls, path: Path | None, name: str, inputs: Mapping[str, bytes]) -> RunDirectory:
+    def create(cls, path: Path | None, name: str, inputs: Mapping[str, bytes], **facts: Any) -> RunDirectory:
         """Claim `path`, which must be new or empty, or else a fresh directory under runs/."""
         try:
             if path is None:
@@ -59,70 +64,152 @@ class RunDirectory:
             path.mkdir(parents=True, exist_ok=True)
             if any(path.iterdir()):
                 raise FileExistsError
-            return cls(path, inputs)
+            (path / "lock").touch(exist_ok=False)
+            for file, content in inputs.items():
+                (path / file).write_bytes(content)
+            digests = {file: hashlib.sha256(content).hexdigest() for file, content in inputs.items()}
+            directory = cls(path)
+            directory.describe(
+                {"format": DIRECTORY_FORMAT, "equiplay": version("equiplay"), "inputs": digests, **facts}
+            )
+            return directory
         except FileExistsError:
             problem = "it already exists, and a run never overwrites anything. Give --out a new directory."
         except OSError as error:
             problem = f"the run directory cannot be written ({error.strerror}). Give --out another directory."
         raise InputError(problem, source=str(path or "runs"))
 
+    @classmethod
+    def reopen(cls, path: Path) -> RunDirectory:
+        for file, digest in manifest_of(path)["inputs"].items():
+            if (
+                not (path / file).is_file()
+                or hashlib.sha256((path / file).read_bytes()).hexdigest() != digest
+            ):
+                raise InputError(
+                    "it is missing or has changed since the run began. Restore it, or start a new run.",
+                    source=str(path / file),
+                )
+        return cls(path)
+
+    def describe(self, manifest: Mapping[str, Any]) -> None:
+        write_atomically(self.path / "run.json", json.dumps(manifest).encode())
+
+    def rewind(self) -> tuple[bytes | None, int]:
+        """Go back to the newest whole checkpoint. Its state is returned, with the number of damaged ones."""
+        found, damaged = None, []
+        with self._writing():
+            for path, found in checkpoints.newest_first(self.path):
+                if found:
+                    break
+                damaged.append(path)
+            for path in [*damaged, self.path / "result.json"]:
+                path.unlink(missing_ok=True)
+            self._lengths = found.lengths if found else {}
+            self._cut_streams()
+            self._log_file.write("\n" * (self._log_file.tell() > 0))  # in case the last line was cut short
+            self.log.info("resumed")
+        return found.state if found else None, len(damaged)
+
     def record(self, event: Event) -> None:
-        if isinstance(event, Iterated):
-            for measure, value in {"residual": event.residual, **event.measures}.items():
-                self._history.writerow([event.iteration, event.phase, f"{event.seconds:.6f}", measure, value])
-            event = replace(event, players=())
-        elif isinstance(event, Relaxed):
-            self._history.writerow([event.order, event.subject, "", "bound", _finite(event.bound)])
-        entries = {key: _finite(value) for key, value in asdict(event).items() if key != "players" or value}
-        self.log.info(re.sub(r"(?<=.)(?=[A-Z])", "_", type(event).__name__).lower(), **entries)
+        with self._writing():
+            match event:
+                case Recorded(tables):
+                    for name, table in tables.items():
+                        write_table(stream := self._stream(name), table, stream.tell() == 0)
+                    return
+                case Checkpointed(state, replays):
+                    for stream in self._streams.values():
+                        stream.flush()
+                        os.fsync(stream.fileno())
+                    self._lengths = (
+                        {}
+                        if replays
+                        else self._lengths | {name: each.tell() for name, each in self._streams.items()}
+                    )
+                    checkpoints.save(self.path, Checkpoint(state, self._lengths))
+                    return
+                case Rewound():
+                    self._cut_streams()
+                case Iterated():
+                    self._history(
+                        event.iteration,
+                        event.phase,
+                        f"{event.seconds:.6f}",
+                        {"residual": event.residual, **event.measures},
+                    )
+                case Relaxed():
+                    self._history(event.order, event.subject, "", {"bound": event.bound})
+                case _:
+                    pass
+            self._log(event)
 
     def finish(self, result: Result) -> None:
-        self.log.info(
-            "finished", status=result.status, certificate=result.certificate.level, text=result.message
+        with self._writing():
+            for stream in self._streams.values():
+                stream.flush()
+            for name, table in {"strategies": strategies_table(result), **result.tables}.items():
+                self._write_table(name, table)
+            write_atomically(self.path / "result.json", (result.to_json() + "\n").encode())
+            self.log.info(
+                "finished", status=result.status, certificate=result.certificate.level, text=result.message
+            )
+
+    def close(self) -> None:
+        with suppress(OSError):
+            self._files.close()
+
+    def _write_table(self, name: str, table: Table) -> None:
+        write_table(text := io.StringIO(newline=""), table)
+        write_atomically(self.path / f"{name}.csv", text.getvalue().encode())
+
+    def _history(self, iteration: int, phase: str, seconds: str, measures: Mapping[str, float]) -> None:
+        is_new = "history" not in self._streams and "history" not in self._lengths
+        writer = csv.writer(stream := self._stream("history"))
+        writer.writerows([["iteration", "phase", "seconds", "measure", "value"]] * is_new)
+        writer.writerows(
+            [iteration, as_text(phase), seconds, name, finite(value)] for name, value in measures.items()
         )
-        with self._create("result.json") as document:
-            document.write(result.to_json() + "\n")
-        with self._create("strategies.csv") as table:
-            writer = csv.writer(table)
-            writer.writerow(["player", "variable", "index", "value"])
-            for player, strategy in result.strategies.items():
-                for name, value in _flattened(strategy):
-                    entries = (
-                        enumerate(np.ravel(value).tolist()) if isinstance(value, list) else [("", value)]
-                    )
-                    writer.writerows([_as_text(player), name, index, entry] for index, entry in entries)
-        for name, columns in result.tables.items():
-            with self._create(f"{name}.csv") as table:
-                write_table(table, columns)
-        self._files.close()
+        stream.flush()
 
-    def _create(self, name: str) -> TextIO:
-        return (self.path / name).open(
-            "x", encoding="utf-8", newline="", buffering=1 if name == "history.csv" else -1
-        )
+    def _log(self, event: Event) -> None:
+        """Players' states go in once a second, which is enough for `watch`."""
+        entries = dict(vars(event))
+        if players := entries.pop("players", ()) if isinstance(event, Iterated | Advanced) else ():
+            if time.monotonic() > self._sampled + _PLAYERS_SECONDS or (
+                isinstance(event, Advanced) and event.share == 1
+            ):
+                self._sampled, entries["players"] = time.monotonic(), list(map(asdict, players))
+            elif isinstance(event, Advanced):
+                return
+        self.log.info(re.sub(r"(?<=.)(?=[A-Z])", "_", type(event).__name__).lower(), **finite(entries))
 
+    def _stream(self, name: str) -> TextIO:
+        if name not in self._streams:
+            self._streams[name] = self._files.enter_context(
+                (self.path / f"{name}.csv").open("a", encoding="utf-8", newline="")
+            )
+        return self._streams[name]
 
-def write_table(file: TextIO, table: Table) -> None:
-    """A value that is not finite leaves its cell empty."""
+    def _cut_streams(self) -> None:
+        while self._streams:
+            self._streams.popitem()[1].close()
+        for name in STREAMS:
+            if name in self._lengths:
+                os.truncate(self.path / f"{name}.csv", self._lengths[name])
+            else:
+                (self.path / f"{name}.csv").unlink(missing_ok=True)
 
-    def cells(column: Any) -> Iterator[Any]:
-        return (_as_text(cell) if isinstance(cell, str) else _finite(cell) for cell in column.tolist())
-
-    writer = csv.writer(file)
-    writer.writerow(table)
-    writer.writerows(zip(*map(cells, table.values()), strict=True))
-
-
-def _flattened(strategy: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
-    for name, value in strategy.items():
-        if isinstance(value, list) and isinstance(value[0], dict):
-            for place, atom in enumerate(value):
-                yield from (
-                    (f"{name}[{place}].{key}", each)
-                    for key, each in [("weight", atom["weight"]), *atom["point"].items()]
-                )
-        else:
-            yield name, value
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise DiskError(
+                f"{self.path} cannot be written ({error.strerror}). Its last checkpoint is whole: make "
+                "room, then "
+                f"run `equiplay resume {self.path}`."
+            ) from None
 
 
 def _fresh(stem: Path) -> Path:
@@ -133,14 +220,3 @@ def _fresh(stem: Path) -> Path:
             path.mkdir()
             return path
     raise AssertionError
-
-
-def _finite(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _finite(entry) for key, entry in value.items()}
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def _as_text(name: str) -> str:
-    """A spreadsheet would run a cell that starts like a formula."""
-    return f"'{name}" if name.startswith(("=", "+", "-", "@")) else name

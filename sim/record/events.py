@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from ..model.result import Table
+
 
 @dataclass(frozen=True)
 class ActorsStarted:
@@ -70,7 +72,33 @@ class Advanced:
 
     share: float
     text: str
+    figures: dict[str, float] = field(default_factory=dict)
+    players: tuple[PlayerState, ...] = ()
 
 
-Event = ActorsStarted | PhaseStarted | Iterated | Noted | Relaxed | Advanced
+@dataclass(frozen=True)
+class Recorded:
+    """More rows of the long tables."""
+
+    tables: dict[str, Table]
+
+
+@dataclass(frozen=True)
+class Checkpointed:
+    """`replays` says that a run which starts from here reports everything again."""
+
+    state: bytes
+    replays: bool = False
+
+
+@dataclass(frozen=True)
+class Rewound:
+    """A new coordinator starts from the last checkpoint, so what was reported since then is void."""
+
+    text: str
+
+
+Event = (
+    ActorsStarted | PhaseStarted | Iterated | Noted | Relaxed | Advanced | Recorded | Checkpointed | Rewound
+)
 Listener = Callable[[Event], None]

@@ -11,6 +11,7 @@ from threading import Event as Flag
 from ..record.events import Listener
 from .embedded import embedded_ray, joined_ray, users_proxies
 from .interface import Stage, T
+from .keeper import SECONDS, Keeper
 
 
 class RayRuntime:
@@ -34,7 +35,9 @@ class RayRuntime:
     def __exit__(self, *_: object) -> None:
         self._sessions.pop().close()
 
-    def run(self, job: Callable[[Stage], T], listener: Listener, stop: Flag) -> T:
+    def run(
+        self, job: Callable[[Stage], T], listener: Listener, stop: Flag, keeper: Keeper | None = None
+    ) -> T:
         with self:
             from .ray_actors import Surroundings, direct
 
@@ -43,4 +46,4 @@ class RayRuntime:
             surroundings = (
                 Surroundings(users_proxies(), paths) if self._address == "local" else Surroundings({}, [])
             )
-            return direct(job, surroundings, listener, stop)
+            return direct(job, surroundings, listener, stop, keeper or Keeper(interval=SECONDS))

@@ -1,10 +1,11 @@
 """The little that agents and coordinators may assume of a runtime."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from threading import Event as Flag
 from typing import Any, Protocol, TypeVar
 
 from ..record.events import Event, Listener
+from .keeper import Keeper
 
 T = TypeVar("T")
 
@@ -22,6 +23,9 @@ class Handler(Protocol):
 class Stage(Protocol):
     """A coordinator's view of the runtime. Actors are addressed by name."""
 
+    keeper: Keeper
+    loses_actors: bool
+
     def hosts_for(self, agents: int) -> int:
         """How many actors should carry this many agents."""
         ...
@@ -34,12 +38,27 @@ class Stage(Protocol):
         """Deliver all messages at once, and return the replies in the same order."""
         ...
 
+    def link(self, name: str) -> Handler:
+        """A way to ask this actor, which other agents can be given."""
+        ...
+
+    def farm(
+        self, factory: Callable[[], Handler], workers: int | None, messages: Sequence[Any]
+    ) -> Iterator[tuple[int, Any]]:
+        """Each message's place and reply, as workers finish.
+
+        One that cannot be answered gives a `RunError`.
+        """
+        ...
+
     def emit(self, event: Event) -> None: ...
 
     def should_stop(self) -> bool: ...
 
 
 class Runtime(Protocol):
-    def run(self, job: Callable[[Stage], T], listener: Listener, stop: Flag) -> T:
+    def run(
+        self, job: Callable[[Stage], T], listener: Listener, stop: Flag, keeper: Keeper | None = None
+    ) -> T:
         """Run a coordinator to its end, passing its events to `listener` in the calling thread."""
         ...

@@ -1,6 +1,6 @@
 """The runtime that keeps every actor in the calling process."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from threading import Event as Flag
 from typing import Any
 
@@ -8,13 +8,16 @@ from threadpoolctl import threadpool_limits
 
 from ..record.events import Listener
 from .interface import Handler, Stage, T
+from .keeper import Keeper
 
 
 class LocalRuntime:
-    def run(self, job: Callable[[Stage], T], listener: Listener, stop: Flag) -> T:
+    def run(
+        self, job: Callable[[Stage], T], listener: Listener, stop: Flag, keeper: Keeper | None = None
+    ) -> T:
         # One BLAS thread, as in Ray's actors, so that both runtimes round alike.
         with threadpool_limits(1):
-            return job(_LocalStage(listener, stop))
+            return job(_LocalStage(listener, stop, keeper or Keeper()))
 
 
 def in_process(job: Callable[[Stage], T]) -> T:
@@ -23,7 +26,8 @@ def in_process(job: Callable[[Stage], T]) -> T:
 
 
 class _LocalStage:
-    def __init__(self, listener: Listener, stop: Flag) -> None:
+    def __init__(self, listener: Listener, stop: Flag, keeper: Keeper) -> None:
+        self.keeper, self.loses_actors = keeper, False
         self._actors: dict[str, Handler] = {}
         self.emit: Callable[..., None] = listener
         self.should_stop = stop.is_set
@@ -37,3 +41,11 @@ class _LocalStage:
 
     def ask(self, requests: Sequence[tuple[str, Any]]) -> list[Any]:
         return [self._actors[name].handle(message) for name, message in requests]
+
+    def link(self, name: str) -> Handler:
+        return self._actors[name]
+
+    def farm(
+        self, factory: Callable[[], Handler], workers: int | None, messages: Sequence[Any]
+    ) -> Iterator[tuple[int, Any]]:
+        return enumerate(map(factory().handle, messages))

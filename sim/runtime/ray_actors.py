@@ -1,26 +1,31 @@
 """The Ray actors that wrap coordinators and agents. Import this only after Ray has been started."""
 
+import math
 import os
 import socket
 import sys
 import threading
+import time
 import traceback
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from importlib.metadata import version
 from typing import Any
 
 import ray
 from ray.cloudpickle import cloudpickle
-from ray.exceptions import RayError
+from ray.exceptions import GetTimeoutError, RayError
 from threadpoolctl import threadpool_limits
 
-from ..model.errors import EquiplayError, RunError
-from ..record.events import Event, Listener
+from ..model.errors import EquiplayError, InputError, RunError
+from ..record.events import ActorsStarted, Checkpointed, Event, Listener, Recorded, Rewound
 from .embedded import set_environment
 from .interface import Handler, Stage, T
+from .keeper import Keeper
 
 _AGENTS_PER_CORE = 4
 _RESTARTS = 3
+_ACTOR_BYTES, _START_SECONDS, _BACKLOG = 100e6, 120.0, 200
 
 
 @dataclass(frozen=True)
@@ -29,8 +34,14 @@ class Surroundings:
 
     environment: dict[str, str | None]
     paths: list[str]
+    release: str = version("equiplay")
 
     def unpack(self, parcel: bytes) -> Any:
+        if (here := version("equiplay")) != self.release:
+            raise InputError(
+                f"the node {socket.gethostname()} has Equiplay {here}, and the launcher {self.release}. "
+                "Install the same on all."
+            )
         set_environment(self.environment)
         sys.path.extend(path for path in self.paths if path not in sys.path)
         content = cloudpickle.loads(parcel)
@@ -45,6 +56,10 @@ class _Raised:
     error: EquiplayError
 
 
+class _Lost(RunError):
+    """Ray gave up on an actor."""
+
+
 def _guarded(action: Callable[..., Any], argument: Any) -> Any:
     try:
         return action(argument)
@@ -56,12 +71,17 @@ def _guarded(action: Callable[..., Any], argument: Any) -> Any:
         return _Raised(failure)
 
 
-def _collect(references: list[Any]) -> list[Any]:
+def _collect(references: list[Any], seconds: float | None = None) -> list[Any]:
     try:
-        replies = ray.get(references)
+        replies = ray.get(references, timeout=seconds)
+    except GetTimeoutError:
+        raise RunError(
+            f"the cluster started no actor within {seconds:.0f} s; look at its nodes with `ray status`"
+        ) from None
     except RayError as error:
-        reason = str(error).splitlines()[0].rstrip(".")
-        raise RunError(f"an actor was lost and could not be replaced ({reason})") from None
+        lines = str(error).strip().splitlines()
+        reason = next((line for line in reversed(lines) if "Error: " in line), lines[0]).rstrip(".")
+        raise _Lost(f"an actor was lost and could not be replaced ({reason:.300})") from None
     for reply in replies:
         if isinstance(reply, _Raised):
             raise reply.error
@@ -69,26 +89,39 @@ def _collect(references: list[Any]) -> list[Any]:
 
 
 def _place() -> str:
-    return f"{socket.gethostname().split('.')[0]}:{os.getpid()}"
+    return f"{socket.gethostname().split('.')[0]}/{ray.get_runtime_context().get_node_id()[:4]}:{os.getpid()}"
 
 
 class Agent:
     def __init__(self, surroundings: Surroundings, factory: bytes) -> None:
-        self._handler: Handler = surroundings.unpack(factory)()
+        self._handler: Any = _guarded(lambda parcel: surroundings.unpack(parcel)(), factory)
 
     def handle(self, message: Any) -> Any:
-        return _guarded(self._handler.handle, message)
+        return (
+            self._handler if isinstance(self._handler, _Raised) else _guarded(self._handler.handle, message)
+        )
 
-    def place(self) -> str:
-        return _place()
+    def place(self) -> Any:
+        return self._handler if isinstance(self._handler, _Raised) else _place()
+
+
+@dataclass(frozen=True)
+class _Link:
+    actor: Any
+
+    def handle(self, message: Any) -> Any:
+        return _collect([self.actor.handle.remote(message)])[0]
 
 
 class Coordinator:
     """Runs the job in one thread and is its stage, while another thread hands out its events."""
 
-    def __init__(self, surroundings: Surroundings) -> None:
-        self._surroundings = surroundings
+    loses_actors = True
+
+    def __init__(self, surroundings: Surroundings, keeper: Keeper) -> None:
+        self._surroundings, self.keeper = surroundings, keeper
         self._actors: dict[str, Any] = {}
+        self._started: list[Any] = []
         self._events: list[Event] = []
         self._lock, self._stop = threading.Lock(), threading.Event()
 
@@ -96,8 +129,11 @@ class Coordinator:
         try:
             return _guarded(lambda parcel: self._surroundings.unpack(parcel)(self), job)
         finally:
-            for actor in self._actors.values():
+            for actor in self._started:
                 ray.kill(actor)
+
+    def place(self) -> str:
+        return _place()
 
     def poll(self, stop: bool) -> list[Event]:
         if stop:
@@ -107,43 +143,110 @@ class Coordinator:
         return events
 
     def hosts_for(self, agents: int) -> int:
-        cores = max(1, int(ray.cluster_resources().get("CPU", 1)))
-        return agents if agents <= _AGENTS_PER_CORE * cores else cores
+        return agents if agents <= _AGENTS_PER_CORE * _cores() else _cores()
 
     def spawn(self, factories: dict[str, Callable[[], Handler]]) -> dict[str, str]:
-        # Actors wait for most of a round, so they reserve no core; `hosts_for` bounds their number.
-        remote: Any = ray.remote(
-            num_cpus=0, max_restarts=_RESTARTS, max_task_retries=_RESTARTS, scheduling_strategy="SPREAD"
-        )(Agent)
-        for name, factory in factories.items():
-            self._actors[name] = remote.remote(self._surroundings, cloudpickle.dumps(factory))
-        return dict(
-            zip(factories, _collect([self._actors[name].place.remote() for name in factories]), strict=True)
+        _expect_room(len(factories))
+        self._actors |= {name: self._start(factory) for name, factory in factories.items()}
+        places = _collect(
+            [self._actors[name].place.remote() for name in factories], _START_SECONDS + len(factories)
         )
+        return dict(zip(factories, places, strict=True))
 
     def ask(self, requests: Sequence[tuple[str, Any]]) -> list[Any]:
         return _collect([self._actors[name].handle.remote(message) for name, message in requests])
 
+    def link(self, name: str) -> Handler:
+        return _Link(self._actors[name])
+
+    def farm(
+        self, factory: Callable[[], Handler], workers: int | None, messages: Sequence[Any]
+    ) -> Iterator[tuple[int, Any]]:
+        _expect_room(count := min(len(messages), workers or _cores()))
+        waiting, idle, busy = (
+            list(enumerate(messages))[::-1],
+            [self._start(factory) for _ in range(count)],
+            {},
+        )
+        while (waiting or busy) and not self.should_stop():
+            while waiting and idle:
+                (place, message), actor = waiting.pop(), idle.pop()
+                busy[actor.handle.remote(message)] = place, actor
+            for done in ray.wait(list(busy), timeout=0.2)[0]:
+                place, actor = busy.pop(done)
+                try:
+                    reply = _collect([done])[0]
+                except RunError as error:
+                    reply, actor = error, self._start(factory) if isinstance(error, _Lost) else actor
+                idle.append(actor)
+                yield place, reply
+
     def emit(self, event: Event) -> None:
+        while len(self._events) > _BACKLOG and isinstance(event, Recorded):
+            time.sleep(0.01)  # the launcher's disk is slower than the run
         with self._lock:
             self._events.append(event)
 
     def should_stop(self) -> bool:
         return self._stop.is_set()
 
+    def _start(self, factory: Callable[[], Handler]) -> Any:
+        # Actors wait for most of a round, so they reserve no core; `hosts_for` bounds their number.
+        remote: Any = ray.remote(
+            num_cpus=0, max_restarts=_RESTARTS, max_task_retries=_RESTARTS, scheduling_strategy="SPREAD"
+        )(Agent)
+        self._started.append(remote.remote(self._surroundings, cloudpickle.dumps(factory)))
+        return self._started[-1]
+
+
+def _cores() -> int:
+    return max(1, int(ray.cluster_resources().get("CPU", 1)))
+
+
+def _expect_room(actors: int) -> None:
+    if actors * _ACTOR_BYTES > (memory := ray.cluster_resources().get("memory", math.inf)):
+        raise InputError(
+            f"{actors:,} actors need about {actors * _ACTOR_BYTES / 1e9:.1f} GB, and the cluster has "
+            f"{memory / 1e9:.1f} GB. "
+            "Lower --actors, or add nodes."
+        )
+
 
 def direct(
-    job: Callable[[Stage], T], surroundings: Surroundings, listener: Listener, stop: threading.Event
+    job: Callable[[Stage], T],
+    surroundings: Surroundings,
+    listener: Listener,
+    stop: threading.Event,
+    keeper: Keeper,
 ) -> T:
-    """Start the coordinator's actor and relay its events until it returns."""
+    """Start the coordinator's actor and relay its events until it returns.
+
+    A lost one starts from its checkpoint.
+    """
+    if not ray.cluster_resources().get("CPU"):
+        raise InputError(
+            "the cluster has no node with a CPU. Start its workers, or give the head --num-cpus."
+        )
     remote: Any = ray.remote(Coordinator)
-    coordinator = remote.options(num_cpus=0, max_concurrency=2).remote(surroundings)
-    try:
-        outcome, done = coordinator.run.remote(cloudpickle.dumps(job)), False
-        while not done:
-            done = bool(ray.wait([outcome], timeout=0.1)[0])
-            for event in _collect([coordinator.poll.remote(stop.is_set())])[0]:
-                listener(event)
-        return _collect([outcome])[0]
-    finally:
-        ray.kill(coordinator)
+    parcel, losses = cloudpickle.dumps(job), 0
+    while True:
+        coordinator = remote.options(num_cpus=0, max_concurrency=2).remote(surroundings, keeper)
+        try:
+            place = _collect([coordinator.place.remote()], _START_SECONDS)[0]
+            outcome, done = coordinator.run.remote(parcel), False
+            while not done:
+                done = bool(ray.wait([outcome], timeout=0.05)[0])
+                for event in _collect([coordinator.poll.remote(stop.is_set())])[0]:
+                    if isinstance(event, Checkpointed):
+                        keeper = replace(keeper, saved=event.state)
+                    is_crew = isinstance(event, ActorsStarted)
+                    listener(
+                        replace(event, places=event.places | {"coordinator": place}) if is_crew else event
+                    )
+            return _collect([outcome])[0]
+        except _Lost:
+            if (losses := losses + 1) > _RESTARTS:
+                raise
+            listener(Rewound("The coordinator was lost. A new one goes on from the last checkpoint."))
+        finally:
+            ray.kill(coordinator)

@@ -1,6 +1,6 @@
 """A game with random objectives as a variational inequality: F(x, u) over a polyhedron."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,8 +8,8 @@ from scipy.linalg import block_diag
 
 from ..model.arrays import Array
 from ..model.errors import InputError, within
-from ..model.formula import Constraint, Formula, constant, fold, node
 from ..model.game import NashGame
+from ..model.nature import with_values
 from ..model.problems import ResidualGame
 from ..model.uncertainty import NATURE
 from ..numerics.kernel import Kernel, Symbolic, casadi, depends, stack, symbols
@@ -108,22 +108,7 @@ def trace_residual(game: ResidualGame, alpha: float) -> TracedResidual:
 
 
 def at_the_mean(game: ResidualGame) -> NashGame:
-    seen: dict[bytes, Formula] = {}
-
-    def visit(part: Formula, args: list[Formula]) -> Formula:
-        if part.op == "variable" and part.data[0] == NATURE:
-            return constant(game.random[part.data[1]].mean.reshape(part.shape))
-        return node(part.op, args, part.shape, part.data, part.rows) if args else part
-
-    def fixed(formula: Any) -> Formula:
-        return fold(formula, visit, seen)
-
-    nash = game.nash
-    players = tuple(replace(each, objective=fixed(each.objective)) for each in nash.players)
-    shared = {name: Constraint(fixed(each.excess), each.relation) for name, each in nash.shared.items()}
-    return NashGame(
-        nash.name, players, shared, {name: fixed(each) for name, each in nash.expressions.items()}
-    )
+    return with_values(game.nash, {name: each.mean.reshape(each.shape) for name, each in game.random.items()})
 
 
 def _root(covariance: Array) -> Array:

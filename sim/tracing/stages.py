@@ -9,9 +9,10 @@ import numpy as np
 
 from ..model.arrays import Array, Indices, Mask
 from ..model.errors import InputError
-from ..model.formula import evaluate, variable, variables_in
-from ..model.game import NashGame, Player, TwoStageGame, Variable
-from ..model.uncertainty import NATURE, Scenarios
+from ..model.formula import evaluate, variables_in
+from ..model.game import NashGame, TwoStageGame
+from ..model.nature import nature_of
+from ..model.uncertainty import NATURE
 from ..numerics.kernel import Kernel, Symbolic, casadi, pick, stack, symbols
 from .assemble import trace
 from .template import Parts, Template, TracedGame
@@ -201,7 +202,7 @@ class TracedStages:
 
 
 def trace_stages(game: TwoStageGame) -> TracedStages:
-    nature = _nature(game.scenarios)
+    nature = nature_of(game.scenarios)
     traced = TracedStages(game, trace(NashGame(game.name, (nature, *game.players), game.shared, {})))
     kinked = next((("players", form.name) for form in traced.players.templates if form.hard.any()), None)
     if kinked or not traced.whole.shared.is_smooth:
@@ -229,19 +230,3 @@ def trace_stages(game: TwoStageGame) -> TracedStages:
             ("players",),
         )
     return traced
-
-
-def _nature(scenarios: Scenarios) -> Player:
-    """Its bounds are the columns' ranges, which tell the signs of factors.
-
-    It starts at the first scenario.
-    """
-    flat = {name: column.reshape(len(scenarios), -1) for name, column in scenarios.columns.items()}
-    variables = tuple(
-        Variable(
-            name, scenarios.columns[name].shape[1:], rows.min(axis=0)[None], rows.max(axis=0)[None], rows[:1]
-        )
-        for name, rows in flat.items()
-    )
-    idle = 0 * variable(NATURE, variables[0].name, variables[0].shape).sum()
-    return Player(NATURE, (NATURE,), False, variables, idle, False, (), np.ones(1))

@@ -1,27 +1,14 @@
 import csv
 import json
-import sys
 from pathlib import Path
 
 import pytest
 from games import RIVER_BASIN, written
 from pytest import approx
 
-from equiplay.cli import main
 from equiplay.scenarios import catalog
 
 LOCAL = ("--runtime", "local")
-
-
-@pytest.fixture
-def equiplay(monkeypatch, capsys):
-    def call(*arguments):
-        monkeypatch.setattr(sys, "argv", ["equiplay", *arguments])
-        with pytest.raises(SystemExit) as ended:
-            main()
-        return ended.value.code, *capsys.readouterr()
-
-    return call
 
 
 def test_a_run_prints_strategies_profits_prices_and_the_certificate(equiplay):

@@ -1,0 +1,137 @@
+"""Find behaviours by name: those built in, those of plug-ins, and those of installed packages."""
+
+import inspect
+import re
+import sys
+import traceback
+from collections.abc import Iterator
+from importlib import import_module
+from importlib.metadata import entry_points
+from pathlib import Path
+from typing import Any
+
+from pydantic import ConfigDict, ValidationError, validate_call
+
+from ...sim.model.errors import InputError, suggestion
+from ...sim.model.game import Choice
+from . import learners, rules
+from .base import Behavior
+
+ENTRY_POINTS = "equiplay.behaviors"
+BUILT_IN = (
+    rules.Truthful,
+    rules.Fixed,
+    rules.BestResponse,
+    rules.Gradient,
+    learners.FictitiousPlay,
+    learners.NoRegret,
+    learners.QLearning,
+)
+
+
+def load_plugin(source: str) -> None:
+    """Import a file, with its folder on the path, or a module. Its behaviours then go by name."""
+    path = Path(source)
+    if is_file := path.suffix == ".py" or path.is_file():
+        if not path.is_file() or path.suffix != ".py" or "." in path.stem:
+            raise InputError("there is no such Python file, or its name holds a second dot.", source=source)
+        sys.path.insert(0, str(path.resolve().parent))
+    elif str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))
+    try:
+        module = import_module(path.stem if is_file else source)
+    except (Exception, SystemExit) as error:
+        raise InputError(
+            f"the plug-in cannot be imported{users_line(error)}: {type(error).__name__}: {error}",
+            source=source,
+        ) from None
+    if is_file and Path(module.__file__ or "").resolve() != path.resolve():
+        raise InputError(f"a module called {path.stem} is loaded already. Rename the file.", source=source)
+
+
+def create(choice: Choice) -> Behavior:
+    kind = _named(choice.name)
+    parameters = inspect.signature(kind).parameters
+    if not any(each.kind is each.VAR_KEYWORD for each in parameters.values()):
+        for key in choice.options.keys() - parameters.keys():
+            raise InputError(f"{choice.name} has no option '{key}'. {suggestion(key, parameters)}", (key,))
+    try:
+        behavior = kind.__new__(kind)
+        build: Any = kind.__init__
+        if parameters:
+            build = validate_call(config=ConfigDict(arbitrary_types_allowed=True))(build)
+        build(behavior, **choice.options)
+    except ValidationError as failure:
+        error = failure.errors()[0]
+        found = (
+            "It is missing"
+            if error["type"].startswith("missing")
+            else f"{error['msg']}, and it is {error['input']!r:.40}"
+        )
+        raise InputError(f"{choice.name} cannot take this option. {found}.", error["loc"][:1]) from None
+    except Exception as error:
+        raise InputError(f"{choice.name} cannot be set up{users_line(error)}: {error}") from None
+    return behavior
+
+
+def name_of(kind: type[Behavior]) -> str:
+    return (
+        vars(kind).get("name")
+        or re.sub(r"(?<=[a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", "-", kind.__name__).lower()
+    )
+
+
+def users_line(error: BaseException) -> str:
+    """The innermost frame that is neither Equiplay's nor a library's."""
+    ours = tuple(str(Path(__file__).parents[2] / each) for each in ("agents", "sim"))
+    frames = [
+        frame
+        for frame in traceback.extract_tb(error.__traceback__)
+        if not frame.filename.startswith((*ours, "<frozen"))
+    ]
+    own = [
+        frame
+        for frame in frames
+        if not frame.filename.startswith((sys.prefix + "/lib", sys.base_prefix + "/lib"))
+    ] or frames[:1]
+    return (
+        f" ({Path(own[-1].filename).name}, line {own[-1].lineno})"
+        if own and not isinstance(error, SyntaxError)
+        else ""
+    )
+
+
+def _named(name: str) -> type[Behavior]:
+    if built_in := next((each for each in BUILT_IN if name_of(each) == name), None):
+        return built_in
+    installed = entry_points(group=ENTRY_POINTS)
+    # A class that is defined again, as in a notebook, replaces its namesake.
+    kinds = {
+        (each.__module__, name_of(each)): each
+        for each in _descendants(Behavior)
+        if not each.__name__.startswith("_")
+    }
+    found = [each for (_, own), each in kinds.items() if name in (own, each.__name__)]
+    for entry in installed.select(name=name) if not found else ():
+        try:
+            found.append(entry.load())
+        except Exception as error:
+            raise InputError(f"the installed behaviour '{name}' cannot be imported: {error}") from None
+    if len(found) > 1:
+        raise InputError(
+            f"both {found[0].__module__} and {found[1].__module__} have a behaviour '{name}'. Rename one."
+        )
+    if not found or not (isinstance(found[0], type) and issubclass(found[0], Behavior)):
+        known = [*dict.fromkeys(own for _, own in kinds), *installed.names]
+        raise InputError(
+            f"there is no behaviour '{name}'. {suggestion(name, known)} Your own come with --plugin FILE."
+        )
+    if inspect.isabstract(found[0]):
+        raise InputError(f"the behaviour '{name}' has no method act. Add one.")
+    return found[0]
+
+
+def _descendants(kind: type[Behavior]) -> Iterator[type[Behavior]]:
+    for child in kind.__subclasses__():
+        yield child
+        yield from _descendants(child)

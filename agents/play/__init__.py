@@ -1,0 +1,1 @@
+"""The players of a repeated game, and for each kind the operator who settles its rounds."""

@@ -1,0 +1,53 @@
+"""Numbers that nobody chooses, which formulas read as the variables of one more player."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .formula import Constraint, Formula, constant, fold, node, variable
+from .game import LeaderFollowerGame, NashGame, Player, Variable
+from .uncertainty import NATURE, Scenarios
+
+G = TypeVar("G", bound=NashGame | LeaderFollowerGame)
+
+
+def nature_of(scenarios: Scenarios) -> Player:
+    """Its bounds are the columns' ranges, which tell the signs of factors. It starts at the first row."""
+    flat = {name: column.reshape(len(scenarios), -1) for name, column in scenarios.columns.items()}
+    variables = tuple(
+        Variable(
+            name, scenarios.columns[name].shape[1:], rows.min(axis=0)[None], rows.max(axis=0)[None], rows[:1]
+        )
+        for name, rows in flat.items()
+    )
+    idle = 0 * variable(NATURE, variables[0].name, variables[0].shape).sum()
+    return Player(NATURE, (NATURE,), False, variables, idle, False, (), np.ones(1))
+
+
+def with_values(game: G, values: Mapping[str, Any]) -> G:
+    """The game in which those numbers are fixed, and every player optimizes."""
+    seen: dict[bytes, Formula] = {}
+
+    def visit(part: Formula, args: list[Formula]) -> Formula:
+        if part.op == "variable" and part.data[0] == NATURE:
+            return constant(np.reshape(values[part.data[1]], part.shape))
+        return node(part.op, args, part.shape, part.data, part.rows) if args else part
+
+    def fixed(part: Any) -> Any:
+        if isinstance(part, Formula):
+            return fold(part, visit, seen)
+        if isinstance(part, Constraint):
+            return Constraint(fixed(part.excess), part.relation)
+        if isinstance(part, Player):
+            return replace(
+                part,
+                behavior=None,
+                **{key: fixed(getattr(part, key)) for key in ("objective", "constraints", "complements")},
+            )
+        if isinstance(part, Mapping):
+            return {name: fixed(each) for name, each in part.items()}
+        return tuple(map(fixed, part)) if isinstance(part, tuple) else part
+
+    return replace(game, **{key: fixed(value) for key, value in vars(game).items()} | {"series": None})

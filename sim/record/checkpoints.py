@@ -1,0 +1,66 @@
+"""Checkpoint files: a line of JSON with a digest and the long tables' lengths, then the state."""
+
+import hashlib
+import json
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+CHECKPOINT_FORMAT = 1
+_KEPT = 2
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    state: bytes
+    lengths: dict[str, int]
+
+
+def write_atomically(path: Path, content: bytes) -> None:
+    """Whatever happens, `path` is the old file or the whole new one."""
+    draft = path.with_name(f"{path.name}.draft")
+    try:
+        with draft.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        with suppress(OSError):
+            draft.unlink()
+
+
+def save(folder: Path, checkpoint: Checkpoint) -> None:
+    earlier = _files(folder)
+    header = {"format": CHECKPOINT_FORMAT, "lengths": checkpoint.lengths, "sha256": _digest(checkpoint)}
+    number = int(earlier[0].suffix[1:]) + 1 if earlier else 1
+    write_atomically(folder / f"checkpoint.{number}", json.dumps(header).encode() + b"\n" + checkpoint.state)
+    for path in earlier[_KEPT - 1 :]:
+        path.unlink()
+
+
+def newest_first(folder: Path) -> Iterator[tuple[Path, Checkpoint | None]]:
+    """None stands for one that is damaged, or whose tables are shorter than they were."""
+    for path in _files(folder):
+        found = None
+        with suppress(OSError, ValueError, KeyError, TypeError, AttributeError):
+            line, _, state = path.read_bytes().partition(b"\n")
+            header = json.loads(line)
+            read = Checkpoint(state, header["lengths"])
+            is_whole = header["format"] == CHECKPOINT_FORMAT and header["sha256"] == _digest(read)
+            if is_whole and all(
+                (folder / f"{name}.csv").stat().st_size >= size for name, size in read.lengths.items()
+            ):
+                found = read
+        yield path, found
+
+
+def _files(folder: Path) -> list[Path]:
+    paths = (path for path in folder.glob("checkpoint.*") if path.suffix[1:].isdecimal())
+    return sorted(paths, key=lambda path: -int(path.suffix[1:]))
+
+
+def _digest(checkpoint: Checkpoint) -> str:
+    return hashlib.sha256(json.dumps(checkpoint.lengths).encode() + checkpoint.state).hexdigest()

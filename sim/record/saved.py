@@ -1,0 +1,140 @@
+"""Read a run directory. It holds JSON and CSV, so nothing in it is ever run."""
+
+import fcntl
+import json
+import math
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from ..model.errors import InputError
+from ..model.result import RESULT_FORMAT, Certificate, Deviation, Equilibrium, Result
+from .events import (
+    ActorsStarted,
+    Advanced,
+    Event,
+    Iterated,
+    Noted,
+    PhaseStarted,
+    PlayerState,
+    Relaxed,
+    Rewound,
+)
+from .tidy import SavedTables
+
+DIRECTORY_FORMAT = 1
+_LOGGED = {
+    "actors_started": ActorsStarted,
+    "phase_started": PhaseStarted,
+    "iterated": Iterated,
+    "noted": Noted,
+    "relaxed": Relaxed,
+    "advanced": Advanced,
+    "rewound": Rewound,
+}
+
+
+def manifest_of(path: Path) -> dict[str, Any]:
+    return _document(path / "run.json", DIRECTORY_FORMAT, "this is no run directory")
+
+
+def load_result(path: str | PathLike[str]) -> Result:
+    """The result of a saved run. Its tables are read when they are asked for."""
+    folder = Path(path)
+    manifest_of(folder)
+    document = _document(
+        folder / "result.json", RESULT_FORMAT, "the run has no result yet; `equiplay resume` goes on with it"
+    )
+    try:
+        return replace(result_of(document), tables=SavedTables(folder))
+    except (TypeError, KeyError, AttributeError) as error:
+        raise InputError(f"the result is damaged ({error}).", source=str(folder / "result.json")) from None
+
+
+def result_of(document: dict[str, Any]) -> Result:
+    def point(entries: dict[str, Any]) -> dict[str, Any]:
+        certificate = {
+            key: _numbers(value) for key, value in entries["certificate"].items() if value is not None
+        }
+        if "deviation" in certificate:
+            certificate["deviation"] = Deviation(**certificate["deviation"])
+        return {key: _numbers(value) for key, value in entries.items()} | {
+            "certificate": Certificate(**certificate)
+        }
+
+    entries = point({key: value for key, value in document.items() if key != "format"})
+    if "equilibria" in document:
+        entries["equilibria"] = [Equilibrium(**point(each)) for each in document["equilibria"]]
+    return Result(**entries)
+
+
+def event_of(line: str) -> Event | None:
+    with suppress(ValueError, TypeError, KeyError, AttributeError):
+        entries = {key: value for key, value in json.loads(line).items() if key not in ("level", "timestamp")}
+        kind = _LOGGED[entries.pop("event")]
+        if kind in (Iterated, Advanced, Relaxed):
+            players = tuple(
+                PlayerState(**_numbers(each) | {"tilt": each["tilt"]}) for each in entries.pop("players", [])
+            )
+            entries = _numbers(entries) | ({"players": players} if players else {})
+        return kind(**entries)
+    return None
+
+
+@contextmanager
+def claim(path: Path) -> Iterator[None]:
+    """The system drops the lock when its process ends, however that happens."""
+    with (path / "lock").open("a") as lock:
+        for patience in reversed(range(10)):  # a watcher holds it for an instant
+            try:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                break
+            except BlockingIOError:
+                if not patience:
+                    raise InputError(
+                        "another process is writing this run. `equiplay watch` shows it.", source=str(path)
+                    ) from None
+                time.sleep(0.05)
+        yield
+
+
+def is_running(path: Path) -> bool:
+    try:
+        with (path / "lock").open() as lock:
+            fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False
+
+
+def _document(path: Path, newest: int, absent: str) -> dict[str, Any]:
+    try:
+        document = json.loads(path.read_bytes())
+        is_newer = document["format"] > newest
+    except (FileNotFoundError, NotADirectoryError):
+        raise InputError(f"{absent}.", source=str(path.parent)) from None
+    except (ValueError, KeyError, TypeError):
+        raise InputError("the file is damaged.", source=str(path)) from None
+    if is_newer:
+        raise InputError(
+            f"this Equiplay reads format {newest}, and the file has {document['format']}. Upgrade it.",
+            source=str(path),
+        )
+    return document
+
+
+def _numbers(value: Any) -> Any:
+    """A null stands for a number that is not finite."""
+    if isinstance(value, dict):
+        return {key: _numbers(each) for key, each in value.items()}
+    return (
+        [_numbers(each) for each in value]
+        if isinstance(value, list)
+        else math.nan
+        if value is None
+        else value
+    )

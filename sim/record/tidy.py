@@ -1,0 +1,124 @@
+"""Long tables as CSV that a spreadsheet opens safely."""
+
+import csv
+import math
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, TextIO
+
+import numpy as np
+
+from ..model.result import Result, Table, table_of
+
+_RUNS_AS_A_FORMULA = ("=", "+", "-", "@", "\t", "\r", "'")
+_TEXT_COLUMNS = {
+    "player",
+    "variable",
+    "index",
+    "scenario",
+    "constraint",
+    "action",
+    "victim",
+    "firm",
+    "phase",
+    "measure",
+    "status",
+    "level",
+    "message",
+}
+
+
+def write_table(file: TextIO, table: Table, heading: bool = True) -> None:
+    """A value that is not finite leaves its cell empty."""
+
+    def cells(column: Any) -> list[Any]:
+        if column.dtype.kind in "iuf" and np.isfinite(column).all():
+            return column.tolist()
+        known: dict[str, str] = {}
+        return [
+            (known.get(each) or known.setdefault(each, as_text(each)))
+            if isinstance(each, str)
+            else finite(each)
+            for each in column.tolist()
+        ]
+
+    writer = csv.writer(file)
+    writer.writerows([list(map(as_text, table))] * heading)
+    writer.writerows(zip(*map(cells, table.values()), strict=True))
+
+
+def rows_of(path: Path) -> Iterator[dict[str, str]]:
+    """Without a last row that is still being written."""
+    with path.open(encoding="utf-8", newline="", errors="replace") as file:
+        reader = csv.reader(line for line in file if line.endswith("\n"))
+        heading = [each.removeprefix("'") for each in next(reader, [])]
+        for row in reader:
+            if len(row) == len(heading):
+                yield {key: cell.removeprefix("'") for key, cell in zip(heading, row, strict=True)}
+
+
+class SavedTables(Mapping[str, Table]):
+    """The CSV files of a run directory, each read when it is asked for."""
+
+    def __init__(self, folder: Path) -> None:
+        self._paths = {
+            path.stem: path.resolve()
+            for path in sorted(folder.glob("*.csv"))
+            if not path.stem.startswith("table-")
+        }
+
+    def __getitem__(self, name: str) -> Table:
+        columns: dict[str, list[Any]] = {}
+        for row in rows_of(self._paths[name]):
+            for key, cell in row.items():
+                is_text = key in _TEXT_COLUMNS and not (key == "index" and cell.isdecimal())
+                columns.setdefault(key, []).append(
+                    cell if is_text else int(cell) if cell.isdecimal() else float(cell or "nan")
+                )
+        return {
+            key: np.array(cells, dtype=object if key in _TEXT_COLUMNS else None)
+            for key, cells in columns.items()
+        }
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._paths)
+
+    def __len__(self) -> int:
+        return len(self._paths)
+
+
+def strategies_table(result: Result) -> Table:
+    rows = [
+        (player, name, index, entry)
+        for player, strategy in result.strategies.items()
+        for name, value in _flattened(strategy)
+        for index, entry in (
+            enumerate(np.ravel(value).tolist()) if isinstance(value, list) else [("", value)]
+        )
+    ]
+    return table_of(["player", "variable", "index", "value"], rows)
+
+
+def _flattened(strategy: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    for name, value in strategy.items():
+        if isinstance(value, list) and isinstance(value[0], dict):
+            for place, atom in enumerate(value):
+                yield from (
+                    (f"{name}[{place}].{key}", each)
+                    for key, each in [("weight", atom["weight"]), *atom["point"].items()]
+                )
+        else:
+            yield name, value
+
+
+def finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: finite(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [finite(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def as_text(name: str) -> str:
+    """A spreadsheet would run a cell that starts like a formula. A leading apostrophe keeps it text."""
+    return f"'{name}" if name.startswith(_RUNS_AS_A_FORMULA) else name
