@@ -9,10 +9,11 @@ import numpy as np
 
 from ..sim.model.errors import InputError
 from ..sim.model.finite import MAX_CELLS
-from .text import plain_signs
+from .limits import MAX_VALUES
+from .text import DECIMAL, plain_signs
 
-_TOKEN = re.compile(r'"(?:[^"\\]|\\.)*"|[{}"]|[^\s{}",]+|(?<=\d),(?=\d)', re.DOTALL)
-_NUMBER = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)(?:/(\d*[1-9]\d*))?", re.ASCII)
+_TOKEN = re.compile(r'"(?:[^"\\]|\\.)*+"|[{}"]|[^\s{}",]+|(?<=\d),(?=\d)', re.DOTALL)
+_NUMBER = re.compile(rf"({DECIMAL})(?:/(0*+[1-9]\d*+))?", re.ASCII)
 
 
 def parse_nfg(text: str, source: str) -> dict[str, Any]:
@@ -31,6 +32,10 @@ def parse_nfg(text: str, source: str) -> dict[str, Any]:
         reader.refuse(
             f"expected strategies for each of the {len(players)} players, with at most {MAX_CELLS:,} "
             "profiles."
+        )
+    if cells * len(players) > MAX_VALUES:
+        reader.refuse(
+            f"a file holds at most {MAX_VALUES:,} payoffs, and this game has {cells * len(players):,}."
         )
     description = reader.label() if reader.peek().startswith('"') else ""
     if reader.peek() == "{":
@@ -58,10 +63,13 @@ def parse_nfg(text: str, source: str) -> dict[str, Any]:
 def _unique(labels: list[str], blank: str) -> list[str]:
     """Gambit lets labels be empty or repeated."""
     uses = Counter(labels)
-    return [
-        each if each and uses[each] == 1 else f"{each} ({place})" if each else f"{blank}{place}"
-        for place, each in enumerate(labels, 1)
-    ]
+    unique: dict[str, None] = {}
+    for place, each in enumerate(labels, 1):
+        label = each if each and uses[each] == 1 else f"{each} ({place})" if each else f"{blank}{place}"
+        while label in unique or (label != each and label in uses):
+            label += f" ({place})"
+        unique[label] = None
+    return list(unique)
 
 
 class _Reader:

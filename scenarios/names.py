@@ -2,7 +2,7 @@
 
 import math
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -38,6 +38,8 @@ class Namespace:
         if isinstance(value, str):
             return parse_formula(value, Scope(self, player))
         if isinstance(value, list):
+            if all(type(entry) in (int, float) and abs(entry) < 1e18 for entry in value):
+                return as_formula(value)  # in one piece, since a payoff table may have millions
             return as_formula([self.read(entry, player) for entry in value])
         if isinstance(value, float) and math.isinf(value):
             raise InputError("infinity can only be a whole bound, or an entry in a bound's list of numbers.")
@@ -69,6 +71,17 @@ class Namespace:
         self.used |= self._reads[name]
         return self._parsed[name]
 
+    def columns(self, owner: str | None) -> list[str]:
+        """The headers of a group's table, a named table or the scenarios, whether readable or not."""
+        if owner in self.tables:
+            readable = list(self.tables[str(owner)])
+        elif owner == NATURE:
+            readable = [key for key, each in self.parameters.items() if each.owners == {NATURE}]
+        else:
+            own = formulas_of(self.players[str(owner)].each) if owner in self.players else {}
+            readable = [key for key, each in own.items() if each.op == "column"]
+        return [*readable, *(key for table, key in self.unreadable if table == owner)]
+
     def bare_names_in(self, expression: str) -> set[str]:
         return self._reads[expression] & self.parameters.keys()
 
@@ -83,6 +96,8 @@ class Scope:
     def name(self, name: str) -> Formula:
         space = self.space
         own = formulas_of(space.players[self.player].each) if self.player else {}
+        space.used.add(name)
+        name = self._spelling(name, own)
         space.used.add(name)
         if (self.player, name) in space.unreadable:
             raise space.unreadable[str(self.player), name]
@@ -111,6 +126,23 @@ class Scope:
             + (f"Did you mean '{owner}.{name}'?" if owner else suggestion(name, known))
         )
 
+    def _spelling(self, name: str, own: Mapping[str, Formula]) -> str:
+        """`name`, or the header that it stands for in another case."""
+        space = self.space
+        if _key(name, own) or (self.player, name) in space.unreadable:
+            return name
+        headers = space.columns(self.player) + space.columns(NATURE)
+        taken = _key(name, space.parameters) or _key(name, space.expressions)
+        # Single letters are symbols, and c and C are two of them.
+        if (taken and len(name) == 1) or (header := heading(name, headers)) is None:
+            return name
+        if taken and taken != header:
+            raise InputError(
+                f"'{name}' may be the column '{header}' or the "
+                f"{'parameter' if taken in space.parameters else 'expression'} '{taken}'. Rename one."
+            )
+        return header
+
     def position(self, name: str) -> Formula | None:
         """Inside a group, its name as an index stands for the member's own place."""
         player = self.space.players.get(name) if name == self.player else None
@@ -119,6 +151,9 @@ class Scope:
     def attribute(self, owner: str, name: str) -> Formula:
         space, player = self.space, _key(owner, self.space.players)
         space.used.add(f".{name}")
+        if player is None or not _key(name, formulas_of(space.players[player])):
+            name = heading(name, space.columns(player or owner)) or name
+            space.used.add(f".{name}")
         if (owner, name) in space.unreadable:
             raise space.unreadable[owner, name]
         if owner in space.tables:
@@ -135,6 +170,16 @@ class Scope:
                 f"One member of a group is read as group.{name}[0]."
             )
         return space.players[player][_key(name, formulas_of(space.players[player])) or name]
+
+
+def heading(name: str, headers: Collection[str]) -> str | None:
+    """The header that is spelt like `name`, or else the only one that differs from it in case."""
+    if exact := _key(name, headers):
+        return exact
+    alike = [key for key in headers if unicodedata.normalize("NFKC", key).casefold() == name.casefold()]
+    if len(alike) > 1:
+        raise InputError(f"'{name}' may be the column '{alike[0]}' or '{alike[1]}'. Spell it as one of them.")
+    return alike[0] if alike else None
 
 
 def _key(name: str, keys: Iterable[str]) -> str | None:

@@ -10,6 +10,7 @@ from typing import Any, Protocol
 
 from ..sim.model.errors import InputError, suggestion
 from ..sim.model.formula import Constraint, Formula, as_formula, elementwise, reduction
+from .limits import MAX_FORMULA_CHARACTERS
 from .text import plain_signs
 
 _BINARY: dict[type, Callable[[Formula, Formula], Formula]] = {
@@ -29,7 +30,8 @@ _FUNCTIONS = ("sum", "exp", "log", "sqrt", "abs", "min", "max", "len")
 _REDUCTIONS = {"sum": "sum", "min": "least", "max": "greatest"}
 # Modellers call parameters `lambda` and `yield`, so Python's keywords are disguised before parsing.
 _KEYWORD, _DISGUISE = re.compile(rf"\b({'|'.join(keyword.kwlist)})\b"), "__keyword"
-_SUPERSCRIPTS = {"\u00b2": "^2", "\u00b3": "^3"}
+_RAISED = "\u207b\u2070\u00b9\u00b2\u00b3\u2074\u2075\u2076\u2077\u2078\u2079"
+_SUPERSCRIPT, _LOWERED = re.compile(f"[{_RAISED}]+"), str.maketrans(_RAISED, "-0123456789")
 
 
 class Scope(Protocol):
@@ -57,7 +59,12 @@ def parse_constraints(text: str, scope: Scope) -> list[Constraint]:
 
 
 def _tree(text: str) -> ast.expr:
-    source = " ".join(plain_signs(text).translate(str.maketrans(_SUPERSCRIPTS)).split())
+    if len(text) > MAX_FORMULA_CHARACTERS:
+        raise InputError(
+            f"a formula has at most {MAX_FORMULA_CHARACTERS:,} characters. Put its data in a table."
+        )
+    source = _SUPERSCRIPT.sub(lambda power: f"^({power[0].translate(_LOWERED)})", plain_signs(text))
+    source = " ".join(source.split())
     source = _KEYWORD.sub(rf"\1{_DISGUISE}", source.replace("^", "**"))
     try:
         if "#" in source:

@@ -1,20 +1,22 @@
-"""Tables of members' parameters, from CSV files as spreadsheets save them, or from rows in the scenario."""
+"""Tables of numbers, from CSV files and workbooks as people save them, or from rows in the scenario."""
 
-import csv
-import io
 import math
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 from ..sim.model.errors import InputError
-from .text import decode, plain_signs
+from .cells import RESERVED, Row, Uncomputed, check_size, decimal_marks, is_number, numbers
+from .delimited import read_delimited
+from .text import decode
+from .workbook import is_workbook, read_workbook
 
-_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
-_TOTAL = re.compile(r"(grand )?(total[es]?|sum(me|a)?|somme|gesamt|all)\b", re.IGNORECASE)
-_GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}}") for mark in ".,"}
+_TOTAL = re.compile(r"(grand |sub-?)?(total[es]?|sum(me|a)?|somme|gesamt|all)\b", re.IGNORECASE)
+_INVISIBLE = str.maketrans("", "", "\u200b\u200e\u200f\u2060\ufeff\u00ad")
 
 
 @dataclass
@@ -27,9 +29,12 @@ class Table:
 
 
 def from_rows(rows: list[dict[str, Any]]) -> Table:
-    table = Table(len(rows))
-    for key in dict.fromkeys(key for row in rows for key in row):
-        cells = [row.get(key) for row in rows]
+    table, keys = Table(len(rows)), dict.fromkeys(key for row in rows for key in row)
+    check_size(len(rows), len(keys), len(rows) * len(keys), "")
+    for written in keys:
+        key, cells = _heading(written), [row.get(written) for row in rows]
+        if key in table.columns or key in table.unreadable:
+            raise InputError(f"the column '{key}' is spelt in two ways. Keep to one.")
         if key == "name":
             usable = [isinstance(cell, str | int) and cell != "" for cell in cells]
         else:
@@ -47,67 +52,106 @@ def from_rows(rows: list[dict[str, Any]]) -> Table:
 
 
 def from_csv(content: bytes, source: str) -> Table:
-    lines, delimiter = _split(decode(content, source), source)
-    if len(lines) < 2:
+    """A table from a CSV file or an .xlsx workbook, which its content tells apart."""
+    if is_workbook(content):
+        rows, delimiter = read_workbook(content, source), ""
+    else:
+        rows, delimiter = read_delimited(decode(content, source), source)
+    if len(rows) < 2:
         raise InputError("the table needs a header and at least one row.", source=source)
-    (header_line, header), body = lines[0], lines[1:]
-    header = [key.lower() if key.lower() in ("name", "probability") else key for key in header]
-    for key, uses in Counter(filter(None, header)).items():
-        if uses > 1 or _NUMBER.fullmatch(key):
-            problem = (
-                f"the column '{key}' appears twice. Rename one."
-                if uses > 1
-                else "the first row must name the columns."
-            )
-            raise InputError(problem, source=f"{source}:{header_line}")
-    for line, cells in body:
-        if any(
-            cell and (place >= len(header) or (not header[place] and place))
-            for place, cell in enumerate(cells)
-        ):
-            raise InputError(
-                "the row has more cells than the header has names. "
-                "With decimal commas, separate cells by semicolons.",
-                source=f"{source}:{line}",
-            )
-    columns = {
-        key: [(line, cells[place] if place < len(cells) else "") for line, cells in body]
-        for place, key in enumerate(header)
-        if key
-    }
-    table = Table(len(body))
+    lines, columns = [line for line, _ in rows[1:]], _columns(rows, source)
+    if len(columns) == 1:
+        _refuse_gaps(next(iter(columns)), [line for line, _ in rows], source)
+    table = Table(len(lines))
     if "name" in columns:
-        table.columns["name"] = _names(columns.pop("name"), source)
-    marks = _decimal_marks([cell for cells in columns.values() for _, cell in cells], delimiter)
-    for key, cells in columns.items():
+        table.columns["name"] = _names(columns["name"], lines, source)
+    data = {key: cells for key, cells in columns.items() if key != "name"}
+    marks = decimal_marks(data.values(), {"."} if delimiter == "," else set())
+    for key, cells in data.items():
         try:
-            table.columns[key] = [_number(cell, marks, key, source, line) for line, cell in cells]
+            table.columns[key] = numbers(key, cells, lines, marks, source)
         except InputError as error:
             table.unreadable[key] = error
-    _refuse_totals(table, *body[-1], source=source)
+    _refuse_totals(table, rows[1:], source)
     _gather_vectors(table, source)
     return table
 
 
-def _refuse_totals(table: Table, line: int, cells: list[str], source: str) -> None:
-    """A firm may be called Total, so the last row must also add up the others."""
-    if table.rows > 2 and any(_TOTAL.match(cell) for cell in cells):
-        for key, column in table.columns.items():
-            if key != "name" and column[-1] and math.isclose(sum(column[:-1]), column[-1], rel_tol=5e-3):
-                problem = (
-                    f"this row is the total of the others in '{key}', and would count as one more. Remove it."
+def _heading(cell: str) -> str:
+    key = unicodedata.normalize("NFC", cell.translate(_INVISIBLE).removeprefix("# ").strip())
+    return key.lower() if key.lower() in RESERVED else key
+
+
+def _columns(rows: list[Row], source: str) -> dict[str, list[str]]:
+    (header_line, written), body = rows[0], rows[1:]
+    header = [_heading(cell) for cell in written]
+    while header and not header[-1]:
+        header.pop()
+    check_size(len(body), len(header), len(body) * len(header), source)
+    for key, uses in Counter(filter(None, header)).items():
+        if uses > 1:
+            raise InputError(
+                f"the column '{key}' appears twice. Rename one.", source=f"{source}:{header_line}"
+            )
+        if is_number(key):
+            raise InputError(
+                f"this row must name the columns, and column {header.index(key) + 1} holds {key:.40}.",
+                source=f"{source}:{header_line}",
+            )
+    # Columns before the first name are a margin, or the index that pandas and R write.
+    first = next((place for place, key in enumerate(header) if key), 0)
+    unnamed = [place for place, key in enumerate(header) if not key and place > first]
+    for line, cells in body:
+        if any(cells[len(header) :]) or (unnamed and any(any(cells[at : at + 1]) for at in unnamed)):
+            place = next(at for at in [*unnamed, *range(len(header), len(cells))] if any(cells[at : at + 1]))
+            raise InputError(
+                f"the row has more cells than the header has names: column {place + 1} holds "
+                f"{cells[place]!r:.40}. Name that column; with decimal commas, separate cells by semicolons.",
+                source=f"{source}:{line}",
+            )
+    return {
+        key: [cells[place] if place < len(cells) else "" for _, cells in body]
+        for place, key in enumerate(header)
+        if key
+    }
+
+
+def _refuse_gaps(key: str, lines: list[int], source: str) -> None:
+    """In a single column a missing value looks like a blank row, and skipping it would shift the rest."""
+    steps = [after - before for before, after in pairwise(lines)]
+    is_double_spaced = len(steps) > 1 and set(steps) == {2}
+    for line, step in zip(lines, steps, strict=False):
+        if step > 1 and not is_double_spaced and key != "name":
+            raise InputError(
+                f"column '{key}' is empty here, and is the only one. Fill in a number, or remove the row.",
+                source=f"{source}:{line + 1}",
+            )
+
+
+def _refuse_totals(table: Table, body: list[Row], source: str) -> None:
+    """A firm may be called Total, so a row at the top or the bottom must also add up the others."""
+    for at in (0, *range(max(table.rows - 3, 2), table.rows)) if table.rows > 2 else ():
+        line, cells = body[at]
+        for key, column in table.columns.items() if any(map(_TOTAL.match, cells)) else ():
+            others = column[:at] or column[1:]
+            if key != "name" and column[at] and math.isclose(sum(others), column[at], rel_tol=5e-3):
+                raise InputError(
+                    f"this row is the total of the others in '{key}', and would count as one more. "
+                    "Remove it.",
+                    source=f"{source}:{line}",
                 )
-                raise InputError(problem, source=f"{source}:{line}")
 
 
 def _gather_vectors(table: Table, source: str) -> None:
     """The columns cost[0], cost[1] and so on are one column of vectors."""
-    keys = [*table.columns, *table.unreadable]
+    keys = {*table.columns, *table.unreadable}
     for name, count in Counter(
-        found[1] for key in keys if (found := re.fullmatch(r"(\w+)\[\d+\]", key))
+        found[1]
+        for key in [*table.columns, *table.unreadable]
+        if (found := re.fullmatch(r"(\w+)\[\d+\]", key))
     ).items():
         entries = [f"{name}[{index}]" for index in range(count)]
-        if name in keys or not set(entries) <= set(keys):
+        if name in keys or not set(entries) <= keys:
             problem = f"the columns of '{name}' must be {entries[0]} to {entries[-1]}, and no others."
             table.columns.pop(name, None)
             table.unreadable[name] = InputError(problem, source=source)
@@ -119,78 +163,23 @@ def _gather_vectors(table: Table, source: str) -> None:
             ]
 
 
-def _split(text: str, source: str) -> tuple[list[tuple[int, list[str]]], str]:
-    """The rows that hold anything, from the header on, with their line numbers."""
-    if declared := re.match(r'"?sep=(.)"?\n', text):
-        text = "\n" + text[declared.end() :]
-    readings: list[tuple[int, list[tuple[int, list[str]]], str]] = []
-    for delimiter in declared[1] if declared else ",;\t|":
-        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-        try:
-            rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
-        except csv.Error as error:
-            raise InputError(
-                f"this is not a CSV table: {error}.", source=f"{source}:{reader.line_num}"
-            ) from None
-        rows = [(line, cells) for line, cells in rows if any(cells)]
-        # A title, or a comment, is a row with one cell above a wider header of words.
-        for start, (_, cells) in enumerate(rows[:10]):
-            if sum(map(bool, cells)) > 1 and not cells[0].startswith("#"):
-                is_header = not any(_NUMBER.fullmatch(plain_signs(cell).replace(",", ".")) for cell in cells)
-                fitting = sum(len(row) == len(cells) for _, row in rows[start:])
-                readings.append((fitting if is_header else -1 if start else 0, rows[start:], delimiter))
-                break
-        readings.append((0, rows, delimiter))
-    return max(readings, key=lambda reading: reading[0])[1:]
-
-
-def _names(cells: list[tuple[int, str]], source: str) -> list[str]:
+def _names(cells: Sequence[str], lines: Sequence[int], source: str) -> list[str]:
     seen: dict[str, int] = {}
-    for line, cell in cells:
-        name = unicodedata.normalize("NFC", cell)
-        if not name or name in seen:
-            problem = f"the name '{name}' is on line {seen[name]} too" if name else "the name is empty"
-            raise InputError(f"{problem}. Give every row its own name.", source=f"{source}:{line}")
-        seen[name] = line
+    for line, cell in zip(lines, cells, strict=True):
+        name = (
+            str(cell) if cell.isascii() else unicodedata.normalize("NFC", cell.translate(_INVISIBLE).strip())
+        )
+        if isinstance(cell, Uncomputed):
+            problem = "the name is a formula without a value. Open the workbook, recalculate it and save it."
+        elif name in seen:
+            problem = f"the name '{name}' is on line {seen[name]} too. Give every row its own name."
+        elif not name:
+            problem = "the name is empty. Give every row its own name."
+        else:
+            seen[name] = line
+            continue
+        raise InputError(f"column 'name': {problem}", source=f"{source}:{line}")
     return list(seen)
-
-
-def _decimal_marks(cells: list[str], delimiter: str) -> set[str]:
-    """The decimal marks that the file shows beyond doubt, as in 0,25 and unlike 1,250."""
-    if delimiter == ",":
-        marks = {"."}
-        if not any("," in cell for cell in cells):
-            return marks
-    else:
-        marks = set()
-    for cell in map(plain_signs, cells):
-        for mark in {".", ","} - marks:
-            if (
-                mark in cell
-                and _NUMBER.fullmatch(cell.replace(mark, "."))
-                and not _GROUPED[mark].fullmatch(cell)
-            ):
-                marks.add(mark)
-    return marks
-
-
-def _number(cell: str, marks: set[str], key: str, source: str, line: int) -> float:
-    text = cell if cell.isascii() else plain_signs(cell).strip()
-    mark = "," if "," in text else "."
-    if marks != {mark} and _GROUPED[mark].fullmatch(text):
-        problem = (
-            f"holds {cell}, where '{mark}' may mark decimals or thousands. "
-            f"Write {text}0 or {text.replace(mark, '')}."
-        )
-    elif _NUMBER.fullmatch(text := text.replace(mark, ".")) and math.isfinite(value := float(text)):
-        return value
-    elif cell:
-        problem = (
-            f"holds {cell!r:.40}, which is not a number. Write it without units or thousands separators."
-        )
-    else:
-        problem = "is empty here. Fill in a number."
-    raise InputError(f"column '{key}' {problem}", source=f"{source}:{line}")
 
 
 def _shape(cell: Any) -> tuple[int, ...] | None:
