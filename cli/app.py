@@ -113,6 +113,58 @@ def resume(
 
 
 @app.command()
+def sweep(
+    scenario: ScenarioArgument,
+    grid: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KEY.PATH=VALUES", help="1,2,3 or FIRST:LAST:STEP. Repeatable."),
+    ] = None,
+    seeds: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="How many seeds, from the scenario's own on.")
+    ] = None,
+    method: MethodOption = None,
+    overrides: SetOption = None,
+    runtime: RuntimeOption = RuntimeName.ray,
+    address: AddressOption = None,
+    actors: ActorsOption = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="The sweep's directory. Cells that it has are skipped.")
+    ] = None,
+    plugins: PluginOption = None,
+) -> None:
+    """Run a grid of overrides times seeds, into one table."""
+    from .inputs import open_scenario
+    from .running import choose_runtime
+    from .sweep import sweep_scenario
+
+    file = open_scenario(scenario, overrides, method, plugins=plugins)
+    raise typer.Exit(
+        sweep_scenario(file, grid or [], seeds, plugins or [], choose_runtime(runtime, address), actors, out)
+    )
+
+
+@app.command()
+def watch(run: RunArgument) -> None:
+    """Show the live view of a run that another terminal started."""
+    from .watching import watch_run
+
+    raise typer.Exit(watch_run(run))
+
+
+@app.command()
+def report(
+    run: RunArgument,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A new file; by default report.html in the run.")
+    ] = None,
+) -> None:
+    """Write a run or a sweep as one HTML page with plots."""
+    from .report import write_report
+
+    print(write_report(run, out))
+
+
+@app.command()
 def certify(
     scenario: ScenarioArgument,
     profile: Annotated[

@@ -76,8 +76,6 @@ def _line(event: Event) -> str:
             return text
         case Advanced(_, text, figures):
             return ", ".join([text, *(f"{name} {number(value)}" for name, value in figures.items())])
-        case Recorded() | Checkpointed():
-            return ""
         case Relaxed(subject, order, moments, solver, bound, ranks):
             found = f", bound {number(bound)}" * math.isfinite(
                 bound
@@ -85,6 +83,8 @@ def _line(event: Event) -> str:
             return f"{subject}: order {order}{found} ({moments:,} moments, {solver})"
         case Iterated():
             return f"iteration {event.iteration}: {_measures({'residual': event.residual, **event.measures})}"
+        case _:
+            return ""
 
 
 def _crew(event: ActorsStarted) -> str:
@@ -132,8 +132,6 @@ class LiveView:
                 self._first_share = min(self._first_share, event.share)
                 for name, value in event.figures.items():
                     self._figures.setdefault(name, deque(maxlen=_KEPT)).append(value)
-            case Recorded() | Checkpointed():
-                pass
             case PhaseStarted(phase):
                 self._phase, self._advanced, self._phase_started = phase, None, time.monotonic()
                 if event.tolerance is not None:
@@ -143,6 +141,8 @@ class LiveView:
                     self._first_residual, self._first_iteration = event.residual, event.iteration
                 self._steps.append(event)
                 self._players = event.players or self._players
+            case _:
+                pass
 
     def finish(self) -> None:
         self._phase = "finished"

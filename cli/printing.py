@@ -76,7 +76,7 @@ def print_result(console: Console, title: str, result: Result) -> None:
             _print_point(console, point)
     if cycle := result.cycle:
         rows = [
-            [str(step), name, _strategy(strategy)]
+            [str(step), name, describe_strategy(strategy)]
             for step, strategies in enumerate(cycle, 1)
             for name, strategy in strategies.items()
         ]
@@ -88,9 +88,9 @@ def print_certificate(console: Console, certificate: Certificate) -> None:
     console.print(Text.assemble("Certificate: ", (certificate.level, _LEVEL_STYLES[certificate.level]), gap))
     console.print(certificate.message)
     if deviation := certificate.deviation:
-        console.print(f"Best deviation: {deviation.player} plays {_strategy(deviation.strategy)}")
+        console.print(f"Best deviation: {deviation.player} plays {describe_strategy(deviation.strategy)}")
         for name, strategy in islice((deviation.response or {}).items(), _MAX_ENTRIES):
-            console.print(f"  and {name} answers {_strategy(strategy)}")
+            console.print(f"  and {name} answers {describe_strategy(strategy)}")
     if certificate.complete is not None:
         console.print("The list is complete." if certificate.complete else "The list is not proven complete.")
     if certificate.stationarity:
@@ -127,7 +127,9 @@ def _print_values(console: Console, result: Result) -> None:
         _print_table(console, ["market", "last round", "mean", "mean if truthful"], rows, len(rows))
         prices = [[bus, number(price)] for bus, price in market["prices"].items()]
         _print_table(console, ["bus", "last price"], prices[:_MAX_ENTRIES], len(prices))
-    points = [[str(place), _strategy(point)] for place, point in enumerate(result.minimizers or [], 1)]
+    points = [
+        [str(place), describe_strategy(point)] for place, point in enumerate(result.minimizers or [], 1)
+    ]
     _print_table(console, ["minimizer", "point"], points[:_MAX_ROWS], len(points))
     held = [[name, number(value)] for name, value in (result.minmax or {}).items()]
     _print_table(console, ["player", "min-max payoff"], held, len(held))
@@ -159,7 +161,7 @@ def _print_point(console: Console, point: Result | Equilibrium) -> None:
     rows = [
         [
             name,
-            _strategy(strategy),
+            describe_strategy(strategy),
             number(point.objectives[name]) if name in point.objectives else "",
             number(gaps[name], 2) if name in gaps else "",
         ]
@@ -196,7 +198,7 @@ def _print_table(console: Console, heading: list[str], rows: list[list[str]], to
         console.print(f"and {total - len(rows):,} more, in result.json", style="dim")
 
 
-def _strategy(strategy: Mapping[str, Any]) -> str:
+def describe_strategy(strategy: Mapping[str, Any]) -> str:
     if isinstance(atoms := strategy.get("atoms"), list) and isinstance(atoms[0], dict):
-        return "\n".join(f"{number(each['weight'])} on {_strategy(each['point'])}" for each in atoms)
+        return "\n".join(f"{number(each['weight'])} on {describe_strategy(each['point'])}" for each in atoms)
     return ", ".join(f"{name} = {number(value)}" for name, value in strategy.items())

@@ -112,9 +112,9 @@ def iterate(
     runaway = RUNAWAY * max(1.0, np.abs(start).max())
     with np.errstate(all="ignore"):
         done, start, memory = progress.journal.begin_loop() or (0, start, None)
-        state = best = algorithm.begin(start)
         if memory is not None and isinstance(algorithm, Remembers):
             algorithm.recall(memory)
+        state = best = algorithm.begin(start)
         record, waited, remembers = math.inf, 0, algorithm if isinstance(algorithm, Remembers) else None
         for iteration in range(done + 1, options.max_iterations + 1):
             if state.ending:

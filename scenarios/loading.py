@@ -66,6 +66,9 @@ class ScenarioFile:
         if isinstance(data.get("method"), str):
             data["method"] = {"name": data["method"]}
 
+    def copy(self) -> "ScenarioFile":
+        return copy.deepcopy(self)
+
     def read(self) -> Scenario:
         with self.document.located():
             spec = self._validated()

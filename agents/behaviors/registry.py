@@ -29,8 +29,11 @@ BUILT_IN = (
 )
 
 
-def load_plugin(source: str) -> None:
-    """Import a file, with its folder on the path, or a module. Its behaviours then go by name."""
+def load_plugin(source: str) -> str:
+    """Import a file, with its folder on the path, or a module. Its behaviours then go by name.
+
+    The module's name is returned.
+    """
     path = Path(source)
     if is_file := path.suffix == ".py" or path.is_file():
         if not path.is_file() or path.suffix != ".py" or "." in path.stem:
@@ -47,6 +50,7 @@ def load_plugin(source: str) -> None:
         ) from None
     if is_file and Path(module.__file__ or "").resolve() != path.resolve():
         raise InputError(f"a module called {path.stem} is loaded already. Rename the file.", source=source)
+    return module.__name__
 
 
 def create(choice: Choice) -> Behavior:

@@ -23,9 +23,13 @@ class Sources(MetaPathFinder, SourceLoader):
     @classmethod
     def of(cls, objects: Iterable[object]) -> Sources:
         """The Python files and packages beside the classes of these objects, unless those are installed."""
-        libraries = (*(sysconfig.get_path(each) for each in ("purelib", "platlib", "stdlib")),)
+        return cls.beside({base.__module__ for each in objects for base in type(each).__mro__})
+
+    @classmethod
+    def beside(cls, modules: Iterable[str]) -> Sources:
+        libraries = tuple(sysconfig.get_path(each) for each in ("purelib", "platlib", "stdlib"))
         files: dict[str, bytes] = {}
-        for name in {base.__module__ for each in objects for base in type(each).__mro__}:
+        for name in modules:
             origin = getattr(sys.modules.get(name), "__file__", None)
             if origin and not name.startswith("equiplay.") and not origin.startswith(libraries):
                 root = Path(origin).resolve().parents[name.count(".") + (Path(origin).stem == "__init__")]

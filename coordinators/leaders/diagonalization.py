@@ -1,6 +1,7 @@
 """Leaders solve their problems in turn (Hori, 2023, Algorithm 2, when each starts from an active set)."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -42,6 +43,12 @@ class Diagonalization:
         self._damping = Damping(self._leaders, progress, manner.damping, least=1 / 4)
         self._anderson = Anderson(20)
         self.patience = 30 if manner.accelerate else 100
+
+    def memory(self) -> tuple[Any, ...]:
+        return self._damping.memory()
+
+    def recall(self, memory: tuple[Any, ...]) -> None:
+        self._damping.recall(memory)
 
     def begin(self, profile: Array) -> Round:
         return Round(profile=profile, offer=self._hall.traced.split(profile)[0], pattern=self._manner.pattern)

@@ -27,14 +27,23 @@ class PenaltyRounds:
 
     def __init__(self, hall: Hall, options: GaussSeidelPenalty) -> None:
         self._hall, self._options, self._adaptive = hall, options, options.schedule == "adaptive"
+        self._weight = options.penalty_weight
+
+    def memory(self) -> float:
+        return self._weight
+
+    def recall(self, memory: float) -> None:
+        self._weight = memory
 
     def begin(self, profile: Array) -> Penalized:
         copies = [self._hall.traced.split(profile)[1]] * len(self._hall.traced.leaders.names)
-        return Penalized(profile=profile, weight=self._options.penalty_weight, copies=copies)
+        return Penalized(profile=profile, weight=self._weight, copies=copies)
 
     def step(self, state: Penalized) -> Penalized:
         options, x = self._options, self._hall.traced.split(state.profile)[0]
-        heavier = state.weight * _GROWTH if self._adaptive else state.weight + options.penalty_weight
+        self._weight = heavier = (
+            state.weight * _GROWTH if self._adaptive else state.weight + options.penalty_weight
+        )
         ending = (
             Ending("not-converged", "the penalty weight has reached its limit")
             if heavier > _HEAVIEST

@@ -28,9 +28,16 @@ class PriceCoordinator:
         self._anderson, self._caution = Anderson(20), 1.0
         self._residuals: list[float] = []
         self._record = np.inf
+        self._prices = np.zeros(len(floor.traced.shared))
+
+    def memory(self) -> tuple[Array, float]:
+        return self._prices, self._caution
+
+    def recall(self, memory: tuple[Array, float]) -> None:
+        self._prices, self._caution = memory
 
     def begin(self, profile: Array, prices: Array | None = None) -> PriceState:
-        prices = np.zeros(len(self._floor.traced.shared)) if prices is None else prices
+        prices = self._prices if prices is None else prices
         self._fit(profile, prices)
         return PriceState(profile=profile, prices=prices, offer=(profile, prices))
 
@@ -43,7 +50,7 @@ class PriceCoordinator:
             answer = self._rounds.play(*state.offer)
         if answer.ending or answer.prices is None:
             return self._retreat(state, answer)
-        offer = answer.profile, answer.prices
+        offer, self._prices = (answer.profile, answer.prices), answer.prices
         self._residuals.append(answer.residual)
         moved = np.abs(np.log(self._floor.traced.size(answer.profile) / self._rounds.size)).max() > np.log(3)
         if moved or len(self._residuals) >= _WINDOW or answer.residual > 30 * self._residuals[0]:

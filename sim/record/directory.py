@@ -149,7 +149,7 @@ class RunDirectory:
             for stream in self._streams.values():
                 stream.flush()
             for name, table in {"strategies": strategies_table(result), **result.tables}.items():
-                self._write_table(name, table)
+                self.write_table(name, table)
             write_atomically(self.path / "result.json", (result.to_json() + "\n").encode())
             self.log.info(
                 "finished", status=result.status, certificate=result.certificate.level, text=result.message
@@ -159,7 +159,7 @@ class RunDirectory:
         with suppress(OSError):
             self._files.close()
 
-    def _write_table(self, name: str, table: Table) -> None:
+    def write_table(self, name: str, table: Table) -> None:
         write_table(text := io.StringIO(newline=""), table)
         write_atomically(self.path / f"{name}.csv", text.getvalue().encode())
 

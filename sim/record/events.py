@@ -92,6 +92,14 @@ class Checkpointed:
 
 
 @dataclass(frozen=True)
+class CellFinished:
+    """A cell of a sweep, with its result in JSON."""
+
+    name: str
+    document: str
+
+
+@dataclass(frozen=True)
 class Rewound:
     """A new coordinator starts from the last checkpoint, so what was reported since then is void."""
 
@@ -99,6 +107,15 @@ class Rewound:
 
 
 Event = (
-    ActorsStarted | PhaseStarted | Iterated | Noted | Relaxed | Advanced | Recorded | Checkpointed | Rewound
+    ActorsStarted
+    | PhaseStarted
+    | Iterated
+    | Noted
+    | Relaxed
+    | Advanced
+    | Recorded
+    | Checkpointed
+    | Rewound
+    | CellFinished
 )
 Listener = Callable[[Event], None]

@@ -37,6 +37,7 @@ _EMBEDDED = {
     "OPENBLAS_NUM_THREADS": "1",
     "OMP_NUM_THREADS": "1",
 }
+_JOIN_SECONDS = 15.0
 _QUIET = {"log_to_driver": False, "logging_level": logging.CRITICAL}
 
 
@@ -96,10 +97,28 @@ def joined_ray(address: str) -> Iterator[None]:
     with _starting({}):
         import ray
 
-        try:
-            ray.init(address=address, **_QUIET)
-        except Exception as error:
-            raise InputError(f"the Ray cluster at '{address}' cannot be joined: {error}") from None
+        failures: list[Exception] = []
+
+        def join() -> None:
+            try:
+                ray.init(address=address, **_QUIET)
+            except Exception as error:
+                failures.append(error)
+
+        # Ray retries for minutes where something listens that is no head, or this machine is no node.
+        joining = threading.Thread(target=join, daemon=True)
+        joining.start()
+        joining.join(_JOIN_SECONDS)
+        if failures or joining.is_alive():
+            reason = (
+                " ".join(str(failures[0]).split())
+                if failures
+                else (
+                    f"it gave no answer in {_JOIN_SECONDS:.0f} s. Check that this is the head's port, "
+                    "and launch from one of the cluster's nodes."
+                )
+            )
+            raise InputError(f"the Ray cluster at '{address}' cannot be joined: {reason:.600}")
     try:
         with _muted():
             yield

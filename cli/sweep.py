@@ -1,0 +1,183 @@
+"""The command `sweep`: a grid of overrides times seeds, as one tidy table."""
+
+import hashlib
+import json
+import math
+import re
+import sys
+from collections import Counter
+from contextlib import closing, suppress
+from decimal import Decimal
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+from ..agents.behaviors.registry import load_plugin
+from ..agents.behaviors.shipping import Sources
+from ..scenarios.document import parse_yaml
+from ..scenarios.loading import ScenarioFile
+from ..scenarios.text import read_bytes
+from ..sim.model.errors import InputError
+from ..sim.model.result import Result, table_of
+from ..sim.record.checkpoints import write_atomically
+from ..sim.record.directory import RunDirectory
+from ..sim.record.events import CellFinished, Event
+from ..sim.record.saved import manifest_of, result_of
+from ..sim.runtime.interface import Runtime
+from .running import supervised
+from .sweep_cells import Cell, Solver, SweepJob, measures
+
+MAX_CELLS = 100_000
+_NUMBER = r"\s*(-?\d+\.?\d*)\s*"
+
+
+def sweep_scenario(
+    file: ScenarioFile,
+    axes: list[str],
+    seeds: int | None,
+    plugins: list[str],
+    runtime: Runtime,
+    workers: int | None,
+    out: Path | None,
+) -> int:
+    grid, scenario = dict(map(_axis, axes)), file.read()
+    if len(grid) < len(axes) or "seed" in grid or not (grid or seeds):
+        raise InputError(
+            "give each key once as --grid KEY.PATH=VALUES, and the seeds as --seeds N.", source="--grid"
+        )
+    if (count := math.prod(map(len, grid.values())) * (seeds or 1)) > MAX_CELLS:
+        raise InputError(f"a sweep has at most {MAX_CELLS:,} cells, and this one {count:,}.", source="--grid")
+    cells = [
+        Cell(dict(zip(grid, values, strict=True)), scenario.seed + seed)
+        for values in product(*grid.values())
+        for seed in range(seeds or 1)
+    ]
+    _refuse_idle_keys(file, grid)
+    mentioned = sorted(
+        {
+            each
+            for values in grid.values()
+            for each in values
+            if isinstance(each, str) and len(each) < 200 and (file.document.path.parent / each).is_file()
+        }
+    )
+    renamed = {
+        written: f"table-{hashlib.sha256(written.encode()).hexdigest()[:8]}{Path(written).suffix}"
+        for written in mentioned
+    }
+    files = file.files() | {
+        name: read_bytes(file.document.path.parent / written) for written, name in renamed.items()
+    }
+    modules, title = [load_plugin(each) for each in plugins], scenario.game.name or file.document.path.stem
+    with closing(_directory(out, file, files, title, grid)) as directory:
+        folder = directory.path / "cells"
+        folder.mkdir(exist_ok=True)
+        waiting = [
+            cell for cell in cells if (saved := _saved(folder, cell)) is None or saved.status == "failed"
+        ]
+        job = SweepJob(
+            Solver(Sources.beside(modules), modules, files, renamed),
+            waiting,
+            workers,
+            len(cells) - len(waiting),
+        )
+        with suppress(KeyboardInterrupt), supervised(directory, title) as (listen, stop):
+
+            def listener(event: Event) -> None:
+                if isinstance(event, CellFinished):
+                    write_atomically(folder / f"{event.name}.json", event.document.encode())
+                else:
+                    listen(event)
+
+            if waiting:
+                runtime.run(job, listener, stop)
+        results = [(cell, _saved(folder, cell)) for cell in cells]
+        rows = [
+            (
+                *(
+                    each if isinstance(each, int | float | str) else json.dumps(each)
+                    for each in cell.overrides.values()
+                ),
+                cell.seed,
+                result.status,
+                result.certificate.level,
+                *measure,
+                "" if result.ok else result.message,
+            )
+            for cell, result in results
+            if result
+            for measure in list(measures(result)) or [("", None)]
+        ]
+        directory.write_table(
+            "sweep", table_of([*grid, "seed", "status", "level", "measure", "value", "message"], rows)
+        )
+        directory.log.info("finished")
+    statuses = Counter(result.status if result else "not run" for _, result in results)
+    print(
+        f"{len(cells):,} cells: "
+        f"{', '.join(f'{count:,} {status}' for status, count in statuses.items())}; {job.skipped:,} "
+        "were done before."
+    )
+    for cell, result in [each for each in results if each[1] and not each[1].ok][:3]:
+        print(f"{cell.overrides}, seed {cell.seed}: {result and result.message}")
+    print(f"Saved in {directory.path / 'sweep.csv'}", file=sys.stderr)
+    return 130 if statuses["not run"] else 0 if all(result and result.ok for _, result in results) else 1
+
+
+def _axis(text: str) -> tuple[str, list[Any]]:
+    (key, _, values), flag = text.partition("="), f"--grid {text:.60}"
+    if found := re.fullmatch(":".join([_NUMBER] * 3), values):
+        first, last, step = map(Decimal, found.groups())
+        count = int((last - first) / step) + 1 if step > 0 and last >= first else 0
+        listed = [
+            (float if "." in values else int)(first + at * step) for at in range(min(count, MAX_CELLS + 1))
+        ]
+    else:
+        listed = parse_yaml(values if values.lstrip().startswith("[") else f"[{values}]", flag)
+    if not listed or not isinstance(listed, list) or len({json.dumps(each) for each in listed}) < len(listed):
+        raise InputError(
+            "write KEY.PATH=1,2,3 with distinct values, or KEY.PATH=FIRST:LAST:STEP.", source=flag
+        )
+    return key.strip(), listed
+
+
+def _refuse_idle_keys(file: ScenarioFile, grid: dict[str, list[Any]]) -> None:
+    """A key that fails with its first and with its last value is misspelt, and would fail in every cell."""
+    errors = []
+    for place in (0, -1):
+        trial = file.copy()
+        try:
+            for key, values in grid.items():
+                trial.document.override(key, values[place], f"--grid {key}")
+            trial.read()
+            return
+        except InputError as error:
+            errors.append(error)
+    if all(len(values) <= 2 for values in grid.values()) or errors[0].problem == errors[1].problem:
+        raise errors[0]
+
+
+def _directory(
+    out: Path | None, file: ScenarioFile, files: dict[str, bytes], title: str, grid: dict[str, Any]
+) -> RunDirectory:
+    digests = {name: hashlib.sha256(content).hexdigest() for name, content in files.items()}
+    mark = hashlib.sha256(json.dumps([digests, list(grid)]).encode()).hexdigest()[:8]
+    path = out or Path("runs") / f"sweep-{file.document.path.stem}-{mark}"
+    if not (path / "run.json").exists():
+        return RunDirectory.create(path, "", files, title=title, grid=grid)
+    manifest = manifest_of(path)
+    if "grid" not in manifest or manifest["inputs"] != digests:
+        raise InputError(
+            "it holds another run, or a sweep of another scenario. Give --out a new directory.",
+            source=str(path),
+        )
+    directory = RunDirectory.reopen(path)
+    directory.describe(manifest | {"grid": grid})
+    directory.log.info("resumed")
+    return directory
+
+
+def _saved(folder: Path, cell: Cell) -> Result | None:
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        return result_of(json.loads((folder / f"{cell.name}.json").read_bytes()))
+    return None

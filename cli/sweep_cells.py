@@ -1,0 +1,128 @@
+"""A sweep's cells, and the job that has workers solve them. Each cell runs in its worker's own process."""
+
+import hashlib
+import json
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..agents.behaviors.shipping import Sources
+from ..coordinators.api import solve
+from ..scenarios.loading import load
+from ..sim.model.errors import EquiplayError
+from ..sim.model.result import Certificate, Result, to_json
+from ..sim.record.events import Advanced, CellFinished, PhaseStarted
+from ..sim.record.tidy import strategies_table
+from ..sim.runtime.interface import Stage
+
+
+@dataclass(frozen=True)
+class Cell:
+    overrides: dict[str, Any]
+    seed: int
+
+    @property
+    def name(self) -> str:
+        return hashlib.sha256(json.dumps([self.overrides, self.seed], sort_keys=True).encode()).hexdigest()[
+            :16
+        ]
+
+
+@dataclass(frozen=True)
+class Solver:
+    """`sources` come first, since they make the plug-ins importable."""
+
+    sources: Sources
+    plugins: list[str]
+    files: dict[str, bytes]
+    renamed: dict[str, str]
+    """The names under which the files that a grid's values mention are shipped."""
+
+    def __call__(self) -> "Solver":
+        for plugin in self.plugins:
+            import_module(plugin)
+        return self
+
+    def handle(self, message: Cell) -> str:
+        changes = {
+            key: self.renamed.get(value, value) if isinstance(value, str) else value
+            for key, value in message.overrides.items()
+        }
+        with tempfile.TemporaryDirectory() as folder:
+            for name, content in self.files.items():
+                Path(folder, name).write_bytes(content)
+            try:
+                scenario = load(Path(folder, "scenario.yaml"), changes | {"seed": message.seed})
+                return solve(scenario.game, scenario.method, seed=scenario.seed).to_json()
+            except Exception as error:
+                return failure(
+                    str(error).replace(f"{folder}/", "") if isinstance(error, EquiplayError) else repr(error)
+                )
+
+
+@dataclass(frozen=True)
+class SweepJob:
+    solver: Solver
+    cells: list[Cell]
+    workers: int | None
+    skipped: int
+
+    def __call__(self, stage: Stage) -> None:
+        stage.emit(PhaseStarted("sweep"))
+        total, missed = self.skipped + len(self.cells), 0
+        for done, (place, reply) in enumerate(
+            stage.farm(self.solver, self.workers, self.cells), self.skipped + 1
+        ):
+            document = reply if isinstance(reply, str) else failure(str(reply))
+            missed += json.loads(document)["status"] not in ("converged", "completed")
+            stage.emit(CellFinished(self.cells[place].name, document))
+            stage.emit(
+                Advanced(
+                    done / total,
+                    f"{done:,} of {total:,} cells" + f", {missed:,} without an answer" * bool(missed),
+                )
+            )
+            if stage.should_stop():
+                break
+
+
+def failure(message: str) -> str:
+    certificate = Certificate("unchecked", "The run failed.")
+    return to_json(
+        kind="",
+        method="",
+        status="failed",
+        message=message,
+        iterations=0,
+        seconds=0.0,
+        certificate=certificate,
+    )
+
+
+def measures(result: Result) -> Iterator[tuple[str, Any]]:
+    """Every number of an answer, by a dotted name. A run without an answer has none."""
+    if not result.ok:
+        return
+    for player, variable, index, value in zip(*strategies_table(result).values(), strict=True):
+        yield f"strategies.{player}.{variable}" + f"[{index}]" * (index != ""), value
+    named = {
+        key: getattr(result, key) or {} for key in ("objectives", "expressions", "shadow_prices", "minmax")
+    }
+    for key, values in (named | {"market": (result.market or {}).get("mean", {})}).items():
+        for name, value in values.items():
+            yield from (
+                (f"{key}.{name}" + f"[{index}]" * bool(np.ndim(value)), each)
+                for index, each in enumerate(np.ravel(value).tolist())
+            )
+    others = {
+        "value": result.value,
+        "distance": result.distance,
+        "gap": result.certificate.gap,
+        "iterations": result.iterations,
+    }
+    yield from ((name, value) for name, value in others.items() if value is not None)

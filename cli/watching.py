@@ -1,0 +1,40 @@
+"""The command `watch`: the live view of a run that another process writes."""
+
+import sys
+import time
+from pathlib import Path
+
+from rich.console import Console
+
+from ..sim.record.saved import event_of, is_running, load_result, manifest_of
+from .live import watch
+from .running import show_result
+
+_POLL_SECONDS = 0.2
+
+
+def watch_run(path: Path) -> int:
+    manifest, pending = manifest_of(path), b""
+    try:
+        with (
+            (path / "log.jsonl").open("rb") as log,
+            watch(Console(stderr=True, markup=False, highlight=False), manifest["title"]) as view,
+        ):
+            while True:
+                was_running = is_running(path)
+                while block := log.read(1 << 20):
+                    *lines, pending = (pending + block).split(b"\n")
+                    for event in filter(None, (event_of(line.decode(errors="replace")) for line in lines)):
+                        view(event)
+                if not was_running:
+                    break
+                time.sleep(_POLL_SECONDS)
+    except KeyboardInterrupt:
+        return 130
+    if (path / "result.json").exists():
+        return show_result(load_result(path), manifest["title"], as_json=False)
+    if (path / "sweep.csv").exists():
+        print(f"The sweep is not running. Its table is {path / 'sweep.csv'}.")
+        return 0
+    print(f"The run has stopped without a result. `equiplay resume {path}` goes on with it.", file=sys.stderr)
+    return 1

@@ -1,0 +1,99 @@
+"""A head and two workers, of which one dies. It prints what happened as JSON, and needs a sealed network."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import ray
+from ray.cluster_utils import Cluster
+
+COMMAND = [sys.executable, "-c", "from equiplay.cli import main; main()"]
+PLUGIN = (
+    "import time\nfrom equiplay.agents import QLearning\nimport pace\nclass Slow(QLearning):\n    def "
+    "learn(self, o):\n        time.sleep(pace.SECONDS)\n        super().learn(o)\n"
+)
+
+
+def launch(*arguments, **environment):
+    return subprocess.Popen(
+        [*COMMAND, *arguments],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        env=os.environ | environment,
+    )
+
+
+def ended(process):
+    out, err = process.communicate(timeout=200)
+    return {"code": process.returncode, "out": json.loads(out) if out else None, "err": err}
+
+
+def main():
+    assert [name for _, name in socket.if_nameindex() if name.startswith(("eth", "en", "wl"))] == []
+    checks = {
+        "health_check_initial_delay_ms": 0,
+        "health_check_period_ms": 500,
+        "health_check_failure_threshold": 4,
+    }
+    cluster = Cluster(
+        initialize_head=True,
+        head_node_args={"num_cpus": 1, "include_dashboard": False, "_system_config": checks},
+    )
+    try:
+        workers = [cluster.add_node(num_cpus=1) for _ in range(2)]
+        Path("mine").mkdir()
+        Path("mine/slow.py").write_text(PLUGIN)
+        Path("mine/pace.py").write_text("SECONDS = 0.02\n")
+        market = [
+            "run",
+            "pjm-five-bus",
+            "--json",
+            "--set",
+            "rounds=150",
+            "--plugin",
+            "mine/slow.py",
+            "--set",
+            "firms.centre.behavior=slow",
+        ]
+        there, report = ["--address", cluster.address], {}
+        first, second = (
+            launch(*market, *there, "--out", "run"),
+            launch("run", "river-basin", "--json", "--actors", "1", *there),
+        )
+        while first.poll() is None and not (
+            Path("run/log.jsonl").exists() and "advanced" in Path("run/log.jsonl").read_text()
+        ):
+            time.sleep(0.05)
+        places = json.loads(Path("run/log.jsonl").read_text().splitlines()[0])["places"]
+        report["nodes"] = len({place.rpartition(":")[0] for place in places.values()})
+        victim = next(
+            node for node in workers if any(f"/{node.node_id[:4]}:" in place for place in places.values())
+        )
+        report["was_running"] = first.poll() is None
+        cluster.remove_node(victim, allow_graceful=False)
+        report |= {"market": ended(first), "neighbour": ended(second)}
+        others = {
+            "local": launch(*market, "--runtime", "local"),
+            "token": launch("run", "duopoly", *there, RAY_AUTH_TOKEN="0" * 64),
+            "room": launch(
+                "run",
+                "farmer",
+                *there,
+                "--actors",
+                "5000",
+                "--set",
+                "scenarios={count: 5000, sample: {harvest: {type: uniform, lower: 0.8, upper: 1.2}}}",
+            ),
+        }
+        print(json.dumps(report | {name: ended(process) for name, process in others.items()}))
+    finally:
+        ray.shutdown()
+        cluster.shutdown()
+
+
+main()
