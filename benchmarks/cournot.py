@@ -9,9 +9,13 @@ from equiplay.coordinators import solve
 from equiplay.sim import Market
 
 
-def solve_market(count: int) -> None:
-    random, market = np.random.default_rng(0), Market()
-    cost, beta = random.uniform(2, 10, count), random.uniform(0.8, 1.2, count)
+def firms_of(count: int) -> tuple[np.ndarray, np.ndarray]:
+    random = np.random.default_rng(0)
+    return random.uniform(2, 10, count), random.uniform(0.8, 1.2, count)
+
+
+def solve_market(count: int) -> np.ndarray:
+    market, (cost, beta) = Market(), firms_of(count)
     firms = market.group("firm", table={"cost": cost, "beta": beta})
     q, power = firms.variable("q", lower=0, start=10), (firms.beta + 1) / firms.beta
     price = market.report("price", (1000 * count / q.sum()) ** (1 / 1.1))
@@ -24,6 +28,7 @@ def solve_market(count: int) -> None:
     assert result.ok and result.certificate.level == "global"
     assert np.abs(np.minimum(made, result.shadow_prices["cap"] - margin)).max() < 1e-7
     assert np.isclose(made.sum(), 15 * count)
+    return made
 
 
 def figures() -> Iterator[Figure]:

@@ -14,7 +14,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-HERE = Path(__file__).parent
+HERE = Path(__file__).resolve().parent
+EQUIPLAY = [str(Path(sys.executable).with_name("equiplay"))]
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,15 @@ def cost_of(work: Callable[..., Any], *arguments: Any, repeats: int = 3) -> Cost
         return pool.submit(_measure, work, arguments, repeats).result()
 
 
+def command_cost(command: list[str], folder: str, repeats: int) -> Cost:
+    """The answer is its standard output."""
+    return cost_of(_run, command, folder, repeats=repeats)
+
+
+def _run(command: list[str], folder: str) -> str:
+    return subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True).stdout
+
+
 def peer(script: str, task: dict[str, Any]) -> dict[str, Any]:
     """Run a script of peers/ in the peers' own environment. Its last line is the answer, in JSON."""
     command = [HERE.parent / ".peers/bin/python", HERE / "peers" / f"{script}.py"]
@@ -71,5 +81,5 @@ def _measure(work: Callable[..., Any], arguments: tuple[Any, ...], repeats: int)
         started = time.perf_counter()
         answer = work(*arguments)
         times.append(time.perf_counter() - started)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    peak = resource.getrusage(resource.RUSAGE_CHILDREN if work is _run else resource.RUSAGE_SELF).ru_maxrss
     return Cost(min(times), peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024), answer)

@@ -5,7 +5,18 @@ from importlib import import_module
 
 from measure import Figure
 
-SUITES = ["cournot", "leaders", "stages", "moments"]
+SUITES = [
+    "rivals",
+    "cournot",
+    "commands",
+    "leaders",
+    "stages",
+    "moments",
+    "market",
+    "actors",
+    "recovery",
+    "planted",
+]
 
 
 def main() -> int:

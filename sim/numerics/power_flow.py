@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from ..model.arrays import Array
 from ..model.errors import RunError
@@ -36,6 +35,8 @@ class Clearing:
     """The columns are segments, shed, spill and angles. The rows are the buses, then the limited branches."""
 
     def __init__(self, network: Network, cap: float, floor: float) -> None:
+        from scipy.sparse.csgraph import connected_components
+
         self._network, self._limits = network, (floor, cap)
         buses, lines, segments = len(network.buses), len(network.branches), len(network.segment_owner)
         incidence = sparse.csr_matrix(

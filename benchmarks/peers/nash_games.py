@@ -1,0 +1,54 @@
+"""Cournot with a shared cap in nashopt: by its nonlinear interface, or as a linear-quadratic game."""
+
+import json
+import resource
+import sys
+import time
+
+import jax.numpy as jnp
+import numpy as np
+from nashopt import GNEP, GNEP_LQ
+
+TASK = json.load(sys.stdin)
+COST, COUNT = np.array(TASK["cost"]), len(TASK["cost"])
+
+
+def nonlinear() -> np.ndarray:
+    def loss(firm: int) -> object:
+        beta = TASK["beta"][firm]
+        power = (beta + 1) / beta
+        return lambda q: (
+            (COST[firm] - (1000 * COUNT / jnp.sum(q)) ** (1 / 1.1)) * q[firm]
+            + 5 ** (-1 / beta) * jnp.abs(q[firm]) ** power / power
+        )
+
+    game = GNEP(
+        [1] * COUNT,
+        [loss(firm) for firm in range(COUNT)],
+        g=lambda q: jnp.array([jnp.sum(q) - TASK["cap"]]),
+        ng=1,
+        lb=np.zeros(COUNT),
+        variational=True,
+    )
+    return game.solve(np.full(COUNT, 10.0), verbose=0).x
+
+
+def quadratic() -> np.ndarray:
+    curvatures, slopes = [], np.diag(COST - TASK["intercept"])
+    for firm in range(COUNT):
+        curvatures.append(np.zeros((COUNT, COUNT)))
+        curvatures[-1][firm] += 1
+        curvatures[-1][:, firm] += 1
+    limits = {"A": np.ones((1, COUNT)), "b": np.array([TASK["cap"]]), "lb": np.zeros(COUNT)}
+    return (
+        GNEP_LQ([1] * COUNT, curvatures, list(slopes), variational=True, solver="dr_daqp", **limits).solve().x
+    )
+
+
+TIMES = []
+for _ in range(TASK["repeats"]):
+    STARTED = time.perf_counter()
+    ANSWER = nonlinear() if "beta" in TASK else quadratic()
+    TIMES.append(time.perf_counter() - STARTED)
+MEGABYTES = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6
+print(json.dumps({"seconds": min(TIMES), "megabytes": MEGABYTES, "q": np.asarray(ANSWER).tolist()}))
