@@ -58,8 +58,7 @@ def parse_json(text: str, source: str) -> Any:
     except json.JSONDecodeError as error:
         raise InputError(
             f"this is not valid JSON at column {error.colno}: {error.msg}. JSON has no comments, and no "
-            "comma "
-            "before a closing bracket.",
+            "comma before a closing bracket.",
             source=f"{source}:{error.lineno}",
         ) from None
 

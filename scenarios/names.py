@@ -131,10 +131,11 @@ class Scope:
         space = self.space
         if _key(name, own) or (self.player, name) in space.unreadable:
             return name
-        headers = space.columns(self.player) + space.columns(NATURE)
         taken = _key(name, space.parameters) or _key(name, space.expressions)
-        # Single letters are symbols, and c and C are two of them.
-        if (taken and len(name) == 1) or (header := heading(name, headers)) is None:
+        if taken and len(name) == 1:  # single letters are symbols, and c and C are two of them
+            return name
+        header = heading(name, space.columns(self.player)) or heading(name, space.columns(NATURE))
+        if header is None:
             return name
         if taken and taken != header:
             raise InputError(

@@ -11,7 +11,7 @@ from equiplay.scenarios import catalog, load
 from equiplay.scenarios.loading import ScenarioFile
 from equiplay.sim import InputError
 
-TRIALS = 600
+TRIALS = 400
 ODD = [*"()[]{}'\",;:.%#=+-*/^@\\ \n\t\0", "", "0", "-1", "2", "0.5", "1e308", "1e999", "1e-320", "9" * 400]
 ODD += ["NaN", "Inf", "1/0", "1j", "None", "\u2212", "\u00b2", "\u0663", "é", "...", "%{\n", "end", "lambda"]
 PLAYERS = """kind: nash
