@@ -27,8 +27,8 @@ def natural_sizes(
         constants = magnitude(values - slopes.times(point[None])[0])
         largest = np.zeros(len(values))
         np.maximum.at(largest, slopes.rows, entries * guess[slopes.columns])
-        # What is left of a cancellation is no term.
-        kept = entries * guess[slopes.columns] > 1e-15 * largest[slopes.rows]
+        # What is left of a cancellation is no term. A slack's coefficient of 1 is, however poor the guess.
+        kept = (entries * guess[slopes.columns] > 1e-15 * largest[slopes.rows]) | (entries == 1)
         held = np.flatnonzero(constants > np.maximum(1e-9 * terms, 1e-14 * largest))
         rows.append(width + height + slopes.rows[kept])
         columns.append(slopes.columns[kept])
