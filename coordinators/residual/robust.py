@@ -19,6 +19,8 @@ from ..sdp.service import BoundResidual
 from ..task import Task
 from .outcome import described
 
+_SOLVES = 10
+
 
 class RobustTask(Task):
     def __init__(self, traced: TracedResidual, method: RobustResidual, stage: Stage) -> None:
@@ -39,7 +41,7 @@ class RobustTask(Task):
             ActorsStarted(sum(len(each.members) for each in self._traced.game.nash.players), self._sdp.places)
         )
         try:
-            if isinstance(model := self._exact_model(), Model):
+            if isinstance(model := self._exact_model(self._traced.start), Model):
                 self._solve_at_once(model)
             else:
                 self._stage.emit(Noted(f"The program is not convex, because {model}."))
@@ -49,20 +51,29 @@ class RobustTask(Task):
 
     def _solve_at_once(self, model: Model) -> None:
         self._stage.emit(PhaseStarted("robust-residual"))
-        for _ in range(3):  # the second solve is scaled to the first one's value
-            if (solved := self._solve(model)) is None:
-                return
-            self._best, self._steps = solved, self._steps + 1
+        is_proven, first = False, model.scale
+        for _ in range(_SOLVES):
+            solved = self._solve(model)
+            if solved is None and self._best and not is_proven:
+                model = replace(model, scale=model.scale / 30)
+                continue
+            if solved is None or (is_proven and not solved.is_optimal):
+                break
+            self._best, self._steps, floor = solved, self._steps + 1, self._floor(solved.x)
             self._sdp.report("worst expected residual", 1, solved.value)
-            if solved.is_optimal and (solved.value > model.scale / 30 or self._steps > 1):
-                self._status, self._level, self._message = (
-                    "converged",
-                    "global",
-                    "The model is a linear semidefinite program.",
-                )
-                return
-            model = replace(model, scale=max(solved.value, 1e-4 * model.scale))
-        self._message = "The solver's answer does not pass the test of its eigenvalues. Try another solver."
+            # The solver's error is a share of the scale, so that must come down to the value, or to rounding.
+            is_proven = solved.is_optimal and model.scale <= max(30 * solved.value, 1e4 * floor)
+            is_exact = is_proven and model.scale <= max(30 * solved.value, floor)
+            if is_exact or not isinstance(closer := self._exact_model(solved.x), Model):
+                break
+            model = replace(closer, scale=max(solved.value, 1e-5 * model.scale, floor / 2))
+        else:
+            is_proven |= bool(self._best and self._best.is_optimal and model.scale < 1e-30 * first)
+        if is_proven:
+            self._status, self._level = "converged", "global"
+            self._message = "The model is a linear semidefinite program."
+        elif self._best:
+            self._message = "The solver's answer is not exact enough. Try another solver."
 
     def _take_convex_steps(self, reason: str) -> None:
         """Proximal steps on the gap with its inside linearized. Each is kept only if the true bound falls."""
@@ -74,18 +85,16 @@ class RobustTask(Task):
         nearest = replace(
             self._fixed_model(start, scale), constant=np.zeros((width, 1 + self._setting.randomness))
         )
-        pull = np.sqrt(scale) / np.abs(start).max(initial=1)
-        root = np.diag(np.full(width + len(rows), pull))
-        feasible = self._solve(
-            replace(
-                nearest, linear=0 * nearest.linear, root=root, centre=pull * np.pad(start, (0, len(rows)))
-            )
+        root = (
+            np.eye(width + len(rows)) * np.repeat([1 / method.alpha, method.alpha], [width, len(rows)]) ** 0.5
         )
+        feasible = self._solve(replace(nearest, linear=0 * nearest.linear, root=root))
         if feasible is None or (here := self._at(feasible.x, scale)) is None:
             return
-        self._best, stiffness, floor, started = here, 1e-2 / method.alpha, 1e-6 * scale, time.perf_counter()
+        self._best, stiffness, started = here, 1e-2 / method.alpha, time.perf_counter()
+        least = 1e-30 * scale
         while self._steps < method.max_iterations:
-            self._steps, scale = self._steps + 1, max(here.value, floor)
+            self._steps, scale = self._steps + 1, max(here.value, 1e-4 * scale, 100 * self._floor(here.x))
             step = self._solve(self._local_model(here, stiffness, scale))
             promised = here.value - step.value if step else np.inf
             there = self._at(step.x, scale) if step else None
@@ -102,7 +111,9 @@ class RobustTask(Task):
                     {"bound": here.value},
                 )
             )
-            if residual <= method.tolerance:
+            if residual <= method.tolerance and scale <= max(
+                30 * here.value, 200 * self._floor(here.x), least
+            ):
                 self._status, self._message = (
                     "converged",
                     f"Sequential convex steps reached a local minimum, because {reason}.",
@@ -111,11 +122,11 @@ class RobustTask(Task):
             stiffness *= 0.3 if gained > 0.7 * promised else 1.0 if gained > 0.2 * promised else 5.0
         self._message = f"The convex steps had not settled after {self._steps} iterations."
 
-    def _exact_model(self) -> Model | str:
+    def _exact_model(self, origin: Array) -> Model | str:
         """The linear program of the whole problem, or the reason that there is none."""
         if not self._is_affine:
             return "the players' gradients are not affine in the decisions"
-        setting, (constant, slopes) = self._setting, self._linearized(np.zeros(len(self._traced.start)))
+        setting, (constant, slopes) = self._setting, self._linearized(origin)
         symmetric, width, alpha = slopes + slopes.transpose(2, 1, 0), len(constant), setting.alpha
         if np.abs(symmetric[:, 1:]).max() > 1e-12 * np.abs(slopes).max():
             return "the symmetric part of the game's matrix is random"
@@ -130,7 +141,7 @@ class RobustTask(Task):
         root = np.pad(
             np.sqrt((values - 1 / (2 * alpha)).clip(min=0))[:, None] * vectors.T, (0, len(setting.rows))
         )
-        linear = np.concatenate([constant[:, 0], setting.limits, [0.0]])
+        linear = np.concatenate([constant[:, 0], setting.limits - setting.rows @ origin, [0.0]])
         return Model(
             constant,
             slopes,
@@ -138,7 +149,8 @@ class RobustTask(Task):
             root,
             np.zeros(len(root)),
             constant[:, 1:].T,
-            self._scale(self._traced.start),
+            self._scale(origin),
+            origin,
         )
 
     def _fixed_model(self, x: Array, scale: float) -> Model:
@@ -148,19 +160,20 @@ class RobustTask(Task):
         size = len(x) + len(slack)
         linear = np.concatenate([0 * x, slack, [0.0]])
         return Model(
-            constant + slopes @ x,
+            constant,
             0 * slopes,
             linear,
             np.zeros((size, size)),
             np.zeros(size),
             0 * constant[:, 1:].T,
             scale,
+            x,
         )
 
     def _local_model(self, here: Solved, stiffness: float, scale: float) -> Model:
         model, (constant, slopes) = self._fixed_model(here.x, scale), self._linearized(here.x)
         price = np.where(self._setting.equal, 0.0, here.multipliers) @ self._setting.rows
-        linear = model.linear + np.concatenate([-price, 0 * here.multipliers, [price @ here.x]])
+        linear = model.linear + np.concatenate([-price, 0 * here.multipliers, [0.0]])
         pulls = np.sqrt(stiffness) * np.append(
             np.ones(len(here.x)), np.full(len(here.multipliers), self._method.alpha)
         )
@@ -170,7 +183,7 @@ class RobustTask(Task):
             slopes=slopes,
             linear=linear,
             root=np.diag(pulls),
-            centre=pulls * np.append(here.x, here.multipliers),
+            centre=pulls * np.append(0 * here.x, here.multipliers),
         )
 
     def _at(self, x: Array, scale: float) -> Solved | None:
@@ -181,10 +194,21 @@ class RobustTask(Task):
     def _linearized(self, x: Array) -> tuple[Array, Array]:
         entries, slopes = self._kernel(x[None])
         slopes = slopes.dense()[0].reshape(len(x), -1, len(x))
-        return entries.reshape(len(x), -1) - slopes @ x, slopes
+        return entries.reshape(len(x), -1), slopes
 
     def _scale(self, x: Array) -> float:
-        return float(self._method.alpha / 2 * np.nansum(self._kernel(x[None])[0] ** 2)) or 1.0
+        """About the gap at x, with what it would take to reach the constraints."""
+        setting, alpha = self._setting, self._method.alpha
+        excess = setting.rows @ x - setting.limits
+        excess = np.where(setting.equal, excess, excess.clip(min=0))
+        return float(alpha / 2 * np.nansum(self._kernel(x[None])[0] ** 2) + excess @ excess / alpha) or 1.0
+
+    def _floor(self, x: Array) -> float:
+        """The least scale at which the solver's error is still above rounding error."""
+        constant, slopes = self._linearized(x)
+        alpha, force = self._method.alpha, float(np.linalg.norm(np.nan_to_num(constant)))
+        terms = float(np.linalg.norm(np.nan_to_num(slopes) @ np.abs(x)) + np.linalg.norm(x) / alpha)
+        return 1e-8 * force * (alpha * force + float(np.linalg.norm(x))) + 1e-18 * alpha * terms**2
 
     def _solve(self, model: Model) -> Solved | None:
         width, side = model.constant.shape

@@ -15,6 +15,8 @@ from ...sim.tracing.residual import TracedResidual
 from ..task import Task
 from .outcome import described, gaps
 
+_SOLVES = 6
+
 
 def outcomes_for(traced: TracedResidual, count: int, seed: int) -> Array:
     """The given samples, or else normal ones from a Sobol sequence, cut to the support."""
@@ -58,10 +60,23 @@ class SampledTask(Task):
     def run(self) -> None:
         self._stage.emit(PhaseStarted("sample-residual"))
         traced, outcomes, setting = self._traced, self._outcomes, self._traced.setting
-        (count, width), low = setting.rows.shape, np.where(setting.equal, setting.limits, -np.inf)
+        width, low = setting.rows.shape[1], np.where(setting.equal, setting.limits, -np.inf)
         nearest = ConvexProgram(np.eye(width), -traced.start, setting.rows).solve(low, setting.limits)
         if nearest.status != "optimal":
             return
+        point, scale = nearest.x, abs(float(gaps(traced, nearest.x, outcomes[:64]).mean())) or 1.0
+        for _ in range(
+            _SOLVES
+        ):  # The solver's error is a share of the scale, which must come down to the value.
+            point, value = self._descend(point, scale)
+            floor = 1e-8 * float(point @ point) / setting.alpha
+            if not scale > 30 * max(value, floor):
+                break
+            scale = max(value, floor, 1e-6 * scale)
+
+    def _descend(self, near: Array, before: float) -> tuple[Array, float]:
+        traced, outcomes, setting = self._traced, self._outcomes, self._traced.setting
+        (count, width), low = setting.rows.shape, np.where(setting.equal, setting.limits, -np.inf)
         x, random, prices = (
             symbols("x", width),
             symbols("random", outcomes.shape[1]),
@@ -72,17 +87,15 @@ class SampledTask(Task):
         gap = setting.alpha / 2 * casadi.sumsqr(net) + casadi.dot(
             prices, setting.limits - casadi.mtimes(rows, x)
         )
-        every, before = (
-            symbols("prices", count * len(outcomes)),
-            float(gaps(traced, nearest.x, outcomes[:64]).mean()) or 1.0,
-        )
+        every = symbols("prices", count * len(outcomes))
         total = casadi.Function("gap", [x, random, prices], [gap]).map(len(outcomes))(
             x, outcomes.T, casadi.reshape(every, count, len(outcomes))
         )
         lower = np.append(
             np.full(width, -np.inf), np.tile(np.where(setting.equal, -np.inf, 0.0), len(outcomes))
         )
-        size, start = np.abs(nearest.x).max(initial=1), np.append(nearest.x, np.zeros(every.numel()))
+        size = np.abs(near).max(initial=min(1.0, np.sqrt(before * setting.alpha)))
+        start = np.append(near, np.zeros(every.numel()))
         sizes = np.append(np.full(width, size), np.full(every.numel(), np.sqrt(before / setting.alpha)))
         scales = Scales(sizes, np.full(len(sizes), before) / sizes, np.full(count, size))
         solver = Ipopt(stack([x, every]), symbols("none", 0), casadi.sum2(total), casadi.mtimes(rows, x))
@@ -128,6 +141,7 @@ class SampledTask(Task):
             value=value,
         )
         self._result = described(traced.game, point, result)
+        return point, value
 
     def result(self) -> Result:
         return self._result

@@ -34,6 +34,7 @@ class Model:
     """A convex stand-in for the gap: alpha/2 |(W + slopes x) [1, u] + A'm|^2 + linear [x, m, 1] + ...
 
     The rest is |root [x, m] - centre|^2 + u' edge x. `root` is square, and the gap is in units of `scale`.
+    Here x is the step from `origin`, so that no large terms cancel near it.
     """
 
     constant: Array
@@ -43,6 +44,7 @@ class Model:
     centre: Array
     edge: Array
     scale: float
+    origin: Array
 
 
 @dataclass(frozen=True)
@@ -71,12 +73,12 @@ class ResidualProgram:
         self._parameters = constant, slopes, linear, root, centre, edge = [
             cp.Parameter(each) for each in self._shapes
         ]
-        self._push = cp.Parameter(nonneg=True)
+        self._slack = cp.Parameter(max(count, 1))
         self._point, self._cover = cp.Variable(width + count), cp.Variable((side, side), symmetric=True)
         self._weights, corner = [cp.Variable(nonneg=True) for _ in setting.support], cp.Variable()
         x, cover, first = self._point[:width], self._cover, np.eye(side)[:1]
         force = constant + cp.reshape(slopes @ x, (width, side), "C")
-        force += self._push * (
+        force += (
             cp.reshape(np.pad(setting.rows.T, ((0, 0), (width, 0))) @ self._point, (width, 1), "C") @ first
         )
         rim = cp.reshape(cp.hstack([corner, edge @ x]), (side, 1), "C") @ first
@@ -91,10 +93,10 @@ class ResidualProgram:
             *([] if setting.is_exact else [cover[1:, 1:] >> 0]),
         ]
         if (equal := setting.equal).any():
-            constraints.append(setting.rows[equal] @ x == setting.limits[equal])
+            constraints.append(setting.rows[equal] @ x == self._slack[equal])
         if not equal.all():
             constraints += [
-                setting.rows[~equal] @ x <= setting.limits[~equal],
+                setting.rows[~equal] @ x <= self._slack[~equal],
                 self._point[width:][~equal] >= 0,
             ]
         self._worst = (
@@ -108,21 +110,26 @@ class ResidualProgram:
         """The answer, or else the solver's status."""
         setting, width, scale = self.setting, self.setting.rows.shape[1], model.scale
         push = np.sqrt(setting.alpha / 2 / scale)
+        # Steps and multipliers are measured by what changes the gap by about `scale`.
+        slopes = push * model.slopes.reshape(-1, width)
+        stiffness = np.linalg.norm(np.vstack([slopes, model.root[:, :width] / scale**0.5]), axis=0).max()
+        step = 1 / max(stiffness, (setting.alpha * scale) ** -0.5)
+        units = np.append(np.full(width, step), np.full(len(setting.rows), 1 / push))
         values = (
             push * model.constant,
-            push * model.slopes,
-            model.linear / scale,
-            model.root / scale**0.5,
+            slopes * step,
+            model.linear * np.append(units, 1) / scale,
+            model.root * units / scale**0.5,
             model.centre / scale**0.5,
-            model.edge / scale,
+            model.edge * step / scale,
         )
         for parameter, shape, value in zip(self._parameters, self._shapes, values, strict=True):
             parameter.value = value.reshape(shape)
-        self._push.value = push
+        self._slack.value = np.resize(setting.limits - setting.rows @ model.origin, self._slack.size) / step
         status = conic.solve(self._problem, solver, seconds, 1e-8, strict=True)
         if status == "failed" or self._point.value is None:
             return status
-        x, multipliers = np.split(self._point.value, [width])
+        x, multipliers = np.split(self._point.value * units, [width])
         multipliers = np.where(setting.equal, multipliers, multipliers.clip(min=0))
         point, force = np.append(x, multipliers), model.constant + model.slopes @ x
         force[:, 0] += setting.rows.T @ multipliers
@@ -137,7 +144,7 @@ class ResidualProgram:
         lack = max(lack, 0.0 if setting.is_exact else -np.linalg.eigvalsh(self._cover.value[1:, 1:])[0], 0.0)
         correction = lack * (1 + setting.gamma2 * setting.randomness)
         return Solved(
-            x,
+            model.origin + x,
             multipliers,
             scale * float(self._worst.value + correction),
             (status == "optimal" or solver == "CLARABEL") and correction < 1e-5,
