@@ -52,12 +52,21 @@ class _Support:
         self._tables, self._supports, self._found = tables, supports, found
         self._free = free = sum(map(len, supports)) - len(supports)
         profile, ties, signs = simplices(supports, tables.shape, Polynomial.coordinates(free)), [], []
+        tie_noise, sign_noise = [], []
         for player, (*others, last) in enumerate(supports):
             lead = tables.leads(profile, player)
             ties += [lead(last, action) for action in others]
             idle = sorted(set(range(tables.shape[player])) - {*others, last})
             signs += [profile[player][last], *(lead(last, action) for action in idle)]
+            noise = 2 * tables.players[player].noise
+            tie_noise, sign_noise = (
+                tie_noise + [noise] * len(others),
+                [*sign_noise, 0.0, *[noise] * len(idle)],
+            )
         rows = [each.normalized() for each in ties + signs]
+        sizes = [np.abs(each.coefficients).max(initial=0) or 1.0 for each in ties + signs]
+        self._noise = np.divide(tie_noise + sign_noise, sizes)
+        self._point = float(np.clip(30 * self._noise[:free].max(), _POINT, 10 * _SAME))
         self._powers, coefficients = stacked(
             [*rows, *(each.derivative(axis) for each in rows for axis in range(free))]
         )
@@ -77,7 +86,7 @@ class _Support:
                 for at in range(0, len(low), chunk)
             ]
             low, high, smear, before = map(np.concatenate, zip(*parts, strict=True))
-            is_point, is_shrinking = before < _POINT, (high - low).max(axis=1) <= before / 2
+            is_point, is_shrinking = before < self._point, (high - low).max(axis=1) <= before / 2
             complete &= (
                 all([self._settle(point) for point in ((low + high) / 2)[is_point][:200]])
                 and is_point.sum() <= 200
@@ -97,7 +106,7 @@ class _Support:
         """
         count, free, centre, radius = len(low), self._free, (low + high) / 2, (high - low) / 2
         least, middle, most = (values_of(self._powers, each) for each in (low, centre, high))
-        values, rounding = middle @ self._values, _ROUNDING * most @ np.abs(self._values)
+        values, rounding = middle @ self._values, _ROUNDING * most @ np.abs(self._values) + self._noise
         slopes = ((least + most) / 2 @ self._slopes).reshape(count, -1, free)
         doubt = (((most - least) / 2 + _ROUNDING * most) @ np.abs(self._slopes)).reshape(count, -1, free)
         reach = _times(np.abs(slopes) + doubt, radius) + rounding

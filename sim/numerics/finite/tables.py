@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 from ...model.arrays import Array, Indices
 from ..moments.polynomial import Polynomial
 
+_ROUNDING = 2e-14
 Mixed = list[Array]
 """Each player's probabilities."""
 
@@ -23,6 +24,8 @@ class Table:
     player: int
     top: Array
     bottom: Array | None
+    noise: float = 0.0
+    """The rounding error that `top` keeps from a constant that was taken out of a ratio."""
 
     def by_action(self, profile: Sequence[Any]) -> tuple[Any, Any]:
         """The numerator and the denominator of each action, against the rivals' probabilities."""
@@ -43,7 +46,12 @@ class Table:
         gain, stake = (
             own @ contract(each, profile, self.player) / bottom[best] for each in (lead, np.abs(lead))
         )
-        return max(0.0, float(gain)), float(stake) + 1e-3 * abs(payoff) * (self.bottom is not None), best
+        if self.bottom is not None:  # A ratio's ties hold only to the rounding error of the payoff itself.
+            gain *= (
+                gain
+                > (_ROUNDING * abs(payoff) * max(own @ bottom, bottom[best]) + 4 * self.noise) / bottom[best]
+            )
+        return max(0.0, float(gain)), float(stake), best
 
 
 @dataclass(frozen=True)
@@ -81,19 +89,21 @@ class Tables:
         """The same equilibria, with payoffs near 1 and without what a player's own action does not affect."""
         players = []
         for each in self.players:
-            bottom = None if each.bottom is None else each.bottom / each.bottom.max()
-            if bottom is None:
-                top = each.top - each.top.max(axis=each.player, keepdims=True)
+            if each.bottom is None:
+                top, bottom, noise = each.top - each.top.max(axis=each.player, keepdims=True), None, 0.0
             else:
-                top = each.top - (each.top / bottom).mean() * bottom
-            players.append(Table(each.player, top / (np.abs(top).max() or 1.0), bottom))
+                constant = np.median(each.top / each.bottom) * each.bottom
+                top, bottom = each.top - constant, each.bottom / each.bottom.max()
+                noise = 4e-16 * float(np.abs(constant).max())
+            scale = 2.0 ** np.frexp(max(np.abs(top).max(), noise))[1]  # a power of two rounds nothing
+            players.append(Table(each.player, top / scale, bottom, noise / scale))
         return Tables(tuple(players))
 
     def restricted(self, actions: Sequence[Any]) -> Tables:
         cut = np.ix_(*actions)
         return Tables(
             tuple(
-                Table(each.player, each.top[cut], None if each.bottom is None else each.bottom[cut])
+                replace(each, top=each.top[cut], bottom=None if each.bottom is None else each.bottom[cut])
                 for each in self.players
             )
         )
@@ -111,7 +121,8 @@ class Tables:
         if table.bottom is None:
             return np.array([(top > row).all(axis=1).any() for row in top])
         ratios = top / np.moveaxis(table.bottom[np.ix_(*cut)], player, 0).reshape(top.shape)
-        return ratios.max(axis=1) < ratios.min(axis=1).max() - 1e-12 * np.abs(ratios).max()
+        margin = 1e-12 * np.abs(ratios).max() + 2 * table.noise / table.bottom.min()
+        return ratios.max(axis=1) < ratios.min(axis=1).max() - margin
 
     def undominated(self) -> list[Indices]:
         """The actions that survive iterated strict dominance, which loses no equilibrium."""

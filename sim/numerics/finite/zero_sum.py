@@ -7,10 +7,28 @@ from .tables import Mixed
 
 
 def optimal_strategies(payoffs: Array) -> Mixed | None:
-    """The rows maximize, and the columns minimize."""
+    """The rows maximize, and the columns minimize.
+
+    A few huge payoffs would hide the rest from the solver, so it tries again on the scale of its own error.
+    """
+    centre, scale, rows, columns = float(np.median(payoffs)), float(np.ptp(payoffs)) or 1.0, [], []
+    best = None
+    for _ in range(4):
+        if (found := _solved(((payoffs - centre) / scale).clip(-1e12, 1e12))) is None:
+            break
+        rows, columns, net = [*rows, found[0]], [*columns, found[1]], payoffs - centre
+        x, y = best = [max(rows, key=lambda x: (x @ net).min()), min(columns, key=lambda y: (net @ y).max())]
+        low, high = (x @ net).min(), (net @ y).max()
+        if high - low <= 1e-10 * (x @ np.abs(net - low) @ y) + 1e-15 * abs(centre):
+            break
+        centre, scale = centre + x @ net @ y, max(high - low, 1e-6 * scale)
+    return best
+
+
+def _solved(scaled: Array) -> Mixed | None:
     from scipy.optimize import linprog
 
-    (rows, columns), scaled = payoffs.shape, (payoffs - np.median(payoffs)) / (np.ptp(payoffs) or 1.0)
+    rows, columns = scaled.shape
     answer = linprog(
         -np.eye(rows + 1)[-1],
         np.hstack([-scaled.T, np.ones((columns, 1))]),
@@ -35,7 +53,8 @@ def optimal_for_ratio(top: Array, bottom: Array) -> Mixed | None:
         if (found := optimal_strategies(top - value * bottom)) is None:
             break
         better = float(found[0] @ top @ found[1] / (found[0] @ bottom @ found[1]))
-        if abs(better - value) <= 1e-13 * np.ptp(top / bottom) or (bottom == bottom.flat[0]).all():
+        stake = found[0] @ np.abs(top / bottom - better) @ found[1]
+        if abs(better - value) <= 1e-13 * stake + 1e-15 * abs(value) or (bottom == bottom.flat[0]).all():
             break
         low, high = (value, high) if better > value else (low, value)
         value = better if low < better < high else (low + high) / 2
