@@ -63,7 +63,7 @@ class MinMaxTask(Task):
         gap, count = max(0.0, search.value - search.lower), len(points)
         if not search.is_closed:
             message = (
-                f"No relaxation was flat: the minimum lies between {search.lower:.6g} and "
+                f"The bounds do not meet: the minimum lies between {search.lower:.6g} and "
                 f"{search.value:.6g}, and "
                 f"{search.obstacle}. Tighter bounds on the variables may help."
             )
@@ -71,16 +71,16 @@ class MinMaxTask(Task):
                 "local", "These are the best points of a search, and nothing proves them global.", gap
             )
         else:
+            flat = f"The relaxation of order {search.order} is flat. " if search.is_flat else ""
             which = (
                 "this is the one global minimizer"
                 if count == 1
                 else f"these {count} are all the global minimizers"
             )
             message = (
-                f"The relaxation of order {search.order} is flat, so {which}."
-                if search.is_flat
-                else "The bounds meet, but no relaxation was flat, so there may be more minimizers, or a "
-                "continuum."
+                f"{flat}Bounds rule out the rest of the set, so {which}."
+                if search.has_all
+                else "The bounds meet, but there may be more minimizers, or a continuum."
             )
             certificate = Certificate(
                 "global",

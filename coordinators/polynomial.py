@@ -16,7 +16,7 @@ from ..sim.model.errors import InputError
 from ..sim.model.problems import PolynomialGame
 from ..sim.model.result import Certificate, Result
 from ..sim.numerics.finite.zero_sum import optimal_for_ratio
-from ..sim.numerics.kernel import Kernel, casadi, stack, symbols
+from ..sim.numerics.kernel import Kernel, casadi, magnitude, stack, symbols
 from ..sim.numerics.moments.form import Form
 from ..sim.numerics.moments.rational import rationals
 from ..sim.numerics.moments.saddle import Mixture, polished
@@ -75,6 +75,7 @@ def job_for(game: PolynomialGame, method: Moment) -> TaskJob:
 class _Candidate:
     mixtures: list[Mixture]
     value: float
+    allowed: float
     reached: list[float]
     """What each player's best known response earns or pays."""
     proven: tuple[float, ...] = (math.inf, -math.inf)
@@ -93,7 +94,6 @@ class PolynomialTask(Task):
         self._inputs = [symbols("point", len(each.lower)) for each in sets]
         self._kernel = Kernel(self._inputs, payoff(*self._inputs))
         self._pools = [each.descend(each.starts(8)) for each in sets]
-        self._allowed = 0.0
 
     def run(self) -> None:
         self._stage.emit(ActorsStarted(2, self._sdp.places))
@@ -138,16 +138,13 @@ class PolynomialTask(Task):
             rough = [
                 Mixture(own[own > 0], pool[own > 0]) for own, pool in zip(weights, self._pools, strict=True)
             ]
-            value, swing = self._value(rough), float(np.ptp(top / bottom))
-            self._allowed = self._method.gap_tolerance * (min(abs(value), swing) + 0.1 * swing) + 1e-13 * abs(
-                value
-            )
+            value = self._value(rough)
             for mixtures in filter(None, [polished(self._payoff, self._sets, rough, value), rough]):
                 candidate = self._answered(mixtures)
                 best = candidate if best is None or candidate.gap < best.gap else best
-                if best.gap <= self._allowed / 10:
+                if best.gap <= best.allowed / 10:
                     break
-            if best and best.gap <= self._allowed / 10:
+            if best and best.gap <= best.allowed / 10:
                 break
         if best is None:
             return False
@@ -173,13 +170,23 @@ class PolynomialTask(Task):
             )
             self._add(side, points)
             reached.append((2 * side - 1) * float(form.values(points).min()))
-        return _Candidate(mixtures, self._value(mixtures), reached)
+        return _Candidate(mixtures, self._value(mixtures), self._allowance(mixtures), reached)
+
+    def _allowance(self, mixtures: list[Mixture]) -> float:
+        """By what moves of the atoms' own size put at stake. Far corners of the sets do not count."""
+        moved = [
+            np.vstack([each.points, form.moves_around(each.points[each.weights.argmax()])])
+            for form, each in zip(self._sets, mixtures, strict=True)
+        ]
+        value, ratios = self._value(mixtures), np.divide(*self._tables(*moved))
+        swing = float(np.quantile(magnitude(ratios - value), 0.9))
+        return self._method.gap_tolerance * (min(abs(value), 10 * swing) + 0.1 * swing) + 1e-13 * abs(value)
 
     def _globally(self, side: int, candidate: _Candidate) -> Hierarchy:
-        threshold = (2 * side - 1) * candidate.value - self._allowed
+        threshold = (2 * side - 1) * candidate.value - candidate.allowed
         goal = Goal(
             f"response of {self._game.players[side].name}",
-            threshold=threshold if candidate.gap <= self._allowed else None,
+            threshold=threshold if candidate.gap <= candidate.allowed else None,
             max_order=self._method.max_order,
         )
         search = Hierarchy(
@@ -227,7 +234,7 @@ class PolynomialTask(Task):
         best = self._best
         return (
             best is not None
-            and max(best.proven[0] - best.value, best.value - best.proven[1]) <= 1.001 * self._allowed
+            and max(best.proven[0] - best.value, best.value - best.proven[1]) <= 1.001 * best.allowed
         )
 
     def result(self) -> Result:
@@ -253,7 +260,7 @@ class PolynomialTask(Task):
         )
         if self._is_proven():
             level, says = "global", "Moment bounds show that neither player can gain more than the tolerance."
-        elif max(gaps.values()) <= self._allowed:
+        elif max(gaps.values()) <= best.allowed:
             level, says = (
                 "local",
                 "A search found no gain to speak of, but the moment bounds do not prove that.",

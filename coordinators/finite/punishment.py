@@ -1,10 +1,12 @@
 """Min-max payoffs: how low the others, mixing independently, can hold each player."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ...sim.model.finite import FiniteGame
 from ...sim.model.result import Certificate, Result, table_of
-from ...sim.numerics.finite.tables import Mixed, Table, mixed_at
+from ...sim.numerics.finite.tables import Mixed, Table, contract, mixed_at
 from ...sim.numerics.finite.zero_sum import optimal_for_ratio
 from ...sim.numerics.kernel import stack, symbols
 from ...sim.numerics.moments.form import Form
@@ -13,6 +15,7 @@ from ...sim.runtime.interface import Stage
 from ..options import Moment
 from ..sdp.client import Sdp
 from ..sdp.minimum import Goal, Hierarchy
+from ..sdp.shells import ROUNDING
 from ..task import Task
 from .regrets import tables_of
 
@@ -48,24 +51,38 @@ class PunishmentTask(Task):
         profile = [joint.sum(axis=tuple(set(range(joint.ndim)) - {axis})) for axis in range(joint.ndim)]
         profile.insert(player, own)
         value = float(np.divide(*table.by_action(profile)).max())
-        allowed = self._method.gap_tolerance * 0.1 * float(np.ptp(top / bottom)) + 1e-14 * abs(value)
-        if value - lower <= allowed:
+        if value - lower <= (allowed := self._allowed(table, profile)):
             return min(lower, value), value, profile
         supports = [range(1 if axis == player else count) for axis, count in enumerate(shape)]
-        start = np.concatenate([profile[axis][:-1] for axis in others])
-        goal = Goal(f"min-max of {name}", self._method.gap_tolerance, max_order=self._method.max_order)
-        search = Hierarchy(self._sdp, _punishers(table, len(start)), goal, start[None]).run()
-        assert search.best is not None
-        if not search.is_closed and search.value - lower > allowed:
-            self._doubts.append(
-                f"That of {name} lies between {max(lower, search.lower):.6g} and {search.value:.6g}, "
-                f"and {search.obstacle}."
+        obstacle = ""
+        for _ in range(3):  # what is allowed depends on the profile, which the search changes
+            start, method = np.concatenate([profile[axis][:-1] for axis in others]), self._method
+            goal = Goal(
+                f"min-max of {name}", method.gap_tolerance, max_order=method.max_order, allowed=allowed / 2
             )
-        return (
-            min(max(lower, search.lower), search.value),
-            search.value,
-            mixed_at(search.best, supports, shape),
-        )
+            net = replace(table, top=table.top - value * (1.0 if table.bottom is None else table.bottom))
+            search = Hierarchy(self._sdp, _punishers(net, len(start)), goal, start[None]).run()
+            assert search.best is not None
+            profile, lower = mixed_at(search.best, supports, shape), max(lower, value + search.lower)
+            value, allowed = float(np.divide(*table.by_action(profile)).max()), self._allowed(table, profile)
+            obstacle = search.obstacle
+            if value - lower <= allowed or not search.is_closed:
+                break
+        if value - lower > allowed:
+            self._doubts.append(
+                f"That of {name} lies between {lower:.6g} and {value:.6g}, "
+                f"and {obstacle or 'the relaxations are not exact enough'}."
+            )
+        return min(lower, value), value, profile
+
+    def _allowed(self, table: Table, profile: Mixed) -> float:
+        """A share of the value and of how the best reply's payoff varies. Unplayed cells do not count."""
+        payoffs = table.top if table.bottom is None else table.top / table.bottom
+        by_action = np.divide(*table.by_action(profile))
+        value, steps = float(by_action.max()), np.diff(np.unique(payoffs))
+        spread = contract(np.abs(payoffs - value), profile, table.player)[by_action.argmax()]
+        stake = min(abs(value), float(np.ptp(payoffs))) + spread + (steps.min() if len(steps) else 0.0)
+        return float(self._method.gap_tolerance * stake + ROUNDING * abs(value))
 
     def result(self) -> Result:
         game, gaps = self._game, {name: value - lower for name, (lower, value, _) in self._found.items()}

@@ -7,13 +7,14 @@ from dataclasses import replace
 import numpy as np
 
 from ...sim.model.arrays import Array
+from ...sim.numerics.kernel import magnitude
 from ...sim.numerics.moments.form import Form
 from ...sim.numerics.moments.polynomial import Polynomial
 from ...sim.numerics.moments.rational import Rational
 from .client import Sdp
 from .view import View
 
-_PASSES, _FAR_DECADES = 3, 15
+_PASSES, _FAR_DECADES, _THINNEST = 3, 15, 1e-5
 
 
 class NotBounded(Exception):
@@ -31,7 +32,14 @@ def boxed(sdp: Sdp, form: Form, around: Array | None = None, ceiling: float = ma
         if found.is_bounded:
             break
         view = View(sdp, found, around)
-        found = narrowed(sdp, view, ceiling, attempt)
+        try:
+            found = narrowed(sdp, view, ceiling, attempt)
+        except Empty:
+            # Without a box, the solver takes a set that lies far out for an empty one.
+            if attempt or around is not None or (around := _far_point(found)) is None:
+                raise
+            found = replace(found, unit=np.maximum(found.unit, np.abs(around).max()))
+            continue
         if not found.is_bounded and attempt == 0:
             # The sizes may be so far off that the solver cannot tell. Extreme points suggest better ones.
             found = replace(found, unit=np.maximum(found.unit, _extent(found, view.centre, ceiling)))
@@ -70,9 +78,18 @@ def narrowed(sdp: Sdp, view: View, ceiling: float, extra_orders: int = 0) -> For
     margin = 1e-6 + (1e-3 if region.is_boxed else 2e-2) * np.where(
         np.isfinite(low + high), -(low + high), 1.0
     )
-    return form.within(
-        view.centre + view.radius * (low - margin), view.centre - view.radius * (high - margin)
-    )
+    # A set of one point must not shrink until rounding error empties it.
+    lower, upper = view.centre + view.radius * low, view.centre - view.radius * high
+    margin = np.maximum(view.radius * margin, _THINNEST * np.minimum(magnitude(lower), magnitude(upper)))
+    return form.within(lower - margin, upper + margin)
+
+
+def _far_point(form: Form) -> Array | None:
+    for decades in range(0, _FAR_DECADES, 3):
+        wider = replace(form, unit=form.unit * 10.0**decades)
+        if len(points := form.feasible(wider.descend(wider.starts(3)))):
+            return points[0]
+    return None
 
 
 def _extent(form: Form, centre: Array, ceiling: float) -> Array:

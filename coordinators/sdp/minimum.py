@@ -16,9 +16,11 @@ from ...sim.numerics.moments.polynomial import Polynomial
 from ...sim.numerics.moments.relaxation import Region
 from .client import Sdp, TooLarge
 from .enclosure import Empty, narrowed
+from .lifting import bound_on, lifted
+from .shells import ROUNDING, Shells
 from .view import NotPositive, View
 
-_EXTRA_ORDERS, _ZOOMS, _STARTS = 4, 6, 6
+_EXTRA_ORDERS, _ZOOMS, _STARTS, _PEELS = 4, 6, 6, 3
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,8 @@ class Goal:
     """If given, stop once the minimum is known to lie above it, or below."""
     wants_all: bool = False
     max_order: int | None = None
+    allowed: float | None = None
+    """If given, the gap that is forgiven, in place of a share of the value."""
 
 
 class Hierarchy:
@@ -38,6 +42,8 @@ class Hierarchy:
         self._sdp, self._form, self._goal = sdp, form, goal
         self._points = np.empty((0, len(form.lower))) if known is None else known
         self.lower, self.is_flat, self.order, self.obstacle = -math.inf, False, 0, ""
+        self.has_all = False
+        """Whether bounds rule out a minimizer away from those listed."""
 
     @property
     def value(self) -> float:
@@ -49,14 +55,29 @@ class Hierarchy:
 
     @property
     def allowed(self) -> float:
-        """A share of the value, but of no more than moves of the best point's own size change it by."""
-        form, random = self._form, np.random.default_rng(0)
+        """A share of the value, and a smaller one of what moves of the best point's own size change it by."""
+        return self._forgiven(self._goal.tolerance, 0.1 * self._goal.tolerance)
+
+    @property
+    def _tie(self) -> float:
+        return self._forgiven(self._goal.tolerance / 100, 1e-12)
+
+    @property
+    def _is_settled(self) -> bool:
+        """Closed without the share of the swing, which may dwarf the value, and with all that is wanted."""
+        if self._goal.threshold is not None:
+            return self.is_closed
+        is_tight = self.value - self.lower <= self._forgiven(self._goal.tolerance, 1e-12)
+        return self.has_all or (is_tight and not self._goal.wants_all)
+
+    def _forgiven(self, of_value: float, of_swing: float) -> float:
         if (best := self.best) is None:
             return 0.0
-        size = np.minimum(form.size, np.maximum(np.abs(best), form.unit))
-        moved = np.clip(best + size * random.uniform(-1, 1, (16, len(best))), form.lower, form.upper)
-        swing, value = magnitude(form.values(moved) - self.value).max(), abs(self.value)
-        return float(self._goal.tolerance * (min(value, 10 * swing) + 0.1 * swing) + 1e-13 * value)
+        if self._goal.allowed is not None:
+            return self._goal.allowed * of_value / self._goal.tolerance
+        form, value = self._form, abs(self.value)
+        swing = float(np.quantile(magnitude(form.values(form.moves_around(best)) - self.value), 0.9))
+        return of_value * min(value, 10 * swing) + of_swing * swing + ROUNDING * value
 
     @property
     def is_closed(self) -> bool:
@@ -68,18 +89,22 @@ class Hierarchy:
     def minimizers(self) -> Array:
         """The best point of each basin that ties with the minimum."""
         form, values, found = self._form, self._form.values(self._points), []
-        level = self.value + self.allowed / 100
+        level, noise = self.value + self._tie, 1e-15 * abs(self.value)
         for point in self._points[np.argsort(values, kind="stable")][: (values <= level).sum()]:
-            gaps = [
-                (np.abs(point - each) / np.minimum(form.size, np.maximum(np.abs(each), form.unit))).max()
-                for each in found
-            ]
-            if not any(
-                gap < 1e-5 or (gap < 0.03 and form.values((point + each)[None] / 2)[0] <= level)
-                for gap, each in zip(gaps, found, strict=True)
-            ):
+            if not found:
+                found.append(point)
+                continue
+            others = np.array(found)
+            gaps, halfway = self._distances(point, others), (point + others) / 2
+            ridges = form.values(halfway) - form.values(point[None])
+            is_joined = (ridges <= noise) & ((form.violations(halfway) < 1e-9) | (gaps < 1e-4))
+            if not ((gaps < 1e-6) | ((gaps < 0.03) & is_joined)).any():
                 found.append(point)
         return np.reshape(sorted(found, key=lambda point: point.round(6).tolist()), (-1, len(form.lower)))
+
+    def _distances(self, point: Array, others: Array) -> Array:
+        scale = np.minimum(self._form.size, np.maximum(np.abs(point), self._form.unit))
+        return (np.abs(others - point) / scale).max(axis=1)
 
     def run(self) -> "Hierarchy":
         self._try(self._form.starts(_STARTS, self.best))
@@ -97,8 +122,8 @@ class Hierarchy:
     def _climb(self) -> None:
         if self.is_closed:
             return
-        view, zooms, goal = View(self._sdp, self._form), 0, self._goal
-        objective, region = self._lifted(view)
+        view, zooms, peels, goal = View(self._sdp, self._form), 0, 0, self._goal
+        objective, region = lifted(view, self.value)
         self.order = order = least = region.least_order(objective, view.cost.denominator)
         last = least + _EXTRA_ORDERS if goal.max_order is None else goal.max_order
         self.lower = self._level() + min(0.0, objective.offset - objective.reach) / view.least_denominator(
@@ -109,15 +134,19 @@ class Hierarchy:
             before, scale = self.value, view.least_denominator(view.cost)
             self._relax(view, objective, region, order)
             self.order = order
-            if self.is_closed and (self.is_flat or not goal.wants_all):
+            is_rounding = self.value - self.lower < 1e-4 * objective.reach / scale
+            is_ripe = is_rounding or self.is_flat or order == last
+            if is_ripe and len(self._points) and not self._is_settled and peels < _PEELS:
+                peels += 1
+                self._peel(view.form, min(order + 1, last))
+            if self.is_closed and (self.has_all or not goal.wants_all):
                 return
             last = min(last, order + 2) if self.is_closed else last
-            is_rounding = self.value - self.lower < 1e-4 * objective.reach / scale
             if is_rounding and zooms < _ZOOMS and (closer := self._zoomed(view, order - least)):
                 view, zooms = closer, zooms + 1
             elif not self.value < before - self.allowed / 10:  # a better value deserves the same order again
                 order += 1
-            objective, region = self._lifted(view)
+            objective, region = lifted(view, self.value)
         self.obstacle = f"order {max(last + 1, least)} is above max_order"
 
     def _relax(self, view: View, objective: Polynomial, region: Region, order: int) -> None:
@@ -125,9 +154,7 @@ class Hierarchy:
         (bound,) = self._sdp.bounds([objective], region, order)
         if bound.proven == math.inf:
             raise Empty
-        bottom = view.cost.denominator
-        size = view.least_denominator(view.cost) if bound.proven < 0 else bottom.offset + bottom.reach
-        self.lower, atoms = max(self.lower, level + bound.proven / size), bound.atoms
+        self.lower, atoms = max(self.lower, bound_on(view, level, bound.proven)), bound.atoms
         self._sdp.report(self._goal.subject, order, self.lower, atoms.ranks if atoms else ())
         if atoms:
             starts = view.points(atoms.points[:60])
@@ -138,26 +165,25 @@ class Hierarchy:
                 and bool((self._form.values(reached) <= self.value + self.allowed).all())
             )
 
-    def _lifted(self, view: View) -> tuple[Polynomial, Region]:
-        """With terms, one more variable stands for their maximum."""
-        level, region, (top, bottom) = (
-            self._level(),
-            view.region,
-            (view.cost.numerator, view.cost.denominator),
+    def _peel(self, box: Form, order: int) -> None:
+        goal = self._goal
+        enough = None if goal.wants_all else self._forgiven(goal.tolerance, 1e-12) / 2
+        shells = Shells(self._sdp, self._form, self._points, order, goal.threshold, enough)
+        try:
+            self.lower = shells.lower(box, min(self.lower, self.value))
+        finally:
+            self._points = shells.points
+        listed = self.minimizers
+        self.has_all = (
+            goal.wants_all
+            and self.is_closed
+            and bool(shells.left)
+            and all(
+                np.maximum(*(self._distances(corner, listed) for corner in (each.lower, each.upper))).min()
+                < 2e-4
+                for each in shells.left
+            )
         )
-        if not view.terms:
-            return top - level * bottom, region
-        ranges = np.array([view.range_of(each) for each in view.terms])
-        if not np.isfinite(ranges).all():
-            raise Empty
-        low, high = ranges.max(axis=0)
-        high = max(low, min(high, self.value - view.range_of(view.cost)[0]))
-        axis = Polynomial.coordinates(region.variables + 1)[-1]
-        most = axis * float(0.51 * (high - low)) + float(low + high) / 2
-        above = [most * each.denominator.padded() - each.numerator.padded() for each in view.terms]
-        inequalities = (*(each.padded() for each in region.inequalities), 1.0 - axis * axis, *above)
-        lifted = Region(region.variables + 1, inequalities, tuple(each.padded() for each in region.equations))
-        return top.padded() + (most - level) * bottom.padded(), lifted
 
     def _zoomed(self, view: View, extra_orders: int) -> View | None:
         """A smaller box around all that is as good as the best, where the solver's error counts for less."""

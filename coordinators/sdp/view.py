@@ -97,6 +97,8 @@ class View:
         inequalities, equations = (
             [each for each, equal in moved if equal == wanted] for wanted in (False, True)
         )
+        axes = Polynomial.coordinates(len(self.centre))
+        equations += [axes[fixed] for fixed in np.flatnonzero(self.radius == 0)]
         return Region(len(self.centre), (*sides, *inequalities), tuple(equations), self.form.is_bounded)
 
     def _signed_floor(self, divisor: Polynomial, flips: bool) -> float:

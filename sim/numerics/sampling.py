@@ -13,5 +13,6 @@ def scatter(
     reach = np.maximum(np.abs(x), unit) * 10 ** random.uniform(-2, 3, (count, 1))
     points = x * (random.random((count, 1)) < 0.8) + reach * random.standard_normal(shape)
     boxed = np.isfinite(upper - lower) & (random.random((count, 1)) < 0.7)
-    across = lower + (upper - lower) * random.uniform(-0.1, 1.1, shape)
+    with np.errstate(invalid="ignore"):
+        across = lower + (upper - lower) * random.uniform(-0.1, 1.1, shape)
     return np.clip(np.where(boxed, across, points), lower, upper)

@@ -18,7 +18,7 @@ _FEASIBLE = 1e-4
 @dataclass(frozen=True)
 class Bound:
     proven: float
-    """No point of the region is lower. It is infinite if the solver finds the region empty."""
+    """No point of the region is lower. It is infinite if the region is empty."""
     estimate: float = math.nan
     """The relaxation's own value, if the moments pass the test of their residuals and eigenvalues."""
     atoms: Atoms | None = None
@@ -43,13 +43,12 @@ class MomentProgram:
         status = conic.solve(self._problem, solver, seconds, accuracy)
         trivial = objective.offset - objective.reach if relaxation.region.is_boxed else -math.inf
         if status == "infeasible":
-            return Bound(math.inf)
+            return Bound(math.inf if not relaxation.region.is_boxed or self._is_empty() else trivial)
         if status == "failed" or self._moments.value is None or not np.isfinite(self._moments.value).all():
             return Bound(trivial)
         moments, residual = self._moments.value, self._residual(cost)
         if relaxation.region.is_boxed:
-            is_even = (relaxation.powers[1:] % 2 == 0).all(axis=1)
-            proven = residual[0] - np.where(is_even, (-residual[1:]).clip(min=0), np.abs(residual[1:])).sum()
+            proven = self._least(residual)
         else:
             # Without a box, only a residual that is small against the moments themselves is trusted.
             error = np.abs(residual[1:]) @ np.abs(moments[1:]).clip(min=1)
@@ -61,6 +60,20 @@ class MomentProgram:
         if atoms and infeasibility(relaxation, moments) > _FEASIBLE:
             return Bound(proven, atoms=replace(atoms, is_flat=False))
         return Bound(proven, objective.offset + scale * float(cost @ moments), atoms)
+
+    def _is_empty(self) -> bool:
+        """Whether the solver's multipliers bound the zero polynomial from below by a positive number."""
+        if any(constraint.dual_value is None for _, constraint in self._cones):
+            return False
+        return self._least(self._residual(np.zeros(len(self._relaxation.keys)))) > 0
+
+    def _least(self, residual: Array) -> float:
+        """A bound on the unit box of the polynomial with these coefficients."""
+        is_even = (self._relaxation.powers[1:] % 2 == 0).all(axis=1)
+        lost = np.where(is_even, (-residual[1:]).clip(min=0), np.abs(residual[1:])).sum()
+        # Huge multipliers magnify the rounding error of the constraints, and would empty a thin set.
+        size = sum(np.abs(constraint.dual_value).sum() for _, constraint in self._cones)
+        return float(residual[0] - lost - 1e-9 * max(0.0, size - 1e5))
 
     def _residual(self, cost: Array) -> Array:
         """The objective less a polynomial that the multipliers, put into their cones, show not to be

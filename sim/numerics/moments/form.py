@@ -17,6 +17,7 @@ from ..sampling import scatter
 from ..tape import Tape
 
 _FEASIBLE = 1e-9
+_COMPILED = ("tape", "_kernel", "_program")
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,9 @@ class Form:
         return Form.of(x, cost, [], self.function.call([x])[2], self.equal, self.lower, self.upper, self.unit)
 
     def within(self, lower: Array, upper: Array) -> Form:
-        return replace(self, lower=np.maximum(lower, self.lower), upper=np.minimum(upper, self.upper))
+        part = replace(self, lower=np.maximum(lower, self.lower), upper=np.minimum(upper, self.upper))
+        vars(part).update({name: vars(self)[name] for name in _COMPILED if name in vars(self)})
+        return part
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name in self.__dataclass_fields__}
@@ -74,6 +77,13 @@ class Form:
     def size(self) -> Array:
         width = self.upper - self.lower
         return np.where(np.isfinite(width) & (width > 0), width / 2, self.unit)
+
+    def moves_around(self, point: Array) -> Array:
+        """Feasible or not, points that differ from this one by about its own size."""
+        usual = np.clip(self.unit, 1e-6 * self.size, self.size)
+        size = np.minimum(self.size, np.where(np.abs(point) > 1e-6 * usual, np.abs(point), usual))
+        steps = np.random.default_rng(0).uniform(-1, 1, (16, len(point)))
+        return np.clip(point + size * steps, self.lower, self.upper)
 
     @cached_property
     def tape(self) -> Tape:
