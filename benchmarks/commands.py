@@ -10,7 +10,7 @@ from cournot import firms_of
 from measure import EQUIPLAY, Figure, command_cost
 
 NEEDED = (
-    "import numpy, scipy.sparse.linalg, casadi, osqp, pydantic, rich.live, rich.table, ruamel.yaml, "
+    "import numpy, scipy.sparse.linalg, casadi, psutil, pydantic, rich.live, rich.table, ruamel.yaml, "
     "structlog, typer, threadpoolctl; from pydantic import BaseModel"
 )
 SCENARIO = """

@@ -24,6 +24,7 @@ class BestResponseDynamics:
         self._damping = Damping(floor.traced, progress, options.damping, least)
         self._repairs, self._has_behaviors, self._faults = 0, has_behaviors, 0
         self._states: dict[str, Any] = {}
+        self._signals: Signals | None = None
 
     def memory(self) -> tuple[Any, ...]:
         return self._damping.memory(), self._repairs, self._states
@@ -36,7 +37,9 @@ class BestResponseDynamics:
         return State(profile=profile)
 
     def step(self, state: State) -> State:
-        signals = self._floor.publish(state.profile)
+        signals = self._signals
+        if signals is None or signals.profile is not state.profile:
+            signals = self._floor.publish(state.profile)
         values = self._traced.values(state.profile) if self._has_behaviors else {}
         public = {
             name: evaluate(each, values)[0].tolist()
@@ -60,6 +63,9 @@ class BestResponseDynamics:
         profile = self._damping.toward(state.profile, responses)
         if ending:
             return self._repair(profile, ending)
+        if isinstance(self._options, Jacobi):  # the replies hold the next signals, which saves a message
+            terms = [move.terms for move in moves]
+            self._signals = Signals(profile, self._floor.total(terms), signals.spread, terms)
         residual = self._traced.distance(state.profile, responses)
         ending = (
             self._damping.watch(state.profile, responses, residual)
@@ -72,7 +78,13 @@ class BestResponseDynamics:
         round_number = self._progress.iterations + 1
         return self._floor.ask_players(
             lambda seat: Act(
-                seat.situation(signals), round_number, round_number, None, 1.0, public, self._states
+                seat.situation(signals),
+                round_number,
+                round_number,
+                None,
+                self._damping.share,
+                public,
+                self._states,
             )
         )
 

@@ -2,6 +2,7 @@
 
 import math
 import os
+import pickle
 import socket
 import sys
 import threading
@@ -88,6 +89,14 @@ def _collect(references: list[Any], seconds: float | None = None) -> list[Any]:
     return replies
 
 
+def _send(actor: Any, message: Any) -> Any:
+    return actor.handle.remote(pickle.dumps(message))
+
+
+def _replies(references: list[Any]) -> list[Any]:
+    return [pickle.loads(each) for each in _collect(references)]
+
+
 def _place() -> str:
     return f"{socket.gethostname().split('.')[0]}/{ray.get_runtime_context().get_node_id()[:4]}:{os.getpid()}"
 
@@ -96,10 +105,11 @@ class Agent:
     def __init__(self, surroundings: Surroundings, factory: bytes) -> None:
         self._handler: Any = _guarded(lambda parcel: surroundings.unpack(parcel)(), factory)
 
-    def handle(self, message: Any) -> Any:
-        return (
-            self._handler if isinstance(self._handler, _Raised) else _guarded(self._handler.handle, message)
-        )
+    def handle(self, parcel: bytes) -> Any:
+        """Ray passes bytes on as they are, which is quicker than its own way with small arrays."""
+        if isinstance(self._handler, _Raised):
+            return self._handler
+        return _guarded(lambda message: pickle.dumps(self._handler.handle(message)), pickle.loads(parcel))
 
     def place(self) -> Any:
         return self._handler if isinstance(self._handler, _Raised) else _place()
@@ -110,7 +120,7 @@ class _Link:
     actor: Any
 
     def handle(self, message: Any) -> Any:
-        return _collect([self.actor.handle.remote(message)])[0]
+        return _replies([_send(self.actor, message)])[0]
 
 
 class Coordinator:
@@ -154,7 +164,7 @@ class Coordinator:
         return dict(zip(factories, places, strict=True))
 
     def ask(self, requests: Sequence[tuple[str, Any]]) -> list[Any]:
-        return _collect([self._actors[name].handle.remote(message) for name, message in requests])
+        return _replies([_send(self._actors[name], message) for name, message in requests])
 
     def link(self, name: str) -> Handler:
         return _Link(self._actors[name])
@@ -171,11 +181,11 @@ class Coordinator:
         while (waiting or busy) and not self.should_stop():
             while waiting and idle:
                 (place, message), actor = waiting.pop(), idle.pop()
-                busy[actor.handle.remote(message)] = place, actor
+                busy[_send(actor, message)] = place, actor
             for done in ray.wait(list(busy), timeout=0.2)[0]:
                 place, actor = busy.pop(done)
                 try:
-                    reply = _collect([done])[0]
+                    reply = _replies([done])[0]
                 except RunError as error:
                     reply, actor = error, self._start(factory) if isinstance(error, _Lost) else actor
                 idle.append(actor)
@@ -193,7 +203,11 @@ class Coordinator:
     def _start(self, factory: Callable[[], Handler]) -> Any:
         # Actors wait for most of a round, so they reserve no core; `hosts_for` bounds their number.
         remote: Any = ray.remote(
-            num_cpus=0, max_restarts=_RESTARTS, max_task_retries=_RESTARTS, scheduling_strategy="SPREAD"
+            num_cpus=0,
+            max_restarts=_RESTARTS,
+            max_task_retries=_RESTARTS,
+            enable_task_events=False,
+            scheduling_strategy="SPREAD",
         )(Agent)
         self._started.append(remote.remote(self._surroundings, cloudpickle.dumps(factory)))
         return self._started[-1]
