@@ -8,6 +8,7 @@ from typing import Any
 from ..coordinators.api import certify, evaluate
 from ..scenarios.document import Document
 from ..scenarios.loading import ScenarioFile
+from ..scenarios.names import heading
 from ..scenarios.tables import from_csv
 from ..scenarios.text import read_bytes
 from ..sim.model.errors import InputError, within
@@ -70,8 +71,10 @@ def evaluate_profile(
 def _columns(path: Path, game: TwoStageGame | ResidualGame) -> dict[str, Any]:
     table = from_csv(read_bytes(path), str(path))
     for name in ("probability", *(game.random if isinstance(game, ResidualGame) else game.scenarios.columns)):
-        if name in table.unreadable:
-            raise table.unreadable[name]
+        if (key := heading(name, [*table.columns, *table.unreadable])) in table.unreadable:
+            raise table.unreadable[key]
+        if key is not None:
+            table.columns[name] = table.columns.pop(key)
     try:
         scenarios = Scenarios.of(table.columns)
         if isinstance(game, TwoStageGame):

@@ -15,7 +15,7 @@ from ..sim.model.formula import Formula, as_formula
 from ..sim.model.kinds import Game
 from ..sim.model.market import Market
 from ..sim.model.uncertainty import NATURE
-from .names import Anchored, Namespace, Scope
+from .names import Anchored, Namespace, Scope, heading
 from .parser import parse_constraints, whole_number
 from .schema import (
     FollowerSpec,
@@ -122,7 +122,8 @@ def _add_random(
     if spec.samples is not None:
         with within("samples"):
             table = _table(space, name, ("random", name, "samples"), spec.samples, read_table)
-            keys = spec.columns or [key for key in [*table.columns, *table.unreadable] if key != "name"]
+            headers = [key for key in [*table.columns, *table.unreadable] if key != "name"]
+            keys = [heading(key, headers) or key for key in spec.columns or headers]
             if not spec.columns and "probability" in keys:
                 raise InputError(
                     "samples count alike, so they have no probability. List the `columns` to use."
@@ -132,6 +133,13 @@ def _add_random(
                     raise space.unreadable.get((name, key)) or InputError(
                         f"there is no column '{key}'. {suggestion(key, table.columns)}"
                     )
+                if (
+                    not spec.columns
+                    and len(keys) > 1
+                    and table.rows > 3
+                    and np.array_equal(np.diff(table.columns[key], axis=0), np.ones(table.rows - 1))
+                ):
+                    raise InputError(f"the column '{key}' counts the rows. List the `columns` to use.")
             columns = [table.columns[key] for key in keys]
             given["samples"] = columns[0] if len(columns) == 1 else np.column_stack(columns)
     elif spec.columns:

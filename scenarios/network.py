@@ -60,6 +60,11 @@ def network_of(case: Case) -> Network:
         "branch",
         "has no reactance, so its DC flow is not defined",
     )
+    expect(
+        ~carries | (branch[:, 8] == 0) | (np.abs(branch[:, 8]) > 1 / _HUGE),
+        "branch",
+        "has a tap ratio next to zero",
+    )
     expect(~carries | (branch[:, 5] >= 0), "branch", "has a negative rating")
 
     def places(numbers: Array) -> Indices:

@@ -202,13 +202,14 @@ class Coordinator:
 
     def _start(self, factory: Callable[[], Handler]) -> Any:
         # Actors wait for most of a round, so they reserve no core; `hosts_for` bounds their number.
-        remote: Any = ray.remote(
+        options: Any = dict(
             num_cpus=0,
             max_restarts=_RESTARTS,
             max_task_retries=_RESTARTS,
             enable_task_events=False,
             scheduling_strategy="SPREAD",
-        )(Agent)
+        )
+        remote: Any = ray.remote(**options)(Agent)
         self._started.append(remote.remote(self._surroundings, cloudpickle.dumps(factory)))
         return self._started[-1]
 

@@ -47,8 +47,8 @@ def test_each_plant_has_its_own_process_and_a_killed_one_is_replaced(ray_runtime
 
     job = prepare(load("river-basin").game, "coordinator-regularization", None, 0, {})
     result = job.run(ray_runtime, listener, Event())
-    assert places.keys() == {"player upper", "player middle", "player lower", "operator"}
-    assert len({*places.values(), os.getpid()}) == 5
+    assert places.keys() == {"player upper", "player middle", "player lower", "operator", "coordinator"}
+    assert len({*places.values(), os.getpid()}) == 6
     assert killed and result.ok and decisions(result) == approx(RIVER_BASIN, rel=1e-6)
 
 
