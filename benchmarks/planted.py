@@ -37,6 +37,8 @@ def verdict(case: Case) -> tuple[str, str]:
         result = solve(case.game, case.method)
     except Exception as error:
         return "unsolved", repr(error)
+    if result.status in ("infeasible", "unbounded"):
+        return "wrong", result.message
     try:
         case.check(result)
     except Refuted as reason:

@@ -165,9 +165,9 @@ class PolynomialTask(Task):
         reached = []
         for side in (0, 1):
             form = self._response(side, mixtures[1 - side])
-            points = np.vstack(
-                [mixtures[side].points, form.descend(np.vstack([mixtures[side].points, form.starts(3)]))]
-            )
+            own, pool = mixtures[side].points, self._pools[side]
+            starts = np.vstack([own, pool[np.argmin(form.values(pool))], form.starts(3)])
+            points = np.vstack([own, form.descend(starts)])
             self._add(side, points)
             reached.append((2 * side - 1) * float(form.values(points).min()))
         return _Candidate(mixtures, self._value(mixtures), self._allowance(mixtures), reached)

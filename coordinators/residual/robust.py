@@ -54,8 +54,8 @@ class RobustTask(Task):
         is_proven, first = False, model.scale
         for _ in range(_SOLVES):
             solved = self._solve(model)
-            if solved is None and self._best and not is_proven:
-                model = replace(model, scale=model.scale / 30)
+            if solved is None and self._status != "infeasible" and not is_proven:
+                model = replace(model, scale=model.scale * (1 / 30 if self._best else 7))
                 continue
             if solved is None or (is_proven and not solved.is_optimal):
                 break
@@ -217,14 +217,12 @@ class RobustTask(Task):
         if isinstance(solved, Solved):
             return solved
         if self._best is None:
-            self._status = "infeasible" if solved.startswith(("infeasible", "unbounded")) else "not-converged"
-            causes = {
-                "infeasible": "No profile meets the constraints.",
-                "unbounded": "No distribution on the support has these exact moments.",
-            }
-            self._message = causes.get(
-                solved.partition("_")[0], "The solver failed. Try another, or rescale the game."
-            )
+            causes = {"infeasible": "No profile meets the constraints."}
+            if self._setting.is_exact and len(self._setting.support):
+                causes["unbounded"] = "No distribution on the support has these exact moments."
+            cause = causes.get(solved.partition("_")[0])
+            self._status = "infeasible" if cause else "not-converged"
+            self._message = cause or "The solver failed. Try another, or rescale the game."
         return None
 
     def result(self) -> Result:

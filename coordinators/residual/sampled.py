@@ -61,10 +61,15 @@ class SampledTask(Task):
         self._stage.emit(PhaseStarted("sample-residual"))
         traced, outcomes, setting = self._traced, self._outcomes, self._traced.setting
         width, low = setting.rows.shape[1], np.where(setting.equal, setting.limits, -np.inf)
-        nearest = ConvexProgram(np.eye(width), -traced.start, setting.rows).solve(low, setting.limits)
+        excess = setting.rows @ traced.start - setting.limits
+        far = np.append(np.where(setting.equal, np.abs(excess), excess), np.abs(traced.start)).max() or 1.0
+        nearest = ConvexProgram(np.eye(width), -traced.start / far, setting.rows).solve(
+            low / far, setting.limits / far
+        )
         if nearest.status != "optimal":
             return
-        point, scale = nearest.x, abs(float(gaps(traced, nearest.x, outcomes[:64]).mean())) or 1.0
+        point = far * nearest.x
+        scale = abs(float(gaps(traced, point, outcomes[:64]).mean())) or 1.0
         for _ in range(
             _SOLVES
         ):  # The solver's error is a share of the scale, which must come down to the value.
@@ -138,7 +143,7 @@ class SampledTask(Task):
             1,
             0.0,
             certificate if is_solved else Certificate("unchecked", "The profile is not stationary."),
-            value=value,
+            value=max(value, 0.0),
         )
         self._result = described(traced.game, point, result)
         return point, value

@@ -47,6 +47,10 @@ def test_wide_bounds_do_not_widen_the_tolerance_of_a_polynomial_game(checked):
     checked("polynomial", "wide 5")
 
 
+def test_a_response_that_only_a_relaxation_finds_is_not_forgotten(checked):
+    checked("polynomial", "wide 8", first=8)
+
+
 def test_a_huge_payoff_that_is_never_paid_does_not_hide_a_better_punishment(checked):
     checked("finite", "punished ruinous 1")
 
@@ -69,6 +73,11 @@ def test_the_robust_residual_is_the_planted_one_in_any_units(checked, name):
 
 def test_the_sampled_residual_is_least_even_if_the_start_is_far_worse(checked):
     checked("expected-residual", "sampled 18", first=14)
+
+
+@pytest.mark.parametrize(("name", "first"), [("sampled 59", 56), ("convex 73", 70), ("convex 93", 84)])
+def test_a_residual_game_whose_set_lies_far_from_the_start_is_solved(checked, name, first):
+    checked("expected-residual", name, first)
 
 
 def test_the_robust_residual_far_from_the_origin_is_half_the_variance():
