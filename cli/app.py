@@ -86,7 +86,9 @@ def run(
     from .running import Launch, choose_runtime, run_scenario
 
     launch = Launch(choose_runtime(runtime, address), actors, checkpoint_every, as_json)
-    raise typer.Exit(run_scenario(open_scenario(scenario, overrides, method, seed, plugins), out, launch))
+    raise typer.Exit(
+        run_scenario(open_scenario(scenario, overrides, method, seed, plugins), out, plugins or [], launch)
+    )
 
 
 @app.command()

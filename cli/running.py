@@ -1,6 +1,8 @@
 """The commands `run` and `resume`."""
 
 import _thread
+import hashlib
+import shutil
 import signal
 import sys
 import threading
@@ -13,6 +15,7 @@ from typing import Any
 
 from rich.console import Console
 
+from ..agents.behaviors.registry import load_plugin
 from ..coordinators.api import Prepared
 from ..scenarios.loading import Scenario, ScenarioFile
 from ..sim.model.errors import InputError, RunError
@@ -45,11 +48,15 @@ class Launch:
     as_json: bool
 
 
-def run_scenario(file: ScenarioFile, out: Path | None, launch: Launch) -> int:
+def run_scenario(file: ScenarioFile, out: Path | None, plugins: list[str], launch: Launch) -> int:
     """Run, record and print; the exit code is returned."""
     scenario, job = prepared(file, launch.actors)
     title = scenario.game.name or file.document.path.stem
-    with closing(RunDirectory.create(out, file.document.path.stem, file.files(), title=title)) as directory:
+    with closing(
+        RunDirectory.create(
+            out, file.document.path.stem, file.files(), title=title, plugins=_digests(plugins)
+        )
+    ) as directory:
         return _carry_out(job, scenario, directory, title, launch, None)
 
 
@@ -82,15 +89,22 @@ def resume_run(path: Path, rounds: int | None, plugins: list[str] | None, launch
         if total is not None:
             if job.rounds is None:
                 raise InputError("only a simulation has rounds.", source="--rounds")
-            if total < (planned := manifest.get("rounds", job.rounds)):
+            if total < (played := ended.iterations if ended else 0):
                 raise InputError(
-                    f"this is the number of rounds in all, and the run has {planned:,} already.",
+                    f"this is the number of rounds in all, and the run has {played:,} already.",
                     source="--rounds",
                 )
             file.document.override("method.name", "play", "--rounds")
             file.document.override("method.rounds", total, "--rounds")
             scenario, job = prepared(file, launch.actors)
             directory.describe(manifest | {"rounds": total})
+        if plugins and _digests(plugins) != manifest.get("plugins"):
+            print(
+                "The plug-ins are not those with which the run began, so it may go on differently.",
+                file=sys.stderr,
+            )
+        if ended and ended.ok:
+            shutil.copyfile(path / "result.json", path / f"result-after-{ended.iterations}.json")
         saved, damaged = directory.rewind()
         start = "the checkpoint before it" if saved else "the beginning"
         if damaged or not saved:
@@ -100,6 +114,11 @@ def resume_run(path: Path, rounds: int | None, plugins: list[str] | None, launch
                 file=sys.stderr,
             )
         return _carry_out(job, scenario, directory, manifest["title"], launch, saved)
+
+
+def _digests(plugins: list[str]) -> list[str]:
+    files = (sys.modules[load_plugin(each)].__file__ for each in plugins)
+    return sorted(hashlib.sha256(Path(each).read_bytes()).hexdigest() for each in files if each)
 
 
 def show_result(result: Result, title: str, as_json: bool) -> int:

@@ -28,7 +28,7 @@ from .running import supervised
 from .sweep_cells import Cell, Solver, SweepJob, measures
 
 MAX_CELLS = 100_000
-_NUMBER = r"\s*(-?\d+\.?\d*)\s*"
+_NUMBER = r"\s*(-?(?:\d+\.?\d*|\.\d+))\s*"
 
 
 def sweep_scenario(
@@ -47,11 +47,6 @@ def sweep_scenario(
         )
     if (count := math.prod(map(len, grid.values())) * (seeds or 1)) > MAX_CELLS:
         raise InputError(f"a sweep has at most {MAX_CELLS:,} cells, and this one {count:,}.", source="--grid")
-    cells = [
-        Cell(dict(zip(grid, values, strict=True)), scenario.seed + seed)
-        for values in product(*grid.values())
-        for seed in range(seeds or 1)
-    ]
     _refuse_idle_keys(file, grid)
     mentioned = sorted(
         {
@@ -61,22 +56,35 @@ def sweep_scenario(
             if isinstance(each, str) and len(each) < 200 and (file.document.path.parent / each).is_file()
         }
     )
+    contents = {written: read_bytes(file.document.path.parent / written) for written in mentioned}
     renamed = {
-        written: f"table-{hashlib.sha256(written.encode()).hexdigest()[:8]}{Path(written).suffix}"
-        for written in mentioned
+        written: f"table-{hashlib.sha256(written.encode() + each).hexdigest()[:8]}{Path(written).suffix}"
+        for written, each in contents.items()
     }
-    files = file.files() | {
-        name: read_bytes(file.document.path.parent / written) for written, name in renamed.items()
-    }
+    files, extras = file.files(), {renamed[written]: each for written, each in contents.items()}
+    cells = [
+        Cell(
+            dict(zip(grid, values, strict=True)),
+            scenario.seed + seed,
+            {
+                key: renamed.get(each, each) if isinstance(each, str) else each
+                for key, each in zip(grid, values, strict=True)
+            },
+        )
+        for values in product(*grid.values())
+        for seed in range(seeds or 1)
+    ]
     modules, title = [load_plugin(each) for each in plugins], scenario.game.name or file.document.path.stem
     with closing(_directory(out, file, files, title, grid)) as directory:
         folder = directory.path / "cells"
         folder.mkdir(exist_ok=True)
+        for name, content in extras.items():
+            write_atomically(directory.path / name, content)
         waiting = [
             cell for cell in cells if (saved := _saved(folder, cell)) is None or saved.status == "failed"
         ]
         job = SweepJob(
-            Solver(Sources.beside(modules), modules, files, renamed),
+            Solver(Sources.beside(modules), modules, files | extras, renamed),
             waiting,
             workers,
             len(cells) - len(waiting),

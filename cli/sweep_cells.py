@@ -5,7 +5,7 @@ import json
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
-from importlib import import_module
+from importlib import import_module, reload
 from pathlib import Path
 from typing import Any
 
@@ -25,12 +25,12 @@ from ..sim.runtime.interface import Stage
 class Cell:
     overrides: dict[str, Any]
     seed: int
+    shipped: dict[str, Any]
+    """The overrides, with each file under the name that its content gives it."""
 
     @property
     def name(self) -> str:
-        return hashlib.sha256(json.dumps([self.overrides, self.seed], sort_keys=True).encode()).hexdigest()[
-            :16
-        ]
+        return hashlib.sha256(json.dumps([self.shipped, self.seed], sort_keys=True).encode()).hexdigest()[:16]
 
 
 @dataclass(frozen=True)
@@ -44,25 +44,24 @@ class Solver:
     """The names under which the files that a grid's values mention are shipped."""
 
     def __call__(self) -> "Solver":
-        for plugin in self.plugins:
-            import_module(plugin)
         return self
 
     def handle(self, message: Cell) -> str:
-        changes = {
-            key: self.renamed.get(value, value) if isinstance(value, str) else value
-            for key, value in message.overrides.items()
-        }
+        for plugin in self.plugins:  # so that a class's own state does not pass from cell to cell
+            reload(import_module(plugin))
         with tempfile.TemporaryDirectory() as folder:
             for name, content in self.files.items():
                 Path(folder, name).write_bytes(content)
             try:
-                scenario = load(Path(folder, "scenario.yaml"), changes | {"seed": message.seed})
+                scenario = load(Path(folder, "scenario.yaml"), message.shipped | {"seed": message.seed})
                 return solve(scenario.game, scenario.method, seed=scenario.seed).to_json()
             except Exception as error:
-                return failure(
+                text = (
                     str(error).replace(f"{folder}/", "") if isinstance(error, EquiplayError) else repr(error)
                 )
+                for written, name in self.renamed.items():
+                    text = text.replace(name, written)
+                return failure(text)
 
 
 @dataclass(frozen=True)

@@ -68,7 +68,7 @@ def job_for(
         or (bool(cast.behaviors) and isinstance(game, FiniteGame | LeaderFollowerGame))
     )
     if isinstance(method, Play) or (isinstance(method, Auto) and simulates):
-        arena, play = _arena(game, cast), _chosen(method, Play)
+        arena = _arena(game, cast, play := _chosen(method, Play))
         return TaskJob(partial(Simulation, arena, play, cast, actors), play.rounds or arena.rounds)
     if has_series:
         raise InputError("only the method play follows a series.", ("series",))
@@ -116,9 +116,9 @@ def _chosen(method: Any, default: type[M]) -> M:
     return method
 
 
-def _arena(game: Game, cast: Cast) -> Arena:
+def _arena(game: Game, cast: Cast, play: Play) -> Arena:
     if isinstance(game, PowerMarket):
-        arena = PowerArena(game)
+        arena = PowerArena(game, play.rounds)
     elif isinstance(game, FiniteGame):
         arena = FiniteArena(game)
     else:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from difflib import get_close_matches
 from functools import reduce
 from itertools import product
 from operator import add
@@ -103,6 +104,9 @@ def series_of(spec: Spec, space: Namespace, read_table: TableReader) -> dict[str
             for name in spec.parameters
             if key == name or (key not in spec.parameters and key.lower() == name.lower())
         }
+        for key in (key for key in [*table.columns, *table.unreadable] if key not in (*keys, "name")):
+            if near := get_close_matches(key, spec.parameters.keys() - keys.values(), 1, 0.7):
+                raise InputError(f"the column '{key}' would change nothing. Did you mean '{near[0]}'?")
         if not keys:
             raise InputError("no column is named like one of the `parameters`, so nothing would change.")
         for key, name in keys.items():

@@ -88,6 +88,10 @@ def _factors(table: Table, network: Network) -> Array:
             "give one column `factor`, or one column `load` in MW, or a column in MW for each area, "
             f"headed by its number. The columns are: {', '.join(keys[:12])}."
         )
+    for key in (key for key in keys if by_area and key not in by_area and key[-1:].isdecimal()):
+        raise InputError(
+            f"the column '{key}' looks like an area's. Head it by the area's number, or remove it."
+        )
     factors = np.ones((table.rows, len(areas)))
     for key in whole or by_area:
         if key in table.unreadable:

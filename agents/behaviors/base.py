@@ -1,5 +1,6 @@
 """The interface that a user's class implements to stand in for a player."""
 
+import copy
 import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -11,6 +12,7 @@ import numpy as np
 
 from ...sim.model.arrays import Array
 from .space import Action, ActionSpace
+from .state import state_of, take_up
 
 
 @dataclass(frozen=True)
@@ -24,12 +26,16 @@ class Observation:
     payoff: float
     """What that action earned."""
     sign: float
-    public: Mapping[str, Any]
-    """The last round's prices and aggregates: a scenario's `expressions`, or a power market's figures."""
+    _public: Mapping[str, Any] = field(repr=False)
     space: ActionSpace
     _best: Callable[[], Array] = field(repr=False)
     _payoffs: Callable[[Array], Array] = field(repr=False)
     _stream: tuple[int, ...] = field(repr=False)
+
+    @cached_property
+    def public(self) -> dict[str, Any]:
+        """The last round's prices and aggregates: a scenario's `expressions`, or a power market's figures."""
+        return copy.deepcopy(dict(self._public))
 
     @cached_property
     def rng(self) -> np.random.Generator:
@@ -63,13 +69,8 @@ class Behavior(ABC):
 
     def save(self) -> dict[str, Any]:
         """Its state as numbers, texts, arrays and containers of these. By default, its attributes."""
-        return {name: value for name, value in vars(self).items() if not callable(value)}
+        return state_of(self)
 
     def restore(self, state: dict[str, Any]) -> None:
         """Take up what `save` gave, after the constructor has run."""
-        for name, value in state.items():
-            if isinstance(present := getattr(self, name, None), dict) and isinstance(value, dict):
-                present.clear()  # so that a defaultdict stays one
-                present.update(value)
-            else:
-                setattr(self, name, value)
+        take_up(self, state)

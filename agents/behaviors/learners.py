@@ -27,7 +27,7 @@ class _FromAMenu(Behavior):
         return np.nan_to_num(observation.sign * observation.what_ifs(self.menu(observation)), nan=-np.inf)
 
     def save(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_menu"}
+        return {name: value for name, value in super().save().items() if name != "_menu"}
 
 
 class FictitiousPlay(_FromAMenu):

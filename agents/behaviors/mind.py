@@ -3,8 +3,6 @@ line.
 """
 
 import copy
-import signal
-import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -12,10 +10,12 @@ from typing import Any, Self
 from ...sim.model.arrays import Array
 from ...sim.model.errors import RunError
 from ...sim.record.plain import NotPlain, decode, encode
+from .alarm import TooSlow, within_seconds
 from .base import Behavior, Observation
-from .registry import BUILT_IN, users_line
+from .registry import BUILT_IN, Recipe, users_line
 from .rules import BestResponse
 from .shipping import Sources
+from .state import difference
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Cast:
     """Who follows which behaviour, and how strictly they are held."""
 
     sources: Sources
-    behaviors: Mapping[str, Behavior]
+    behaviors: Mapping[str, Behavior | Recipe]
     seed: int = 0
     time_limit: float = 60.0
     keeps_going: bool = False
@@ -37,20 +37,12 @@ class Cast:
 NOBODY = Cast(Sources({}), {})
 
 
-class _TooSlow(BaseException):
-    """No `except Exception` in a behaviour catches it."""
-
-
-def _on_alarm(*_: Any) -> None:
-    raise _TooSlow
-
-
 class Mind:
     def __init__(self, player: str, cast: Cast) -> None:
         self._player, self._cast, self._original = player, cast, cast.behaviors.get(player) or BestResponse()
-        self._behavior = copy.deepcopy(self._original)
+        self._behavior, self._saves = self._fresh(), 0
         self.learns = type(self._behavior).learn is not Behavior.learn
-        self._is_timed = type(self._behavior) not in BUILT_IN and hasattr(signal, "setitimer")
+        self._is_timed = type(self._behavior) not in BUILT_IN
         self.fault = ""
         """What went wrong last, if the run goes on regardless."""
 
@@ -69,45 +61,58 @@ class Mind:
         self._guarded(lambda: self._behavior.learn(observation), observation.round, "learn")
 
     def save(self) -> bytes | str:
-        """The state, or why there is none."""
+        """The state, or why there is none. Now and then a user's is restored on trial."""
+        self._saves += 1
+        on_trial = self._is_timed and (self._saves < 16 or self._saves % 16 == 0)
+
+        def saved() -> bytes:
+            state, kind = encode(self._behavior.save()), type(self._behavior)
+            if on_trial and (
+                name := difference(self._behavior, self._restored(state), kind.save is Behavior.save)
+            ):
+                raise NotPlain(f"'{name}' would not come back as it is")
+            return state
+
         try:
-            return encode(self._behavior.save())
-        except NotPlain as error:
-            return f"the state of {self._player} cannot be saved, since {error}; override save and restore"
-        except Exception as error:
-            raise RunError(
-                f"the behaviour of {self._player} failed to save{users_line(error)}: {error}"
-            ) from None
+            return self._timed(saved)
+        except (Exception, TooSlow) as error:
+            cause = (
+                error if isinstance(error, NotPlain) else f"that fails{users_line(error)} with {error!r:.100}"
+            )
+            return f"the state of {self._player} cannot be saved, since {cause}; override save and restore"
 
     def restore(self, state: bytes | str) -> None:
         if isinstance(state, str):
             raise RunError(f"an actor was lost, and {state}")
-        self._behavior = copy.deepcopy(self._original)
         try:
-            self._behavior.restore(decode(state))
-        except Exception as error:
+            self._behavior = self._timed(lambda: self._restored(state))
+        except (Exception, TooSlow) as error:
             raise RunError(
-                f"the behaviour of {self._player} failed to restore{users_line(error)}: {error}"
+                f"the behaviour of {self._player} failed to restore{users_line(error)}: {error!r:.200}"
             ) from None
+
+    def _fresh(self) -> Behavior:
+        return (
+            self._original.create() if isinstance(self._original, Recipe) else copy.deepcopy(self._original)
+        )
+
+    def _restored(self, state: bytes) -> Behavior:
+        (behavior := self._fresh()).restore(decode(state))
+        return behavior
+
+    def _timed(self, call: Callable[[], Any]) -> Any:
+        return within_seconds(self._cast.time_limit, call) if self._is_timed else call()
 
     def _guarded(self, call: Callable[[], Any], round_number: int, method: str) -> Any:
         try:
-            if not self._is_timed or threading.current_thread() is not threading.main_thread():
-                return call()
-            before = signal.signal(signal.SIGALRM, _on_alarm)
-            signal.setitimer(signal.ITIMER_REAL, self._cast.time_limit, 1.0)
-            try:
-                return call()
-            finally:
-                signal.setitimer(signal.ITIMER_REAL, 0)
-                signal.signal(signal.SIGALRM, before)
+            return self._timed(call)
         except RunError:
             raise
-        except (Exception, SystemExit, _TooSlow) as error:
+        except (Exception, SystemExit, TooSlow) as error:
             line, code = users_line(error), getattr(getattr(type(self._behavior), method), "__code__", None)
             if not line and code and self._is_timed:
                 line = f" ({code.co_filename.rpartition('/')[2]}, line {code.co_firstlineno})"
-            if isinstance(error, _TooSlow):
+            if isinstance(error, TooSlow):
                 cause = f"it took longer than the time_limit of {self._cast.time_limit:g} s"
             else:
                 cause = f"{type(error).__name__}: {error}".removeprefix("ValueError: ").rstrip(".")

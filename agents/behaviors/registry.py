@@ -1,10 +1,13 @@
 """Find behaviours by name: those built in, those of plug-ins, and those of installed packages."""
 
+import copy
 import inspect
 import re
 import sys
 import traceback
 from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
 from importlib import import_module
 from importlib.metadata import entry_points
 from pathlib import Path
@@ -53,18 +56,31 @@ def load_plugin(source: str) -> str:
     return module.__name__
 
 
-def create(choice: Choice) -> Behavior:
-    kind = _named(choice.name)
+@dataclass(frozen=True)
+class Recipe:
+    """Each player gets an instance of its own, so that no two share anything that a constructor makes."""
+
+    kind: type[Behavior]
+    choice: Choice
+
+    @classmethod
+    def of(cls, choice: Choice) -> "Recipe":
+        recipe = cls(_named(choice.name), choice)
+        recipe.create()
+        return recipe
+
+    def create(self) -> Behavior:
+        return _create(self.kind, copy.deepcopy(self.choice))
+
+
+def _create(kind: type[Behavior], choice: Choice) -> Behavior:
     parameters = inspect.signature(kind).parameters
     if not any(each.kind is each.VAR_KEYWORD for each in parameters.values()):
         for key in choice.options.keys() - parameters.keys():
             raise InputError(f"{choice.name} has no option '{key}'. {suggestion(key, parameters)}", (key,))
     try:
         behavior = kind.__new__(kind)
-        build: Any = kind.__init__
-        if parameters:
-            build = validate_call(config=ConfigDict(arbitrary_types_allowed=True))(build)
-        build(behavior, **choice.options)
+        (_validating(kind.__init__) if parameters else kind.__init__)(behavior, **choice.options)
     except ValidationError as failure:
         error = failure.errors()[0]
         found = (
@@ -76,6 +92,11 @@ def create(choice: Choice) -> Behavior:
     except Exception as error:
         raise InputError(f"{choice.name} cannot be set up{users_line(error)}: {error}") from None
     return behavior
+
+
+@cache
+def _validating(constructor: Any) -> Any:
+    return validate_call(config=ConfigDict(arbitrary_types_allowed=True))(constructor)
 
 
 def name_of(kind: type[Behavior]) -> str:
@@ -106,9 +127,6 @@ def users_line(error: BaseException) -> str:
 
 
 def _named(name: str) -> type[Behavior]:
-    if built_in := next((each for each in BUILT_IN if name_of(each) == name), None):
-        return built_in
-    installed = entry_points(group=ENTRY_POINTS)
     # A class that is defined again, as in a notebook, replaces its namesake.
     kinds = {
         (each.__module__, name_of(each)): each
@@ -116,6 +134,9 @@ def _named(name: str) -> type[Behavior]:
         if not each.__name__.startswith("_")
     }
     found = [each for (_, own), each in kinds.items() if name in (own, each.__name__)]
+    if len(found) == 1 and found[0] in BUILT_IN:
+        return found[0]
+    installed = entry_points(group=ENTRY_POINTS)
     for entry in installed.select(name=name) if not found else ():
         try:
             found.append(entry.load())

@@ -21,9 +21,9 @@ class Sources(MetaPathFinder, SourceLoader):
         self._files = files
 
     @classmethod
-    def of(cls, objects: Iterable[object]) -> Sources:
-        """The Python files and packages beside the classes of these objects, unless those are installed."""
-        return cls.beside({base.__module__ for each in objects for base in type(each).__mro__})
+    def of(cls, kinds: Iterable[type]) -> Sources:
+        """The Python files and packages beside these classes, unless those are installed."""
+        return cls.beside({base.__module__ for each in kinds for base in each.__mro__})
 
     @classmethod
     def beside(cls, modules: Iterable[str]) -> Sources:

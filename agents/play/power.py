@@ -105,22 +105,25 @@ class PowerOperator:
     def _measure(self, hour: int, profile: bytes) -> dict[str, float]:
         cleared, revenue, profits = self._outcome(hour, profile)
         demand, prices, made = self._market.demand(hour), cleared.prices, cleared.output.clip(min=0)
-        wanted, total, paid = (
-            demand.clip(min=0),
-            made.sum() or 1.0,
-            prices[self._network.generator_bus] @ made,
+        taken, nodal, as_bid = (
+            made - cleared.output,
+            prices[self._network.generator_bus],
+            self._market.pay_as_bid,
         )
+        wanted, total, paid = demand.clip(min=0), made.sum() or 1.0, float(revenue @ (made > 0))
         rent = float(
             prices[self._network.ends[1]] @ cleared.flows - prices[self._network.ends[0]] @ cleared.flows
         )
         return {
             "cost": float(cleared.costs.sum()),
-            "load": float(demand.sum()),
-            "price": float(prices @ wanted / (wanted.sum() or 1.0)),
-            "consumer_payments": float(
-                revenue.sum() if self._market.pay_as_bid else prices @ (demand - cleared.shed)
+            "load": float(demand.sum() + taken.sum()),
+            "price": float(
+                paid / total
+                if as_bid
+                else (prices @ wanted + nodal @ taken) / (wanted.sum() + taken.sum() or 1.0)
             ),
-            "congestion_rent": 0.0 if self._market.pay_as_bid else rent,
+            "consumer_payments": paid if as_bid else float(prices @ (demand - cleared.shed) + nodal @ taken),
+            "congestion_rent": 0.0 if as_bid else rent,
             "profits": float(profits.sum()),
             "shed": float(cleared.shed.sum()),
             "spilled": cleared.spilled,
@@ -138,7 +141,7 @@ class PowerLens:
     def __init__(self, market: PowerMarket, firm: int, operator: Handler) -> None:
         self._firm, self._operator, self._grid = firm, operator, np.array(market.markups)
         count, levels = len(list(market.firms.values())[firm]), () if market.is_range else market.markups
-        self._allowed = {1.0, *levels}
+        self._allowed, self._searched = {1.0, *levels}, np.union1d(self._grid, [1.0])
         self.space = ActionSpace(
             {"markup": (count,)}, np.full(count, self._grid[0]), np.full(count, self._grid[-1]), levels
         )
@@ -156,12 +159,12 @@ class PowerLens:
         return (
             f"is not among the markups {self._grid.tolist()!r:.80}"
             if self.space.levels
-            else outside(self.space, action)
+            else outside(self.space, np.where(action == 1, self._grid[0], action))
         )
 
     def search(self, sight: Array, own: Array, most: int) -> tuple[Array, float, bool]:
         """The best markups on the grid, their gain, and whether every combination was tried."""
-        is_exhaustive, grid = len(self._grid) ** len(own) <= most, self._grid
+        is_exhaustive, grid = len(self._searched) ** len(own) <= most, self._searched
         best, (present,) = own, self.payoffs(sight, own, own[None])
         profit = present
 

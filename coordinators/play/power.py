@@ -20,7 +20,7 @@ _SWEEPS = 30
 
 
 class PowerArena(Arena):
-    def __init__(self, market: PowerMarket) -> None:
+    def __init__(self, market: PowerMarket, rounds: int | None) -> None:
         self._market, self.kind, self.phases, self.rounds = (
             market,
             market.kind,
@@ -30,8 +30,8 @@ class PowerArena(Arena):
         self.entries = laid_end_to_end({name: len(own) for name, own in market.firms.items()})
         self.columns = {name: [("markup", each) for each in own] for name, own in market.firms.items()}
         self.start, self.warnings = np.ones(sum(map(len, market.firms.values()))), tuple(market.warnings)
-        if market.rounds < len(market.load):
-            self.warnings += (f"The load has {len(market.load):,} rows, and `rounds` is {market.rounds:,}.",)
+        if (rounds := rounds or market.rounds) < len(market.load):
+            self.warnings += (f"The load has {len(market.load):,} rows, and `rounds` is {rounds:,}.",)
 
     def operator(self) -> Callable[[], Handler]:
         return partial(PowerOperator, self._market)

@@ -11,6 +11,7 @@ from ...agents.behaviors.mind import Cast
 from ...agents.play.messages import Look, Moved, Save, Settle, Settled, Turn
 from ...agents.play.participant import Participant
 from ...sim.model.arrays import Array
+from ...sim.model.errors import InputError
 from ...sim.model.result import Certificate, Result, Strategies
 from ...sim.record.events import (
     ActorsStarted,
@@ -79,6 +80,8 @@ class Simulation(Task):
             if keeper.saved
             else Standing(0, self._operator.handle(Settle(0, self._arena.start)))
         )
+        if standing.round > self._rounds:
+            raise InputError(f"the run has played {standing.round:,} rounds already.", source="--rounds")
         stage.emit(PhaseStarted("play"))
         shown = 0.0
         try:

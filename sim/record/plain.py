@@ -3,14 +3,18 @@
 import base64
 import json
 import random
-from collections import deque
+from collections import Counter, OrderedDict, defaultdict, deque
 from collections.abc import Iterable
 from dataclasses import fields, is_dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 _SEQUENCES: dict[str, Any] = {"tuple": tuple, "set": set, "frozenset": frozenset}
+_FACTORIES: tuple[Any, ...] = (int, float, list, dict, set, Counter)
+_MAPPINGS: dict[str, Any] = {"dict": dict, "Counter": Counter, "OrderedDict": OrderedDict}
+_MAPPINGS |= {f"defaultdict of {each.__name__}": partial(defaultdict, each) for each in _FACTORIES}
 
 
 class NotPlain(TypeError):
@@ -19,9 +23,19 @@ class NotPlain(TypeError):
 
 def encode(value: Any, classes: Iterable[type] = ()) -> bytes:
     """`classes` are the dataclasses that may occur."""
-    known = tuple(classes)
+    known, seen = tuple(classes), dict[int, tuple[int, Any]]()
 
     def tagged(value: Any) -> Any:
+        """What two places share, they share again when it is read."""
+        if not isinstance(value, list | dict | set | deque | np.ndarray):
+            return plain(value)
+        if id(value) in seen:
+            return {"again": seen[id(value)][0]}
+        body = plain(value)
+        seen[id(value)] = len(seen), value
+        return {"first": body}
+
+    def plain(value: Any) -> Any:
         if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biufcU":
             data = base64.b64encode(value.tobytes()).decode()
             return {"array": [value.dtype.str, value.shape if isinstance(value, np.ndarray) else None, data]}
@@ -32,7 +46,17 @@ def encode(value: Any, classes: Iterable[type] = ()) -> bytes:
         if isinstance(value, list):
             return [tagged(each) for each in value]
         if isinstance(value, dict):
-            return {"dict": [[tagged(key), tagged(each)] for key, each in value.items()]}
+            factory = getattr(value, "default_factory", None)
+            kind = (
+                f"defaultdict of {factory.__name__}"
+                if factory and factory in _FACTORIES
+                else type(value).__name__
+            )
+            return {
+                kind if kind in _MAPPINGS else "dict": [
+                    [tagged(key), tagged(each)] for key, each in value.items()
+                ]
+            }
         if isinstance(value, tuple | set | frozenset) and type(value) in _SEQUENCES.values():
             return {type(value).__name__: [tagged(each) for each in value]}
         if isinstance(value, deque):
@@ -57,7 +81,7 @@ def encode(value: Any, classes: Iterable[type] = ()) -> bytes:
 
 
 def decode(content: bytes, classes: Iterable[type] = ()) -> Any:
-    known = {each.__name__: each for each in classes}
+    known, seen = {each.__name__: each for each in classes}, []
 
     def built(value: Any) -> Any:
         if isinstance(value, list):
@@ -71,8 +95,13 @@ def decode(content: bytes, classes: Iterable[type] = ()) -> Any:
                 return array[0] if body[1] is None else array.reshape(body[1])
             case "bytes":
                 return base64.b64decode(body)
-            case "dict":
-                return dict(built(body))
+            case "first":
+                seen.append(built(body))
+                return seen[-1]
+            case "again":
+                return seen[body]
+            case _ if tag in _MAPPINGS:
+                return _MAPPINGS[tag](dict(built(body)))
             case "deque":
                 return deque(built(body[0]), body[1])
             case "generator":

@@ -45,10 +45,12 @@ def manifest_of(path: Path) -> dict[str, Any]:
 def load_result(path: str | PathLike[str]) -> Result:
     """The result of a saved run. Its tables are read when they are asked for."""
     folder = Path(path)
-    manifest_of(folder)
-    document = _document(
-        folder / "result.json", RESULT_FORMAT, "the run has no result yet; `equiplay resume` goes on with it"
-    )
+    if "grid" in manifest_of(folder):
+        raise InputError(
+            "this is a sweep. Its table is sweep.csv, and its results are in cells/.", source=str(folder)
+        )
+    cure = "it is still running" if is_running(folder) else "`equiplay resume` goes on with it"
+    document = _document(folder / "result.json", RESULT_FORMAT, f"the run has no result yet; {cure}")
     try:
         return replace(result_of(document), tables=SavedTables(folder))
     except (TypeError, KeyError, AttributeError) as error:

@@ -32,7 +32,7 @@ def test_a_narrow_distant_well_refutes_a_local_minimum():
 
 def test_a_player_whose_problem_is_not_proven_convex_gets_only_a_local_certificate():
     game = game_of(
-        "players: {a: {variables: {x: {size: 2}}, minimize: '(x[0]*x[1] - 1)^2 + (x[0] - x[1])^2'}}"
+        "players: {a: {variables: {x: {size: 2}}, minimize: '(x[0]*x[1] - 1)^2 + exp((x[0] - x[1])^2)'}}"
     )
     assert certify(game, {"a": {"x": [1, 1]}}).level == "local"
     assert certify(game, {"a": {"x": [0, 0]}}).level == "refuted"

@@ -157,3 +157,15 @@ def test_the_example_bidder_climbs_to_the_highest_markup(monkeypatch):
     assert one_bus(5, (0, 9, 10), overrides={"firms": firms, "markups": [1, 2, 3], "rounds": 9}).market[
         "prices"
     ]["1"] == approx(30)
+
+
+def test_the_certificate_also_tries_offering_at_cost():
+    firms = {"a": {"generators": [1], "behavior": {"name": "fixed", "markup": 5}}}
+    result = one_bus(70, (0, 50, 10), (0, 99, 20), overrides={"firms": firms, "markups": [5, 6]})
+    assert result.certificate.level == "refuted" and result.certificate.gap == approx(500)
+
+
+@pytest.mark.parametrize(("payment", "paid"), [("nodal", 60 * 20), ("pay-as-bid", 50 * 10 + 10 * 20)])
+def test_a_dispatchable_load_is_a_consumer(payment, paid):
+    market = one_bus(40, (0, 50, 10), (0, 99, 20), (-20, 0, 90), overrides={"payment": payment}).market
+    assert (market["load"], market["consumer_payments"], market["price"]) == approx((60, paid, paid / 60))
