@@ -10,6 +10,8 @@ import pygambit
 TABLES, TIMES = np.array(json.load(sys.stdin)["tables"]), []
 for _ in range(5):
     STARTED = time.perf_counter()
-    FOUND = pygambit.nash.enummixed_solve(pygambit.Game.from_arrays(*TABLES), rational=False).equilibria
+    FOUND = pygambit.nash.enummixed_solve(
+        pygambit.StrategicGame.from_arrays(*TABLES), rational=False
+    ).equilibria
     TIMES.append(time.perf_counter() - STARTED)
 print(json.dumps({"seconds": min(TIMES), "count": len(FOUND)}))

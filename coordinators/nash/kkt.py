@@ -6,16 +6,15 @@ the shared ones if their prices are common.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from ...sim.model.arrays import Array
 from ...sim.numerics.arrowhead import Arrowhead
 from ...sim.numerics.complementarity import Complementarity
+from ...sim.numerics.triplets import Triplets
 from ..floor import Floor
-from .linearization import Linearization, equation_rows
+from .linearization import Linearization, assemble, equation_rows
 
 
 @dataclass(frozen=True)
@@ -44,9 +43,7 @@ class KktSystem:
         traced = floor.traced
         self.floor, self.common, self.phi, self.width = floor, common, phi, len(traced.start)
         self.bounded, signs, edges, fixed = traced.bounds
-        self.bounds = sparse.csr_matrix(
-            (signs, (np.arange(len(signs)), self.bounded)), (len(signs), self.width)
-        )
+        self.bounds = Triplets((len(signs), self.width), np.arange(len(signs)), self.bounded, signs)
         self.limits = signs * edges
         own, shared = equation_rows(traced, common), traced.shared.equal[: None if common else 0]
         self.equal = np.concatenate([own, fixed, shared])
@@ -67,9 +64,10 @@ class KktPoint:
         )
         self.prices = prices if system.common else None
         self._linear = linear = Linearization(system.floor, self.profile, own, self.prices)
-        self.force = linear.vector("force") + system.bounds.T @ on_bounds
+        signs, bounded = system.bounds.values, system.bounded
+        self.force = linear.vector("force") + np.bincount(bounded, signs * on_bounds, system.width)
         self.rows = np.concatenate(
-            [linear.vector("rows"), system.bounds @ self.profile - system.limits, linear.appraisal.excess]
+            [linear.vector("rows"), signs * self.profile[bounded] - system.limits, linear.appraisal.excess]
         )
 
     def residual(self, scaling: Scaling) -> Array:
@@ -108,53 +106,51 @@ class KktPoint:
             slopes or system.phi(self.multipliers / scaling.multiplier, -self.rows / scaling.row)[1:]
         )
         by_multiplier = np.where(system.equal, 0.0, by_multiplier) / scaling.multiplier
-        by_row = sparse.diags(np.where(system.equal, 1.0, -by_slack) / scaling.row)
-        is_price = np.arange(count) >= count - shared
-
-        def zeros(height: int, width: int) -> Any:
-            return sparse.csr_matrix((height, width))
-
-        rows_held = sparse.vstack([linear.diagonal("rows_held"), system.bounds, zeros(shared, system.width)])
-        pulls = sparse.vstack([self._rows_by_x[: count - shared], zeros(shared, system.width)]).T
+        width, first_price, size = system.width, count - shared, system.width + count
+        is_price = np.arange(count) >= first_price
+        by_row = np.where(system.equal, 1.0, -by_slack) / scaling.row
         # A price's own row has no diagonal when its constraint binds, so the core gets a 1 there, and the
         # thin part takes it back.
-        own = sparse.diags(np.where(is_price, 1 / scaling.multiplier, by_multiplier))
-        core = sparse.bmat([[linear.diagonal("force_held"), pulls], [by_row @ rows_held, own]], format="csr")
-        spread = linear.signals_by_x
-        force_by_signals = (
-            linear.by_signals("force_by_signals") + spread.T @ appraisal.signal_prices_by_signals.matrix()
-        )
-        rows_by_signals = sparse.vstack(
-            [
-                linear.by_signals("rows_by_signals"),
-                zeros(len(system.limits), signals),
-                appraisal.excess_by_signals.matrix(),
-            ]
-        )
-        prices = sparse.eye(shared, count, count - shared, format="csr")
-        taken_back = sparse.diags(by_multiplier - 1 / scaling.multiplier) @ prices.T
-        left = sparse.bmat(
-            [[force_by_signals, linear.excess_by_x.T], [by_row @ rows_by_signals, taken_back]], format="csr"
-        )
-        right = sparse.bmat(
-            [[spread, zeros(signals, count)], [zeros(shared, system.width), prices]], format="csr"
-        )
-        outer, inner = (
-            sparse.diags(np.append(1 / scaling.force, np.ones(count))),
-            sparse.diags(scaling.unknowns),
-        )
-        right = right @ inner
-        reach = np.asarray(abs(right).sum(axis=1)).ravel()
+        own = np.where(is_price, 1 / scaling.multiplier, by_multiplier)
+        core = [
+            (0, 0, linear.diagonal("force_held").scaled(1 / scaling.force)),
+            (0, width, self._rows_by_x.scaled(1.0 * ~is_price, 1 / scaling.force).transposed()),
+            (width, 0, linear.diagonal("rows_held").scaled(by_row)),
+            (width + system.own_rows, 0, system.bounds.scaled(by_row[system.own_rows :])),
+            (width, width, Triplets.diagonal(own)),
+        ]
+        priced = Triplets.of(linear.signals_by_x.T @ appraisal.signal_prices_by_signals.matrix())
+        excess = assemble([appraisal.excess_by_signals], None, None, 0)
+        left = [
+            (0, 0, linear.by_signals("force_by_signals").scaled(1 / scaling.force)),
+            (0, 0, priced.scaled(1 / scaling.force)),
+            (0, signals, Triplets.of(linear.excess_by_x).transposed().scaled(1 / scaling.force)),
+            (width, 0, linear.by_signals("rows_by_signals").scaled(by_row)),
+            (width + first_price, 0, excess.scaled(by_row[first_price:])),
+            (width + first_price, signals, Triplets.diagonal((by_multiplier - own)[first_price:])),
+        ]
+        reads = [
+            (0, 0, Triplets.of(linear.signals_by_x)),
+            (signals, width + first_price, Triplets.diagonal(np.ones(shared))),
+        ]
+        right = Triplets.placed((signals + shared, size), reads).scaled(columns=scaling.unknowns)
+        reach = right.row_sums(np.abs(right.values))
         reach = np.where(reach > 0, reach, 1.0)
         return Arrowhead(
-            outer @ core @ inner, outer @ left @ sparse.diags(reach), sparse.diags(1 / reach) @ right
+            Triplets.placed((size, size), core).scaled(columns=scaling.unknowns).matrix(),
+            Triplets.placed((size, signals + shared), left).scaled(columns=reach).matrix(),
+            right.scaled(1 / reach).matrix(),
         )
 
     @cached_property
-    def _rows_by_x(self) -> Any:
-        return sparse.vstack(
-            [self._linear.diagonal("rows_by_x"), self._system.bounds, self._linear.excess_by_x], format="csr"
-        )
+    def _rows_by_x(self) -> Triplets:
+        system, linear = self._system, self._linear
+        blocks = [
+            (0, 0, linear.diagonal("rows_by_x")),
+            (system.own_rows, 0, system.bounds),
+            (len(system.equal) - system.shared_rows, 0, Triplets.of(linear.excess_by_x)),
+        ]
+        return Triplets.placed((len(system.equal), system.width), blocks)
 
     def _scaling(self, force: Array) -> Scaling:
         system, linear = self._system, self._linear
@@ -163,6 +159,6 @@ class KktPoint:
         row = np.where(row > 0, row, np.where(self.rows != 0, np.abs(self.rows), 1.0))
         # A multiplier of this size, acting through its constraint, moves that constraint by its own size.
         slopes = self._rows_by_x
-        give = slopes.multiply(slopes) @ (size / force)
-        fallback = np.median(force * size) / row
-        return Scaling(size, force, np.where(give > 0, (abs(slopes) @ size) / give, fallback), row)
+        give = slopes.row_sums(slopes.values**2 * (size / force)[slopes.columns])
+        reach = slopes.row_sums(np.abs(slopes.values) * size[slopes.columns])
+        return Scaling(size, force, np.where(give > 0, reach / give, np.median(force * size) / row), row)

@@ -4,11 +4,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from ...agents.messages import Derivatives, Differentiate
 from ...sim.model.arrays import Array, Indices, Mask
 from ...sim.numerics.kernel import Blocks
+from ...sim.numerics.triplets import Triplets
 from ...sim.tracing.template import TracedGame
 from ..floor import Floor
 
@@ -52,18 +52,19 @@ class Linearization:
         """A field of `Derivatives`, over all members."""
         return self._traced.join([getattr(group, name) for group in self._groups])
 
-    def diagonal(self, name: str) -> Any:
+    def diagonal(self, name: str) -> Triplets:
         """A derivative by the members' own variables: one block for each member."""
         return assemble([getattr(group, name) for group in self._groups], None, None, 0)
 
-    def by_signals(self, name: str) -> Any:
+    def by_signals(self, name: str) -> Triplets:
         reads = [form.reads for form in self._traced.templates]
         return assemble([getattr(group, name) for group in self._groups], None, reads, self._traced.signals)
 
     @cached_property
     def signals_by_x(self) -> Any:
         writes = [form.writes for form in self._traced.templates]
-        return assemble([group.terms_by_x for group in self._groups], writes, None, self._traced.signals)
+        terms = [group.terms_by_x for group in self._groups]
+        return assemble(terms, writes, None, self._traced.signals).matrix()
 
     @cached_property
     def excess_by_x(self) -> Any:
@@ -94,7 +95,7 @@ class Linearization:
 
 def assemble(
     groups: list[Blocks], rows: list[Indices] | None, columns: list[Indices] | None, signals: int
-) -> Any:
+) -> Triplets:
     """Place every member's block. A side runs member by member, or else over the signals listed for it."""
     places: list[list[Indices]] = [[], []]
     extent = [0, 0]
@@ -110,6 +111,4 @@ def assemble(
                 places[side].append(np.tile(listed[number][local], count))
                 extent[side] = signals
     values = np.concatenate([blocks.values.ravel() for blocks in groups])
-    return sparse.csr_matrix(
-        (values, (np.concatenate(places[0]), np.concatenate(places[1]))), shape=tuple(extent)
-    )
+    return Triplets((extent[0], extent[1]), np.concatenate(places[0]), np.concatenate(places[1]), values)

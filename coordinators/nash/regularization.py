@@ -237,6 +237,5 @@ class Regularization:
             total[form.reads] += difference.sum(axis=0)
             own.append(one.own_slopes.transposed().times(difference))
         writes = [form.writes for form in traced.templates]
-        return assemble(
-            [each.term_slopes for each in first], writes, None, traced.signals
-        ).T @ total - traced.join(own)
+        slopes = assemble([each.term_slopes for each in first], writes, None, traced.signals)
+        return slopes.matrix().T @ total - traced.join(own)
