@@ -3,12 +3,12 @@
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from ..model.arrays import Array
 from .active_set import Limits, Local, Scales
 from .convexity import is_semidefinite
 from .kernel import Symbolic, casadi, stack, symbols
+from .triplets import Triplets
 
 _IPOPT_OPTIONS = {
     "print_time": False,
@@ -83,15 +83,21 @@ def _set_up(here: Local, scales: Scales) -> Any:
         convex = is_semidefinite(dense := hessian.dense(), dense)[0]
     if not convex:
         return None
-    size = sparse.diags(scales.size)
-    curvature = sparse.triu(size @ hessian.matrix() @ size / scales.cost, format="csc")
-    rows = sparse.diags(1 / scales.rows) @ here.jacobian.matrix() @ size
-    matrix = sparse.csc_matrix(sparse.vstack([rows, sparse.identity(len(here.x))]))
-    free = np.full(len(here.rows) + len(here.x), np.inf)
-    solver = osqp.OSQP()
+    width, height = len(here.x), len(here.rows)
+    upper = (hessian.rows <= hessian.columns) * hessian.values[0]
+    curvature = Triplets(hessian.shape, hessian.rows, hessian.columns, upper)
+    curvature = curvature.scaled(scales.size / scales.cost, scales.size).matrix().tocsc()
+    rows = Triplets(here.jacobian.shape, here.jacobian.rows, here.jacobian.columns, here.jacobian.values[0])
+    blocks = [
+        (0, 0, rows.scaled(1 / scales.rows, scales.size)),
+        (height, 0, Triplets.diagonal(np.ones(width))),
+    ]
+    matrix = Triplets.placed((height + width, width), blocks).matrix().tocsc()
+    free = np.full(height + width, np.inf)
+    solver = osqp.OSQP(algebra="builtin")
     # OSQP's own polishing writes to standard output; the caller's active-set steps do that work.
     settings = {"verbose": False, "polishing": False, "eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 4000}
-    solver.setup(curvature, np.zeros(len(here.x)), matrix, -free, free, **settings)
+    solver.setup(curvature, np.zeros(width), matrix, -free, free, **settings)
     solver.warm_start(x=here.x / scales.size)
     return solver
 
