@@ -1,14 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadgroup
 
-.PHONY: run test check bench
+.PHONY: run test test-all check bench compiled
 
 run: $(READY)
 	@$(BIN)/equiplay run wholesale-electricity
 
-test: $(READY)
-	$(BIN)/pytest -q
+test: compiled
+	$(PYTEST) -m 'not slow'
+
+test-all: compiled
+	$(PYTEST)
 
 check: $(READY)
 	$(BIN)/ruff check .
@@ -16,8 +20,12 @@ check: $(READY)
 	$(BIN)/basedpyright
 	$(BIN)/lint-imports
 
-bench: $(READY) .peers/.ready
+bench: compiled .peers/.ready
 	$(BIN)/python benchmarks/run.py $(SUITES)
+
+# Where Python writes no bytecode by itself, every actor would compile the source anew.
+compiled: $(READY)
+	@$(BIN)/python -m compileall -q agents cli coordinators scenarios sim
 
 .peers/.ready: benchmarks/peers/requirements.txt
 	$(PYTHON) -m venv .peers

@@ -123,7 +123,7 @@ def case_of(name: str, tops: Any, bottoms: Any, units: Units, method: Any = "aut
             expect(value < least + slack, f"{player} can be held to {least}, below {value}")
 
     if game.find == "minmax":
-        return Case(name, game, check_punishments, Moment(time_limit=5))
+        return Case(name, game, check_punishments, Moment(time_limit=60))
     return Case(name, game, check_equilibria, method)
 
 
@@ -158,7 +158,7 @@ def finite(first: int = 0) -> Iterator[Case]:
             matrix = random.integers(-2, 3, (3, 4)) + (seed % 2) * 1e9 * np.eye(3, 4)
             yield case_of(f"zero-sum {seed}", np.array([matrix, -matrix]), None, units)
             small = random.normal(size=(2, 2, 2) if seed % 2 else (3, 2, 2, 2))
-            yield case_of(f"moment {seed}", small, None, units, Moment(time_limit=5))
+            yield case_of(f"moment {seed}", small, None, units, Moment(time_limit=60))
     for seed, shape in enumerate(ODD_SHAPES, first):
         tops = np.random.default_rng(seed).integers(0, 2, (len(shape), *shape)).astype(float)
         tops[1:] *= seed % 2

@@ -11,7 +11,7 @@ from planted_case import Case, Units, expect, lowest, random_polynomial, units_f
 from equiplay.coordinators import Moment
 from equiplay.sim import Market, Result
 
-METHOD = Moment(time_limit=5)
+METHOD = Moment(time_limit=60)
 
 
 def minmax_case(

@@ -1,6 +1,7 @@
 """Kill a run's processes at random moments. The tests and the benchmark share these trials."""
 
 import contextlib
+from functools import cache
 from threading import Event
 
 import numpy as np
@@ -14,7 +15,7 @@ from equiplay.sim.runtime.local import LocalRuntime
 
 LOOPS = {
     "best response": ("river-basin", {"method": {"name": "gauss-seidel", "damping": 0.7}}),
-    "regularization": ("oligopoly", {"method": {"name": "partial-regularization"}}),
+    "regularization": ("shared-budget", {"method": {"name": "partial-regularization"}}),
     "prices": ("river-basin", {"method": {"name": "price-coordination"}}),
     "newton": ("oligopoly", {"method": {"name": "newton"}}),
     "leaders": ("quadratic-2", {"method": {"name": "gauss-seidel-penalty"}}),
@@ -30,6 +31,7 @@ def job_of(loop, actors=2):
     return prepare(scenario.game, scenario.method, actors, 0, {})
 
 
+@cache
 def undisturbed(loop):
     return job_of(loop).run(LocalRuntime(), lambda _: None, Event())
 

@@ -4,6 +4,7 @@ import textwrap
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from equiplay.coordinators import solve
 from equiplay.scenarios import load
@@ -13,6 +14,14 @@ METHODS = ["newton", "price-coordination", "partial-regularization", "coordinato
 """Those that find the normalized equilibrium."""
 RIVER_BASIN = [21.14479602, 16.02785345, 2.7259627]
 """Krawczyk and Uryasev (2000), recomputed to more digits. The first station's price is 0.57436."""
+
+
+def seeds(*limits, quick=2):
+    """A range of seeds. All but the first few are left to `make test-all`."""
+    return [
+        pytest.param(seed, marks=[pytest.mark.slow] * (place >= quick))
+        for place, seed in enumerate(range(*limits))
+    ]
 
 
 def written(text, name="game.yaml", kind="nash"):

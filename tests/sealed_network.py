@@ -12,7 +12,7 @@ _SET_FLAGS, _UP_AND_RUNNING = 0x8914, 0x41
 
 
 def enter():
-    if sys.platform != "linux" or not _may_seal():
+    if sys.platform != "linux" or is_sealed() or not _may_seal():
         return
     _seal()
 

@@ -12,6 +12,8 @@ import sealed_network
 from games import RIVER_BASIN
 from pytest import approx
 
+pytestmark = pytest.mark.ray
+
 
 @pytest.fixture(scope="module")
 def trial(tmp_path_factory):

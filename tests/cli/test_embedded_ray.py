@@ -15,6 +15,7 @@ import psutil
 import pytest
 import sealed_network
 
+pytestmark = pytest.mark.ray
 COMMAND = [sys.executable, "-c", "from equiplay.cli import main; main()"]
 ENDLESS = ["--method", "partial-regularization", "--set", "method.tangent_cone=false"]
 
@@ -90,10 +91,12 @@ def test_ctrl_c_saves_a_result_and_leaves_no_process():
 
 
 def test_an_error_leaves_no_process():
-    run = Watched(*ENDLESS)
-    run.until(is_iterating)
-    next(
-        each for each in run.processes if each.is_running() and "Coordinator" in "".join(each.cmdline())
-    ).kill()
-    code, result = run.finish()
-    assert (code, result["status"]) == (1, "failed")
+    Path("mine.py").write_text(
+        "from equiplay.agents import Behavior\n"
+        "class Broken(Behavior):\n"
+        "    def act(self, observation):\n"
+        "        return 1 / 0\n"
+    )
+    behavior = ["--plugin", "mine.py", "--set", "players.plant.behavior=broken"]
+    code, result = Watched("--method", "jacobi", "--actors", "1", *behavior).finish()
+    assert (code, result["status"]) == (1, "failed") and "mine.py" in result["message"]

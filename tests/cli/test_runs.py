@@ -36,7 +36,9 @@ def assert_same_run(first, second):
     assert results[0] == results[1] and results[0]["status"] == "completed"
 
 
-@pytest.mark.parametrize("blow", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.parametrize(
+    "blow", [signal.SIGINT, pytest.param(signal.SIGTERM, marks=pytest.mark.slow), signal.SIGKILL]
+)
 def test_a_stopped_run_can_be_moved_and_resumed_with_no_row_lost_or_doubled(equiplay, blow):
     process = launched(*MARKET, "rounds=3000", "--out", "cut", "--checkpoint-every", "0.05")
     while not any(path.suffix != ".draft" for path in Path().glob("cut/checkpoint.*")):
@@ -132,7 +134,7 @@ def test_names_stay_text_on_the_screen_in_html_and_in_spreadsheets(equiplay):
     )
 
 
-@pytest.mark.parametrize("runtime", ["local", "ray"])
+@pytest.mark.parametrize("runtime", ["local", pytest.param("ray", marks=pytest.mark.ray)])
 def test_a_sweep_outlives_a_failed_cell_and_skips_finished_ones(equiplay, runtime, request):
     if runtime == "ray":
         request.getfixturevalue("ray_runtime")

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from games import game_of
+from games import game_of, seeds
 from pytest import approx
 
 from equiplay.coordinators import Newton, certify, solve
@@ -70,7 +70,7 @@ def test_a_malformed_profile_is_refused(profile, says):
         certify(load("duopoly").game, profile)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", seeds(12))
 def test_gains_of_random_polynomial_players_match_the_roots_of_their_derivatives(seed):
     random = np.random.default_rng(seed)
     cost = np.polynomial.Polynomial(random.normal(size=7).round(3))

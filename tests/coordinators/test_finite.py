@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from games import decisions, run
+from games import decisions, run, seeds
 from pytest import approx
 
 from equiplay.coordinators import Moment, SupportEnumeration, certify, solve
@@ -39,7 +39,7 @@ def by_hand(first, second):
     return sorted(found)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", seeds(6))
 @pytest.mark.parametrize(("shape", "method"), [((6, 5), "auto"), ((3, 3), "moment")])
 def test_random_bimatrix_games_have_the_equilibria_of_the_textbook_method(seed, shape, method):
     tables = np.random.default_rng(seed).uniform(0.1, 1, (2, *shape))
@@ -48,7 +48,7 @@ def test_random_bimatrix_games_have_the_equilibria_of_the_textbook_method(seed, 
     assert "check of all supports found" not in result.message
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", seeds(4))
 @pytest.mark.parametrize("ratios", [False, True])
 def test_moments_and_supports_agree_on_three_players_and_on_ratios(seed, ratios):
     random = np.random.default_rng(seed)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from brute_force import Bilevel
-from games import decisions
+from games import decisions, seeds
 from pytest import approx
 
 from equiplay.coordinators import Auto, certify, solve
@@ -13,7 +13,7 @@ def gains(problem, z):
     return [problem.cost(leader, z) - problem.least_cost(leader, x) for leader in range(len(problem.Q))]
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", seeds(12))
 @pytest.mark.parametrize("method", ["auto", "gauss-seidel", "gauss-seidel-penalty"])
 def test_one_leader_reaches_the_least_cost_over_all_active_sets(method, seed):
     problem = Bilevel.random(seed, leaders=1)
@@ -22,7 +22,7 @@ def test_one_leader_reaches_the_least_cost_over_all_active_sets(method, seed):
     assert gains(problem, decisions(result)) == approx([0], abs=1e-6)
 
 
-@pytest.mark.parametrize("seed", range(100, 112))
+@pytest.mark.parametrize("seed", seeds(100, 112))
 def test_with_two_leaders_the_verdict_and_the_gains_are_those_of_enumeration(seed):
     problem = Bilevel.random(seed, leaders=2)
     result = solve(problem.game(), Auto(max_iterations=40))
@@ -31,7 +31,7 @@ def test_with_two_leaders_the_verdict_and_the_gains_are_those_of_enumeration(see
     assert result.certificate.level == ("global" if max(found) < 1e-6 else "refuted")
 
 
-@pytest.mark.parametrize("seed", range(200, 206))
+@pytest.mark.parametrize("seed", seeds(200, 206))
 @pytest.mark.parametrize("units", [(1, 1, 1), (1e9, 1e-6, 1), (1e-6, 1e9, 1e5), (1, 1, 1e-5)])
 def test_the_gain_at_any_profile_is_that_of_enumeration_in_any_units(seed, units):
     problem = Bilevel.random(seed, leaders=2)

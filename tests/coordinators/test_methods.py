@@ -85,6 +85,7 @@ def test_a_large_group_meets_the_first_order_conditions_of_linear_cournot():
     assert result.shadow_prices["cap"] == approx(60 - margin)
 
 
+@pytest.mark.slow
 def test_the_tangent_cone_is_what_makes_partial_regularization_quick():
     game = load("river-basin").game
     with_cone, without = (

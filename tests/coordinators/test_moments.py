@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from games import decisions, game_of, run, written
+from games import decisions, game_of, run, seeds, written
 from pytest import approx
 from scipy.optimize import linprog
 
@@ -46,7 +46,7 @@ def test_a_wide_box_does_not_blur_two_near_minima():
     )
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", seeds(5))
 def test_random_ratios_with_negative_numerators_agree_with_a_grid(seed):
     numbers, market = np.random.default_rng(seed).normal(size=(3, 6)), Market()
     player = market.player("p")
@@ -121,7 +121,7 @@ def test_the_absorbing_game_has_the_value_of_a_fine_grid():
     assert run("polynomial-absorbing").value == approx(0.309285, abs=1e-5)
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", seeds(5))
 def test_random_polynomial_games_agree_with_a_matrix_game_on_a_grid(seed):
     numbers, market, grid = np.random.default_rng(seed).normal(size=(5, 4)), Market(), np.linspace(-1, 1, 201)
     x, y = (market.player(name).variable(name, lower=-1, upper=1) for name in "xy")

@@ -1,5 +1,5 @@
 import pytest
-from games import METHODS, planted
+from games import METHODS, planted, seeds
 from pytest import approx
 
 from equiplay.coordinators import solve
@@ -14,19 +14,19 @@ def assert_finds(method, game, solution, prices):
         assert result.shadow_prices["limits"] == approx(prices, abs=1e-5 * prices.max())
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", seeds(4))
 @pytest.mark.parametrize("method", METHODS)
 def test_methods_agree_on_random_monotone_games(method, seed):
     assert_finds(method, *planted(seed))
 
 
-@pytest.mark.parametrize("seed", range(10, 14))
+@pytest.mark.parametrize("seed", seeds(10, 14))
 @pytest.mark.parametrize("method", ["gauss-seidel", "jacobi"])
 def test_best_responses_agree_with_them_without_shared_constraints(method, seed):
     assert_finds(method, *planted(seed, shared=False))
 
 
-@pytest.mark.parametrize("seed", range(20, 23))
+@pytest.mark.parametrize("seed", seeds(20, 23))
 @pytest.mark.parametrize("method", ["newton", "price-coordination"])
 def test_the_order_of_players_changes_nothing(method, seed):
     assert_finds(method, *planted(seed, order=reversed))

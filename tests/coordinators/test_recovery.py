@@ -42,11 +42,12 @@ def test_every_loop_goes_on_from_the_checkpoint_of_its_interruption(loop, steps)
     ("loop", "victim"),
     [
         ("play", "host 1"),
-        ("play", "operator"),
         ("play", "coordinator"),
         ("moments", "sdp service"),
-        ("hedging", "coordinator"),
-        ("regularization", None),
+        pytest.param("play", "operator", marks=pytest.mark.slow),
+        pytest.param("hedging", "coordinator", marks=pytest.mark.slow),
+        pytest.param("regularization", None, marks=pytest.mark.slow),
+        ("hedging", None),
         ("leaders", None),
     ],
 )

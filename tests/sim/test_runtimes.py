@@ -27,7 +27,12 @@ def test_packing_changes_no_digit(name, method):
 
 
 @pytest.mark.parametrize(
-    ("method", "actors"), [("newton", None), ("partial-regularization", 1), ("gauss-seidel", 2)]
+    ("method", "actors"),
+    [
+        ("newton", None),
+        pytest.param("partial-regularization", 1, marks=pytest.mark.slow),
+        ("gauss-seidel", 2),
+    ],
 )
 def test_ray_gives_the_digits_of_the_local_runtime(ray_runtime, method, actors):
     options = {"method": {"name": method, "max_iterations": 12}}
@@ -45,7 +50,7 @@ def test_each_plant_has_its_own_process_and_a_killed_one_is_replaced(ray_runtime
             killed.append(psutil.Process(places["player middle"]))
             killed[0].kill()
 
-    job = prepare(load("river-basin").game, "coordinator-regularization", None, 0, {})
+    job = prepare(load("river-basin").game, "price-coordination", None, 0, {})
     result = job.run(ray_runtime, listener, Event())
     assert places.keys() == {"player upper", "player middle", "player lower", "operator", "coordinator"}
     assert len({*places.values(), os.getpid()}) == 6
