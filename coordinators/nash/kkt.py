@@ -114,7 +114,7 @@ class KktPoint:
         own = np.where(is_price, 1 / scaling.multiplier, by_multiplier)
         core = [
             (0, 0, linear.diagonal("force_held").scaled(1 / scaling.force)),
-            (0, width, self._rows_by_x.scaled(1.0 * ~is_price, 1 / scaling.force).transposed()),
+            (0, width, self._rows_by_x.scaled((~is_price).astype(float), 1 / scaling.force).transposed()),
             (width, 0, linear.diagonal("rows_held").scaled(by_row)),
             (width + system.own_rows, 0, system.bounds.scaled(by_row[system.own_rows :])),
             (width, width, Triplets.diagonal(own)),
