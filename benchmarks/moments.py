@@ -16,7 +16,7 @@ from equiplay.sim.numerics.moments.bounds import MomentProgram
 from equiplay.sim.numerics.moments.polynomial import Polynomial
 from equiplay.sim.numerics.moments.relaxation import Region, Relaxation
 
-SHAPES, GAMES, PATIENCE = [(5, 2), (4, 3), (4, 4), (2, 2, 2), (3, 3, 2)], 20, 40
+SHAPES, GAMES, PATIENCE = [(5, 2), (4, 3), (4, 4), (2, 2, 2), (3, 3, 2)], 20, 150
 
 
 def drawn(shape: tuple[int, ...], seed: int) -> np.ndarray:
@@ -73,7 +73,7 @@ def tally(shape: tuple[int, ...]) -> tuple[int, int, int]:
 
 def plain_form(tables: np.ndarray) -> tuple[float, bool]:
     """Seconds that SCS takes on the paper's min-max of the regrets, from order 3 on, and whether it became
-    flat.
+    flat. One that did not was stopped, so its seconds understate its cost.
     """
     started, shape = time.perf_counter(), tables.shape[1:]
     *axes, top = Polynomial.coordinates(sum(shape) - len(shape) + 1)

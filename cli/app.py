@@ -1,9 +1,12 @@
 """The commands and their flags. Each imports what it needs when it runs, so that `--help` is quick."""
 
+import gc
 import io
 import json
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -46,6 +49,17 @@ CheckpointOption = Annotated[
 RunArgument = Annotated[Path, typer.Argument(help="A run directory.", show_default=False)]
 
 
+@contextmanager
+def _lasting() -> Iterator[None]:
+    """Keep the garbage collector off what imports create: it all lasts, and scanning it slows a small run."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def _show_version(wanted: bool) -> None:
     if wanted:
         from importlib.metadata import version
@@ -82,8 +96,9 @@ def run(
     as_json: JsonOption = False,
 ) -> None:
     """Solve or simulate a scenario, and certify the outcome."""
-    from .inputs import open_scenario
-    from .running import Launch, choose_runtime, run_scenario
+    with _lasting():
+        from .inputs import open_scenario
+        from .running import Launch, choose_runtime, run_scenario
 
     launch = Launch(choose_runtime(runtime, address), actors, checkpoint_every, as_json)
     raise typer.Exit(
