@@ -1,10 +1,9 @@
 """Small seeded games of every kind, whose certificates an independent check tries to refute.
 
-Run by itself, it names each game that is unsolved or wrong. Arguments select games by the start of their
-name.
+Run by itself, it names each game that is unsolved or wrong.
 """
 
-import sys
+import argparse
 import time
 from collections import Counter
 from collections.abc import Iterator
@@ -47,10 +46,10 @@ def verdict(case: Case) -> tuple[str, str]:
     return "solved" if result.ok else "unsolved", result.message
 
 
-def figures(prefixes: tuple[str, ...] = ("",), explains: bool = False) -> Iterator[Figure]:
+def figures(prefixes: tuple[str, ...] = ("",), first: int = 0, explains: bool = False) -> Iterator[Figure]:
     for kind, cases in KINDS.items():
         counts = Counter[str]()
-        for case in (each for each in cases() if f"{kind}/{each.name}".startswith(prefixes)):
+        for case in (each for each in cases(first) if f"{kind}/{each.name}".startswith(prefixes)):
             started = time.perf_counter()
             word, why = verdict(case)
             counts[word] += 1
@@ -63,5 +62,9 @@ def figures(prefixes: tuple[str, ...] = ("",), explains: bool = False) -> Iterat
 
 
 if __name__ == "__main__":
-    for figure in figures(tuple(sys.argv[1:]) or ("",), explains=True):
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("prefixes", nargs="*", default=[""], help="only games whose name starts so")
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    given = parser.parse_args()
+    for figure in figures(tuple(given.prefixes), given.first, explains=True):
         print(figure, flush=True)

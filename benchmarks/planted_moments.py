@@ -47,7 +47,10 @@ def minmax_case(
         for point in found:
             expect(abs(total(point) - least) < slack, f"{point} has {total(point)}, and the least is {least}")
         expect(abs(units.drawn(result.value) - least) < slack, "the value is not the minimum")
-        for point in planted if planted is not None and "global minimizer" in result.message else ():
+        if planted is None or "global minimizer" not in result.message:
+            return
+        expect(len(found) <= len(planted), f"{found.tolist()} are more than the {len(planted)} minimizers")
+        for point in planted:
             apart = np.abs(np.array(planted, dtype=float) - point).max(axis=1)
             near = apart[apart > 0].min(initial=0.1) / 3
             expect(

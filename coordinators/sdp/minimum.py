@@ -21,6 +21,8 @@ from .shells import ROUNDING, Shells
 from .view import NotPositive, View
 
 _EXTRA_ORDERS, _ZOOMS, _STARTS, _PEELS = 4, 6, 6, 3
+_SHARES = np.array([0.146, 0.382, 0.5, 0.618, 0.854])
+"""Places along a segment, uneven so that evenly spaced minimizers do not hide the ridges between them."""
 
 
 @dataclass(frozen=True)
@@ -88,19 +90,24 @@ class Hierarchy:
     @property
     def minimizers(self) -> Array:
         """The best point of each basin that ties with the minimum."""
-        form, values, found = self._form, self._form.values(self._points), []
-        level, noise = self.value + self._tie, 1e-15 * abs(self.value)
-        for point in self._points[np.argsort(values, kind="stable")][: (values <= level).sum()]:
-            if not found:
+        values, found = self._form.values(self._points), []
+        ties = self._points[np.argsort(values, kind="stable")][: (values <= self.value + self._tie).sum()]
+        for point in ties:
+            if not any(self._share_a_basin(point, better) for better in found):
                 found.append(point)
-                continue
-            others = np.array(found)
-            gaps, halfway = self._distances(point, others), (point + others) / 2
-            ridges = form.values(halfway) - form.values(point[None])
-            is_joined = (ridges <= noise) & ((form.violations(halfway) < 1e-9) | (gaps < 1e-4))
-            if not ((gaps < 1e-6) | ((gaps < 0.03) & is_joined)).any():
-                found.append(point)
-        return np.reshape(sorted(found, key=lambda point: point.round(6).tolist()), (-1, len(form.lower)))
+        found.sort(key=lambda point: point.round(6).tolist())
+        return np.reshape(found, (-1, len(self._form.lower)))
+
+    def _share_a_basin(self, point: Array, better: Array) -> bool:
+        """Whether they are near on the scale of the box, with no ridge or hole between them."""
+        form, gap = self._form, self._distances(point, better[None])[0]
+        if gap < 1e-6:
+            return True
+        if (np.abs(better - point) >= 0.03 * form.size).any():
+            return False
+        between = point + _SHARES[:, None] * (better - point)
+        ridge = form.values(between).max() - form.values(point[None])[0]
+        return ridge <= 1e-15 * abs(self.value) and (gap < 1e-4 or form.violations(between).max() < 1e-9)
 
     def _distances(self, point: Array, others: Array) -> Array:
         scale = np.minimum(self._form.size, np.maximum(np.abs(point), self._form.unit))

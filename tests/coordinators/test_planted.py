@@ -34,6 +34,10 @@ def test_minimizers_that_ranks_would_merge_are_all_listed(checked, name, count):
     assert f"these {count} are all the global minimizers" in checked("minmax", name).message
 
 
+def test_a_flat_minimum_in_a_wide_box_is_listed_once(checked):
+    assert len(checked("minmax", "odd flat and steep", first=2).minimizers) == 2
+
+
 def test_a_well_that_is_slightly_higher_between_steep_walls_is_no_minimizer(checked):
     assert len(checked("minmax", "far wells 2").minimizers) == 1
 
