@@ -28,6 +28,16 @@ def test_a_rival_answers_a_stubborn_player_and_the_certificate_shows_what_that_c
     assert not result.ok and result.certificate.gaps == approx({"north": 12.25, "south": 0}, abs=1e-8)
 
 
+def test_a_what_if_gives_the_payoff_against_the_rivals_last_action():
+    class Tries(Behavior):
+        def act(self, observation):
+            return max(({"q": q} for q in (1.0, 3.5, 6.0, 8.0)), key=observation.what_if)
+
+    # Against 10, a quantity q earns (6 - q) q, so 3.5 is the best of the four.
+    behaviors = {"north": Plays({"q": 10.0}), "south": Tries()}
+    assert decisions(solve(load("duopoly").game, "play", behaviors=behaviors)) == approx([10, 3.5])
+
+
 @pytest.mark.parametrize(
     ("behavior", "says"),
     [

@@ -19,8 +19,6 @@ _FEASIBLE = 1e-4
 class Bound:
     proven: float
     """No point of the region is lower. It is infinite if the region is empty."""
-    estimate: float = math.nan
-    """The relaxation's own value, if the moments pass the test of their residuals and eigenvalues."""
     atoms: Atoms | None = None
 
 
@@ -58,8 +56,8 @@ class MomentProgram:
         )
         atoms = extract(relaxation, moments) if moments[0] > 0.5 else None
         if atoms and infeasibility(relaxation, moments) > _FEASIBLE:
-            return Bound(proven, atoms=replace(atoms, is_flat=False))
-        return Bound(proven, objective.offset + scale * float(cost @ moments), atoms)
+            atoms = replace(atoms, is_flat=False)
+        return Bound(proven, atoms)
 
     def _is_empty(self) -> bool:
         """Whether the solver's multipliers bound the zero polynomial from below by a positive number."""
