@@ -15,7 +15,7 @@ from equiplay.sim.record.events import Iterated
 from equiplay.sim.runtime.interface import Runtime
 from equiplay.sim.runtime.local import LocalRuntime
 
-ACTORS, ROUNDS = 4, 300
+ACTORS, ROUNDS, TURNS = 4, 300, 5
 
 
 class Echo:
@@ -47,25 +47,27 @@ def oligopoly(count: int, size: int) -> Market:
     return market
 
 
-def measure_rounds() -> tuple[float, ...]:
-    light, heavy = (
-        Jacobi(damping=0.98, max_iterations=ROUNDS, certify=False),
-        Jacobi(damping=0.8, max_iterations=8, certify=False),
-    )
-    with RayRuntime("local") as runtime:
-        import ray
+def bare_seconds() -> float:
+    import ray
 
-        echoes = [ray.remote(num_cpus=0)(Echo).remote() for _ in range(ACTORS)]
-        bare = timed(lambda: ray.get([each.handle.remote(np.zeros(4)) for each in echoes]))
-        for each in echoes:
-            ray.kill(each)
-        on_ray, here = (
-            round_seconds(each, oligopoly(ACTORS, 1), light, ACTORS) for each in (runtime, LocalRuntime())
-        )
-        spread, alone = (
-            round_seconds(each, oligopoly(8, 50), heavy, 2) for each in (runtime, LocalRuntime())
-        )
-    return bare, on_ray, here, spread, alone
+    echoes = [ray.remote(num_cpus=0)(Echo).remote() for _ in range(ACTORS)]
+    seconds = timed(lambda: ray.get([each.handle.remote(np.zeros(4)) for each in echoes]))
+    for each in echoes:
+        ray.kill(each)
+    return seconds
+
+
+def measure_rounds() -> list[float]:
+    """The sides take turns, so that a machine whose speed drifts favours none; each gives its median."""
+    light = Jacobi(damping=0.98, max_iterations=ROUNDS, certify=False)
+    heavy, turns = Jacobi(damping=0.8, max_iterations=4, certify=False), []
+    with RayRuntime("local") as runtime:
+        both = runtime, LocalRuntime()
+        for _ in range(TURNS):
+            turns.append([bare_seconds()])
+            turns[-1] += [round_seconds(each, oligopoly(ACTORS, 1), light, ACTORS) for each in both]
+            turns[-1] += [round_seconds(each, oligopoly(8, 50), heavy, 2) for each in both]
+    return np.median(turns, axis=0).tolist()
 
 
 def figures() -> Iterator[Figure]:
