@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..sim.model.arrays import Array
-from ..sim.numerics.kernel import Blocks, Kernel, casadi, magnitude, symbols
+from ..sim.model.arrays import Array, magnitude
+from ..sim.numerics.autodiff.symbolic import gradient, jacobian, product, stack, symbols
+from ..sim.numerics.kernel import Blocks, Kernel
 from ..sim.tracing.template import Members, Template
 from .messages import Contribute, Contribution, Derivatives, Differentiate, Evaluate, Evaluation, Situation
 
@@ -31,7 +32,7 @@ class Calculus:
         if relaxed not in self._terms:
             parts = self.parts
             terms = parts.relaxed_terms if relaxed else parts.terms
-            self._terms[relaxed] = Kernel([parts.x, parts.data], [terms], [casadi.jacobian(terms, parts.x)])
+            self._terms[relaxed] = Kernel([parts.x, parts.data], [terms], [jacobian(terms, parts.x)])
         return self._terms[relaxed](x, self.members.data[rows])
 
     def size(self, x: Array) -> Array:
@@ -43,11 +44,11 @@ class Calculus:
 
     def evaluate(self, message: Evaluate) -> Evaluation:
         """Rosen's weights are applied, as in the Nikaido-Isoda function."""
-        cost, gradient, externality, *slopes = self._marginals(
+        cost, marginal, externality, *slopes = self._marginals(
             message.trial, self.rest(message.situation), self.members.data
         )
         weight = self.members.weight[:, None]
-        return Evaluation((weight * cost)[:, 0], weight * gradient, weight * externality, *slopes)
+        return Evaluation((weight * cost)[:, 0], weight * marginal, weight * externality, *slopes)
 
     def differentiate(self, message: Differentiate) -> Derivatives:
         situation, members = message.situation, self.members
@@ -58,8 +59,9 @@ class Calculus:
             np.zeros(len(self.template.writes)) if message.signal_prices is None else message.signal_prices
         )
         prices = np.broadcast_to(prices, (len(members), len(prices)))
-        arguments = self.rest(situation), members.data, members.weight, message.multipliers, prices
-        force, rows, gradient, *blocks = self._conditions[common](situation.x, *arguments)
+        rest = situation.signals - self._lifted_own(situation.x, members.data)[0]
+        arguments = rest, members.data, members.weight, message.multipliers, prices
+        force, rows, marginal, *blocks = self._conditions[common](situation.x, *arguments)
         size = self.size(situation.x)
         if not all(np.isfinite(block.values).all() for block in blocks):
             # As with q^1.5 at q = 0, a second derivative may be infinite on a bound and fine just inside.
@@ -70,7 +72,8 @@ class Calculus:
         rivals = (situation.spread - own_slopes.magnitudes().times(size)).clip(min=0)
         stiffness, coupling = hessian.magnitudes().times(size), force_by_signals.magnitudes().times(rivals)
         inside = _inside(situation.x, members, 1e-3 * size)
-        if (shifted := (inside != situation.x).any(axis=1, keepdims=True)).any():
+        shifted = (inside != situation.x).any(axis=1, keepdims=True)
+        if shifted.any() and not self.template.has_affine_conditions:
             # Curvature that is steep only at the very bound would make any force look small.
             nearby = self._conditions[common](inside, *arguments)[3:]
             stiffness = np.where(
@@ -79,17 +82,22 @@ class Calculus:
             coupling = np.where(shifted, np.minimum(coupling, nearby[3].magnitudes().times(rivals)), coupling)
         pull = rows_by_x.magnitudes().transposed().times(np.abs(message.multipliers))
         pull += terms_by_x.magnitudes().transposed().times(np.abs(prices))
-        slope = magnitude(gradient) + pull + coupling + stiffness
+        slope = magnitude(marginal) + pull + coupling + stiffness
         row_size = rows_by_x.magnitudes().times(size) + rows_by_signals.magnitudes().times(rivals)
         matrices = force_held, force_by_signals, rows_by_x, rows_held, rows_by_signals, terms_by_x
         return Derivatives(force, rows, slope, stiffness, coupling, row_size, *matrices)
 
     @cached_property
+    def _lifted_own(self) -> Kernel:
+        parts = self.parts
+        return Kernel([parts.x, parts.data], [parts.lifted_own]) if self.template.sums else self._own
+
+    @cached_property
     def _marginals(self) -> Kernel:
         parts = self.parts
-        vectors = [parts.cost, casadi.gradient(parts.cost, parts.x), casadi.gradient(parts.cost, parts.rest)]
+        vectors = [parts.cost, gradient(parts.cost, parts.x), gradient(parts.cost, parts.rest)]
         return Kernel(
-            parts[:3], vectors, [casadi.jacobian(part, parts.x) for part in (parts.own, parts.relaxed_terms)]
+            parts[:3], vectors, [jacobian(part, parts.x) for part in (parts.own, parts.relaxed_terms)]
         )
 
     def _kkt_kernel(self, common: bool) -> Kernel:
@@ -97,28 +105,26 @@ class Calculus:
         rows = parts.rows[: self.template.private_rows, 0] if common else parts.rows
         terms = parts.relaxed_terms if common else parts.terms
         weight, multipliers, prices = (
-            symbols("weight", 1),
-            symbols("multipliers", rows.numel()),
-            symbols("prices", terms.numel()),
+            symbols("weight", 1, x),
+            symbols("multipliers", rows.numel(), x),
+            symbols("prices", terms.numel(), x),
         )
-        gradient = weight * parts.force
-        force = gradient + casadi.gradient(
-            casadi.dot(multipliers, rows) + casadi.dot(prices, terms) * common, x
-        )
-        own_slopes = casadi.jacobian(parts.own, x)
-        hessian, force_by_signals = casadi.jacobian(force, x), casadi.jacobian(force, rest)
-        rows_by_x, rows_by_signals = casadi.jacobian(rows, x), casadi.jacobian(rows, rest)
+        marginal = weight * parts.force
+        force = marginal + gradient(stack([rows, terms]), x, stack([multipliers, prices * float(common)]))
+        own_slopes = jacobian(parts.lifted_own, x)
+        hessian, force_by_signals = jacobian(force, x), jacobian(force, rest)
+        rows_by_x, rows_by_signals = jacobian(rows, x), jacobian(rows, rest)
         matrices = [
             hessian,
             own_slopes,
-            hessian - casadi.mtimes(force_by_signals, own_slopes),
+            hessian - product(force_by_signals, own_slopes),
             force_by_signals,
             rows_by_x,
-            rows_by_x - casadi.mtimes(rows_by_signals, own_slopes),
+            rows_by_x - product(rows_by_signals, own_slopes),
             rows_by_signals,
-            casadi.jacobian(terms, x),
+            jacobian(terms, x),
         ]
-        return Kernel([*parts[:3], weight, multipliers, prices], [force, rows, gradient], matrices)
+        return Kernel([*parts[:3], weight, multipliers, prices], [force, rows, marginal], matrices)
 
 
 def _inside(x: Array, members: Members, margin: Array) -> Array:

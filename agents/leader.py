@@ -7,7 +7,8 @@ import numpy as np
 
 from ..sim.model.arrays import Array
 from ..sim.model.result import Stationarity
-from ..sim.numerics.kernel import casadi, stack, symbols
+from ..sim.numerics.autodiff.graph import casadi
+from ..sim.numerics.autodiff.symbolic import stack, symbols
 from ..sim.numerics.mpcc.problem import Instance, Mpcc
 from ..sim.numerics.mpcc.quadratic import Piece
 from ..sim.numerics.mpcc.reaction import Reaction

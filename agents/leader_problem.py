@@ -6,8 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ..sim.model.arrays import Array, Mask
-from ..sim.numerics.kernel import casadi, magnitude, pick, stack, symbols
+from ..sim.model.arrays import Array, Mask, magnitude
+from ..sim.numerics.autodiff.graph import casadi
+from ..sim.numerics.autodiff.symbolic import pick, stack, symbols
 from ..sim.numerics.moments.form import Form
 from ..sim.numerics.mpcc.penalties import Penalties
 from ..sim.numerics.mpcc.problem import Instance, Mpcc

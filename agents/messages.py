@@ -138,6 +138,8 @@ class Audit:
     starts: int
     hints: dict[int, Array]
     """By member, one more point to start from."""
+    multipliers: Array | None = None
+    """A guess at those of each member's rows. It can save a solve, and a wrong one proves nothing."""
 
 
 @dataclass(frozen=True)
@@ -146,16 +148,21 @@ class Formulate:
 
     situation: Situation
     member: int
+    most: int
+    """A problem with more variables than this is not stated."""
 
 
 @dataclass(frozen=True)
 class Findings:
     gain: Array
+    """That of the best deviation found."""
+    bound: Array
+    """No deviation gains more than this. It is infinite where nothing is proven."""
     allowed: Array
     """The gain that the tolerance forgives."""
     deviation: Array
     proven: Mask
-    """No deviation gains more than the one found."""
+    """The bound is within the allowance."""
     searched: Mask
     """At least one search ran to its end."""
     violation: Array

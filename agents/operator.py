@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..sim.numerics.kernel import Kernel, casadi, symbols
+from ..sim.numerics.autodiff.symbolic import gradient, jacobian, suited_to, symbols
+from ..sim.numerics.kernel import Kernel
 from ..sim.tracing.feasible_set import FeasibleSet
 from ..sim.tracing.template import Members, SharedRows, Template
 from .messages import Appraisal, Appraise, FindConflict, Project, ProjectDirection
@@ -16,10 +17,10 @@ class MarketOperator:
         self, templates: tuple[Template, ...], tables: tuple[Members, ...], shared: SharedRows
     ) -> None:
         self._game, self._equal = (templates, tables, shared), shared.equal
-        signals, prices = symbols("signals", shared.function.numel_in(0)), symbols("prices", len(shared))
-        excess = shared.function(signals)
-        signal_prices = casadi.gradient(casadi.dot(prices, excess), signals)
-        slopes = [casadi.jacobian(part, signals) for part in (excess, signal_prices)]
+        signals = symbols("signals", shared.function.inputs, suited_to(shared.function.work))
+        prices, excess = symbols("prices", len(shared), signals), shared.excess(signals)
+        signal_prices = gradient(excess, signals, prices)
+        slopes = [jacobian(part, signals) for part in (excess, signal_prices)]
         self._kernel = Kernel([signals, prices], [excess, signal_prices], slopes)
 
     @cached_property

@@ -70,9 +70,9 @@ class PlayerAgent:
                     return self._respond(message)
                 case Audit():
                     return self._auditor.audit(message)
-                case Formulate(situation, member):
+                case Formulate(situation, member, most):
                     return self._subproblem.form(
-                        member, situation.x[member], self._calculus.context(situation)[member]
+                        member, situation.x[member], self._calculus.context(situation)[member], most
                     )
                 case Act():
                     # A behaviour may keep state, so it must not be asked twice for one move.
@@ -123,7 +123,7 @@ class PlayerAgent:
             return responses[-1]
 
         def padded(actions: Array) -> Array:
-            return np.pad(actions, ((0, 0), (0, len(self._template.hard))))
+            return np.pad(actions, ((0, 0), (0, self._template.extras)))
 
         def payoffs(actions: Array) -> Array:
             return self._sign * subproblem.cost(padded(actions), np.tile(context, (len(actions), 1)))

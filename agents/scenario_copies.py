@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..sim.model.arrays import Array, Indices, Mask
-from ..sim.numerics.batch_newton import Batch
-from ..sim.numerics.kernel import Blocks, Kernel, casadi, symbols
+from ..sim.numerics.autodiff.symbolic import jacobian, opened, pick, summed
+from ..sim.numerics.complementarity.batch_newton import Batch, StepSolver
+from ..sim.numerics.kernel import Blocks, Kernel
 from ..sim.tracing.stages import ScenarioSystem
 
 _CHUNK_ENTRIES = 150_000
@@ -58,6 +59,7 @@ class ScenarioCopies:
 
     def __init__(self, joint: ScenarioSystem, apart: ScenarioSystem) -> None:
         self._systems, self._kernels = {True: joint, False: apart}, {}
+        self._steps = {True: StepSolver(), False: StepSolver()}
 
     def handle(self, message: Hedge) -> Plans:
         count = max(1, _CHUNK_ENTRIES // len(message.stiffness) ** 2)
@@ -85,7 +87,15 @@ class ScenarioCopies:
         lower, upper = system.lower.copy(), system.upper.copy()
         if message.pinned is not None:
             lower[first] = upper[first] = message.pinned
-        batch = Batch(evaluate, stiffness, lower, upper, size, message.scales.force + stiffness * size)
+        batch = Batch(
+            evaluate,
+            stiffness,
+            lower,
+            upper,
+            size,
+            message.scales.force + stiffness * size,
+            self._steps[message.is_joint],
+        )
         guess, solved = batch.solve(message.guess)
         point = np.clip(guess, lower, upper)
 
@@ -98,7 +108,9 @@ class ScenarioCopies:
         if not message.differentiate:
             return Plans(guess, solved, costs, *np.empty((2, len(guess), 0, 0)))
         pull = prices + sign * stiffness * move
-        moves = batch.sensitivity(guess, np.diag(stiffness)[:, first])
+        pushes = np.zeros((len(size), len(first)))
+        pushes[first, np.arange(len(first))] = stiffness[first]
+        moves = batch.sensitivity(guess, pushes)
         slopes = np.nan_to_num(cost_slopes.dense(), posinf=0.0, neginf=0.0) + pull[:, None] * owns.T
         return Plans(
             guess, solved, costs, moves[:, first], slopes @ moves - pull[:, None, first] * owns.T[:, first]
@@ -107,13 +119,16 @@ class ScenarioCopies:
     def _compiled(self, is_joint: bool) -> tuple[Kernel, Kernel]:
         if is_joint not in self._kernels:
             system = self._systems[is_joint]
-            inputs = [symbols("input", system.function.numel_in(index)) for index in range(3)]
-            (force, costs), point = system.function(*inputs), inputs[0]
-            for entry in range(system.strategies, point.numel()):
-                if system.owner[entry] < costs.numel():
-                    costs[int(system.owner[entry])] -= point[entry] * force[entry]
+            inputs, (force, costs, _) = opened(system.function)
+            point, owned = (
+                inputs[0],
+                system.strategies + np.flatnonzero(system.owner[system.strategies :] < costs.numel()),
+            )
+            costs = costs - summed(
+                pick(point, owned) * pick(force, owned), system.owner[owned], costs.numel()
+            )
             self._kernels[is_joint] = tuple(
-                Kernel(inputs, [part], [casadi.jacobian(part, point)]) for part in (force, costs)
+                Kernel(inputs, [part], [jacobian(part, point)]) for part in (force, costs)
             )
         return self._kernels[is_joint]
 

@@ -10,11 +10,13 @@ import numpy as np
 
 from ..sim.model.arrays import Array, Mask
 from ..sim.numerics.active_set import Limits
-from ..sim.numerics.convexity import Convexity
-from ..sim.numerics.kernel import Kernel, casadi, depends, stack, symbols
+from ..sim.numerics.autodiff.graph import casadi
+from ..sim.numerics.autodiff.symbolic import depends, dot, jacobian, pick, stack, symbols
+from ..sim.numerics.kernel import Kernel
 from ..sim.numerics.moments.form import Form
 from ..sim.numerics.program import Program, Solution
 from ..sim.numerics.sampling import scatter
+from ..sim.tracing.convexity import ProblemConvexity
 from ..sim.tracing.template import Members, Parts, Template
 from .messages import Outcome
 
@@ -27,28 +29,62 @@ _SAMPLES = 64
 class Response:
     x: Array
     outcome: Outcome
+    solution: Solution | None = None
+    """Where the local solve from the present strategy ended."""
 
 
 class Subproblem:
     def __init__(self, template: Template, members: Members, parts: Parts, seed: int) -> None:
         self._template, self._members, self._parts, self._seed = template, members, parts, seed
         self._context = stack([parts.rest, parts.data])
-        outputs = [parts.exact_cost, parts.exact_rows, parts.kinks]
-        self._exact = Kernel([parts.x, self._context], outputs, [casadi.jacobian(parts.exact_rows, parts.x)])
+        outputs = [parts.exact_cost, parts.exact_rows, parts.extras]
+        slopes = jacobian(pick(parts.rows, template.stated_rows), parts.x)
+        self._exact = Kernel([parts.x, self._context], outputs, [slopes])
+        self._is_convex: Mask | None = None
 
     def cost(self, x: Array, context: Array) -> Array:
         """The cost as stated, for each row."""
         return self._exact(x, context)[0][:, 0]
 
     def tighten(self, x: Array, context: Array) -> Array:
-        """`x` with each kink's variable at its exact value."""
+        """`x` with each extra variable at its exact value."""
         return np.hstack([x[:, : self._template.decisions], self._exact(x, context)[2]])
 
     def is_convex(self, context: Array, rows: Mask | slice) -> Mask:
         """For the members in `rows`, whether the problem is proven convex in these contexts."""
-        if self._convexity is None:
-            return np.zeros(len(context), dtype=bool)
-        return self._convexity.holds(self._members.lower[rows], self._members.upper[rows], context)
+        members, proof = self._members, self._convexity
+        if proof.depends_on_rivals:
+            return proof.holds(members.lower[rows], members.upper[rows], context)
+        if self._is_convex is None:
+            anywhere = np.hstack([np.zeros((len(members), len(self._template.reads))), members.data])
+            self._is_convex = proof.holds(members.lower, members.upper, anywhere)
+        return self._is_convex[rows]
+
+    def gain_bound(self, member: int, x: Array, context: Array, response: Response, goal: float) -> float:
+        """For a convex problem, the most that a deviation from x can gain; found near a best response.
+
+        The effort stops once the bound is at most `goal`.
+        """
+        x = self.tighten(x[None], context[None])[0]
+        limits, near = self._loosened_for(member, x, context), response.solution
+        point, multipliers = (
+            (x, np.zeros(len(limits.row_upper))) if near is None else (near.x, near.multipliers)
+        )
+        costs = self._lifted(np.array([x, point]), np.array([context, context]))[1][:, 0]
+        gain = costs[0] - costs[1]
+        return gain + self._program.bound(
+            point, multipliers, context, limits, self._members.unit[member], goal - gain
+        )
+
+    def loosened(self, members: slice, x: Array, context: Array) -> Limits:
+        """These members' limits, with each constraint loosened to the rounding error that x leaves in it."""
+        rows, equal = self._lifted(x, context)[0], self._template.equal
+        bounds = self._members.lower[members], self._members.upper[members]
+        return Limits(*bounds, np.where(equal, rows, -np.inf), np.where(equal, rows, rows.clip(min=0)))
+
+    def _loosened_for(self, member: int, x: Array, context: Array) -> Limits:
+        limits = self.loosened(slice(member, member + 1), x[None], context[None])
+        return Limits(*(side[0] for side in vars(limits).values()))
 
     def best_response(
         self,
@@ -68,17 +104,7 @@ class Subproblem:
         limits = self._limits(member, len(self._template.equal))
         excess = np.zeros(len(self._template.exact_equal))
         if auditing:
-            rows, excess = (
-                self._lifted_rows(x[None], context[None])[0][0],
-                self._exact(x[None], context[None])[1][0],
-            )
-            equal = self._template.equal
-            limits = Limits(
-                limits.lower,
-                limits.upper,
-                np.where(equal, rows, -np.inf),
-                np.where(equal, rows, rows.clip(min=0)),
-            )
+            limits, excess = self._loosened_for(member, x, context), self._exact(x[None], context[None])[1][0]
         samples = [*self._samples(member, x, context, excess, starts, auditing), *hints]
         solutions = [
             self._program.solve(
@@ -106,15 +132,17 @@ class Subproblem:
             return Response(self.tighten(points, contexts)[best], Outcome.UNBOUNDED)
         best = self._settle(points, costs, solved, best, member)
         return Response(
-            self.tighten(points, contexts)[best], Outcome.OPTIMAL if solved.any() else Outcome.FAILED
+            self.tighten(points, contexts)[best],
+            Outcome.OPTIMAL if solved.any() else Outcome.FAILED,
+            solutions[0],
         )
 
-    def form(self, member: int, x: Array, context: Array) -> tuple[Form, Array] | None:
-        parts, members = self._parts, self._members
-        if self._template.hard.any():
+    def form(self, member: int, x: Array, context: Array, most: int) -> tuple[Form, Array] | None:
+        if self._template.hard.any() or len(x) > most:
             return None
+        parts, members = self._template.scalar_parts(), self._members
         cost, rows = casadi.substitute(
-            [parts.cost, parts.rows], [self._context], [casadi.SX(casadi.DM(context))]
+            [parts.cost, parts.rows], [stack([parts.rest, parts.data])], [casadi.SX(casadi.DM(context))]
         )
         box = members.lower[member], members.upper[member], members.unit[member]
         return Form.of(parts.x, cost, [], rows, self._template.equal, *box), self.tighten(
@@ -130,8 +158,8 @@ class Subproblem:
 
     @cached_property
     def _is_own_row(self) -> Mask:
-        is_shared = np.array(["shared constraint" in label for label in self._template.labels], dtype=bool)
-        return ~depends(self._parts.exact_rows, self._parts.rest) & ~is_shared
+        form = self._template
+        return ~depends(self._parts.exact_rows, self._parts.rest) & (form.stated_rows < form.private_rows)
 
     def priced_response(
         self, member: int, start: Array, context: Array, prices: Array, stiffness: Array
@@ -195,7 +223,7 @@ class Subproblem:
         firsts = form.private_rows - 2 * len(form.hard) + 2 * np.flatnonzero(form.hard)
         choices = itertools.product((0, 1), repeat=len(firsts))
         if len(firsts) > _MAX_HARD_KINKS:
-            rows = self._lifted_rows(start[None], context[None])[0][0]
+            rows = self._lifted(start[None], context[None])[0][0]
             choices = [rows[firsts + 1] > rows[firsts]]
         branches = []
         for sides in choices:
@@ -214,28 +242,25 @@ class Subproblem:
         return Program(self._parts.x, self._context, self._parts.cost, self._parts.rows)
 
     @cached_property
-    def _lifted_rows(self) -> Kernel:
-        return Kernel([self._parts.x, self._context], [self._parts.rows])
+    def _lifted(self) -> Kernel:
+        return Kernel([self._parts.x, self._context], [self._parts.rows, self._parts.cost])
 
     @cached_property
     def _priced(self) -> Program:
         parts, width = self._parts, self._template.width
-        weight, prices = symbols("weight", 1), symbols("prices", parts.terms.numel())
-        centre, stiffness = symbols("centre", width), symbols("stiffness", width)
+        weight, prices = symbols("weight", 1, parts.x), symbols("prices", parts.terms.numel(), parts.x)
+        centre, stiffness = symbols("centre", width, parts.x), symbols("stiffness", width, parts.x)
         cost = (
             weight * parts.cost
-            + casadi.dot(prices, parts.relaxed_terms)
-            + casadi.dot(stiffness, (parts.x - centre) ** 2) / 2
+            + dot(prices, parts.relaxed_terms)
+            + dot(stiffness, (parts.x - centre) ** 2) / 2
         )
         context = stack([self._context, weight, prices, centre, stiffness])
         return Program(parts.x, context, cost, parts.rows[: self._template.private_rows, 0])
 
     @cached_property
-    def _convexity(self) -> Convexity | None:
-        parts, form = self._parts, self._template
-        if form.hard.any() or (form.equal & depends(parts.rows, parts.x, order=2)).any():
-            return None
-        return Convexity(parts.x, self._context, stack([parts.cost, parts.rows]))
+    def _convexity(self) -> ProblemConvexity:
+        return ProblemConvexity(self._template)
 
 
 def _outcome(solution: Solution) -> Outcome:

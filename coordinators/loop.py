@@ -37,9 +37,16 @@ class State:
 
     profile: Array
     prices: Array | None = None
+    multipliers: Array | None = None
+    """Those of the players' own constraints, if the method has them."""
     residual: float = math.inf
     measures: dict[str, float] = field(default_factory=dict)
     ending: Ending | None = None
+
+    @property
+    def merit(self) -> float:
+        """What has to keep falling, or else the method has stalled."""
+        return self.residual
 
     @property
     def restart(self) -> Array:
@@ -121,7 +128,7 @@ def iterate(
                 break
             state = algorithm.step(state)
             best = state if state.residual < best.residual else best
-            record, waited = (state.residual, 0) if state.residual < 0.9 * record else (record, waited + 1)
+            record, waited = (state.merit, 0) if state.merit < 0.9 * record else (record, waited + 1)
             ending = state.ending
             if not np.abs(state.profile).max() < runaway:
                 ending = Ending("not-converged", "the strategies grow without bound")

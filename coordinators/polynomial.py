@@ -11,12 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from ..sim.model.arrays import Array
+from ..sim.model.arrays import Array, magnitude
 from ..sim.model.errors import InputError
 from ..sim.model.problems import PolynomialGame
 from ..sim.model.result import Certificate, Result
+from ..sim.numerics.autodiff.graph import casadi
+from ..sim.numerics.autodiff.symbolic import stack, symbols
 from ..sim.numerics.finite.zero_sum import optimal_for_ratio
-from ..sim.numerics.kernel import Kernel, casadi, magnitude, stack, symbols
+from ..sim.numerics.kernel import Kernel
 from ..sim.numerics.moments.form import Form
 from ..sim.numerics.moments.rational import rationals
 from ..sim.numerics.moments.saddle import Mixture, polished

@@ -61,8 +61,8 @@ class Group:
         return Desk(self.calculus, *self.leads, self._seed)
 
     def padded(self, decisions: Array) -> Array:
-        kinks = len(self.template.hard)
-        return np.hstack([decisions, np.zeros((len(decisions), kinks))]) if kinks else decisions
+        extras = self.template.extras
+        return np.hstack([decisions, np.zeros((len(decisions), extras))]) if extras else decisions
 
 
 class FormulaLens:
@@ -161,7 +161,7 @@ class FormulaOperator:
         }
         figures = {}
         if len(traced.shared):
-            excess = traced.shared.function(sight[: traced.signals]).full().ravel()
+            excess = traced.shared.function.evaluate(sight[None, : traced.signals])[0][0]
             figures["shared excess"] = float(
                 np.where(traced.shared.equal, np.abs(excess), excess).max(initial=0)
             )

@@ -6,9 +6,9 @@ import numpy as np
 
 from ...sim.model.finite import FiniteGame
 from ...sim.model.result import Certificate, Result, table_of
+from ...sim.numerics.autodiff.symbolic import stack, symbols
 from ...sim.numerics.finite.tables import Mixed, Table, contract, mixed_at
 from ...sim.numerics.finite.zero_sum import optimal_for_ratio
-from ...sim.numerics.kernel import stack, symbols
 from ...sim.numerics.moments.form import Form
 from ...sim.record.events import ActorsStarted, PhaseStarted
 from ...sim.runtime.interface import Stage

@@ -13,26 +13,44 @@ from ...sim.tracing.start import complete, decisions_of
 from ...sim.tracing.template import TracedGame
 from ..contest import Check, unchecked
 from ..floor import Floor
-from ..sdp.deviations import settle
+from ..sdp.deviations import MAX_VARIABLES, settle
+from .linearization import multipliers_by_group
 
 _STARTS, _STARTS_IN_A_CROWD, _CROWD = 12, 4, 100
 
 
-def check(floor: Floor, profile: Array, tolerance: float, feasibility: float | None = None) -> Check:
+def check(
+    floor: Floor,
+    profile: Array,
+    tolerance: float,
+    feasibility: float | None = None,
+    multipliers: Array | None = None,
+    prices: Array | None = None,
+) -> Check:
+    """A method's `multipliers` and `prices` are where the players' dual bounds are tried first."""
     traced = floor.traced
     if outside := outside_bounds(traced, profile, tolerance):
         return outside
     profile = completed(floor, profile)
     signals = floor.publish(profile)
     starts = _STARTS if len(traced.names) <= _CROWD else _STARTS_IN_A_CROWD
+    guesses = [] if multipliers is None else multipliers_by_group(traced, multipliers, prices)
 
     def audit(hints: dict[int, Array]) -> list[Findings]:
         return floor.ask_players(
-            lambda seat: Audit(seat.situation(signals), tolerance, starts, seat.own(hints))
+            lambda seat: Audit(
+                seat.situation(signals),
+                tolerance,
+                starts,
+                seat.own(hints),
+                guesses[seat.group][seat.members] if guesses else None,
+            )
         )
 
     def formulate(player: int) -> Any:
-        return floor.ask_player(player, lambda seat, member: Formulate(seat.situation(signals), member))
+        return floor.ask_player(
+            player, lambda seat, member: Formulate(seat.situation(signals), member, MAX_VARIABLES)
+        )
 
     groups = audit({})
     if broken := broken_constraint(traced, [found.violation for found in groups], feasibility or tolerance):
@@ -60,7 +78,7 @@ def with_moment_bounds(
 
 
 def completed(floor: Floor, profile: Array) -> Array:
-    """The profile within its bounds, and with the exact value of every kink."""
+    """The profile within its bounds, and with the exact value of every extra variable."""
     traced = floor.traced
     profile = np.clip(profile, traced.lower, traced.upper)
     return complete(traced, decisions_of(traced, profile), floor.background.values)
@@ -88,15 +106,17 @@ def broken_constraint(traced: TracedGame, violations: list[Array], tolerance: fl
 
 
 def _conclude(traced: TracedGame, profile: Array, groups: list[Findings], proven: Mask) -> Check:
-    gain, allowed, searched = (
-        np.concatenate([getattr(found, name) for found in groups]) for name in ("gain", "allowed", "searched")
+    gain, bound, allowed, searched = (
+        np.concatenate([getattr(found, name) for found in groups])
+        for name in ("gain", "bound", "allowed", "searched")
     )
     names, refuted = traced.names, gain > allowed
     if not np.isfinite(gain).all():
         return unchecked(
             f"The objective of {names[int(np.argmin(np.isfinite(gain)))]} has no value at this profile."
         )
-    gaps, gap = dict(zip(names, gain.tolist(), strict=True)), float(gain.max())
+    reported = np.where(proven & ~refuted & np.isfinite(bound), bound, gain)
+    gaps, gap = dict(zip(names, reported.tolist(), strict=True)), float(reported.max())
     if refuted.any():
         player = int(np.argmax(np.where(refuted, gain, -1.0)))
         escape = np.where(traced.owner == player, traced.join([found.deviation for found in groups]), profile)
@@ -132,6 +152,7 @@ def _immovable_excess(floor: Floor, signals: Array) -> Array:
     """The excess of shared constraints that no player sees, because their coefficients are all zero."""
     shared = floor.traced.shared
     appraisal = floor.appraise(signals, np.zeros(len(shared)))
-    seen = {label for form in floor.traced.templates for label in form.labels}
-    unseen = np.array([label not in seen for label in shared.labels], dtype=bool)
+    unseen = np.ones(len(shared), dtype=bool)
+    for form in floor.traced.templates:
+        unseen[form.shared_rows] = False
     return np.where(shared.equal, np.abs(appraisal.excess), appraisal.excess) * unseen

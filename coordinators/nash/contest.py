@@ -19,11 +19,15 @@ from ..one_profile import OneProfileContest
 from ..options import GaussSeidel, Jacobi, Newton, PriceCoordination, RegularizationOptions, SearchMethod
 from .best_response import BestResponseDynamics
 from .certificate import check
-from .interior import InteriorPath
+from .interior import InteriorPath, suits_interior_path
 from .newton import NonsmoothNewton
 from .price_coordination import PriceCoordinator
 from .regularization import Regularization
 
+_NEWTON_FINISHES = 500
+"""With more decisions than this, ties are the rule, and Newton's steps cost more than they gain."""
+_NEAR_THE_END = 1e-2
+"""From this residual on, Newton's method may finish a path that has stalled."""
 _GENERALIZED = (
     "Under shared constraints this is one of many generalized equilibria and need not be the normalized one, "
     "so it has no shadow prices."
@@ -41,9 +45,10 @@ class NashContest(OneProfileContest):
         return scattered_start(self._traced, random)
 
     def attempt(self, method: SearchMethod, start: Array, label: str, restarted: bool) -> Attempt:
-        state, ending = iterate(self._algorithm(method), start, method, self.progress, label)
-        if isinstance(method, Newton) and method.globalization == "auto" and ending.status != "converged":
-            state, ending = self._from_inside(method, start, label) or (state, ending)
+        if isinstance(method, Newton) and method.globalization == "auto":
+            state, ending = self._newton_and_interior_path(method, start, label, restarted)
+        else:
+            state, ending = iterate(self._algorithm(method), start, method, self.progress, label)
         attempt = Attempt(method, state.profile, state.prices, ending)
         if not method.certify:
             return attempt
@@ -51,7 +56,10 @@ class NashContest(OneProfileContest):
         # A game that is infeasible by a hair stalls a method at a residual that the gap's tolerance would
         # forgive.
         feasibility = min(method.gap_tolerance, 30 * max(method.tolerance, 1e-9))
-        return replace(attempt, check=check(self.floor, state.profile, method.gap_tolerance, feasibility))
+        verdict = check(
+            self.floor, state.profile, method.gap_tolerance, feasibility, state.multipliers, state.prices
+        )
+        return replace(attempt, check=verdict)
 
     def interpret(self, attempt: Attempt) -> tuple[Concept | None, list[str]]:
         if not attempt.succeeded:
@@ -67,16 +75,34 @@ class NashContest(OneProfileContest):
             return ("generalized", [_GENERALIZED]) if attempt.prices is None else ("normalized", [])
         return "generalized" if any(form.names_rivals for form in self._traced.templates) else "nash", []
 
-    def _from_inside(self, method: Newton, start: Array, label: str) -> tuple[State, Ending] | None:
-        """Follow the interior path nearly to its end, and let Newton's method find the exact active set."""
-        newton, nearly = NonsmoothNewton(self.floor, method), method.model_copy(update={"tolerance": 1e-8})
-        inside, _ = iterate(
-            InteriorPath(newton.system), start, nearly, self.progress, f"{label}: interior path"
+    def _newton_and_interior_path(
+        self, method: Newton, start: Array, label: str, restarted: bool
+    ) -> tuple[State, Ending]:
+        """Each is the other's fallback. The path leaves its start far behind, so a restart begins with Newton."""
+
+        def by_newton() -> tuple[State, Ending]:
+            return iterate(NonsmoothNewton(self.floor, method), start, method, self.progress, label)
+
+        is_large = len(self._traced.start) > _NEWTON_FINISHES
+        if not suits_interior_path(self._traced) or (restarted and not is_large):
+            found = by_newton()
+            inside = None if found[1].status == "converged" else self._from_inside(method, start, label)
+            return inside if inside and inside[1].status == "converged" else found
+        found = self._from_inside(method, start, label)
+        return found if found[1].status == "converged" or is_large else by_newton()
+
+    def _from_inside(self, method: Newton, start: Array, label: str) -> tuple[State, Ending]:
+        """Follow the interior path. In a small game, Newton's method then finds the last digits."""
+        path = InteriorPath(self.floor, method.multipliers == "common", method.tolerance)
+        inside, ending = iterate(path, start, method, self.progress, f"{label}: interior path")
+        if inside.residual > _NEAR_THE_END or (
+            ending.status == "converged" and len(inside.profile) > _NEWTON_FINISHES
+        ):
+            return inside, ending
+        finished = iterate(
+            NonsmoothNewton(self.floor, method), path.unknowns(inside), method, self.progress, label
         )
-        if inside.residual > 1e-2:
-            return None
-        state, ending = iterate(newton, inside.point.unknowns, method, self.progress, label)
-        return (state, ending) if ending.status == "converged" else None
+        return finished if finished[1].status == "converged" else (inside, ending)
 
     def _algorithm(self, method: SearchMethod) -> Algorithm[Any]:
         match method:

@@ -1,86 +1,147 @@
-"""A primal-dual interior path to the KKT conditions, for games on which Newton's method stalls.
-
-That happens where many players have linear costs, as in merit-order dispatch: the Jacobian is singular on
-nearly every active set, and regular all along this path.
-"""
+"""All players' KKT conditions as one complementarity problem, solved along an interior path."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...sim.model.arrays import Array
-from ..loop import Ending, State
-from .kkt import KktPoint, KktSystem
+from ...sim.numerics.complementarity.interior_point import InteriorPoint, Iterate
+from ...sim.numerics.triplets import Triplets
+from ...sim.tracing.start import complete, decisions_of
+from ...sim.tracing.template import TracedGame
+from ..floor import Floor
+from ..loop import NEARLY, Ending, State
+from .linearization import Linearization, assemble, equation_rows
 
-_TO_BOUNDARY = 0.99
+_MANY_DECISIONS, _MANY_PLAYERS = 20, 20
+"""With more decisions for one player, or more linear players, Newton's method is slow to find the active set."""
+_LAST_DIGITS, _EXTRA_STEPS = 1e-13, 4
+
+
+def suits_interior_path(traced: TracedGame) -> bool:
+    """Whether the game is large or linear."""
+    groups = list(zip(traced.templates, traced.tables, strict=True))
+    linear_players = sum(len(table) for form, table in groups if form.has_linear_costs)
+    return linear_players > _MANY_PLAYERS or any(form.decisions > _MANY_DECISIONS for form, _ in groups)
+
+
+class GameConditions:
+    """The unknowns are the profile, the players' own multipliers, and the shadow prices if they are common.
+
+    The Jacobian's border holds the signals, and what one more unit of each costs at the shadow prices.
+    """
+
+    signs = None
+
+    def __init__(self, floor: Floor, common: bool) -> None:
+        traced = floor.traced
+        self._floor, self._common, own = floor, common, equation_rows(traced, common)
+        equal = np.append(own, traced.shared.equal[: None if common else 0])
+        self.width, self.first_price = len(traced.start), len(traced.start) + len(own)
+        self.lower = np.append(
+            np.where(traced.is_decision, traced.lower, -np.inf), np.where(equal, -np.inf, 0.0)
+        )
+        self.upper = np.append(
+            np.where(traced.is_decision, traced.upper, np.inf), np.full(len(equal), np.inf)
+        )
+        self.is_affine = traced.shared.is_affine and all(
+            form.has_affine_conditions for form in traced.templates
+        )
+
+    def split(self, point: Array) -> tuple[Array, Array, Array | None]:
+        profile, own, prices = np.split(point, [self.width, self.first_price])
+        return profile, own, prices if self._common else None
+
+    def linearize(self, point: Array) -> tuple[Array, Triplets]:
+        linear, count, signals = (
+            Linearization(self._floor, *self.split(point)),
+            len(point),
+            self._floor.traced.signals,
+        )
+        appraisal, width = linear.appraisal, self.width
+        excess, bend = (
+            assemble([blocks], None, None, 0)
+            for blocks in (appraisal.excess_by_signals, appraisal.signal_prices_by_signals)
+        )
+        priced, terms = np.unique(excess.columns), linear.terms_by_x
+        first_cost, size = count + signals, count + signals + len(priced)
+        blocks = [
+            (0, 0, linear.diagonal("force_held")),
+            (0, width, linear.diagonal("rows_by_x").transposed()),
+            (0, count, linear.by_signals("force_by_signals")),
+            (0, first_cost, terms.in_rows(priced).transposed()),
+            (width, 0, -linear.diagonal("rows_held")),
+            (width, count, -linear.by_signals("rows_by_signals")),
+            (self.first_price, count, -excess),
+            (count, 0, -terms),
+            (first_cost, self.first_price, -excess.transposed().in_rows(priced)),
+            (first_cost, count, -bend.in_rows(priced)),
+            (count, count, Triplets.diagonal(np.ones(size - count))),
+        ]
+        values = np.concatenate([linear.vector("force"), -linear.vector("rows"), -appraisal.excess])
+        return values, Triplets.placed((size, size), blocks)
 
 
 @dataclass(frozen=True, kw_only=True)
 class InteriorState(State):
-    point: KktPoint
-    slacks: Array
-    length: float = 0.0
-    """The share of the last step that was taken."""
+    iterate: Iterate
+
+    @property
+    def merit(self) -> float:
+        """Far from the end, the barrier falls while the largest violation hardly does."""
+        return self.residual if self.residual <= NEARLY else self.residual + self.measures["barrier"] ** 0.1
 
 
 class InteriorPath:
-    """Each product of slack and multiplier is held to a falling share of its first value."""
-
     patience = 30
 
-    def __init__(self, system: KktSystem) -> None:
-        self._system, self._open = system, ~system.equal
-        self._weights = np.empty(0)
+    def __init__(self, floor: Floor, common: bool, tolerance: float) -> None:
+        self._floor, self._conditions, self._tolerance = floor, GameConditions(floor, common), tolerance
+        self._method = InteriorPoint(self._conditions)
 
     def begin(self, profile: Array) -> InteriorState:
-        system, traced = self._system, self._system.floor.traced
-        width = traced.upper - traced.lower
-        margin = np.where(
-            np.isfinite(width), np.minimum(width / 10, 1e3 * traced.size(profile)), traced.size(profile) / 10
-        )
-        profile = np.clip(profile, traced.lower + margin, traced.upper - margin)
-        point = system.at(np.append(profile, np.zeros(len(system.equal))))
-        is_bound = np.isin(np.arange(len(system.equal)), system.own_rows + np.arange(len(system.bounded)))
-        slacks = np.where(
-            is_bound & self._open, -point.rows, np.maximum(np.abs(point.rows), point.scaling.row)
-        )
-        multipliers = self._open * point.cautious_scaling.multiplier
-        self._weights = slacks * multipliers
-        return self._state(system.at(np.append(profile, multipliers)), slacks, 0.0)
+        traced, width = self._floor.traced, self._conditions.width
+
+        def consistent(point: Array) -> Array:
+            completed = complete(traced, decisions_of(traced, point[:width]), self._floor.background.values)
+            return np.append(completed, point[width:])
+
+        start = np.pad(profile[:width], (0, len(self._conditions.lower) - width))
+        return self._state(self._method.begin(start, consistent))
 
     def step(self, state: InteriorState) -> InteriorState:
-        point, slacks, is_open = state.point, state.slacks, self._open
-        scaling, multipliers = point.cautious_scaling, point.multipliers
-        level = float((slacks * multipliers / self._weights)[is_open].mean()) if is_open.any() else 0.0
-        aim = self._weights * level * (0.1 if state.length > 0.8 else 0.3 if state.length > 0.3 else 0.7)
-        a, b = multipliers / scaling.multiplier, slacks / scaling.row
-        products = (-multipliers * point.rows - aim) / (scaling.multiplier * scaling.row) / (a + b)
-        residual = np.append(
-            point.force / scaling.force, np.where(is_open, products, point.rows / scaling.row)
-        )
-        jacobian = point.jacobian(scaling, (b / (a + b), a / (a + b)))
-        direction = jacobian.solve(-residual)
-        direction = jacobian.solve_damped(-residual, 1e-10) if direction is None else direction
-        if direction is None:
-            return replace(state, ending=Ending("not-converged", "its interior path has no direction"))
-        direction *= scaling.unknowns
-        rise = direction[self._system.width :]
-        widening = np.where(is_open, (aim - slacks * rise) / multipliers - slacks, 0.0)
-        shrink = np.append(-rise / multipliers, -widening / slacks)[np.tile(is_open, 2)].max(initial=0.0)
-        length = _TO_BOUNDARY / max(shrink, _TO_BOUNDARY)
-        for _ in range(20):
-            there = self._system.at(point.unknowns + length * direction)
-            if np.linalg.norm(there.force / scaling.force) <= 2 * np.linalg.norm(residual) + 1e-12:
-                return self._state(there, slacks + length * widening, length)
-            length /= 2
-        return replace(state, ending=Ending("not-converged", "its interior path leaves a formula's domain"))
+        if (there := self._method.step(state.iterate)) is None:
+            return replace(state, ending=Ending("not-converged", "its interior path cannot go on"))
+        state = self._state(there)
+        # Near the end each step gains two digits, which the certificate's bounds can use.
+        for _ in range(_EXTRA_STEPS):
+            if (
+                not _LAST_DIGITS < state.residual <= self._tolerance
+                or (there := self._method.step(state.iterate)) is None
+            ):
+                break
+            if not (better := self._state(there)).residual < state.residual:
+                break
+            state = better
+        return state
 
-    def _state(self, point: KktPoint, slacks: Array, length: float) -> InteriorState:
+    def unknowns(self, state: InteriorState) -> Array:
+        """The state as Newton's method has it, with a multiplier for each bound."""
+        profile, own, prices = self._conditions.split(self._method.solution(state.iterate))
+        places, signs, edges, fixed = self._floor.traced.bounds
+        pressure = -signs * state.iterate.values[places]
+        on_bounds = np.where(fixed, pressure, np.where(profile[places] == edges, pressure.clip(min=0), 0.0))
+        return np.concatenate([profile, own, on_bounds, [] if prices is None else prices])
+
+    def _state(self, iterate: Iterate) -> InteriorState:
+        profile, own, prices = self._conditions.split(self._method.solution(iterate))
+        measures = {"barrier": self._method.level(iterate)}
+        residual = self._method.error(iterate)
         return InteriorState(
-            profile=point.profile,
-            prices=point.prices,
-            residual=point.error,
-            point=point,
-            slacks=slacks,
-            length=length,
+            profile=profile,
+            prices=prices,
+            multipliers=own,
+            residual=residual,
+            measures=measures,
+            iterate=iterate,
         )

@@ -10,8 +10,8 @@ from functools import cached_property
 import numpy as np
 
 from ...sim.model.arrays import Array
-from ...sim.numerics.arrowhead import Arrowhead
-from ...sim.numerics.complementarity import Complementarity
+from ...sim.numerics.complementarity.arrowhead import Arrowhead
+from ...sim.numerics.complementarity.functions import Complementarity
 from ...sim.numerics.triplets import Triplets
 from ..floor import Floor
 from .linearization import Linearization, assemble, equation_rows
@@ -140,6 +140,7 @@ class KktPoint:
             Triplets.placed((size, size), core).scaled(columns=scaling.unknowns).matrix(),
             Triplets.placed((size, signals + shared), left).scaled(columns=reach).matrix(),
             right.scaled(1 / reach).matrix(),
+            np.append(np.ones(width), np.where(by_row == 0, np.sign(by_multiplier), -np.sign(by_row))),
         )
 
     @cached_property

@@ -23,6 +23,31 @@ def equation_rows(traced: TracedGame, common: bool) -> Mask:
     return np.concatenate([np.tile(form.equal[:count], len(table)) for form, table, count in groups])
 
 
+def split_multipliers(traced: TracedGame, multipliers: Array | None, common: bool) -> list[Array]:
+    """The players' own multipliers, or zeros, with a matrix for each group and a row for each member."""
+    shapes = [
+        (len(table), count) for count, table in zip(row_counts(traced, common), traced.tables, strict=True)
+    ]
+    ends = np.cumsum([members * count for members, count in shapes])
+    parts = np.split(np.zeros(ends[-1]) if multipliers is None else multipliers, ends)
+    return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=False)]
+
+
+def multipliers_by_group(traced: TracedGame, multipliers: Array, prices: Array | None) -> list[Array]:
+    """The multipliers of every row of each member's own problem, in the units of its objective."""
+    groups = zip(
+        split_multipliers(traced, multipliers, prices is not None),
+        traced.templates,
+        traced.tables,
+        strict=True,
+    )
+    return [
+        (own if prices is None else np.hstack([own, np.tile(prices[form.shared_rows], (len(table), 1))]))
+        / table.weight[:, None]
+        for own, form, table in groups
+    ]
+
+
 class Linearization:
     """The first-order conditions at a point. Without `prices`, each player has its own multipliers."""
 
@@ -31,14 +56,7 @@ class Linearization:
         self._traced = traced
         self.signals = floor.publish(profile, relaxed=common)
         self.appraisal = floor.appraise(self.signals.values, np.empty(0) if prices is None else prices)
-        sizes = [
-            count * len(table) for count, table in zip(row_counts(traced, common), traced.tables, strict=True)
-        ]
-        parts = np.split(np.zeros(sum(sizes)) if multipliers is None else multipliers, np.cumsum(sizes))
-        own = [
-            part.reshape(len(table), len(part) // len(table))
-            for part, table in zip(parts, traced.tables, strict=False)
-        ]
+        own = split_multipliers(traced, multipliers, common)
         signal_prices = self.appraisal.signal_prices
         self._groups: list[Derivatives] = floor.ask_players(
             lambda seat: Differentiate(
@@ -61,10 +79,13 @@ class Linearization:
         return assemble([getattr(group, name) for group in self._groups], None, reads, self._traced.signals)
 
     @cached_property
-    def signals_by_x(self) -> Any:
+    def terms_by_x(self) -> Triplets:
         writes = [form.writes for form in self._traced.templates]
-        terms = [group.terms_by_x for group in self._groups]
-        return assemble(terms, writes, None, self._traced.signals).matrix()
+        return assemble([group.terms_by_x for group in self._groups], writes, None, self._traced.signals)
+
+    @cached_property
+    def signals_by_x(self) -> Any:
+        return self.terms_by_x.matrix()
 
     @cached_property
     def excess_by_x(self) -> Any:

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...sim.model.arrays import Array
-from ...sim.numerics.arrowhead import Arrowhead
-from ...sim.numerics.complementarity import FUNCTIONS
-from ...sim.numerics.root_steps import RootStepper, Trial, broyden
+from ...sim.numerics.complementarity.arrowhead import Arrowhead
+from ...sim.numerics.complementarity.functions import FUNCTIONS
+from ...sim.numerics.complementarity.root_steps import RootStepper, Trial, broyden
 from ..floor import Floor
 from ..loop import Ending, State
 from ..options import Newton
@@ -104,5 +104,10 @@ class NonsmoothNewton:
             slack = (point.rows / point.scaling.row)[len(point.rows) - len(prices) :] < -1e-6
             prices = np.where(self._traced.shared.equal, prices, np.where(slack, 0.0, prices.clip(min=0)))
         return NewtonState(
-            profile=point.profile, prices=prices, residual=point.error, point=point, scaling=scaling
+            profile=point.profile,
+            prices=prices,
+            multipliers=point.multipliers[: self.system.own_rows],
+            residual=point.error,
+            point=point,
+            scaling=scaling,
         )

@@ -11,8 +11,9 @@ from ...sim.model.errors import InputError, suggestion
 from ...sim.model.formula import describe, evaluate
 from ...sim.model.problems import ResidualGame
 from ...sim.model.result import Evaluation, Result, Spread
+from ...sim.numerics.autodiff.symbolic import symbols
 from ...sim.numerics.convex_program import ConvexProgram
-from ...sim.numerics.kernel import Kernel, symbols
+from ...sim.numerics.kernel import Kernel
 from ...sim.tracing.assemble import trace
 from ...sim.tracing.flat import Flat
 from ...sim.tracing.residual import TracedResidual, at_the_mean

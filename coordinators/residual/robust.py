@@ -7,7 +7,9 @@ import numpy as np
 
 from ...sim.model.arrays import Array
 from ...sim.model.result import Certificate, Level, Result, Status
-from ...sim.numerics.kernel import Kernel, casadi, depends
+from ...sim.numerics.autodiff.graph import casadi
+from ...sim.numerics.autodiff.symbolic import depends
+from ...sim.numerics.kernel import Kernel
 from ...sim.numerics.moments.relaxation import Size
 from ...sim.numerics.moments.residual import Model, Solved
 from ...sim.record.events import ActorsStarted, Iterated, Noted, PhaseStarted

@@ -6,9 +6,11 @@ from ...sim.model.arrays import Array
 from ...sim.model.errors import InputError
 from ...sim.model.result import Certificate, Result
 from ...sim.numerics.active_set import Limits, Scales
+from ...sim.numerics.autodiff.graph import casadi
+from ...sim.numerics.autodiff.symbolic import depends, stack, symbols
 from ...sim.numerics.backends import Ipopt
 from ...sim.numerics.convex_program import ConvexProgram
-from ...sim.numerics.kernel import Kernel, casadi, depends, stack, symbols
+from ...sim.numerics.kernel import Kernel
 from ...sim.record.events import PhaseStarted
 from ...sim.runtime.interface import Stage
 from ...sim.tracing.residual import TracedResidual

@@ -6,8 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...sim.model.arrays import Array
-from ...sim.numerics.kernel import magnitude
+from ...sim.model.arrays import Array, magnitude
 from ...sim.numerics.moments.form import Form
 from ...sim.numerics.moments.polynomial import Polynomial
 from ...sim.numerics.moments.rational import Rational

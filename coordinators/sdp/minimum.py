@@ -9,8 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...sim.model.arrays import Array
-from ...sim.numerics.kernel import magnitude
+from ...sim.model.arrays import Array, magnitude
 from ...sim.numerics.moments.form import Form
 from ...sim.numerics.moments.polynomial import Polynomial
 from ...sim.numerics.moments.relaxation import Region

@@ -1,7 +1,7 @@
 """Refuse a problem that the hierarchy cannot take, before any actor starts."""
 
 from ...sim.model.errors import InputError, KeyPath
-from ...sim.numerics.kernel import Symbolic
+from ...sim.numerics.autodiff.symbolic import Symbolic
 from ...sim.numerics.moments.form import Form
 from ...sim.numerics.moments.polynomial import NotPolynomial, Polynomial
 from ...sim.numerics.moments.rational import Rational, rationals

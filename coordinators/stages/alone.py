@@ -1,28 +1,47 @@
 """Each player's own formulas in every scenario, with the rivals held where they are."""
 
-from collections.abc import Iterator
-from itertools import islice
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ...sim.model.arrays import Array, Indices, Mask
-from ...sim.numerics.convexity import Convexity
-from ...sim.numerics.kernel import Kernel, casadi, depends, pick, stack, symbols
+from ...sim.numerics.active_set import Limits
+from ...sim.numerics.autodiff.symbolic import Symbolic, constants, dot, pick, stack, suited_to, symbols
+from ...sim.numerics.kernel import Kernel
 from ...sim.numerics.moments.form import Form
-from ...sim.tracing.stages import Member, TracedStages
+from ...sim.numerics.program import Program
+from ...sim.tracing.convexity import ProblemConvexity
+from ...sim.tracing.stages import TracedStages
+
+_NEGLIGIBLE_PROBABILITY = 1e-14
+
+
+@dataclass(frozen=True)
+class _Extensive:
+    """A player's problem under one distribution. `places` maps its rows of the profiles into x."""
+
+    x: Symbolic
+    cost: Symbolic
+    rows: Symbolic
+    equal: Mask
+    lower: Array
+    upper: Array
+    unit: Array
+    places: Indices
 
 
 class Alone:
     def __init__(self, traced: TracedStages, profiles: Array) -> None:
-        self._traced, self.rests = traced, traced.rests(profiles)
+        self._traced, self.rests, self._members = traced, traced.rests(profiles), list(traced.members())
         self._kernels = []
         for form in traced.players.templates:
             parts = form.parts()
-            outputs = [stack([parts.x[: form.decisions, 0], parts.kinks]), parts.exact_cost]
+            outputs = [stack([parts.x[: form.decisions, 0], parts.extras]), parts.exact_cost]
             self._kernels.append(Kernel([parts.x, stack([parts.rest, parts.data])], outputs))
 
     def tightened(self, points: Array) -> Array:
-        """The profiles with the exact value of every kink."""
+        """The profiles with the exact value of every extra variable."""
         return self._evaluated(points, 0)
 
     def costs(self, points: Array) -> Array:
@@ -31,69 +50,101 @@ class Alone:
 
     def is_convex(self) -> Mask:
         """For each player, whether both stages together are proven convex in every scenario."""
-        proofs: list[Convexity | None] = []
-        for form in self._traced.players.templates:
-            parts = form.parts()
-            is_bent = (form.equal & depends(parts.rows, parts.x, order=2)).any()
-            proofs.append(
-                None
-                if is_bent
-                else Convexity(parts.x, stack([parts.rest, parts.data]), stack([parts.cost, parts.rows]))
-            )
-        proven = []
-        for member, context in self._contexts():
+        proofs, proven = [ProblemConvexity(form) for form in self._traced.players.templates], []
+        for player, member in enumerate(self._members):
             table, proof = self._traced.players.tables[member.group], proofs[member.group]
+            context = self._context(player)[: None if proof.depends_on_rivals else 1]
             lower, upper = (
                 np.tile(side[member.row], (len(context), 1)) for side in (table.lower, table.upper)
             )
-            proven.append(proof is not None and proof.holds(lower, upper, context).all())
+            proven.append(proof.holds(lower, upper, context).all())
         return np.array(proven, dtype=bool)
 
-    def form(self, player: int, profiles: Array, distribution: Array) -> tuple[Form, Indices]:
-        """A player's problem under one distribution, and the place in it of each entry of its rows of
-        profiles.
+    def form(self, player: int, distribution: Array) -> tuple[Form, Indices]:
+        """A player's problem under one distribution, and the place in it of each entry of its strategies."""
+        own = self._extensive(player, distribution, suited_to(0))
+        return Form.of(own.x, own.cost, [], own.rows, own.equal, own.lower, own.upper, own.unit), own.places
+
+    def gain_bound(
+        self,
+        player: int,
+        profiles: Array,
+        distribution: Array,
+        near: Array,
+        multipliers: Array,
+        goal: float,
+        solve: bool,
+    ) -> float:
+        """For a convex player, the most by which its mean cost under `distribution` can fall below the present.
+
+        The bound is sought at the strategies `near`, with these multipliers of its rows in each scenario. If
+        that does not bring it to `goal`, and `solve` is set, it is sought at the optimum.
         """
-        member, contexts = next(islice(self._contexts(), player, None))
-        parts, table, is_first = (
-            member.form.parts(),
+        member, distribution = (
+            self._members[player],
+            np.where(distribution > _NEGLIGIBLE_PROBABILITY, distribution, 0.0),
+        )
+        own = self._extensive(player, distribution, suited_to(member.form.function.work * len(profiles)))
+        none, (present, point) = symbols("context", 0, own.x), np.empty((2, len(own.lower)))
+        present[own.places], point[own.places] = profiles[:, member.entries], near[:, member.entries]
+        program, values = Program(own.x, none, own.cost, own.rows), Kernel([own.x], [own.cost, own.rows])
+        (cost,), rows = (each[0] for each in values(present[None]))
+        # The present strategy counts as feasible: each row is loosened to the rounding error that it leaves.
+        limits = Limits(
+            own.lower,
+            own.upper,
+            np.where(own.equal, rows, -np.inf),
+            np.where(own.equal, rows, rows.clip(min=0)),
+        )
+
+        def bound_at(x: Array, weighted: Array) -> float:
+            gain = cost - values(x[None])[0][0, 0]
+            return gain + program.bound(x, weighted, np.empty(0), limits, own.unit, goal - gain)
+
+        bound = bound_at(point.clip(own.lower, own.upper), (distribution[:, None] * multipliers).ravel())
+        if solve and not bound <= goal:
+            best = program.solve(point, np.empty(0), limits, own.unit)
+            bound = min(bound, bound_at(best.x, best.multipliers))
+        return bound
+
+    def _extensive(self, player: int, distribution: Array, like: Symbolic) -> _Extensive:
+        member, count = self._members[player], len(distribution)
+        table, is_first = (
             self._traced.players.tables[member.group],
             self._traced.is_first_stage[member.entries],
         )
-        cells = np.arange(profiles[:, member.entries].size).reshape(len(profiles), -1)
+        cells = np.arange(count * len(is_first)).reshape(count, -1)
         kept, places = np.unique(np.where(is_first, cells[:1], cells), return_inverse=True)
-        x, places = symbols("x", len(kept)), places.reshape(cells.shape)
-        function = casadi.Function(
-            "own", [parts.x, stack([parts.rest, parts.data])], [parts.cost, parts.rows]
+        x, (rest, data) = (
+            symbols("x", len(kept), like),
+            np.split(self._context(player), [len(member.form.reads)], axis=1),
         )
-        costs, rows = zip(
-            *(
-                function.call([pick(x, own), casadi.SX(casadi.DM(context))])
-                for own, context in zip(places, contexts, strict=True)
-            ),
-            strict=True,
+        costs, rows = member.form.problem.call(
+            [pick(x, places), constants(rest, like), constants(data, like)], count
         )
         lower, upper, unit = (
             side[member.row][kept % len(is_first)] for side in (table.lower, table.upper, table.unit)
         )
-        equal = np.tile(member.form.equal, len(profiles))
-        return Form.of(
-            x, casadi.dot(stack(costs), casadi.DM(distribution)), [], stack(rows), equal, lower, upper, unit
-        ), places
+        cost, equal = dot(costs, constants(distribution, like)), np.tile(member.form.equal, count)
+        return _Extensive(x, cost, rows, equal, lower, upper, unit, places.reshape(cells.shape))
 
     def _evaluated(self, points: Array, output: int) -> Array:
         return np.hstack(
             [
-                self._kernels[member.group](points[:, member.entries], context)[output]
-                for member, context in self._contexts()
+                self._kernels[member.group](points[:, member.entries], self._context(player))[output]
+                for player, member in enumerate(self._members)
             ]
         )
 
-    def _contexts(self) -> Iterator[tuple[Member, Array]]:
-        first = 0
-        for member in self._traced.members():
-            rest, data = (
-                self.rests[:, first : first + len(member.form.reads)],
-                self._traced.players.tables[member.group].data,
-            )
-            first += rest.shape[1]
-            yield member, np.hstack([rest, np.tile(data[member.row], (len(rest), 1))])
+    @cached_property
+    def _first_reads(self) -> Indices:
+        return np.cumsum([0, *(len(member.form.reads) for member in self._members)])
+
+    def _context(self, player: int) -> Array:
+        member, rest = (
+            self._members[player],
+            self.rests[:, self._first_reads[player] : self._first_reads[player + 1]],
+        )
+        return np.hstack(
+            [rest, np.tile(self._traced.players.tables[member.group].data[member.row], (len(rest), 1))]
+        )

@@ -1,14 +1,14 @@
 """The certificate of a two-stage game: each player solves its robust problem again, the rivals held fixed.
 
-Only the strategies are taken over. Prices, multipliers and distributions are found afresh.
+A convex player's gain is bounded by duality under one distribution of its set, since its worst case is at
+least that. A method's multipliers and distributions only say where to try the bound first.
 """
 
 import numpy as np
 
-from ...sim.model.arrays import Array, Mask
+from ...sim.model.arrays import Array, Mask, magnitude
 from ...sim.model.result import Certificate, Deviation
 from ...sim.numerics.belief import Belief
-from ...sim.numerics.kernel import magnitude
 from ...sim.numerics.moments.form import Form
 from ...sim.numerics.sampling import scatter
 from ...sim.tracing.stages import TracedStages
@@ -17,15 +17,24 @@ from ..nash.certificate import outside_bounds
 from ..sdp.deviations import MAX_VARIABLES, settle
 from .alone import Alone
 from .copies import Problem
-from .distributions import DistributionLoop
+from .distributions import DistributionLoop, Hedged
 from .outcome import first_stage, worst_violation
 
 _STARTS, _ROUNDS = 4, 1500
+_CLOSE_ENOUGH = 0.1
+"""A bound within this share of the allowance is not tightened further."""
 _MAX_SCENARIOS = 1000
 """For a moment bound, which writes every scenario out."""
 
 
-def check(traced: TracedStages, game: Problem, profiles: Array, tolerance: float, seed: int) -> Check:
+def check(
+    traced: TracedStages,
+    game: Problem,
+    profiles: Array,
+    tolerance: float,
+    seed: int,
+    hint: Hedged | None = None,
+) -> Check:
     """`profiles` has a row for each scenario, and they agree on the first stage."""
     players = traced.players
     for extreme in (profiles.min(axis=0), profiles.max(axis=0)):
@@ -43,9 +52,13 @@ def check(traced: TracedStages, game: Problem, profiles: Array, tolerance: float
     swing = audit.swing()
     allowed = tolerance * (np.minimum(np.abs(costs), 10 * swing) + 1e-2 * swing) + 1e-13 * np.abs(costs)
 
+    bound = np.full(len(costs), np.inf)
+    if hint is not None and convex.all():
+        bound = audit.gain_bounds(convex, hint, True, costs, allowed)
     gain, best, searched, runs_away = np.zeros(len(costs)), audit.here, False, False
-    convex, hints = audit.with_moment_bounds(convex, allowed)
-    for start in [*audit.starts(0 if convex.all() else _STARTS, seed), *hints]:
+    proven, hints = audit.with_moment_bounds(convex, allowed)
+    starts = [] if (bound <= allowed).all() else [*audit.starts(0 if proven.all() else _STARTS, seed), *hints]
+    for number, start in enumerate(starts):
         found = DistributionLoop(audit.problem, 1e-9, _ROUNDS).run(start)
         searched |= found.ending.status == "converged"
         if worst_violation(traced, audit.problem, found.points).amount <= max(1e-8, 2 * broken.amount):
@@ -55,7 +68,13 @@ def check(traced: TracedStages, game: Problem, profiles: Array, tolerance: float
                 np.maximum(gain, gains),
             )
             runs_away |= found.ending.status == "unbounded"
-    gaps, gap = dict(zip(players.names, gain.tolist(), strict=True)), float(gain.max())
+        if number == 0 and (gain <= allowed).all():
+            bound = np.minimum(
+                bound, audit.gain_bounds(convex & (bound > allowed), found, False, costs, allowed)
+            )
+    bounded = (bound <= allowed) & (gain <= allowed)
+    reported, proven = np.where(bounded, np.maximum(bound, gain), gain), np.where(convex, bounded, proven)
+    gaps, gap = dict(zip(players.names, reported.tolist(), strict=True)), float(reported.max())
     if (gain > allowed).any():
         player = int(np.argmax(np.where(gain > allowed, gain, -1.0)))
         name, escape = players.names[player], np.where(players.owner == player, best, audit.here)
@@ -65,18 +84,19 @@ def check(traced: TracedStages, game: Problem, profiles: Array, tolerance: float
             f"{'without limit' if runs_away else f'{deviation.gain:.6g}'} by deviating."
         )
         return Check(Certificate("refuted", message, gap, gaps, deviation), escape, runs_away)
-    if not searched:
+    if not searched and not bounded.all():
         return unchecked("No search for the players' best deviations ran to its end.")
-    if convex.all():
+    if proven.all():
         message = (
             "No player can gain more than the tolerance, under its own worst case, by any plan for both "
             "stages."
         )
         return Check(Certificate("global", message, gap, gaps))
-    doubted = players.names[int(np.argmin(convex))]
-    message = (
-        f"A search found no gain to speak of, but the problem of {doubted} is not proven convex in every "
-        "scenario."
+    doubted = int(np.argmin(proven))
+    message = "A search found no gain to speak of, but " + (
+        f"no dual bound on the gain of {players.names[doubted]} was tight."
+        if convex[doubted]
+        else f"the problem of {players.names[doubted]} is not proven convex in every scenario."
     )
     return Check(Certificate("local", message, gap, gaps))
 
@@ -96,6 +116,20 @@ class _Audit:
         return np.array(
             [belief.worst_case(own) @ own if np.isfinite(own).all() else np.nan for belief, own in pairs]
         )
+
+    def gain_bounds(self, wanted: Mask, plans: Hedged, is_joint: bool, costs: Array, allowed: Array) -> Array:
+        """Bounds on the wanted players' gains, tried at these plans of the game or of the players apart."""
+        bounds, by_scenario = np.full(len(wanted), np.inf), self._alone.costs(self.here)
+        multipliers = self._traced.multipliers(plans.points, is_joint)
+        for player in np.flatnonzero(wanted).tolist() if plans.distributions is not None else []:
+            assert plans.distributions is not None
+            distribution = plans.distributions[player]
+            below_worst = max(0.0, costs[player] - distribution @ by_scenario[:, player])
+            goal = max(_CLOSE_ENOUGH * allowed[player], 2 * below_worst) - below_worst
+            bounds[player] = below_worst + self._alone.gain_bound(
+                player, self.here, distribution, plans.points, multipliers[player], goal, solve=not is_joint
+            )
+        return bounds
 
     def swing(self) -> Array:
         """How far each player's mean cost moves when its own strategies move by their size."""
@@ -133,10 +167,10 @@ class _Audit:
 
         def formulate(player: int) -> tuple[Form, Array] | None:
             own, is_first = here[:, members[player].entries], traced.is_first_stage[members[player].entries]
-            if len(here) > _MAX_SCENARIOS or len(here) * (~is_first).sum() > MAX_VARIABLES:
+            if len(here) > _MAX_SCENARIOS or is_first.sum() + len(here) * (~is_first).sum() > MAX_VARIABLES:
                 return None
             form, places[player] = self._alone.form(
-                player, here, self.problem.beliefs[player].worst_case(costs[:, player])
+                player, self.problem.beliefs[player].worst_case(costs[:, player])
             )
             point = np.empty(len(form.lower))
             point[places[player]] = own

@@ -20,6 +20,7 @@ from .certificate import check
 from .copies import Copies, Problem
 from .distributions import DistributionLoop, Hedged
 from .hedging import Round
+from .interior import PathPoint
 from .literal import Alternation
 
 
@@ -83,7 +84,8 @@ class StageContest:
             self.progress.phase("certificate")
             profiles = hedged.points[:, : problem.system.strategies]
             return replace(
-                attempt, check=check(self._traced, problem, profiles, method.gap_tolerance, self._seed)
+                attempt,
+                check=check(self._traced, problem, profiles, method.gap_tolerance, self._seed, hedged),
             )
 
     def second_stage(self, profile: Array, tolerance: float) -> tuple[Problem, Hedged]:
@@ -154,35 +156,39 @@ class StageContest:
             )
         return hedged.ending
 
-    def _report(self, played: Round) -> None:
-        count, self._last = len(self._traced.game.scenarios), played
-        profile = played.points[:count].copy()
-        profile[:, self._traced.joint.first] = played.consensus
-        measures = {
-            "hedging": played.inner,
-            "worst cases": played.outer,
-            "scenarios done": int(played.plans.solved[:count].sum()),
-        }
-        residual = max(played.inner, played.outer)
+    def _report(self, step: Round | PathPoint) -> None:
+        count = len(self._traced.game.scenarios)
+        profile = step.points[:count].copy()
+        if isinstance(step, PathPoint):
+            self._last, residual = (step.distributions, step.costs), max(step.error, step.shift)
+            measures = {"interior path": step.error, "worst cases": step.shift}
+        else:
+            profile[:, self._traced.joint.first] = step.consensus
+            self._last, residual = (step.distributions, step.plans.costs[:count]), max(step.inner, step.outer)
+            measures = {
+                "hedging": step.inner,
+                "worst cases": step.outer,
+                "scenarios done": int(step.plans.solved[:count].sum()),
+            }
         self.progress.iterated(
             State(profile=profile, residual=residual, measures=measures), last=residual < 1e-7
         )
 
     def _sample(self, profile: Array) -> tuple[PlayerState, ...]:
-        traced, last = self._traced, self._last
-        assert last is not None
+        assert self._last is not None
+        traced, (distributions, costs) = self._traced, self._last
         nominal, places = traced.game.scenarios.probabilities, list(self._copies.places.values())
         states = []
         for number, member in zip(range(SAMPLED_PLAYERS), traced.members(), strict=False):
             own, distribution = (
                 profile[0, member.entries][traced.is_first_stage[member.entries]],
-                last.distributions[number],
+                distributions[number],
             )
             sign = -1 if traced.game.players[member.group].maximizes else 1
             payoff = (
                 sign
                 * distribution
-                @ last.plans.costs[: len(nominal), number]
+                @ costs[:, number]
                 / traced.players.tables[member.group].weight[member.row]
             )
             place, moved = (

@@ -14,9 +14,12 @@ from ..journal import Journal
 from ..loop import NEARLY, Ending
 from .copies import Problem
 from .hedging import Anchors, NewtonHedging, Round, advanced
+from .interior import InteriorPath, PathPoint, suits_interior_path
 
 _STRONGEST, _PATIENCE = 1e5, 25
 _RUNAWAY = 1e9
+_NEAR_THE_END = 1e-3
+"""From this residual on, hedging goes on from where an interior path has stalled."""
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,8 @@ class Hedged:
     residual: float
     unsolved: int | None = None
     """A scenario whose copy could not solve its game."""
+    distributions: Array | None = None
+    """Those under which the players have planned."""
 
 
 def begin(problem: Problem, profiles: Array) -> Anchors:
@@ -51,9 +56,18 @@ class DistributionLoop:
 
     def run(self, profiles: Array, journal: Journal | None = None) -> Hedged:
         problem, first = self._problem, self._problem.system.first
+        saved, reached = journal and journal.begin_loop(), None
+        if saved and saved[0].centre.shape[1] != len(problem.system.unit):
+            saved = None  # it was taken before the system had its extra variables
+        if not saved and suits_interior_path(problem):
+            reached = InteriorPath(problem, self._pinned).follow(profiles, self._tolerance, self._max_rounds)
+            if (residual := max(reached.error, reached.shift)) <= max(self._tolerance, NEARLY / 100):
+                return Hedged(reached.points, Ending("converged"), residual, None, reached.distributions)
         anchors = begin(problem, profiles)
         natural = anchors.scales.size
-        anchors, reach, rounds = (journal and journal.begin_loop()) or (anchors, 1.0, 0)
+        if reached and max(reached.error, reached.shift) <= _NEAR_THE_END:
+            anchors = _anchored_at(problem, reached, natural)
+        anchors, reach, rounds = saved or (anchors, 1.0, 0)
         best = Hedged(
             anchors.centre, Ending("not-converged", "a scenario's own game could not be solved"), np.inf
         )
@@ -75,6 +89,7 @@ class DistributionLoop:
                     self._agreed(last),
                     Ending("not-converged", f"it stalled at a residual of {residual:.1e}"),
                     residual,
+                    distributions=last.distributions,
                 )
             if residual <= self._tolerance:
                 break
@@ -135,6 +150,18 @@ class DistributionLoop:
         slight = (anchors.distributions * count < 1e-2).any(axis=0)
         then, now = (each.drift[slight].max(initial=0.0) for each in (history[0], history[-1]))
         return now > max(then / 5, history[-1].outer / 2, NEARLY)
+
+
+def _anchored_at(problem: Problem, reached: PathPoint, natural: Array) -> Anchors:
+    """Anchors at which every copy plans that point: its price makes its own first-stage condition the mean."""
+    points, first = reached.points, problem.system.first
+    force, scales = problem.conditions(points)[0], problem.scales(points, natural / 10)
+    weights = np.vstack([reached.distributions, problem.nominal])[problem.system.owner[first]].T
+    prices = (weights * force[:, first]).sum(axis=0) - force[:, first]
+    force[:, first] += prices
+    return Anchors(
+        points, points - force * scales.size / scales.force / 2, prices, reached.distributions, scales
+    )
 
 
 def _with_guards(anchors: Anchors, strategies: int) -> Anchors:

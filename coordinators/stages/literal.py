@@ -41,7 +41,7 @@ class Alternation:
             )
             before, shift = shift, float(np.abs(worst - anchors.distributions).sum(axis=1).max())
             if max(shift, residual) <= options.tolerance:
-                return Hedged(anchors.centre, Ending("converged"), max(shift, residual))
+                return Hedged(anchors.centre, Ending("converged"), max(shift, residual), None, worst)
             if options.damping is None and not fresh and shift > 0.9 * before:
                 share = 1 / (1 / share + 1)  # the average of the worst cases since they began to jump
             distributions = anchors.distributions + (1.0 if fresh else share) * (

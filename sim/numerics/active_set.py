@@ -4,14 +4,16 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
-from ..model.arrays import Array, Mask
-from .kernel import Blocks, magnitude
+from ..model.arrays import Array, Mask, magnitude
+from .factorization import Factorization, SingularMatrix, refined
+from .kernel import Blocks
+from .triplets import Triplets
 
 _DENSE_LIMIT = 300
-_EXACT = 1e-14
+_EXACT, _EXACT_IF_LARGE = 1e-14, 1e-11
+_SHIFT = 1e-8
+"""It makes a large KKT matrix quasi-definite, and refinement takes it out again."""
 
 
 @dataclass(frozen=True)
@@ -79,12 +81,13 @@ def optimality_error(here: Local, limits: Limits, unit: Array) -> float:
 def refine(here: Local, local: Callable[[Array, Array], Local], limits: Limits, unit: Array) -> Local:
     """The most accurate point that primal-dual active-set steps reach from `here`."""
     best, least_error = here, optimality_error(here, limits, unit)
+    exact = _EXACT if len(here.x) + len(here.rows) <= _DENSE_LIMIT else _EXACT_IF_LARGE
     for _ in range(8):
-        if least_error <= _EXACT or not np.isfinite(here.hessian.values).all():
+        if least_error <= exact or not np.isfinite(here.hessian.values).all():
             break
         try:
-            here = local(*_newton_step(here, limits, scales_at(here, unit)))
-        except (np.linalg.LinAlgError, RuntimeError):
+            here = local(*newton_step(here, limits, scales_at(here, unit)))
+        except (np.linalg.LinAlgError, SingularMatrix):
             break
         error = optimality_error(here, limits, unit)
         if error < least_error and _near(here.x, best.x, unit):
@@ -112,7 +115,8 @@ def _projected_moves(here: Local, limits: Limits, scales: Scales) -> tuple[Array
     return np.clip(-here.force / scales.slope, *room), np.clip(_pressure(here, scales), *row_room)
 
 
-def _newton_step(here: Local, limits: Limits, scales: Scales) -> tuple[Array, Array]:
+def newton_step(here: Local, limits: Limits, scales: Scales) -> tuple[Array, Array]:
+    """The point and the multipliers after a step on the active set that `here` suggests."""
     aim = here.x - here.force / scales.slope * scales.size * 1e-3
     row_aim = here.rows + _pressure(here, scales) * scales.rows * 1e-3
     free = (limits.lower < aim) & (aim < limits.upper)
@@ -144,11 +148,7 @@ def _solve_saddle(here: Local, scales: Scales, used: Mask, right: Array) -> Arra
         matrix = np.diag(1.0 * ~used)
         np.add.at(matrix, (rows, columns), values)
         return balance * np.linalg.lstsq(matrix, right, rcond=1e-13)[0]
-    # Quasi-definite after the shift, so it factors without pivoting and a dense row causes no fill.
-    exact = sparse.csc_matrix((values, (rows, columns)), shape=(len(used),) * 2)
-    shift = np.where(used, 1e-9, 1.0) * np.where(np.arange(len(used)) < width, 1.0, -1.0)
-    factor = splu((exact + sparse.diags(shift)).tocsc(), permc_spec="COLAMD", diag_pivot_thresh=0.0)
-    step = factor.solve(right)
-    for _ in range(3):
-        step += factor.solve(right - exact @ step)
-    return balance * step
+    shift = np.where(used, _SHIFT, 1.0) * np.where(np.arange(len(used)) < width, 1.0, -1.0)
+    solve = Factorization(len(used), rows, columns, is_symmetric=True).factor(values, shift)
+    exact = Triplets((len(used),) * 2, rows, columns, values).unordered()
+    return balance * refined(solve, exact.dot, right, _EXACT, 8)

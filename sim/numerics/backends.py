@@ -6,8 +6,10 @@ import numpy as np
 
 from ..model.arrays import Array
 from .active_set import Limits, Local, Scales
-from .convexity import is_semidefinite
-from .kernel import Symbolic, casadi, stack, symbols
+from .autodiff.graph import casadi
+from .autodiff.symbolic import Symbolic, as_scalars, stack, symbols
+from .kernel import Blocks
+from .semidefinite import is_semidefinite
 from .triplets import Triplets
 
 _IPOPT_OPTIONS = {
@@ -73,15 +75,16 @@ class Osqp:
         return Verdict("stopped", answer.x * scales.size, answer.y[: len(offset)] * scales.cost / scales.rows)
 
 
+def is_convex(hessian: Blocks) -> bool:
+    return bool(
+        is_semidefinite(hessian.shape[0], hessian.rows, hessian.columns, hessian.values, hessian.values)[0]
+    )
+
+
 def _set_up(here: Local, scales: Scales) -> Any:
     import osqp
 
-    hessian = here.hessian
-    if (hessian.rows == hessian.columns).all():
-        convex = (hessian.values >= 0).all()
-    else:
-        convex = is_semidefinite(dense := hessian.dense(), dense)[0]
-    if not convex:
+    if not is_convex(hessian := here.hessian):
         return None
     width, height = len(here.x), len(here.rows)
     upper = (hessian.rows <= hessian.columns) * hessian.values[0]
@@ -110,6 +113,7 @@ class Ipopt:
     """IPOPT on a problem whose scale factors are parameters, so that it is built only once."""
 
     def __init__(self, x: Symbolic, context: Symbolic, cost: Symbolic, rows: Symbolic) -> None:
+        (x, context), (cost, rows) = as_scalars([x, context], [cost, rows])
         scaled, size = symbols("scaled", x.numel()), symbols("size", x.numel())
         cost_scale, row_scale = symbols("cost_scale", 1), symbols("row_scale", rows.numel())
         cost, rows = casadi.substitute([cost, rows], [x], [scaled * size])

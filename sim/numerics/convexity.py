@@ -1,125 +1,133 @@
 """Prove that formulas are convex in some variables over a box, given numbers for everything else."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..model.arrays import Array, Mask
-from .intervals import Interval, enclose, is_whole
-from .kernel import Kernel, Symbolic, casadi, depends, pick, stack
-from .tape import Tape
+from ..model.arrays import Array, Indices, Mask
+from .autodiff.affine import Affine
+from .autodiff.derivatives import jacobian
+from .autodiff.expression import Expression
+from .autodiff.graph import NOT_QUADRATIC, Flattened, Graph
+from .autodiff.ranges import Ranges, row_totals
+from .autodiff.symbolic import Symbolic, degrees, depends, is_sparse, occur, stack
+from .intervals import Interval, is_whole
+from .semidefinite import is_semidefinite
 
 Curvature = tuple[Any, Any]
-"""Whether a step is proven convex, and whether it is proven concave. Affine steps are both."""
-_MAX_HESSIAN_ENTRIES = 2_000_000
+"""Whether a node is proven convex, and whether it is proven concave. Affine nodes are both."""
+_VALUES_AT_ONCE = 1_000_000
 
 
 class Convexity:
     """Tests each entry of `outputs(x, context)`: by the rules of composition, then by its Hessian."""
 
     def __init__(self, x: Symbolic, context: Symbolic, outputs: Symbolic) -> None:
+        if not is_sparse(x):
+            graph = Graph.of_scalars([x, context], outputs)
+            x, context = map(Expression.symbols, graph.input_sizes)
+            (outputs,) = graph.call([x, context])
         self._x, self._context = x, context
-        self._outputs = pick(outputs, np.flatnonzero(depends(outputs, x, order=2)))
-        self._tape: Tape | None = None
-        self._hessians: dict[int, tuple[Kernel, Tape | None, Tape | None]] = {}
+        self._flat = Flattened([outputs[np.flatnonzero(depends(outputs, x, order=2))]], [x, context])
+        self._hessians: dict[bytes, _Hessians] = {}
 
     def holds(self, lower: Array, upper: Array, context: Array) -> Mask:
         """For each row of the arguments, whether every output is proven convex."""
-        proven = np.ones(len(context), dtype=bool)
-        batch = max(1, min(2048, _MAX_HESSIAN_ENTRIES // self._x.numel() ** 2))
-        for first in range(0, len(context), batch):
+        graph, proven = self._flat.graph, np.ones(len(context), dtype=bool)
+        batch = max(1, _VALUES_AT_ONCE // (1 + graph.work))
+        for first in range(0, len(context) if len(graph.output) else 0, batch):
             rows = slice(first, first + batch)
             low, high = np.hstack([lower[rows], context[rows]]), np.hstack([upper[rows], context[rows]])
-            composed: list[Any] | None = None
-            for index in range(self._outputs.numel()):
-                convex = self._by_hessian(index, low, high)
-                if not convex.all():
-                    composed = composed or self._by_composition(low, high)
-                    convex = convex | composed[index]
-                proven[rows] &= convex
+            proven[rows] = self._holds(low, high)
         return proven
 
-    def _by_hessian(self, index: int, low: Array, high: Array) -> Mask:
-        x, context, width = self._x, self._context, self._x.numel()
-        if index not in self._hessians:
-            hessian = casadi.hessian(self._outputs[index], x)[0]
-            entries = stack(hessian.nonzeros())
-            tapes = (
-                [Tape([x, context], part) for part in (entries, self._outputs[index])]
-                if depends(entries, x).any()
-                else [None, None]
-            )
-            self._hessians[index] = Kernel([x, context], [], [hessian]), tapes[0], tapes[1]
-        kernel, entries, value = self._hessians[index]
-        (blocks,) = kernel(np.zeros((len(low), width)), low[:, width:])
-        used, places = np.unique(np.concatenate([blocks.rows, blocks.columns]), return_inverse=True)
-        least, most = np.zeros((2, len(low), len(used), len(used)))
-        cells = (slice(None), *places.reshape(2, -1))
-        if entries is None or value is None:
-            least[cells] = blocks.values
-            return is_semidefinite(least, least)
-        ranges, domain = enclose(entries, low, high), enclose(value, low, high)
-        least[cells], most[cells] = ranges.low, ranges.high
-        return is_semidefinite(least, most) & ~(domain.pole | domain.undefined | domain.kinked)
+    @cached_property
+    def depends_on_context(self) -> Mask:
+        """The entries of the context that can change the verdict."""
+        output = self._flat.graph.output
+        if (degrees(outputs := self._flat.expression(output), self._x) < NOT_QUADRATIC).all():
+            outputs = self._hessians_of(np.ones(len(output.columns), dtype=bool)).entries
+        return occur(self._context, outputs)
 
-    def _by_composition(self, low: Array, high: Array) -> list[Any]:
-        tape = self._tape = self._tape or Tape([self._x, self._context], self._outputs)
-        ranges = enclose(tape, low, high).steps
-        varies: list[bool] = []
-        curvatures: list[Curvature] = []
-        for step in tape.steps:
-            own = step.op == "input" and step.value < self._x.numel()
-            varies.append(own or any(varies[arg] for arg in step.args))
-            if own or not varies[-1]:
-                curvatures.append((np.True_, np.True_))
-                continue
-            a, b = step.args[0], step.args[-1]
+    def _holds(self, low: Array, high: Array) -> Mask:
+        output, (convex, concave) = self._flat.graph.output, self._by_composition(low, high)
+        doubted = ~np.where(output.weights[:, None] > 0, convex[output.columns], concave[output.columns])
+        proven = ~doubted.any(axis=0)
+        # First the terms in doubt by themselves, whose Hessian has tighter bounds, then their whole outputs.
+        patterns, pattern_of = np.unique(doubted, axis=1, return_inverse=True)
+        whole = row_totals(output, doubted).any(axis=1)[output.rows]
+        trials = [(pattern_of.ravel() == 0, patterns[:, 0])] if patterns.shape[1] == 1 else []
+        for boxes, terms in [*trials, (np.ones(len(low), dtype=bool), whole)]:
+            if (boxes := boxes & ~proven).any():
+                proven[boxes] = self._hessians_of(terms).are_semidefinite(low[boxes], high[boxes])
+        return proven
+
+    def _hessians_of(self, terms: Mask) -> "_Hessians":
+        if (key := terms.tobytes()) not in self._hessians:
+            outputs = self._flat.expression(self._flat.graph.output.only(terms))
+            self._hessians[key] = _Hessians(self._x, self._context, outputs)
+        return self._hessians[key]
+
+    def _by_composition(self, low: Array, high: Array) -> Curvature:
+        graph = self._flat.graph
+        ranges, varies = Ranges(graph, low, high), graph.degrees(self._flat.first_input()) > 0
+        convex, concave = np.ones((2, graph.size, len(low)), dtype=bool)
+
+        def curvature(form: Affine) -> Curvature:
+            rising, up, down = form.weights[:, None] > 0, convex[form.columns], concave[form.columns]
+            return tuple(~row_totals(form, ~np.where(rising, *pair)) for pair in ((up, down), (down, up)))
+
+        for layer, spans in zip(graph.layers, ranges.arguments, strict=True):
+            args, moves = [*map(curvature, layer.args)], [arg.largest(varies)[:, None] for arg in layer.args]
             with np.errstate(all="ignore"):
-                found = _compose(
-                    step.op, curvatures[a], curvatures[b], ranges[a], ranges[b], varies[a], varies[b]
-                )
-            curvatures.append(found)
-        return [curvatures[output][0] for output in tape.outputs]
+                found = _compose(layer.op, args[0], args[-1], spans[0], spans[-1], moves[0], moves[-1])
+            fixed = ~varies[layer.places, None]
+            convex[layer.places], concave[layer.places] = fixed | found[0], fixed | found[1]
+        return convex, concave
 
 
-def is_semidefinite(least: Array, most: Array) -> Mask:
-    """Whether every symmetric matrix between `least` and `most` is positive semidefinite."""
-    if not least.shape[1]:
-        return np.ones(len(least), dtype=bool)
-    with np.errstate(all="ignore"):
-        eye = np.eye(least.shape[1], dtype=bool)
-        diagonal = least[:, eye]
-        middle = np.where(eye, least, (least + most) / 2)
-        radius = np.where(eye, 0.0, (most - least) / 2)
-        # Scaled to a unit diagonal, so that the variables' units do not hide a negative direction.
-        scale = 1 / np.sqrt(diagonal[:, :, None] * diagonal[:, None, :])
-        middle, radius = (np.where(part == 0, 0.0, part * scale) for part in (middle, radius))
-    sound = np.asarray((diagonal >= 0).all(axis=1) & np.isfinite(middle + radius).all(axis=(1, 2)))
-    smallest = np.linalg.eigvalsh(np.where(sound[:, None, None], middle, 0.0))[:, 0]
-    return sound & (smallest - radius.sum(axis=2).max(axis=1) >= -1e-13 * least.shape[1])
+class _Hessians:
+    """Those of several outputs, along the diagonal of one sparse matrix."""
+
+    def __init__(self, x: Expression, context: Expression, outputs: Expression) -> None:
+        slopes = jacobian(outputs, x)
+        hessians = jacobian(slopes.entries, x)
+        places = slopes.rows * x.numel() + slopes.columns
+        self._size, self._rows = len(places), hessians.rows
+        self._columns: Indices = places.searchsorted(
+            slopes.rows[hessians.rows] * x.numel() + hessians.columns
+        )
+        self.entries, self.is_constant = hessians.entries, not depends(hessians.entries, x).any()
+        self._graph = Graph.of([x, context], [stack([self.entries, *[outputs] * (not self.is_constant)])])
+
+    def are_semidefinite(self, low: Array, high: Array) -> Mask:
+        ranges, count = Ranges(self._graph, low, high), len(self._rows)
+        least, most = (side[:count].T for side in ranges.output)
+        smooth = self.is_constant | ~(ranges.pole | ranges.undefined | ranges.kinked)
+        return smooth & is_semidefinite(self._size, self._rows, self._columns, least, most)
 
 
 def _compose(
-    op: str, a: Curvature, b: Curvature, first: Interval, second: Interval, a_varies: bool, b_varies: bool
+    op: str, a: Curvature, b: Curvature, first: Interval, second: Interval, a_varies: Mask, b_varies: Mask
 ) -> Curvature:
-    if op in ("add", "sub"):
-        other = b if op == "add" else b[::-1]
-        return a[0] & other[0], a[1] & other[1]
-    if op in ("neg", "twice"):
-        return a[::-1] if op == "neg" else a
-    if op in ("mul", "div") and not b_varies:
-        return _scaled(a, second)
-    if op == "mul" and not a_varies:
-        return _scaled(b, first)
-    if op == "div" and not a_varies:
-        return _scaled(_raised(b, second, np.float64(-1)), first)
-    if op in ("sq", "sqrt", "inv"):
-        return _raised(a, first, np.float64({"sq": 2, "sqrt": 0.5, "inv": -1}[op]))
-    if op == "pow" and not b_varies:
-        return _raised(a, first, second[0])
-    if op == "pow" and not a_varies:
-        return (first[0] > 0) & _scaled(b, (first[0] - 1, first[0] - 1))[0], np.False_
-    return a[0] & (op == "exp"), a[1] & (op == "log")
+    def where_fixed(if_b: Curvature, if_a: Curvature) -> Curvature:
+        return (~b_varies & if_b[0]) | (~a_varies & if_a[0]), (~b_varies & if_b[1]) | (~a_varies & if_a[1])
+
+    match op:
+        case "sum":
+            return a
+        case "mul":
+            return where_fixed(_scaled(a, second), _scaled(b, first))
+        case "div":
+            return where_fixed(_scaled(a, second), _scaled(_raised(b, second, np.float64(-1)), first))
+        case "sq" | "sqrt":
+            return _raised(a, first, np.float64(2 if op == "sq" else 0.5))
+        case "pow":
+            growing = (first[0] > 0) & _scaled(b, (first[0] - 1, first[0] - 1))[0]
+            return where_fixed(_raised(a, first, second[0]), (growing, np.False_))
+        case _:
+            return a[0] & (op == "exp"), a[1] & (op == "log")
 
 
 def _scaled(a: Curvature, factor: Interval) -> Curvature:

@@ -43,18 +43,9 @@ def enclose(tape: Tape, low: Array, high: Array) -> Ranges:
                 steps.append((step.value, step.value))
                 continue
             a, b = steps[step.args[0]], steps[step.args[-1]]
-            if step.op in ("div", "inv"):
-                pole |= _straddles(b)
-            elif step.op in ("sqrt", "log"):
-                undefined |= a[0] < 0
-            elif step.op == "pow":
-                undefined |= (a[0] < 0) & ~is_whole(b)
-                pole |= _straddles(a) & is_whole(b) & (b[0] < 0)
-            elif step.op == "fabs":
-                kinked |= (a[0] <= 0) & (a[1] >= 0) & (a[0] < a[1])
-            elif step.op in ("fmin", "fmax"):
-                kinked |= (a[0] <= b[1]) & (b[0] <= a[1]) & ((a[0] < a[1]) | (b[0] < b[1]))
-            steps.append(_apply(step.op, a, b))
+            for flag, hit in zip((pole, undefined, kinked), hazards(step.op, a, b), strict=True):
+                flag |= hit
+            steps.append(interval_of(step.op, a, b))
     bounds = np.empty((2, count, len(tape.outputs)))
     for place, output in enumerate(tape.outputs):
         bounds[0, :, place], bounds[1, :, place] = steps[output]
@@ -65,7 +56,25 @@ def is_whole(a: Interval) -> Any:
     return (a[0] == a[1]) & (a[0] == np.floor(a[0]))
 
 
-def _apply(op: str, a: Interval, b: Interval) -> Interval:
+def hazards(op: str, a: Interval, b: Interval) -> tuple[Any, Any, Any]:
+    """Whether an operation on these ranges meets a pole, leaves its domain, and switches at a kink."""
+    match op:
+        case "div" | "inv":
+            return _straddles(b), False, False
+        case "sqrt" | "log":
+            return False, a[0] < 0, False
+        case "pow":
+            return _straddles(a) & is_whole(b) & (b[0] < 0), (a[0] < 0) & ~is_whole(b), False
+        case "fabs":
+            return False, False, (a[0] <= 0) & (a[1] >= 0) & (a[0] < a[1])
+        case "fmin" | "fmax":
+            return False, False, (a[0] <= b[1]) & (b[0] <= a[1]) & ((a[0] < a[1]) | (b[0] < b[1]))
+        case _:
+            return False, False, False
+
+
+def interval_of(op: str, a: Interval, b: Interval) -> Interval:
+    """The range of one operation. A unary one ignores `b`."""
     match op:
         case "add":
             return a[0] + b[0], a[1] + b[1]

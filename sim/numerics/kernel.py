@@ -1,20 +1,18 @@
-"""Evaluate CasADi functions on NumPy arrays, for many members at once."""
+"""Evaluate formulas on NumPy arrays, for many members at once."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
-import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from ..model.arrays import Array, Indices, Mask
+from ..model.arrays import Array, Indices, magnitude
+from .autodiff.graph import Graph, casadi
+from .autodiff.symbolic import Symbolic, is_sparse
 
-# CasADi's stubs type most results as unions that cannot be combined, so its objects are opaque here.
-Symbolic: TypeAlias = Any
-casadi: Any = ca
 _CHUNK = 128
 """Mapping a function takes time and memory for each row, so a few short maps serve every count."""
 
@@ -55,65 +53,60 @@ class Kernel:
     def __init__(
         self, inputs: Sequence[Symbolic], vectors: Sequence[Symbolic], matrices: Sequence[Symbolic] = ()
     ) -> None:
-        self.function = casadi.Function("kernel", list(inputs), [*map(casadi.densify, vectors), *matrices])
         self._widths = [symbol.numel() for symbol in inputs]
-        self._entries = [self.function.nnz_out(index) for index in range(self.function.n_out())]
-        self._patterns: list[Any] = [
-            (matrix.shape, *(np.array(side, dtype=np.intp) for side in matrix.sparsity().get_triplet()))
-            for matrix in matrices
-        ]
-        self._prepared: dict[int, tuple[Any, Any, Any]] = {}
+        self._function: Graph | _ScalarFunction
+        if is_sparse(inputs[0]):
+            self._function = Graph.of(inputs, [*vectors, *(matrix.entries for matrix in matrices)])
+        else:
+            self._function = _ScalarFunction(inputs, [*map(casadi.densify, vectors), *matrices])
+        self._patterns = [(matrix.shape, *_pattern(matrix)) for matrix in matrices]
 
     def __call__(self, *arguments: Array) -> list[Any]:
         """The vectors as arrays, then the matrices as `Blocks`."""
-        count = len(arguments[0])
+        count, function = len(arguments[0]), self._function
         held = [
             np.ascontiguousarray(argument, dtype=float).reshape(count, width)
             for argument, width in zip(arguments, self._widths, strict=True)
         ]
+        results = function.evaluate(np.hstack(held)) if isinstance(function, Graph) else function(held)
+        vectors = len(results) - len(self._patterns)
+        matrices = zip(self._patterns, results[vectors:], strict=True)
+        return [*results[:vectors], *(Blocks(*pattern, values=values) for pattern, values in matrices)]
+
+
+class _ScalarFunction:
+    """A CasADi function that reads and writes NumPy's arrays in place."""
+
+    def __init__(self, inputs: Sequence[Symbolic], outputs: Sequence[Symbolic]) -> None:
+        self._function = casadi.Function("kernel", list(inputs), list(outputs))
+        self._entries = [self._function.nnz_out(index) for index in range(len(outputs))]
+        self._prepared: dict[int, tuple[Any, Any, Any]] = {}
+
+    def __call__(self, arguments: list[Array]) -> list[Array]:
+        count = len(arguments[0])
         results = [np.empty((count, entries)) for entries in self._entries]
         for first in range(0, count, _CHUNK):
             size = min(_CHUNK, count - first)
             if size not in self._prepared:
-                mapped = self.function if size == 1 else self.function.map(size)
+                mapped = self._function if size == 1 else self._function.map(size)
                 self._prepared[size] = mapped, *mapped.buffer()
             _, buffer, evaluate = self._prepared[size]
-            for index, argument in enumerate(held):
+            for index, argument in enumerate(arguments):
                 buffer.set_arg(index, argument[first : first + size].reshape(-1).data)
             for index, result in enumerate(results):
                 buffer.set_res(index, result[first : first + size].reshape(-1).data)
             evaluate()
-        vectors = len(results) - len(self._patterns)
-        matrices = zip(self._patterns, results[vectors:], strict=True)
-        return [*results[:vectors], *(Blocks(*pattern, values=values) for pattern, values in matrices)]
+        return results
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_prepared": {}}
 
 
-def symbols(name: str, size: int) -> Symbolic:
-    return casadi.SX.sym(name, size)
-
-
-def stack(parts: Sequence[Symbolic]) -> Symbolic:
-    """One column of all parts; unlike `vertcat`, symbolic and 0 x 1 when there are none."""
-    return casadi.vertcat(casadi.SX(0, 1), *parts)
-
-
-def pick(vector: Symbolic, positions: Any) -> Symbolic:
-    """The entries of a column at `positions`, as a column."""
-    return vector[np.asarray(positions, dtype=int).ravel().tolist(), 0]
-
-
-def depends(vector: Symbolic, on: Symbolic, order: int = 1) -> Mask:
-    """Which entries depend on the symbols `on`; with order 2, which do so other than affinely."""
-    if not vector.numel() or not on.numel():
-        return np.zeros(vector.numel(), dtype=bool)
-    return np.array(casadi.which_depends(casadi.densify(vector), on, order, True), dtype=bool)
-
-
-def magnitude(values: Array) -> Array:
-    return np.where(np.isfinite(values), np.abs(values), 0.0)
+def _pattern(matrix: Symbolic) -> tuple[Indices, Indices]:
+    if is_sparse(matrix):
+        return matrix.rows, matrix.columns
+    rows, columns = matrix.sparsity().get_triplet()
+    return np.array(rows, dtype=np.intp), np.array(columns, dtype=np.intp)
 
 
 def _row_sums(products: Array, rows: Indices, height: int) -> Array:

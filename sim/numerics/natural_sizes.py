@@ -4,12 +4,16 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.linalg import cg
 
-from ..model.arrays import Array
-from .kernel import Blocks, magnitude
+from ..model.arrays import Array, Indices, magnitude
+from .kernel import Blocks
+from .triplets import Triplets
 
 _DENSE_LIMIT = 300
+_BOUND_WEIGHT = 0.1
+"""A bound says less about a size than a coefficient does, since it may stand for no limit at all."""
+_ITERATIONS = 100
 
 
 def natural_sizes(
@@ -46,17 +50,36 @@ def natural_sizes(
     sizes = guess
     for _ in range(2):
         diagonal, target = degree + np.pad(pull, (0, height)), right + np.pad(pull * aim, (0, height))
-        if count <= _DENSE_LIMIT:
-            matrix = np.diag(diagonal)
-            matrix[row, column] = matrix[column, row] = -1
-            solution = np.linalg.solve(matrix, target)
-        else:
-            links = sparse.csc_matrix((np.ones(len(row)), (row, column)), (count, count))
-            solution = np.asarray(
-                spsolve(sparse.csc_matrix(sparse.diags(diagonal) - links - links.T), target)
-            )
+        solution = _solve_laplacian(diagonal, row, column, target)
         sizes = np.exp(solution[:width])
         if not (capped := sizes > 10 * widest).any():
             break
         pull, aim = np.where(capped, 1e3, pull), np.where(capped, np.log(widest), aim)
     return np.minimum(sizes, widest)
+
+
+def balanced_sizes(matrix: Triplets, constants: Array, widest: Array) -> Array:
+    """Sizes for the columns of a large system, at which the terms of each row are as alike as they can be.
+
+    `constants` are the rows' constant terms. A column's size is drawn toward `widest`, and is not above it.
+    """
+    (height, width), entries = matrix.shape, magnitude(matrix.values)
+    kept = entries > 0
+    rows, columns, logs = matrix.rows[kept], matrix.columns[kept], np.log(entries[kept])
+    anchors, boxed = magnitude(constants) > 0, np.isfinite(widest) & (widest > 0)
+    pull = np.append(np.where(boxed, _BOUND_WEIGHT, 1e-9), np.where(anchors, 1.0, 1e-9))
+    aim = np.log(np.append(np.where(boxed, widest, 1.0), np.where(anchors, magnitude(constants), 1.0)))
+    degree = pull + np.append(np.bincount(columns, minlength=width), np.bincount(rows, minlength=height))
+    target = pull * aim + np.append(-np.bincount(columns, logs, width), np.bincount(rows, logs, height))
+    solution = _solve_laplacian(degree, width + rows, columns, target)
+    return np.where(widest > 0, np.minimum(np.exp(solution[:width]), widest), 1.0)
+
+
+def _solve_laplacian(diagonal: Array, first: Indices, second: Indices, target: Array) -> Array:
+    """For the matrix with this diagonal and -1 between each pair; a large one only as exactly as sizes need."""
+    links = sparse.coo_array((np.ones(len(first)), (first, second)), shape=(len(diagonal),) * 2)
+    if len(diagonal) <= _DENSE_LIMIT:
+        matrix = links.toarray()
+        return np.linalg.solve(np.diag(diagonal) - matrix - matrix.T, target)
+    matrix = sparse.csr_array(sparse.diags_array(diagonal) - links - links.T)
+    return cg(matrix, target, rtol=1e-6, maxiter=_ITERATIONS, M=sparse.diags_array(1 / diagonal))[0]

@@ -2,9 +2,11 @@
 
 import numpy as np
 
-from ..model.arrays import Array, Indices, Mask
+from ..model.arrays import Array, Indices
+from .autodiff.graph import casadi
+from .autodiff.symbolic import Symbolic, stack
 from .intervals import enclose
-from .kernel import Kernel, Symbolic, casadi, stack
+from .kernel import Kernel
 from .tape import Tape
 
 _LEVELS = 120
@@ -24,22 +26,25 @@ class ScalarSearch:
 
     def minimize(
         self, start: Array, lower: Array, upper: Array, context: Array, size: Array, slack: Array
-    ) -> tuple[Array, Mask]:
-        """The best point of each problem, and whether it is proven within `slack` of the global minimum."""
+    ) -> tuple[Array, Array]:
+        """The best point of each problem, and a lower bound on its cost.
+
+        The bound is within `slack` of the best cost, or else it is minus infinity.
+        """
         batches = [slice(first, first + _BATCH) for first in range(0, len(start), _BATCH)]
         with np.errstate(all="ignore"):
             found = [
                 self._branch(start[rows], lower[rows], upper[rows], context[rows], size[rows], slack[rows])
                 for rows in batches
             ]
-        return np.concatenate([best for best, _ in found]), np.concatenate([proven for _, proven in found])
+        return np.concatenate([best for best, _ in found]), np.concatenate([least for _, least in found])
 
     def _branch(
         self, start: Array, lower: Array, upper: Array, context: Array, size: Array, slack: Array
-    ) -> tuple[Array, Mask]:
+    ) -> tuple[Array, Array]:
         count = len(start)
         best, value = self._descend(start, lower, upper, context)
-        proven = np.ones(count, dtype=bool)
+        least = np.full(count, np.inf)
         owner = np.tile(np.arange(count), 2)
         left, right = np.concatenate([lower, best]), np.concatenate([best, upper])
         for _ in range(_LEVELS):
@@ -53,12 +58,14 @@ class ScalarSearch:
             middle = _split(left, right, size[owner])
             crowded = np.bincount(owner[alive], minlength=count) > _BOXES_PER_PROBLEM
             stuck = alive & (crowded[owner] | ~((left < middle) & (middle < right) & (abs(middle) < _REACH)))
-            proven[owner[stuck]] = False
+            closed = ~alive & (left < right)
+            np.minimum.at(least, owner[closed], bound[closed])
+            least[owner[stuck]] = -np.inf
             alive &= ~stuck
             owner = np.tile(owner[alive], 2)
             left, right = np.append(left[alive], middle[alive]), np.append(middle[alive], right[alive])
-        proven[owner] = False
-        return self._descend(best, lower, upper, context)[0], proven
+        least[owner] = -np.inf
+        return self._descend(best, lower, upper, context)[0], np.minimum(least, value)
 
     def _at(self, x: Array, context: Array) -> Array:
         (jet,) = self._jet(x[:, None], context)

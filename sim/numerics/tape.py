@@ -3,11 +3,12 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import casadi as ca
 import numpy as np
 
-from ..model.arrays import Array
-from .kernel import Symbolic, casadi, magnitude, stack
+from ..model.arrays import Array, magnitude
 
+casadi: Any = ca
 _NAMES = {getattr(casadi, name): name[3:].lower() for name in dir(casadi) if name.startswith("OP_")}
 _NAMES[casadi.OP_CONSTPOW] = "pow"
 
@@ -27,6 +28,11 @@ POINTWISE: dict[str, Callable[..., Any]] = {
     "fabs": np.abs,
     "fmin": np.minimum,
     "fmax": np.maximum,
+    "sum": np.positive,
+    "sign": np.sign,
+    "le": np.less_equal,
+    "lt": np.less,
+    "eq": np.equal,
 }
 
 
@@ -42,8 +48,9 @@ class Step(NamedTuple):
 class Tape:
     """The steps that compute `outputs` from `inputs`, each result written once."""
 
-    def __init__(self, inputs: Sequence[Symbolic], outputs: Symbolic) -> None:
-        function = casadi.Function("tape", [stack(inputs)], [casadi.cse(casadi.densify(outputs))])
+    def __init__(self, inputs: Sequence[Any], outputs: Any) -> None:
+        symbols = casadi.vertcat(casadi.SX(0, 1), *inputs)
+        function = casadi.Function("tape", [symbols], [casadi.cse(casadi.densify(outputs))])
         self.steps: list[Step] = []
         self.outputs = [0] * outputs.numel()
         holder: dict[int, int] = {}

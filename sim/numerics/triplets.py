@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ..model.arrays import Array, Indices
+from ..model.arrays import Array, Indices, magnitude
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,19 @@ class Triplets:
         parts = [(block.rows + row, block.columns + column, block.values) for row, column, block in blocks]
         return cls(shape, *(np.concatenate(each) for each in zip(*parts, strict=True)))
 
+    def __neg__(self) -> Triplets:
+        return Triplets(self.shape, self.rows, self.columns, -self.values)
+
+    def in_rows(self, rows: Indices) -> Triplets:
+        """The matrix of these rows, which are sorted."""
+        kept = np.isin(self.rows, rows)
+        return Triplets(
+            (len(rows), self.shape[1]),
+            rows.searchsorted(self.rows[kept]),
+            self.columns[kept],
+            self.values[kept],
+        )
+
     def transposed(self) -> Triplets:
         return Triplets((self.shape[1], self.shape[0]), self.columns, self.rows, self.values)
 
@@ -54,3 +68,17 @@ class Triplets:
 
     def matrix(self) -> Any:
         return sparse.csr_matrix((self.values, (self.rows, self.columns)), shape=self.shape)
+
+    def unordered(self) -> Any:
+        """A matrix that is quick to make, for a few products with vectors."""
+        return sparse.coo_array((self.values, (self.rows, self.columns)), shape=self.shape)
+
+    @cached_property
+    def compressed(self) -> Any:
+        return self.matrix()
+
+    @cached_property
+    def magnitudes(self) -> Any:
+        matrix = self.compressed.copy()
+        matrix.data = magnitude(matrix.data)
+        return matrix

@@ -4,8 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..model.formula import Formula, constant, elementwise, everyone_in, fold
+from ..model.formula import Formula, column, constant, elementwise, everyone_in, fold, node
 from ..model.rows import member_row
+from .sums import LONG_SUM
 
 _MAX_PRODUCTS = 32
 _EXPAND_SQUARES_FROM = 50
@@ -20,7 +21,7 @@ def contributor(group: str) -> str:
     return f"{group}[i]"
 
 
-def lift_sums(formula: Formula, sizes: Mapping[str, int], seen: dict[bytes, Formula]) -> Formula:
+def lift_aggregates(formula: Formula, sizes: Mapping[str, int], seen: dict[bytes, Formula]) -> Formula:
     """`formula` with `total` nodes in place of every sum over a group that separates by member."""
 
     def summed(summand: Formula | None, group: str) -> Formula | None:
@@ -28,7 +29,8 @@ def lift_sums(formula: Formula, sizes: Mapping[str, int], seen: dict[bytes, Form
         if summand is None or products is None:
             return None
         parts = [
-            lift_sums(factor, sizes, seen) * _total(term, group, sizes[group]) for factor, term in products
+            lift_aggregates(factor, sizes, seen) * _total(term, group, sizes[group])
+            for factor, term in products
         ]
         return elementwise("add", *parts)
 
@@ -39,7 +41,10 @@ def lift_sums(formula: Formula, sizes: Mapping[str, int], seen: dict[bytes, Form
 
         if part.op == "sum":
             total = summed(row(part.args[0]), group) if not part.data else None
-            return total.sum() if total is not None and part.data is None else total
+            if total is None or part.data is not None or not total.shape:
+                return total
+            inside = _inside_totals(part, [total])
+            return total.sum() if inside is None else inside
         left, right = row(part.args[0].T), row(part.args[1])
         if left is None or right is None:
             return None
@@ -50,11 +55,60 @@ def lift_sums(formula: Formula, sizes: Mapping[str, int], seen: dict[bytes, Form
             for group in sizes:
                 if _runs_over(part, group) and (total := over(part, group)) is not None:
                     return total
+            if (inside := _inside_totals(part, args)) is not None:
+                return inside
+        if part.op == "matmul" and (rows := _rows_as_totals(part.args[1], sizes)) is not None:
+            args = [args[0], rows]
         if all(new is old for new, old in zip(args, part.args, strict=True)):
             return part
         return Formula(part.op, tuple(args), part.data, part.shape, part.rows)
 
     return fold(formula, visit, seen)
+
+
+def _inside_totals(part: Formula, args: list[Formula]) -> Formula | None:
+    """A sum or a constant matrix product of long totals, as totals of the members' shorter terms."""
+    side = next((side for side, arg in enumerate(args) if arg.op != "constant"), 0)
+    whole, others = args[side], args[:side] + args[side + 1 :]
+    if any(other.op != "constant" for other in others) or not part.size < whole.size > LONG_SUM:
+        return None
+
+    def reduced(operand: Formula) -> Formula:
+        return node(part.op, [*args[:side], operand, *args[side + 1 :]], part.shape, part.data)
+
+    def pushed(operand: Formula) -> Formula | None:
+        if operand.shape != whole.shape:
+            return None
+        if operand.op == "total":
+            term = reduced(operand.data.formula)
+            return Formula(
+                "total", (), Term(operand.data.group, term), part.shape, owner=everyone_in(operand.data.group)
+            )
+        if operand.op == "mul" and operand.args[0].key == _ONE.key:
+            return pushed(operand.args[1])
+        if operand.op != "add":
+            return None
+        found = [pushed(arg) for arg in operand.args]
+        return (
+            None
+            if any(each is None for each in found)
+            else elementwise("add", *(each for each in found if each is not None))
+        )
+
+    return pushed(whole)
+
+
+def _rows_as_totals(matrix: Formula, sizes: Mapping[str, int]) -> Formula | None:
+    """A matrix with a long row for each member, as signals that each member computes of its own variables."""
+    group = matrix.rows
+    if group not in sizes or matrix.op == "members" or matrix.owners != {everyone_in(group)}:
+        return None
+    if len(matrix.shape) != 2 or not matrix.shape[0] == sizes[group] > 1 or matrix.shape[1] <= LONG_SUM:
+        return None
+    row = member_row(matrix, group, contributor(group))
+    if row is None or row.owners != {contributor(group)}:
+        return None
+    return _total(column(contributor(group), np.eye(sizes[group]))[:, None] * row, group, sizes[group])
 
 
 def _runs_over(part: Formula, group: str) -> bool:

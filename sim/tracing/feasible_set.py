@@ -7,8 +7,23 @@ import numpy as np
 
 from ..model.arrays import Array
 from ..numerics.active_set import Limits
+from ..numerics.autodiff.expression import Expression
+from ..numerics.autodiff.graph import Graph
+from ..numerics.autodiff.symbolic import (
+    constants,
+    depends,
+    dot,
+    jacobian,
+    pick,
+    product,
+    stack,
+    substitute,
+    suited_to,
+    summed,
+    symbols,
+)
 from ..numerics.convexity import Convexity
-from ..numerics.kernel import Kernel, casadi, depends, pick, stack, symbols
+from ..numerics.kernel import Kernel
 from ..numerics.program import Program, Solution
 from .template import Members, SharedRows, Template
 
@@ -33,36 +48,32 @@ class FeasibleSet:
     def __init__(
         self, templates: tuple[Template, ...], tables: tuple[Members, ...], shared: SharedRows
     ) -> None:
-        signals = symbols("signal", shared.function.numel_in(0))
-        totals, profile, rows, equal = casadi.SX.zeros(signals.numel()), [], [], []
+        work = sum(form.function.work * len(table) for form, table in zip(templates, tables, strict=True))
+        signals = symbols("signal", shared.function.inputs, suited_to(work))
+        totals, profile, rows, equal = constants(np.zeros(signals.numel()), signals), [], [], []
         self._labels: list[str] = []
         for form, table in zip(templates, tables, strict=True):
-            parts, read = form.parts(), symbols("read", len(form.reads))
-            private = casadi.substitute(parts.rows[: form.private_rows, 0], parts.rest, read - parts.own)
-            member = casadi.Function("member", [parts.x, read, parts.data], [private, parts.relaxed_terms])
-            x = casadi.SX.sym("x", form.width, len(table))
-            data = casadi.DM(table.data.T) if table.data.size else casadi.DM(0, len(table))
-            private, terms = member.map(len(table))(
-                x, casadi.repmat(pick(signals, form.reads), 1, len(table)), data
-            )
-            if len(form.writes):
-                totals[form.writes.tolist()] = casadi.sum2(terms)
-            profile.append(casadi.vec(x))
-            rows.append(casadi.vec(private))
-            equal.append(np.tile(form.equal[: form.private_rows], len(table)))
-            stated = form.private_rows - 2 * len(form.hard)
-            labels = [*form.labels[:stated], *["abs, min or max"] * (2 * len(form.hard))]
+            parts, read, count = form.sparse_parts(), Expression.symbols(len(form.reads)), len(table)
+            (private,) = substitute([parts.rows[: form.private_rows]], parts.rest, read - parts.lifted_own)
+            member = Graph.of([parts.x, read, parts.data], [private, parts.relaxed_terms])
+            profile.append(symbols("x", form.width * count, signals))
+            inputs = [profile[-1], pick(signals, np.tile(form.reads, count)), constants(table.data, signals)]
+            private, terms = member.call(inputs, count)
+            totals = totals + summed(terms, np.tile(form.writes, count), signals.numel())
+            rows.append(private)
+            equal.append(np.tile(form.equal[: form.private_rows], count))
+            labels = form.row_labels("a sum, abs, min or max")[: form.private_rows]
             self._labels += [f"{label} of {name}" for name in table.names for label in labels]
         self._labels += shared.labels
         self._profile = stack(profile)
         self._point = stack([self._profile, signals])
-        self._stated = stack([*rows, shared.function(signals)])
-        self._flat = casadi.substitute(self._stated, signals, totals)
+        self._stated = stack([*rows, shared.excess(signals)])
+        self._signals, self._sums = signals, totals
         self._rows = stack([self._stated, totals - signals])
         self._equal = np.concatenate([*equal, shared.equal, np.ones(signals.numel(), dtype=bool)])
         self._prices = slice(self._stated.numel() - len(shared), self._stated.numel())
-        self._totals = Kernel([self._profile], [totals], [casadi.jacobian(totals, self._profile)])
-        self._linearize = Kernel([self._point], [self._rows], [casadi.jacobian(self._rows, self._point)])
+        self._totals = Kernel([self._profile], [totals], [jacobian(totals, self._profile)])
+        self._linearize = Kernel([self._point], [self._rows], [jacobian(self._rows, self._point)])
         free = np.full(signals.numel(), np.inf)
         self._lower = np.concatenate([*(table.lower.ravel() for table in tables), -free])
         self._upper = np.concatenate([*(table.upper.ravel() for table in tables), free])
@@ -125,35 +136,34 @@ class FeasibleSet:
         )
 
     def _is_convex(self) -> bool:
-        curved = depends(self._flat, self._profile, order=2)
-        if not curved.any():
+        if not depends(self._rows, self._point, order=2).any():
             return True
-        width = self._profile.numel()
-        if (curved & self._equal[: len(curved)]).any() or width > 500:
+        (flat,), width = substitute([self._stated], self._signals, self._sums), self._profile.numel()
+        if (depends(flat, self._profile, order=2) & self._equal[: flat.numel()]).any():
             return False
-        proof = Convexity(self._profile, stack([]), self._flat)
+        proof = Convexity(self._profile, stack([], like=flat), flat)
         return bool(proof.holds(self._lower[None, :width], self._upper[None, :width], np.empty((1, 0)))[0])
 
     @cached_property
     def _projection(self) -> Program:
-        target, metric = (symbols(name, self._profile.numel()) for name in ("target", "metric"))
-        distance = casadi.dot(metric, (self._profile - target) ** 2) / 2
+        target, metric = (symbols(name, self._profile.numel(), self._point) for name in ("target", "metric"))
+        distance = dot(metric, (self._profile - target) ** 2) / 2
         return Program(self._point, stack([target, metric]), distance, self._rows)
 
     @cached_property
     def _cone(self) -> Program:
-        target, metric = (symbols(name, self._profile.numel()) for name in ("target", "metric"))
-        move = symbols("move", self._point.numel())
-        distance = casadi.dot(metric, (move[: target.numel()] - target) ** 2) / 2
-        slopes = casadi.densify(casadi.mtimes(casadi.jacobian(self._rows, self._point), move))
+        target, metric = (symbols(name, self._profile.numel(), self._point) for name in ("target", "metric"))
+        move = symbols("move", self._point.numel(), self._point)
+        distance = dot(metric, (move[: target.numel()] - target) ** 2) / 2
+        slopes = product(jacobian(self._rows, self._point), move)
         return Program(move, stack([target, metric, self._point]), distance, slopes)
 
     @cached_property
     def _elastic(self) -> Program:
         count = self._stated.numel()
-        excess, scale = symbols("excess", count), symbols("scale", count)
+        excess, scale = symbols("excess", count, self._point), symbols("scale", count, self._point)
         rows = stack([self._stated - scale * excess, self._rows[count:, 0]])
-        return Program(stack([self._point, excess]), scale, casadi.sumsqr(excess) / 2, rows)
+        return Program(stack([self._point, excess]), scale, dot(excess, excess) / 2, rows)
 
     def _extend(self, profile: Array) -> tuple[Array, Array]:
         """The profile with its signals, and the units of both."""

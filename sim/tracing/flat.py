@@ -9,7 +9,9 @@ from ..model.arrays import Array, Mask
 from ..model.formula import Constraint, Formula, fold
 from ..model.game import Player
 from ..model.result import Strategies
-from ..numerics.kernel import Symbolic, casadi, stack, symbols
+from ..numerics.autodiff.expression import Expression
+from ..numerics.autodiff.graph import Graph
+from ..numerics.autodiff.symbolic import Symbolic, stack, symbols
 from ..numerics.moments.form import Form
 from .tracer import operate
 
@@ -40,15 +42,19 @@ class Flat:
     def trace(self, formula: Formula, row: int = 0) -> Symbolic:
         """For the member in this row of its group."""
 
-        def visit(part: Formula, args: list[Symbolic]) -> Symbolic:
+        def visit(part: Formula, args: list[Expression]) -> Expression:
             if part.args:
                 return operate(part, args)
             if part.op in ("constant", "column"):
-                return casadi.SX(casadi.DM(np.ravel(part.data[row] if part.op == "column" else part.data)))
+                return Expression.of(part.data[row] if part.op == "column" else part.data)
             leaves = self._leaves[part.data]
-            return stack(leaves) if part.op == "members" else leaves[row if len(leaves) > 1 else 0]
+            scalars.append(stack(leaves) if part.op == "members" else leaves[row if len(leaves) > 1 else 0])
+            inputs.append(Expression.symbols(part.size))
+            return inputs[-1]
 
-        return fold(formula, visit, {})
+        inputs, scalars = [Expression.symbols(0)], [stack([])]
+        traced = fold(formula, visit, {})
+        return Graph.of(inputs, [traced]).call(scalars)[0]
 
     def rows(self, constraints: Sequence[Constraint], row: int = 0) -> tuple[Symbolic, Mask]:
         equal = [each.relation == "==" for each in constraints for _ in range(each.excess.size)]

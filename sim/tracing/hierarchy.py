@@ -9,7 +9,9 @@ import numpy as np
 from ..model.arrays import Array
 from ..model.errors import InputError
 from ..model.game import LeaderFollowerGame
-from ..numerics.kernel import Kernel, casadi, depends, pick, stack, symbols
+from ..numerics.autodiff.graph import casadi
+from ..numerics.autodiff.symbolic import depends, pick, stack, symbols
+from ..numerics.kernel import Kernel
 from ..numerics.mpcc.pairs import Pairs
 from ..numerics.mpcc.reaction import Reaction
 from . import kinks
@@ -74,7 +76,7 @@ def trace_hierarchy(game: LeaderFollowerGame) -> TracedHierarchy:
 
 
 def _leader_form(form: Template, table: Members, stated: int, reaction: Reaction) -> LeaderForm:
-    parts, response = form.parts(), symbols("response", len(reaction.unit))
+    parts, response = form.scalar_parts(), symbols("response", len(reaction.unit))
     x, others = parts.x[: form.decisions, 0], symbols("others", reaction.function.numel_in(1))
     given, context = casadi.SX(others), stack([others, parts.data])
     if len(form.writes):
@@ -133,7 +135,7 @@ def _check_convexity(whole: TracedGame, leaders: int) -> tuple[str, ...]:
     """Refuse a follower whose problem is never convex, and warn of one whose problem is somewhere not."""
     warnings, random, samples = [], np.random.default_rng(0), []
     for group, form in enumerate(whole.templates[leaders:], leaders):
-        parts, path = form.parts(), ("followers", form.name)
+        parts, path = form.scalar_parts(), ("followers", form.name)
         reason = "Leaders foresee a follower by its first-order conditions, which needs a convex problem"
         if form.hard.any():
             raise InputError(f"an abs, min or max here bends the wrong way. {reason}.", path)

@@ -9,12 +9,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..model.arrays import Array, Mask
-from ..numerics.intervals import enclose
-from ..numerics.kernel import Symbolic, casadi, depends, pick, stack, symbols
-from ..numerics.tape import Tape
+from ..model.arrays import Array, Indices, Mask
+from ..numerics.autodiff.derivatives import jacobian
+from ..numerics.autodiff.expression import Expression, apply
+from ..numerics.autodiff.graph import Flattened, Graph, Layer, casadi
+from ..numerics.autodiff.ranges import Ranges
+from ..numerics.autodiff.symbolic import Symbolic, as_scalars, depends, is_sparse, stack, substitute
 
-_KINKS = {casadi.OP_FABS, casadi.OP_FMIN, casadi.OP_FMAX}
+_KINKS = ("fabs", "fmin", "fmax")
+_SCALAR_KINKS = {casadi.OP_FABS, casadi.OP_FMIN, casadi.OP_FMAX}
 _MAX_PIECES = 256
 
 
@@ -32,50 +35,52 @@ class Lifted:
 
 
 def has_kinks(outputs: Symbolic) -> bool:
+    if is_sparse(outputs):
+        return bool(_kinked(outputs).any())
     function = casadi.Function("probe", casadi.symvar(outputs), [outputs])
-    return any(function.instruction_id(index) in _KINKS for index in range(function.n_instructions()))
+    return any(function.instruction_id(index) in _SCALAR_KINKS for index in range(function.n_instructions()))
 
 
 def lift(outputs: Symbolic, x: Symbolic, context: Symbolic, low: Array, high: Array) -> Lifted:
     """Lift the kinks that `x` moves. `low` and `high` bound x and the context, one box a row."""
     if not has_kinks(outputs):
-        return Lifted(outputs, stack([]), stack([]), stack([]), np.empty((len(low), 0)))
-    inputs, tape = stack([x, context]), Tape([x, context], outputs)
-    ranges = enclose(tape, low, high).steps
-    values: list[Symbolic] = []
-    varies: list[bool] = []
-    ts, rows, exact, floors = [], [], [], [np.empty((len(low), 0))]
-    for step, (least, most) in zip(tape.steps, ranges, strict=True):
-        args = [values[arg] for arg in step.args]
-        varies.append(
-            any(varies[arg] for arg in step.args) or (step.op == "input" and step.value < x.numel())
+        none = stack([], like=x)
+        return Lifted(outputs, none, none, none, np.empty((len(low), 0)))
+    if not is_sparse(x):
+        return _lift_scalars(outputs, x, context, low, high)
+    flat = Flattened([outputs], [x, context])
+    graph, ranges = flat.graph, Ranges(flat.graph, low, high)
+    varies, spans = graph.degrees(flat.first_input()) > 0, iter(ranges.arguments)
+    ts, rows, exact, floors = [], [], [], [np.empty((0, len(low)))]
+
+    def visit(layer: Layer, args: list[Expression]) -> Expression:
+        bounds = next(spans)
+        if layer.op not in _KINKS:
+            return apply(layer.op, *args)
+        sign = -1.0 if layer.op == "fmin" else 1.0
+        other = -sign if layer.op == "fabs" else sign
+        a, b = sign * args[0], other * args[-1]
+        a_range, b_range = (
+            np.sort(way * np.array(span), axis=0) for way, span in ((sign, bounds[0]), (other, bounds[-1]))
         )
-        if not args:
-            values.append(inputs[step.value] if step.op == "input" else casadi.SX(float(step.value)))
-        elif step.code not in _KINKS or not varies[-1]:
-            values.append((casadi.SX.unary if len(args) == 1 else casadi.SX.binary)(step.code, *args))
-        else:
-            sign = -1 if step.op == "fmin" else 1
-            sides = [(sign * values[arg], np.sort(sign * np.array(ranges[arg]), axis=0)) for arg in step.args]
-            if step.op == "fabs":
-                sides.append((-args[0], -sides[0][1][::-1]))
-            (a, a_range), (b, b_range) = sides
-            if np.all(a_range[0] >= b_range[1]) or np.all(b_range[0] >= a_range[1]):
-                values.append(sign * (a if np.all(a_range[0] >= b_range[1]) else b))
-                continue
-            t = symbols("kink", 1)
-            exact.append(casadi.substitute(casadi.fmax(a, b), stack(ts), stack(exact)))
-            ts.append(t)
-            rows += [a - t, b - t]
-            floors.append(np.broadcast_to(least if sign > 0 else -most, len(low))[:, None])
-            values.append(sign * t)
-    floor = np.hstack(floors)
-    lifted = stack([values[output] for output in tape.outputs])
+        a_wins, b_wins = (a_range[0] >= b_range[1]).all(axis=1), (b_range[0] >= a_range[1]).all(axis=1)
+        moved = varies[layer.places]
+        open_ = np.flatnonzero(moved & ~a_wins & ~b_wins)
+        t, count = Expression.symbols(len(open_)), a.numel()
+        ts.append(t)
+        rows.append(stack([a[open_] - t, b[open_] - t])[np.arange(2 * len(open_)).reshape(2, -1).T.ravel()])
+        exact.append(sign * flat.nodes(open_ + layer.places.start))
+        floors.append((ranges.low if sign > 0 else -ranges.high)[open_ + layer.places.start])
+        choice = np.where(moved, np.where(a_wins, 1, 2), 0) * count + np.arange(count)
+        choice[open_] = 3 * count + np.arange(len(open_))
+        return stack([apply(layer.op, *args), sign * a, sign * b, sign * t])[choice]
+
+    (lifted,), floor = graph.replay([x, context], visit), np.vstack(floors).T
     return Lifted(lifted, stack(ts), stack(rows), stack(exact), np.where(np.isnan(floor), -np.inf, floor))
 
 
 def hard_kinks(
-    lifted: Lifted, outputs: Symbolic, equal: Mask, inputs: Symbolic, low: Array, high: Array
+    lifted: Lifted, outputs: Expression, equal: Mask, inputs: Expression, low: Array, high: Array
 ) -> Mask:
     """Which kinks cannot be relaxed, when `outputs` are to be small, or zero where `equal` says so."""
     count = lifted.t.numel()
@@ -83,35 +88,63 @@ def hard_kinks(
     if not count:
         return hard
     everything = stack([outputs, lifted.rows])
-    slopes = casadi.jacobian(everything, lifted.t)
-    rows, kinks = (np.array(side, dtype=int) for side in slopes.sparsity().get_triplet())
+    slopes = jacobian(everything, lifted.t)
+    rows, kinks = slopes.rows, slopes.columns
     box = np.hstack([low, lifted.floor]), np.hstack([high, np.full_like(lifted.floor, np.inf)])
-    rising = (enclose(Tape([inputs, lifted.t], stack(slopes.nonzeros())), *box).low >= 0).all(axis=0)
-    moved = pick(everything, np.flatnonzero(depends(everything, lifted.t)))
-    rising &= not enclose(Tape([inputs, lifted.t], moved), *box).pole.any()
+    rising = (Ranges(Graph.of([inputs, lifted.t], [slopes.entries]), *box).output[0] >= 0).all(axis=1)
+    rising &= not Ranges(Graph.of([inputs, lifted.t], [everything[np.unique(rows)]]), *box).pole.any()
     definer = np.where(rows < outputs.numel(), -1, (rows - outputs.numel()) // 2)
     exact_row = np.append(equal, np.zeros(2 * count, dtype=bool))[rows]
     hard[kinks[(definer != kinks) & (exact_row | ~rising)]] = True
-    for kink in reversed(range(count)):  # what feeds a hard kink has to be exact as well
-        if hard[kink]:
-            hard[kinks[definer == kink]] = True
+    # What feeds a hard kink has to be exact as well.
+    while len(feeding := kinks[(definer >= 0) & hard[definer] & ~hard[kinks]]):
+        hard[feeding] = True
     return hard
 
 
-def smooth_pieces(row: Symbolic, inputs: Symbolic, low: Array, high: Array) -> list[Symbolic] | None:
-    """Smooth rows that are all <= 0 exactly when `row` is; None when there are none, or too many."""
-    lifted = lift(row, inputs, stack([]), low, high)
-    if hard_kinks(lifted, lifted.outputs, np.zeros(1, dtype=bool), inputs, low, high).any():
-        return None
-    pieces = [lifted.outputs]
-    for kink in reversed(range(lifted.t.numel())):
-        t = lifted.t[kink]
-        sides = [casadi.substitute(lifted.rows[2 * kink + side], t, casadi.SX(0)) for side in (0, 1)]
-        pieces = [
-            casadi.substitute(piece, t, side)
-            for piece in pieces
-            for side in (sides if casadi.depends_on(piece, t) else sides[:1])
-        ]
-        if len(pieces) > _MAX_PIECES:
-            return None
-    return pieces
+def smooth_pieces(
+    rows: Expression, equal: Mask, inputs: Expression, low: Array, high: Array
+) -> tuple[Expression, Indices, bool]:
+    """Rows that hold exactly when `rows` do, the stated row of each, and whether all of them are smooth.
+
+    A row stays as it is if it is an equation, has a hard kink, or would fall into too many pieces.
+    """
+    kinked = _kinked(rows)
+    source = np.flatnonzero(kinked & ~equal)
+    if not len(source):
+        return rows, np.arange(rows.numel()), not kinked.any()
+    lifted = lift(rows[source], inputs, stack([], like=inputs), low, high)
+    hard = hard_kinks(lifted, lifted.outputs, equal[source], inputs, low, high)
+    sides = [lifted.rows[side::2] + lifted.t for side in (0, 1)]
+    pieces, rough = lifted.outputs, kinked & equal
+    while len((uses := jacobian(pieces, lifted.t)).rows):
+        rough[source[uses.rows[hard[uses.columns]]]] = True
+        rough |= np.bincount(source, minlength=len(rough)) > _MAX_PIECES
+        # Split on the kinks that are the last in every piece that holds them, so on one at most in each.
+        is_last = np.append(uses.rows[1:] != uses.rows[:-1], True)
+        ready = np.setdiff1d(uses.columns[is_last], uses.columns[~is_last])
+        kept = ~rough[source]
+        split = kept & depends(pieces, lifted.t[ready])
+        first, second = (substitute([pieces], lifted.t[ready], side[ready])[0] for side in sides)
+        pieces, source = stack([first[kept], second[split]]), np.append(source[kept], source[split])
+    whole = np.flatnonzero(~kinked | rough)
+    entry = np.append(whole, source)
+    order = entry.argsort(kind="stable")
+    return stack([rows[whole], pieces])[order], entry[order], not rough.any()
+
+
+def _kinked(outputs: Expression) -> Mask:
+    graph = Flattened([outputs], []).graph
+    kinks = np.zeros(graph.size, dtype=bool)
+    for layer in graph.layers:
+        kinks[layer.places] = layer.op in _KINKS
+    return graph.output.largest(graph.reached(kinks))
+
+
+def _lift_scalars(outputs: Symbolic, x: Symbolic, context: Symbolic, low: Array, high: Array) -> Lifted:
+    graph = Graph.of_scalars([x, context], outputs)
+    own, given = map(Expression.symbols, graph.input_sizes)
+    lifted = lift(graph.call([own, given])[0], own, given, low, high)
+    inputs, results = as_scalars([own, given, lifted.t], [lifted.outputs, lifted.rows, lifted.exact])
+    outputs, rows, exact = casadi.substitute(results, inputs[:2], [x, context])
+    return Lifted(outputs, inputs[2], rows, exact, lifted.floor)

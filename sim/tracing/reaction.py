@@ -3,7 +3,9 @@
 import numpy as np
 
 from ..model.arrays import Array
-from ..numerics.kernel import Kernel, Symbolic, casadi, depends, pick, stack, symbols
+from ..numerics.autodiff.graph import casadi
+from ..numerics.autodiff.symbolic import Symbolic, depends, pick, stack, symbols
+from ..numerics.kernel import Kernel
 from ..numerics.mpcc.pairs import Pairs
 from ..numerics.mpcc.reaction import Reaction
 from .template import TracedGame
@@ -36,7 +38,7 @@ def reaction_of(followers: TracedGame) -> Reaction:
         [
             own_rows,
             _column(bounds.signs) * (pick(y, bounds.places) - _column(bounds.edges)),
-            followers.shared.function(signals),
+            followers.shared.excess(signals),
         ]
     )
 
@@ -106,7 +108,7 @@ def _totals(followers: TracedGame, y: Symbolic) -> Symbolic:
     totals = casadi.SX.zeros(followers.signals)
     for form, table, first in zip(followers.templates, followers.tables, followers.offsets, strict=False):
         if len(form.writes):
-            parts = form.parts()
+            parts = form.scalar_parts()
             terms = casadi.Function("terms", [parts.x, parts.data], [parts.relaxed_terms]).map(len(table))
             totals[form.writes.tolist()] = casadi.sum2(
                 terms(_by_member(y, first, form.width, len(table)), _data(table.data))
@@ -130,11 +132,11 @@ def _conditions(
     shared, anywhere = followers.shared, symbols("signal", followers.signals)
     prices = pick(multipliers, np.arange(multipliers.numel() - len(shared), multipliers.numel()))
     signal_prices = casadi.substitute(
-        casadi.gradient(casadi.dot(prices, shared.function(anywhere)), anywhere), anywhere, signals
+        casadi.gradient(casadi.dot(prices, shared.excess(anywhere)), anywhere), anywhere, signals
     )
     forces, rows, used = [], [], 0
     for form, table, first in zip(followers.templates, followers.tables, followers.offsets, strict=False):
-        parts, count = form.parts(), len(table)
+        parts, count = form.scalar_parts(), len(table)
         read, weight = symbols("read", len(form.reads)), symbols("weight", 1)
         own, priced = symbols("own", form.private_rows), symbols("priced", len(form.writes))
         private = parts.rows[: form.private_rows, 0]

@@ -12,7 +12,9 @@ from ..model.game import NashGame
 from ..model.nature import with_values
 from ..model.problems import ResidualGame
 from ..model.uncertainty import NATURE
-from ..numerics.kernel import Kernel, Symbolic, casadi, depends, stack, symbols
+from ..numerics.autodiff.graph import casadi
+from ..numerics.autodiff.symbolic import Symbolic, depends, stack, symbols
+from ..numerics.kernel import Kernel
 from ..numerics.moments.residual import Setting
 from .flat import Flat
 from .kinks import has_kinks

@@ -8,7 +8,8 @@ import numpy as np
 from ..model.arrays import Array
 from ..model.errors import InputError
 from ..model.game import path_of
-from ..numerics.kernel import Kernel, Symbolic, casadi, stack
+from ..numerics.autodiff.symbolic import Symbolic, jacobian, stack, substitute
+from ..numerics.kernel import Kernel
 from .template import Members, Parts, Template, TracedGame
 
 
@@ -61,11 +62,11 @@ def decisions_of(traced: TracedGame, profile: Array) -> list[Array]:
 
 
 def complete(traced: TracedGame, decisions: list[Array], background: Array | float = 0.0) -> Array:
-    """The profile with these decisions, and with the exact value of every kink."""
-    if not any(len(form.hard) for form in traced.templates):
+    """The profile with these decisions, and with the exact value of every extra variable."""
+    if not any(form.extras for form in traced.templates):
         return traced.join(decisions)
-    kinks = _evaluate(traced, decisions, lambda _, parts: parts.kinks, background)
-    return traced.join([np.hstack(pair) for pair in zip(decisions, kinks, strict=True)])
+    extras = _evaluate(traced, decisions, lambda _, parts: parts.extras, background)
+    return traced.join([np.hstack(pair) for pair in zip(decisions, extras, strict=True)])
 
 
 def undefined_player(traced: TracedGame, decisions: list[Array]) -> str | None:
@@ -114,15 +115,15 @@ def _reach(form: Template, x: Array, rest: Array | None, data: Array) -> Array:
     parts, nearest = form.parts(), np.full_like(x, np.inf)
     conditions = [parts.force, parts.rows]
     if rest is None:
-        conditions = casadi.substitute(conditions, [parts.rest], [(len(x) - 1) * parts.own])
-    kernel = Kernel(parts[:3], conditions, [casadi.jacobian(each, parts.x) for each in conditions])
-    slope, rows, hessian, jacobian = kernel(
+        conditions = substitute(conditions, parts.rest, (len(x) - 1) * parts.lifted_own)
+    kernel = Kernel(parts[:3], conditions, [jacobian(each, parts.x) for each in conditions])
+    slope, rows, hessian, row_slopes = kernel(
         x, np.zeros((len(x), len(form.reads))) if rest is None else rest, data
     )
     with np.errstate(all="ignore"):
-        for values, blocks in ((slope, hessian), (rows, jacobian)):
+        for values, blocks in ((slope, hessian), (rows, row_slopes)):
             reach = np.abs(values[:, blocks.rows] / blocks.values)
-            own = (blocks.rows == blocks.columns) | (blocks is jacobian)
+            own = (blocks.rows == blocks.columns) | (blocks is row_slopes)
             np.minimum.at(nearest.T, blocks.columns, np.where((reach > 1e-12) & own, reach, np.inf).T)
     return nearest
 
@@ -139,7 +140,7 @@ def arguments_at(
     signals, held = np.zeros(traced.signals) + background, []
     with np.errstate(all="ignore"):
         for form, table, rows in zip(traced.templates, traced.tables, decisions, strict=True):
-            parts, x = form.parts(), np.pad(rows, ((0, 0), (0, len(form.hard))))
+            parts, x = form.parts(), np.pad(rows, ((0, 0), (0, form.extras)))
             terms, own = Kernel([parts.x, parts.data], [parts.terms, parts.own])(x, table.data)
             signals[form.writes] = terms.sum(axis=0)
             held.append((x, form.reads, own, table.data))

@@ -12,7 +12,9 @@ from ..model.arrays import Array, Indices, Mask
 from ..model.formula import Shape, evaluate
 from ..model.game import FormulaGame, NashGame
 from ..model.result import Strategies
-from ..numerics.kernel import Symbolic, symbols
+from ..numerics.autodiff.expression import Expression
+from ..numerics.autodiff.graph import Graph
+from ..numerics.autodiff.symbolic import Symbolic, suited_to, symbols
 
 
 class Parts(NamedTuple):
@@ -24,14 +26,16 @@ class Parts(NamedTuple):
     cost: Symbolic
     """To be minimized, and smooth in x."""
     rows: Symbolic
-    """Private constraints, then two rows for each kink, then the shared constraints that x moves."""
+    """Private constraints, a row for each sum and two for each kink, then shared ones that x moves."""
     own: Symbolic
     """The member's exact term in each signal that it reads."""
+    lifted_own: Symbolic
+    """The same, with long sums replaced by their extra variables."""
     terms: Symbolic
     """Its exact term in each signal that it writes."""
     relaxed_terms: Symbolic
     """The same, with the kinks that only shared constraints see replaced by their extra variables."""
-    kinks: Symbolic
+    extras: Symbolic
     """The exact value of each extra variable."""
     exact_cost: Symbolic
     exact_rows: Symbolic
@@ -42,13 +46,14 @@ class Parts(NamedTuple):
 
 @dataclass(frozen=True)
 class Template:
-    """One member's problem. Its x holds the decisions, then an extra variable for each kink."""
+    """One member's problem. Its x holds the decisions, then an extra variable for each long sum and kink."""
 
     name: str
-    function: Any
+    function: Graph
     decisions: int
+    sums: int
     private_rows: int
-    """How many of the rows are private, those of the kinks included."""
+    """How many of the rows are private, those of the extra variables included."""
     equal: Mask
     exact_equal: Mask
     labels: tuple[str, ...]
@@ -57,20 +62,55 @@ class Template:
     """The kinks that have no epigraph form."""
     reads: Indices
     writes: Indices
+    shared_rows: Indices
+    """The rows of the shared constraints that x moves."""
     names_rivals: bool
     """Whether a private constraint depends on what rivals do."""
     optimizes: bool
     """False for a follower who obeys complementarity conditions."""
+    has_linear_costs: bool
+    """Whether the cost is linear in x."""
+    has_affine_conditions: bool
+    """Whether the first-order conditions and the terms are affine in x and in the signals."""
+
+    @property
+    def extras(self) -> int:
+        return self.sums + len(self.hard)
 
     @property
     def width(self) -> int:
-        return self.decisions + len(self.hard)
+        return self.decisions + self.extras
 
-    def parts(self) -> Parts:
+    @cached_property
+    def stated_rows(self) -> Indices:
+        """The place among the rows of each constraint that the user stated."""
+        stated = self.private_rows - self.sums - 2 * len(self.hard)
+        return np.append(np.arange(stated), np.arange(self.private_rows, len(self.equal)))
+
+    def row_labels(self, unstated: str) -> list[str]:
+        """A label for every row, with this one for the rows of the extra variables."""
+        stated = self.private_rows - self.sums - 2 * len(self.hard)
+        return [*self.labels[:stated], *[unstated] * (self.private_rows - stated), *self.labels[stated:]]
+
+    def parts(self, like: Symbolic = None) -> Parts:
+        """The formulas on symbols of the same sort as `like`; by default of the sort that suits their size."""
+        like = suited_to(self.function.work) if like is None else like
         inputs = [
-            symbols(name, self.function.numel_in(index)) for index, name in enumerate(Parts._fields[:3])
+            symbols(*each, like) for each in zip(Parts._fields, self.function.input_sizes, strict=False)
         ]
         return Parts(*inputs, *self.function.call(inputs))
+
+    @cached_property
+    def problem(self) -> Graph:
+        """From x, `rest` and `data` to the cost and the rows."""
+        parts = self.sparse_parts()
+        return Graph.of(parts[:3], [parts.cost, parts.rows])
+
+    def scalar_parts(self) -> Parts:
+        return self.parts(suited_to(0))
+
+    def sparse_parts(self) -> Parts:
+        return self.parts(Expression.symbols(0))
 
 
 @dataclass(frozen=True)
@@ -96,7 +136,7 @@ class Members:
 class SharedRows:
     """The shared constraints as a function of all signals. A kink may turn one entry into several rows."""
 
-    function: Any
+    function: Graph
     equal: Mask
     entry: Indices
     """For each row, its place among the entries of all shared constraints."""
@@ -106,6 +146,14 @@ class SharedRows:
 
     def __len__(self) -> int:
         return len(self.equal)
+
+    def excess(self, signals: Symbolic) -> Symbolic:
+        return self.function.call([signals])[0]
+
+    @cached_property
+    def is_affine(self) -> bool:
+        graph = self.function
+        return bool((graph.output.largest(graph.degrees(np.ones(graph.inputs, dtype=bool))) <= 1).all())
 
     def prices_by_name(self, prices: Array) -> dict[str, Any]:
         sizes = [int(np.prod(shape)) for shape in self.shapes.values()]
@@ -171,9 +219,9 @@ class TracedGame:
 
     @cached_property
     def bounds(self) -> Bounds:
-        fixed = self.lower == self.upper
+        fixed = (self.lower == self.upper) & self.is_decision
         below = np.flatnonzero(np.isfinite(self.lower) & self.is_decision & ~fixed)
-        above = np.flatnonzero(np.isfinite(self.upper))
+        above = np.flatnonzero(np.isfinite(self.upper) & self.is_decision)
         places, signs = np.append(below, above), np.append(-np.ones(len(below)), np.ones(len(above)))
         return Bounds(places, signs, np.append(self.lower[below], self.upper[above]), fixed[places])
 

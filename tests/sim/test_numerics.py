@@ -4,8 +4,8 @@ import pytest
 from pytest import approx
 from scipy import sparse
 
-from equiplay.sim.numerics.arrowhead import Arrowhead
-from equiplay.sim.numerics.complementarity import FUNCTIONS
+from equiplay.sim.numerics.complementarity.arrowhead import Arrowhead
+from equiplay.sim.numerics.complementarity.functions import FUNCTIONS
 from equiplay.sim.numerics.convexity import Convexity
 from equiplay.sim.numerics.intervals import enclose
 from equiplay.sim.numerics.tape import Tape

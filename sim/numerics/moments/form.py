@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ...model.arrays import Array, Mask
+from ...model.arrays import Array, Mask, magnitude
 from ..active_set import Limits
-from ..kernel import Kernel, Symbolic, casadi, magnitude, stack, symbols
+from ..autodiff.graph import casadi
+from ..autodiff.symbolic import Symbolic, stack, symbols
+from ..kernel import Kernel
 from ..program import Program
 from ..sampling import scatter
 from ..tape import Tape

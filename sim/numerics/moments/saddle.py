@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...model.arrays import Array
-from ..kernel import Kernel, Symbolic, casadi, pick, stack, symbols
+from ..autodiff.graph import casadi
+from ..autodiff.symbolic import Symbolic, pick, stack, symbols
+from ..kernel import Kernel
 from . import conic
 from .atoms import Atoms, extract
 from .bounds import cone

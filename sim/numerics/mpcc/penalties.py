@@ -6,7 +6,8 @@ import numpy as np
 
 from ...model.arrays import Array, Mask
 from ..active_set import Limits
-from ..kernel import Symbolic, casadi, pick, stack, symbols
+from ..autodiff.graph import casadi
+from ..autodiff.symbolic import Symbolic, pick, stack, symbols
 from ..program import Program, Solution
 from .problem import Instance, Mpcc
 

@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ...model.arrays import Array, Mask
+from ...model.arrays import Array, Mask, magnitude
 from ..active_set import Limits
-from ..kernel import Blocks, Kernel, Symbolic, casadi, depends, magnitude, stack
+from ..autodiff.graph import casadi
+from ..autodiff.symbolic import Symbolic, depends, stack
+from ..kernel import Blocks, Kernel
 from ..natural_sizes import natural_sizes
 from ..program import Program
 from .branching import Exploration, Tree

@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ...model.arrays import Array
-from ..arrowhead import Arrowhead
-from ..complementarity import fischer_burmeister
+from ...model.arrays import Array, magnitude
+from ..autodiff.graph import casadi
+from ..autodiff.symbolic import symbols
+from ..complementarity.arrowhead import Arrowhead
+from ..complementarity.functions import fischer_burmeister
+from ..complementarity.root_steps import RootStepper, Trial
 from ..convex_program import ConvexProgram
-from ..kernel import Blocks, Kernel, casadi, magnitude, symbols
+from ..kernel import Blocks, Kernel
 from ..natural_sizes import natural_sizes
-from ..root_steps import RootStepper, Trial
 from .pairs import Pairs
 
 _SOLVED = 1e-9

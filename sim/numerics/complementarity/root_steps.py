@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from ..model.arrays import Array
+from ...model.arrays import Array
 from .arrowhead import Arrowhead
 
 Globalization = Literal["none", "geometric", "quadratic", "powell-dogleg", "double-dogleg"]

@@ -1,4 +1,4 @@
-"""Many small complementarity problems at once, by Newton's method on the normal map.
+"""Many complementarity problems at once, by Newton's method on the normal map.
 
 The unknown is a *guess* u. Its clip to the bounds is the point z, and the equation is
 F(z) / scale + (u - z) / size = 0, so that no formula is ever evaluated outside the bounds. A problem that
@@ -8,15 +8,42 @@ arithmetic depends on the others in its batch.
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..model.arrays import Array, Indices, Mask
-from .kernel import Blocks
+from ...model.arrays import Array, Indices, Mask
+from ..factorization import DENSE_ORDER, Factorization, SingularMatrix, refined
+from ..kernel import Blocks
+from ..triplets import Triplets
 
 _EXACT, _SOLVED = 1e-14, 1e-10
 _STEPS, _PLAIN_STEPS = 150, 6
+
+
+class StepSolver:
+    """Solves the Newton systems of one pattern: small ones all at once, and large ones by sparse factors."""
+
+    def __init__(self) -> None:
+        self._factorization: Factorization | None = None
+
+    def solve(self, matrices: Blocks, diagonals: Array, right: Array) -> Array:
+        """The solution for each matrix plus its diagonal, or zero for one that is singular."""
+        size = matrices.shape[0]
+        if size <= DENSE_ORDER:
+            dense = matrices.dense()
+            dense[:, np.arange(size), np.arange(size)] += diagonals
+            return solve_each(dense, right)
+        self._factorization = self._factorization or Factorization(size, matrices.rows, matrices.columns)
+        found = np.zeros(right.shape)
+        for row, (entries, diagonal) in enumerate(zip(matrices.values, diagonals, strict=True)):
+            places = np.append(matrices.rows, np.arange(size)), np.append(matrices.columns, np.arange(size))
+            matrix = Triplets(matrices.shape, *places, values=np.append(entries, diagonal)).unordered()
+            with suppress(SingularMatrix):
+                found[row] = refined(
+                    self._factorization.factor(entries, diagonal), matrix.dot, right[row], _SOLVED, 2
+                )
+        return np.nan_to_num(found, posinf=0.0, neginf=0.0)
 
 
 @dataclass(frozen=True)
@@ -29,6 +56,7 @@ class Batch:
     upper: Array
     size: Array
     scale: Array
+    steps: StepSolver
 
     def solve(self, guess: Array) -> tuple[Array, Mask]:
         """Each problem's best guess, and whether that solves it."""
@@ -47,9 +75,7 @@ class Batch:
             if done.all():
                 break
             rows, going = rows[~done], ~done
-            direction = solve_each(
-                self._matrices(_of(slopes, going), passes[going]), -residual[going][..., None]
-            )[..., 0]
+            direction = self._step(_of(slopes, going), passes[going], -residual[going][..., None])[..., 0]
             length = self._search(guess, blur, rows, direction * self.size, residual[going])
 
             sharp, error = sharp[going], error[going]
@@ -67,7 +93,7 @@ class Batch:
         """How each solution moves when F falls by each column of `pushes`."""
         _, slopes, passes = self._residual(guess, np.zeros(len(guess)), np.arange(len(guess)))
         right = np.broadcast_to(pushes / self.scale[:, None], (len(guess), *pushes.shape))
-        return solve_each(self._matrices(slopes, passes), right) * (passes * self.size)[..., None]
+        return self._step(slopes, passes, right) * (passes * self.size)[..., None]
 
     def _residual(self, guess: Array, blur: Array, rows: Indices) -> tuple[Array, Blocks, Array]:
         """Also F's Jacobian, and the share of a change in the guess that passes on to the point."""
@@ -84,15 +110,13 @@ class Batch:
         values, slopes = self.evaluate(point, rows)
         return values / self.scale + (guess - point) / self.size, slopes, passes
 
-    def _matrices(self, slopes: Blocks, passes: Array) -> Array:
+    def _step(self, slopes: Blocks, passes: Array, right: Array) -> Array:
         through = (passes * self.size)[:, slopes.columns]
         entries = np.where(through == 0, 0.0, slopes.values * through / self.scale[slopes.rows])
-        matrices = Blocks(
-            slopes.shape, slopes.rows, slopes.columns, np.nan_to_num(entries, posinf=1e12, neginf=-1e12)
-        ).dense()
-        diagonal = np.arange(len(self.size))
-        matrices[:, diagonal, diagonal] += 1 - passes + passes * self.stiffness * self.size / self.scale
-        return matrices
+        matrices = replace(slopes, values=np.nan_to_num(entries, posinf=1e12, neginf=-1e12))
+        return self.steps.solve(
+            matrices, 1 - passes + passes * self.stiffness * self.size / self.scale, right
+        )
 
     def _search(self, guess: Array, blur: Array, rows: Indices, direction: Array, residual: Array) -> Array:
         """Move each guess as far as lowers its residual, and return the share of the step taken."""

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..model.arrays import Array
+from ...model.arrays import Array
 
 Complementarity = Callable[[Array, Array], tuple[Array, Array, Array]]
 

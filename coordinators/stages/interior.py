@@ -1,0 +1,231 @@
+"""The interior path of a game with large scenarios: all of them in one sparse system, with one first stage.
+
+A first-stage condition is the mean of the scenarios' conditions under its player's distribution. With each
+step the distributions take a proximal step toward the worst case of the costs that the step brings about.
+That step lengthens as the barrier falls, as the barrier of a polyhedral set would have it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...sim.model.arrays import Array, magnitude
+from ...sim.numerics.complementarity.interior_point import InteriorPoint, Iterate, Progress
+from ...sim.numerics.factorization import SingularMatrix, Solve
+from ...sim.numerics.triplets import Triplets
+from ...sim.tracing.size import fits_in_memory
+from .copies import Problem
+
+_LARGE_SCENARIO = 100
+"""With more unknowns in a scenario, rounds of hedging cost more than the whole path."""
+_LONGEST_PULL = 1e6
+"""Times a cost. A longer proximal step would turn the costs' rounding error into probability."""
+_NEWTON_STEPS, _HALVINGS, _NUDGE = 12, 12, 1e-5
+
+
+def suits_interior_path(problem: Problem) -> bool:
+    unknowns = len(problem.system.unit)
+    return unknowns > _LARGE_SCENARIO and fits_in_memory(unknowns * len(problem.data))
+
+
+@dataclass(frozen=True)
+class PathPoint:
+    """`points` and `costs` have a row for each scenario, and `distributions` one for each player."""
+
+    points: Array
+    costs: Array
+    distributions: Array
+    error: float
+    shift: float
+    """How far the distributions are from the worst cases."""
+
+
+class ExtensiveForm:
+    """The unknowns are the first stage, then the rest of each scenario. `pinned` fixes the first stage."""
+
+    signs = None
+
+    def __init__(self, problem: Problem, pinned: Array | None) -> None:
+        system, count = problem.system, len(problem.data)
+        self._problem, first = problem, system.first
+        later = np.setdiff1d(np.arange(len(system.unit)), first)
+        self.places = np.empty((count, len(system.unit)), dtype=np.intp)
+        self.places[:, first] = np.arange(len(first))
+        self.places[:, later] = len(first) + np.arange(count * len(later)).reshape(count, -1)
+        self.lower, self.upper = (
+            np.append(side[first], np.tile(side[later], count)) for side in (system.lower, system.upper)
+        )
+        if pinned is not None:
+            self.lower[: len(first)] = self.upper[: len(first)] = pinned
+        self.robust = [
+            player
+            for player, belief in enumerate(problem.beliefs)
+            if belief.ambiguity is not None and pinned is None
+        ]
+        self.is_affine = system.is_affine and not self.robust
+        self.distributions = np.tile(problem.nominal, (len(problem.beliefs), 1))
+
+    def joined(self, points: Array) -> Array:
+        point = np.empty(len(self.lower))
+        point[self.places] = points
+        return point
+
+    def linearize(self, point: Array) -> tuple[Array, Triplets]:
+        problem, places, first = self._problem, self.places, self._problem.system.first
+        force, slopes = problem.linearized(point[places])
+        weights = np.ones(places.shape)
+        weights[:, first] = np.vstack([self.distributions, problem.nominal])[problem.system.owner[first]].T
+        values = np.bincount(places.ravel(), (weights * force).ravel()).astype(float)
+        values[self.lower == self.upper] = 0.0  # it may be infinite on a bound, and it moves nothing
+        entries = (slopes.values * weights[:, slopes.rows]).ravel()
+        return values, Triplets(
+            (len(point),) * 2, places[:, slopes.rows].ravel(), places[:, slopes.columns].ravel(), entries
+        )
+
+
+class InteriorPath:
+    def __init__(self, problem: Problem, pinned: Array | None) -> None:
+        self._problem, self._form = problem, ExtensiveForm(problem, pinned)
+        self._method = InteriorPoint(self._form)
+
+    def follow(self, profiles: Array, tolerance: float, most_steps: int) -> PathPoint:
+        """The most accurate point that the path reaches."""
+        problem, form, method = self._problem, self._form, self._method
+        for player in form.robust:
+            form.distributions[player] = problem.beliefs[player].toward(0 * problem.nominal, problem.nominal)
+
+        def consistent(point: Array) -> Array:
+            points = point[form.places]
+            points[:, : problem.system.strategies] = problem.tightened(points)
+            return form.joined(problem.completed(points))
+
+        here: Iterate | None = method.begin(form.joined(problem.padded(profiles)), consistent)
+        best, progress = self._described(here), Progress(tolerance)
+        for _ in range(most_steps):
+            if (here := self._step(here)) is None:
+                break
+            problem.copies.heed_stop()
+            problem.report(reached := self._described(here))
+            if progress.record(max(reached.error, reached.shift), method.level(here)):
+                best = reached
+            if progress.has_ended:
+                break
+        return best
+
+    def _step(self, here: Iterate) -> Iterate | None:
+        form, method = self._form, self._method
+        if not form.robust:
+            return method.step(here)
+        try:
+            response = _Response(
+                self._problem, form, here.point[form.places], method.solver(here), self._pulls(here)
+            )
+        except SingularMatrix:
+            return None
+        direction, before = method.direction(here, response.step_for), form.distributions
+
+        def move_distributions(length: float) -> None:
+            form.distributions = before + length * (response.distributions - before)
+
+        return method.advance(here, direction, move_distributions)
+
+    def _pulls(self, here: Iterate) -> Array:
+        """For each player, the inverse of the cost that its barrier leaves open in one scenario."""
+        problem, places = self._problem, self._form.places
+        gaps = np.bincount(problem.system.owner, self._method.gaps(here)[places].mean(axis=0))[
+            : len(problem.beliefs)
+        ]
+        costs = magnitude(problem.conditions(here.point[places])[1]).max(axis=0)
+        open_ = np.maximum(np.maximum(gaps, self._method.error(here) ** 2 * costs), costs / _LONGEST_PULL)
+        return 1 / np.where(open_ > 0, open_, 1.0)
+
+    def _described(self, here: Iterate) -> PathPoint:
+        problem, form = self._problem, self._form
+        points = self._method.solution(here)[form.places]
+        costs, shift = problem.conditions(points)[1], 0.0
+        for player in form.robust:
+            own, present = costs[:, player], form.distributions[player]
+            if not np.isfinite(own).all():
+                shift = np.inf
+            elif size := float(np.abs(own).max()):
+                pulled = problem.beliefs[player].toward((own - own.mean()) / size, present)
+                shift = max(shift, float(np.abs(pulled - present).sum()))
+        return PathPoint(points, costs, form.distributions, self._method.error(here), shift)
+
+
+class _Response:
+    """A Newton step together with the distributions that answer it.
+
+    A change of the distributions acts only on the first stage's conditions. So it is found as a fixed point
+    in that small space, from one factorization.
+    """
+
+    def __init__(
+        self, problem: Problem, form: ExtensiveForm, points: Array, solve: Solve, pulls: Array
+    ) -> None:
+        self._problem, self._form, self._solve, self._pulls = problem, form, solve, pulls
+        first, owner = problem.system.first, problem.system.owner[problem.system.first]
+        (force, self._costs), self._slopes = problem.conditions(points), problem.cost_slopes(points)
+        self._entries = np.flatnonzero(np.isin(owner, form.robust) & (form.lower < form.upper)[: len(first)])
+        self._owner, force = owner[self._entries], force[:, first[self._entries]]
+        self._force = force - force.mean(axis=0)
+        self._size = np.where((size := np.abs(self._force).max(axis=0, initial=0.0)) > 0, size, 1.0)
+        self._moves = np.array(
+            [solve(np.eye(1, len(form.lower), entry)[0]) for entry in self._entries]
+        ).reshape(-1, len(form.lower))
+        self._cost_moves = np.array([self._cost_change(move) for move in self._moves]).reshape(
+            -1, *self._costs.shape
+        )
+        self._push, self.distributions = np.zeros(len(self._entries)), form.distributions
+
+    def step_for(self, target: Array) -> Array:
+        plain = self._solve(target)
+        costs = self._costs + self._cost_change(plain)
+        push = self._push
+        self.distributions, mismatch = self._answer(costs, push)
+        for _ in range(_NEWTON_STEPS):
+            if not (norm := np.linalg.norm(mismatch / self._size)) > 1e-14:
+                break
+            matrix = self._jacobian(costs, push) * self._size / self._size[:, None]
+            change = -self._size * np.linalg.lstsq(np.nan_to_num(matrix), mismatch / self._size)[0]
+            for length in 0.4 ** np.arange(_HALVINGS):
+                there = self._answer(costs, push + length * change)
+                if np.linalg.norm(there[1] / self._size) < (1 - 1e-2 * length) * norm:
+                    break
+            else:
+                break
+            push, (self.distributions, mismatch) = push + length * change, there
+            if np.linalg.norm(mismatch / self._size) <= 1e-6 * np.linalg.norm(push / self._size):
+                break
+        self._push = push
+        return plain - push @ self._moves
+
+    def _cost_change(self, move: Array) -> Array:
+        return self._slopes.times(move[self._form.places])
+
+    def _pull(self, costs: Array, push: Array, player: int) -> Array:
+        own = costs[:, player] - push @ self._cost_moves[:, :, player]
+        return np.nan_to_num(self._pulls[player] * (own - own.mean()))
+
+    def _answer(self, costs: Array, push: Array) -> tuple[Array, Array]:
+        """The distributions under this push on the first stage, and the push less the one that they exert."""
+        before = self._form.distributions
+        after = before.copy()
+        for player in self._form.robust:
+            after[player] = self._problem.beliefs[player].toward(
+                self._pull(costs, push, player), before[player]
+            )
+        return after, push - ((after - before)[self._owner].T * self._force).sum(axis=0)
+
+    def _jacobian(self, costs: Array, push: Array) -> Array:
+        matrix = np.eye(len(push))
+        for entry, player in enumerate(self._owner):
+            # A distribution's derivative is symmetric, so one difference gives this entry's whole row.
+            nudge = _NUDGE / self._size[entry]
+            pull = self._pull(costs, push, player) + nudge * self._force[:, entry]
+            there = self._problem.beliefs[player].toward(
+                pull, self._form.distributions[player], explore=False
+            )
+            response = (there - self.distributions[player]) / nudge * self._pulls[player]
+            matrix[entry] += self._cost_moves[:, :, player] @ (response - response.mean())
+        return matrix

@@ -1,0 +1,1 @@
+"""Formulas as sparse matrices between layers of nonlinear operations, and their exact derivatives."""

@@ -1,0 +1,307 @@
+"""A function as layers of elementwise operations, with a sparse matrix before each and after the last."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ...model.arrays import Array, Indices, Mask
+from ..tape import POINTWISE, Tape
+from .affine import Affine
+from .expression import Expression, Nodes, apply
+
+casadi: Any = ca
+NOT_QUADRATIC = 3
+"""The degree of whatever is no polynomial of degree two or less."""
+_VALUES_AT_ONCE = 4_000_000
+_CASADI = {"mul": "times", "div": "rdivide", "pow": "power"}
+_LINEAR = {"add": (1.0, 1.0), "sub": (1.0, -1.0), "neg": (-1.0,), "twice": (2.0,)}
+
+
+@dataclass(frozen=True, eq=False)
+class Layer:
+    """The nodes at `places`: `op` on affine forms of earlier nodes."""
+
+    op: str
+    args: tuple[Affine, ...]
+    places: slice
+
+
+Visit = Callable[[Layer, list[Expression]], Expression]
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """Nodes are numbered from zero: the inputs, then layer by layer."""
+
+    input_sizes: tuple[int, ...]
+    layers: tuple[Layer, ...]
+    output: Affine
+    output_sizes: tuple[int, ...]
+
+    @classmethod
+    def of(cls, inputs: Sequence[Expression], outputs: Sequence[Expression]) -> Graph:
+        """The function from these symbols to these formulas, without the nodes that it does not need."""
+        flat = Flattened(outputs, inputs)
+        assert flat.graph.inputs == sum(each.numel() for each in inputs), "a formula holds a free symbol"
+        return flat.graph
+
+    @classmethod
+    def of_scalars(cls, inputs: Sequence[Any], outputs: Any) -> Graph:
+        """The same for CasADi's symbols."""
+        tape, symbols = Tape(inputs, outputs), Expression.symbols(sum(each.numel() for each in inputs))
+        values: list[Expression] = []
+        for step in tape.steps:
+            args = [values[arg] for arg in step.args]
+            if not args:
+                values.append(
+                    symbols.take(np.array([step.value])) if step.op == "input" else Expression.of(step.value)
+                )
+            elif step.op in _LINEAR:
+                terms = zip(args, _LINEAR[step.op], strict=True)
+                values.append(Expression.total([arg.scaled(np.array([sign])) for arg, sign in terms]))
+            else:
+                values.append(1 / args[0] if step.op == "inv" else apply(step.op, *args))
+        ends = np.cumsum([0, *(each.numel() for each in inputs)])
+        pieces = [symbols[first:last] for first, last in pairwise(ends)]
+        return cls.of(pieces, [Expression.stacked([values[output] for output in tape.outputs])])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    @property
+    def inputs(self) -> int:
+        return sum(self.input_sizes)
+
+    @property
+    def size(self) -> int:
+        """The number of nodes."""
+        return self.layers[-1].places.stop if self.layers else self.inputs
+
+    @cached_property
+    def work(self) -> int:
+        """About the number of scalar operations in one evaluation."""
+        forms = [self.output, *(arg for layer in self.layers for arg in layer.args)]
+        return self.size + sum(len(form.columns) for form in forms)
+
+    def call(self, inputs: Sequence[Any], count: int = 1) -> list[Any]:
+        """The outputs for inputs that are all expressions, or all CasADi's symbols.
+
+        With a `count`, each input and output holds that many copies, one after the other.
+        """
+        if isinstance(inputs[0], Expression):
+            return (self if count == 1 else self._repeated(count)).replay(inputs)
+        if count == 1:
+            return self._scalar_function.call(list(inputs))
+        columns = [casadi.reshape(*each, count) for each in zip(inputs, self.input_sizes, strict=True)]
+        return [casadi.vec(each) for each in self._scalar_function.map(count).call(columns)]
+
+    def replay(self, inputs: Sequence[Expression], visit: Visit | None = None) -> list[Expression]:
+        """The outputs for these inputs. `visit(layer, arguments)` may give other formulas for a layer."""
+        values = Expression.stacked([Expression.of(each) for each in inputs])
+        for layer in self.layers:
+            args = [values.mapped(arg) for arg in layer.args]
+            values = Expression.stacked([values, visit(layer, args) if visit else apply(layer.op, *args)])
+        outputs = values.mapped(self.output)
+        return [outputs[first:last] for first, last in self._output_ranges]
+
+    def evaluate(self, inputs: Array) -> list[Array]:
+        """The outputs for each row of `inputs`."""
+        count, step = len(inputs), max(1, _VALUES_AT_ONCE // max(self.size, len(self.output), 1))
+        results = np.empty((count, len(self.output)))
+        with np.errstate(all="ignore"):
+            for first in range(0, count, step):
+                values = self.node_values(inputs[first : first + step])
+                results[first : first + step] = (self._matrices[-1][0] @ values).T + self.output.constant
+        return [results[:, first:last] for first, last in self._output_ranges]
+
+    def node_values(self, inputs: Array) -> Array:
+        """A row for each node, and a column for each row of `inputs`."""
+        values = np.empty((self.size, len(inputs)))
+        values[: self.inputs] = inputs.T
+        for layer, matrices in zip(self.layers, self._matrices, strict=False):
+            pairs = zip(matrices, layer.args, strict=True)
+            values[layer.places] = POINTWISE[layer.op](
+                *(matrix @ values + arg.constant[:, None] for matrix, arg in pairs)
+            )
+        return values
+
+    def degrees(self, variables: Mask) -> np.ndarray:
+        """Each node's degree as a polynomial in the marked inputs, up to `NOT_QUADRATIC`."""
+        degrees = np.zeros(self.size, dtype=np.int8)
+        degrees[: self.inputs] = variables
+        for layer in self.layers:
+            first, last = layer.args[0].largest(degrees), layer.args[-1].largest(degrees)
+            if layer.op in ("mul", "sq"):
+                found = first + last
+            elif layer.op in ("sum", "div"):
+                found = first + NOT_QUADRATIC * (last > 0) * (layer.op == "div")
+            else:
+                found = NOT_QUADRATIC * (first + last > 0)
+            degrees[layer.places] = np.minimum(found, NOT_QUADRATIC)
+        return degrees
+
+    def reached(self, marked: Mask) -> Mask:
+        """For each node, whether it is marked or depends on one that is."""
+        marked = marked.copy()
+        for layer in self.layers:
+            for arg in layer.args:
+                marked[layer.places] |= arg.largest(marked)
+        return marked
+
+    @cached_property
+    def _output_ranges(self) -> list[tuple[int, int]]:
+        return list(pairwise(np.cumsum([0, *self.output_sizes]).tolist()))
+
+    @cached_property
+    def _matrices(self) -> list[list[Any]]:
+        forms = [*(layer.args for layer in self.layers), (self.output,)]
+        return [[form.matrix(self.size) for form in args] for args in forms]
+
+    @cached_property
+    def _scalar_function(self) -> Any:
+        inputs = [casadi.SX.sym("input", size) for size in self.input_sizes]
+        values = casadi.vertcat(casadi.SX(0, 1), *inputs)
+        for layer in self.layers:
+            args = [_scalar_forms(arg, values) for arg in layer.args]
+            if layer.op in ("sum", "sq"):
+                found = args[0] if layer.op == "sum" else args[0] * args[0]
+            else:
+                found = getattr(casadi, _CASADI.get(layer.op, layer.op))(*args)
+            values = casadi.vertcat(values, found)
+        outputs = _scalar_forms(self.output, values)
+        return casadi.Function("graph", inputs, [outputs[a:b, 0] for a, b in self._output_ranges])
+
+    def _repeated(self, count: int) -> Graph:
+        sizes = np.array([*self.input_sizes, *(len(layer.args[0]) for layer in self.layers)], dtype=np.intp)
+        firsts, strides = (sizes.cumsum() - sizes).repeat(sizes), sizes.repeat(sizes)
+        places = firsts * count + np.arange(self.size) - firsts
+
+        def copies(form: Affine) -> Affine:
+            tiled = form.take(np.tile(np.arange(len(form)), count))
+            copy = np.arange(count).repeat(len(form.columns))
+            return tiled.renumbered(places[tiled.columns] + copy * strides[tiled.columns])
+
+        layers = tuple(
+            Layer(
+                each.op,
+                tuple(map(copies, each.args)),
+                slice(each.places.start * count, each.places.stop * count),
+            )
+            for each in self.layers
+        )
+        output = Affine.stacked([copies(self.output.take(np.arange(*ends))) for ends in self._output_ranges])
+        inputs, outputs = (
+            tuple(count * size for size in each) for each in (self.input_sizes, self.output_sizes)
+        )
+        return Graph(inputs, layers, output, outputs)
+
+
+class Flattened:
+    """The graph of some formulas, with the way back from its nodes to expressions.
+
+    Its inputs are the given symbols, and then any others that occur.
+    """
+
+    def __init__(self, outputs: Sequence[Expression], inputs: Sequence[Expression]) -> None:
+        whole, symbols = Expression.stacked(outputs), Expression.stacked(inputs)
+        self._nodes = _all_nodes([whole, symbols])
+        blocks = [self._nodes[first] for first in sorted(self._nodes)]
+        firsts = np.array([block.first for block in blocks], dtype=np.intp)
+        counts = np.array([block.count for block in blocks], dtype=np.intp)
+        offsets, total = counts.cumsum() - counts, int(counts.sum())
+        shifts = firsts - offsets
+
+        def packed(form: Affine) -> Affine:
+            return form.renumbered(form.columns - shifts[firsts.searchsorted(form.columns, "right") - 1])
+
+        output, given = packed(whole.form), packed(symbols.form).columns
+        args = [[packed(arg.form) for arg in block.args] for block in blocks]
+        spans = [slice(first, first + count) for first, count in zip(offsets, counts, strict=True)]
+        needed, depths = np.zeros(total, dtype=bool), np.zeros(total, dtype=np.intp)
+        needed[output.columns] = True
+        for span, forms in zip(reversed(spans), reversed(args), strict=True):
+            for form in forms:
+                needed[form.columns[needed[span][form.rows]]] = True
+        for span, forms in zip(spans, args, strict=True):
+            for form in forms:
+                depths[span] = np.maximum(depths[span], form.largest(depths) + 1)
+
+        needed[given] = False
+        arity = {block.op: len(block.args) for block in blocks}
+        ops = sorted(arity)
+        kinds = depths * len(ops) + np.array([ops.index(each.op) for each in blocks], dtype=np.intp).repeat(
+            counts
+        )
+        rest = needed.nonzero()[0]
+        order = np.concatenate([given, rest[kinds[rest].argsort(kind="stable")]])
+        places = np.zeros(total, dtype=np.intp)
+        places[order] = np.arange(len(order))
+        self._numbers: Indices = order + shifts.repeat(counts)[order]
+
+        first_inner, layers = len(order) - int((depths[rest] > 0).sum()), []
+        if first_inner < len(order):
+            sides = [
+                Affine.stacked(
+                    [
+                        f[side] if f else Affine.of_constants(np.zeros(n))
+                        for f, n in zip(args, counts, strict=True)
+                    ]
+                )
+                for side in (0, -1)
+            ]
+            cuts = first_inner + 1 + np.flatnonzero(np.diff(kinds[order[first_inner:]]))
+            for first, last in pairwise([first_inner, *cuts.tolist(), len(order)]):
+                op = ops[kinds[order[first]] % len(ops)]
+                forms = [side.take(order[first:last]) for side in sides[: arity[op]]]
+                layers.append(
+                    Layer(op, tuple(f.renumbered(places[f.columns]) for f in forms), slice(first, last))
+                )
+        free = first_inner - len(given)
+        self.graph = Graph(
+            (*(each.numel() for each in inputs), *[free] * (free > 0)),
+            tuple(layers),
+            output.renumbered(places[output.columns]),
+            tuple(each.numel() for each in outputs),
+        )
+
+    def expression(self, form: Affine) -> Expression:
+        """Forms over the graph's nodes, as formulas in the original symbols."""
+        return Expression(form.renumbered(self._numbers[form.columns]), self._nodes)
+
+    def nodes(self, places: Indices) -> Expression:
+        return self.expression(Affine.of_columns(places))
+
+    def first_input(self) -> Mask:
+        """Marks the entries of the first input among all of them."""
+        return np.arange(self.graph.inputs) < self.graph.input_sizes[0]
+
+
+def _all_nodes(expressions: Sequence[Expression]) -> dict[int, Nodes]:
+    found: dict[int, Nodes] = {}
+    waiting = list(expressions)
+    while waiting:
+        nodes = waiting.pop().nodes
+        for first in nodes.keys() - found.keys():
+            found[first] = nodes[first]
+            waiting += nodes[first].args
+    return found
+
+
+def _scalar_forms(form: Affine, values: Any) -> Any:
+    if not len(form):
+        return casadi.SX(0, 1)
+    constant = casadi.SX(casadi.DM(form.constant))
+    if not len(form.columns):
+        return constant
+    order = np.lexsort((form.columns, form.rows))
+    pattern = casadi.Sparsity(values.numel(), len(form), form.starts.tolist(), form.columns[order].tolist())
+    return (
+        casadi.densify(casadi.mtimes(casadi.DM(pattern, form.weights[order].tolist()).T, values)) + constant
+    )

@@ -1,0 +1,55 @@
+"""Interval arithmetic on a graph, for many boxes at once. Arrays have a column for each box."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from ...model.arrays import Array, Mask
+from ..intervals import Interval, hazards, interval_of
+from .affine import Affine
+from .graph import Graph
+
+
+class Ranges:
+    """The range of every node over the boxes from `low` to `high`, which have one box a row."""
+
+    def __init__(self, graph: Graph, low: Array, high: Array) -> None:
+        self._graph = graph
+        self.low, self.high = np.empty((2, graph.size, len(low)))
+        self.low[: graph.inputs], self.high[: graph.inputs] = low.T, high.T
+        self.pole, self.undefined, self.kinked = np.zeros((3, len(low)), dtype=bool)
+        """For each box, what it ran into anywhere in the graph; see `intervals.hazards`."""
+        self.arguments: list[list[Interval]] = []
+        with np.errstate(all="ignore"):
+            for layer in graph.layers:
+                args = [self.of(arg) for arg in layer.args]
+                self.arguments.append(args)
+                found = args[0] if layer.op == "sum" else interval_of(layer.op, args[0], args[-1])
+                self.low[layer.places], self.high[layer.places] = found
+                flags: tuple[Mask, ...] = self.pole, self.undefined, self.kinked
+                for flag, hit in zip(flags, hazards(layer.op, args[0], args[-1]), strict=True):
+                    flag |= np.any(hit, axis=0) if np.ndim(hit) else hit
+
+    @cached_property
+    def output(self) -> Interval:
+        return self.of(self._graph.output)
+
+    def of(self, form: Affine) -> Interval:
+        """The range of forms over the graph's nodes."""
+        weights, rising = form.weights[:, None], form.weights[:, None] > 0
+        low, high = self.low[form.columns], self.high[form.columns]
+        with np.errstate(all="ignore"):
+            return (
+                row_totals(form, weights * np.where(rising, low, high)) + form.constant[:, None],
+                row_totals(form, weights * np.where(rising, high, low)) + form.constant[:, None],
+            )
+
+
+def row_totals(form: Affine, terms: np.ndarray) -> np.ndarray:
+    """`terms`, which has a row for each coefficient, added up for each form. Truth values add as `or`."""
+    totals, used = np.zeros((len(form), terms.shape[1]), dtype=terms.dtype), form.lengths > 0
+    if len(terms):
+        totals[used] = np.add.reduceat(terms, form.starts[:-1][used], dtype=terms.dtype)
+    return totals

@@ -1,0 +1,1 @@
+"""Solvers for complementarity problems, and the linear algebra of their steps."""
