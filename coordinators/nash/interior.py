@@ -44,9 +44,7 @@ class GameConditions:
         self.upper = np.append(
             np.where(traced.is_decision, traced.upper, np.inf), np.full(len(equal), np.inf)
         )
-        self.is_affine = traced.shared.is_affine and all(
-            form.has_affine_conditions for form in traced.templates
-        )
+        self.is_affine = traced.has_affine_conditions
 
     def split(self, point: Array) -> tuple[Array, Array, Array | None]:
         profile, own, prices = np.split(point, [self.width, self.first_price])

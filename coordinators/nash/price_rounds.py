@@ -8,11 +8,13 @@ from scipy import sparse
 from ...agents.messages import Outcome, RespondToPrices
 from ...sim.model.arrays import Array
 from ...sim.numerics.anderson import Anderson
+from ...sim.tracing.template import TracedGame
 from ..floor import Floor, Signals
 from ..loop import Ending, State, trouble
 from .linearization import Linearization
 
 _LONGEST_LEAP = 2.0
+_LONG_VECTOR = 20
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,22 @@ class Stiffness:
         return cls(own / size, np.where(flat, linear.slope, coupling) / size, shared / size)
 
 
+def typical_profile(traced: TracedGame, profile: Array) -> Array:
+    """The profile with every entry of a long vector at least as large as that vector's usual entry in use.
+
+    Steps that were fitted to an idle pipe or hour would be far too short once it comes into use.
+    """
+    typical = profile.copy()
+    for player, rows in zip(traced.game.players, traced.split(typical), strict=True):
+        ends = np.cumsum([each.size for each in player.variables])
+        for each, end in zip(player.variables, ends, strict=True):
+            block = rows[:, end - each.size : end]
+            if each.size > _LONG_VECTOR and (total := np.abs(block).sum()):
+                usual = (block**2).sum() / total
+                block[:] = np.where(np.abs(block) < usual, usual, block)
+    return np.where(typical == profile, profile, typical.clip(traced.lower, traced.upper))
+
+
 class PriceRounds:
     """Rounds whose step lengths are fitted to one point of the game. `caution` shortens players' steps."""
 
@@ -51,17 +69,18 @@ class PriceRounds:
         self, floor: Floor, profile: Array, prices: Array, caution: float, anchor: Anchor | None
     ) -> None:
         self._floor, self._traced, self._anchor = floor, floor.traced, anchor
-        linear, self.size = Linearization(floor, profile, None, prices), floor.traced.size(profile)
+        typical = typical_profile(floor.traced, profile)
+        linear, self.size = Linearization(floor, typical, None, prices), floor.traced.size(typical)
         stiffness, slopes = Stiffness.of(linear, self.size), linear.excess_by_x
         self._pull = anchor.pull if anchor else np.zeros_like(profile)
         inertia = caution * (stiffness.shared + (0.0 if anchor else stiffness.rivals))
         total = stiffness.own + self._pull + inertia
         # Each price moves by the step that would clear its constraint, shared out among those it overlaps.
         gram = abs(slopes @ sparse.diags(1 / total) @ slopes.T)
-        typical = np.maximum(linear.excess_size, np.abs(linear.appraisal.excess)) ** 2 / (
+        usual = np.maximum(linear.excess_size, np.abs(linear.appraisal.excess)) ** 2 / (
             total @ self.size**2
         )
-        give = np.maximum(gram.diagonal(), 1e-2 * typical)
+        give = np.maximum(gram.diagonal(), 1e-2 * usual)
         self._steps: Array = 1 / (give * np.maximum(1.0, gram @ give**-0.5 * give**-0.5))
         priced = abs(linear.signals_by_x).T @ linear.priced_signals > 0
         self._inertia = inertia + caution * total * priced

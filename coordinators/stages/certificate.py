@@ -9,15 +9,18 @@ import numpy as np
 from ...sim.model.arrays import Array, Mask, magnitude
 from ...sim.model.result import Certificate, Deviation
 from ...sim.numerics.belief import Belief
+from ...sim.numerics.dual_bound import ROUNDING
 from ...sim.numerics.moments.form import Form
 from ...sim.numerics.sampling import scatter
 from ...sim.tracing.stages import TracedStages
 from ..contest import Check, unchecked
+from ..loop import Ending
 from ..nash.certificate import outside_bounds
 from ..sdp.deviations import MAX_VARIABLES, settle
 from .alone import Alone
 from .copies import Problem
 from .distributions import DistributionLoop, Hedged
+from .interior import InteriorPath
 from .outcome import first_stage, worst_violation
 
 _STARTS, _ROUNDS = 4, 1500
@@ -72,6 +75,8 @@ def check(
             bound = np.minimum(
                 bound, audit.gain_bounds(convex & (bound > allowed), found, False, costs, allowed)
             )
+    if (gain <= allowed).all() and (loose := convex & (bound > allowed)).any():
+        bound = np.minimum(bound, audit.gain_bounds(loose, audit.precise_plans(), False, costs, allowed))
     bounded = (bound <= allowed) & (gain <= allowed)
     reported, proven = np.where(bounded, np.maximum(bound, gain), gain), np.where(convex, bounded, proven)
     gaps, gap = dict(zip(players.names, reported.tolist(), strict=True)), float(reported.max())
@@ -130,6 +135,11 @@ class _Audit:
                 player, self.here, distribution, plans.points, multipliers[player], goal, solve=not is_joint
             )
         return bounds
+
+    def precise_plans(self) -> Hedged:
+        """Under a worst case a linear cost is often flat along a ray, and then that has to be known to rounding."""
+        reached = InteriorPath(self.problem, None).follow(self.here, ROUNDING, _ROUNDS)
+        return Hedged(reached.points, Ending("converged"), reached.error, None, reached.distributions)
 
     def swing(self) -> Array:
         """How far each player's mean cost moves when its own strategies move by their size."""

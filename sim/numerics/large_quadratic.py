@@ -1,4 +1,4 @@
-"""Large convex quadratic programs, by the interior-point method, warm from the last solve's path."""
+"""Large convex quadratic programs, by the interior-point method, or warm from the last solve's active set."""
 
 from dataclasses import replace
 
@@ -11,7 +11,7 @@ from .complementarity.interior_point import InteriorPoint, Iterate, Progress
 from .triplets import Triplets
 
 _ACCURATE, _USABLE = 1e-12, 1e-7
-_MOST_STEPS = 200
+_MOST_STEPS, _ACTIVE_SET_STEPS, _DIVERGING = 200, 6, 10.0
 _WARM_MARGIN = 10.0
 """An earlier iterate can absorb a change of the data that is this many times smaller than its own error."""
 
@@ -57,6 +57,7 @@ class LargeQuadratic:
     def __init__(self) -> None:
         self._data = np.empty(0)
         self._solver: tuple[_Conditions, InteriorPoint] | None = None
+        self._last: Iterate | None = None
         self._path: list[tuple[float, Array, Iterate]] = []
         """An iterate for each decade of the error, with that error and the constant that it was for."""
 
@@ -67,18 +68,41 @@ class LargeQuadratic:
         if is_ranged.any() or not np.isfinite(np.concatenate([matrices, here.gradient, here.rows])).all():
             return None
         if not np.array_equal(data := np.concatenate([matrices, *_Conditions.bounds(limits)]), self._data):
-            conditions, self._data, self._path = _Conditions(here, limits), data, []
+            conditions, self._data, self._path, self._last = _Conditions(here, limits), data, [], None
             self._solver = (conditions, InteriorPoint(conditions)) if is_convex(here.hessian) else None
         if self._solver is None:
             return None
         conditions, method = self._solver
         conditions.constant = conditions.constant_at(here, limits)
-        warm = self._warm_start(conditions)
-        found = None if warm is None else self._follow(warm)
-        if found is None:
-            self._path = []
-            found = self._follow(method.begin(np.pad(here.x, (0, len(here.rows)))))
-        return None if found is None else Verdict("stopped", *np.split(method.solution(found), [len(here.x)]))
+        if (point := self._on_last_active_set()) is None:
+            warm = self._warm_start(conditions)
+            found = None if warm is None else self._follow(warm)
+            if found is None:
+                self._path = []
+                found = self._follow(method.begin(np.pad(here.x, (0, len(here.rows)))))
+            if found is None:
+                self._last = None
+                return None
+            self._last, point = found, method.solution(found)
+        return Verdict("stopped", *np.split(point, [len(here.x)]))
+
+    def _on_last_active_set(self) -> Array | None:
+        """The solution, if a few active-set steps from the last one reach it."""
+        assert self._solver is not None
+        (conditions, method), here, before = self._solver, self._last, np.inf
+        if here is None:
+            return None
+        here = replace(here, values=conditions.linearize(here.point)[0])
+        for _ in range(_ACTIVE_SET_STEPS):
+            if (here := method.active_set_step(here)) is None:
+                break
+            if (error := method.error(here)) <= _ACCURATE:
+                self._last = here
+                return here.point.clip(conditions.lower, conditions.upper)
+            if error > _DIVERGING * before:
+                break
+            before = error
+        return None
 
     def _warm_start(self, conditions: _Conditions) -> Iterate | None:
         while self._path:

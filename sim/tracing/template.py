@@ -218,6 +218,10 @@ class TracedGame:
         )
 
     @cached_property
+    def has_affine_conditions(self) -> bool:
+        return self.shared.is_affine and all(form.has_affine_conditions for form in self.templates)
+
+    @cached_property
     def bounds(self) -> Bounds:
         fixed = (self.lower == self.upper) & self.is_decision
         below = np.flatnonzero(np.isfinite(self.lower) & self.is_decision & ~fixed)

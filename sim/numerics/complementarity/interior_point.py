@@ -13,7 +13,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ...model.arrays import Array, magnitude
+from ...model.arrays import Array, Indices, magnitude
 from ..factorization import Factorization, SingularMatrix, Solve, refined
 from ..natural_sizes import balanced_sizes
 from ..triplets import Triplets
@@ -21,6 +21,7 @@ from ..triplets import Triplets
 _TO_BOUNDARY = 0.995
 _SHIFT, _DENSE_SHIFT = 1e-7, 1e-14
 """Added to the scaled diagonal, so that no pivot vanishes. Refinement takes most of it out again."""
+_STEP_ACCURACY, _EXACT = 1e-6, 1e-13
 _LEAST_SIZE = 1e-2
 """An unknown near zero is measured against this share of its natural size."""
 _CANCELLED = 1e-9
@@ -148,22 +149,39 @@ class InteriorPoint:
             return None
         return self.advance(here, self.direction(here, solve))
 
+    def active_set_step(self, here: Iterate) -> Iterate | None:
+        """Newton's step with the unknowns that press on a bound held there. It keeps no barrier."""
+        places = self._places
+        slacks, pressure = self._signs * (here.point[places] - self._edges), self._signs * here.values[places]
+        is_held = slacks / here.size[places] < pressure / here.scale[places]
+        point = here.point.copy()
+        point[places[is_held]] = self._edges[is_held]
+        values, held = self._moved(here.point, here.values, here.jacobian, point)[0], np.append(self._fixed, places[is_held])
+        try:
+            point += self._solver(here, np.zeros(len(here.size)), held, _EXACT)(-values)
+        except SingularMatrix:
+            return None
+        there = self._moved(here.point, here.values, here.jacobian, point)
+        return self._iterate(point, here.slacks, here.duals, *there)
+
     def solver(self, here: Iterate) -> Solve:
         """Factor the Newton system. The result maps wanted changes of F to a step."""
+        return self._solver(here, np.bincount(self._places, here.duals / here.slacks, len(here.size)), self._fixed, _STEP_ACCURACY)
+
+    def _solver(self, here: Iterate, barrier: Array, held: Indices, accuracy: float) -> Solve:
         jacobian, count, signs = here.jacobian, self._count, self._problem.signs
         if self._factorization is None:
             self._factorization = Factorization(
                 jacobian.shape[0], jacobian.rows, jacobian.columns, signs is not None
             )
-        barrier = np.bincount(self._places, here.duals / here.slacks, len(here.size))
         rows, columns = 1 / (here.scale + barrier * here.size), here.size.copy()
         if signs is not None:
             columns = np.sqrt(columns * rows)
             rows = columns * signs
-        rows[self._fixed] = columns[self._fixed] = 0.0
+        rows[held] = columns[held] = 0.0
         entries = np.nan_to_num(jacobian.values * rows[jacobian.rows] * columns[jacobian.columns], copy=False)
         diagonal = barrier * rows * columns
-        diagonal[self._fixed] = 1.0
+        diagonal[held] = 1.0
         shift = np.pad(np.ones(count) if signs is None else signs, (0, len(rows) - count))
         solve = self._factorization.factor(
             entries, diagonal + shift * (_DENSE_SHIFT if self._factorization.is_dense else _SHIFT)
@@ -173,7 +191,7 @@ class InteriorPoint:
 
         def step_for(target: Array) -> Array:
             scaled = rows * np.pad(target, (0, len(rows) - count))
-            return (columns * refined(solve, lambda move: matrix @ move + diagonal * move, scaled, 1e-6, 4))[
+            return (columns * refined(solve, lambda move: matrix @ move + diagonal * move, scaled, accuracy, 4))[
                 :count
             ]
 
