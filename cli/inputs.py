@@ -5,6 +5,8 @@ from ..coordinators.api import Prepared, prepare
 from ..scenarios.document import parse_yaml
 from ..scenarios.loading import Scenario, ScenarioFile
 from ..sim.model.errors import InputError
+from .output import stdout_to_stderr
+from .waiting import preparing
 
 
 def open_scenario(
@@ -31,6 +33,8 @@ def open_scenario(
 
 
 def prepared(file: ScenarioFile, actors: int | None) -> tuple[Scenario, Prepared]:
-    scenario = file.read()
-    with file.document.located():
-        return scenario, prepare(scenario.game, scenario.method, actors, scenario.seed, {})
+    with stdout_to_stderr(), preparing() as show:
+        show("reading the scenario")
+        scenario = file.read()
+        with file.document.located():
+            return scenario, prepare(scenario.game, scenario.method, actors, scenario.seed, {}, show)

@@ -8,7 +8,7 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, redirect_stdout
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -29,6 +29,7 @@ from ..sim.runtime.keeper import Keeper
 from ..sim.runtime.local import LocalRuntime
 from .inputs import open_scenario, prepared
 from .live import watch
+from .output import stdout_to_stderr
 from .printing import console, print_result
 
 _GRACE_SECONDS = 3.0
@@ -198,7 +199,7 @@ def supervised(directory: RunDirectory, title: str) -> Iterator[tuple[Listener, 
     """A listener that records and shows events, and the flag that a signal sets."""
     with (
         _stop_on_signals() as stop,
-        redirect_stdout(sys.stderr),  # standard output is for the result alone
+        stdout_to_stderr(),
         watch(Console(stderr=True, markup=False, highlight=False), title) as view,
     ):
 

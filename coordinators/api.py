@@ -23,6 +23,7 @@ from ..sim.record.tidy import SavedTables
 from ..sim.runtime.interface import Runtime, Stage
 from ..sim.runtime.keeper import SECONDS, Keeper
 from ..sim.runtime.local import LocalRuntime, in_process
+from ..sim.tracing.assemble import OnProgress, unheard
 from ..sim.tracing.residual import trace_residual
 from ..sim.tracing.stages import trace_stages
 from .checking import check_profile
@@ -110,7 +111,7 @@ class Prepared:
 
 
 def prepare(
-    game: Game, method: Method | str, actors: int | None, seed: int, behaviors: Mapping[str, Behavior]
+    game: Game, method: Method | str, actors: int | None, seed: int, behaviors: Mapping[str, Behavior], on_progress: OnProgress = unheard
 ) -> Prepared:
     started = time.perf_counter()
     options = method_named(method)() if isinstance(method, str) else method
@@ -119,7 +120,7 @@ def prepare(
     if seed < 0:
         raise InputError(f"the seed cannot be negative, and it is {seed}.")
     _expect_game(game)
-    job = job_for(game, options, actors, seed, behaviors)
+    job = job_for(game, options, actors, seed, behaviors, on_progress)
     return Prepared(job, time.perf_counter() - started, getattr(job, "rounds", None))
 
 

@@ -173,9 +173,13 @@ class Floor:
             values[template.writes] = np.ascontiguousarray(rows.T).sum(axis=1)
         return values
 
-    def _ask(self, requests: list[tuple[str, Any]]) -> list[Any]:
+    def heed_stop(self) -> None:
+        """Raise `Interrupted` if the user has asked the run to stop."""
         if self._stage.should_stop():
             raise Interrupted
+
+    def _ask(self, requests: list[tuple[str, Any]]) -> list[Any]:
+        self.heed_stop()
         return self._stage.ask(requests)
 
 

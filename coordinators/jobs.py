@@ -15,7 +15,7 @@ from ..sim.model.power import PowerMarket
 from ..sim.model.problems import MinMaxProblem, PolynomialGame, ResidualGame
 from ..sim.model.result import Result
 from ..sim.runtime.interface import Stage
-from ..sim.tracing.assemble import trace
+from ..sim.tracing.assemble import OnProgress, trace, unheard
 from ..sim.tracing.hierarchy import trace_hierarchy
 from ..sim.tracing.residual import at_the_mean, trace_residual
 from ..sim.tracing.stages import trace_stages
@@ -54,7 +54,7 @@ M = TypeVar("M", bound=Options)
 
 
 def job_for(
-    game: Game, method: Method, actors: int | None, seed: int, behaviors: Mapping[str, Behavior]
+    game: Game, method: Method, actors: int | None, seed: int, behaviors: Mapping[str, Behavior], on_progress: OnProgress = unheard
 ) -> Job:
     if not isinstance(method, (Auto, *METHODS_OF[game.kind])):
         names = ", ".join(each.model_fields["name"].default for each in METHODS_OF[game.kind])
@@ -75,7 +75,7 @@ def job_for(
     assert not isinstance(game, PowerMarket)
     if isinstance(game, FormulaGame):
         assert isinstance(method, SearchMethod)
-        return _search(game, method, actors, cast)
+        return _search(game, method, actors, cast, on_progress)
     if cast.behaviors:
         raise InputError(
             f"{method.name} solves for players who optimize, so it takes no behaviours.", ("behaviors",)
@@ -127,10 +127,10 @@ def _arena(game: Game, cast: Cast, play: Play) -> Arena:
     return arena
 
 
-def _search(game: FormulaGame, method: SearchMethod, actors: int | None, cast: Cast) -> Job:
+def _search(game: FormulaGame, method: SearchMethod, actors: int | None, cast: Cast, on_progress: OnProgress = unheard) -> Job:
     seed, behaviors = cast.seed, cast.behaviors
     if isinstance(game, TwoStageGame):
-        staged = trace_stages(game)
+        staged = trace_stages(game, on_progress)
         plan, contest = (
             stages.plan_for(staged, method, bool(behaviors)),
             partial(stages.StageContest, staged, actors, seed),
@@ -138,10 +138,10 @@ def _search(game: FormulaGame, method: SearchMethod, actors: int | None, cast: C
     elif isinstance(game, LeaderFollowerGame):
         plan, contest = (
             leaders.plan_for(method, bool(behaviors)),
-            partial(leaders.LeaderContest, trace_hierarchy(game), actors, seed),
+            partial(leaders.LeaderContest, trace_hierarchy(game, on_progress), actors, seed),
         )
     else:
-        traced = trace(game)
+        traced = trace(game, on_progress)
         plan, contest = (
             plan_for(traced, method, bool(behaviors)),
             partial(NashContest, traced, cast, actors),

@@ -108,6 +108,7 @@ class InteriorPath:
         return self._state(self._method.begin(start, consistent))
 
     def step(self, state: InteriorState) -> InteriorState:
+        self._floor.heed_stop()
         if (there := self._method.step(state.iterate)) is None:
             return replace(state, ending=Ending("not-converged", "its interior path cannot go on"))
         state = self._state(there)

@@ -53,14 +53,19 @@ class PriceCoordinator:
         offer, self._prices = (answer.profile, answer.prices), answer.prices
         self._residuals.append(answer.residual)
         traced = self._floor.traced
-        moved = np.abs(np.log(traced.size(typical_profile(traced, answer.profile)) / self._rounds.size)).max() > np.log(3)
+        moved = np.abs(
+            np.log(traced.size(typical_profile(traced, answer.profile)) / self._rounds.size)
+        ).max() > np.log(3)
         refit = moved or answer.residual > 30 * self._residuals[0]
         if refit or len(self._residuals) >= _WINDOW:
             stalled = not moved and min(self._residuals) > 0.9 * self._record
             caution = min(2 * self._caution, 16.0) if stalled else self._caution
             self._record = np.inf if moved else min(self._residuals)
             # An affine game's steps fit as well as before, and its extrapolation gains from a long history.
-            refit, self._caution = refit or caution != self._caution or not traced.has_affine_conditions, caution
+            refit, self._caution = (
+                refit or caution != self._caution or not traced.has_affine_conditions,
+                caution,
+            )
             self._residuals.clear()
         if refit:
             self._fit(*offer)

@@ -77,9 +77,7 @@ class PriceRounds:
         total = stiffness.own + self._pull + inertia
         # Each price moves by the step that would clear its constraint, shared out among those it overlaps.
         gram = abs(slopes @ sparse.diags(1 / total) @ slopes.T)
-        usual = np.maximum(linear.excess_size, np.abs(linear.appraisal.excess)) ** 2 / (
-            total @ self.size**2
-        )
+        usual = np.maximum(linear.excess_size, np.abs(linear.appraisal.excess)) ** 2 / (total @ self.size**2)
         give = np.maximum(gram.diagonal(), 1e-2 * usual)
         self._steps: Array = 1 / (give * np.maximum(1.0, gram @ give**-0.5 * give**-0.5))
         priced = abs(linear.signals_by_x).T @ linear.priced_signals > 0

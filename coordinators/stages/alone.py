@@ -74,6 +74,7 @@ class Alone:
         multipliers: Array,
         goal: float,
         solve: bool,
+        accuracy: float,
     ) -> float:
         """For a convex player, the most by which its mean cost under `distribution` can fall below the present.
 
@@ -99,7 +100,7 @@ class Alone:
 
         def bound_at(x: Array, weighted: Array) -> float:
             gain = cost - values(x[None])[0][0, 0]
-            return gain + program.bound(x, weighted, np.empty(0), limits, own.unit, goal - gain)
+            return gain + program.bound(x, weighted, np.empty(0), limits, own.unit, goal - gain, accuracy)
 
         bound = bound_at(point.clip(own.lower, own.upper), (distribution[:, None] * multipliers).ravel())
         if solve and not bound <= goal:

@@ -14,18 +14,18 @@ from ...sim.numerics.moments.form import Form
 from ...sim.numerics.sampling import scatter
 from ...sim.tracing.stages import TracedStages
 from ..contest import Check, unchecked
-from ..loop import Ending
 from ..nash.certificate import outside_bounds
 from ..sdp.deviations import MAX_VARIABLES, settle
 from .alone import Alone
 from .copies import Problem
 from .distributions import DistributionLoop, Hedged
-from .interior import InteriorPath
 from .outcome import first_stage, worst_violation
 
 _STARTS, _ROUNDS = 4, 1500
 _CLOSE_ENOUGH = 0.1
 """A bound within this share of the allowance is not tightened further."""
+_WORST_CASE_ACCURACY = 1e-9
+"""Under a worst case a linear cost is often flat along a ray, and the distribution is known only so well."""
 _MAX_SCENARIOS = 1000
 """For a moment bound, which writes every scenario out."""
 
@@ -75,8 +75,6 @@ def check(
             bound = np.minimum(
                 bound, audit.gain_bounds(convex & (bound > allowed), found, False, costs, allowed)
             )
-    if (gain <= allowed).all() and (loose := convex & (bound > allowed)).any():
-        bound = np.minimum(bound, audit.gain_bounds(loose, audit.precise_plans(), False, costs, allowed))
     bounded = (bound <= allowed) & (gain <= allowed)
     reported, proven = np.where(bounded, np.maximum(bound, gain), gain), np.where(convex, bounded, proven)
     gaps, gap = dict(zip(players.names, reported.tolist(), strict=True)), float(reported.max())
@@ -131,15 +129,11 @@ class _Audit:
             distribution = plans.distributions[player]
             below_worst = max(0.0, costs[player] - distribution @ by_scenario[:, player])
             goal = max(_CLOSE_ENOUGH * allowed[player], 2 * below_worst) - below_worst
+            accuracy = ROUNDING if self.problem.beliefs[player].ambiguity is None else _WORST_CASE_ACCURACY
             bounds[player] = below_worst + self._alone.gain_bound(
-                player, self.here, distribution, plans.points, multipliers[player], goal, solve=not is_joint
+                player, self.here, distribution, plans.points, multipliers[player], goal, not is_joint, accuracy
             )
         return bounds
-
-    def precise_plans(self) -> Hedged:
-        """Under a worst case a linear cost is often flat along a ray, and then that has to be known to rounding."""
-        reached = InteriorPath(self.problem, None).follow(self.here, ROUNDING, _ROUNDS)
-        return Hedged(reached.points, Ending("converged"), reached.error, None, reached.distributions)
 
     def swing(self) -> Array:
         """How far each player's mean cost moves when its own strategies move by their size."""

@@ -20,7 +20,11 @@ _LARGE_SCENARIO = 100
 """With more unknowns in a scenario, rounds of hedging cost more than the whole path."""
 _LONGEST_PULL = 1e6
 """Times a cost. A longer proximal step would turn the costs' rounding error into probability."""
-_NEWTON_STEPS, _HALVINGS, _NUDGE = 12, 12, 1e-5
+_NEWTON_STEPS, _BISECTIONS, _NUDGE = 15, 25, 1e-5
+_PULL = 10.0
+"""A cost that is above the others by the barrier's gap draws this many times its probability in a step."""
+_SETTLED = 1e-10
+"""A smaller mismatch is the distributions' rounding error."""
 
 
 def suits_interior_path(problem: Problem) -> bool:
@@ -136,7 +140,9 @@ class InteriorPath:
             : len(problem.beliefs)
         ]
         costs = magnitude(problem.conditions(here.point[places])[1]).max(axis=0)
-        open_ = np.maximum(np.maximum(gaps, self._method.error(here) ** 2 * costs), costs / _LONGEST_PULL)
+        open_ = np.maximum(
+            np.maximum(gaps / _PULL, self._method.error(here) ** 2 * costs), costs / _LONGEST_PULL
+        )
         return 1 / np.where(open_ > 0, open_, 1.0)
 
     def _described(self, here: Iterate) -> PathPoint:
@@ -184,21 +190,36 @@ class _Response:
         push = self._push
         self.distributions, mismatch = self._answer(costs, push)
         for _ in range(_NEWTON_STEPS):
-            if not (norm := np.linalg.norm(mismatch / self._size)) > 1e-14:
+            if not np.linalg.norm(mismatch / self._size) > _SETTLED:
                 break
             matrix = self._jacobian(costs, push) * self._size / self._size[:, None]
             change = -self._size * np.linalg.lstsq(np.nan_to_num(matrix), mismatch / self._size)[0]
-            for length in 0.4 ** np.arange(_HALVINGS):
-                there = self._answer(costs, push + length * change)
-                if np.linalg.norm(there[1] / self._size) < (1 - 1e-2 * length) * norm:
-                    break
-            else:
+            if (there := self._search(costs, push, change, mismatch)) is None:
                 break
-            push, (self.distributions, mismatch) = push + length * change, there
-            if np.linalg.norm(mismatch / self._size) <= 1e-6 * np.linalg.norm(push / self._size):
+            push, self.distributions, mismatch = there
+            if np.linalg.norm(mismatch / self._size) <= 1e-4 * np.linalg.norm(push / self._size):
                 break
         self._push = push
         return plain - push @ self._moves
+
+    def _search(
+        self, costs: Array, push: Array, change: Array, mismatch: Array
+    ) -> tuple[Array, Array, Array] | None:
+        """Newton's step if it halves the mismatch, and else the point at which that turns against the move."""
+        along, norm = change @ self._moves[:, self._entries], np.linalg.norm(mismatch / self._size)
+        descent, short, long, found = along @ mismatch, 0.0, 1.0, None
+        for trial in range(_BISECTIONS):
+            length = long if not trial else (short + long) / 2 if short else long / 4
+            distributions, left = self._answer(costs, push + length * change)
+            there, slope = (push + length * change, distributions, left), along @ left
+            shrinks = np.linalg.norm(left / self._size) < (1 - length / (2 if descent < 0 else 100)) * norm
+            if shrinks or (descent < 0 and (descent / 10 if trial else -np.inf) <= slope <= -descent / 10):
+                return there
+            if descent < 0 and slope < 0:
+                short, found = length, there
+            else:
+                long = length
+        return found
 
     def _cost_change(self, move: Array) -> Array:
         return self._slopes.times(move[self._form.places])

@@ -14,7 +14,7 @@ from ..model.arrays import Array, Mask, magnitude
 from .active_set import Limits, Local, Scales, newton_step, optimality_error, refine, scales_at
 from .autodiff.symbolic import Symbolic, depends, gradient, jacobian, symbols
 from .backends import Ipopt, Osqp, Verdict
-from .dual_bound import admissible, greatest_descent
+from .dual_bound import ROUNDING, admissible, greatest_descent
 from .factorization import SingularMatrix
 from .kernel import Kernel
 from .large_quadratic import LargeQuadratic
@@ -91,11 +91,12 @@ class Program:
         return Solution("optimal" if least_error <= _OPTIMAL else "failed", best.x, best.multipliers)
 
     def bound(
-        self, x: Array, multipliers: Array, context: Array, limits: Limits, unit: Array, goal: float
+        self, x: Array, multipliers: Array, context: Array, limits: Limits, unit: Array, goal: float, accuracy: float = ROUNDING
     ) -> float:
         """For a convex problem, an upper bound on the cost at x less the least cost. It may be infinite.
 
         Newton steps improve the point and the multipliers at which it is taken, until it is at most `goal`.
+        `accuracy` is the share to which the problem's coefficients are known.
         """
         local = partial(self._local, context, limits, unit)
         with np.errstate(all="ignore"):
@@ -104,6 +105,7 @@ class Program:
             for _ in range(_QUADRATIC_BOUND_STEPS if self.is_quadratic else _BOUND_STEPS):
                 scales, origin = scales_at(here, unit), here.x
                 terms = magnitude(here.gradient) + here.stiffness.times(scales.size[None])[0]
+                terms *= accuracy / ROUNDING
                 best = min(best, cost - here.cost + _descent(here, limits, scales.size, terms))
                 if best <= goal or not np.isfinite(here.hessian.values).all():
                     break

@@ -23,18 +23,26 @@ MAX_COUPLINGS = 5_000_000
 stack = Expression.stacked
 
 
-def trace(game: FormulaGame, on_progress: Callable[[str], None] = lambda _: None) -> TracedGame:
-    """Trace every formula once, whatever the number of members. `on_progress` hears what is traced next."""
+OnProgress = Callable[[str], None]
+"""Hears which step of a long preparation comes next."""
+
+
+def unheard(_: str) -> None:
+    pass
+
+
+def trace(game: FormulaGame, on_progress: OnProgress = unheard) -> TracedGame:
+    """Trace every formula once, whatever the number of members."""
     expect_room(game)
     return _Assembly(game, on_progress).result()
 
 
 class _Assembly:
-    def __init__(self, game: FormulaGame, on_progress: Callable[[str], None]) -> None:
+    def __init__(self, game: FormulaGame, on_progress: OnProgress) -> None:
         self.game, self.tracer, self._on_progress = game, Tracer(game), on_progress
         self.costs, self.complements, self.private = {}, {}, {}
         for player in game.players:
-            on_progress(f"the formulas of {player.name}")
+            on_progress(f"tracing the formulas of {player.name}")
             objective = [] if player.objective is None else [player.objective]
             cost = self._traced(objective, player.name) if objective else Expression.of(0.0)
             self.costs[player.name] = -cost if player.maximizes else cost
@@ -53,7 +61,7 @@ class _Assembly:
         groups = [self._template(group) for group in self.tracer.groups.values()]
         templates, tables = tuple(form for form, _ in groups), tuple(table for _, table in groups)
         traced = TracedGame(self.game, templates, tables, self.shared, self.signals.numel(), np.empty(0))
-        self._on_progress("the start")
+        self._on_progress("choosing a start")
         traced = replace(traced, tables=natural_units(traced))
         return replace(traced, start=complete(traced, starting_decisions(traced)))
 
@@ -106,7 +114,7 @@ class _Assembly:
 
     def _template(self, group: GroupSymbols) -> tuple[Template, Members]:
         player, decisions = group.player, group.x
-        self._on_progress(f"the problem of {player.name}")
+        self._on_progress(f"assembling the problem of {player.name}")
         is_written = self.writers == player.name
         writes = np.flatnonzero(is_written)
         moved = np.flatnonzero(depends(self.shared_rows, self.signals[writes]))

@@ -15,7 +15,7 @@ from ..numerics.kernel import Kernel
 from ..numerics.mpcc.pairs import Pairs
 from ..numerics.mpcc.reaction import Reaction
 from . import kinks
-from .assemble import trace
+from .assemble import OnProgress, trace, unheard
 from .reaction import reaction_of
 from .start import arguments_at, decisions_of, scattered_start
 from .template import Members, Template, TracedGame
@@ -62,11 +62,12 @@ class TracedHierarchy:
         return np.pad(profile, (0, len(self.reaction.unit) - self.reaction.strategies))
 
 
-def trace_hierarchy(game: LeaderFollowerGame) -> TracedHierarchy:
-    whole, count = trace(game), len(game.leaders)
+def trace_hierarchy(game: LeaderFollowerGame, on_progress: OnProgress = unheard) -> TracedHierarchy:
+    whole, count = trace(game, on_progress), len(game.leaders)
     followers = whole.part(slice(count, None))
     _check_shared(followers)
     warnings = _check_convexity(whole, count)
+    on_progress("deriving the followers' conditions")
     reaction = reaction_of(followers)
     forms = tuple(
         _leader_form(form, table, sum(each.excess.size for each in player.constraints), reaction)

@@ -27,7 +27,7 @@ from ..numerics.autodiff.symbolic import (
     symbols,
 )
 from ..numerics.kernel import Kernel
-from .assemble import trace
+from .assemble import OnProgress, trace, unheard
 from .size import expect_room_for_scenarios
 from .sums import LONG_SUM
 from .template import Parts, Template, TracedGame
@@ -281,10 +281,10 @@ class TracedStages:
         return np.broadcast_to(evaluate(formula, values), (len(profiles), *formula.shape))
 
 
-def trace_stages(game: TwoStageGame) -> TracedStages:
+def trace_stages(game: TwoStageGame, on_progress: OnProgress = unheard) -> TracedStages:
     expect_room_for_scenarios(game)
     nature = nature_of(game.scenarios)
-    traced = TracedStages(game, trace(NashGame(game.name, (nature, *game.players), game.shared, {})))
+    traced = TracedStages(game, trace(NashGame(game.name, (nature, *game.players), game.shared, {}), on_progress))
     kinked = next((("players", form.name) for form in traced.players.templates if form.hard.any()), None)
     if kinked or not traced.whole.shared.is_smooth:
         raise InputError(

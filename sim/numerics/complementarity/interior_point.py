@@ -156,7 +156,10 @@ class InteriorPoint:
         is_held = slacks / here.size[places] < pressure / here.scale[places]
         point = here.point.copy()
         point[places[is_held]] = self._edges[is_held]
-        values, held = self._moved(here.point, here.values, here.jacobian, point)[0], np.append(self._fixed, places[is_held])
+        values, held = (
+            self._moved(here.point, here.values, here.jacobian, point)[0],
+            np.append(self._fixed, places[is_held]),
+        )
         try:
             point += self._solver(here, np.zeros(len(here.size)), held, _EXACT)(-values)
         except SingularMatrix:
@@ -166,7 +169,12 @@ class InteriorPoint:
 
     def solver(self, here: Iterate) -> Solve:
         """Factor the Newton system. The result maps wanted changes of F to a step."""
-        return self._solver(here, np.bincount(self._places, here.duals / here.slacks, len(here.size)), self._fixed, _STEP_ACCURACY)
+        return self._solver(
+            here,
+            np.bincount(self._places, here.duals / here.slacks, len(here.size)),
+            self._fixed,
+            _STEP_ACCURACY,
+        )
 
     def _solver(self, here: Iterate, barrier: Array, held: Indices, accuracy: float) -> Solve:
         jacobian, count, signs = here.jacobian, self._count, self._problem.signs
@@ -191,9 +199,9 @@ class InteriorPoint:
 
         def step_for(target: Array) -> Array:
             scaled = rows * np.pad(target, (0, len(rows) - count))
-            return (columns * refined(solve, lambda move: matrix @ move + diagonal * move, scaled, accuracy, 4))[
-                :count
-            ]
+            return (
+                columns * refined(solve, lambda move: matrix @ move + diagonal * move, scaled, accuracy, 4)
+            )[:count]
 
         return step_for
 
