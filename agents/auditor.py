@@ -18,6 +18,8 @@ from .subproblem import Subproblem
 
 _CLOSE_ENOUGH = 1e-2
 """A bound within this share of the allowance is not tightened further."""
+_SEARCHED_VARIABLES = 2400
+"""Over all starts of one player, so that a large problem gets fewer."""
 _BLUR = 1e-2
 """The profile counts as known to this share of the tolerance, relative to each variable's size."""
 
@@ -74,21 +76,21 @@ class Auditor:
             closed = convex & (descent <= _CLOSE_ENOUGH * goal)
             bound[closed], settled, searched = descent[closed], settled | closed, searched | closed
 
+        starts = min(message.starts, max(1, _SEARCHED_VARIABLES // x.shape[1]))
+
         def consider(member: int, found: Array) -> None:
             pair = np.array([deviation[member], found])
             deviation[member] = pair[np.argmin(subproblem.cost(pair, context[[member, member]]))]
 
         for member in np.flatnonzero(~settled & (convex | ~searched)).tolist():
             problem = member, x[member], context[member]
-            response = subproblem.best_response(
-                *problem, 0 if convex[member] else message.starts, auditing=True
-            )
+            response = subproblem.best_response(*problem, 0 if convex[member] else starts, auditing=True)
             consider(member, response.x)
             if convex[member] and response.outcome is not Outcome.UNBOUNDED:
                 gain = cost[member, 0] - subproblem.cost(response.x[None], context[None, member])[0]
                 bound[member] = subproblem.gain_bound(*problem, response, gain + _CLOSE_ENOUGH * goal[member])
                 if gain <= goal[member] < bound[member]:
-                    response = subproblem.best_response(*problem, message.starts, auditing=True)
+                    response = subproblem.best_response(*problem, starts, auditing=True)
                     consider(member, response.x)
             searched[member] |= response.outcome in (Outcome.OPTIMAL, Outcome.UNBOUNDED)
         for member, hint in message.hints.items():

@@ -111,7 +111,12 @@ class Prepared:
 
 
 def prepare(
-    game: Game, method: Method | str, actors: int | None, seed: int, behaviors: Mapping[str, Behavior], on_progress: OnProgress = unheard
+    game: Game,
+    method: Method | str,
+    actors: int | None,
+    seed: int,
+    behaviors: Mapping[str, Behavior],
+    on_progress: OnProgress = unheard,
 ) -> Prepared:
     started = time.perf_counter()
     options = method_named(method)() if isinstance(method, str) else method

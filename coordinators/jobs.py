@@ -54,7 +54,12 @@ M = TypeVar("M", bound=Options)
 
 
 def job_for(
-    game: Game, method: Method, actors: int | None, seed: int, behaviors: Mapping[str, Behavior], on_progress: OnProgress = unheard
+    game: Game,
+    method: Method,
+    actors: int | None,
+    seed: int,
+    behaviors: Mapping[str, Behavior],
+    on_progress: OnProgress = unheard,
 ) -> Job:
     if not isinstance(method, (Auto, *METHODS_OF[game.kind])):
         names = ", ".join(each.model_fields["name"].default for each in METHODS_OF[game.kind])
@@ -127,7 +132,9 @@ def _arena(game: Game, cast: Cast, play: Play) -> Arena:
     return arena
 
 
-def _search(game: FormulaGame, method: SearchMethod, actors: int | None, cast: Cast, on_progress: OnProgress = unheard) -> Job:
+def _search(
+    game: FormulaGame, method: SearchMethod, actors: int | None, cast: Cast, on_progress: OnProgress = unheard
+) -> Job:
     seed, behaviors = cast.seed, cast.behaviors
     if isinstance(game, TwoStageGame):
         staged = trace_stages(game, on_progress)

@@ -11,7 +11,7 @@ from ...sim.tracing.start import complete, decisions_of
 from ...sim.tracing.template import TracedGame
 from ..floor import Floor
 from ..loop import NEARLY, Ending, State
-from .linearization import Linearization, assemble, equation_rows
+from .linearization import Linearization, assemble, equation_rows, row_counts
 
 _MANY_DECISIONS, _MANY_PLAYERS = 20, 20
 """With more decisions for one player, or more linear players, Newton's method is slow to find the active set."""
@@ -44,6 +44,9 @@ class GameConditions:
         self.upper = np.append(
             np.where(traced.is_decision, traced.upper, np.inf), np.full(len(equal), np.inf)
         )
+        rows = np.repeat(row_counts(traced, common), [len(table) for table in traced.tables])
+        players = np.arange(len(rows) + 1)
+        self.owners = np.append(traced.owner, players.repeat(np.append(rows, len(equal) - len(own))))
         self.is_affine = traced.has_affine_conditions
 
     def split(self, point: Array) -> tuple[Array, Array, Array | None]:

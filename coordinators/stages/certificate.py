@@ -131,7 +131,14 @@ class _Audit:
             goal = max(_CLOSE_ENOUGH * allowed[player], 2 * below_worst) - below_worst
             accuracy = ROUNDING if self.problem.beliefs[player].ambiguity is None else _WORST_CASE_ACCURACY
             bounds[player] = below_worst + self._alone.gain_bound(
-                player, self.here, distribution, plans.points, multipliers[player], goal, not is_joint, accuracy
+                player,
+                self.here,
+                distribution,
+                plans.points,
+                multipliers[player],
+                goal,
+                not is_joint,
+                accuracy,
             )
         return bounds
 

@@ -59,6 +59,7 @@ class ExtensiveForm:
         self.lower, self.upper = (
             np.append(side[first], np.tile(side[later], count)) for side in (system.lower, system.upper)
         )
+        self.owners = np.append(system.owner[first], np.tile(system.owner[later], count))
         if pinned is not None:
             self.lower[: len(first)] = self.upper[: len(first)] = pinned
         self.robust = [

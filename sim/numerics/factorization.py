@@ -4,7 +4,6 @@ No rows are exchanged, so the order alone decides the fill. That is stable for a
 is definite, or is after some rows change sign, so callers shift the diagonal and refine the solution.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -15,9 +14,9 @@ from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
 from ..model.arrays import Array, Indices
-from .autodiff.affine import row_starts, sorted_runs
+from .autodiff.affine import row_starts
+from .elimination import Elimination, Pattern, Solve
 
-Solve = Callable[[Array], Array]
 DENSE_ORDER = 150
 """Up to this order a dense factorization is quicker, and it exchanges rows."""
 _HIGH_DEGREE, _MOST_LAST = 400, 200
@@ -31,7 +30,8 @@ class SingularMatrix(ArithmeticError):
 class Factorization:
     """For square matrices with entries at `rows` and `columns`, which may repeat, and on the diagonal.
 
-    A symmetric one is factored by QDLDL, and any other by SuperLU in the order that QDLDL finds.
+    A symmetric one is factored by QDLDL, and any other in the order that QDLDL finds: its short
+    columns by array operations, and the rest by SuperLU.
     """
 
     def __init__(self, size: int, rows: Indices, columns: Indices, is_symmetric: bool = False) -> None:
@@ -41,42 +41,65 @@ class Factorization:
         if self.is_dense:
             self._slots, self._count = columns * size + rows, size * size
             return
-        if not is_symmetric:
+        self._passes: list[Elimination] = []
+        if is_symmetric:
+            kept = rows <= columns
+            pattern, slots = Pattern.of(size, rows[kept], columns[kept])
+            self._slots = np.full(len(rows), len(pattern.rows))
+            self._slots[kept] = slots
+        else:
             self._order = _minimum_degree_order(size, rows, columns)
             self._place = self._order.argsort()
-            rows, columns = self._place[rows], self._place[columns]
-        kept = np.flatnonzero(rows <= columns if is_symmetric else np.ones(len(rows), dtype=bool))
-        order, firsts = sorted_runs(columns[kept], rows[kept])
-        self._count, distinct = len(firsts), kept[order[firsts]]
-        self._slots = np.full(len(rows), self._count)
-        self._slots[kept[order]] = np.arange(self._count).repeat(np.diff(np.append(firsts, len(order))))
-        self._pattern = rows[distinct].astype(np.int32), row_starts(columns[distinct], size).astype(np.int32)
+            pattern, self._slots = Pattern.of(size, self._place[rows], self._place[columns])
+        self._count = len(pattern.rows)
+        while not is_symmetric and (pivots := pattern.independent_pivots()) is not None:
+            self._passes.append(Elimination(pattern, pivots))
+            pattern = self._passes[-1].rest
+        self._last = pattern.rows.astype(np.int32), row_starts(pattern.columns, pattern.size).astype(np.int32)
 
     def factor(self, entries: Array, diagonal: Array) -> Solve:
         """What solves with the matrix of these entries plus this diagonal, until the next call.
 
         Raises `SingularMatrix`.
         """
-        values = np.bincount(self._slots, np.append(entries, diagonal), self._count + 1)[:-1]
+        values = np.bincount(self._slots[: len(entries)], entries, self._count + 1)[:-1].astype(
+            float, copy=False
+        )
+        values[self._slots[len(entries) :]] += diagonal
         if not np.isfinite(values).all():
             raise SingularMatrix
         if self.is_dense:
             return _dense_solver(values.reshape(self.size, self.size).T)
-        matrix = sparse.csc_matrix((values, *self._pattern), shape=(self.size, self.size))
         if not self._is_symmetric:
-            options = {"SymmetricMode": True, "Equil": False}
-            solve = _superlu(
-                matrix, permc_spec="NATURAL", diag_pivot_thresh=0.0, relax=1, panel_size=2, options=options
-            )
+            with np.errstate(all="ignore"):
+                solve = self._unsymmetric(0, values)
             return lambda target: solve(target[self._order])[self._place]
         try:
             if self._ldl is None:
-                self._ldl = qdldl.Solver(matrix, upper=True)
+                self._ldl = qdldl.Solver(self._matrix(values), upper=True)
             else:
-                self._ldl.update(matrix, upper=True)
+                self._ldl.update(self._matrix(values), upper=True)
         except (RuntimeError, ValueError):
             raise SingularMatrix from None
         return partial(_each_column, self._ldl.solve)
+
+    def _unsymmetric(self, done: int, values: Array) -> Solve:
+        if done < len(self._passes):
+            return self._passes[done].factor(values, partial(self._unsymmetric, done + 1))
+        if not np.isfinite(values).all():
+            raise SingularMatrix
+        options = {"SymmetricMode": True, "Equil": False}
+        return _superlu(
+            self._matrix(values),
+            permc_spec="NATURAL",
+            diag_pivot_thresh=0.0,
+            relax=1,
+            panel_size=4,
+            options=options,
+        )
+
+    def _matrix(self, values: Array) -> Any:
+        return sparse.csc_matrix((values, *self._last), shape=(len(self._last[1]) - 1,) * 2)
 
 
 def pivoted_solver(matrix: Any) -> Solve:

@@ -13,7 +13,9 @@ from .triplets import Triplets
 _DENSE_LIMIT = 300
 _BOUND_WEIGHT = 0.1
 """A bound says less about a size than a coefficient does, since it may stand for no limit at all."""
-_ITERATIONS = 100
+_ITERATIONS, _REWEIGHTINGS, _PROPAGATIONS = 100, 3, 2
+_FAR, _NEGLIGIBLE_WEIGHT = 100.0, 1e-4
+"""A size this many times off is refitted, and a term that is off by its square hardly counts then."""
 
 
 def natural_sizes(
@@ -69,15 +71,59 @@ def balanced_sizes(matrix: Triplets, constants: Array, widest: Array) -> Array:
     anchors, boxed = magnitude(constants) > 0, np.isfinite(widest) & (widest > 0)
     pull = np.append(np.where(boxed, _BOUND_WEIGHT, 1e-9), np.where(anchors, 1.0, 1e-9))
     aim = np.log(np.append(np.where(boxed, widest, 1.0), np.where(anchors, magnitude(constants), 1.0)))
-    degree = pull + np.append(np.bincount(columns, minlength=width), np.bincount(rows, minlength=height))
-    target = pull * aim + np.append(-np.bincount(columns, logs, width), np.bincount(rows, logs, height))
-    solution = _solve_laplacian(degree, width + rows, columns, target)
+    weights = np.ones(len(rows))
+    for _ in range(_REWEIGHTINGS):
+        degree = pull + np.append(np.bincount(columns, weights, width), np.bincount(rows, weights, height))
+        slant = np.append(
+            -np.bincount(columns, weights * logs, width), np.bincount(rows, weights * logs, height)
+        )
+        solution = _solve_laplacian(degree, width + rows, columns, pull * aim + slant, weights)
+        too_wide = np.flatnonzero(boxed & (solution[:width] > aim[:width] + np.log(_FAR)))
+        solution[too_wide], pull[too_wide] = aim[too_wide], 1e3
+        # A small plant's output is a negligible term in the price, and says nothing of the other terms.
+        terms, largest = logs + solution[columns], np.where(anchors, aim[width:], -np.inf)
+        np.maximum.at(largest, rows, terms)
+        is_negligible = (terms < largest[rows] - 2 * np.log(_FAR)) & (weights == 1)
+        if not len(too_wide) and not is_negligible.any():
+            break
+        weights[is_negligible] = _NEGLIGIBLE_WEIGHT
     return np.where(widest > 0, np.minimum(np.exp(solution[:width]), widest), 1.0)
 
 
-def _solve_laplacian(diagonal: Array, first: Indices, second: Indices, target: Array) -> Array:
+def implied_widths(matrix: Triplets, constants: Array, lower: Array, upper: Array, signs: Array) -> Array:
+    """The width of each column's range, as the bounds and a few rounds of propagation give it.
+
+    A row's `signs` entry says that `matrix @ z + constants` is at least zero (1), at most zero (-1), zero
+    (0), or unknown (NaN). A range that the rows close to a point keeps its width.
+    """
+    width = upper - lower
+    lower, upper, kept = lower.copy(), upper.copy(), (matrix.values != 0) & np.isfinite(matrix.values)
+    for _ in range(_PROPAGATIONS):
+        for way in (1.0, -1.0):
+            used = kept & (way * signs >= 0)[matrix.rows]
+            rows, columns, slopes = matrix.rows[used], matrix.columns[used], way * matrix.values[used]
+            most = slopes * np.where(slopes > 0, upper[columns], lower[columns])
+            is_open, most = np.isinf(most), np.where(np.isinf(most), 0.0, most)
+            others = (way * constants + np.bincount(rows, most, len(signs)))[rows] - most
+            known, edge = np.bincount(rows, is_open, len(signs))[rows] == is_open, -others / slopes
+            np.maximum.at(lower, columns[known & (slopes > 0)], edge[known & (slopes > 0)])
+            np.minimum.at(upper, columns[known & (slopes < 0)], edge[known & (slopes < 0)])
+        is_wide = upper - lower > 1e-9 * np.minimum(np.abs(lower), np.abs(upper))
+        width = np.where(
+            is_wide,
+            np.minimum(width, np.maximum(upper - lower, np.minimum(np.abs(lower), np.abs(upper)))),
+            width,
+        )
+    return width
+
+
+def _solve_laplacian(
+    diagonal: Array, first: Indices, second: Indices, target: Array, weights: Array | None = None
+) -> Array:
     """For the matrix with this diagonal and -1 between each pair; a large one only as exactly as sizes need."""
-    links = sparse.coo_array((np.ones(len(first)), (first, second)), shape=(len(diagonal),) * 2)
+    links = sparse.coo_array(
+        (np.ones(len(first)) if weights is None else weights, (first, second)), shape=(len(diagonal),) * 2
+    )
     if len(diagonal) <= _DENSE_LIMIT:
         matrix = links.toarray()
         return np.linalg.solve(np.diag(diagonal) - matrix - matrix.T, target)

@@ -1,7 +1,8 @@
 """One optimization problem, solved again and again as its context changes.
 
-Convex quadratic programs go to OSQP, or to an interior-point method if they are large, and all others to
-IPOPT. An answer counts as optimal only if it passes a test of the optimality conditions made here.
+Large programs go to an interior-point method, small convex quadratic ones to OSQP, and the rest to IPOPT,
+as do those that the first two leave undecided. An answer counts as optimal only if it passes a test of the
+optimality conditions made here.
 """
 
 from dataclasses import dataclass, replace
@@ -17,7 +18,7 @@ from .backends import Ipopt, Osqp, Verdict
 from .dual_bound import ROUNDING, admissible, greatest_descent
 from .factorization import SingularMatrix
 from .kernel import Kernel
-from .large_quadratic import LargeQuadratic
+from .large_program import LargeProgram, LocalModel
 
 _OPTIMAL = 1e-7
 _LARGE = 200
@@ -71,8 +72,8 @@ class Program:
             for attempt in range(4):
                 scales = scales_at(here, unit)
                 verdict: Verdict | None = None
-                if self.is_quadratic and attempt == 0:
-                    verdict = self._solve_quadratic(here, limits, scales, client)
+                if attempt == 0 and (self.is_quadratic or self._is_large):
+                    verdict = self._solve_in_workspace(here, local, limits, scales, client)
                 if verdict is None:
                     verdict = self._ipopt.solve(here.x, context, limits, scales)
                 point = np.clip(verdict.x, limits.lower, limits.upper)
@@ -91,7 +92,14 @@ class Program:
         return Solution("optimal" if least_error <= _OPTIMAL else "failed", best.x, best.multipliers)
 
     def bound(
-        self, x: Array, multipliers: Array, context: Array, limits: Limits, unit: Array, goal: float, accuracy: float = ROUNDING
+        self,
+        x: Array,
+        multipliers: Array,
+        context: Array,
+        limits: Limits,
+        unit: Array,
+        goal: float,
+        accuracy: float = ROUNDING,
     ) -> float:
         """For a convex problem, an upper bound on the cost at x less the least cost. It may be infinite.
 
@@ -146,11 +154,19 @@ class Program:
                 )
         return Local(x, multipliers, cost[0, 0], marginal[0], rows[0], slopes, hessian, stiffness)
 
-    def _solve_quadratic(self, here: Local, limits: Limits, scales: Scales, client: Any) -> Verdict | None:
-        workspace: Any = self._workspaces.get(client) or (LargeQuadratic() if self._is_large else Osqp())
+    def _solve_in_workspace(
+        self, here: Local, local: LocalModel, limits: Limits, scales: Scales, client: Any
+    ) -> Verdict | None:
+        workspace: Any = self._workspaces.get(client) or (
+            LargeProgram(self.is_quadratic) if self._is_large else Osqp()
+        )
         if client is not None:
             self._workspaces[client] = workspace
-        return workspace.solve(here, limits) if self._is_large else workspace.solve(here, limits, scales)
+        return (
+            workspace.solve(here, local, limits, scales)
+            if self._is_large
+            else workspace.solve(here, limits, scales)
+        )
 
     def _without_idle_rows(self, limits: Limits, here: Local) -> Limits:
         """A row that x cannot move is someone else's to satisfy."""

@@ -284,7 +284,9 @@ class TracedStages:
 def trace_stages(game: TwoStageGame, on_progress: OnProgress = unheard) -> TracedStages:
     expect_room_for_scenarios(game)
     nature = nature_of(game.scenarios)
-    traced = TracedStages(game, trace(NashGame(game.name, (nature, *game.players), game.shared, {}), on_progress))
+    traced = TracedStages(
+        game, trace(NashGame(game.name, (nature, *game.players), game.shared, {}), on_progress)
+    )
     kinked = next((("players", form.name) for form in traced.players.templates if form.hard.any()), None)
     if kinked or not traced.whole.shared.is_smooth:
         raise InputError(

@@ -15,7 +15,7 @@ import numpy as np
 
 from ...model.arrays import Array, Indices, magnitude
 from ..factorization import Factorization, SingularMatrix, Solve, refined
-from ..natural_sizes import balanced_sizes
+from ..natural_sizes import balanced_sizes, implied_widths
 from ..triplets import Triplets
 
 _TO_BOUNDARY = 0.995
@@ -28,8 +28,6 @@ _CANCELLED = 1e-9
 """A constant term below this share of the other terms is what is left of a cancellation."""
 _FIRST_SLACK, _FIRST_DUAL = 5.0, 0.05
 """The start, in natural sizes. These took the fewest steps on the benchmarks' markets."""
-_EVENED_OUT = float(np.log(1e3))
-"""Equal products of slack and dual allow long steps. Those further from the mean are taken for other units."""
 _HALVINGS = 20
 _LAST_DIGITS, _ROUNDING_SETS_IN = 1e-12, 1e-7
 _PATIENCE, _LATE_PATIENCE = 25, 4
@@ -38,6 +36,8 @@ _PATIENCE, _LATE_PATIENCE = 25, 4
 class ComplementarityProblem(Protocol):
     lower: Array
     upper: Array
+    owners: Indices
+    """For each unknown, a number for the player in whose units its condition is."""
     is_affine: bool
 
     @property
@@ -120,7 +120,17 @@ class InteriorPoint:
         constant = np.pad(values, (0, border)) - self._through_border(jacobian, start)
         terms = jacobian.magnitudes @ self._with_border(jacobian, np.pad(np.abs(start), (0, border)))
         constant[np.abs(constant) <= _CANCELLED * terms] = 0.0
-        self._natural = balanced_sizes(jacobian, constant, np.pad(width, (0, border), constant_values=np.inf))
+        lower, upper = (
+            np.pad(side, (0, border), constant_values=edge)
+            for side, edge in ((problem.lower, -np.inf), (problem.upper, np.inf))
+        )
+        signs = np.where(
+            np.isfinite(lower) & np.isfinite(upper), np.nan, 1.0 * np.isfinite(lower) - np.isfinite(upper)
+        )
+        widths = (
+            implied_widths(jacobian, constant, lower, upper, signs) if problem.is_affine else upper - lower
+        )
+        self._natural = balanced_sizes(jacobian, constant, widths)
         margin = np.minimum(_FIRST_SLACK * self._natural[:count], width / 2)
         point = consistent(np.clip(start, problem.lower + margin, problem.upper - margin))
         for _ in range(_HALVINGS):
@@ -130,13 +140,13 @@ class InteriorPoint:
             point = (point + start) / 2
         size = np.maximum(self._natural, np.pad(np.abs(point), (0, border)))
         slacks = self._signs * (point[self._places] - self._edges)
-        logs = np.log(
-            _FIRST_DUAL
-            * self._scale(there[1], size, there[0])[self._places]
-            * np.minimum(slacks, size[self._places])
+        # Equal products of slack and dual allow long steps, but each owner's are in its own units.
+        products = self._scale(there[1], size, there[0])[self._places] * np.minimum(
+            slacks, size[self._places]
         )
-        self._weights = np.exp(
-            logs - np.clip(logs - logs.sum() / max(len(logs), 1), -_EVENED_OUT, _EVENED_OUT)
+        owners = problem.owners[self._places]
+        self._weights = (
+            _FIRST_DUAL * (np.bincount(owners, products) / np.bincount(owners).clip(min=1))[owners]
         )
         duals = self._weights / slacks
         return self._iterate(point, slacks, duals, *there)

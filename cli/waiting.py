@@ -1,0 +1,27 @@
+"""Say what is going on while a large model is read and traced."""
+
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+_QUIET_SECONDS = 2.0
+
+
+@contextmanager
+def preparing() -> Iterator[Callable[[str], None]]:
+    """Give a function that takes the present step. Every two seconds a line on standard error names it."""
+    started, step, done = time.monotonic(), [""], threading.Event()
+
+    def report() -> None:
+        while not done.wait(_QUIET_SECONDS):
+            print(f"preparing, {time.monotonic() - started:.0f} s: {step[-1]}", file=sys.stderr, flush=True)
+
+    reporter = threading.Thread(target=report, daemon=True)
+    reporter.start()
+    try:
+        yield step.append
+    finally:
+        done.set()
+        reporter.join()
