@@ -1,8 +1,8 @@
 """The interior path of a game with large scenarios: all of them in one sparse system, with one first stage.
 
-A first-stage condition is the mean of the scenarios' conditions under its player's distribution. With each
-step the distributions take a proximal step toward the worst case of the costs that the step brings about.
-That step lengthens as the barrier falls, as the barrier of a polyhedral set would have it.
+A curved ambiguity set, or a user's own, is known only by its proximal steps. With each step of the path
+its distribution takes one toward the worst case of the costs that the step brings about. Those steps
+lengthen as the barrier falls.
 """
 
 from dataclasses import dataclass
@@ -12,9 +12,9 @@ import numpy as np
 from ...sim.model.arrays import Array, magnitude
 from ...sim.numerics.complementarity.interior_point import InteriorPoint, Iterate, Progress
 from ...sim.numerics.factorization import SingularMatrix, Solve
-from ...sim.numerics.triplets import Triplets
 from ...sim.tracing.size import fits_in_memory
 from .copies import Problem
+from .extensive_form import ExtensiveForm
 
 _LARGE_SCENARIO = 100
 """With more unknowns in a scenario, rounds of hedging cost more than the whole path."""
@@ -44,50 +44,6 @@ class PathPoint:
     """How far the distributions are from the worst cases."""
 
 
-class ExtensiveForm:
-    """The unknowns are the first stage, then the rest of each scenario. `pinned` fixes the first stage."""
-
-    signs = None
-
-    def __init__(self, problem: Problem, pinned: Array | None) -> None:
-        system, count = problem.system, len(problem.data)
-        self._problem, first = problem, system.first
-        later = np.setdiff1d(np.arange(len(system.unit)), first)
-        self.places = np.empty((count, len(system.unit)), dtype=np.intp)
-        self.places[:, first] = np.arange(len(first))
-        self.places[:, later] = len(first) + np.arange(count * len(later)).reshape(count, -1)
-        self.lower, self.upper = (
-            np.append(side[first], np.tile(side[later], count)) for side in (system.lower, system.upper)
-        )
-        self.owners = np.append(system.owner[first], np.tile(system.owner[later], count))
-        if pinned is not None:
-            self.lower[: len(first)] = self.upper[: len(first)] = pinned
-        self.robust = [
-            player
-            for player, belief in enumerate(problem.beliefs)
-            if belief.ambiguity is not None and pinned is None
-        ]
-        self.is_affine = system.is_affine and not self.robust
-        self.distributions = np.tile(problem.nominal, (len(problem.beliefs), 1))
-
-    def joined(self, points: Array) -> Array:
-        point = np.empty(len(self.lower))
-        point[self.places] = points
-        return point
-
-    def linearize(self, point: Array) -> tuple[Array, Triplets]:
-        problem, places, first = self._problem, self.places, self._problem.system.first
-        force, slopes = problem.linearized(point[places])
-        weights = np.ones(places.shape)
-        weights[:, first] = np.vstack([self.distributions, problem.nominal])[problem.system.owner[first]].T
-        values = np.bincount(places.ravel(), (weights * force).ravel()).astype(float)
-        values[self.lower == self.upper] = 0.0  # it may be infinite on a bound, and it moves nothing
-        entries = (slopes.values * weights[:, slopes.rows]).ravel()
-        return values, Triplets(
-            (len(point),) * 2, places[:, slopes.rows].ravel(), places[:, slopes.columns].ravel(), entries
-        )
-
-
 class InteriorPath:
     def __init__(self, problem: Problem, pinned: Array | None) -> None:
         self._problem, self._form = problem, ExtensiveForm(problem, pinned)
@@ -96,15 +52,10 @@ class InteriorPath:
     def follow(self, profiles: Array, tolerance: float, most_steps: int) -> PathPoint:
         """The most accurate point that the path reaches."""
         problem, form, method = self._problem, self._form, self._method
-        for player in form.robust:
+        for player in form.curved:
             form.distributions[player] = problem.beliefs[player].toward(0 * problem.nominal, problem.nominal)
 
-        def consistent(point: Array) -> Array:
-            points = point[form.places]
-            points[:, : problem.system.strategies] = problem.tightened(points)
-            return form.joined(problem.completed(points))
-
-        here: Iterate | None = method.begin(form.joined(problem.padded(profiles)), consistent)
+        here: Iterate | None = method.begin(form.start(problem.padded(profiles)), form.consistent)
         best, progress = self._described(here), Progress(tolerance)
         for _ in range(most_steps):
             if (here := self._step(here)) is None:
@@ -119,7 +70,7 @@ class InteriorPath:
 
     def _step(self, here: Iterate) -> Iterate | None:
         form, method = self._form, self._method
-        if not form.robust:
+        if not form.curved:
             return method.step(here)
         try:
             response = _Response(
@@ -149,15 +100,22 @@ class InteriorPath:
     def _described(self, here: Iterate) -> PathPoint:
         problem, form = self._problem, self._form
         points = self._method.solution(here)[form.places]
+        distributions = form.distributions_at(here.point).clip(min=0)
         costs, shift = problem.conditions(points)[1], 0.0
-        for player in form.robust:
+        for player in form.curved:
             own, present = costs[:, player], form.distributions[player]
             if not np.isfinite(own).all():
                 shift = np.inf
             elif size := float(np.abs(own).max()):
                 pulled = problem.beliefs[player].toward((own - own.mean()) / size, present)
                 shift = max(shift, float(np.abs(pulled - present).sum()))
-        return PathPoint(points, costs, form.distributions, self._method.error(here), shift)
+        return PathPoint(
+            points,
+            costs,
+            distributions / distributions.sum(axis=1, keepdims=True),
+            self._method.error(here),
+            shift,
+        )
 
 
 class _Response:
@@ -173,7 +131,7 @@ class _Response:
         self._problem, self._form, self._solve, self._pulls = problem, form, solve, pulls
         first, owner = problem.system.first, problem.system.owner[problem.system.first]
         (force, self._costs), self._slopes = problem.conditions(points), problem.cost_slopes(points)
-        self._entries = np.flatnonzero(np.isin(owner, form.robust) & (form.lower < form.upper)[: len(first)])
+        self._entries = np.flatnonzero(np.isin(owner, form.curved) & (form.lower < form.upper)[: len(first)])
         self._owner, force = owner[self._entries], force[:, first[self._entries]]
         self._force = force - force.mean(axis=0)
         self._size = np.where((size := np.abs(self._force).max(axis=0, initial=0.0)) > 0, size, 1.0)
@@ -233,7 +191,7 @@ class _Response:
         """The distributions under this push on the first stage, and the push less the one that they exert."""
         before = self._form.distributions
         after = before.copy()
-        for player in self._form.robust:
+        for player in self._form.curved:
             after[player] = self._problem.beliefs[player].toward(
                 self._pull(costs, push, player), before[player]
             )

@@ -160,7 +160,7 @@ class Wasserstein(_Ball, Ambiguity):
     def worst_case(self, costs: Array, scenarios: Scenarios) -> Array:
         nominal, distances, costs = (
             scenarios.probabilities,
-            _distances(scenarios, self.norm),
+            scenario_distances(scenarios, self.norm),
             costs - costs.max(),
         )
 
@@ -189,7 +189,7 @@ class Wasserstein(_Ball, Ambiguity):
 
 
 @lru_cache(maxsize=1)
-def _distances(scenarios: Scenarios, norm: Any) -> Array:
+def scenario_distances(scenarios: Scenarios, norm: Any) -> Array:
     from scipy.spatial.distance import cdist
 
     if len(scenarios) > MAX_WASSERSTEIN_SCENARIOS:

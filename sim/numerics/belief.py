@@ -7,6 +7,7 @@ from ..model.errors import EquiplayError, RunError
 from ..model.uncertainty import Ambiguity, Scenarios
 from .ambiguity import Proximal
 from .convex_program import ConvexProgram
+from .polytopes import Polytope, polytope_of
 
 _NEW_VERTICES, _IDLE_VERTICES = 8, 30
 
@@ -17,6 +18,10 @@ class Belief:
     def __init__(self, ambiguity: Ambiguity | None, scenarios: Scenarios, player: str) -> None:
         self.ambiguity, self._scenarios, self._player = ambiguity, scenarios, player
         self._vertices = np.empty((0, len(scenarios)))
+
+    @property
+    def polytope(self) -> Polytope | None:
+        return polytope_of(self.ambiguity, self._scenarios)
 
     def worst_case(self, costs: Array) -> Array:
         if self.ambiguity is None:
