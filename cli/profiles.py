@@ -18,6 +18,7 @@ from ..sim.model.result import to_json
 from ..sim.model.uncertainty import Scenarios
 from ..sim.record.tidy import write_table
 from .inputs import prepared
+from .output import stdout_to_stderr
 from .printing import console, print_certificate, print_evaluation
 
 
@@ -25,7 +26,7 @@ def certify_profile(file: ScenarioFile, profile: Path, tolerance: float | None, 
     scenario = file.read()
     if tolerance is not None and not 0 < tolerance < 1:
         raise InputError("it must lie between 0 and 1.", source="--tolerance")
-    with _strategies(profile) as strategies:
+    with _strategies(profile) as strategies, stdout_to_stderr():
         certificate = certify(
             scenario.game,
             strategies,
@@ -52,7 +53,7 @@ def evaluate_profile(
     if out is not None and (out.exists() or not out.parent.is_dir()):
         raise InputError("give --out a new file in a directory that exists.", source=str(out))
     columns = None if table is None else _columns(table, game)
-    with _strategies(profile) as strategies:
+    with _strategies(profile) as strategies, stdout_to_stderr():
         evaluation = evaluate(game, strategies, columns, alpha=getattr(scenario.method, "alpha", 1.0))
     if as_json:
         print(

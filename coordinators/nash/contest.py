@@ -19,13 +19,11 @@ from ..one_profile import OneProfileContest
 from ..options import GaussSeidel, Jacobi, Newton, PriceCoordination, RegularizationOptions, SearchMethod
 from .best_response import BestResponseDynamics
 from .certificate import check
-from .interior import InteriorPath, suits_interior_path
+from .interior import InteriorPath, is_large, suits_interior_path
 from .newton import NonsmoothNewton
 from .price_coordination import PriceCoordinator
 from .regularization import Regularization
 
-_NEWTON_FINISHES = 500
-"""With more decisions than this, ties are the rule, and Newton's steps cost more than they gain."""
 _NEAR_THE_END = 1e-2
 """From this residual on, Newton's method may finish a path that has stalled."""
 _GENERALIZED = (
@@ -83,21 +81,23 @@ class NashContest(OneProfileContest):
         def by_newton() -> tuple[State, Ending]:
             return iterate(NonsmoothNewton(self.floor, method), start, method, self.progress, label)
 
-        is_large = len(self._traced.start) > _NEWTON_FINISHES
-        if not suits_interior_path(self._traced) or (restarted and not is_large):
+        if not suits_interior_path(self._traced) or (restarted and not is_large(self._traced)):
             found = by_newton()
             inside = None if found[1].status == "converged" else self._from_inside(method, start, label)
             return inside if inside and inside[1].status == "converged" else found
         found = self._from_inside(method, start, label)
-        return found if found[1].status == "converged" or is_large else by_newton()
+        if found[1].status == "converged":
+            return found
+        if not is_large(self._traced):
+            return by_newton()
+        # Far from its end the path's point says nothing, and its sizes would defeat the players' solvers.
+        return found if found[0].residual <= _NEAR_THE_END else (State(profile=start), found[1])
 
     def _from_inside(self, method: Newton, start: Array, label: str) -> tuple[State, Ending]:
         """Follow the interior path. In a small game, Newton's method then finds the last digits."""
         path = InteriorPath(self.floor, method.multipliers == "common", method.tolerance)
         inside, ending = iterate(path, start, method, self.progress, f"{label}: interior path")
-        if inside.residual > _NEAR_THE_END or (
-            ending.status == "converged" and len(inside.profile) > _NEWTON_FINISHES
-        ):
+        if inside.residual > _NEAR_THE_END or (ending.status == "converged" and is_large(self._traced)):
             return inside, ending
         finished = iterate(
             NonsmoothNewton(self.floor, method), path.unknowns(inside), method, self.progress, label

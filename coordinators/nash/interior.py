@@ -15,7 +15,13 @@ from .linearization import Linearization, assemble, equation_rows, row_counts
 
 _MANY_DECISIONS, _MANY_PLAYERS = 20, 20
 """With more decisions for one player, or more linear players, Newton's method is slow to find the active set."""
+_LARGE_GAME = 500
 _LAST_DIGITS, _EXTRA_STEPS = 1e-13, 4
+
+
+def is_large(traced: TracedGame) -> bool:
+    """Whether ties are the rule, so that Newton's steps on an active set cost more than they gain."""
+    return suits_interior_path(traced) and len(traced.start) > _LARGE_GAME
 
 
 def suits_interior_path(traced: TracedGame) -> bool:
@@ -47,7 +53,7 @@ class GameConditions:
         rows = np.repeat(row_counts(traced, common), [len(table) for table in traced.tables])
         players = np.arange(len(rows) + 1)
         self.owners = np.append(traced.owner, players.repeat(np.append(rows, len(equal) - len(own))))
-        self.is_affine = traced.has_affine_conditions
+        self.is_affine, self.is_curved = traced.has_affine_conditions, not traced.has_affine_conditions
 
     def split(self, point: Array) -> tuple[Array, Array, Array | None]:
         profile, own, prices = np.split(point, [self.width, self.first_price])
@@ -137,7 +143,7 @@ class InteriorPath:
 
     def _state(self, iterate: Iterate) -> InteriorState:
         profile, own, prices = self._conditions.split(self._method.solution(iterate))
-        measures = {"barrier": self._method.level(iterate)}
+        measures = {"barrier": self._method.barrier(iterate)}
         residual = self._method.error(iterate)
         return InteriorState(
             profile=profile,

@@ -14,6 +14,7 @@ from ..options import (
     RegularizationOptions,
     SearchMethod,
 )
+from .interior import is_large
 
 
 def plan_for(traced: TracedGame, method: SearchMethod, has_behaviors: bool) -> Plan:
@@ -57,7 +58,10 @@ def _automatic(traced: TracedGame, auto: Auto, has_behaviors: bool, smooth: bool
         return Plan([(in_turn, False), (at_once, False), (in_turn, True)], "a kink has no smooth form")
     newton, prices = Newton(**given), PriceCoordination(**given)
     elsewhere = [(newton, True)] * 3
-    if len(traced.shared):
+    if is_large(traced):
+        # The interior path ends in the same place from any start, and every other method takes minutes.
+        steps = [(newton, False), (prices if len(traced.shared) else in_turn, False)]
+    elif len(traced.shared):
         # Best responses would stop at some generalized equilibrium: under an equation, at any feasible point.
         steps = [(newton, False), (prices, False), *elsewhere]
     else:

@@ -32,7 +32,8 @@ class _WorstCase(NamedTuple):
 class ExtensiveForm:
     """The unknowns are the first stage, the rest of each scenario, then the worst cases.
 
-    `pinned` fixes the first stage. The caller moves the `distributions` of the `curved` players.
+    `pinned` fixes the first stage. The caller moves the `distributions` of the `stepped` players, whose
+    sets are no polytopes.
     """
 
     signs = None
@@ -50,14 +51,15 @@ class ExtensiveForm:
         )
         if pinned is not None:
             self.lower[: len(first)] = self.upper[: len(first)] = pinned
-        self.curved: list[int] = []
+        self.stepped: list[int] = []
         self._worst_cases: list[_WorstCase] = []
         for player, belief in enumerate(problem.beliefs if pinned is None else []):
             if (polytope := belief.polytope) is not None:
                 self._add_worst_case(player, polytope)
             elif belief.ambiguity is not None:
-                self.curved.append(player)
-        self.is_affine = system.is_affine and not self.curved and not self._worst_cases
+                self.stepped.append(player)
+        self.is_curved = not system.is_affine
+        self.is_affine = system.is_affine and not self.stepped and not self._worst_cases
         self.distributions = np.tile(problem.nominal, (len(problem.beliefs), 1))
 
     def start(self, points: Array) -> Array:

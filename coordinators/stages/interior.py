@@ -52,7 +52,7 @@ class InteriorPath:
     def follow(self, profiles: Array, tolerance: float, most_steps: int) -> PathPoint:
         """The most accurate point that the path reaches."""
         problem, form, method = self._problem, self._form, self._method
-        for player in form.curved:
+        for player in form.stepped:
             form.distributions[player] = problem.beliefs[player].toward(0 * problem.nominal, problem.nominal)
 
         here: Iterate | None = method.begin(form.start(problem.padded(profiles)), form.consistent)
@@ -62,7 +62,7 @@ class InteriorPath:
                 break
             problem.copies.heed_stop()
             problem.report(reached := self._described(here))
-            if progress.record(max(reached.error, reached.shift), method.level(here)):
+            if progress.record(max(reached.error, reached.shift), method.barrier(here)):
                 best = reached
             if progress.has_ended:
                 break
@@ -70,7 +70,7 @@ class InteriorPath:
 
     def _step(self, here: Iterate) -> Iterate | None:
         form, method = self._form, self._method
-        if not form.curved:
+        if not form.stepped:
             return method.step(here)
         try:
             response = _Response(
@@ -102,7 +102,7 @@ class InteriorPath:
         points = self._method.solution(here)[form.places]
         distributions = form.distributions_at(here.point).clip(min=0)
         costs, shift = problem.conditions(points)[1], 0.0
-        for player in form.curved:
+        for player in form.stepped:
             own, present = costs[:, player], form.distributions[player]
             if not np.isfinite(own).all():
                 shift = np.inf
@@ -131,7 +131,7 @@ class _Response:
         self._problem, self._form, self._solve, self._pulls = problem, form, solve, pulls
         first, owner = problem.system.first, problem.system.owner[problem.system.first]
         (force, self._costs), self._slopes = problem.conditions(points), problem.cost_slopes(points)
-        self._entries = np.flatnonzero(np.isin(owner, form.curved) & (form.lower < form.upper)[: len(first)])
+        self._entries = np.flatnonzero(np.isin(owner, form.stepped) & (form.lower < form.upper)[: len(first)])
         self._owner, force = owner[self._entries], force[:, first[self._entries]]
         self._force = force - force.mean(axis=0)
         self._size = np.where((size := np.abs(self._force).max(axis=0, initial=0.0)) > 0, size, 1.0)
@@ -191,7 +191,7 @@ class _Response:
         """The distributions under this push on the first stage, and the push less the one that they exert."""
         before = self._form.distributions
         after = before.copy()
-        for player in self._form.curved:
+        for player in self._form.stepped:
             after[player] = self._problem.beliefs[player].toward(
                 self._pull(costs, push, player), before[player]
             )

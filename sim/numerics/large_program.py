@@ -30,6 +30,7 @@ class _Conditions:
 
     def __init__(self, local: LocalModel, limits: Limits, is_affine: bool) -> None:
         self.local, self.limits, self.is_affine = local, limits, is_affine
+        self.is_curved = not is_affine
         self.lower = np.append(limits.lower, np.where(np.isfinite(limits.row_lower), -np.inf, 0.0))
         self.upper = np.append(limits.upper, np.where(np.isfinite(limits.row_upper), np.inf, 0.0))
         self.signs = np.repeat([1.0, -1.0], [len(limits.lower), len(limits.row_upper)])
@@ -124,7 +125,7 @@ class LargeProgram:
             error = method.error(here)
             if self._is_quadratic and (not self._path or error < self._path[-1][0] / 5):
                 self._path.append((error, here))
-            best = here if progress.record(error, method.level(here)) else best
+            best = here if progress.record(error, method.barrier(here)) else best
             if progress.has_ended or (there := method.step(here)) is None:
                 break
             here = there
@@ -157,7 +158,8 @@ def _by_clarabel(here: Local, limits: Limits, scales: Scales) -> Verdict | None:
         case "optimal":
             return Verdict("stopped", here.x + answer.x * scales.size, multipliers)
         case "ray":
-            return Verdict("unbounded", here.x + _ALONG_A_RAY * answer.x * scales.size, multipliers)
+            ray = np.where(np.abs(answer.x) > _USABLE, answer.x, 0.0)
+            return Verdict("unbounded", here.x + _ALONG_A_RAY * ray * scales.size, multipliers)
         case "infeasible":
             return Verdict("infeasible", here.x, multipliers)
         case _:

@@ -28,6 +28,13 @@ _CANCELLED = 1e-9
 """A constant term below this share of the other terms is what is left of a cancellation."""
 _FIRST_SLACK, _FIRST_DUAL = 5.0, 0.05
 """The start, in natural sizes. These took the fewest steps on the benchmarks' markets."""
+_EVENED_OUT = 1e3
+"""A confined owner's products are raised toward the largest owner's, at most so many times."""
+_MODEL_ERROR = 0.3
+"""A step is shortened until the linear model misses no condition by more than this share of its terms."""
+_SHORT_STEP, _RAISED_BARRIERS = 0.1, (0.5, 3.0, 20.0, 200.0)
+_NEARLY_LINEAR = 1e-3
+"""In a curved problem the barrier falls no faster than the residual, until that is this small."""
 _HALVINGS = 20
 _LAST_DIGITS, _ROUNDING_SETS_IN = 1e-12, 1e-7
 _PATIENCE, _LATE_PATIENCE = 25, 4
@@ -39,6 +46,8 @@ class ComplementarityProblem(Protocol):
     owners: Indices
     """For each unknown, a number for the player in whose units its condition is."""
     is_affine: bool
+    is_curved: bool
+    """Whether F is nonlinear by more than products with probabilities."""
 
     @property
     def signs(self) -> Array | None:
@@ -111,10 +120,10 @@ class InteriorPoint:
         self._factorization: Factorization | None = None
         self._natural = self._weights = np.empty(0)
 
-    def begin(self, start: Array, consistent: Callable[[Array], Array] = lambda point: point) -> Iterate:
+    def begin(self, start: Array, consistent: Callable[[Array], Array] = np.copy) -> Iterate:
         """The first iterate, near `start`. `consistent` sets the unknowns that follow from the others."""
         problem, count = self._problem, self._count
-        width, start = problem.upper - problem.lower, np.clip(start, problem.lower, problem.upper)
+        start = np.clip(start, problem.lower, problem.upper)
         values, jacobian = problem.linearize(start)
         border = jacobian.shape[0] - count
         constant = np.pad(values, (0, border)) - self._through_border(jacobian, start)
@@ -131,6 +140,7 @@ class InteriorPoint:
             implied_widths(jacobian, constant, lower, upper, signs) if problem.is_affine else upper - lower
         )
         self._natural = balanced_sizes(jacobian, constant, widths)
+        width = problem.upper - problem.lower
         margin = np.minimum(_FIRST_SLACK * self._natural[:count], width / 2)
         point = consistent(np.clip(start, problem.lower + margin, problem.upper - margin))
         for _ in range(_HALVINGS):
@@ -145,9 +155,11 @@ class InteriorPoint:
             slacks, size[self._places]
         )
         owners = problem.owners[self._places]
-        self._weights = (
-            _FIRST_DUAL * (np.bincount(owners, products) / np.bincount(owners).clip(min=1))[owners]
-        )
+        means = np.bincount(owners, products) / np.bincount(owners).clip(min=1)
+        # An owner who is small only by its limits cannot be pushed far, and gains from a barrier like the others'.
+        is_confined = np.bincount(owners, np.isinf(width[self._places])) == 0
+        means = np.where(is_confined, np.minimum(_EVENED_OUT * means, means.max(initial=0.0)), means)
+        self._weights = _FIRST_DUAL * means[owners]
         duals = self._weights / slacks
         return self._iterate(point, slacks, duals, *there)
 
@@ -226,14 +238,27 @@ class InteriorPoint:
         predictor = toward(np.zeros(len(here.slacks)))
         if not len(here.slacks):
             return predictor
-        level, length = self.level(here), self.longest(here, predictor)
+        level, length = self.barrier(here), self.longest(here, predictor)
         reached = (here.slacks + length * predictor.slacks) * (here.duals + length * predictor.duals)
         centring = float(np.clip(np.mean(reached / self._weights) / level, 1e-2, 1.0)) ** 3
+        if self._problem.is_curved:
+            # Curvature leaves new residuals behind each step, and a low barrier would leave no room to mend them.
+            residual = np.delete(
+                (here.values - self._on_unknowns(here.duals)) / here.scale[: self._count], self._fixed
+            )
+            worst = float(np.abs(residual).max(initial=0.0))
+            centring = max(centring, min(1.0, worst / level) * (worst > _NEARLY_LINEAR))
         aim = centring * level * self._weights
         corrector = toward(aim - length * predictor.slacks * predictor.duals)
-        if self.longest(here, corrector) < 0.1:
-            return toward(max(centring, 0.5) * level * self._weights)
-        return corrector
+        if self.longest(here, corrector) >= _SHORT_STEP:
+            return corrector
+        # The barrier is too low for what is still to be mended, so it is kept, or even raised.
+        lengths = []
+        for share in _RAISED_BARRIERS:
+            lengths.append(self.longest(here, raised := toward(share * level * self._weights)))
+            if lengths[-1] >= _SHORT_STEP:
+                return raised
+        return toward(_RAISED_BARRIERS[int(np.argmax(lengths))] * level * self._weights)
 
     def longest(self, here: Iterate, direction: Direction) -> float:
         """The share of the direction, 1 at most, that keeps slacks and duals from turning negative."""
@@ -252,19 +277,23 @@ class InteriorPoint:
         )
         if not np.isfinite(direction.point).all():
             return None
-        before = self._infeasibility(here.values, here.duals, here) + np.sqrt(len(here.point)) * self.level(
-            here
-        )
+        change = self._through_border(here.jacobian, direction.point)[: self._count]
         for _ in range(_HALVINGS):
             point, duals = here.point + length * direction.point, here.duals + length * direction.duals
             on_trial(length)
-            values, jacobian = self._moved(here.point, here.values, here.jacobian, point)
-            if problem.is_affine or self._infeasibility(values, duals, here) <= 2 * before + 1e-12:
-                return self._iterate(point, here.slacks + length * direction.slacks, duals, values, jacobian)
+            slacks, foreseen = here.slacks + length * direction.slacks, here.values + length * change
+            if problem.is_affine:
+                return self._iterate(point, slacks, duals, foreseen, here.jacobian)
+            there = self._iterate(
+                point, slacks, duals, *problem.linearize(point.clip(problem.lower, problem.upper))
+            )
+            is_foreseen = np.abs(there.values - foreseen) <= _MODEL_ERROR * there.scale[: self._count]
+            if (is_foreseen | (problem.lower == problem.upper)).all():
+                return there
             length /= 2
         return None
 
-    def level(self, here: Iterate) -> float:
+    def barrier(self, here: Iterate) -> float:
         """The mean product of slack and dual, as a share of its first value."""
         return float(np.mean(here.slacks * here.duals / self._weights)) if len(here.slacks) else 0.0
 
@@ -325,8 +354,3 @@ class InteriorPoint:
 
     def _on_unknowns(self, by_bound: Array) -> Array:
         return np.bincount(self._places, self._signs * by_bound, self._count).astype(float)
-
-    def _infeasibility(self, values: Array, duals: Array, scaled_as: Iterate) -> float:
-        residual = (values - self._on_unknowns(duals)) / scaled_as.scale[: self._count]
-        residual[self._fixed] = 0.0
-        return float(np.linalg.norm(residual))
