@@ -7,13 +7,15 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from ..sim.record.events import Checkpointed
+from ..sim.record.events import Checkpointed, Noted
 from ..sim.record.plain import decode, encode
 from ..sim.runtime.interface import Stage
 
 
 class Journal:
-    def __init__(self, stage: Stage) -> None:
+    def __init__(self, stage: Stage, lifted_sums: int = 0) -> None:
+        """A checkpoint holds profiles, so it notes how many `lifted_sums` are among their entries."""
+        self._layout = [lifted_sums] * (lifted_sums > 0)
         self._stage, self._classes = stage, list[type]()
         self._ended: list[Any] = []
         self._ahead: list[Any] = []
@@ -24,7 +26,13 @@ class Journal:
     def open(self, classes: list[type]) -> None:
         self._classes = classes
         if saved := self._stage.keeper.saved:
-            self._ahead, self._saved_loop, self._saved_state, self.iterations = decode(saved, classes)
+            content = decode(saved, classes)
+            if content[4:] == self._layout:
+                self._ahead, self._saved_loop, self._saved_state, self.iterations = content[:4]
+            else:
+                self._stage.emit(
+                    Noted("The checkpoint has no variables for long sums, so the search starts anew.")
+                )
 
     @property
     def is_catching_up(self) -> bool:
@@ -55,6 +63,11 @@ class Journal:
     def checkpoint(self) -> None:
         if self._stage.keeper.is_on and self._classes and not self._ahead and not self.is_catching_up:
             self._stage.emit(
-                Checkpointed(encode([self._ended, self._loop, self._state(), self.iterations], self._classes))
+                Checkpointed(
+                    encode(
+                        [self._ended, self._loop, self._state(), self.iterations, *self._layout],
+                        self._classes,
+                    )
+                )
             )
             self._stage.keeper.taken()

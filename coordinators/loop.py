@@ -79,12 +79,16 @@ class Progress:
     """Counts iterations over a whole run, and reports them."""
 
     def __init__(
-        self, stage: Stage, start: Array, sample: Callable[[Array], tuple[PlayerState, ...]]
+        self,
+        stage: Stage,
+        start: Array,
+        sample: Callable[[Array], tuple[PlayerState, ...]],
+        lifted_sums: int = 0,
     ) -> None:
         self._stage, self._sample = stage, sample
         self._started, self._sampled = time.perf_counter(), -math.inf
         self._phase = ""
-        self.journal, self.latest = Journal(stage), start
+        self.journal, self.latest = Journal(stage, lifted_sums), start
 
     @property
     def iterations(self) -> int:

@@ -19,7 +19,7 @@ from .loop import SAMPLED_PLAYERS, Ending, Progress
 class OneProfileContest(ABC):
     def __init__(self, stage: Stage, floor: Floor, start: Array) -> None:
         self.floor, self.start = floor, start
-        self.progress = Progress(stage, start, self._sample)
+        self.progress = Progress(stage, start, self._sample, floor.traced.lifted_sums)
 
     @abstractmethod
     def scattered(self, random: np.random.Generator) -> Array: ...

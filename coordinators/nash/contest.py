@@ -76,7 +76,7 @@ class NashContest(OneProfileContest):
     def _newton_and_interior_path(
         self, method: Newton, start: Array, label: str, restarted: bool
     ) -> tuple[State, Ending]:
-        """Each is the other's fallback. The path leaves its start far behind, so a restart begins with Newton."""
+        """Each is the other's fallback. The path forgets its start, so a restart begins with Newton."""
 
         def by_newton() -> tuple[State, Ending]:
             return iterate(NonsmoothNewton(self.floor, method), start, method, self.progress, label)

@@ -1,11 +1,13 @@
 """All players' KKT conditions as one complementarity problem, solved along an interior path."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ...sim.model.arrays import Array
-from ...sim.numerics.complementarity.interior_point import InteriorPoint, Iterate
+from ...sim.numerics.complementarity.interior_point import ACCURATE, InteriorPoint, Iterate
+from ...sim.numerics.complementarity.problem import LinearModel
 from ...sim.numerics.triplets import Triplets
 from ...sim.tracing.start import complete, decisions_of
 from ...sim.tracing.template import TracedGame
@@ -14,9 +16,10 @@ from ..loop import NEARLY, Ending, State
 from .linearization import Linearization, assemble, equation_rows, row_counts
 
 _MANY_DECISIONS, _MANY_PLAYERS = 20, 20
-"""With more decisions for one player, or more linear players, Newton's method is slow to find the active set."""
+"""With more decisions for one player, or more linear players, Newton's method often stalls."""
 _LARGE_GAME = 500
-_LAST_DIGITS, _EXTRA_STEPS = 1e-13, 4
+_CRAWL, _ACTIVE_SET_STEPS = 10.0, 2
+"""Once a late step gains less than this factor, so many active-set steps are tried."""
 
 
 def is_large(traced: TracedGame) -> bool:
@@ -92,6 +95,14 @@ class GameConditions:
 @dataclass(frozen=True, kw_only=True)
 class InteriorState(State):
     iterate: Iterate
+    point: Array
+    """All unknowns, on the bounds that hold them."""
+
+    start: Array
+
+    @property
+    def restart(self) -> Array:
+        return self.start
 
     @property
     def merit(self) -> float:
@@ -104,7 +115,17 @@ class InteriorPath:
 
     def __init__(self, floor: Floor, common: bool, tolerance: float) -> None:
         self._floor, self._conditions, self._tolerance = floor, GameConditions(floor, common), tolerance
-        self._method = InteriorPoint(self._conditions)
+        self._method, self._tries_active_set = InteriorPoint(self._conditions), True
+        self._start, self._recalled = floor.traced.start, tuple[Any, ...]()
+        self._iterate: Iterate | None = None
+
+    def memory(self) -> tuple[Any, ...]:
+        assert self._iterate is not None
+        here = self._iterate
+        return here.model.point, here.model.values, here.slacks, here.duals, self._tries_active_set
+
+    def recall(self, memory: tuple[Any, ...]) -> None:
+        self._recalled = memory
 
     def begin(self, profile: Array) -> InteriorState:
         traced, width = self._floor.traced, self._conditions.width
@@ -114,42 +135,48 @@ class InteriorPath:
             return np.append(completed, point[width:])
 
         start = np.pad(profile[:width], (0, len(self._conditions.lower) - width))
-        return self._state(self._method.begin(start, consistent))
+        self._start, first = profile[:width], self._method.begin(start, consistent)
+        if self._recalled:
+            point, values, slacks, duals, self._tries_active_set = self._recalled
+            first = Iterate(
+                replace(first.model.moved_to(point, self._conditions), values=values), slacks, duals
+            )
+        return self._state(first)
 
     def step(self, state: InteriorState) -> InteriorState:
         self._floor.heed_stop()
         if (there := self._method.step(state.iterate)) is None:
             return replace(state, ending=Ending("not-converged", "its interior path cannot go on"))
-        state = self._state(there)
-        # Near the end each step gains two digits, which the certificate's bounds can use.
-        for _ in range(_EXTRA_STEPS):
-            if (
-                not _LAST_DIGITS < state.residual <= self._tolerance
-                or (there := self._method.step(state.iterate)) is None
-            ):
-                break
-            if not (better := self._state(there)).residual < state.residual:
-                break
-            state = better
-        return state
+        reached = self._state(there)
+        # A constraint that binds with a multiplier of zero slows the path's last steps, and not this one.
+        crawls = state.residual / _CRAWL < reached.residual <= NEARLY and self._tries_active_set
+        if crawls or ACCURATE < reached.residual <= self._tolerance:
+            self._tries_active_set = False
+            if model := self._method.on_active_set(there.model, _ACTIVE_SET_STEPS):
+                return self._state(there, model)
+        return reached
 
     def unknowns(self, state: InteriorState) -> Array:
         """The state as Newton's method has it, with a multiplier for each bound."""
-        profile, own, prices = self._conditions.split(self._method.solution(state.iterate))
+        profile, own, prices = self._conditions.split(state.point)
         places, signs, edges, fixed = self._floor.traced.bounds
-        pressure = -signs * state.iterate.values[places]
+        pressure = -signs * state.iterate.model.values[places]
         on_bounds = np.where(fixed, pressure, np.where(profile[places] == edges, pressure.clip(min=0), 0.0))
         return np.concatenate([profile, own, on_bounds, [] if prices is None else prices])
 
-    def _state(self, iterate: Iterate) -> InteriorState:
-        profile, own, prices = self._conditions.split(self._method.solution(iterate))
-        measures = {"barrier": self._method.barrier(iterate)}
-        residual = self._method.error(iterate)
+    def _state(self, iterate: Iterate, exact: LinearModel | None = None) -> InteriorState:
+        conditions, self._iterate = self._conditions, iterate
+        point = (
+            exact.point.clip(conditions.lower, conditions.upper) if exact else self._method.solution(iterate)
+        )
+        profile, own, prices = conditions.split(point)
         return InteriorState(
             profile=profile,
             prices=prices,
             multipliers=own,
-            residual=residual,
-            measures=measures,
+            residual=(exact or iterate.model).error(conditions),
+            measures={"barrier": self._method.barrier(iterate)},
             iterate=iterate,
+            point=point,
+            start=self._start,
         )

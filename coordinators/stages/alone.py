@@ -76,7 +76,7 @@ class Alone:
         solve: bool,
         accuracy: float,
     ) -> float:
-        """For a convex player, the most by which its mean cost under `distribution` can fall below the present.
+        """For a convex player, the most by which its mean cost under `distribution` can fall.
 
         The bound is sought at the strategies `near`, with these multipliers of its rows in each scenario. If
         that does not bring it to `goal`, and `solve` is set, it is sought at the optimum.

@@ -49,7 +49,7 @@ class StageContest:
     def __init__(self, traced: TracedStages, actors: int | None, seed: int, stage: Stage) -> None:
         self._traced, self._seed, self.start = traced, seed, traced.players.start[None]
         self._copies, self._last = Copies(stage, traced, actors), None
-        self.progress = Progress(stage, self.start, self._sample)
+        self.progress = Progress(stage, self.start, self._sample, traced.players.lifted_sums)
 
     def scattered(self, random: np.random.Generator) -> Array:
         return scattered_start(self._traced.whole, random)[None, self._traced.whole.offsets[1] :]

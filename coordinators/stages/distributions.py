@@ -57,8 +57,6 @@ class DistributionLoop:
     def run(self, profiles: Array, journal: Journal | None = None) -> Hedged:
         problem, first = self._problem, self._problem.system.first
         saved, reached = journal and journal.begin_loop(), None
-        if saved and saved[0].centre.shape[1] != len(problem.system.unit):
-            saved = None  # it was taken before the system had its extra variables
         if not saved and suits_interior_path(problem):
             reached = InteriorPath(problem, self._pinned).follow(profiles, self._tolerance, self._max_rounds)
             if (residual := max(reached.error, reached.shift)) <= max(self._tolerance, NEARLY / 100):
@@ -153,7 +151,7 @@ class DistributionLoop:
 
 
 def _anchored_at(problem: Problem, reached: PathPoint, natural: Array) -> Anchors:
-    """Anchors at which every copy plans that point: its price makes its own first-stage condition the mean."""
+    """Anchors at which every copy plans that point: its price evens out its first-stage condition."""
     points, first = reached.points, problem.system.first
     force, scales = problem.conditions(points)[0], problem.scales(points, natural / 10)
     weights = np.vstack([reached.distributions, problem.nominal])[problem.system.owner[first]].T

@@ -45,10 +45,11 @@ class ExtensiveForm:
         self.places = np.empty((count, len(system.unit)), dtype=np.intp)
         self.places[:, first] = np.arange(len(first))
         self.places[:, later] = len(first) + np.arange(count * len(later)).reshape(count, -1)
-        self.lower, self.upper, self.owners = (
+        self.lower, self.upper, owners = (
             np.append(each[first], np.tile(each[later], count))
             for each in (system.lower, system.upper, system.owner)
         )
+        self.owners: Indices = owners.astype(np.intp)
         if pinned is not None:
             self.lower[: len(first)] = self.upper[: len(first)] = pinned
         self.stepped: list[int] = []
@@ -68,7 +69,7 @@ class ExtensiveForm:
         return self.consistent(point)
 
     def consistent(self, point: Array) -> Array:
-        """The point with every unknown that follows from others at its exact value, and central distributions."""
+        """The point with central distributions, and exact values for what follows from the rest."""
         problem, point = self._problem, point.copy()
         points = point[self.places]
         points[:, : problem.system.strategies] = problem.tightened(points)
@@ -103,7 +104,7 @@ class ExtensiveForm:
         values[self.lower == self.upper] = 0.0  # it may be infinite on a bound, and it moves nothing
         flat = [[part.ravel() for part in np.broadcast_arrays(*entry)] for entry in entries]
         return values, Triplets(
-            (len(point),) * 2, *(np.concatenate(each) for each in zip(*flat, strict=True))
+            (len(point), len(point)), *(np.concatenate(each) for each in zip(*flat, strict=True))
         )
 
     def _add_worst_case(self, player: int, polytope: Polytope) -> None:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...sim.model.arrays import Array, magnitude
-from ...sim.numerics.complementarity.interior_point import InteriorPoint, Iterate, Progress
+from ...sim.numerics.complementarity.interior_point import InteriorPoint, Iterate, StoppingRule
 from ...sim.numerics.factorization import SingularMatrix, Solve
 from ...sim.tracing.size import fits_in_memory
 from .copies import Problem
@@ -56,15 +56,15 @@ class InteriorPath:
             form.distributions[player] = problem.beliefs[player].toward(0 * problem.nominal, problem.nominal)
 
         here: Iterate | None = method.begin(form.start(problem.padded(profiles)), form.consistent)
-        best, progress = self._described(here), Progress(tolerance)
+        best, rule = self._described(here), StoppingRule(tolerance)
         for _ in range(most_steps):
             if (here := self._step(here)) is None:
                 break
             problem.copies.heed_stop()
             problem.report(reached := self._described(here))
-            if progress.record(max(reached.error, reached.shift), method.barrier(here)):
+            if rule.record(max(reached.error, reached.shift), method.barrier(here)):
                 best = reached
-            if progress.has_ended:
+            if rule.has_ended:
                 break
         return best
 
@@ -74,7 +74,7 @@ class InteriorPath:
             return method.step(here)
         try:
             response = _Response(
-                self._problem, form, here.point[form.places], method.solver(here), self._pulls(here)
+                self._problem, form, here.model.point[form.places], method.solver(here), self._pulls(here)
             )
         except SingularMatrix:
             return None
@@ -91,7 +91,7 @@ class InteriorPath:
         gaps = np.bincount(problem.system.owner, self._method.gaps(here)[places].mean(axis=0))[
             : len(problem.beliefs)
         ]
-        costs = magnitude(problem.conditions(here.point[places])[1]).max(axis=0)
+        costs = magnitude(problem.conditions(here.model.point[places])[1]).max(axis=0)
         open_ = np.maximum(
             np.maximum(gaps / _PULL, self._method.error(here) ** 2 * costs), costs / _LONGEST_PULL
         )
@@ -100,7 +100,7 @@ class InteriorPath:
     def _described(self, here: Iterate) -> PathPoint:
         problem, form = self._problem, self._form
         points = self._method.solution(here)[form.places]
-        distributions = form.distributions_at(here.point).clip(min=0)
+        distributions = form.distributions_at(here.model.point).clip(min=0)
         costs, shift = problem.conditions(points)[1], 0.0
         for player in form.stepped:
             own, present = costs[:, player], form.distributions[player]
@@ -136,7 +136,7 @@ class _Response:
         self._force = force - force.mean(axis=0)
         self._size = np.where((size := np.abs(self._force).max(axis=0, initial=0.0)) > 0, size, 1.0)
         self._moves = np.array(
-            [solve(np.eye(1, len(form.lower), entry)[0]) for entry in self._entries]
+            [solve(np.eye(1, len(form.lower), entry)[0]) for entry in self._entries.tolist()]
         ).reshape(-1, len(form.lower))
         self._cost_moves = np.array([self._cost_change(move) for move in self._moves]).reshape(
             -1, *self._costs.shape
@@ -152,7 +152,7 @@ class _Response:
             if not np.linalg.norm(mismatch / self._size) > _SETTLED:
                 break
             matrix = self._jacobian(costs, push) * self._size / self._size[:, None]
-            change = -self._size * np.linalg.lstsq(np.nan_to_num(matrix), mismatch / self._size)[0]
+            change: Array = -self._size * np.linalg.lstsq(np.nan_to_num(matrix), mismatch / self._size)[0]
             if (there := self._search(costs, push, change, mismatch)) is None:
                 break
             push, self.distributions, mismatch = there
@@ -164,7 +164,7 @@ class _Response:
     def _search(
         self, costs: Array, push: Array, change: Array, mismatch: Array
     ) -> tuple[Array, Array, Array] | None:
-        """Newton's step if it halves the mismatch, and else the point at which that turns against the move."""
+        """Newton's step if it halves the mismatch, or else the point where that turns against the move."""
         along, norm = change @ self._moves[:, self._entries], np.linalg.norm(mismatch / self._size)
         descent, short, long, found = along @ mismatch, 0.0, 1.0, None
         for trial in range(_BISECTIONS):

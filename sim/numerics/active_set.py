@@ -150,5 +150,5 @@ def _solve_saddle(here: Local, scales: Scales, used: Mask, right: Array) -> Arra
         return balance * np.linalg.lstsq(matrix, right, rcond=1e-13)[0]
     shift = np.where(used, _SHIFT, 1.0) * np.where(np.arange(len(used)) < width, 1.0, -1.0)
     solve = Factorization(len(used), rows, columns, is_symmetric=True).factor(values, shift)
-    exact = Triplets((len(used),) * 2, rows, columns, values).unordered()
+    exact = Triplets((len(used), len(used)), rows, columns, values).unordered()
     return balance * refined(solve, exact.dot, right, _EXACT, 8)

@@ -53,7 +53,7 @@ class Convexity:
     def _holds(self, low: Array, high: Array) -> Mask:
         output, (convex, concave) = self._flat.graph.output, self._by_composition(low, high)
         doubted = ~np.where(output.weights[:, None] > 0, convex[output.columns], concave[output.columns])
-        proven = ~doubted.any(axis=0)
+        proven = np.asarray(~doubted.any(axis=0))
         # First the terms in doubt by themselves, whose Hessian has tighter bounds, then their whole outputs.
         patterns, pattern_of = np.unique(doubted, axis=1, return_inverse=True)
         whole = row_totals(output, doubted).any(axis=1)[output.rows]
@@ -76,7 +76,9 @@ class Convexity:
 
         def curvature(form: Affine) -> Curvature:
             rising, up, down = form.weights[:, None] > 0, convex[form.columns], concave[form.columns]
-            return tuple(~row_totals(form, ~np.where(rising, *pair)) for pair in ((up, down), (down, up)))
+            return ~row_totals(form, ~np.where(rising, up, down)), ~row_totals(
+                form, ~np.where(rising, down, up)
+            )
 
         for layer, spans in zip(graph.layers, ranges.arguments, strict=True):
             args, moves = [*map(curvature, layer.args)], [arg.largest(varies)[:, None] for arg in layer.args]

@@ -20,7 +20,7 @@ from .elimination import Elimination, Pattern, Solve
 DENSE_ORDER = 150
 """Up to this order a dense factorization is quicker, and it exchanges rows."""
 _HIGH_DEGREE, _MOST_LAST = 400, 200
-"""Up to so many unknowns with so many entries, such as capacities, come last. They slow the search for an order."""
+"""Up to so many unknowns with so many entries, such as capacities, come last, unsearched."""
 
 
 class SingularMatrix(ArithmeticError):

@@ -9,14 +9,13 @@ from scipy import sparse
 from ..model.arrays import Array
 from .active_set import Limits, Local, Scales
 from .backends import Verdict, is_convex
-from .complementarity.interior_point import InteriorPoint, Iterate, Progress
+from .complementarity.interior_point import ACCURATE, InteriorPoint, Iterate, StoppingRule
+from .complementarity.problem import LinearModel
 from .convex_program import ConvexProgram
 from .triplets import Triplets
 
-_ACCURATE, _USABLE = 1e-12, 1e-7
+_USABLE = 1e-7
 _MOST_STEPS, _ACTIVE_SET_STEPS = 200, 6
-_DIVERGING = 10.0
-"""Active-set steps are given up once one raises the error this many times."""
 _WARM_MARGIN = 10.0
 """An earlier iterate can absorb a change of the data that is this many times smaller than its own error."""
 _ALONG_A_RAY = 1e15
@@ -50,7 +49,7 @@ class _Conditions:
             for each in (here.hessian, here.jacobian)
         )
         blocks = [(0, 0, hessian), (0, len(here.x), rows.transposed()), (len(here.x), 0, -rows)]
-        return self.values(here), Triplets.placed((len(point),) * 2, blocks)
+        return self.values(here), Triplets.placed((len(point), len(point)), blocks)
 
 
 class LargeProgram:
@@ -59,7 +58,7 @@ class LargeProgram:
     def __init__(self, is_quadratic: bool) -> None:
         self._is_quadratic, self._data = is_quadratic, np.empty(0)
         self._solver: tuple[_Conditions, InteriorPoint] | None = None
-        self._last: Iterate | None = None
+        self._last: LinearModel | None = None
         self._path: list[tuple[float, Iterate]] = []
         """An iterate for each decade of the error, with that error."""
 
@@ -82,58 +81,46 @@ class LargeProgram:
             return None
         conditions, method = self._solver
         conditions.local, conditions.limits = local, limits
-        point = self._on_last_active_set(conditions, method)
-        if point is None:
+        self._last = self._last and method.on_active_set(_updated(self._last, conditions), _ACTIVE_SET_STEPS)
+        if self._last is not None:
+            point = self._last.point.clip(conditions.lower, conditions.upper)
+        else:
             warm = self._warm_start(conditions)
-            self._last = None if warm is None else self._follow(method, warm)
-            if self._last is None:
+            found = warm and self._follow(method, warm)
+            if found is None:
                 self._path = []
-                self._last = self._follow(method, method.begin(np.pad(here.x, (0, len(here.rows)))))
-            if self._last is None:
+                found = self._follow(method, method.begin(np.pad(here.x, (0, len(here.rows)))))
+            if found is None:
                 return _by_clarabel(here, limits, scales) if self._is_quadratic else None
-            point = method.solution(self._last)
+            self._last, point = found.model, method.solution(found)
         if not self._is_quadratic and not is_convex(conditions.at(point).hessian):
             return None
         return Verdict("stopped", *np.split(point, [len(here.x)]))
 
-    def _on_last_active_set(self, conditions: _Conditions, method: InteriorPoint) -> Array | None:
-        """The solution, if a few active-set steps from the last one reach it."""
-        here, before = self._last and _updated(self._last, conditions), np.inf
-        for _ in range(_ACTIVE_SET_STEPS):
-            if here is None or (here := method.active_set_step(here)) is None:
-                break
-            if (error := method.error(here)) <= _ACCURATE:
-                self._last = here
-                return here.point.clip(conditions.lower, conditions.upper)
-            if error > _DIVERGING * before:
-                break
-            before = error
-        return None
-
     def _warm_start(self, conditions: _Conditions) -> Iterate | None:
         while self._path:
             error, iterate = self._path[-1]
-            updated = _updated(iterate, conditions)
-            if _WARM_MARGIN * np.abs((updated.values - iterate.values) / iterate.scale).max() <= error:
-                return updated
+            model = _updated(iterate.model, conditions)
+            if _WARM_MARGIN * np.abs((model.values - iterate.model.values) / model.scale).max() <= error:
+                return replace(iterate, model=model)
             self._path.pop()
         return None
 
     def _follow(self, method: InteriorPoint, here: Iterate) -> Iterate | None:
-        best, progress = here, Progress(_ACCURATE)
+        best, rule = here, StoppingRule(ACCURATE)
         for _ in range(_MOST_STEPS):
             error = method.error(here)
             if self._is_quadratic and (not self._path or error < self._path[-1][0] / 5):
                 self._path.append((error, here))
-            best = here if progress.record(error, method.barrier(here)) else best
-            if progress.has_ended or (there := method.step(here)) is None:
+            best = here if rule.record(error, method.barrier(here)) else best
+            if rule.has_ended or (there := method.step(here)) is None:
                 break
             here = there
-        return best if progress.least <= _USABLE else None
+        return best if rule.least <= _USABLE else None
 
 
-def _updated(iterate: Iterate, conditions: _Conditions) -> Iterate:
-    return replace(iterate, values=conditions.values(conditions.at(iterate.point)))
+def _updated(model: LinearModel, conditions: _Conditions) -> LinearModel:
+    return replace(model, values=conditions.values(conditions.at(model.point)))
 
 
 def _by_clarabel(here: Local, limits: Limits, scales: Scales) -> Verdict | None:
@@ -147,12 +134,11 @@ def _by_clarabel(here: Local, limits: Limits, scales: Scales) -> Verdict | None:
         here.gradient * scales.size / scales.cost,
         rows.tocsr(),
     )
-    answer = program.solve(
-        *(
-            np.append((row_side - here.rows) / scales.rows, (side - here.x) / scales.size)
-            for row_side, side in ((limits.row_lower, limits.lower), (limits.row_upper, limits.upper))
-        )
+    low, high = (
+        np.append((row_side - here.rows) / scales.rows, (side - here.x) / scales.size)
+        for row_side, side in ((limits.row_lower, limits.lower), (limits.row_upper, limits.upper))
     )
+    answer = program.solve(low, high)
     multipliers = answer.multipliers[:height] * scales.cost / scales.rows
     match answer.status:
         case "optimal":

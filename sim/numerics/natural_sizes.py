@@ -71,7 +71,7 @@ def balanced_sizes(matrix: Triplets, constants: Array, widest: Array) -> Array:
     anchors, boxed = magnitude(constants) > 0, np.isfinite(widest) & (widest > 0)
     pull = np.append(np.where(boxed, _BOUND_WEIGHT, 1e-9), np.where(anchors, 1.0, 1e-9))
     aim = np.log(np.append(np.where(boxed, widest, 1.0), np.where(anchors, magnitude(constants), 1.0)))
-    weights = np.ones(len(rows))
+    weights, solution = np.ones(len(rows)), aim
     for _ in range(_REWEIGHTINGS):
         degree = pull + np.append(np.bincount(columns, weights, width), np.bincount(rows, weights, height))
         slant = np.append(
@@ -118,9 +118,9 @@ def implied_widths(matrix: Triplets, constants: Array, lower: Array, upper: Arra
 
 
 def _solve_laplacian(
-    diagonal: Array, first: Indices, second: Indices, target: Array, weights: Array | None = None
+    diagonal: np.ndarray, first: Indices, second: Indices, target: np.ndarray, weights: Array | None = None
 ) -> Array:
-    """For the matrix with this diagonal and -1 between each pair; a large one only as exactly as sizes need."""
+    """For this diagonal and minus the weight between each pair. A large system is solved roughly."""
     links = sparse.coo_array(
         (np.ones(len(first)) if weights is None else weights, (first, second)), shape=(len(diagonal),) * 2
     )

@@ -40,7 +40,7 @@ def is_semidefinite(size: int, rows: Indices, columns: Indices, least: Array, mo
         # By Gershgorin's theorem, the radii take no more from the diagonal than their sum in each row.
         adding = sparse.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))), (size, len(rows)))
         margin = 1 - (adding @ radius[sound].T).T + _ROUNDING * (1 + np.bincount(rows, minlength=size))
-        sound[sound] = _is_definite(rows, columns, middle[sound], margin)
+        sound[sound] = _is_definite(rows, columns, middle[sound], margin.astype(float))
     return sound
 
 

@@ -101,7 +101,7 @@ def _inside_totals(part: Formula, args: list[Formula]) -> Formula | None:
 def _rows_as_totals(matrix: Formula, sizes: Mapping[str, int]) -> Formula | None:
     """A matrix with a long row for each member, as signals that each member computes of its own variables."""
     group = matrix.rows
-    if group not in sizes or matrix.op == "members" or matrix.owners != {everyone_in(group)}:
+    if group is None or group not in sizes or matrix.op == "members" or matrix.owners != {everyone_in(group)}:
         return None
     if len(matrix.shape) != 2 or not matrix.shape[0] == sizes[group] > 1 or matrix.shape[1] <= LONG_SUM:
         return None

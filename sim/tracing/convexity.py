@@ -14,7 +14,7 @@ _WRITTEN_OUT_DECISIONS = 2000
 
 
 class ProblemConvexity:
-    """For the members of one group. A context is the signals as rivals leave them, then a member's numbers."""
+    """For the members of one group. A context is the rivals' part of the signals, then a member's numbers."""
 
     def __init__(self, template: Template) -> None:
         self._template, parts = template, template.sparse_parts()

@@ -44,7 +44,8 @@ class ScenarioSystem:
     aggregates, and the shadow prices.
 
     `function` maps z, a scenario's data and a factor on all costs to F, to each player's cost, weighted
-    and smooth, and to the profile with exact extra variables. A multiplier's entry of F is its constraint's slack.
+    and smooth, and to the profile with exact extra variables.
+    A multiplier's entry of F is its constraint's slack.
     """
 
     function: Any

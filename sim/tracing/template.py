@@ -93,7 +93,7 @@ class Template:
         return [*self.labels[:stated], *[unstated] * (self.private_rows - stated), *self.labels[stated:]]
 
     def parts(self, like: Symbolic = None) -> Parts:
-        """The formulas on symbols of the same sort as `like`; by default of the sort that suits their size."""
+        """The formulas on symbols of the same sort as `like`; by default of the sort that suits them."""
         like = suited_to(self.function.work) if like is None else like
         inputs = [
             symbols(*each, like) for each in zip(Parts._fields, self.function.input_sizes, strict=False)
@@ -216,6 +216,10 @@ class TracedGame:
         return np.concatenate(
             [np.tile(np.arange(form.width) < form.decisions, len(table)) for form, table in groups]
         )
+
+    @property
+    def lifted_sums(self) -> int:
+        return sum(form.sums for form in self.templates)
 
     @cached_property
     def has_affine_conditions(self) -> bool:

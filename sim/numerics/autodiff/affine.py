@@ -160,8 +160,8 @@ def gather(starts: Indices, rows: Indices) -> tuple[Indices, Indices]:
     if (count := int(picked[-1])) > MAX_COEFFICIENTS:
         raise InputError(
             f"the formulas or their derivatives need a matrix of {count:,} coefficients, about "
-            f"{count * _BYTES_PER_COEFFICIENT / 1e9:,.0f} GB, and the limit is {MAX_COEFFICIENTS:,}. Look for "
-            "a long sum of nonlinear terms inside another function, and give it a variable of its own."
+            f"{count * _BYTES_PER_COEFFICIENT / 1e9:,.0f} GB, and the limit is {MAX_COEFFICIENTS:,}. "
+            "Look for a long sum of nonlinear terms inside another function, and give it a variable."
         )
     return picked, (first - picked[:-1]).repeat(lengths) + np.arange(count)
 

@@ -30,7 +30,7 @@ class Arrowhead:
     left: Any
     right: Any
     signs: Array | None = None
-    """For each row, the sign of a diagonal shift that keeps the matrix regular. By default all are positive."""
+    """For each row, the sign of a diagonal shift that keeps the matrix regular; by default positive."""
 
     def times(self, vector: Array) -> Array:
         return self.core @ vector + self.left @ (self.right @ vector)
@@ -102,7 +102,9 @@ class Arrowhead:
     def _bordered(self) -> Callable[[Array], Array]:
         """With `right @ solution` as further unknowns, the whole matrix is sparse."""
         size, border = self.left.shape
-        matrix = sparse.bmat([[self.core, self.left], [-self.right, sparse.identity(border)]], format="coo")
+        matrix: Any = sparse.bmat(
+            [[self.core, self.left], [-self.right, sparse.identity(border)]], format="coo"
+        )
         shift = np.pad(_SHIFT * (np.ones(size) if self.signs is None else self.signs), (0, border))
         factorization = Factorization(size + border, matrix.row.astype(np.intp), matrix.col.astype(np.intp))
         solve = factorization.factor(matrix.data, shift)
