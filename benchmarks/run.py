@@ -6,6 +6,7 @@ from importlib import import_module
 from measure import Figure
 
 SUITES = [
+    "real_size",
     "rivals",
     "cournot",
     "commands",

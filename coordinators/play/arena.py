@@ -41,6 +41,10 @@ class Arena(ABC):
         """The game of one round, without behaviours."""
         raise NotImplementedError
 
+    def restored(self, operator: Handler, last: Settled, number: int) -> Settled:
+        """Round `number` from a checkpoint, which another release may have written."""
+        return last
+
     def check(
         self, stage: Stage, operator: Handler, last: Settled, number: int, method: Play, seed: int
     ) -> Certificate:

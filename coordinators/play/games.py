@@ -8,6 +8,7 @@ import numpy as np
 
 from ...agents.play.finite import FiniteLens, FiniteOperator
 from ...agents.play.formulas import FormulaLens, FormulaOperator, Group
+from ...agents.play.messages import Look, Settled
 from ...agents.play.participant import Lens
 from ...sim.model.arrays import Array
 from ...sim.model.errors import InputError
@@ -99,6 +100,24 @@ class FormulaArena(Arena):
         return {
             name: FormulaLens(group, row) for group in groups for row, name in enumerate(group.members.names)
         }
+
+    def restored(self, operator: Handler, last: Settled, number: int) -> Settled:
+        """The signals and the variables of long sums follow from the tracing, so they are found anew."""
+        traced, profile = self._traced, last.profile
+        if len(profile) < len(self.start):
+            groups = zip(traced.templates, traced.tables, strict=True)
+            is_sum = traced.join(
+                [
+                    np.tile(
+                        np.repeat([0.0, 1.0, 0.0], [form.decisions, form.sums, len(form.hard)]), len(table)
+                    )
+                    for form, table in groups
+                ]
+            )
+            profile = np.zeros(len(self.start))
+            profile[is_sum == 0] = last.profile
+        sights = (operator.handle(Look(each, profile)) for each in (number, number + 1))
+        return replace(last, profile=profile, sight=next(sights), next_sight=next(sights))
 
     def strategies(self, profile: Array) -> Strategies:
         return {name: own for name, own in self._traced.strategies(profile).items() if name != NATURE}

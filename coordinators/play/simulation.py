@@ -80,6 +80,8 @@ class Simulation(Task):
             if keeper.saved
             else Standing(0, self._operator.handle(Settle(0, self._arena.start)))
         )
+        if keeper.saved:
+            standing.last = self._arena.restored(self._operator, standing.last, standing.round)
         if standing.round > self._rounds:
             raise InputError(f"the run has played {standing.round:,} rounds already.", source="--rounds")
         stage.emit(PhaseStarted("play"))
