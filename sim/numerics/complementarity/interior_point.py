@@ -147,6 +147,8 @@ class InteriorPoint:
     def on_active_set(self, model: LinearModel, steps: int) -> LinearModel | None:
         """An accurate solution, if so many Newton steps reach one with pressing unknowns on their bounds."""
         problem, bounds, places, before = self._problem, self._bounds, self._bounds.places, np.inf
+        if model.error(problem) <= ACCURATE:  # a further step would only drift among ties, led by rounding
+            return model
         for _ in range(steps):
             pressure = bounds.signs * model.values[places] / model.scale[places]
             is_held, point = bounds.slacks(model.point) / model.size[places] < pressure, model.point.copy()
