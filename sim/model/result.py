@@ -53,6 +53,8 @@ class Certificate:
     stationarity: dict[str, Stationarity] | None = None
     complete: bool | None = None
     """For a finite game, whether the list is proven to be all equilibria."""
+    allowances: dict[str, float] | None = None
+    """The gain that the tolerance forgives each player."""
 
 
 @dataclass(frozen=True)

@@ -152,14 +152,7 @@ def _factored(cost: Expression, x: Expression, rest: Expression, data: Expressio
     Once s is a variable of its own, the first form is indefinite even where the second is the square s^2.
     """
     flat = Flattened([cost], [x, rest, data])
-    graph, widths, terms = flat.graph, _widths(flat), flat.graph.output
-    # Write out the sums at the top, down to the products that they add.
-    for layer in reversed(graph.layers):
-        if layer.op == "sum":
-            inside = (terms.columns >= layer.places.start) & (terms.columns < layer.places.stop)
-            added = terms.only(inside)
-            added = added.renumbered(added.columns - layer.places.start).after(layer.args[0])
-            terms = Affine.total([terms.only(~inside), added, Affine.of_constants(terms.constant)])
+    graph, widths, terms = flat.graph, _widths(flat), flat.graph.without_top_sums()
     weights = np.bincount(terms.columns, terms.weights, graph.size).astype(float)
     products = [layer for layer in graph.layers if layer.op == "mul"]
     places = np.concatenate(

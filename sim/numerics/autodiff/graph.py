@@ -147,6 +147,17 @@ class Graph:
             degrees[layer.places] = np.minimum(found, NOT_QUADRATIC)
         return degrees
 
+    def without_top_sums(self) -> Affine:
+        """The output with its `sum` nodes written out, down to the terms that they add."""
+        terms = self.output
+        for layer in reversed(self.layers):
+            if layer.op == "sum":
+                inside = (terms.columns >= layer.places.start) & (terms.columns < layer.places.stop)
+                added = terms.only(inside)
+                added = added.renumbered(added.columns - layer.places.start).after(layer.args[0])
+                terms = Affine.total([terms.only(~inside), added, Affine.of_constants(terms.constant)])
+        return terms
+
     def reached(self, marked: Mask) -> Mask:
         """For each node, whether it is marked or depends on one that is."""
         marked = marked.copy()
