@@ -137,7 +137,7 @@ class Audit:
     tolerance: float
     starts: int
     hints: dict[int, Array]
-    """By member, one more point to start from."""
+    """By member, one more point to start from, in the variables that `Formulate` gave."""
     multipliers: Array | None = None
     """A guess at those of each member's rows. It can save a solve, and a wrong one proves nothing."""
 
@@ -148,6 +148,7 @@ class Formulate:
 
     situation: Situation
     member: int
+    tolerance: float
     most: int
     """A problem with more variables than this is not stated."""
 
@@ -159,12 +160,16 @@ class Findings:
     bound: Array
     """No deviation gains more than this. It is infinite where nothing is proven."""
     allowed: Array
+    """The allowance, less what the blocks that are proven take of it."""
+    allowance: Array
     """The gain that the tolerance forgives."""
     deviation: Array
     proven: Mask
     """The bound is within the allowance."""
     searched: Mask
     """At least one search ran to its end."""
+    unbounded: Mask
+    """The deviation lies on a ray along which the cost falls without limit."""
     violation: Array
     """Each stated constraint's excess, relative to its size."""
 

@@ -53,7 +53,7 @@ class PlayerAgent:
     def _auditor(self) -> Auditor | ConditionAuditor:
         if not self._template.optimizes:
             return ConditionAuditor(self._calculus)
-        return Auditor(self._calculus, self._subproblem)
+        return Auditor(self._calculus, self._subproblem, self._seed)
 
     def handle(
         self, message: Contribute | Evaluate | Differentiate | Act | RespondToPrices | Audit | Formulate
@@ -70,10 +70,8 @@ class PlayerAgent:
                     return self._respond(message)
                 case Audit():
                     return self._auditor.audit(message)
-                case Formulate(situation, member, most):
-                    return self._subproblem.form(
-                        member, situation.x[member], self._calculus.context(situation)[member], most
-                    )
+                case Formulate():
+                    return self._auditor.formulate(message) if isinstance(self._auditor, Auditor) else None
                 case Act():
                     # A behaviour may keep state, so it must not be asked twice for one move.
                     if self._last is None or self._last[0] != message.serial:

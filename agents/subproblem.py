@@ -15,6 +15,7 @@ from ..sim.numerics.autodiff.symbolic import depends, dot, jacobian, pick, stack
 from ..sim.numerics.kernel import Kernel
 from ..sim.numerics.moments.form import Form
 from ..sim.numerics.program import Program, Solution
+from ..sim.numerics.rays import is_ray_of_descent
 from ..sim.numerics.sampling import scatter
 from ..sim.tracing.convexity import ProblemConvexity
 from ..sim.tracing.template import Members, Parts, Template
@@ -23,6 +24,8 @@ from .messages import Outcome
 _MAX_HARD_KINKS = 5
 """Up to this many, every combination of their sides is tried; beyond, only those that the starts lie on."""
 _SAMPLES = 64
+_FEASIBLE = 1e-9
+"""The excess of a constraint that a solver may leave, relative to its size."""
 
 
 @dataclass(frozen=True)
@@ -60,21 +63,43 @@ class Subproblem:
             self._is_convex = proof.holds(members.lower, members.upper, anywhere)
         return self._is_convex[rows]
 
-    def gain_bound(self, member: int, x: Array, context: Array, response: Response, goal: float) -> float:
-        """For a convex problem, the most that a deviation from x can gain; found near a best response.
+    def gain_bound(
+        self, member: int, x: Array, context: Array, response: Response, goal: float
+    ) -> tuple[float, Array]:
+        """For a convex problem, the most that a deviation from x can gain, and the best one seen on the way.
 
-        The effort stops once the bound is at most `goal`.
+        The bound is sought near a best response, until it is within `goal` of that response's gain.
         """
-        x = self.tighten(x[None], context[None])[0]
+        x, unit = self.tighten(x[None], context[None])[0], self._members.unit[member]
         limits, near = self._loosened_for(member, x, context), response.solution
         point, multipliers = (
             (x, np.zeros(len(limits.row_upper))) if near is None else (near.x, near.multipliers)
         )
         costs = self._lifted(np.array([x, point]), np.array([context, context]))[1][:, 0]
-        gain = costs[0] - costs[1]
-        return gain + self._program.bound(
-            point, multipliers, context, limits, self._members.unit[member], goal - gain
+        visited = [x]
+        bound = (
+            costs[0]
+            - costs[1]
+            + self._program.bound(point, multipliers, context, limits, unit, goal, visited=visited)
         )
+        points, contexts = np.array(visited), np.tile(context, (len(visited), 1))
+        costs, violations = self._judge(member, points, contexts, self._exact(x[None], context[None])[1][0])
+        return bound, points[np.argmin(np.where(violations <= _FEASIBLE, costs, np.inf))]
+
+    def is_ray(self, member: int, x: Array, far: Array, context: Array) -> bool:
+        """Whether the cost falls without limit along the feasible ray from x through `far`."""
+        excess, members = self._exact(x[None], context[None])[1][0], self._members
+
+        def cost(point: Array) -> float:
+            point = self.tighten(point[None], context[None])
+            inside = (members.lower[member] <= point) & (point <= members.upper[member])
+            is_feasible = (
+                inside[0, : self._template.decisions].all()
+                and self._judge(member, point, context[None], excess)[1][0] <= _FEASIBLE
+            )
+            return float(self.cost(point, context[None])[0]) if is_feasible else np.nan
+
+        return is_ray_of_descent(x, far, cost)
 
     def loosened(self, members: slice, x: Array, context: Array) -> Limits:
         """These members' limits, with each constraint loosened to the rounding error that x leaves in it."""
@@ -124,12 +149,15 @@ class Subproblem:
         solved = np.array(
             [False, *(solution.status == "optimal" for solution in solutions), *[False] * len(samples)]
         )
-        costs = np.where((violations <= 1e-9) | (solved & (not auditing)), costs, np.inf)
+        costs = np.where((violations <= _FEASIBLE) | (solved & (not auditing)), costs, np.inf)
         best = int(np.argmin(costs))
         if not np.isfinite(costs[best]):
             return Response(x, Outcome.INFEASIBLE)
         if 0 < best <= len(solutions) and solutions[best - 1].status == "unbounded":
-            return Response(self.tighten(points, contexts)[best], Outcome.UNBOUNDED)
+            far = self.tighten(points, contexts)[best]
+            return Response(
+                far, Outcome.UNBOUNDED if self.is_ray(member, x, far, context) else Outcome.FAILED
+            )
         best = self._settle(points, costs, solved, best, member)
         return Response(
             self.tighten(points, contexts)[best],
@@ -210,7 +238,7 @@ class Subproblem:
         # The best of each batch, so that the starts do not all crowd into one basin. Every other batch
         # ignores the constraints, to reach parts of the feasible set that no sample falls into.
         batch = np.arange(len(points)) // _SAMPLES
-        violations = np.where((violations > 1e-9) & (batch % 2 == 0), violations, 0.0)
+        violations = np.where((violations > _FEASIBLE) & (batch % 2 == 0), violations, 0.0)
         size = np.where(batch % 4 < 2, _SAMPLES, 2)
         order = np.lexsort(
             (costs, violations, np.isinf(costs), np.arange(len(points)) % _SAMPLES >= size, batch)

@@ -52,10 +52,11 @@ class OneProfileContest(ABC):
         if (conflict := self.floor.ask_operator(FindConflict([start[:width] for start in starts]))) is None:
             return None
         named, more = ", ".join(conflict.labels[:5]), len(conflict.labels) - 5
-        searched = f"A search from {len(starts)} starts found no profile that meets"
-        finding = "No profile meets" if conflict.proven else searched
+        where = f"{named}{f' and {more:,} more' * (more > 0)} within the bounds"
+        if conflict.proven:
+            return Ending("infeasible", f"No profile meets {where}")
         return Ending(
-            "infeasible", f"{finding} {named}{f' and {more:,} more' * (more > 0)} within the bounds"
+            "not-converged", f"a search from {len(starts)} starts found no profile that meets {where}"
         )
 
     def _sample(self, profile: Array) -> tuple[PlayerState, ...]:

@@ -104,11 +104,11 @@ class _Search:
                 and attempt.check.certificate.level == "unchecked"
                 and (ending := self._contest.diagnose(attempt.profile, self._random))
             ):
-                return replace(
-                    attempt,
-                    ending=ending,
-                    check=unchecked("There is no feasible profile to check."),
-                )
+                if ending.status == "infeasible":
+                    return replace(
+                        attempt, ending=ending, check=unchecked("There is no feasible profile to check.")
+                    )
+                attempt = replace(attempt, ending=ending)
             failures.append(attempt)
         if len(failures) > 1:
             self.story.append(f"It tried {', '.join(dict.fromkeys(each.method.name for each in failures))}.")

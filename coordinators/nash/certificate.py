@@ -7,8 +7,7 @@ import numpy as np
 
 from ...agents.messages import Audit, Findings, Formulate
 from ...sim.model.arrays import Array, Mask
-from ...sim.model.result import Certificate, Deviation
-from ...sim.numerics.program import RUNAWAY
+from ...sim.model.result import Certificate, Deviation, Level
 from ...sim.tracing.start import complete, decisions_of
 from ...sim.tracing.template import TracedGame
 from ..contest import Check, unchecked
@@ -49,7 +48,7 @@ def check(
 
     def formulate(player: int) -> Any:
         return floor.ask_player(
-            player, lambda seat, member: Formulate(seat.situation(signals), member, MAX_VARIABLES)
+            player, lambda seat, member: Formulate(seat.situation(signals), member, tolerance, MAX_VARIABLES)
         )
 
     groups = audit({})
@@ -116,34 +115,34 @@ def _conclude(traced: TracedGame, profile: Array, groups: list[Findings], proven
             f"The objective of {names[int(np.argmin(np.isfinite(gain)))]} has no value at this profile."
         )
     reported = np.where(proven & ~refuted & np.isfinite(bound), bound, gain)
-    gaps, gap = dict(zip(names, reported.tolist(), strict=True)), float(reported.max())
+    gaps, allowances = (
+        dict(zip(names, each.tolist(), strict=True))
+        for each in (reported, np.concatenate([found.allowance for found in groups]))
+    )
+
+    def certificate(level: Level, message: str, deviation: Deviation | None = None) -> Certificate:
+        return Certificate(level, message, float(reported.max()), gaps, deviation, allowances=allowances)
+
     if refuted.any():
-        player = int(np.argmax(np.where(refuted, gain, -1.0)))
+        endless = np.concatenate([found.unbounded for found in groups])
+        player = int(np.argmax(endless if endless.any() else np.where(refuted, gain, -1.0)))
         escape = np.where(traced.owner == player, traced.join([found.deviation for found in groups]), profile)
         deviation = Deviation(names[player], traced.strategies(escape)[names[player]], float(gain[player]))
-        unbounded = np.abs(escape).max() > RUNAWAY * max(1.0, np.abs(profile).max())
+        unbounded = endless[player]
         amount = "without limit" if unbounded else f"{deviation.gain:.6g}"
         message = f"This is no equilibrium: {deviation.player} gains {amount} by deviating."
-        return Check(Certificate("refuted", message, gap, gaps, deviation), escape, bool(unbounded))
+        return Check(certificate("refuted", message, deviation), escape, bool(unbounded))
     if not (searched := searched | proven).all():
         return unchecked(f"No search for a deviation of {names[int(np.argmin(searched))]} ran to its end.")
     if proven.all():
         return Check(
-            Certificate(
-                "global",
-                "No player can gain more than the tolerance, anywhere in its feasible set.",
-                gap,
-                gaps,
-            )
+            certificate("global", "No player can gain more than the tolerance, anywhere in its feasible set.")
         )
     first, others = names[int(np.argmin(proven))], int((~proven).sum()) - 1
     who = f"{first} and {others:,} more" if others else first
     return Check(
-        Certificate(
-            "local",
-            f"A search found no gain to speak of, but nothing proves that there is none for {who}.",
-            gap,
-            gaps,
+        certificate(
+            "local", f"A search found no gain to speak of, but nothing proves that there is none for {who}."
         )
     )
 

@@ -16,6 +16,7 @@ from .kkt import KktPoint, KktSystem, Scaling
 
 _BROYDEN_UPDATES = 20
 _RESCALE_AT = 10.0
+_POLISHING_STEPS, _LONGEST_POLISH, _LAST_DIGITS = 6, 10.0, 1e-14
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,10 +56,29 @@ class NonsmoothNewton:
 
     def step(self, state: NewtonState) -> NewtonState:
         state = self._advance(state)
-        if 1e-14 < state.residual <= self._options.tolerance:
-            # One more step is cheap, and brings the answer to the last digits.
-            polished = self._advance(state)
-            return polished if polished.residual < state.residual else state
+        return self._polished(state) if state.residual <= self._options.tolerance else state
+
+    def _polished(self, state: NewtonState) -> NewtonState:
+        """Full steps, for as long as they shrink. In a stiff game a small residual leaves few digits."""
+        previous = _LONGEST_POLISH
+        for _ in range(_POLISHING_STEPS):
+            point, scaling = state.point, state.scaling
+            step = point.jacobian(scaling).solve(-point.residual(scaling))
+            if step is None and state.residual > 1e-14 and previous == _LONGEST_POLISH:
+                return min(state, self._advance(state), key=lambda each: each.residual)
+            if (
+                step is None
+                or not _LAST_DIGITS
+                < (length := np.abs(step[: self.system.width]).max(initial=state.residual))
+                < previous / 2
+            ):
+                break
+            there = self._state(self._attempt(point, scaling, step).point, scaling)
+            if not there.residual <= max(state.residual, _LAST_DIGITS):
+                break
+            state, previous = there, length
+            if length <= self._options.tolerance:
+                break
         return state
 
     def _advance(self, state: NewtonState) -> NewtonState:

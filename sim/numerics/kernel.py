@@ -78,7 +78,7 @@ class _ScalarFunction:
     """A CasADi function that reads and writes NumPy's arrays in place."""
 
     def __init__(self, inputs: Sequence[Symbolic], outputs: Sequence[Symbolic]) -> None:
-        self._function = casadi.Function("kernel", list(inputs), list(outputs))
+        self._function = casadi.Function("kernel", list(inputs), list(outputs), {"cse": True})
         self._entries = [self._function.nnz_out(index) for index in range(len(outputs))]
         self._prepared: dict[int, tuple[Any, Any, Any]] = {}
 

@@ -100,11 +100,12 @@ class Program:
         unit: Array,
         goal: float,
         accuracy: float = ROUNDING,
+        visited: list[Array] | None = None,
     ) -> float:
         """For a convex problem, an upper bound on the cost at x less the least cost. It may be infinite.
 
         Newton steps improve the point and the multipliers at which it is taken, until it is at most `goal`.
-        `accuracy` is the share to which the problem's coefficients are known.
+        `accuracy` is the share to which the problem's coefficients are known. The points are added to `visited`.
         """
         local = partial(self._local, context, limits, unit)
         with np.errstate(all="ignore"):
@@ -139,6 +140,8 @@ class Program:
                 here = local(np.clip(origin + move, limits.lower, limits.upper), multipliers)
                 if not np.isfinite(here.cost):
                     break
+                if visited is not None:
+                    visited.append(here.x)
         return best
 
     def _local(self, context: Array, limits: Limits, unit: Array, x: Array, multipliers: Array) -> Local:

@@ -118,9 +118,14 @@ class FeasibleSet:
                 np.where(self._equal, 0.0, -np.inf),
                 zeros,
             )
-            solution = self._elastic.solve(
-                np.append(point, np.zeros(count)), scale, limits, np.append(unit, np.ones(count))
-            )
+            unit_of_all = np.append(unit, np.ones(count))
+            solution = self._elastic.solve(np.append(point, np.zeros(count)), scale, limits, unit_of_all)
+            if proven:  # the least sum of squared excesses is bounded away from zero
+                reached = float(solution.x[-count:] @ solution.x[-count:]) / 2
+                fall = self._elastic.bound(
+                    solution.x, solution.multipliers, scale, limits, unit_of_all, reached / 4
+                )
+                proven = fall <= reached / 2
             point = solution.x[: len(point)]
             rows, scale = (part[:count] for part in self._rows_at(point, unit))
             excess = np.where(self._equal[:count], np.abs(rows), rows.clip(min=0)) / scale

@@ -17,6 +17,8 @@ _DENSE_LIMIT = 250
 _DENSE_FALLBACK_LIMIT = 2000
 _THIN_BORDER = 32
 """Woodbury's identity makes `left` dense, which pays only for this many columns."""
+_ROUGH = 1e-3
+"""Rounding leaves no less of a stiff game's target, and a step that is this exact still converges fast."""
 _SHIFT = 1e-9
 _SHORT_ROW = 300
 """Row exchanges would fill in a core that has a longer row than this."""
@@ -67,6 +69,8 @@ class Arrowhead:
                     if np.linalg.norm(error) <= 1e-9 * np.linalg.norm(target):
                         return solution
                     solution = solution + solve(error)
+                if np.linalg.norm(target - self.times(solution)) <= _ROUGH * np.linalg.norm(target):
+                    return solution
             except (SingularMatrix, np.linalg.LinAlgError):
                 continue
         return None

@@ -1,0 +1,69 @@
+"""Split a player's problem into separable blocks, each of which is a template of its own."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from ..model.arrays import Array, Mask
+from ..numerics.autodiff.expression import Expression
+from ..numerics.autodiff.graph import Graph
+from ..numerics.autodiff.symbolic import depends, stack
+from ..numerics.kernel import Blocks
+from .template import Members, Parts, Template
+
+_MOST_BLOCKS = 24
+"""Each block is compiled by itself, so a problem with more stays whole."""
+
+
+def separable_blocks(template: Template, hessian: Blocks, rows_by_x: Blocks) -> list[Mask]:
+    """The variables of each block: no cost term and no constraint holds those of two. Empty if there is one.
+
+    Blocks that are plainly convex quadratic programs are joined.
+    """
+    width, parts = template.width, template.sparse_parts()
+    links = np.append(hessian.rows, width + rows_by_x.rows), np.append(hessian.columns, rows_by_x.columns)
+    size = width + rows_by_x.shape[0]
+    block = connected_components(sparse.coo_array((np.ones(len(links[0])), links), (size, size)))[1]
+    signed = np.where(hessian.rows == hessian.columns, hessian.values, -np.abs(hessian.values))
+    is_dominant = (replace(hessian, values=signed).times(np.ones((len(signed), width))) >= 0).all(axis=0)
+    is_hard = np.append(np.zeros(width - len(template.hard), dtype=bool), template.hard)
+    is_plain = np.append(
+        is_dominant & ~is_hard & ~depends(parts.force, parts.x, 2), ~depends(parts.rows, parts.x, 2)
+    )
+    block = np.where(np.isin(block, block[~is_plain]), block, -1)[:width]
+    numbers = np.unique(block)
+    return [block == number for number in numbers] if 1 < len(numbers) <= _MOST_BLOCKS else []
+
+
+def restricted(template: Template, members: Members, x: Array, free: Mask) -> tuple[Template, Members]:
+    """The problem in the `free` variables, which are whole blocks. The others stay at x, as further data."""
+    own, fixed = Expression.symbols(int(free.sum())), Expression.symbols(int((~free).sum()))
+    rest, data = (Expression.symbols(size) for size in template.function.input_sizes[1:])
+    whole = stack([own, fixed])[np.append(np.flatnonzero(free), np.flatnonzero(~free)).argsort()]
+    parts = Parts(whole, rest, data, *template.function.call([whole, rest, data]))
+    rows, decisions = depends(parts.rows, own), template.decisions
+    stated, first_kink = rows[template.stated_rows], decisions + template.sums
+    parts = parts._replace(
+        rows=parts.rows[rows],
+        exact_rows=parts.exact_rows[stated],
+        extras=parts.extras[free[decisions:]],
+        force=parts.force[free],
+    )
+    block = replace(
+        template,
+        function=Graph.of([own, rest, stack([data, fixed])], parts[3:]),
+        decisions=int(free[:decisions].sum()),
+        sums=int(free[decisions:first_kink].sum()),
+        private_rows=int(rows[: template.private_rows].sum()),
+        equal=template.equal[rows],
+        exact_equal=template.exact_equal[stated],
+        labels=tuple(label for label, kept in zip(template.labels, stated, strict=True) if kept),
+        hard=template.hard[free[first_kink:]],
+        shared_rows=template.shared_rows[rows[template.private_rows :]],
+    )
+    lower, upper, unit = (side[:, free] for side in (members.lower, members.upper, members.unit))
+    return block, Members(
+        members.names, np.hstack([members.data, x[:, ~free]]), lower, upper, unit, members.weight
+    )
