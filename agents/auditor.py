@@ -33,12 +33,13 @@ class Auditor:
             message.situation.x, self._calculus.context(message.situation), message.situation.spread
         )
         x, context, allowance = here.x, here.context, whole.allowance(here, tolerance)
-        found = whole.run(here, tolerance, message.starts, message.multipliers, np.ones(len(x), dtype=bool))
+        found = whole.bound(here, tolerance, message.starts, message.multipliers, np.ones(len(x), dtype=bool))
         left = allowance.copy()
         if (doubted := np.isinf(found.bound)).any():
             bounds, free = self._by_blocks(here, tolerance, message.starts, doubted, found)
             found.bound[doubted] = np.where(free.any(axis=1), np.inf, bounds)[doubted]
             left -= np.minimum(bounds, allowance / 2) * doubted
+            whole.search(here, message.starts, doubted & ~found.searched, found)
             for member, hint in message.hints.items():
                 start = x[member].copy()
                 start[free[member]] = hint
@@ -89,13 +90,17 @@ class Auditor:
         """The sum of the bounds that separable blocks have, and the variables of those that have none."""
         blocks = separable_blocks(self._template, here.hessian, here.rows_by_x)
         bounds, free, best = np.zeros(len(here.x)), np.full(here.x.shape, not blocks), here.x.copy()
+        searched = wanted & bool(blocks)
         for block in blocks:
             search, there = self._block(here, block)
-            own = search.run(there, tolerance / len(blocks), starts, None, wanted)
+            own = search.bound(there, tolerance / len(blocks), starts, None, wanted)
+            search.search(there, starts, wanted & ~own.searched & (starts > 0), own)
+            searched &= own.searched
             best[:, block], free[:, block] = own.best, np.isinf(own.bound)[:, None]
             bounds += np.where(np.isinf(own.bound), 0.0, own.bound.clip(min=0))
         for member in np.flatnonzero(wanted).tolist() if blocks else []:
             self._whole.consider(here, member, best[member], found)
+        found.searched |= searched
         return bounds, free
 
     def _block(self, here: Position, free: Mask) -> tuple[DeviationSearch, Position]:

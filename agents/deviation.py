@@ -74,7 +74,7 @@ class DeviationSearch:
 
     def allowance(self, here: Position, tolerance: float) -> Array:
         """What a bound on the gain may come to. Its rounding error includes the last digits of the profile."""
-        digits = resolution(0.0, here.size, 0.0)
+        digits = np.spacing(here.size)
         last_digits = (here.hessian.magnitudes().times(digits) * digits).sum(axis=1)
         least_rise = self._least_rise(here, tolerance) if self._is_scalar else 0.0
         return self._allowance.at(tolerance, here.x, here.context) + np.minimum(
@@ -93,10 +93,10 @@ class DeviationSearch:
         blurred = np.minimum(own + rivals, tolerance * here.cost_swing)
         return self._allowance.for_move(tolerance, here.x, there, here.context), blurred
 
-    def run(
+    def bound(
         self, here: Position, tolerance: float, starts: int, multipliers: Array | None, wanted: Mask
     ) -> Deviations:
-        """For the `wanted` members. `multipliers` are a guess, at which a convex member's bound is tried first."""
+        """For the `wanted` members that are convex or scalar. `multipliers` are a guess to try first."""
         x, context, subproblem = here.x, here.context, self.subproblem
         found = Deviations(x.copy(), np.full(len(x), np.inf), np.zeros(len(x), dtype=bool))
         goal, convex = self.allowance(here, tolerance), np.zeros(len(x), dtype=bool)
@@ -113,13 +113,20 @@ class DeviationSearch:
             )
             closed = convex & (descent <= _CLOSE_ENOUGH * goal)
             found.bound[closed], found.searched[closed], open_[closed] = descent[closed], True, False
-        starts = min(starts, max(1, _SEARCHED_VARIABLES // x.shape[1]))
-        for member in np.flatnonzero(open_ & (convex | ~found.searched)).tolist():
-            if not convex[member] or not self._solve_convex(here, member, goal[member], found):
-                response = subproblem.best_response(member, x[member], context[member], starts, auditing=True)
-                self.consider(here, member, response.x, found)
-                found.searched[member] |= response.outcome in (Outcome.OPTIMAL, Outcome.UNBOUNDED)
+        for member in np.flatnonzero(open_ & convex).tolist():
+            if not self._solve_convex(here, member, goal[member], found):
+                self.search(here, starts, np.arange(len(x)) == member, found)
         return found
+
+    def search(self, here: Position, starts: int, wanted: Mask, found: Deviations) -> None:
+        """Local solves from several starts, which prove nothing."""
+        starts = min(starts, max(1, _SEARCHED_VARIABLES // here.x.shape[1]))
+        for member in np.flatnonzero(wanted).tolist():
+            response = self.subproblem.best_response(
+                member, here.x[member], here.context[member], starts, auditing=True
+            )
+            self.consider(here, member, response.x, found)
+            found.searched[member] |= response.outcome in (Outcome.OPTIMAL, Outcome.UNBOUNDED)
 
     def consider(self, here: Position, member: int, deviation: Array, found: Deviations) -> None:
         """Keep a feasible deviation if it is better than the member's best."""

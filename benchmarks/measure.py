@@ -23,6 +23,8 @@ class Cost:
     seconds: float
     megabytes: float
     answer: Any
+    first: float
+    """The seconds of the first repeat, which finds nothing compiled or cached."""
 
 
 @dataclass(frozen=True)
@@ -82,4 +84,4 @@ def _measure(work: Callable[..., Any], arguments: tuple[Any, ...], repeats: int)
         answer = work(*arguments)
         times.append(time.perf_counter() - started)
     peak = resource.getrusage(resource.RUSAGE_CHILDREN if work is _run else resource.RUSAGE_SELF).ru_maxrss
-    return Cost(min(times), peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024), answer)
+    return Cost(min(times), peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024), answer, times[0])

@@ -30,14 +30,16 @@ def count_equilibria(tables: list) -> int:
 
 def figures() -> Iterator[Figure]:
     ours, (cost, beta) = cost_of(solve_market, 30), firms_of(30)
-    theirs = peer("nash_games", {"cost": cost.tolist(), "beta": beta.tolist(), "cap": 450, "repeats": 1})
+    theirs = peer("nash_games", {"cost": cost.tolist(), "beta": beta.tolist(), "cap": 450, "repeats": 3})
     assert np.allclose(ours.answer, theirs["q"], atol=1e-4)
+    case = "Nonlinear Cournot, 30 firms: against nashopt"
+    yield Figure.of_speed(f"{case}, first solves, with its compilation", ours.first, theirs["first"], 100)
     yield Figure.of_speed(
-        "Nonlinear Cournot, 30 firms: against nashopt, with its JIT", ours.seconds, theirs["seconds"], 100
+        f"{case}, best of three, without its compilation", ours.seconds, theirs["seconds"], None
     )
     for count, target in ((500, 20), (10, None)):
         task = {"cost": firms_of(count)[0].tolist(), "intercept": 10.0 * count, "cap": 5.0 * count}
-        ours, theirs = cost_of(solve_quadratic, *task.values()), peer("nash_games", task | {"repeats": 2})
+        ours, theirs = cost_of(solve_quadratic, *task.values()), peer("nash_games", task | {"repeats": 3})
         assert np.allclose(ours.answer, theirs["q"], atol=1e-3)
         case = f"Linear-quadratic Cournot, {count} firms: against nashopt's `dr_daqp`"
         yield Figure.of_speed(case, ours.seconds, theirs["seconds"], target)

@@ -17,6 +17,7 @@ SUITES = [
     "actors",
     "recovery",
     "planted",
+    "disguised",
 ]
 
 

@@ -17,4 +17,4 @@ for _ in range(5):
     STARTED = time.perf_counter()
     SOLVED = rundcopf(CASE, ppoption(VERBOSE=0, OUT_ALL=0))
     TIMES.append(time.perf_counter() - STARTED)
-print(json.dumps({"seconds": min(TIMES), "cost": SOLVED["f"]}))
+print(json.dumps({"first": TIMES[0], "seconds": min(TIMES), "cost": SOLVED["f"]}))

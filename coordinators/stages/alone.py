@@ -5,9 +5,19 @@ from functools import cached_property
 
 import numpy as np
 
-from ...sim.model.arrays import Array, Indices, Mask
+from ...sim.model.arrays import Array, Indices, Mask, magnitude
 from ...sim.numerics.active_set import Limits
-from ...sim.numerics.autodiff.symbolic import Symbolic, constants, dot, pick, stack, suited_to, symbols
+from ...sim.numerics.allowance import Allowance, forgiven, resolution
+from ...sim.numerics.autodiff.symbolic import (
+    Symbolic,
+    constants,
+    dot,
+    gradient,
+    pick,
+    stack,
+    suited_to,
+    symbols,
+)
 from ...sim.numerics.kernel import Kernel
 from ...sim.numerics.moments.form import Form
 from ...sim.numerics.program import Program
@@ -59,6 +69,56 @@ class Alone:
             )
             proven.append(proof.holds(lower, upper, context).all())
         return np.array(proven, dtype=bool)
+
+    def allowance(
+        self, player: int, tolerance: float, profiles: Array, there: Array | None, distribution: Array
+    ) -> float:
+        """What a player's move to `there` is forgiven, or any move if that is None, in the mean."""
+        member, context = self._members[player], self._context(player)
+        (rule, kernel), x = self._allowances[member.group], profiles[:, member.entries]
+        unit, moved = (
+            self._traced.players.tables[member.group].unit[member.row],
+            None if there is None else there[:, member.entries],
+        )
+        allowed = forgiven(
+            tolerance, *(distribution @ each for each in rule.at_stake(tolerance, x, moved, context))
+        )
+        cost, by_rivals = kernel(x, context)
+        step, rests = resolution(tolerance, x, unit), np.abs(context[:, : len(member.form.reads)])
+        # The profile's own resolution explains some gain, but not the large one next to a singularity.
+        swing = magnitude(
+            kernel(x + np.maximum(np.abs(x), unit) * self._inward(player, x), context)[0] - cost
+        )[:, 0]
+        if moved is None:
+            digits = np.spacing(np.maximum(np.abs(x), unit)) * np.random.default_rng(0).random(x.shape[1])
+            blurred = magnitude(kernel(x + digits, context)[0] + kernel(x - digits, context)[0] - 2 * cost)[
+                :, 0
+            ]
+        else:
+            tilt = magnitude(kernel(moved, context)[1] - by_rivals)
+            blurred = np.nan_to_num(cost - kernel(x + (moved - x).clip(-step, step), context)[0])[:, 0]
+            blurred += (tilt * resolution(tolerance, 10 * rests, rests.clip(max=1))).sum(axis=1)
+            swing += (tilt * rests).sum(axis=1)
+        return float(allowed + np.clip(distribution @ blurred, 0, tolerance * distribution @ swing))
+
+    def _inward(self, player: int, x: Array) -> Array:
+        """Random shares of a move, in the direction in which each variable has more room."""
+        member = self._members[player]
+        table = self._traced.players.tables[member.group]
+        way = np.where(table.upper[member.row] - x >= x - table.lower[member.row], 1.0, -1.0)
+        return way * np.random.default_rng(0).random(x.shape[1])
+
+    @cached_property
+    def _allowances(self) -> list[tuple[Allowance, Kernel]]:
+        found = []
+        for form in self._traced.players.templates:
+            parts, own = form.parts(), form.sparse_parts()
+            kernel = Kernel(
+                [parts.x, stack([parts.rest, parts.data])],
+                [parts.exact_cost, gradient(parts.exact_cost, parts.rest)],
+            )
+            found.append((Allowance(own.x, stack([own.rest, own.data]), own.exact_cost), kernel))
+        return found
 
     def form(self, player: int, distribution: Array) -> tuple[Form, Indices]:
         """A player's problem under one distribution, and the place in it of each entry of its strategies."""

@@ -6,8 +6,8 @@ least that. A method's multipliers and distributions only say where to try the b
 
 import numpy as np
 
-from ...sim.model.arrays import Array, Mask, magnitude
-from ...sim.model.result import Certificate, Deviation
+from ...sim.model.arrays import Array, Mask
+from ...sim.model.result import Certificate, Deviation, Level
 from ...sim.numerics.belief import Belief
 from ...sim.numerics.dual_bound import ROUNDING
 from ...sim.numerics.moments.form import Form
@@ -19,6 +19,7 @@ from ..sdp.deviations import MAX_VARIABLES, settle
 from .alone import Alone
 from .copies import Problem
 from .distributions import DistributionLoop, Hedged
+from .evidence import has_ray
 from .outcome import first_stage, worst_violation
 
 _STARTS, _ROUNDS = 4, 1500
@@ -52,41 +53,44 @@ def check(
             f"The objective of {players.names[int(np.argmin(np.isfinite(costs)))]} has no value in some "
             "scenario."
         )
-    swing = audit.swing()
-    allowed = tolerance * (np.minimum(np.abs(costs), 10 * swing) + 1e-2 * swing) + 1e-13 * np.abs(costs)
-
-    bound = np.full(len(costs), np.inf)
+    allowed, bound = audit.allowances(tolerance, None), np.full(len(costs), np.inf)
     if hint is not None and convex.all():
         bound = audit.gain_bounds(convex, hint, True, costs, allowed)
-    gain, best, searched, runs_away = np.zeros(len(costs)), audit.here, False, False
+    gain, best, searched = np.zeros(len(costs)), audit.here, False
     proven, hints = audit.with_moment_bounds(convex, allowed)
     starts = [] if (bound <= allowed).all() else [*audit.starts(0 if proven.all() else _STARTS, seed), *hints]
+    for_move = allowed
     for number, start in enumerate(starts):
-        found = DistributionLoop(audit.problem, 1e-9, _ROUNDS).run(start)
-        searched |= found.ending.status == "converged"
-        if worst_violation(traced, audit.problem, found.points).amount <= max(1e-8, 2 * broken.amount):
-            gains = np.nan_to_num(costs - audit.robust_costs(found.points))
-            best, gain = (
-                np.where((gains > gain)[players.owner], found.points[:, : best.shape[1]], best),
-                np.maximum(gain, gains),
-            )
-            runs_away |= found.ending.status == "unbounded"
-        if number == 0 and (gain <= allowed).all():
-            bound = np.minimum(
-                bound, audit.gain_bounds(convex & (bound > allowed), found, False, costs, allowed)
-            )
-    bounded = (bound <= allowed) & (gain <= allowed)
+        found = DistributionLoop(audit.problem, 1e-9, _ROUNDS).run(start, is_convex_check=bool(convex.all()))
+        gains = costs - audit.robust_costs(found.points)
+        is_feasible = worst_violation(traced, audit.problem, found.points).amount <= max(
+            1e-8, 2 * broken.amount
+        )
+        searched |= found.ending.status == "converged" and bool(np.isfinite(gains).all())
+        if is_feasible:
+            best = np.where((gains > gain)[players.owner], found.points[:, : best.shape[1]], best)
+            gain, for_move = np.fmax(gain, gains), audit.allowances(tolerance, best)
+        if number == 0 and (gain <= for_move).all():
+            goals = np.maximum(allowed, for_move)
+            bound = np.minimum(bound, audit.gain_bounds(convex & (bound > goals), found, False, costs, goals))
+    refuted = gain > for_move
+    allowed = np.where(refuted, for_move, np.maximum(allowed, for_move))
+    bounded = (bound <= allowed) & ~refuted
     reported, proven = np.where(bounded, np.maximum(bound, gain), gain), np.where(convex, bounded, proven)
-    gaps, gap = dict(zip(players.names, reported.tolist(), strict=True)), float(reported.max())
-    if (gain > allowed).any():
-        player = int(np.argmax(np.where(gain > allowed, gain, -1.0)))
+
+    def certificate(level: Level, message: str, deviation: Deviation | None = None) -> Certificate:
+        gaps, allowances = (
+            dict(zip(players.names, each.tolist(), strict=True)) for each in (reported, allowed)
+        )
+        return Certificate(level, message, float(reported.max()), gaps, deviation, allowances=allowances)
+
+    if refuted.any():
+        player = int(np.argmax(np.where(refuted, gain, -1.0)))
         name, escape = players.names[player], np.where(players.owner == player, best, audit.here)
         deviation = Deviation(name, first_stage(traced, escape[0])[name], float(gain[player]))
-        message = (
-            f"This is no equilibrium: {name} gains "
-            f"{'without limit' if runs_away else f'{deviation.gain:.6g}'} by deviating."
-        )
-        return Check(Certificate("refuted", message, gap, gaps, deviation), escape, runs_away)
+        is_endless = has_ray(traced, game, audit.here, escape, player)
+        message = f"This is no equilibrium: {name} gains {'without limit' if is_endless else f'{deviation.gain:.6g}'} by deviating."
+        return Check(certificate("refuted", message, deviation), escape, is_endless)
     if not searched and not bounded.all():
         return unchecked("No search for the players' best deviations ran to its end.")
     if proven.all():
@@ -94,14 +98,14 @@ def check(
             "No player can gain more than the tolerance, under its own worst case, by any plan for both "
             "stages."
         )
-        return Check(Certificate("global", message, gap, gaps))
+        return Check(certificate("global", message))
     doubted = int(np.argmin(proven))
     message = "A search found no gain to speak of, but " + (
         f"no dual bound on the gain of {players.names[doubted]} was tight."
         if convex[doubted]
         else f"the problem of {players.names[doubted]} is not proven convex in every scenario."
     )
-    return Check(Certificate("local", message, gap, gaps))
+    return Check(certificate("local", message))
 
 
 class _Audit:
@@ -142,14 +146,15 @@ class _Audit:
             )
         return bounds
 
-    def swing(self) -> Array:
-        """How far each player's mean cost moves when its own strategies move by their size."""
-        players, random, costs = self._traced.players, np.random.default_rng(0), self._alone.costs(self.here)
-        natural = self.problem.scales(self.problem.padded(self.here)).size[: len(players.unit)]
-        size = np.maximum(np.abs(self.here), np.minimum(natural, players.unit))
-        moves = [way * size * random.random(size.shape[1]) for way in (1, -1, 1, -1)]
-        moved = (self._alone.costs(np.clip(self.here + move, players.lower, players.upper)) for move in moves)
-        return np.max([magnitude(there - costs).mean(axis=0) for there in moved], axis=0)
+    def allowances(self, tolerance: float, there: Array | None) -> Array:
+        """For each player, under its present worst case: for its move to `there`, or else for any move."""
+        pairs = enumerate(zip(self.problem.beliefs, self._alone.costs(self.here).T, strict=True))
+        return np.array(
+            [
+                self._alone.allowance(player, tolerance, self.here, there, belief.worst_case(own))
+                for player, (belief, own) in pairs
+            ]
+        )
 
     def starts(self, count: int, seed: int) -> list[Array]:
         """The profile, then for each player the best of every sixteen draws."""

@@ -16,9 +16,11 @@ from ..contest import Attempt, Check, Plan, unchecked
 from ..loop import SAMPLED_PLAYERS, Ending, Progress, State
 from ..options import Auto, ProgressiveHedging, SearchMethod
 from . import outcome
+from .alone import Alone
 from .certificate import check
 from .copies import Copies, Problem
 from .distributions import DistributionLoop, Hedged
+from .evidence import has_ray, is_proven_infeasible
 from .hedging import Round
 from .interior import PathPoint
 from .literal import Alternation
@@ -96,7 +98,10 @@ class StageContest:
         )
         pinned = problem.padded(start)[0, problem.system.first]
         with np.errstate(all="ignore"):
-            return problem, DistributionLoop(problem, tolerance, 100, pinned).run(start)
+            is_convex = bool(Alone(self._traced, problem.padded(start)[:, : len(start)]).is_convex().all())
+            return problem, DistributionLoop(problem, tolerance, 100, pinned).run(
+                start, is_convex_check=is_convex
+            )
 
     def check_given(self, profile: Array, tolerance: float) -> Check:
         problem, hedged = self.second_stage(profile, 1e-10)
@@ -138,15 +143,22 @@ class StageContest:
         )
 
     def _explained(self, problem: Problem, hedged: Hedged) -> Ending:
+        players = self._traced.players
         if hedged.ending.status == "infeasible":
             where = outcome.worst_violation(self._traced, problem, hedged.points).where
-            return Ending(
-                "infeasible", f"No first stage leaves every scenario feasible; the nearest breaks {where}"
-            )
+            if is_proven_infeasible(problem, hedged.points):
+                return Ending(
+                    "infeasible", f"No first stage leaves every scenario feasible; the nearest breaks {where}"
+                )
+            return Ending("not-converged", f"its multipliers grow without bound, and it still breaks {where}")
         if hedged.ending.status == "unbounded":
-            players = self._traced.players
-            entry = np.argmax(np.abs(hedged.points).max(axis=0)[: len(players.unit)] / players.unit)
-            return Ending("unbounded", f"{players.names[players.owner[entry]]} can improve without limit")
+            far = hedged.points[:, : len(players.unit)]
+            player = int(players.owner[np.argmax(np.abs(far).max(axis=0) / players.unit)])
+            if has_ray(
+                self._traced, problem, np.where(players.owner == player, players.start, far), far, player
+            ):
+                return Ending("unbounded", f"{players.names[player]} can improve without limit")
+            return Ending("not-converged", "the strategies grow without bound")
         if hedged.unsolved is not None and hedged.ending.status != "converged":
             name = self._traced.game.scenarios.names[hedged.unsolved]
             return Ending(

@@ -54,10 +54,10 @@ class DistributionLoop:
             pinned,
         )
 
-    def run(self, profiles: Array, journal: Journal | None = None) -> Hedged:
+    def run(self, profiles: Array, journal: Journal | None = None, is_convex_check: bool = False) -> Hedged:
         problem, first = self._problem, self._problem.system.first
         saved, reached = journal and journal.begin_loop(), None
-        if not saved and suits_interior_path(problem):
+        if not saved and suits_interior_path(problem, is_convex_check):
             reached = InteriorPath(problem, self._pinned).follow(profiles, self._tolerance, self._max_rounds)
             if (residual := max(reached.error, reached.shift)) <= max(self._tolerance, NEARLY / 100):
                 return Hedged(reached.points, Ending("converged"), residual, None, reached.distributions)

@@ -18,6 +18,7 @@ from .extensive_form import ExtensiveForm
 
 _LARGE_SCENARIO = 100
 """With more unknowns in a scenario, rounds of hedging cost more than the whole path."""
+_FEW_SCENARIOS = 2000
 _LONGEST_PULL = 1e6
 """Times a cost. A longer proximal step would turn the costs' rounding error into probability."""
 _NEWTON_STEPS, _BISECTIONS, _NUDGE = 15, 25, 1e-5
@@ -27,9 +28,12 @@ _SETTLED = 1e-10
 """A smaller mismatch is the distributions' rounding error."""
 
 
-def suits_interior_path(problem: Problem) -> bool:
-    unknowns = len(problem.system.unit)
-    return unknowns > _LARGE_SCENARIO and fits_in_memory(unknowns * len(problem.data))
+def suits_interior_path(problem: Problem, is_check: bool) -> bool:
+    """A check needs more digits than hedging reaches on a badly scaled game, so it takes the path sooner."""
+    unknowns, count = len(problem.system.unit), len(problem.data)
+    return (unknowns > _LARGE_SCENARIO or (is_check and count <= _FEW_SCENARIOS)) and fits_in_memory(
+        unknowns * count
+    )
 
 
 @dataclass(frozen=True)

@@ -44,14 +44,25 @@ class Allowance:
 
     def at(self, tolerance: float, x: Array, context: Array) -> Array:
         """The most that any deviation from x is forgiven. A proof has to bound every gain by this."""
-        cost, _, sizes = self.terms(x, context)
-        return forgiven(tolerance, cost, sizes.sum(axis=1), self.rounding(x, context))
+        return forgiven(tolerance, *self.at_stake(tolerance, x, None, context))
 
     def for_move(self, tolerance: float, x: Array, there: Array, context: Array) -> Array:
-        """What the move from x to `there` is forgiven. A term lends no more than its own change."""
-        (cost, before, sizes), after = self.terms(x, context), self.terms(there, context)[1]
-        changed = np.fmin(sizes, np.abs(after - before) / tolerance).sum(axis=1)
-        return forgiven(tolerance, cost, changed, self.rounding(x, context) + self.rounding(there, context))
+        """What the move from x to `there` is forgiven."""
+        return forgiven(tolerance, *self.at_stake(tolerance, x, there, context))
+
+    def at_stake(
+        self, tolerance: float, x: Array, there: Array | None, context: Array
+    ) -> tuple[Array, Array, Array]:
+        """The cost, the terms that a move changes, and the rounding error. Without a move, all terms count.
+
+        A term lends no more than its own change.
+        """
+        (cost, before, sizes), rounding = self.terms(x, context), self.rounding(x, context)
+        if there is not None:
+            with np.errstate(invalid="ignore"):
+                sizes = np.fmin(sizes, np.abs(self.terms(there, context)[1] - before) / tolerance)
+            rounding = rounding + self.rounding(there, context)
+        return cost, sizes.sum(axis=1), rounding
 
     def terms(self, x: Array, context: Array) -> tuple[Array, Array, Array]:
         """The cost, the value of each term that x moves, and the size that each counts with."""

@@ -14,12 +14,14 @@ _STAYS = 1e-7
 def is_ray_of_descent(origin: Array, far: Array, cost: Callable[[Array], float]) -> bool:
     """Whether the move from `origin` to `far` can go on for 80 more decades, with falls that do not shrink.
 
-    `cost` is infinite or NaN at a point that is not feasible.
+    `cost` is NaN at a point that is not feasible.
     """
-    move = far - origin
+    move, costs = far - origin, []
     move = np.where(np.abs(move) > _STAYS * np.abs(move).max(), move, 0.0)
     with np.errstate(all="ignore"):
-        costs = np.array([cost(origin), *(cost(far + (length - 1) * move) for length in _LENGTHS)])
-        costs = costs[: 1 + int(np.argmax(np.append(costs[:-1], -np.inf) == -np.inf))]
-        falls = -np.diff(np.append(np.inf if np.isnan(costs[0]) else costs[0], costs[1:]))
-    return bool(len(falls) and (falls > 0).all() and (falls[2:] >= falls[1:-1] / 2).all())
+        for length in _LENGTHS:
+            costs.append(cost(far + (length - 1) * move))
+            if costs[-1] == -np.inf:
+                break
+        falls = -np.diff(costs)
+    return bool((falls > 0).all() and (falls[1:] >= falls[:-1] / 2).all())
