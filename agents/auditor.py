@@ -33,7 +33,7 @@ class Auditor:
             message.situation.x, self._calculus.context(message.situation), message.situation.spread
         )
         x, context, allowance = here.x, here.context, whole.allowance(here, tolerance)
-        found = whole.bound(here, tolerance, message.starts, message.multipliers, np.ones(len(x), dtype=bool))
+        found = whole.bound(here, allowance, message.starts, message.multipliers, np.ones(len(x), dtype=bool))
         left = allowance.copy()
         if (doubted := np.isinf(found.bound)).any():
             bounds, free = self._by_blocks(here, tolerance, message.starts, doubted, found)
@@ -93,7 +93,7 @@ class Auditor:
         searched = wanted & bool(blocks)
         for block in blocks:
             search, there = self._block(here, block)
-            own = search.bound(there, tolerance / len(blocks), starts, None, wanted)
+            own = search.bound(there, search.allowance(there, tolerance / len(blocks)), starts, None, wanted)
             search.search(there, starts, wanted & ~own.searched & (starts > 0), own)
             searched &= own.searched
             best[:, block], free[:, block] = own.best, np.isinf(own.bound)[:, None]

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..sim.model.arrays import Array, Mask, magnitude
 from ..sim.numerics.allowance import Allowance, resolution
-from ..sim.numerics.autodiff.symbolic import as_scalars, depends, gradient, jacobian, stack
+from ..sim.numerics.autodiff.symbolic import as_scalars, depends, jacobian, stack
 from ..sim.numerics.dual_bound import greatest_descent
 from ..sim.numerics.kernel import Blocks, Kernel
 from ..sim.numerics.scalar_search import ScalarSearch
@@ -55,7 +55,7 @@ class DeviationSearch:
     def __init__(self, template: Template, members: Members, parts: Parts, subproblem: Subproblem) -> None:
         self._template, self._members, self._parts, self.subproblem = template, members, parts, subproblem
         self._decisions, self._context = parts.x[: template.decisions], stack([parts.rest, parts.data])
-        marginal = gradient(parts.cost, parts.x)
+        marginal = parts.force
         matrices = [jacobian(part, by) for part in (marginal, parts.rows) for by in (parts.x, parts.rest)]
         self._local = Kernel([parts.x, self._context], [marginal, parts.rows], matrices)
         self._exact = Kernel([self._decisions, self._context], [parts.exact_cost, parts.exact_rows])
@@ -94,12 +94,12 @@ class DeviationSearch:
         return self._allowance.for_move(tolerance, here.x, there, here.context), blurred
 
     def bound(
-        self, here: Position, tolerance: float, starts: int, multipliers: Array | None, wanted: Mask
+        self, here: Position, goal: Array, starts: int, multipliers: Array | None, wanted: Mask
     ) -> Deviations:
-        """For the `wanted` members that are convex or scalar. `multipliers` are a guess to try first."""
+        """For `wanted` members that are convex or scalar, aiming at `goal`. `multipliers` are a guess."""
         x, context, subproblem = here.x, here.context, self.subproblem
         found = Deviations(x.copy(), np.full(len(x), np.inf), np.zeros(len(x), dtype=bool))
-        goal, convex = self.allowance(here, tolerance), np.zeros(len(x), dtype=bool)
+        convex = np.zeros(len(x), dtype=bool)
         if self._is_scalar:
             self._branch_and_bound(here, goal / 2, found)
         if (open_ := wanted & np.isinf(found.bound)).any():

@@ -267,7 +267,7 @@ class Subproblem:
 
     @cached_property
     def _program(self) -> Program:
-        return Program(self._parts.x, self._context, self._parts.cost, self._parts.rows)
+        return Program(self._parts.x, self._context, self._parts.cost, self._parts.rows, self._parts.force)
 
     @cached_property
     def _lifted(self) -> Kernel:

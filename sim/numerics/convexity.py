@@ -11,7 +11,7 @@ from .autodiff.derivatives import jacobian
 from .autodiff.expression import Expression
 from .autodiff.graph import NOT_QUADRATIC, Flattened, Graph
 from .autodiff.ranges import Ranges, row_totals
-from .autodiff.symbolic import Symbolic, degrees, depends, is_sparse, occur, stack
+from .autodiff.symbolic import Symbolic, depends, is_sparse, occur, stack
 from .intervals import Interval, is_whole
 from .semidefinite import is_semidefinite
 
@@ -46,20 +46,24 @@ class Convexity:
     def depends_on_context(self) -> Mask:
         """The entries of the context that can change the verdict."""
         output = self._flat.graph.output
-        if (degrees(outputs := self._flat.expression(output), self._x) < NOT_QUADRATIC).all():
-            outputs = self._hessians_of(np.ones(len(output.columns), dtype=bool)).entries
-        return occur(self._context, outputs)
+        if self._is_quadratic:
+            return occur(self._context, self._hessians_of(np.ones(len(output.columns), dtype=bool)).entries)
+        return occur(self._context, self._flat.expression(output))
+
+    @cached_property
+    def _is_quadratic(self) -> bool:
+        graph = self._flat.graph
+        return bool((graph.output.largest(graph.degrees(self._flat.first_input())) < NOT_QUADRATIC).all())
 
     def _holds(self, low: Array, high: Array) -> Mask:
         output, (convex, concave) = self._flat.graph.output, self._by_composition(low, high)
         doubted = ~np.where(output.weights[:, None] > 0, convex[output.columns], concave[output.columns])
         proven = np.asarray(~doubted.any(axis=0))
         # First the terms in doubt by themselves, whose Hessian has tighter bounds, then their whole outputs.
-        patterns, pattern_of = np.unique(doubted, axis=1, return_inverse=True)
         whole = row_totals(output, doubted).any(axis=1)[output.rows]
-        trials = [(pattern_of.ravel() == 0, patterns[:, 0])] if patterns.shape[1] == 1 else []
-        for boxes, terms in [*trials, (np.ones(len(low), dtype=bool), whole)]:
-            if (boxes := boxes & ~proven).any():
+        trials = [np.ones_like(whole)] if self._is_quadratic else [np.asarray(doubted.any(axis=1)), whole]
+        for terms in trials:
+            if (boxes := ~proven).any():
                 proven[boxes] = self._hessians_of(terms).are_semidefinite(low[boxes], high[boxes])
         return proven
 

@@ -41,9 +41,13 @@ class Solution:
 class Program:
     """Minimize `cost(x, context)` within bounds on x and on `rows(x, context)`."""
 
-    def __init__(self, x: Symbolic, context: Symbolic, cost: Symbolic, rows: Symbolic) -> None:
+    def __init__(
+        self, x: Symbolic, context: Symbolic, cost: Symbolic, rows: Symbolic, marginal: Symbolic = None
+    ) -> None:
+        """`marginal` is the gradient of the cost, if that is at hand."""
         self._symbols = x, context, cost, rows
-        multipliers, marginal = symbols("multipliers", rows.numel(), x), gradient(cost, x)
+        multipliers = symbols("multipliers", rows.numel(), x)
+        marginal = gradient(cost, x) if marginal is None else marginal
         hessian = jacobian(marginal + gradient(rows, x, multipliers), x)
         self.affine_rows: Mask = ~depends(rows, x, order=2)
         self.is_quadratic = bool(self.affine_rows.all() and not depends(marginal, x, order=2).any())

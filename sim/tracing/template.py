@@ -110,7 +110,14 @@ class Template:
         return self.parts(suited_to(0))
 
     def sparse_parts(self) -> Parts:
+        return self._sparse_parts
+
+    @cached_property
+    def _sparse_parts(self) -> Parts:
         return self.parts(Expression.symbols(0))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {entry.name: getattr(self, entry.name) for entry in fields(self)}
 
 
 @dataclass(frozen=True)

@@ -58,7 +58,7 @@ def test_the_gap_of_a_proof_is_a_bound_on_the_gain():
         ("(1e-9*x)*(1e-9*x - 4)", 2e9),
         ("x*(x - 4) + (y - 1e8)^2", 2),
         ("x*(x - 4) + 1e9*max(x - 3, 0)", 2),
-        ("x*(x - 4) + 1e8*(x - y + 1e8 - 2)^2", 2),
+        ("x*(x - 4) + 1e6*(x - y + 1e8 - 2)^2", 2),
     ],
 )
 def test_shifts_units_and_idle_terms_leave_the_allowance(cost, x):

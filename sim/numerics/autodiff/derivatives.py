@@ -25,6 +25,9 @@ class SparseMatrix:
     def of(cls, shape: tuple[int, int], rows: Indices, columns: Indices, terms: Expression) -> SparseMatrix:
         """Terms at the same place add up."""
         order, firsts = sorted_runs(rows, columns)
+        if len(firsts) == len(order):
+            order = order[((terms.form.lengths > 0) | (terms.form.constant != 0))[order]]
+            return cls(shape, rows[order], columns[order], terms.take(order))
         adding = Affine(np.append(firsts, len(order)), order, np.ones(len(order)), np.zeros(len(firsts)))
         entries = terms.mapped(adding)
         kept = np.flatnonzero((entries.form.lengths > 0) | (entries.form.constant != 0))
@@ -51,6 +54,8 @@ class SparseMatrix:
     def mapped(self, form: Affine) -> SparseMatrix:
         """The coefficients of `form` times this matrix."""
         left, right = self._partners(form.columns)
+        if not len(left):
+            return SparseMatrix((len(form), self.shape[1]), left, left, Expression.of([]))
         products = self.entries.take(right).scaled(form.weights[left])
         return SparseMatrix.of((len(form), self.shape[1]), form.rows[left], self.columns[right], products)
 

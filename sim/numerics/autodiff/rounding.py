@@ -6,6 +6,7 @@ from ...model.arrays import Array, magnitude
 from ..tape import POINTWISE
 from .affine import Affine
 from .graph import Graph
+from .ranges import row_totals
 
 _EPSILON = float(np.finfo(float).eps)
 
@@ -17,11 +18,12 @@ def rounding_errors(graph: Graph, inputs: Array) -> Array:
         errors = np.zeros_like(values)
 
         def evaluated(form: Affine) -> tuple[Array, Array]:
-            matrix, constant = form.matrix(graph.size), form.constant[:, None]
+            weights, constant = form.weights[:, None], form.constant[:, None]
+            terms, carried = weights * values[form.columns], np.abs(weights) * errors[form.columns]
             # Each addition rounds a partial sum, and over a long sum those errors cancel in part.
             additions = np.sqrt(np.maximum(form.lengths, 1))[:, None]
-            terms = abs(matrix) @ magnitude(values) + np.abs(constant)
-            return matrix @ values + constant, abs(matrix) @ errors + _EPSILON * additions * terms
+            own = _EPSILON * additions * (row_totals(form, magnitude(terms)) + np.abs(constant))
+            return row_totals(form, terms) + constant, row_totals(form, carried) + own
 
         for layer in graph.layers:
             args, value = [evaluated(arg) for arg in layer.args], values[layer.places]
