@@ -73,7 +73,7 @@ class DeviationSearch:
         return Position(x, context, spread, size, cost[:, 0], rows, *swings, *self._local(x, context))
 
     def allowance(self, here: Position, tolerance: float) -> Array:
-        """What a bound on the gain may come to. Its rounding error includes the last digits of the profile."""
+        """What a bound on the gain may come to. Its rounding error includes the profile's last digits."""
         digits = np.spacing(here.size)
         last_digits = (here.hessian.magnitudes().times(digits) * digits).sum(axis=1)
         least_rise = self._least_rise(here, tolerance) if self._is_scalar else 0.0

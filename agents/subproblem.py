@@ -24,6 +24,8 @@ from .messages import Outcome
 _MAX_HARD_KINKS = 5
 """Up to this many, every combination of their sides is tried; beyond, only those that the starts lie on."""
 _SAMPLES = 64
+_USED_UP = 1e-12
+"""Room of this share of what rivals take of a constraint is rounding error."""
 _FEASIBLE = 1e-9
 """The excess of a constraint that a solver may leave, relative to its size."""
 
@@ -102,10 +104,13 @@ class Subproblem:
         return is_ray_of_descent(x, far, cost)
 
     def loosened(self, members: slice, x: Array, context: Array) -> Limits:
-        """These members' limits, with each constraint loosened to the rounding error that x leaves in it."""
-        rows, equal = self._lifted(x, context)[0], self._template.equal
+        """These members' limits, each moved by the rounding error that the profile leaves in its row."""
+        (rows, _, by_rivals), equal = self._lifted(x, context), self._template.equal
+        is_tight = rows >= -_USED_UP * by_rivals.magnitudes().times(
+            np.abs(context[:, : len(self._template.reads)])
+        )
         bounds = self._members.lower[members], self._members.upper[members]
-        return Limits(*bounds, np.where(equal, rows, -np.inf), np.where(equal, rows, rows.clip(min=0)))
+        return Limits(*bounds, np.where(equal, rows, -np.inf), np.where(equal | is_tight, rows, 0.0))
 
     def _loosened_for(self, member: int, x: Array, context: Array) -> Limits:
         limits = self.loosened(slice(member, member + 1), x[None], context[None])
@@ -271,7 +276,8 @@ class Subproblem:
 
     @cached_property
     def _lifted(self) -> Kernel:
-        return Kernel([self._parts.x, self._context], [self._parts.rows, self._parts.cost])
+        parts = self._parts
+        return Kernel([parts.x, self._context], [parts.rows, parts.cost], [jacobian(parts.rows, parts.rest)])
 
     @cached_property
     def _priced(self) -> Program:

@@ -100,7 +100,7 @@ def two_stage(seed: int) -> Outcome:
 def _idle_terms(
     random: np.random.Generator, player: Any, strategy: dict[str, Any], first: Any, value: float
 ) -> Any:
-    """Terms that are zero at the answer and at the wrong profiles. Their variables are added to `strategy`."""
+    """Terms that are zero at the right and the wrong profiles. Their variables are added to `strategy`."""
     terms = 0
     if random.random() < 0.4:
         strategy["idle"] = 10.0 ** random.integers(3, 10)

@@ -89,7 +89,8 @@ def check(
         name, escape = players.names[player], np.where(players.owner == player, best, audit.here)
         deviation = Deviation(name, first_stage(traced, escape[0])[name], float(gain[player]))
         is_endless = has_ray(traced, game, audit.here, escape, player)
-        message = f"This is no equilibrium: {name} gains {'without limit' if is_endless else f'{deviation.gain:.6g}'} by deviating."
+        amount = "without limit" if is_endless else f"{deviation.gain:.6g}"
+        message = f"This is no equilibrium: {name} gains {amount} by deviating."
         return Check(certificate("refuted", message, deviation), escape, is_endless)
     if not searched and not bounded.all():
         return unchecked("No search for the players' best deviations ran to its end.")

@@ -58,7 +58,7 @@ def is_proven_infeasible(problem: Problem, points: Array) -> bool:
 
 
 def has_ray(traced: TracedStages, game: Problem, origin: Array, far: Array, player: int) -> bool:
-    """Whether a player's worst mean cost falls without limit from `origin` through its strategies in `far`."""
+    """Whether a player's worst mean cost falls without limit from `origin` through its part of `far`."""
     players = traced.players
     own, alone = players.owner == player, Alone(traced, origin)
     apart = Problem(game.copies, traced.apart, False, alone.rests, game.nominal, game.beliefs)

@@ -45,11 +45,13 @@ class ExtensiveForm:
         self.places = np.empty((count, len(system.unit)), dtype=np.intp)
         self.places[:, first] = np.arange(len(first))
         self.places[:, later] = len(first) + np.arange(count * len(later)).reshape(count, -1)
-        self.lower, self.upper, owners = (
+        lower, upper, owners = (
             np.append(each[first], np.tile(each[later], count))
             for each in (system.lower, system.upper, system.owner)
         )
         self.owners: Indices = owners.astype(np.intp)
+        self.lower: Array = lower.astype(float)
+        self.upper: Array = upper.astype(float)
         if pinned is not None:
             self.lower[: len(first)] = self.upper[: len(first)] = pinned
         self.stepped: list[int] = []

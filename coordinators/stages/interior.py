@@ -156,7 +156,9 @@ class _Response:
             if not np.linalg.norm(mismatch / self._size) > _SETTLED:
                 break
             matrix = self._jacobian(costs, push) * self._size / self._size[:, None]
-            change: Array = -self._size * np.linalg.lstsq(np.nan_to_num(matrix), mismatch / self._size)[0]
+            change = -self._size * np.linalg.lstsq(np.nan_to_num(matrix), mismatch / self._size)[0].astype(
+                float
+            )
             if (there := self._search(costs, push, change, mismatch)) is None:
                 break
             push, self.distributions, mismatch = there

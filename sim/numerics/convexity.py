@@ -60,7 +60,7 @@ class Convexity:
         doubted = ~np.where(output.weights[:, None] > 0, convex[output.columns], concave[output.columns])
         proven = np.asarray(~doubted.any(axis=0))
         # First the terms in doubt by themselves, whose Hessian has tighter bounds, then their whole outputs.
-        whole = row_totals(output, doubted).any(axis=1)[output.rows]
+        whole = np.asarray(row_totals(output, doubted).any(axis=1))[output.rows]
         trials = [np.ones_like(whole)] if self._is_quadratic else [np.asarray(doubted.any(axis=1)), whole]
         for terms in trials:
             if (boxes := ~proven).any():

@@ -109,7 +109,7 @@ class Program:
         """For a convex problem, an upper bound on the cost at x less the least cost. It may be infinite.
 
         Newton steps improve the point and the multipliers at which it is taken, until it is at most `goal`.
-        `accuracy` is the share to which the problem's coefficients are known. The points are added to `visited`.
+        The coefficients are known to the share `accuracy`. Each point is added to `visited`.
         """
         local = partial(self._local, context, limits, unit)
         with np.errstate(all="ignore"):

@@ -13,7 +13,7 @@ from games import decisions, game_of, run
 from pytest import approx
 
 from equiplay.agents.behaviors.mind import NOBODY
-from equiplay.coordinators import Newton, ProgressiveHedging, certify, evaluate, solve
+from equiplay.coordinators import GaussSeidel, Newton, Play, ProgressiveHedging, certify, evaluate, solve
 from equiplay.coordinators.api import prepare
 from equiplay.coordinators.nash.certificate import check
 from equiplay.coordinators.nash.contest import NashContest
@@ -265,3 +265,32 @@ def test_ray_and_packing_change_no_digit_of_a_large_game(ray_runtime, method):
     game = loaded(markets.asymmetric(36))
     results = [solve(game, method), solve(game, method, runtime=ray_runtime, actors=2)]
     assert results[0].ok and replace(results[0], seconds=0) == replace(results[1], seconds=0)
+
+
+@pytest.mark.parametrize("method", [Play(rounds=4), GaussSeidel()], ids=lambda method: method.name)
+def test_a_checkpoint_from_before_sums_were_lifted_is_resumed(method, monkeypatch):
+    game = game_of("""
+        players:
+          firm:
+            count: 2
+            variables: {q: {size: 160, lower: 0, upper: 1}}
+            maximize: sum((90 - sum(firm.q) - q)*q)
+    """)
+    events, stop = [], Event()
+
+    def listener(event):
+        events.append(event)
+        if isinstance(event, Checkpointed):
+            stop.set()
+
+    with monkeypatch.context() as written_out:
+        written_out.setattr("equiplay.sim.tracing.aggregates.LONG_SUM", np.inf)
+        written_out.setattr("equiplay.sim.tracing.tracer.as_nodes", lambda sums: sums)
+        assert trace(game).lifted_sums == 0
+        prepare(game, method, None, 0, {}).run(
+            LocalRuntime(), listener, stop, Keeper(interval=0.0, is_recorded=True)
+        )
+    saved = next(each.state for each in events if isinstance(each, Checkpointed))
+    resumed = prepare(game, method, None, 0, {}).run(LocalRuntime(), lambda _: None, Event(), Keeper(saved))
+    assert trace(game).lifted_sums and resumed.ok
+    assert decisions(resumed) == approx(decisions(solve(game, method)), rel=1e-6)
