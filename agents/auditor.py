@@ -35,9 +35,12 @@ class Auditor:
         x, context, allowance = here.x, here.context, whole.allowance(here, tolerance)
         found = whole.bound(here, allowance, message.starts, message.multipliers, np.ones(len(x), dtype=bool))
         left = allowance.copy()
-        if (doubted := np.isinf(found.bound)).any():
+        if (
+            doubted := found.bound
+            > allowance + 2 * (here.cost - subproblem.cost(found.best, context)).clip(min=0)
+        ).any():
             bounds, free = self._by_blocks(here, tolerance, message.starts, doubted, found)
-            found.bound[doubted] = np.where(free.any(axis=1), np.inf, bounds)[doubted]
+            found.bound = np.where(doubted & ~free.any(axis=1), np.minimum(found.bound, bounds), found.bound)
             left -= np.minimum(bounds, allowance / 2) * doubted
             whole.search(here, message.starts, doubted & ~found.searched, found)
             for member, hint in message.hints.items():
