@@ -26,8 +26,11 @@ _IPOPT_OPTIONS = {
     "ipopt.bound_push": 1e-4,
     "ipopt.bound_frac": 1e-4,
     "ipopt.bound_relax_factor": 0.0,
-    "ipopt.check_derivatives_for_naninf": "yes",
 }
+"""CasADi keeps every value and derivative that is not finite from IPOPT, as a failed evaluation.
+
+IPOPT's own `check_derivatives_for_naninf` must stay off: it then reads a matrix that was never filled.
+"""
 
 
 class Verdict(NamedTuple):
@@ -126,9 +129,14 @@ class Ipopt:
         self._solver = casadi.nlpsol("program", "ipopt", problem, _IPOPT_OPTIONS)
 
     def solve(self, start: Array, context: Array, limits: Limits, scales: Scales) -> Verdict:
+        scaled = start / scales.size
+        factors = np.concatenate([scales.size, [scales.cost], scales.rows])
+        edges = np.concatenate([limits.lower, limits.upper, limits.row_lower, limits.row_upper])
+        if not np.isfinite(np.append(scaled, factors)).all() or np.isnan(edges).any():
+            return Verdict("stopped", start, np.zeros(len(scales.rows)))
         answer = self._solver(
-            x0=start / scales.size,
-            p=np.concatenate([context, scales.size, [scales.cost], scales.rows]),
+            x0=scaled,
+            p=np.append(context, factors),
             lbx=limits.lower / scales.size,
             ubx=limits.upper / scales.size,
             lbg=limits.row_lower / scales.rows,

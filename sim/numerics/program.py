@@ -84,7 +84,8 @@ class Program:
                     return Solution("unbounded", point, here.multipliers)
                 if verdict.status == "infeasible":
                     return Solution("infeasible", point, here.multipliers)
-                here = refine(here, local, limits, unit)
+                if _has_slopes(here):
+                    here = refine(here, local, limits, unit)
                 if (error := optimality_error(here, limits, unit)) < least_error:
                     best, least_error = here, error
                 if error <= _OPTIMAL:
@@ -115,7 +116,7 @@ class Program:
                 terms = magnitude(here.gradient) + here.stiffness.times(scales.size[None])[0]
                 terms *= accuracy / ROUNDING
                 best = min(best, cost - here.cost + _descent(here, limits, scales.size, terms))
-                if best <= goal or not np.isfinite(here.hessian.values).all():
+                if best <= goal or not (_has_slopes(here) and np.isfinite(here.hessian.values).all()):
                     break
                 # As a move from here, the step has digits that adding it to x would lose.
                 around = replace(limits, lower=limits.lower - origin, upper=limits.upper - origin)
@@ -178,6 +179,11 @@ class Program:
             np.where(idle, np.inf, limits.row_upper),
         )
         return Limits(limits.lower, limits.upper, row_lower, row_upper)
+
+
+def _has_slopes(here: Local) -> bool:
+    """LAPACK may never return from a Newton step on rows that are not finite."""
+    return bool(np.isfinite(here.jacobian.values).all() and np.isfinite(here.rows).all())
 
 
 def _descent(here: Local, limits: Limits, size: Array, terms: Array) -> float:
