@@ -7,14 +7,35 @@ from ..sim.numerics.finite.tables import Mixed, Table
 
 @dataclass(frozen=True)
 class Weigh:
-    """The reply has, for each profile, the payoff, the best gain, the stake and the best action."""
+    """The reply has a `Regret` for each profile."""
 
     profiles: list[Mixed]
+    tolerance: float
+
+
+@dataclass(frozen=True)
+class Regret:
+    """The best action among those that gain more than they are forgiven, or else the best of all."""
+
+    payoff: float
+    gap: float
+    """The largest gain of any action."""
+    action: int
+    gain: float
+    allowed: float
 
 
 class FinitePlayer:
     def __init__(self, table: Table) -> None:
         self._table = table
 
-    def handle(self, message: Weigh) -> list[tuple[float, float, float, int]]:
-        return [(self._table.payoff(each), *self._table.regret(each)) for each in message.profiles]
+    def handle(self, message: Weigh) -> list[Regret]:
+        return [self._regret(each, message.tolerance) for each in message.profiles]
+
+    def _regret(self, profile: Mixed, tolerance: float) -> Regret:
+        gains, stakes = self._table.regrets(profile)
+        allowed = self._table.allowances(profile, stakes, tolerance)
+        refuting = gains * (gains > allowed)
+        action = int((refuting if refuting.any() else gains).argmax())
+        payoff = self._table.payoff(profile)
+        return Regret(payoff, float(gains.max()), action, float(gains[action]), float(allowed[action]))

@@ -3,6 +3,7 @@
 import math
 import re
 from collections import Counter
+from fractions import Fraction
 from typing import Any, NoReturn
 
 import numpy as np
@@ -14,6 +15,19 @@ from .text import DECIMAL, plain_signs
 
 _TOKEN = re.compile(r'"(?:[^"\\]|\\.)*+"|[{}"]|[^\s{}",]+|(?<=\d),(?=\d)', re.DOTALL)
 _NUMBER = re.compile(rf"({DECIMAL})(?:/(0*+[1-9]\d*+))?", re.ASCII)
+_FLOAT_DIGITS = 15
+"""A decimal of at most this many characters is given back exactly by its float."""
+_LONGEST = 1000
+"""More digits than this in a number, or a larger exponent, would make exact arithmetic crawl."""
+
+
+def fraction_of(text: str) -> Fraction | None:
+    """The exact value of a number such as 3, 0.25 or 1/3; None for any other text."""
+    if len(text) > _LONGEST or not (found := _NUMBER.fullmatch(text)):
+        return None
+    if abs(int(found[1].lower().partition("e")[2] or 0)) > _LONGEST:
+        return None
+    return Fraction(found[1]) / int(found[2] or 1)
 
 
 def parse_nfg(text: str, source: str) -> dict[str, Any]:
@@ -42,12 +56,12 @@ def parse_nfg(text: str, source: str) -> dict[str, Any]:
         outcomes = [[0.0] * len(players), *reader.listed(lambda: reader.outcome(len(players)))]
         payoffs = [outcomes[reader.count(0, len(outcomes) - 1)] for _ in range(cells)]
     else:
-        payoffs = [reader.number() for _ in range(cells * len(players))]
+        payoffs = [reader.payoff() for _ in range(cells * len(players))]
     if reader.peek():
         reader.take()
         reader.refuse(f"there are more numbers than {cells:,} profiles of {len(players)} players take.")
     # The first player's strategy changes fastest.
-    tables = np.reshape(payoffs, (cells, len(players))).T
+    tables = np.array(payoffs, dtype=object).reshape(cells, len(players)).T
     return {
         "kind": "finite",
         "name": title,
@@ -101,6 +115,15 @@ class _Reader:
             self.refuse(f"expected a number such as 3, 0.25 or 1/3, and found {token:.40}.")
         return value
 
+    def payoff(self) -> float | str:
+        """A float if that loses nothing, and otherwise the text of a fraction."""
+        token, value = self.peek(), self.number()
+        if len(token) <= _FLOAT_DIGITS and "/" not in token:
+            return value
+        if (exact := fraction_of(plain_signs(token))) is None:
+            self.refuse(f"a number has at most {_LONGEST:,} digits.")
+        return value if exact == value == Fraction(repr(value)) else str(exact)
+
     def count(self, least: int, most: int) -> int:
         if (value := self.number()) % 1 or not least <= value <= most:
             self.refuse(f"expected a whole number from {least} to {most:,}, and found {value:g}.")
@@ -115,17 +138,17 @@ class _Reader:
         self.take()
         return entries
 
-    def outcome(self, players: int) -> list[float]:
-        def entry() -> Any:
-            return (
+    def outcome(self, players: int) -> list[float | str]:
+        def entry() -> float | str | None:
+            if self.peek().startswith('"'):
                 self.label()
-                if self.peek().startswith('"')
-                else self.take()
-                if self.peek() == ","
-                else self.number()
-            )
+            elif self.peek() == ",":
+                self.take()
+            else:
+                return self.payoff()
+            return None
 
-        payoffs = [each for each in self.listed(entry) if isinstance(each, float)]
+        payoffs = [each for each in self.listed(entry) if each is not None]
         if len(payoffs) != players:
             self.refuse(
                 f"an outcome has a payoff for each of {players} players, and this one has {len(payoffs)}."

@@ -1,6 +1,7 @@
 """Build the kinds whose files have a shape of their own: `finite`, `polynomial` and `minmax`."""
 
 from dataclasses import replace
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from ..sim.model.finite import MAX_CELLS, FiniteGame
 from ..sim.model.formula import as_formula
 from ..sim.model.market import Market
 from ..sim.model.problems import MinMaxProblem, PolynomialGame
+from .gambit import fraction_of
 from .games import TableReader, declare_variables, series_of, state_constraints
 from .names import Namespace
 from .schema import AbsorbingSpec, FiniteSpec, MinMaxSpec, PolynomialSpec, SetSpec
@@ -48,7 +50,7 @@ def _finite_game(spec: FiniteSpec, space: Namespace) -> FiniteGame:
         }
 
     return FiniteGame.of(
-        tables("payoffs"),
+        {name: _payoffs(player.payoffs, space, name) for name, player in spec.players.items()},
         actions={name: player.actions for name, player in spec.players.items() if player.actions is not None},
         denominators=tables("denominators"),
         discount=_discount(spec, space),
@@ -57,6 +59,16 @@ def _finite_game(spec: FiniteSpec, space: Namespace) -> FiniteGame:
         find=spec.find,
         name=spec.name,
     )
+
+
+def _payoffs(given: Any, space: Namespace, player: str) -> Any:
+    """A table of plain numbers and fractions such as 1/3 is kept exact. Any other is read as formulas."""
+    cells = np.array(given, dtype=object)
+    if any(isinstance(each, str) for each in cells.ravel()):
+        exact = [fraction_of(each) if isinstance(each, str) else each for each in cells.ravel()]
+        if all(type(each) in (Fraction, int, float) for each in exact):
+            return np.array(exact, dtype=object).reshape(cells.shape)
+    return space.numbers(given, "players", player, "payoffs")
 
 
 def polynomial_game(spec: PolynomialSpec, space: Namespace) -> PolynomialGame:

@@ -44,7 +44,7 @@ class EquilibriaTask(Task):
                 True,
             )
             self._story.append("Strict dominance leaves one profile.")
-        elif tables_of(self._game).is_constant_sum:
+        elif tables.is_constant_sum:
             self._solve_linear_program()
         elif isinstance(method, Moment) and sdp:
             self._climb(sdp, method)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...agents.finite_player import FinitePlayer, Weigh
+from ...agents.finite_player import FinitePlayer, Regret, Weigh
 from ...sim.model.errors import InputError
 from ...sim.model.finite import FiniteGame
 from ...sim.model.result import Certificate, Deviation, Equilibrium
@@ -17,10 +17,13 @@ from ..given_profile import expect_keys
 
 
 def tables_of(game: FiniteGame) -> Tables:
+    exact = game.fractions or (None,) * len(game.payoffs)
     return Tables(
         tuple(
-            Table(player, *each)
-            for player, each in enumerate(zip(game.payoffs, game.denominators, strict=True))
+            Table(player, top, bottom, fractions=cells and np.array(cells, dtype=object).reshape(top.shape))
+            for player, (top, bottom, cells) in enumerate(
+                zip(game.payoffs, game.denominators, exact, strict=True)
+            )
         )
     )
 
@@ -38,35 +41,30 @@ def seated(stage: Stage, game: FiniteGame, actors: int | None) -> Crew:
 
 def weighed(crew: Crew, game: FiniteGame, profiles: list[Mixed], tolerance: float) -> list[Equilibrium]:
     names, found = list(game.actions), []
-    replies = crew.ask(dict.fromkeys(range(len(names)), Weigh(profiles)))
+    replies = crew.ask(dict.fromkeys(range(len(names)), Weigh(profiles, tolerance)))
     for number, profile in enumerate(profiles):
-        payoffs, gains, stakes, best = zip(
-            *(replies[player][number] for player in range(len(names))), strict=True
-        )
-        gaps, excess = (
-            dict(zip(names, gains, strict=True)),
-            np.where(np.array(gains) > tolerance * np.array(stakes), gains, 0.0),
-        )
-        certificate = Certificate(
-            "global", "No action gains any player more than the tolerance.", max(gains), gaps
-        )
-        if excess.any():
-            player = int(excess.argmax())
-            deviation = Deviation(
-                names[player],
-                {"probabilities": np.eye(len(profile[player]))[best[player]].tolist()},
-                gains[player],
-            )
-            message = (
-                f"This is no equilibrium: {names[player]} gains {gains[player]:.6g} by playing "
-                f"{game.actions[names[player]][best[player]]}."
-            )
-            certificate = Certificate("refuted", message, max(gains), gaps, deviation)
+        regrets: dict[str, Regret] = {name: replies[player][number] for player, name in enumerate(names)}
         strategies = {
             name: {"probabilities": (own + 0.0).tolist()} for name, own in zip(names, profile, strict=True)
         }
-        found.append(Equilibrium(strategies, dict(zip(names, payoffs, strict=True)), {}, {}, certificate))
+        payoffs = {name: each.payoff for name, each in regrets.items()}
+        found.append(Equilibrium(strategies, payoffs, {}, {}, _certificate(game, regrets)))
     return found
+
+
+def _certificate(game: FiniteGame, regrets: dict[str, Regret]) -> Certificate:
+    gaps = {name: each.gap for name, each in regrets.items()}
+    allowances = {name: each.allowed for name, each in regrets.items()}
+    gainers = [name for name, each in regrets.items() if each.gain > each.allowed]
+    if not gainers:
+        message = "No action gains any player more than the tolerance."
+        return Certificate("global", message, max(gaps.values()), gaps, allowances=allowances)
+    name = max(gainers, key=lambda name: regrets[name].gain)
+    actions, best = game.actions[name], regrets[name]
+    pure = [float(action == best.action) for action in range(len(actions))]
+    deviation = Deviation(name, {"probabilities": pure}, best.gain)
+    message = f"This is no equilibrium: {name} gains {best.gain:.6g} by playing {actions[best.action]}."
+    return Certificate("refuted", message, max(gaps.values()), gaps, deviation, allowances=allowances)
 
 
 def mixed_of(game: FiniteGame, strategies: Mapping[str, Any]) -> Mixed:

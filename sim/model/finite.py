@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from fractions import Fraction
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -30,6 +31,8 @@ class FiniteGame(ByContent):
     behaviors: Mapping[str, Choice] = field(default_factory=dict)
     series: tuple[Array, ...] = ()
     """If the payoffs change from round to round, each player's tables."""
+    fractions: tuple[tuple[Fraction, ...] | None, ...] = ()
+    """For each player whose payoffs were given with fractions, their exact values in row-major order."""
 
     @classmethod
     def of(
@@ -44,7 +47,10 @@ class FiniteGame(ByContent):
         find: Find = "all",
         name: str = "",
     ) -> FiniteGame:
-        """Each table has an axis for each player, in the order of `payoffs`. Players maximize."""
+        """Each table has an axis for each player, in the order of `payoffs`. Players maximize.
+
+        Payoffs of type `Fraction` are kept exact.
+        """
         actions, denominators, absorbing = actions or {}, denominators or {}, absorbing_payoffs or {}
         if not 1 <= len(payoffs) <= 24:
             raise InputError("a finite game has from 1 to 24 players.", ("players",))
@@ -82,7 +88,11 @@ class FiniteGame(ByContent):
                     )
             tops.append(top)
             bottoms.append(bottom)
-        return cls(name, labels, tuple(tops), tuple(bottoms), find)
+        exact = tuple(
+            _fractions(table) if bottom is None else None
+            for table, bottom in zip(payoffs.values(), bottoms, strict=True)
+        )
+        return cls(name, labels, tuple(tops), tuple(bottoms), find, fractions=exact if any(exact) else ())
 
 
 def check_absorbing(discount: float | None, **others: bool) -> None:
@@ -111,11 +121,23 @@ def _continuation(
     return stays
 
 
+def _fractions(given: Any) -> tuple[Fraction, ...] | None:
+    """A float among fractions stands for its shortest decimal."""
+    if (table := np.asarray(given)).dtype != object:
+        return None
+    return tuple(each if isinstance(each, Fraction) else Fraction(str(each)) for each in table.flat)
+
+
 def _table(given: Any, shape: tuple[int, ...] | None, *path: str) -> Array:
     try:
         table = np.array(given)
     except ValueError:
         raise InputError("the rows of a table must have the same length.", path) from None
+    if table.dtype == object and all(
+        isinstance(each, Fraction | int | float) and not isinstance(each, bool) and abs(each) < 1e150
+        for each in table.flat
+    ):
+        table = table.astype(float)
     if table.dtype.kind not in "iuf" or not table.size or not (np.abs(table) < 1e150).all():
         raise InputError(f"expected a table of finite numbers, and got {given!r:.60}.", path)
     if table.size > MAX_CELLS:

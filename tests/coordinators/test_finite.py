@@ -1,4 +1,5 @@
 from dataclasses import replace
+from fractions import Fraction
 from itertools import combinations
 from pathlib import Path
 
@@ -89,6 +90,42 @@ def test_a_huge_penalty_hides_no_small_gain():
     assert certify(
         game(first, first.T), {name: {"probabilities": [0.5, 0.5, 0]} for name in "ab"}
     ).gap == approx(0.25)
+
+
+def test_a_huge_fine_paid_to_the_rival_does_not_make_a_constant_sum():
+    result = solve(game([[3, 0], [0, 2], [-1e16, -1e16]], [[2, 0], [0, 3], [1e16, 1e16]]))
+    assert listed(result) == [[0, 1, 0, 0, 1], [0.6, 0.4, 0, 0.4, 0.6], [1, 0, 0, 1, 0]]
+    assert result.certificate.complete and result.value is None
+
+
+def test_a_constant_sum_is_found_after_dominance():
+    result = solve(game([[0.1, 0.7], [0.7, 0.1], [-5, -5]], [[0.9, 0.3], [0.3, 0.9], [0, 0]]))
+    assert "linear program" in result.message and listed(result) == [[0.5, 0.5, 0, 0.5, 0.5]]
+
+
+@pytest.mark.parametrize(
+    ("prize", "half"), [("2/10008", "1/10008"), ("0.20000000000000000002", "0.10000000000000000001")]
+)
+def test_a_tie_among_the_fractions_of_an_nfg_file_is_exact(prize, half):
+    Path("a.nfg").write_text(f'NFG 1 R "" {{"a" "b"}} {{3 2}} {prize} 0 0 1 {half} 0 0 1 {prize} 0 {half} 0')
+    result = run("a.nfg")
+    assert listed(result) == [[0, 0, 1, 0.5, 0.5], [0.5, 0.5, 0, 0.5, 0.5]]
+    assert result.certificate.complete is False
+
+
+def test_fractions_that_round_to_one_float_are_told_apart():
+    made = game([Fraction(10**20), Fraction(10**20 + 1)])
+    assert listed(solve(made)) == [[0, 1]]
+    assert certify(made, {"a": {"probabilities": [1, 0]}}).gap == 1
+
+
+@pytest.mark.parametrize("constant", [0, 1e9])
+def test_a_huge_gamble_that_is_not_played_hides_no_gain(constant):
+    first = np.array([[0, 0], [1, 1], [1e9 + 2, 2 - 1e9]]) + constant
+    profile = {"a": {"probabilities": [1, 0, 0]}, "b": {"probabilities": [0.5, 0.5]}}
+    certificate = certify(game(first, np.zeros((3, 2))), profile)
+    assert (certificate.level, certificate.gap) == ("refuted", 2)
+    assert certificate.allowances["a"] < 1e-4 and certificate.allowances["b"] == 0
 
 
 def test_a_zero_sum_game_is_a_linear_program_at_any_size():

@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable, Iterator
 from fractions import Fraction
 from itertools import combinations, islice, product
+from typing import Any
 
 import numpy as np
 
@@ -29,7 +30,7 @@ def fits(tables: Tables) -> bool:
 
 def extreme_equilibria(tables: Tables, tick: Callable[[float], bool]) -> tuple[list[Mixed], bool]:
     """Also whether they are all equilibria. `tick` hears of the share done, and says whether to go on."""
-    first, second = (each.top for each in tables.players)
+    first, second = (each.exact() for each in tables.players)
     rows, rows_done = _vertices(second.T, lambda share: tick(share / 2))
     columns, columns_done = _vertices(first, lambda share: tick((1 + share) / 2))
     pairs = [
@@ -45,10 +46,10 @@ def extreme_equilibria(tables: Tables, tick: Callable[[float], bool]) -> tuple[l
     ], rows_done and columns_done and are_isolated
 
 
-def _vertices(payoffs: Array, tick: Callable[[float], bool]) -> tuple[Vertices, bool]:
-    """Of the strategies over the columns, against which the rival has these `payoffs`."""
+def _vertices(payoffs: Any, tick: Callable[[float], bool]) -> tuple[Vertices, bool]:
+    """Of the strategies over the columns, against which the rival has these exact `payoffs`."""
     exact, found, done = _integers(payoffs), {}, 0
-    net = payoffs - payoffs.max(axis=0)
+    net = (payoffs - payoffs.max(axis=0)).astype(float)
     net /= np.abs(net).max() or 1.0
     for replies, actions in _bases(*payoffs.shape):
         count, size = actions.shape
@@ -115,13 +116,8 @@ def _vertex(payoffs: list[list[int]], replies: list[int], actions: list[int]) ->
     }
 
 
-def _integers(payoffs: Array) -> list[list[int]]:
-    """Each number as the short fraction or decimal that it was written as, over a common denominator."""
-
-    def meant(value: float) -> Fraction:
-        short = Fraction(value).limit_denominator(10_000)
-        return short if float(short) == value else Fraction(repr(value))
-
-    rows = [[meant(value) for value in row] for row in payoffs.tolist()]
+def _integers(payoffs: Any) -> list[list[int]]:
+    """The numerators of these fractions over a common denominator."""
+    rows = payoffs.tolist()
     common = math.lcm(*(value.denominator for row in rows for value in row))
     return [[int(value * common) for value in row] for row in rows]

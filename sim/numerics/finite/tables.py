@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 
 from ...model.arrays import Array, Indices
+from ..allowance import forgiven, resolution
 from ..moments.polynomial import Polynomial
+from .exact import floats_have_constant_sum, fractions_of
 
 _ROUNDING = 2e-14
 Mixed = list[Array]
@@ -26,6 +28,17 @@ class Table:
     bottom: Array | None
     noise: float = 0.0
     """The rounding error that `top` keeps from a constant that was taken out of a ratio."""
+    fractions: Any = None
+    """The exact values of `top`, as an array of objects, if they were given as fractions."""
+
+    def exact(self) -> Any:
+        """The payoffs as fractions."""
+        return fractions_of(self.top) if self.fractions is None else self.fractions
+
+    def centred(self) -> Array:
+        """`top` less the best payoff against the same rivals' actions. Fractions are rounded afterwards."""
+        cells = self.top if self.fractions is None else self.fractions
+        return (cells - cells.max(axis=self.player, keepdims=True)).astype(float)
 
     def by_action(self, profile: Sequence[Any]) -> tuple[Any, Any]:
         """The numerator and the denominator of each action, against the rivals' probabilities."""
@@ -36,22 +49,32 @@ class Table:
         top, bottom = self.by_action(profile)
         return float(top @ profile[self.player] / (bottom @ profile[self.player]))
 
-    def regret(self, profile: Mixed) -> tuple[float, float, int]:
-        """The gain from the best action, what is at stake between that and those played, and that action."""
+    def regrets(self, profile: Mixed) -> tuple[Array, Array]:
+        """For each action, the gain from playing it, and the size of the differences that the gain sums."""
         own, payoff = profile[self.player], self.payoff(profile)
-        net = self.top if self.bottom is None else self.top - payoff * self.bottom
-        top, bottom = self.by_action(profile)
-        best = int(np.argmax(top / bottom))
-        lead = np.take(net, [best], self.player) - net
-        gain, stake = (
-            own @ contract(each, profile, self.player) / bottom[best] for each in (lead, np.abs(lead))
-        )
+        bottom = np.ones(len(own)) if self.bottom is None else self.by_action(profile)[1]
+        net = self.top if self.fractions is None else self.fractions
+        net = net if self.bottom is None else self.top - payoff * self.bottom
+        # Taking out a played action first leaves no constant to round the differences.
+        lead = (net - np.take(net, [own.argmax()], self.player)).astype(float)
+        lead -= np.expand_dims(np.tensordot(lead, own, (self.player, 0)), self.player)
+        gains, sizes = (contract(each, profile, self.player) for each in (lead, np.abs(lead)))
         if self.bottom is not None:  # A ratio's ties hold only to the rounding error of the payoff itself.
-            gain *= (
-                gain
-                > (_ROUNDING * abs(payoff) * max(own @ bottom, bottom[best]) + 4 * self.noise) / bottom[best]
-            )
-        return max(0.0, float(gain)), float(stake), best
+            gains *= gains > _ROUNDING * abs(payoff) * np.maximum(own @ bottom, bottom) + 4 * self.noise
+        return gains.clip(min=0) / bottom, (sizes + own @ sizes) / bottom
+
+    def allowances(self, profile: Mixed, stakes: Array, tolerance: float) -> Array:
+        """The gain that each action is forgiven, given the stakes from `regrets`.
+
+        The terms are the cells that are played, less their mean, so neither a constant nor a huge payoff
+        elsewhere counts beyond its rounding error.
+        """
+        own, payoff = profile[self.player], self.payoff(profile)
+        apart = np.abs(self.top - payoff * (1.0 if self.bottom is None else self.bottom))
+        played = own @ contract(apart, profile, self.player) / (own @ self.by_action(profile)[1])
+        terms = np.minimum(stakes, played)
+        blur = resolution(tolerance, np.zeros(1), 1.0) * terms + _ROUNDING * stakes
+        return forgiven(tolerance, np.array(payoff), terms, blur)
 
 
 @dataclass(frozen=True)
@@ -70,27 +93,33 @@ class Tables:
     def is_constant_sum(self) -> bool:
         if len(self.players) != 2 or self.has_ratios:
             return False
-        first, second = (each.top for each in self.players)
-        return bool(np.ptp(first + second) <= 1e-15 * np.abs(first).max())
+        first, second = self.players
+        if first.fractions is second.fractions is None and floats_have_constant_sum(first.top, second.top):
+            return True
+        if np.ptp(first.top + second.top) > _ROUNDING * (np.abs(first.top) + np.abs(second.top)).max():
+            return False
+        totals = first.exact() + second.exact()
+        return bool((totals == totals.flat[0]).all())
 
     @property
     def is_zero_sum(self) -> bool:
         first, last = self.players[0], self.players[-1]
-        return len(self.players) == 2 and bool(
-            (first.top == -last.top).all() and np.all(first.bottom == last.bottom)
+        return (
+            len(self.players) == 2
+            and bool((first.top == -last.top).all() and np.all(first.bottom == last.bottom))
+            and (self.has_ratios or self.is_constant_sum)
         )
 
     def is_equilibrium(self, profile: Mixed, tolerance: float = 1e-9) -> bool:
-        return all(
-            gain <= tolerance * stake for gain, stake, _ in (each.regret(profile) for each in self.players)
-        )
+        regrets = (each.regrets(profile) for each in self.players)
+        return all((gains <= tolerance * stakes).all() for gains, stakes in regrets)
 
     def normalized(self) -> Tables:
         """The same equilibria, with payoffs near 1 and without what a player's own action does not affect."""
         players = []
         for each in self.players:
             if each.bottom is None:
-                top, bottom, noise = each.top - each.top.max(axis=each.player, keepdims=True), None, 0.0
+                top, bottom, noise = each.centred(), None, 0.0
             else:
                 constant = np.median(each.top / each.bottom) * each.bottom
                 top, bottom = each.top - constant, each.bottom / each.bottom.max()
@@ -103,7 +132,12 @@ class Tables:
         cut = np.ix_(*actions)
         return Tables(
             tuple(
-                replace(each, top=each.top[cut], bottom=None if each.bottom is None else each.bottom[cut])
+                replace(
+                    each,
+                    top=each.top[cut],
+                    bottom=None if each.bottom is None else each.bottom[cut],
+                    fractions=None if each.fractions is None else each.fractions[cut],
+                )
                 for each in self.players
             )
         )

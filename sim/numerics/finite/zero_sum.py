@@ -65,6 +65,11 @@ def is_unique(payoffs: Array, profile: Mixed) -> bool:
     """It is if every other action is strictly worse, and the ties on the supports determine the weights."""
     (x, y), scaled = profile, (payoffs - profile[0] @ payoffs @ profile[1]) / (np.ptp(payoffs) or 1.0)
     core = scaled[np.ix_(x > 0, y > 0)]
-    are_worse = ((scaled @ y)[x == 0] < -1e-9).all() and ((x @ scaled)[y == 0] > 1e-9).all()
-    is_square = core.shape[0] == core.shape[1] and min(x[x > 0].min(), y[y > 0].min()) > 1e-9
-    return bool(are_worse and is_square and np.linalg.cond(core + 1.0) < 1e9)
+    if core.shape[0] != core.shape[1]:
+        return False
+    # The exact solution on these supports lies this near, so each margin has to be wider than that.
+    residual = np.abs(np.append(core @ y[y > 0], x[x > 0] @ core)).max()
+    rounding = np.finfo(float).eps * (1 + np.abs(payoffs).max() / (np.ptp(payoffs) or 1.0))
+    least = np.linalg.svd(core + 1.0, compute_uv=False)[-1]
+    margins = np.concatenate([-(scaled @ y)[x == 0], (x @ scaled)[y == 0], x[x > 0], y[y > 0]])
+    return bool(margins.min() * least > 4 * len(core) * (residual + rounding))

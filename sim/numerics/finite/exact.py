@@ -1,0 +1,30 @@
+"""Payoffs as exact fractions."""
+
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from ...model.arrays import Array
+
+_SHORT = 10_000
+"""A float that is nearest to a fraction with at most this denominator was written as that fraction."""
+
+
+def as_written(value: float) -> Fraction:
+    """The short fraction or decimal that a float stands for."""
+    short = Fraction(value).limit_denominator(_SHORT)
+    return short if float(short) == value else Fraction(repr(value))
+
+
+def fractions_of(table: Array) -> Any:
+    """`as_written` for each entry, as an array of objects."""
+    values, places = np.unique(table, return_inverse=True)
+    return np.array([as_written(each) for each in values.tolist()], dtype=object)[places].reshape(table.shape)
+
+
+def floats_have_constant_sum(first: Array, second: Array) -> bool:
+    """Knuth's two-sum gives each sum's rounding error, so the test is exact."""
+    total = first + second
+    part = total - first
+    return bool(np.ptp(total) == 0 and np.ptp((first - (total - part)) + (second - part)) == 0)
