@@ -1,22 +1,20 @@
 """A leader's actor. It holds the followers' conditions, so that it can foresee their answer to any move."""
 
 from functools import cached_property
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 
 from ..sim.model.arrays import Array
-from ..sim.model.result import Stationarity
 from ..sim.numerics.autodiff.graph import casadi
 from ..sim.numerics.autodiff.symbolic import stack, symbols
 from ..sim.numerics.mpcc.problem import Instance, Mpcc
-from ..sim.numerics.mpcc.quadratic import Piece
 from ..sim.numerics.mpcc.reaction import Reaction
-from ..sim.numerics.mpcc.stationarity import classify
 from ..sim.numerics.sampling import scatter
 from ..sim.tracing.hierarchy import LeaderForm
 from ..sim.tracing.template import Members, Template
 from .calculus import Calculus
+from .leader_audit import LeaderAudit
 from .leader_messages import (
     AuditLeaders,
     FindOtherResponse,
@@ -27,6 +25,7 @@ from .leader_messages import (
     Led,
     Penalize,
     Turn,
+    WeighDeviation,
 )
 from .leader_problem import Desk, LeaderProblem
 from .messages import Contribute, Outcome
@@ -40,7 +39,14 @@ class LeaderAgent:
 
     def handle(
         self,
-        message: Contribute | Lead | Penalize | AuditLeaders | FormulateLeader | Foresee | FindOtherResponse,
+        message: Contribute
+        | Lead
+        | Penalize
+        | AuditLeaders
+        | WeighDeviation
+        | FormulateLeader
+        | Foresee
+        | FindOtherResponse,
     ) -> Any:
         with np.errstate(all="ignore"):
             match message:
@@ -51,8 +57,9 @@ class LeaderAgent:
                 case Penalize():
                     return self._penalize(message)
                 case AuditLeaders():
-                    rows = [self._audit(message, member) for member in range(len(message.x))]
-                    return LeaderFindings(*map(np.array, zip(*rows, strict=True)))
+                    return self._audit(message)
+                case WeighDeviation(turn, x, response, tolerance):
+                    return LeaderAudit(self._desk, turn, tolerance).weigh(x, response)
                 case FormulateLeader(turn):
                     return LeaderProblem(self._desk, turn).form()
                 case Foresee(signals, strategies):
@@ -86,36 +93,17 @@ class LeaderAgent:
             x, response, Outcome[found.status.upper()], problem.terms(x), infeasibility, pattern[:, :count]
         )
 
-    def _audit(self, message: AuditLeaders, member: int) -> tuple[Any, ...]:
-        """One row of the findings."""
-        problem = LeaderProblem(
-            self._desk, Turn(member, message.x[member], message.signals, message.response)
-        )
-        instance, allowed = problem.instance, problem.allowance(message.tolerance)
-        here = np.clip(problem.here, instance.lower, instance.upper)
-        violation = (np.abs(instance.at(here)[2]) / instance.row_size)[
-            len(instance.row_size) - self._desk.form.stated :
+    def _audit(self, message: AuditLeaders) -> LeaderFindings:
+        turns = (Turn(member, x, message.signals, message.response) for member, x in enumerate(message.x))
+        rows = [
+            LeaderAudit(self._desk, turn, message.tolerance).findings(
+                message.effort, message.hints.get(turn.member)
+            )
+            for turn in turns
         ]
-        best = Piece("optimal", here, here)
-        for start in [here, message.hints[member]] if member in message.hints else [here]:
-            near = instance.descend(start)
-            if best.status == "optimal" and (
-                near.status == "unbounded"
-                or (near.status == "optimal" and instance.cost(near.point) < instance.cost(best.point))
-            ):
-                best = near
-        search = problem.search(best, message.effort, allowed / 2)
-        best = search.best or best
-        return (
-            np.maximum(0.0, instance.cost(here) - instance.cost(best.point)),
-            allowed,
-            *problem.parts(best.point),
-            best.status == "unbounded",
-            search.proven,
-            self._desk.mpcc.is_quadratic and not search.proven,
-            np.nan_to_num(violation, nan=np.inf),
-            get_args(Stationarity).index(classify(instance, here)),
-        )
+        *columns, deviations = zip(*rows, strict=True)
+        by_name = dict(zip(self._desk.calculus.members.names, deviations, strict=True))
+        return LeaderFindings(*map(np.array, columns), deviations=by_name)
 
     def _has_other_response(self, signals: Array, response: Array) -> bool:
         """Push the strategies both ways along a random direction, and solve from elsewhere."""
@@ -144,4 +132,11 @@ class LeaderAgent:
         response, way = (symbols(name, len(reaction.unit)) for name in ("response", "way"))
         signals = symbols("signals", reaction.function.numel_in(1))
         equations = reaction.function(response, signals)[0]
-        return Mpcc(response, stack([signals, way]), casadi.dot(way, response), equations, reaction.pairs)
+        return Mpcc(
+            response,
+            stack([signals, way]),
+            casadi.dot(way, response),
+            equations,
+            reaction.pairs,
+            reaction.strategies,
+        )

@@ -86,6 +86,31 @@ class AuditLeaders:
 
 
 @dataclass(frozen=True)
+class WeighDeviation:
+    """What do you gain by playing `x`, if the followers give `response`? The reply is a `Gain`."""
+
+    turn: Turn
+    x: Array
+    response: Array
+    tolerance: float
+
+
+@dataclass(frozen=True)
+class Gain:
+    """A leader's move with a response, what it gains, and how much of that the tolerance forgives."""
+
+    x: Array
+    response: Array
+    amount: float
+    allowed: float
+    unbounded: bool = False
+
+    @property
+    def refutes(self) -> bool:
+        return self.amount > self.allowed
+
+
+@dataclass(frozen=True)
 class FormulateLeader:
     """As `Formulate`. The reply is None where branching is the way to a proof."""
 
@@ -96,12 +121,13 @@ class FormulateLeader:
 class LeaderFindings:
     gain: Array
     allowed: Array
-    deviation: Array
-    response: Array
-    unbounded: Mask
     proven: Mask
+    searched: Mask
+    """The followers' response to some other move could be computed."""
     exhausted: Mask
     """Branching could have given a proof, and ran out of nodes."""
     violation: Array
     stationarity: Indices
     """A place in the list of kinds."""
+    deviations: dict[str, list[Gain]]
+    """By leader, the moves that seem to refute the profile, the best first."""

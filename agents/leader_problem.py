@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..sim.model.arrays import Array, Mask, magnitude
+from ..sim.numerics.allowance import Allowance, resolution
 from ..sim.numerics.autodiff.graph import casadi
 from ..sim.numerics.autodiff.symbolic import pick, stack, symbols
 from ..sim.numerics.moments.form import Form
@@ -20,11 +21,15 @@ from .calculus import Calculus
 from .leader_messages import Effort, Turn
 
 _SAMPLES_A_START = 4
-_FEASIBLE = 1e-9
+_FEASIBLE, _ANSWERED = 1e-9, 1e-6
 _NEARLY_FEASIBLE = 0.05
 """A response that is this near to fitting the strategies most likely has the right active set."""
 _SMALL = 200
 """A problem with more variables than this gets a quarter of the starts."""
+_WORTH_A_SEARCH, _WORTH_A_MOVE = 1e-8, 1e-12
+"""The tolerances of a leader's own response: of its branching, and of leaving for a far point."""
+_NEARER = (1.0, 1e-1, 1e-2, 1e-3)
+"""While the followers can answer no sampled move, the moves are shortened to these shares."""
 
 
 def default_nodes(variables: int) -> int:
@@ -44,7 +49,13 @@ class Desk:
     @cached_property
     def mpcc(self) -> Mpcc:
         point, context = (symbols("input", self.form.function.numel_in(index)) for index in (0, 1))
-        return Mpcc(point, context, *self.form.function(point, context), pairs=self.form.pairs)
+        cost, rows = self.form.function(point, context)
+        strategies = self.calculus.template.decisions + self.reaction.strategies
+        return Mpcc(point, context, cost, rows, self.form.pairs, strategies)
+
+    @cached_property
+    def allowance(self) -> Allowance:
+        return Allowance(*self.mpcc.symbols[:3])
 
     @cached_property
     def penalties(self) -> Penalties:
@@ -55,6 +66,10 @@ class Desk:
 class Search:
     best: Piece | None
     proven: bool = False
+    others: tuple[Piece, ...] = ()
+    """The sampled moves that are open to the leader, and the points that the starts led to."""
+    sampled: bool = False
+    """Whether the followers' response to some other move could be computed."""
 
 
 class LeaderProblem:
@@ -74,9 +89,10 @@ class LeaderProblem:
         upper = np.concatenate([members.upper[own], reaction.upper, np.full(len(extra), np.inf)])
         self.unit = np.concatenate([members.unit[own], reaction.unit, np.ones(len(extra))])
         self.here = self.point(turn.x, turn.response)
-        self.instance = Instance(desk.mpcc, self._context, lower, upper, self.unit, np.nan_to_num(self.here))
+        self._limits = lower, upper, self.unit
+        self.instance = self._around(self.here)
         self.unit = np.minimum(self.unit, self.instance.floor)
-        self.strategies = np.arange(len(lower)) < self._decisions + reaction.strategies
+        self.strategies = desk.mpcc.strategies
 
     def point(self, x: Array, response: Array) -> Array:
         return self._desk.form.complete(x[None, : self._decisions], response[None], self._context[None])[0][0]
@@ -98,40 +114,48 @@ class LeaderProblem:
         if best is None and _FEASIBLE < instance.infeasibility(here) < _NEARLY_FEASIBLE:
             best = _usable(instance.descend(here))
         if best is None:
-            if instance.infeasibility(here) > _FEASIBLE and (answered := self._answered(here)) is not None:
+            if instance.infeasibility(here) > _FEASIBLE and (answered := self.answered(here)) is not None:
                 here = answered
             best = _usable(instance.descend(here))
         if best is None:
             if (rescue := self._rescue(here)).proven and rescue.best is None:
                 return rescue
             best = rescue.best
-        best = self.search(best, effort, 1e-9 * instance.cost_size).best
+        if effort != Effort():
+            best = self.search(best, effort, self.allowed(_WORTH_A_SEARCH, best.point) if best else 0.0).best
         if instance.infeasibility(here) > _FEASIBLE:
             return Search(best)
         stay = Piece("optimal", np.clip(here, instance.lower, instance.upper), here)
         if best is None:
             return Search(stay)
         far = (np.abs(best.point - here) > 1e-3 * np.maximum(np.abs(here), self.unit))[self.strategies].any()
-        return Search(
-            stay if far and instance.cost(here) <= self._cost(best) + 1e-12 * instance.cost_size else best
-        )
+        if not far or best.status == "unbounded":
+            return Search(best)
+        gain = instance.cost(here) - instance.cost(best.point)
+        return Search(stay if gain <= self.allowed_for(_WORTH_A_MOVE, here, best.point) else best)
 
     def search(self, best: Piece | None, effort: Effort, slack: float) -> Search:
         """Improve on `best` by branching, and from many starts if that proves nothing."""
         if best and best.status == "unbounded":
             return Search(best, True)
         nodes = default_nodes(len(self.here)) if effort.nodes is None else effort.nodes
-        explored = self.instance.explore(best and best.point, slack, int(np.ceil(nodes * effort.share)))
+        instance = self._around(best.point) if best and self._desk.mpcc.is_quadratic else self.instance
+        explored = instance.explore(best and best.point, slack, int(np.ceil(nodes * effort.share)))
         best = explored.best or best
-        if effort.starts and not explored.complete:
-            for piece in self._from_many_starts(effort.starts // (1 if len(self.here) <= _SMALL else 4)):
-                best = piece if best is None or self._cost(piece) < self._cost(best) - slack else best
-        return Search(best, explored.complete)
+        if explored.complete or not effort.starts:
+            return Search(best, explored.complete)
+        count = effort.starts // (1 if len(self.here) <= _SMALL else 4)
+        samples, guesses = self._samples(count)
+        pieces = self._from_many_starts(samples, count)
+        for piece in pieces:
+            best = piece if best is None or self.cost(piece) < self.cost(best) - slack else best
+        pieces += [Piece("optimal", point, point) for point in samples + guesses if self._is_allowed(point)]
+        return Search(best, False, tuple(pieces), self._has_moves(samples))
 
     def form(self) -> tuple[Form, Array] | None:
-        """With each pair's product as an equation."""
+        """With each pair's product as an equation. None if a bound on that would be no proof, or no help."""
         (point, context, *formulas), instance = self._desk.mpcc.symbols, self.instance
-        if self._desk.mpcc.is_quadratic:
+        if self._desk.mpcc.is_quadratic or not self._desk.reaction.is_qualified:
             return None
         cost, rows = casadi.substitute(formulas, [context], [casadi.SX(casadi.DM(self._context))])
         first, second = (
@@ -144,31 +168,33 @@ class LeaderProblem:
 
     def cost_of(self, x: Array) -> float:
         """With the followers answering; NaN if they cannot."""
-        answered = self._answered(self.point(x, self.here[self._response]))
+        answered = self.answered(self.point(x, self.here[self._response]))
         return np.nan if answered is None else self.instance.cost(answered)
 
-    def allowance(self, tolerance: float) -> float:
-        """The gain that is forgiven: a share of the payoff, but not of a constant that no move affects."""
-        instance, random = self.instance, np.random.default_rng(0)
-        cost, size = instance.cost(self.here), np.maximum(np.abs(self.here), self.unit) * self.strategies
-        moves = [way * size * random.random(len(size)) for way in (1, -1, 1, -1)]
-        moved = (
-            self.point(*self.parts(np.clip(self.here + move, instance.lower, instance.upper)))
-            for move in moves
-        )
-        swing = float(magnitude(np.array([instance.cost(point) - cost for point in moved])).max())
-        return tolerance * (min(abs(cost), 10 * swing) + 1e-3 * swing) + 1e-14 * abs(cost)
+    def allowed(self, tolerance: float, point: Array) -> float:
+        """The most that any move from this point is forgiven."""
+        return float(self._desk.allowance.at(tolerance, point[None], self._context[None])[0])
 
-    def _cost(self, piece: Piece) -> float:
+    def allowed_for(self, tolerance: float, point: Array, there: Array) -> float:
+        """What one move is forgiven. A response is computed, so its last digits are rounding error too."""
+        rule = self._desk.allowance.for_move(tolerance, point[None], there[None], self._context[None])
+        digits = resolution(0.0, np.maximum(np.abs(point), np.abs(there)) + self.unit, 0.0) * (point != there)
+        slopes = sum(magnitude(self.instance.at(each)[1]) for each in (point, there))
+        return float(rule[0] + (slopes * digits)[self._response].sum())
+
+    def cost(self, piece: Piece) -> float:
         return -np.inf if piece.status == "unbounded" else self.instance.cost(piece.point)
 
-    def _answered(self, point: Array) -> Array | None:
+    def answered(self, point: Array) -> Array | None:
         """`point` with the response that the followers would give to its decisions."""
         x, response = self.parts(point)
-        signals = self._others.copy()
-        signals[self._desk.calculus.template.writes] += self.terms(x)
-        found = self._desk.reaction.solve(response, signals)
+        found = self._desk.reaction.solve(response, self._signals(x))
         return None if found is None else self.point(x, found)
+
+    def _around(self, point: Array) -> Instance:
+        near = np.nan_to_num(point)
+        stake = self.allowed(1.0, near) if self._desk.mpcc.is_quadratic else np.inf
+        return Instance(self._desk.mpcc, self._context, *self._limits, near, stake)
 
     def _rescue(self, start: Array) -> Search:
         """Look for any feasible point, when the start leads to none."""
@@ -178,7 +204,11 @@ class LeaderProblem:
         relaxed = self._desk.penalties.products(self.instance, np.nan_to_num(start))
         return Search(None if relaxed is None else _usable(self.instance.descend(relaxed)))
 
-    def _from_many_starts(self, count: int) -> list[Piece]:
+    def _samples(self, count: int) -> tuple[list[Array], list[Array]]:
+        """Random moves with the followers' response, and guesses for those where it was not found.
+
+        Followers may have an answer without multipliers. The guess is that they keep their strategies.
+        """
         instance, name = self.instance, self._desk.calculus.members.names[self._member]
         random = np.random.default_rng([self._desk.seed, zlib.crc32(name.encode()), count])
         here = np.nan_to_num(self.here)
@@ -187,18 +217,48 @@ class LeaderProblem:
         moved = np.where(
             np.arange(len(draws))[:, None] % 4 == 3, self.strategies, np.arange(len(here)) < self._decisions
         )
-        points = [
-            point for draw in np.where(moved, draws, here) if (point := self._answered(draw)) is not None
-        ]
-        ranks = [
-            (instance.infeasibility(point) > _FEASIBLE, np.nan_to_num(instance.cost(point), nan=np.inf))
-            for point in points
-        ]
+        points, guesses = [], []
+        for share in _NEARER:
+            for draw in np.where(moved, draws + (1 - share) * (here - draws), here):
+                if (point := self.answered(draw)) is not None and self._is_evaluated(point):
+                    points.append(point)
+                elif not self._desk.reaction.is_qualified:
+                    x, response = self.parts(draw)[0], here[self._response]
+                    guesses.append(self.point(x, self._desk.reaction.settled(response, self._signals(x))))
+            if self._has_moves(points):
+                break
+        return points, guesses
+
+    def _signals(self, x: Array) -> Array:
+        signals = self._others.copy()
+        signals[self._desk.calculus.template.writes] += self.terms(x)
+        return signals
+
+    def _is_evaluated(self, point: Array) -> bool:
+        """Newton's method can seem to converge where no multipliers exist, so its answer is tested."""
+        errors = self.instance.row_errors(point)
+        conditions = errors[: len(errors) - self._desk.form.stated]
+        return bool(np.isfinite(self.instance.cost(point)) and (conditions <= _ANSWERED).all())
+
+    def _has_moves(self, points: list[Array]) -> bool:
+        """Whether any of these changes the leader's decisions, if its bounds let it."""
+        own = slice(self._decisions)
+        is_fixed = (self.instance.lower == self.instance.upper)[own].all()
+        return any(is_fixed or (point != self.here)[own].any() for point in points)
+
+    def _from_many_starts(self, points: list[Array], count: int) -> list[Piece]:
+        instance = self.instance
+        ranks = [(instance.infeasibility(point) > _FEASIBLE, instance.cost(point)) for point in points]
         best_first = [points[index] for index in sorted(range(len(points)), key=ranks.__getitem__)]
         starts = best_first[: count // 2] + best_first[count // 2 :: 2 * _SAMPLES_A_START - 1]
         pieces = [piece for start in starts if (piece := _usable(instance.descend(start)))]
         feasible = (point for point in best_first[:1] if instance.infeasibility(point) <= _FEASIBLE)
         return pieces + [Piece("optimal", point, point) for point in feasible]
+
+    def _is_allowed(self, point: Array) -> bool:
+        """Whether the leader's own constraints hold, and no slack of the followers is negative."""
+        errors = self.instance.row_errors(point)[len(self.instance.row_size) - self._desk.form.stated :]
+        return bool((errors <= _FEASIBLE).all() and (point >= self.instance.lower).all())
 
 
 def _usable(piece: Piece) -> Piece | None:

@@ -2,16 +2,20 @@
 
 import numpy as np
 
-from ..model.arrays import Array
+from ..model.arrays import Array, Mask
+from ..numerics.active_set import Limits
 from ..numerics.autodiff.graph import casadi
 from ..numerics.autodiff.symbolic import Symbolic, depends, pick, stack, symbols
 from ..numerics.kernel import Kernel
 from ..numerics.mpcc.pairs import Pairs
 from ..numerics.mpcc.reaction import Reaction
+from ..numerics.program import Program
 from .template import TracedGame
 
 _LONG_SUM = 20
 """A sum of more strategies than this becomes an unknown of its own, which keeps the Jacobian sparse."""
+_INTERIOR = 1e-6
+"""A strictly feasible point has this share of each curved constraint's terms to spare."""
 
 
 def reaction_of(followers: TracedGame) -> Reaction:
@@ -89,7 +93,30 @@ def reaction_of(followers: TracedGame) -> Reaction:
         is_unique=not len(long)
         and not any(form.names_rivals and _is_coupled(followers, form.reads) for form, _ in groups)
         and _is_strongly_monotone(force, y),
+        is_qualified=_is_qualified(
+            followers, casadi.substitute(rows, sums, pick(totals, long)), equal, y, given
+        ),
     )
+
+
+def _is_qualified(followers: TracedGame, rows: Symbolic, equal: Mask, y: Symbolic, given: Symbolic) -> bool:
+    """Whether the constraints are affine, or meet Slater's condition on a set that no leader moves."""
+    curved = depends(rows, y, order=2)
+    if not curved.any():
+        return True
+    if depends(rows, given).any():
+        return False
+    margin, lower, upper = symbols("margin", 1), followers.lower, followers.upper
+    limits = Limits(
+        np.append(lower, -1.0), np.append(upper, 1.0), np.where(equal, 0.0, -np.inf), np.zeros(len(equal))
+    )
+    program = Program(stack([y, margin]), given, -margin, rows + _column(1.0 * curved) * margin)
+    nobody = np.zeros(given.numel())
+    found = program.solve(np.append(followers.start, -1.0), nobody, limits, np.append(followers.unit, 1.0))
+    inside = found.x[:-1]
+    values, slopes = Kernel([y, given], [rows], [casadi.jacobian(rows, y)])(inside[None], nobody[None])
+    terms = slopes.magnitudes().times(followers.unit[None])[0] + _INTERIOR
+    return found.status == "optimal" and bool((values[0] < -_INTERIOR * terms)[curved].all())
 
 
 def _column(values: Array) -> Symbolic:

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from games import decisions, game_of, run
 from pytest import approx
+from scipy.optimize import minimize_scalar
 
 from equiplay.coordinators import Auto, GaussSeidelPenalty, certify, solve
 from equiplay.coordinators.api import prepare
@@ -259,9 +260,20 @@ def test_a_follower_that_leaders_cannot_foresee_is_refused(follower, says):
 
 def test_a_false_stationary_answer_of_a_follower_is_never_certified():
     # The follower's true answer lies near +1, and the leader would rather have the worse well near -1.
-    result = solve(bilevel(FOLLOWER % "minimize: (y^2 - 1)^2 - (0.1 + l.x/10)*y"))
+    game = bilevel(FOLLOWER % "minimize: (y^2 - 1)^2 - (0.1 + l.x/10)*y")
+
+    def wells(x):
+        return np.sort(np.roots([4, 0, -4, -0.1 - x / 10]).real)[[0, 2]]
+
+    false = certify(game, {"l": {"x": 1}, "f": {"y": wells(1)[0]}})
+    assert (false.level, false.deviation.player) == ("refuted", "f")
+    best = minimize_scalar(lambda x: (x - 1) ** 2 + wells(x)[1], bounds=(0, 2), method="bounded").x
+    result = solve(game)
     assert "not convex everywhere" in result.message
-    assert not result.ok or result.strategies["f"]["y"] > 0
+    assert (result.status, result.certificate.level) == ("converged", "local")
+    assert decisions(result) == approx([best, wells(best)[1]], abs=1e-4)
+    # The gain at the false well stays on record, since nothing bounds the true one below it.
+    assert result.certificate.gaps["l"] == approx(2, abs=0.01)
 
 
 @pytest.mark.parametrize(

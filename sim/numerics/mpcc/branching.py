@@ -18,9 +18,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...model.arrays import Array, Mask
-from ..convex_program import ConvexProgram
 from .pairs import Pairs
-from .quadratic import FLAT, Piece, Quadratic, Subspace
+from .quadratic import FLAT, Piece, Quadratic
+from .reduced import ReducedProgram, Subspace
 
 
 @dataclass(frozen=True)
@@ -32,20 +32,12 @@ class Exploration:
 
 
 @dataclass(frozen=True)
-class _Relaxation:
-    """A convex stand-in for the cost, which serves a node and all below it."""
-
-    space: Subspace
-    program: ConvexProgram
-    offset: float
-
-
-@dataclass(frozen=True)
 class _Node:
     lower: Array
     upper: Array
     bound: float = -np.inf
-    relaxation: _Relaxation | None = None
+    relaxation: ReducedProgram | None = None
+    """A convex stand-in for the cost, which serves a node and all below it."""
 
 
 class Tree:
@@ -61,6 +53,7 @@ class Tree:
         for side in (0, 1):
             np.add.at(self._products, (pairs.places[side], pairs.places[1 - side]), factor)
             np.add.at(self._product_slope, pairs.places[side], -factor * pairs.edges[1 - side])
+        self._product_constant = float(factor @ pairs.edges.prod(axis=0))
         self._best: Piece | None = None
         self._cost, self._slack, self._complete = np.inf, 0.0, True
 
@@ -89,24 +82,23 @@ class Tree:
             if (space := self._problem.subspace(lower, upper)) is None:
                 return
             relaxation = self._convexified(space)
-            if not isinstance(relaxation, _Relaxation):
+            if not isinstance(relaxation, ReducedProgram):
                 if self._problem.feasible(space, lower, upper).status != "infeasible":
                     yield from self._split(node, undecided, np.abs(relaxation[pairs.places]), bound, None)
                 return
-        origin, basis = relaxation.space.origin, relaxation.space.basis
-        answer = relaxation.program.solve(lower - origin, upper - origin)
+        answer = relaxation.solve(lower, upper)
         if answer.status == "infeasible":
             return
-        gaps = np.nan_to_num(np.abs((basis @ answer.x)[pairs.places]))
+        gaps = np.nan_to_num(np.abs(answer.x[pairs.places]))
         if answer.status == "optimal":
-            point, bound = origin + basis @ answer.x, max(bound, answer.bound + relaxation.offset)
+            point, bound = answer.x, max(bound, answer.bound)
             gaps = pairs.gaps(point, self._ones)
             if bound < self._cost - self._slack and (dive or gaps.min(axis=0).max() < 1e-5):
                 self._offer(self._descend(np.where(undecided, pairs.nearest(point, self._ones), held)))
         yield from self._split(node, undecided, gaps, bound, relaxation)
 
     def _split(
-        self, node: _Node, undecided: Mask, gaps: Array, bound: float, relaxation: _Relaxation | None
+        self, node: _Node, undecided: Mask, gaps: Array, bound: float, relaxation: ReducedProgram | None
     ) -> Iterator[_Node]:
         pair = int(np.argmax(np.where(undecided, (gaps + 1e-9).prod(axis=0), -np.inf)))
         for side in np.argsort(-gaps[:, pair]):
@@ -139,10 +131,10 @@ class Tree:
                 low[place] = high[place] = edges[place]
                 yield _Node(low, high, node.bound)
 
-    def _convexified(self, space: Subspace) -> _Relaxation | Array:
+    def _convexified(self, space: Subspace) -> ReducedProgram | Array:
         """The relaxation with the largest multiple of the products, or a direction that none makes convex."""
-        problem = self._problem
-        (own, own_size), (added, added_size) = space.reduced(problem.curvature), space.reduced(self._products)
+        problem, even = self._problem, space.balanced(self._problem.curvature)
+        (own, own_size), (added, added_size) = even.reduced(problem.curvature), even.reduced(self._products)
         multiple = 100 * max(own_size, 1.0) / added_size if added_size else 0.0
         direction = np.zeros(len(own))
         for _ in range(80):  # Newton's method on the least eigenvalue, which is concave in the multiple
@@ -151,7 +143,7 @@ class Tree:
                 break
             direction = vectors[:, 0]
             if (rate := direction @ added @ direction) >= -FLAT * added_size:
-                return space.basis @ direction
+                return even.basis @ direction
             multiple = float(-(direction @ own @ direction) / rate)
             if (
                 abs(multiple) * added_size < 1e-4 * own_size
@@ -159,14 +151,10 @@ class Tree:
             ):
                 multiple = 0.0
         else:
-            return space.basis @ direction
+            return even.basis @ direction
         curvature = problem.curvature + multiple * self._products
         slope = problem.slope + multiple * self._product_slope
-        offset = float(space.origin @ (curvature @ space.origin / 2 + slope))
-        program = ConvexProgram(
-            own + multiple * added, space.basis.T @ (curvature @ space.origin + slope), space.basis
-        )
-        return _Relaxation(space, program, offset)
+        return ReducedProgram(space, curvature, slope, multiple * self._product_constant)
 
     def _offer(self, piece: Piece) -> None:
         if piece.status in ("optimal", "unbounded"):

@@ -41,8 +41,8 @@ class Pairs:
         upper[self.places[low]], lower[self.places[high]] = self.edges[low], self.edges[high]
         return lower, upper
 
-    def scaled(self, size: Array) -> Pairs:
-        return replace(self, edges=self.edges / size[self.places])
+    def scaled(self, origin: Array, size: Array) -> Pairs:
+        return replace(self, edges=(self.edges - origin[self.places]) / size[self.places])
 
     def embedded(self, offset: int, kink_sides: Indices) -> Pairs:
         """These pairs among more variables, then a pair for each column of `kink_sides`."""

@@ -6,8 +6,9 @@ from typing import Any, Literal
 import numpy as np
 import scipy.linalg
 
-from ...model.arrays import Array, Indices
+from ...model.arrays import Array
 from ..convex_program import ConvexProgram
+from .reduced import ReducedProgram, Subspace
 
 linalg: Any = scipy.linalg  # its stubs type results as unions that cannot be unpacked
 FLAT = 1e-12
@@ -25,23 +26,8 @@ class Piece:
 
 
 @dataclass(frozen=True)
-class Subspace:
-    """The points `origin + basis @ u` that meet the equations; `basic` are the variables they determine."""
-
-    origin: Array
-    basis: Array
-    basic: Indices
-
-    def reduced(self, curvature: Array) -> tuple[Array, float]:
-        """A curvature along the subspace, and the size of the terms that it is made of."""
-        size = (np.abs(self.basis).T @ np.abs(curvature) @ np.abs(self.basis)).max(initial=0.0)
-        along = self.basis.T @ curvature @ self.basis
-        return np.where(np.abs(along) > 1e-15 * size, (along + along.T) / 2, 0.0), float(size)
-
-
-@dataclass(frozen=True)
 class Quadratic:
-    """Minimize v'Qv / 2 + c'v with Av = b. All are dense, and scaled so that their entries are near 1."""
+    """Minimize v'Qv / 2 + c'v with Av = b. All are dense, A is near 1, and a cost of 1 matters."""
 
     curvature: Array
     slope: Array
@@ -75,18 +61,17 @@ class Quadratic:
         none = np.zeros(len(lower))
         if (space := self.subspace(lower, upper)) is None:
             return Piece("infeasible", none, none)
-        curvature, size = space.reduced(self.curvature)
+        even = space.balanced(self.curvature)
+        curvature, size = even.reduced(self.curvature)
         values, vectors = np.linalg.eigh(curvature)
         if len(values) and values[0] < -FLAT * size:
-            return Piece("indefinite", space.basis @ vectors[:, 0], none)
-        slope = space.basis.T @ (self.curvature @ space.origin + self.slope)
-        limits = lower - space.origin, upper - space.origin
-        answer = ConvexProgram(curvature, slope, space.basis).solve(*limits, polish=True)
+            return Piece("indefinite", even.basis @ vectors[:, 0], none)
+        answer = ReducedProgram(space, self.curvature, self.slope).solve(lower, upper, polish=True)
         if answer.status == "ray":
-            return self.along(space, space.basis @ answer.x, lower, upper)
+            return self.along(space, answer.x, lower, upper)
         if answer.status != "optimal":
             return Piece(answer.status, none, none)
-        point = np.clip(space.origin + space.basis @ answer.x, lower, upper)
+        point = np.clip(answer.x, lower, upper)
         point = np.where(point - lower < 1e-13, lower, np.where(upper - point < 1e-13, upper, point))
         gradient = self.curvature @ point + self.slope
         pushed = -(gradient + answer.multipliers)[space.basic]

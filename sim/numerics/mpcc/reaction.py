@@ -39,6 +39,8 @@ class Reaction:
     multipliers: int
     is_unique: bool
     """Whether the strategies are proven to be the same in every solution."""
+    is_qualified: bool
+    """Whether every answer of the followers is proven to have multipliers, and so to be a response."""
 
     @cached_property
     def _kernel(self) -> Kernel:
@@ -70,6 +72,8 @@ class Reaction:
         matrix = (sparse.diags(1 / scale) @ slopes.matrix()[:, own] @ sparse.diags(size[own])).toarray()
         slack = self.pairs.gaps(response, size)[0] > 1e-5
         lower, upper = self.pairs.pinned(self.lower, self.upper, np.array([np.zeros_like(slack), slack]))
+        if not np.isfinite(np.append(matrix, values)).all():
+            return response
         fit = ConvexProgram(matrix.T @ matrix, matrix.T @ (values / scale), np.eye(self.multipliers))
         if (answer := fit.solve(lower[own], upper[own], polish=True)).status == "optimal":
             response[own] = answer.x * size[own]

@@ -25,6 +25,8 @@ _SIGNS: dict[Stationarity, list[tuple[tuple[float, float], tuple[float, float]]]
 
 def classify(instance: Instance, point: Array) -> Stationarity:
     """The strongest kind that a feasible point is shown to have."""
+    if not np.isfinite(instance.at(point)[1]).all():
+        return "none"
     search = _Multipliers(instance, point)
     for kind in _SIGNS:
         if search.exist(kind):
