@@ -46,10 +46,12 @@ def check_given(hall: Hall, profile: Array, tolerance: float, nodes: int | None)
     if not (followers := nash.check(floor, y, tolerance)).passed:
         return followers
     response = hall.ask_a_leader(Foresee(floor.background.values, nash.completed(floor, y)))
-    answered = None if response is None else hall.answer(np.append(x, response))
-    if answered is None or traced.whole.distance(np.append(x, y), answered.profile) > 10 * tolerance**0.5:
-        return unchecked("The followers' strategies are near no solution of their first-order conditions.")
-    return check(hall, answered.profile, tolerance, nodes)
+    given = traced.extended(np.append(x, y))
+    for start in [given] if response is None else [np.append(x, response), given]:
+        answered = hall.answer(start)
+        if answered and traced.whole.distance(given, answered.profile) <= 10 * tolerance**0.5:
+            return check(hall, answered.profile, tolerance, nodes)
+    return unchecked("The followers' strategies are near no solution of their first-order conditions.")
 
 
 def check(hall: Hall, profile: Array, tolerance: float, nodes: int | None) -> Check:

@@ -115,6 +115,9 @@ class LeaderContest(OneProfileContest):
         if not method.certify:
             return attempt
         self.progress.phase("certificate")
-        return replace(
-            attempt, check=check(self._hall, answered.profile, method.gap_tolerance, method.branch_budget)
-        )
+        verdict = check(self._hall, answered.profile, method.gap_tolerance, method.branch_budget)
+        # A follower who is not convex may not play the answers on a leader's ray.
+        if attempt.ending.status == "unbounded" and self._traced.warnings and not verdict.unbounded:
+            reason = "a leader improves without limit only at answers that the followers do not confirm"
+            attempt = replace(attempt, ending=Ending("not-converged", reason))
+        return replace(attempt, check=verdict)

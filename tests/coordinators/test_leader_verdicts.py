@@ -9,6 +9,7 @@ from equiplay.sim.numerics.active_set import Limits
 from equiplay.sim.numerics.autodiff.graph import casadi
 from equiplay.sim.numerics.autodiff.symbolic import stack, symbols
 from equiplay.sim.numerics.program import Program
+from equiplay.sim.tracing.hierarchy import trace_hierarchy
 
 
 def bilevel(text):
@@ -104,6 +105,18 @@ def test_a_follower_without_multipliers_does_not_make_a_bad_move_look_best():
     """)
     certificate = certify(game, {"l": {"x": 0}, "f": {"y": 0}})
     assert certificate.level == "refuted" and 0 < certificate.deviation.strategy["x"] < 2
+
+
+@pytest.mark.parametrize(
+    ("constraint", "is_qualified"),
+    [("y <= l.x", True), ("y^2 <= 1", True), ("y^2 <= 0", False), ("y^2 <= l.x", False)],
+)
+def test_a_proof_needs_followers_whose_answers_all_have_multipliers(constraint, is_qualified):
+    game = bilevel(f"""
+        leaders: {{l: {{variables: {{x: {{lower: 0, upper: 2}}}}, minimize: x + f.y}}}}
+        followers: {{f: {{variables: {{y: {{}}}}, minimize: (y - l.x)^2, constraints: [{constraint}]}}}}
+    """)
+    assert trace_hierarchy(game).reaction.is_qualified == is_qualified
 
 
 def test_a_deviation_that_the_follower_rejects_hides_no_lesser_one():
