@@ -110,7 +110,7 @@ def _is_qualified(followers: TracedGame, rows: Symbolic, equal: Mask, y: Symboli
     limits = Limits(
         np.append(lower, -1.0), np.append(upper, 1.0), np.where(equal, 0.0, -np.inf), np.zeros(len(equal))
     )
-    program = Program(stack([y, margin]), given, -margin, rows + _column(1.0 * curved) * margin)
+    program = Program(stack([y, margin]), given, -margin, rows + _column(curved.astype(float)) * margin)
     nobody = np.zeros(given.numel())
     found = program.solve(np.append(followers.start, -1.0), nobody, limits, np.append(followers.unit, 1.0))
     inside = found.x[:-1]
