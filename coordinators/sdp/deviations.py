@@ -22,6 +22,8 @@ class Doubts:
     proven: Mask
     hints: dict[int, Array]
     """By player, a point that seems to gain too much. The player itself must confirm that."""
+    bounds: Array
+    """For each player, the proven upper bound on its gain. It is infinite where there is none."""
 
 
 def settle(
@@ -33,6 +35,7 @@ def settle(
 ) -> Doubts:
     """`formulate` gives a player's problem and its present point."""
     proven, hints, doubted = proven.copy(), {}, np.flatnonzero(~proven).tolist()
+    bounds = np.full(len(proven), np.inf)
     sdp.grant(CHECKING)
     for player in doubted if len(doubted) <= MAX_PLAYERS else []:
         if (stated := formulate(player)) is None or len(stated[1]) > MAX_VARIABLES:
@@ -46,6 +49,7 @@ def settle(
                 sdp, form, Goal(f"deviation of {names[player]}", threshold=threshold), point[None]
             ).run()
             proven[player] = search.lower >= threshold
+            bounds[player] = max(0.0, cost - search.lower)
             if search.value < threshold and search.best is not None:
                 hints[player] = search.best
-    return Doubts(proven, hints)
+    return Doubts(proven, hints, bounds)
