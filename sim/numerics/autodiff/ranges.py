@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ...model.arrays import Array, Mask
-from ..intervals import Interval, hazards, interval_of
+from ..intervals import Interval, hazards, interval_of, product, sum_below
 from .affine import Affine
 from .graph import Graph
 
@@ -37,14 +37,34 @@ class Ranges:
         return self.of(self._graph.output)
 
     def of(self, form: Affine) -> Interval:
-        """The range of forms over the graph's nodes."""
+        """The range of forms over the graph's nodes, rounded outward."""
         weights, rising = form.weights[:, None], form.weights[:, None] > 0
         low, high = self.low[form.columns], self.high[form.columns]
+        # The upper end is minus the lower end of the opposite form.
+        ends = np.stack([np.where(rising, low, -high), np.where(rising, -high, low)])
+        scaled = np.flatnonzero(np.abs(form.weights) != 1)
         with np.errstate(all="ignore"):
-            return (
-                row_totals(form, weights * np.where(rising, low, high)) + form.constant[:, None],
-                row_totals(form, weights * np.where(rising, high, low)) + form.constant[:, None],
-            )
+            if len(scaled):
+                ends[:, scaled] = product(np.abs(weights[scaled]), ends[:, scaled])[0]
+            totals = _totals_below(form, ends)
+            if form.constant.any():
+                totals = sum_below(totals, np.stack([form.constant, -form.constant])[:, :, None])
+        return totals[0] + 0.0, 0.0 - totals[1]
+
+
+def _totals_below(form: Affine, terms: Array) -> Array:
+    """Each form's terms, along the second axis, added in pairs and rounded down. It overwrites them."""
+    lengths, starts = form.lengths, form.starts[:-1]
+    if (lengths == 1).all():
+        return terms
+    firsts, step = np.arange(terms.shape[1]), 1
+    place, length = firsts - starts[form.rows], lengths[form.rows]
+    while len(firsts := firsts[(place[firsts] % (2 * step) == 0) & (place[firsts] + step < length[firsts])]):
+        terms[:, firsts] = sum_below(terms[:, firsts], terms[:, firsts + step])
+        step *= 2
+    totals = np.zeros((len(terms), len(form), terms.shape[2]))
+    totals[:, lengths > 0] = terms[:, starts[lengths > 0]]
+    return totals
 
 
 def row_totals(form: Affine, terms: np.ndarray) -> np.ndarray:
