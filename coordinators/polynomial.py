@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..sim.model.arrays import Array, magnitude
+from ..sim.model.arrays import Array
 from ..sim.model.errors import InputError
 from ..sim.model.problems import PolynomialGame
 from ..sim.model.result import Certificate, Result
@@ -22,6 +22,7 @@ from ..sim.numerics.kernel import Kernel
 from ..sim.numerics.moments.form import Form
 from ..sim.numerics.moments.rational import rationals
 from ..sim.numerics.moments.saddle import Mixture, polished
+from ..sim.numerics.moments.stakes import Stakes
 from ..sim.numerics.tape import Tape
 from ..sim.record.events import ActorsStarted, PhaseStarted
 from ..sim.runtime.interface import Stage
@@ -31,24 +32,32 @@ from .options import Moment
 from .sdp.client import Sdp, TooLarge
 from .sdp.minimum import Goal, Hierarchy
 from .sdp.service import FindSaddle
-from .sdp.sets import as_rationals, compact
+from .sdp.sets import UNPROVEN_BOX, as_rationals, compact
 from .sdp.view import View
 from .task import Task, TaskJob
 
 _ROUNDS, _EXTRA_ORDERS = 15, 3
+_SHARP = 0.5
+"""Best responses are added until each gains less than this share of its allowance."""
 
 
 def job_for(game: PolynomialGame, method: Moment) -> TaskJob:
-    both, sets = Flat(game.players), []
+    both, sets, is_enclosed = Flat(game.players), [], True
     parts = {key: both.trace(getattr(game, key)) for key in ("payoff", "continuation", "absorbing_payoff")}
     for key, part in parts.items():
         if as_rationals(both.x, part, (key,))[0].factors:
             raise InputError("this must be a polynomial, and it divides by a variable.", (key,))
     for player in game.players:
         own = Flat([player])
-        if (form := compact(own, own.form(0), (player.name,))) is None:
-            raise InputError("no point meets these constraints.", (player.name, "constraints"))
-        sets.append(form)
+        if (box := compact(own, own.form(0), (player.name,))).form is None:
+            problem = (
+                "no point meets these constraints."
+                if box.is_proven
+                else f"no point was found that meets these constraints. {UNPROVEN_BOX}"
+            )
+            raise InputError(problem, (player.name, "constraints"))
+        sets.append(box.form)
+        is_enclosed &= box.is_proven
     (paid, stays, later), now = parts.values(), game.discount
     rows = stack([form.function.call([own])[2] for form, own in zip(sets, both.own.values(), strict=True)])
     sides: Any = (
@@ -70,32 +79,66 @@ def job_for(game: PolynomialGame, method: Moment) -> TaskJob:
     payoff = casadi.Function(
         "payoff", list(both.own.values()), [casadi.densify(casadi.SX(each)) for each in ratio]
     )
-    return TaskJob(partial(PolynomialTask, game, payoff, sets, method))
+    # A change in the chance of going on trades the payoff of a stage for the absorbing one.
+    at_stake = [now * paid, (1 - now) * later, (1 - now) * stays * (paid - later)]
+    return TaskJob(
+        partial(
+            PolynomialTask,
+            game,
+            _Model(
+                payoff,
+                casadi.Function(
+                    "stakes", list(both.own.values()), [casadi.densify(casadi.SX(each)) for each in at_stake]
+                ),
+                sets,
+                is_enclosed,
+            ),
+            method,
+        )
+    )
+
+
+@dataclass(frozen=True)
+class _Model:
+    payoff: Any
+    """Maps both players' points to the numerator and the denominator."""
+    at_stake: Any
+    """Maps them to the formulas whose terms the allowance is measured by."""
+    sets: list[Form]
+    is_enclosed: bool
 
 
 @dataclass(frozen=True)
 class _Candidate:
+    """Each list has an entry for each player."""
+
     mixtures: list[Mixture]
     value: float
-    allowed: float
-    reached: list[float]
-    """What each player's best known response earns or pays."""
-    proven: tuple[float, ...] = (math.inf, -math.inf)
+    allowed: list[float]
+    gains: list[float]
+    """Those of the best responses that are known."""
+    bounds: tuple[float, ...] = (math.inf, math.inf)
+    """What no response gains more than."""
+    is_proven: bool = False
+
+    def is_within(self, share: float) -> bool:
+        return all(gain <= share * allowed for gain, allowed in zip(self.gains, self.allowed, strict=True))
 
     @property
-    def gap(self) -> float:
-        return self.reached[0] - self.reached[1]
+    def rank(self) -> tuple[bool, bool, float, float]:
+        return not self.is_proven, not self.is_within(1.0), sum(self.bounds), sum(self.gains)
 
 
 class PolynomialTask(Task):
-    def __init__(
-        self, game: PolynomialGame, payoff: Any, sets: list[Form], method: Moment, stage: Stage
-    ) -> None:
-        self._game, self._payoff, self._sets, self._method, self._stage = game, payoff, sets, method, stage
+    def __init__(self, game: PolynomialGame, model: _Model, method: Moment, stage: Stage) -> None:
+        self._game, self._payoff, self._sets, self._method = game, model.payoff, model.sets, method
+        self._stage, self._is_enclosed = stage, model.is_enclosed
         self._sdp, self._best, self._obstacle = Sdp(stage, method.budget), None, "max_order was reached"
-        self._inputs = [symbols("point", len(each.lower)) for each in sets]
-        self._kernel = Kernel(self._inputs, payoff(*self._inputs))
-        self._pools = [each.descend(each.starts(8)) for each in sets]
+        self._inputs = x, y = [symbols("point", len(each.lower)) for each in self._sets]
+        top, bottom = self._payoff(x, y)
+        self._kernel = Kernel(self._inputs, [top, bottom])
+        self._stakes = [Stakes(*pair, top / bottom, model.at_stake(x, y)) for pair in ((x, y), (y, x))]
+        self._pools = [each.descend(each.starts(8)) for each in self._sets]
 
     def run(self) -> None:
         self._stage.emit(ActorsStarted(2, self._sdp.places))
@@ -143,62 +186,57 @@ class PolynomialTask(Task):
             value = self._value(rough)
             for mixtures in filter(None, [polished(self._payoff, self._sets, rough, value), rough]):
                 candidate = self._answered(mixtures)
-                best = candidate if best is None or candidate.gap < best.gap else best
-                if best.gap <= best.allowed / 10:
+                best = candidate if best is None or candidate.rank < best.rank else best
+                if best.is_within(_SHARP):
                     break
-            if best and best.gap <= best.allowed / 10:
+            if best and best.is_within(_SHARP):
                 break
         if best is None:
             return False
-        searches = [self._globally(side, best) for side in (0, 1)]
-        best = replace(
-            best,
-            reached=[-searches[0].value, searches[1].value],
-            proven=(-searches[0].lower, searches[1].lower),
-        )
-        if self._best is None or (best.proven[0] - best.proven[1], best.gap) < (
-            self._best.proven[0] - self._best.proven[1],
-            self._best.gap,
-        ):
-            self._best = best
-        return self._is_proven()
+        best, replies = self._bounded(best)
+        if not best.is_within(1.0) and (moved := self._answered(replies)).is_within(1.0):
+            # At a flat optimum, a global search places an atom more sharply than Newton's method does.
+            best = self._bounded(moved)[0]
+        self._best = best if self._best is None or best.rank < self._best.rank else self._best
+        return self._best.is_proven
 
     def _answered(self, mixtures: list[Mixture]) -> _Candidate:
-        reached = []
+        value, gains, allowed = self._value(mixtures), [], []
         for side in (0, 1):
             form = self._response(side, mixtures[1 - side])
             own, pool = mixtures[side].points, self._pools[side]
             starts = np.vstack([own, pool[np.argmin(form.values(pool))], form.starts(3)])
             points = np.vstack([own, form.descend(starts)])
             self._add(side, points)
-            reached.append((2 * side - 1) * float(form.values(points).min()))
-        return _Candidate(mixtures, self._value(mixtures), self._allowance(mixtures), reached)
+            costs = form.values(points)
+            gains.append(max(0.0, (2 * side - 1) * value - float(costs.min())))
+            pair = mixtures[side], mixtures[1 - side]
+            allowed.append(
+                self._stakes[side].allowed(self._method.gap_tolerance, value, *pair, points[costs.argmin()])
+            )
+        return _Candidate(mixtures, value, allowed, gains)
 
-    def _allowance(self, mixtures: list[Mixture]) -> float:
-        """By what moves of the atoms' own size put at stake. Far corners of the sets do not count."""
-        moved = [
-            np.vstack([each.points, form.moves_around(each.points[each.weights.argmax()])])
-            for form, each in zip(self._sets, mixtures, strict=True)
-        ]
-        value, ratios = self._value(mixtures), np.divide(*self._tables(*moved))
-        swing = float(np.quantile(magnitude(ratios - value), 0.9))
-        return self._method.gap_tolerance * (min(abs(value), 10 * swing) + 0.1 * swing) + 1e-13 * abs(value)
-
-    def _globally(self, side: int, candidate: _Candidate) -> Hierarchy:
-        threshold = (2 * side - 1) * candidate.value - candidate.allowed
-        goal = Goal(
-            f"response of {self._game.players[side].name}",
-            threshold=threshold if candidate.gap <= candidate.allowed else None,
-            max_order=self._method.max_order,
-        )
-        search = Hierarchy(
-            self._sdp,
-            self._response(side, candidate.mixtures[1 - side]),
-            goal,
-            candidate.mixtures[side].points,
-        ).run()
-        self._add(side, search.minimizers)
-        return search
+    def _bounded(self, candidate: _Candidate) -> tuple[_Candidate, list[Mixture]]:
+        """With global bounds on the gains. Also its mixtures with each atom at the nearest best response."""
+        gains, bounds, replies, is_proven = [], [], [], candidate.is_within(1.0)
+        for side, own in enumerate(candidate.mixtures):
+            cost = (2 * side - 1) * candidate.value
+            threshold = cost - candidate.allowed[side]
+            goal = Goal(
+                f"response of {self._game.players[side].name}",
+                self._method.gap_tolerance,
+                threshold if candidate.is_within(1.0) else None,
+                max_order=self._method.max_order,
+            )
+            form = self._response(side, candidate.mixtures[1 - side])
+            search = Hierarchy(self._sdp, form, goal, own.points).run()
+            self._add(side, found := search.minimizers)
+            gains.append(max(candidate.gains[side], cost - search.value))
+            bounds.append(max(gains[-1], cost - search.lower))
+            is_proven &= search.is_closed and search.value >= threshold
+            nearest = np.abs((own.points[:, None] - found) / form.size).max(axis=2).argmin(axis=1)
+            replies.append(Mixture(own.weights, found[nearest]))
+        return replace(candidate, gains=gains, bounds=tuple(bounds), is_proven=is_proven), replies
 
     def _response(self, side: int, rival: Mixture) -> Form:
         x = self._inputs[side]
@@ -232,13 +270,6 @@ class PolynomialTask(Task):
         )
         return float(top / bottom) + 0.0
 
-    def _is_proven(self) -> bool:
-        best = self._best
-        return (
-            best is not None
-            and max(best.proven[0] - best.value, best.value - best.proven[1]) <= 1.001 * best.allowed
-        )
-
     def result(self) -> Result:
         game, best, names = self._game, self._best, [each.name for each in self._game.players]
         nothing = Certificate("unchecked", "There are no strategies to check.")
@@ -253,26 +284,23 @@ class PolynomialTask(Task):
         )
         if best is None:
             return result
-        gaps = dict(
-            zip(
-                names,
-                [max(0.0, best.reached[0] - best.value), max(0.0, best.value - best.reached[1])],
-                strict=True,
-            )
-        )
-        if self._is_proven():
+        bounds = best.bounds if self._is_enclosed else (math.inf, math.inf)
+        gaps, allowed = best.gains, best.allowed
+        if best.is_proven and self._is_enclosed:
             level, says = "global", "Moment bounds show that neither player can gain more than the tolerance."
-        elif max(gaps.values()) <= best.allowed:
+            # A move within the resolution of the decisions is forgiven whatever it gains.
+            gaps, allowed = bounds, np.maximum(allowed, bounds).tolist()
+        elif best.is_within(1.0):
             level, says = (
                 "local",
                 "A search found no gain to speak of, but the moment bounds do not prove that.",
             )
         else:
-            level, says = (
-                "refuted",
-                f"This is no equilibrium: a best response gains {max(gaps.values()):.6g}.",
-            )
-        between = f"between {best.proven[1]:.6g} and {best.proven[0]:.6g}"
+            level, says = "refuted", f"This is no equilibrium: a best response gains {max(gaps):.6g}."
+        low, high = best.value - bounds[1], best.value + bounds[0]
+        doubt = (
+            f"The bounds do not meet: the value lies between {low:.6g} and {high:.6g}, and {self._obstacle}."
+        )
         strategies = {
             player.name: {
                 "atoms": [
@@ -290,11 +318,19 @@ class PolynomialTask(Task):
             status="converged" if level == "global" else "not-converged",
             message="Each player's best response to the other's atoms bounds the value."
             if level == "global"
-            else f"The bounds do not meet: the value lies {between}, and {self._obstacle}.",
-            certificate=Certificate(level, says, max(gaps.values()), gaps),
+            else doubt
+            if self._is_enclosed
+            else UNPROVEN_BOX,
+            certificate=Certificate(
+                level,
+                says,
+                max(gaps),
+                dict(zip(names, gaps, strict=True)),
+                allowances=dict(zip(names, allowed, strict=True)),
+            ),
             concept="mixed" if level == "global" else None,
             strategies=strategies,
             objectives=dict.fromkeys(names, best.value),
             value=best.value,
-            bounds=[best.proven[1], best.proven[0]],
+            bounds=[low, high],
         )

@@ -8,13 +8,18 @@ import numpy as np
 
 from ...sim.model.arrays import Array, Mask
 from ...sim.numerics.moments.form import Form
-from ...sim.numerics.moments.polynomial import NotPolynomial
+from ...sim.numerics.moments.polynomial import NotPolynomial, Polynomial
+from ...sim.numerics.moments.propagation import Empty
+from ...sim.numerics.moments.rational import rationals
 from .client import CHECKING, Sdp, TooLarge
-from .enclosure import Empty, NotBounded, boxed
+from .enclosure import enclosed, fitted
+from .guess import NotBounded, guessed
 from .minimum import Goal, Hierarchy
 from .view import NotPositive
 
 MAX_PLAYERS, MAX_VARIABLES = 50, 24
+_HEADROOM = 1e3
+"""The box holds all points within this many allowances above the present cost, so it has an interior."""
 
 
 @dataclass(frozen=True)
@@ -44,12 +49,24 @@ def settle(
         cost = float(form.values(point[None])[0])
         threshold = cost - allowed[player]
         with suppress(NotPolynomial, NotPositive, NotBounded, Empty, TooLarge):
-            form = boxed(sdp, form, point, cost + 1e3 * allowed[player])
-            search = Hierarchy(
-                sdp, form, Goal(f"deviation of {names[player]}", threshold=threshold), point[None]
-            ).run()
-            proven[player] = search.lower >= threshold
-            bounds[player] = max(0.0, cost - search.lower)
+            box, is_proven = _box(sdp, form, point, cost + _HEADROOM * allowed[player])
+            if box is None:
+                continue
+            goal = Goal(f"deviation of {names[player]}", threshold=threshold)
+            search = Hierarchy(sdp, box, goal, point[None]).run()
+            if is_proven:
+                proven[player] = search.is_closed and search.value >= threshold
+                bounds[player] = max(0.0, cost - search.lower)
             if search.value < threshold and search.best is not None:
                 hints[player] = search.best
     return Doubts(proven, hints, bounds)
+
+
+def _box(sdp: Sdp, form: Form, point: Array, ceiling: float) -> tuple[Form | None, bool]:
+    """The form in a box around the points whose cost is at most `ceiling`, and whether that is proven."""
+    if form.is_bounded:
+        return form, True
+    rationals(form.tape, Polynomial.coordinates(len(point)))  # refuses other formulas before any work
+    if (box := enclosed(sdp, form, point, ceiling)) is not None:
+        return fitted(sdp, box, ceiling), True
+    return guessed(sdp, form, point, ceiling), False

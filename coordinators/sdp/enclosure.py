@@ -1,104 +1,105 @@
-"""The box around a set, or around its points that are good enough."""
+"""A box that is proven to hold a set, or its points that are good enough.
+
+Interval propagation bounds what it can. Leading forms bound the rest, and relaxations on the box that
+results shrink it. No step assumes a box that an earlier one has not proven.
+"""
 
 import math
-from collections import Counter
-from dataclasses import replace
+from contextlib import suppress
 
 import numpy as np
 
-from ...sim.model.arrays import Array, magnitude
+from ...sim.model.arrays import Array
 from ...sim.numerics.moments.form import Form
-from ...sim.numerics.moments.polynomial import Polynomial
-from ...sim.numerics.moments.rational import Rational
-from .client import Sdp
-from .view import View
+from ...sim.numerics.moments.leading import Horizon, Outline
+from ...sim.numerics.moments.polynomial import NotPolynomial, Polynomial
+from ...sim.numerics.moments.propagation import Empty, Propagation
+from ...sim.numerics.moments.relaxation import Region
+from .client import Sdp, TooLarge
+from .narrowing import extent, narrowed, padded
+from .view import NotPositive, View
 
-_PASSES, _FAR_DECADES, _THINNEST = 3, 15, 1e-5
+_HORIZONS = 12
+"""The most relaxations of leading forms that are tried before some variable is bounded."""
+_INSIDE = 0.999
+"""Directions that stay below this on every axis are clear of the surface of the unit box."""
+_PASSES, _PROGRESS = 12, 3.0
+"""Shrinking goes on while some variable's range falls by this factor."""
+_FEW_MOMENTS = 130
+"""A relaxation up to this size is so cheap that the next order is tried too."""
 
 
-class NotBounded(Exception):
-    """The argument is the place of a variable for which no bound was found."""
+def enclosed(sdp: Sdp, form: Form, around: Array | None = None, ceiling: float = math.inf) -> Form | None:
+    """The form in a box that loses no feasible point whose value is at most `ceiling`.
 
-
-class Empty(Exception):
-    """The relaxation has no point, so the set has none."""
-
-
-def boxed(sdp: Sdp, form: Form, around: Array | None = None, ceiling: float = math.inf) -> Form:
-    """With bounds on every variable that lose no feasible point whose value is at most `ceiling`."""
-    found = form
-    for attempt in range(_PASSES):
-        if found.is_bounded:
+    None if no such box could be proven. Raises `Empty` if there is proven to be no such point.
+    """
+    part, around = form.at_most(ceiling), np.zeros(len(form.lower)) if around is None else around
+    while True:
+        known = Propagation(part)
+        if (part := padded(part, known.lower, known.upper)).is_bounded:
             break
-        view = View(sdp, found, around)
         try:
-            found = narrowed(sdp, view, ceiling, attempt)
-        except Empty:
-            # Without a box, the solver takes a set that lies far out for an empty one.
-            if attempt or around is not None or (around := _far_point(found)) is None:
-                raise
-            found = replace(found, unit=np.maximum(found.unit, np.abs(around).max()))
-            continue
-        if not found.is_bounded and attempt == 0:
-            # The sizes may be so far off that the solver cannot tell. Extreme points suggest better ones.
-            found = replace(found, unit=np.maximum(found.unit, _extent(found, view.centre, ceiling)))
-    if not found.is_bounded:
-        raise NotBounded(int(np.argmin(np.isfinite(found.upper - found.lower))))
-    if not form.is_bounded:
-        # A relaxation without a box holds only to the solver's tolerance, which a far point can slip through.
-        random, centre = np.random.default_rng(0), (found.lower + found.upper) / 2
-        ways = random.normal(size=(4096, len(centre))) * (random.random((4096, len(centre))) < 0.7)
-        far = form.feasible(
-            np.clip(
-                centre + ways * found.size * 10 ** random.uniform(0, _FAR_DECADES, (4096, 1)),
-                form.lower,
-                form.upper,
-            )
-        )
-        outside = ((far < found.lower) | (far > found.upper))[form.values(far) < ceiling]
-        if outside.any():
-            raise NotBounded(int(outside.any(axis=0).argmax()))
-    return found
+            horizons = Outline(known, part.lower, part.upper, around).horizons()
+            tried = (each for each, _ in zip(horizons, range(_HORIZONS), strict=False))
+            horizon = next((each for each in tried if _is_closed(sdp, each)), None)
+        except NotPolynomial:
+            return None
+        if horizon is None:
+            return None
+        if (part := part.within(horizon.lower, horizon.upper)).is_void:
+            raise Empty
+    return form.within(part.lower, part.upper)
 
 
-def narrowed(sdp: Sdp, view: View, ceiling: float, extra_orders: int = 0) -> Form:
-    region, form = view.region, view.form
-    if math.isfinite(ceiling):
-        level = Rational(Polynomial.constant(ceiling, region.variables), Counter())
-        cuts = [
-            (level + -total).numerator for total in [view.cost + each for each in view.terms] or [view.cost]
-        ]
-        region = replace(region, inequalities=(*region.inequalities, *(each for each in cuts if each.degree)))
-    axes = Polynomial.coordinates(region.variables)
-    bounds = sdp.bounds([*axes, *(each * -1.0 for each in axes)], region, region.least_order() + extra_orders)
-    low, high = np.split(np.array([each.proven for each in bounds]), 2)
-    if (low + high > 1e-6).any() or np.isposinf([low, high]).any():
-        raise Empty
-    margin = 1e-6 + (1e-3 if region.is_boxed else 2e-2) * np.where(
-        np.isfinite(low + high), -(low + high), 1.0
+def fitted(sdp: Sdp, form: Form, ceiling: float = math.inf) -> Form:
+    """A bounded form, shrunk for as long as that pays and the relaxations fit the budget."""
+    part = form.at_most(ceiling)
+    with suppress(TooLarge, NotPolynomial):
+        for _ in range(_PASSES):
+            before, part = part, _shrunk(sdp, part, 0)
+            if not _has_shrunk(part, before) and len(part.lower) <= 3:
+                part = _shrunk(sdp, part, 1)
+            # The hierarchy zooms in on the good points by itself, once their box has a modest size.
+            if not _has_shrunk(part, before) or (math.isfinite(ceiling) and (part.size <= form.unit).all()):
+                break
+    return form.within(part.lower, part.upper)
+
+
+def _has_shrunk(after: Form, before: Form) -> bool:
+    return bool((_PROGRESS * (after.upper - after.lower) < before.upper - before.lower).any())
+
+
+def _shrunk(sdp: Sdp, part: Form, extra_orders: int) -> Form:
+    with suppress(NotPositive):
+        view = View(sdp, part)
+        is_cheap = view.region.size(view.region.least_order() + extra_orders).moments <= _FEW_MOMENTS
+        return narrowed(sdp, view, math.inf, extra_orders) if is_cheap or not extra_orders else part
+    # In a box that is far too wide, no relaxation can tell a denominator from zero.
+    centre, radius = (part.lower + part.upper) / 2, (part.upper - part.lower) / 2
+    rows = [
+        each for each in Outline(Propagation(part), part.lower, part.upper, centre).rows() if each[0].degree
+    ]
+    sides = [1.0 - each * each for each in Polynomial.coordinates(len(centre))]
+    region = Region(
+        len(centre),
+        (*sides, *(row for row, equal in rows if not equal)),
+        tuple(row for row, equal in rows if equal),
     )
-    # A set of one point must not shrink until rounding error empties it.
-    lower, upper = view.centre + view.radius * low, view.centre - view.radius * high
-    margin = np.maximum(view.radius * margin, _THINNEST * np.minimum(magnitude(lower), magnitude(upper)))
-    return form.within(lower - margin, upper + margin)
+    low, high = extent(sdp, region)
+    return padded(part, centre + radius * low, centre + radius * high, radius)
 
 
-def _far_point(form: Form) -> Array | None:
-    for decades in range(0, _FAR_DECADES, 3):
-        wider = replace(form, unit=form.unit * 10.0**decades)
-        if len(points := form.feasible(wider.descend(wider.starts(3)))):
-            return points[0]
-    return None
-
-
-def _extent(form: Form, centre: Array, ceiling: float) -> Array:
-    """How far local searches get from the centre along each axis."""
-    if math.isfinite(ceiling):
-        return np.zeros(len(centre))
-    x, points = form.parts()[0], [centre[None]]
-    for axis in np.flatnonzero(np.isinf(form.upper - form.lower)).tolist():
-        points += [form.minimizing(x, way * x[axis]).descend(centre[None] + form.unit / 7) for way in (1, -1)]
-    reach = np.abs(np.vstack(points)).max(axis=0)
-    if (reach > 1e12 * form.unit).any():
-        raise NotBounded(int(np.argmax(reach / form.unit)))
-    return reach
+def _is_closed(sdp: Sdp, horizon: Horizon) -> bool:
+    """Whether no direction reaches the surface of the unit box."""
+    region, axes = horizon.directions, Polynomial.coordinates(horizon.directions.variables)
+    objectives, least = [axes[at] * way for at in horizon.axes for way in (1.0, -1.0)], region.least_order()
+    with suppress(TooLarge):
+        for order in range(least, least + 1 + (region.size(least + 1).moments <= _FEW_MOMENTS)):
+            bounds = sdp.bounds(objectives, region, order)
+            objectives = [
+                each for each, bound in zip(objectives, bounds, strict=True) if bound.proven < -_INSIDE
+            ]
+            if not objectives:
+                return True
+    return False

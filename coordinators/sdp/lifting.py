@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from ...sim.numerics.moments.polynomial import Polynomial
+from ...sim.numerics.moments.propagation import Empty
 from ...sim.numerics.moments.relaxation import Region
-from .enclosure import Empty
 from .view import View
 
 

@@ -1,19 +1,36 @@
 """Refuse a problem that the hierarchy cannot take, before any actor starts."""
 
+import math
+from contextlib import suppress
+from dataclasses import dataclass
+
 from ...sim.model.errors import InputError, KeyPath
 from ...sim.numerics.autodiff.symbolic import Symbolic
 from ...sim.numerics.moments.form import Form
 from ...sim.numerics.moments.polynomial import NotPolynomial, Polynomial
+from ...sim.numerics.moments.propagation import Empty
 from ...sim.numerics.moments.rational import Rational, rationals
 from ...sim.numerics.tape import Tape
 from ...sim.runtime.interface import Stage
 from ...sim.runtime.local import in_process
 from ...sim.tracing.flat import Flat
 from .client import Sdp, TooLarge
-from .enclosure import Empty, NotBounded, boxed, narrowed
+from .enclosure import enclosed, fitted
+from .guess import NotBounded, guessed
 from .view import NotPositive, View
 
 MAX_VARIABLES = 100
+UNPROVEN_BOX = "No box is proven to hold the whole set, so give every variable lower and upper."
+_FEW_VARIABLES = 12
+"""Up to this many, bounds that the user gave are worth fitting to the constraints."""
+
+
+@dataclass(frozen=True)
+class Compact:
+    form: Form | None
+    """With bounds that fit its set, or None if that has no point."""
+    is_proven: bool
+    """Otherwise there may be feasible points outside those bounds."""
 
 
 def as_rationals(x: Symbolic, formula: Symbolic, path: KeyPath) -> list[Rational]:
@@ -27,28 +44,31 @@ def as_rationals(x: Symbolic, formula: Symbolic, path: KeyPath) -> list[Rational
         ) from None
 
 
-def compact(flat: Flat, form: Form, path: KeyPath = ()) -> Form | None:
-    """The form with bounds that fit its set, or None if that is empty."""
+def compact(flat: Flat, form: Form, path: KeyPath = ()) -> Compact:
     x, _, _, rows = form.parts()
     as_rationals(x, rows, (*path, "constraints"))
 
-    def work(stage: Stage) -> Form:
+    def work(stage: Stage) -> Compact:
         sdp = Sdp(stage)
-        bare = boxed(sdp, form.minimizing(x, 0 * x[0]))
-        for _ in range(4 if len(form.equal) and len(form.lower) <= 12 else 0):
-            before, bare = bare, narrowed(sdp, View(sdp, bare), float("inf"))
-            if (bare.size > before.size / 3).all():
-                break
-        View(sdp, fitted := form.within(bare.lower, bare.upper), flips=False)
-        return fitted
+        if (box := enclosed(sdp, form)) is not None:
+            if len(form.equal) and (len(form.lower) <= _FEW_VARIABLES or not form.is_bounded):
+                box = fitted(sdp, box)
+            # A smaller box, though it is a guess, may yet keep a denominator positive.
+            with suppress(*() if form.is_bounded else (NotPositive, NotPolynomial)):
+                View(sdp, box, flips=False)
+                return Compact(box, True)
+        if (bare := guessed(sdp, form.at_most(math.inf))) is None:
+            return Compact(None, False)
+        View(sdp, box := form.within(bare.lower, bare.upper), flips=False)
+        return Compact(box, False)
 
     try:
         return in_process(work)
     except Empty:
-        return None
+        return Compact(None, True)
     except TooLarge as refusal:
         if form.is_bounded and not as_rationals(x, form.parts()[1], path)[0].factors:
-            return form
+            return Compact(form, True)
         raise InputError(
             f"the set could not be checked: {refusal}. Give every variable bounds.", path
         ) from None

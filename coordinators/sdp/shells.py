@@ -2,68 +2,137 @@
 
 A relaxation is exact only to a share of the objective's range on its box, and its ranks merge minimizers that
 are close. So a ball is cut out around each good point, a bound shows that the rest of the box is worse, and
-each ball becomes a box of its own, in which the solver's error is smaller too.
+each ball becomes a box of its own. That is shrunk to its good points, so the solver's error falls with it.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from ...sim.model.arrays import Array
+from ...sim.model.arrays import Array, Mask
 from ...sim.numerics.moments.form import Form
 from ...sim.numerics.moments.polynomial import Polynomial
+from ...sim.numerics.moments.propagation import Empty
 from ...sim.numerics.moments.relaxation import Region
 from .client import Sdp
-from .enclosure import Empty
+from .incumbents import Incumbents
 from .lifting import bound_on, lifted
+from .narrowing import narrowed
 from .view import View
 
 _RADII, _RETRIES, _MAX_BOXES, _MAX_HOLES = (0.1, 0.3), 4, 200, 16
-_RESOLUTION, ROUNDING = 1e-5, 1e-13
+ROUNDING = 1e-13
+_SMALL = 2e-4
+"""A box that is wider than this share of the set's is never taken for one minimizer."""
+_HEADROOM, _SHRINKS = 300.0, 0.8
+"""The points within one rounding error of an isolated minimum fill less than this share of the range of those
+within so many. Along a continuum both ranges are the same."""
 
 
 class Shells:
-    """`points` gains what is found on the way.
+    """`found` gains the points that turn up on the way.
 
-    A box is done once its bound reaches the `target`, or is within `enough` of the best value. Without
-    either, it must be above that value.
+    A box is done once its bound reaches `target()`. Without one, it must be above the best value.
     """
 
     def __init__(
-        self, sdp: Sdp, form: Form, points: Array, order: int, target: float | None, enough: float | None
+        self, sdp: Sdp, form: Form, found: Incumbents, order: int, target: Callable[[], float] | None
     ) -> None:
-        self._sdp, self._form, self._order, self._target, self._enough = sdp, form, order, target, enough
-        self.points, self._budget = points, _MAX_BOXES
-        self.left: list[Form] = []
-        """The boxes that may hold a minimizer."""
+        self._sdp, self._form, self._found, self._order, self._target = sdp, form, found, order, target
+        self._budget = _MAX_BOXES
+        self._left: list[tuple[Form, bool]] = []
+        """The boxes that may hold a minimizer, and for each whether that is isolated."""
+        self.at_minimizers = math.inf
+        """A bound on the boxes that count as the same decision as a minimizer, which `lower` leaves out."""
 
     @property
     def value(self) -> float:
-        return float(self._form.values(self.points).min())
+        return self._found.value
+
+    @property
+    def has_all(self) -> bool:
+        """Whether each box that is left is a point, and one that is listed."""
+        return bool(self._left) and all(is_point and self._listed_near(box) for box, is_point in self._left)
 
     def lower(self, box: Form, known: float = -math.inf) -> float:
         """A bound on the box, which is `known` already to be no lower."""
         self._budget -= 1
         try:
-            view, level = View(self._sdp, box), self.value
-            objective, region = lifted(view, level)
+            return self._lower(View(self._sdp, box), max(known, box.floor))
         except Empty:
-            return math.inf
-        reach = objective.reach / view.least_denominator(view.cost)
-        known = max(known, bound_on(view, level, objective.offset - objective.reach))
-        if self._is_ruled_out(known, reach):
+            if not len(inside := _within(box, self._form.feasible(self._found.points))):
+                return math.inf
+            if box.values(inside).min() > self.value:
+                return max(known, self.value)
+            self._left.append((box, False))
             return known
-        self._search(box, self.points)
-        scale = np.maximum(np.abs(view.centre), 1e-3 * np.minimum(self._form.size, self._form.unit))
-        is_point = (view.radius <= _RESOLUTION * np.minimum(self._form.size, scale)).all()
-        is_last = is_point or reach <= ROUNDING * abs(self.value) or self._budget < 0
-        if not is_last and (split := self._split(view, reach)):
+
+    def _lower(self, view: View, known: float) -> float:
+        box, level = view.form, self.value
+        objective = lifted(view, level)[0]
+        reach = objective.reach / view.least_denominator(view.cost)
+        if self._is_ruled_out(known := max(known, bound_on(view, level, objective.least)), view, reach):
+            return known
+        self._search(box, np.vstack([self._found.points, view.centre]))
+        if self._target is not None and self._is_ruled_out(known := self._relaxed(view, known), view, reach):
+            return known
+        if self._is_resolved(box):
+            return self._leaf(view, known, True)
+        if self._budget < 0:
+            return self._leaf(view, known, False)
+        ceiling = self.value + _HEADROOM * self._noise(view)
+        closer = narrowed(self._sdp, view, ceiling)
+        if (closer.upper - closer.lower < view.radius)[~self._is_fine(box)].any():
+            return max(known, min(ceiling, self.lower(closer, known)))
+        if (view.radius <= _SMALL * self._form.size).all():
+            core = narrowed(self._sdp, view, ceiling := self.value + self._noise(view))
+            if (
+                (core.upper - core.lower < _SHRINKS * (closer.upper - closer.lower)) | self._is_fine(core)
+            ).all():
+                return max(known, min(ceiling, self._leaf(View(self._sdp, core), known, True)))
+        if split := self._split(view, reach):
             outside, balls = split
             return max(known, min([outside, *(self.lower(each, known) for each in balls)]))
-        self.left.append(box)
+        return self._leaf(view, known, False)
+
+    def _leaf(self, view: View, known: float, is_point: bool) -> float:
+        self._left.append((view.form, is_point))
+        bound = self._relaxed(view, known)
+        spread = lifted(view, self.value)[0].reach / view.least_denominator(view.cost)
+        is_exact = self.value - bound <= self._found.precision.tolerance * spread
+        if is_exact and self._is_resolved(view.form) and self._listed_near(view.form):
+            self.at_minimizers = min(self.at_minimizers, bound)
+            return math.inf
+        return bound
+
+    def _relaxed(self, view: View, known: float) -> float:
+        objective, region = lifted(view, level := self.value)
         (bound,) = self._sdp.bounds([objective], region, region.least_order(objective))
-        return max(known, bound_on(view, level, bound.proven)) if bound.proven < math.inf else known
+        if bound.proven == math.inf:
+            raise Empty
+        return max(known, bound_on(view, level, bound.proven))
+
+    def _noise(self, view: View) -> float:
+        """The rounding error in comparing values in this box with the best."""
+        precision, best = self._found.precision, self._found.best
+        assert best is not None
+        return precision.rounding(best) + precision.rounding(view.centre)
+
+    def _is_fine(self, box: Form) -> Mask:
+        """For each variable, whether all its values in the box count as the same."""
+        return box.upper - box.lower <= self._found.precision.resolution(box.lower)
+
+    def _is_resolved(self, box: Form) -> bool:
+        return bool(self._is_fine(box).all())
+
+    def _listed_near(self, box: Form) -> bool:
+        margin = np.maximum(box.upper - box.lower, self._found.precision.resolution(box.lower))
+        listed = self._found.minimizers
+        return bool(
+            ((listed >= box.upper - 2 * margin) & (listed <= box.lower + 2 * margin)).all(axis=1).any()
+        )
 
     def _split(self, view: View, reach: float) -> tuple[float, list[Form]] | None:
         """A bound outside the balls that rules out a minimizer there, and their boxes."""
@@ -77,7 +146,7 @@ class Shells:
                 region = _pierced(region, view, centres, radius)
                 order = max(order, region.least_order(objective))
                 (bound,) = self._sdp.bounds([objective], region, order)
-                if self._is_ruled_out(outside := bound_on(view, level, bound.proven), reach):
+                if self._is_ruled_out(outside := bound_on(view, level, bound.proven), view, reach):
                     middles, half = view.centre + view.radius * centres, radius * view.radius
                     return outside, [view.form.within(each - half, each + half) for each in middles]
                 if bound.atoms:
@@ -91,12 +160,10 @@ class Shells:
                 break
         return None
 
-    def _is_ruled_out(self, bound: float, reach: float) -> bool:
+    def _is_ruled_out(self, bound: float, view: View, reach: float) -> bool:
         if self._target is not None:
-            return bound >= self._target or self.value < self._target
-        if self._enough is not None:
-            return bound >= self.value - self._enough
-        return bound > self.value + 1e-7 * reach + 1e-15 * abs(self.value)
+            return bound >= self._target() or self.value < self._target()
+        return bound > self.value + 1e-7 * reach + self._noise(view)
 
     def _search(self, box: Form, starts: Array) -> None:
         """A descent that ends on a face of the small box goes on beyond it."""
@@ -107,12 +174,12 @@ class Shells:
             (reached >= box.upper) & (box.upper < self._form.upper)
         )
         is_cut, wider = on_face.any(axis=1), self._form.within(box.lower - box.size, box.upper + box.size)
-        self.points = np.vstack([self.points, reached[~is_cut], wider.descend(reached[is_cut])])
+        self._found.add(np.vstack([reached[~is_cut], wider.descend(reached[is_cut])]))
 
     def _centres(self, view: View, reach: float, radius: float) -> Array:
         """On the unit box, points whose balls cover all that the solver cannot tell from the best."""
-        values = self._form.values(self.points)
-        good = self.points[np.argsort(values)][: (values <= self.value + 1e-4 * reach).sum()]
+        values = self._form.values(self._found.points)
+        good = self._found.points[np.argsort(values)][: (values <= self.value + 1e-4 * reach).sum()]
         scaled, centres = (good - view.centre) / np.where(view.radius > 0, view.radius, 1.0), []
         for point in scaled[np.abs(scaled).max(axis=1) <= 1 + radius / 2].clip(-1, 1):
             if all(np.linalg.norm(point - each) > radius / 2 for each in centres):

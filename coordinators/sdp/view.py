@@ -13,6 +13,8 @@ from ...sim.numerics.moments.relaxation import Region
 from .client import Sdp, TooLarge
 
 _EXTRA_ORDERS = 2
+_NEGLIGIBLE = 1e-11
+"""An error below this share of a row's range on the box is lost in the accuracy of the solver."""
 
 
 class NotPositive(Exception):
@@ -46,7 +48,12 @@ class View:
                 else [way * (self.inputs[at] - edge) for way, edge in edges if math.isfinite(edge)]
             )
         first_row = len(outputs) - len(form.equal)
-        rows = list(zip(outputs[first_row:], form.equal.tolist(), strict=True))
+        errors = form.rows.rounding(self.centre[None])[0].tolist()
+        rows = [
+            each
+            for row, equal, error in zip(outputs[first_row:], form.equal.tolist(), errors, strict=True)
+            for each in _loosened(row, equal, error)
+        ]
         self.region = self._region(sides, [(row, equal) for row, equal in rows if not row.factors])
         self._floors = {each: self._signed_floor(each, flips) for each in divisors}
         self.cost, *self.terms = (self._positive(each) for each in outputs[:first_row])
@@ -57,6 +64,12 @@ class View:
         return np.clip(
             self.centre + self.radius * scaled[:, : len(self.centre)], self.form.lower, self.form.upper
         )
+
+    def at_most(self, ceiling: float) -> list[Polynomial]:
+        """Polynomials that are not negative where the value is at most `ceiling`."""
+        level = Rational(Polynomial.constant(ceiling, self.region.variables), Counter())
+        totals = [self.cost + each for each in self.terms] or [self.cost]
+        return [cut for each in totals if (cut := (level + -each).numerator).degree]
 
     def least_denominator(self, ratio: Rational) -> float:
         return math.prod(abs(self._floors[factor]) ** times for factor, times in ratio.factors.items())
@@ -104,8 +117,9 @@ class View:
     def _signed_floor(self, divisor: Polynomial, flips: bool) -> float:
         """The nearest that a divisor comes to zero."""
         region, lowest = self.region, None
-        if region.is_boxed and divisor.reach < 0.9 * abs(divisor.offset) and (flips or divisor.offset > 0):
-            return divisor.offset - math.copysign(divisor.reach, divisor.offset)
+        for way in (1.0, -1.0)[: 1 + flips] if region.is_boxed else ():
+            if (least := (divisor * way).least) > 0.1 * abs(divisor.offset):
+                return way * least
         for order in range(region.least_order(divisor), region.least_order(divisor) + _EXTRA_ORDERS + 1):
             try:
                 bounds = self._sdp.bounds([divisor, divisor * -1.0][: 1 + flips], region, order)
@@ -118,3 +132,11 @@ class View:
                 lowest = self.points(atoms.points)[0]
                 break
         raise NotPositive(lowest)
+
+
+def _loosened(row: Rational, equal: bool, error: float) -> list[tuple[Rational, bool]]:
+    """In a small box a row's rounding error counts, and must not cut off a feasible point."""
+    if error * abs(row.denominator.offset) <= _NEGLIGIBLE * row.numerator.reach or not row.numerator.degree:
+        return [(row, equal)]
+    slack = Rational(Polynomial.constant(-error, row.numerator.variables), Counter())
+    return [(each + slack, False) for each in (row, -row)[: 1 + equal]]

@@ -13,12 +13,17 @@ from .polynomial import Polynomial
 from .relaxation import Relaxation
 
 _FEASIBLE = 1e-4
+_ROUNDING = 1e-14
+"""Bounds the error of normalized coefficients, and of the sums that multipliers form of them."""
 
 
 @dataclass(frozen=True)
 class Bound:
     proven: float
-    """No point of the region is lower. It is infinite if the region is empty."""
+    """No point of the region is lower. It is infinite if the region is empty.
+
+    For a region without a box this is an estimate, which no verdict may rest on.
+    """
     atoms: Atoms | None = None
 
 
@@ -39,7 +44,7 @@ class MomentProgram:
         )
         self._cost.value = cost = relaxation.vector(objective - objective.offset) / scale
         status = conic.solve(self._problem, solver, seconds, accuracy)
-        trivial = objective.offset - objective.reach if relaxation.region.is_boxed else -math.inf
+        trivial = objective.least if relaxation.region.is_boxed else -math.inf
         if status == "infeasible":
             return Bound(math.inf if not relaxation.region.is_boxed or self._is_empty() else trivial)
         if status == "failed" or self._moments.value is None or not np.isfinite(self._moments.value).all():
@@ -71,7 +76,7 @@ class MomentProgram:
         lost = np.where(is_even, (-residual[1:]).clip(min=0), np.abs(residual[1:])).sum()
         # Huge multipliers magnify the rounding error of the constraints, and would empty a thin set.
         size = sum(np.abs(constraint.dual_value).sum() for _, constraint in self._cones)
-        return float(residual[0] - lost - 1e-9 * max(0.0, size - 1e5))
+        return float(residual[0] - lost - _ROUNDING * (1 + size) - 1e-9 * max(0.0, size - 1e5))
 
     def _residual(self, cost: Array) -> Array:
         """The objective less a polynomial that the multipliers, put into their cones, show not to be

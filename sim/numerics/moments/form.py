@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,13 +14,17 @@ from ...model.arrays import Array, Mask, magnitude
 from ..active_set import Limits
 from ..autodiff.graph import casadi
 from ..autodiff.symbolic import Symbolic, stack, symbols
+from ..intervals import enclose
 from ..kernel import Kernel
 from ..program import Program
 from ..sampling import scatter
 from ..tape import Tape
+from .feasibility import Rows
 
-_FEASIBLE = 1e-9
-_COMPILED = ("tape", "_kernel", "_program")
+_COMPILED = ("tape", "rows", "_kernel", "_program")
+_LAST_DIGITS = 1e-15
+_NEARLY_ZERO = 1e-8
+"""Within this share of its size, a variable is tried at exactly zero, which iterations only approach."""
 
 
 @dataclass(frozen=True)
@@ -63,6 +68,14 @@ class Form:
         """Another cost over the same set."""
         return Form.of(x, cost, [], self.function.call([x])[2], self.equal, self.lower, self.upper, self.unit)
 
+    def at_most(self, ceiling: float) -> Form:
+        """The set of the feasible points whose value is at most `ceiling`, without a cost."""
+        x, cost, terms, rows = self.parts()
+        cuts = [(cost + terms if terms.numel() else cost) - ceiling] if math.isfinite(ceiling) else []
+        rows = stack([rows, *cuts])
+        equal = np.pad(self.equal, (0, rows.numel() - len(self.equal)))
+        return Form.of(x, 0, [], rows, equal, self.lower, self.upper, self.unit)
+
     def within(self, lower: Array, upper: Array) -> Form:
         part = replace(self, lower=np.maximum(lower, self.lower), upper=np.minimum(upper, self.upper))
         vars(part).update({name: vars(self)[name] for name in _COMPILED if name in vars(self)})
@@ -76,16 +89,28 @@ class Form:
         return bool(np.isfinite(self.upper - self.lower).all())
 
     @property
+    def is_void(self) -> bool:
+        return bool((self.lower > self.upper).any())
+
+    @property
     def size(self) -> Array:
         width = self.upper - self.lower
         return np.where(np.isfinite(width) & (width > 0), width / 2, self.unit)
 
-    def moves_around(self, point: Array) -> Array:
-        """Feasible or not, points that differ from this one by about its own size."""
-        usual = np.clip(self.unit, 1e-6 * self.size, self.size)
-        size = np.minimum(self.size, np.where(np.abs(point) > 1e-6 * usual, np.abs(point), usual))
-        steps = np.random.default_rng(0).uniform(-1, 1, (16, len(point)))
-        return np.clip(point + size * steps, self.lower, self.upper)
+    @cached_property
+    def floor(self) -> float:
+        """A lower bound on the box by interval arithmetic. It is exact for a sum of squares that vanishes."""
+        cost, *terms = enclose(self.tape, self.lower[None], self.upper[None]).low[
+            0, : 1 + self.function.numel_out(1)
+        ]
+        return float(
+            np.nan_to_num(cost + max(terms, default=0.0), nan=-np.inf, neginf=-np.inf, posinf=-np.inf)
+        )
+
+    @cached_property
+    def rows(self) -> Rows:
+        x, _, _, rows = self.parts()
+        return Rows(x, rows, self.equal)
 
     @cached_property
     def tape(self) -> Tape:
@@ -94,29 +119,36 @@ class Form:
 
     def values(self, points: Array) -> Array:
         """Infinite where a formula has no value."""
-        cost, terms = self._kernel(points)[:2]
+        cost, terms = self._kernel(points)
         with np.errstate(invalid="ignore"):
             return np.nan_to_num(
                 cost[:, 0] + (terms.max(axis=1) if terms.size else 0.0), nan=np.inf, posinf=np.inf
             )
 
-    def violations(self, points: Array) -> Array:
-        _, _, rows, slopes = self._kernel(points)
-        size = slopes.magnitudes().times(np.maximum(np.abs(points), np.minimum(self.size, self.unit)))
-        with np.errstate(all="ignore"):
-            excess = np.where(self.equal, np.abs(rows), rows)
-            return np.nan_to_num(np.where(excess <= 0, 0.0, excess / size), nan=np.inf).max(
-                axis=1, initial=0.0
-            )
-
     def feasible(self, points: Array) -> Array:
-        return points[(self.violations(points) <= _FEASIBLE) & np.isfinite(self.values(points))]
+        """Those that meet the rows to rounding error, and have a value."""
+        return points[self.rows.hold(points) & np.isfinite(self.values(points))]
+
+    def restored(self, points: Array) -> Array:
+        """The feasible points that short steps reach from these."""
+        moved = [self.rows.restored(each, self.lower, self.upper, self.size) for each in points]
+        moved = np.reshape(moved, points.shape)
+        is_kept = self.rows.hold(moved)[:, None]
+        return self.feasible(np.where(is_kept, moved, self.snapped(moved)))
+
+    def snapped(self, points: Array) -> Array:
+        """With zero for each entry that is nearly so."""
+        is_tiny = np.abs(points) <= _NEARLY_ZERO * np.minimum(self.size, self.unit)
+        return np.clip(np.where(is_tiny, 0.0, points), self.lower, self.upper)
 
     def starts(self, count: int, around: Array | None = None) -> Array:
         """The best of every few random points."""
         centre = np.clip(0.0, self.lower, self.upper) if around is None else around
         points = scatter(np.random.default_rng(0), centre, self.lower, self.upper, self.unit, 16 * count)
-        order = np.lexsort((self.values(points), self.violations(points), np.arange(len(points)) // 16))
+        violations = self.rows.violations(
+            points, np.maximum(np.abs(points), np.minimum(self.size, self.unit))
+        )
+        order = np.lexsort((self.values(points), violations, np.arange(len(points)) // 16))
         return points[order[::16]]
 
     def descend(self, starts: Array) -> Array:
@@ -137,18 +169,18 @@ class Form:
                 np.full(len(top), magnitude(own).max(initial=0) or 1.0),
             )
             answer = self._program.solve(np.append(start, top), np.empty(0), limits, unit)
-            pair = self.feasible(np.array([answer.x[: len(start)], start]))
-            found += (
-                [pair[np.argmin(self.values(pair) - [1e-12 * abs(self.values(pair)[0]), 0][: len(pair)])]]
-                if len(pair)
-                else []
-            )
+            reached = self.restored(answer.x[None, : len(start)])
+            # Near a minimum, values differ by rounding alone, and the solver's point is the sharper.
+            tried = self.feasible(np.vstack([self.snapped(reached), reached, start]))
+            values = self.values(tried)
+            values += _LAST_DIGITS * np.abs(values) * (tried == start).all(axis=1)
+            found += [tried[np.argmin(values)]] if len(tried) else []
         return np.reshape(found, (-1, len(self.lower)))
 
     @cached_property
     def _kernel(self) -> Kernel:
-        x, cost, terms, rows = self.parts()
-        return Kernel([x], [cost, terms, rows], [casadi.jacobian(rows, x)])
+        x, cost, terms, _ = self.parts()
+        return Kernel([x], [cost, terms])
 
     @cached_property
     def _program(self) -> Program:

@@ -62,6 +62,12 @@ class Polynomial:
         """How far it can stray from its offset on the unit box."""
         return float(np.abs(self.coefficients[self.powers.any(axis=1)]).sum())
 
+    @property
+    def least(self) -> float:
+        """A lower bound on the unit box, term by term."""
+        is_square = (self.powers % 2 == 0).all(axis=1) & (self.coefficients > 0)
+        return self.offset - float(np.abs(self.coefficients[self.powers.any(axis=1) & ~is_square]).sum())
+
     def normalized(self) -> Polynomial:
         return self * (1 / np.abs(self.coefficients).max(initial=1e-300))
 

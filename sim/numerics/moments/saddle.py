@@ -116,7 +116,9 @@ def polished(
     for side, form in enumerate(sets):
         kept = parts[side] > 1e-12
         atoms = parts[2 + side].reshape(len(kept), -1).clip(form.lower, form.upper)[kept]
-        if parts[side].min() < -1e-9 or not kept.any() or len(form.feasible(atoms)) < len(atoms):
+        if parts[side].min() < -1e-9 or not kept.any() or not np.isfinite(atoms).all():
+            return None
+        if len(atoms := form.restored(form.snapped(atoms))) < kept.sum():
             return None
         found.append(Mixture(parts[side][kept] / parts[side][kept].sum(), atoms))
     return found
