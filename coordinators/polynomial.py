@@ -184,7 +184,8 @@ class PolynomialTask(Task):
                 Mixture(own[own > 0], pool[own > 0]) for own, pool in zip(weights, self._pools, strict=True)
             ]
             value = self._value(rough)
-            for mixtures in filter(None, [polished(self._payoff, self._sets, rough, value), rough]):
+            problems = [self._response(side, rough[1 - side]) for side in (0, 1)]
+            for mixtures in filter(None, [polished(self._payoff, problems, rough, value), rough]):
                 candidate = self._answered(mixtures)
                 best = candidate if best is None or candidate.rank < best.rank else best
                 if best.is_within(_SHARP):

@@ -24,6 +24,8 @@ from .view import View
 
 _RADII, _RETRIES, _MAX_BOXES, _MAX_HOLES = (0.1, 0.3), 4, 200, 16
 ROUNDING = 1e-13
+_VISIBLE = 1e-4
+"""Below this share of its range on a box, a change of the value is too small to split by."""
 _SMALL = 2e-4
 """A box that is wider than this share of the set's is never taken for one minimizer."""
 _HEADROOM, _SHRINKS = 300.0, 0.8
@@ -75,7 +77,8 @@ class Shells:
         reach = objective.reach / view.least_denominator(view.cost)
         if self._is_ruled_out(known := max(known, bound_on(view, level, objective.least)), view, reach):
             return known
-        self._search(box, np.vstack([self._found.points, view.centre]))
+        inside = _within(box, self._found.points)
+        self._search(box, inside[np.argsort(box.values(inside))[:1]] if len(inside) else view.centre[None])
         if self._target is not None and self._is_ruled_out(known := self._relaxed(view, known), view, reach):
             return known
         if self._is_resolved(box):
@@ -84,7 +87,10 @@ class Shells:
             return self._leaf(view, known, False)
         ceiling = self.value + _HEADROOM * self._noise(view)
         closer = narrowed(self._sdp, view, ceiling)
-        if (closer.upper - closer.lower < view.radius)[~self._is_fine(box)].any():
+        is_wide, shares = ~self._is_fine(box), _shares(view)
+        # A stiff variable must shrink beyond its resolution, until it no longer hides the others.
+        counts = is_wide | ((shares > _VISIBLE) & (shares[is_wide] > 0).any())
+        if (closer.upper - closer.lower < view.radius)[counts].any():
             return max(known, min(ceiling, self.lower(closer, known)))
         if (view.radius <= _SMALL * self._form.size).all():
             core = narrowed(self._sdp, view, ceiling := self.value + self._noise(view))
@@ -136,29 +142,37 @@ class Shells:
 
     def _split(self, view: View, reach: float) -> tuple[float, list[Form]] | None:
         """A bound outside the balls that rules out a minimizer there, and their boxes."""
+        axes = self._telling_axes(view)
         for radius in _RADII:
             order, retries = 0, _RETRIES
             while order <= self._order and retries:
-                centres, level = self._centres(view, reach, radius), self.value
+                centres, level = self._centres(view, reach, radius, axes), self.value
                 if len(centres) > _MAX_HOLES:
                     return None
                 objective, region = lifted(view, level)
-                region = _pierced(region, view, centres, radius)
+                region = _pierced(region, axes, centres, radius)
                 order = max(order, region.least_order(objective))
                 (bound,) = self._sdp.bounds([objective], region, order)
                 if self._is_ruled_out(outside := bound_on(view, level, bound.proven), view, reach):
-                    middles, half = view.centre + view.radius * centres, radius * view.radius
+                    middles = view.centre + view.radius * centres
+                    half = np.where(axes, radius * view.radius, np.inf)
                     return outside, [view.form.within(each - half, each + half) for each in middles]
                 if bound.atoms:
                     self._search(view.form, view.points(bound.atoms.points[:12]))
                 is_new = self.value < level - 1e-6 * reach
-                if is_new or len(self._centres(view, reach, radius)) > len(centres):
+                if is_new or len(self._centres(view, reach, radius, axes)) > len(centres):
                     retries -= 1
                 else:
                     order += 1
             if not retries:
                 break
         return None
+
+    def _telling_axes(self, view: View) -> Mask:
+        """Those that move the value visibly. No bound can cut along another, so a hole spans all of it."""
+        is_wide = ~self._is_fine(view.form)
+        telling = is_wide & (_shares(view) > _VISIBLE)
+        return telling if telling.any() else is_wide
 
     def _is_ruled_out(self, bound: float, view: View, reach: float) -> bool:
         if self._target is not None:
@@ -174,26 +188,34 @@ class Shells:
             (reached >= box.upper) & (box.upper < self._form.upper)
         )
         is_cut, wider = on_face.any(axis=1), self._form.within(box.lower - box.size, box.upper + box.size)
-        self._found.add(np.vstack([reached[~is_cut], wider.descend(reached[is_cut])]))
+        reached = np.vstack([reached[~is_cut], wider.descend(reached[is_cut])])
+        self._found.add(np.vstack([self._form.feasible(self._form.snapped(reached)), reached]))
 
-    def _centres(self, view: View, reach: float, radius: float) -> Array:
+    def _centres(self, view: View, reach: float, radius: float, axes: Mask) -> Array:
         """On the unit box, points whose balls cover all that the solver cannot tell from the best."""
         values = self._form.values(self._found.points)
-        good = self._found.points[np.argsort(values)][: (values <= self.value + 1e-4 * reach).sum()]
+        good = self._found.points[np.argsort(values)][: (values <= self.value + _VISIBLE * reach).sum()]
         scaled, centres = (good - view.centre) / np.where(view.radius > 0, view.radius, 1.0), []
         for point in scaled[np.abs(scaled).max(axis=1) <= 1 + radius / 2].clip(-1, 1):
-            if all(np.linalg.norm(point - each) > radius / 2 for each in centres):
+            if all(np.linalg.norm((point - each)[axes]) > radius / 2 for each in centres):
                 centres.append(point)
         return np.reshape(centres, (-1, len(view.centre)))
+
+
+def _shares(view: View) -> Array:
+    """How much each variable moves the cost or a term, as a share of what the strongest one does."""
+    tops = [each.numerator for each in (view.cost, *view.terms)]
+    effects = np.array([np.abs(top.coefficients) @ (top.powers > 0) for top in tops])
+    return (effects / effects.max(axis=1, keepdims=True).clip(min=np.finfo(float).tiny)).max(axis=0)
 
 
 def _within(box: Form, points: Array) -> Array:
     return points[((points >= box.lower) & (points <= box.upper)).all(axis=1)]
 
 
-def _pierced(region: Region, view: View, centres: Array, radius: float) -> Region:
+def _pierced(region: Region, along: Mask, centres: Array, radius: float) -> Region:
     axes, holes = Polynomial.coordinates(region.variables), []
     for centre in centres.tolist():
-        offsets = [axes[at] - centre[at] for at in np.flatnonzero(view.radius > 0)]
+        offsets = [axes[at] - centre[at] for at in np.flatnonzero(along)]
         holes.append(sum((each * each for each in offsets), Polynomial.constant(-(radius**2), len(axes))))
     return replace(region, inequalities=(*region.inequalities, *holes))

@@ -17,6 +17,7 @@ _STEPS = 100
 """Where a row's slope vanishes on the set, each Gauss-Newton step gains only a fixed share."""
 _BINDING = 1e3
 """A row within this many rounding errors of zero is active."""
+_LADDER = np.geomspace(1e-16, 1.0, 33)
 _DEPENDENT = 1e-10
 """Rows whose directions differ by less count as one."""
 
@@ -78,8 +79,14 @@ class Rows:
         if not (active := (np.abs(rows[0]) <= _BINDING * errors) & (norms > 0)).any():
             return 0.0
         directions = matrix[active] / norms[active, None]
-        prices = np.linalg.lstsq(directions.T, marginal * size, rcond=_DEPENDENT)[0] / norms[active]
-        return float(np.abs(prices) @ errors[active])
+        prices = np.linalg.lstsq(directions.T, marginal * size, rcond=_DEPENDENT)[0]
+        blurs = errors[active] / norms[active]
+        for at, row in enumerate(np.flatnonzero(active)):
+            # Where a row's slope vanishes, its curvature limits how far the boundary is blurred.
+            there = self._kernel(point + _LADDER[:, None] * directions[at] * size)[0][:, row]
+            is_seen = np.abs(there - rows[0, row]) > 2 * errors[row]
+            blurs[at] = min(blurs[at], _LADDER[is_seen].min(initial=1.0))
+        return float(np.abs(prices) @ blurs)
 
     def _excess(self, rows: Array) -> Array:
         return np.where(self._equal, np.abs(rows), rows)

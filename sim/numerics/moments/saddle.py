@@ -16,6 +16,11 @@ from .form import Form
 from .polynomial import Polynomial, keys
 from .relaxation import Relaxation
 
+_NEIGHBOURS, _BINDING = 0.02, 1e-5
+"""Shares of the box within which two atoms may be one, and within which an atom is held to a constraint."""
+_FLAT, _SINGULAR = 1e-30, 1e-11
+"""An equation this much smaller than the largest says nothing, nor does so small a singular value."""
+
 
 @dataclass(frozen=True)
 class Saddle:
@@ -80,7 +85,8 @@ def polished(
 ) -> list[Mixture] | None:
     """Newton's method on the conditions that every atom is stationary and earns the value.
 
-    `payoff` maps both players' points to the numerator and the denominator.
+    `payoff` maps both players' points to the numerator and the denominator. `sets` are the players' problems
+    against each other's mixtures.
     """
     mixtures, level = [_merged(*each) for each in zip(mixtures, sets, strict=True)], symbols("value", 1)
     weights = [symbols("weight", len(each.weights)) for each in mixtures]
@@ -95,7 +101,7 @@ def polished(
             rows = stack([form.function.call([x])[2], form.lower - x, x - form.upper])
             excess, slopes = Kernel([x], [rows], [casadi.jacobian(rows, x)])(near[None])
             held = pick(
-                rows, np.flatnonzero(excess[0] >= -1e-5 * slopes.magnitudes().times(form.size[None])[0])
+                rows, np.flatnonzero(excess[0] >= -_BINDING * slopes.magnitudes().times(form.size[None])[0])
             )
             prices = symbols("price", held.numel())
             equations += [net, held, casadi.gradient(net + casadi.dot(prices, held), x)]
@@ -104,13 +110,16 @@ def polished(
         [stack(unknowns)], [stack(equations)], [casadi.jacobian(stack(equations), stack(unknowns))]
     )
     point = np.concatenate(start)
+    sizes = [np.ones(len(each.weights)) for each in mixtures]
+    for form, each in zip(sets, mixtures, strict=True):
+        # A variable at a bound stays there, so that its slope, however steep, hides no other.
+        sizes.append((form.size * ((each.points > form.lower) & (each.points < form.upper))).ravel())
+    size = np.concatenate(sizes)
     for _ in range(15):
         residual, slopes = system(point[None])
         if not np.isfinite(slopes.values).all() or not np.abs(residual).max() < 1e100:
             return None
-        matrix = slopes.dense()[0]
-        rows = 1 / np.abs(matrix).max(axis=1).clip(min=1e-9 * np.abs(matrix).max())
-        point = point - np.linalg.lstsq(matrix * rows[:, None], residual[0] * rows, rcond=1e-9)[0]
+        point = point - _newton_step(slopes.dense()[0], residual[0], size)
     cuts = np.cumsum([*(len(each.weights) for each in mixtures), *(each.points.size for each in mixtures)])
     parts, found = np.split(point, cuts), []
     for side, form in enumerate(sets):
@@ -124,9 +133,24 @@ def polished(
     return found
 
 
+def _newton_step(matrix: Array, residual: Array, size: Array) -> Array:
+    """In the least squares. The last unknowns, which have no `size`, are in the units of their rows."""
+    reach = np.abs(matrix[:, : len(size)] * size).max(axis=1)
+    rows = 1 / np.where(reach > _FLAT * reach.max(), reach, reach.max() or 1.0)
+    others = np.abs(matrix[:, len(size) :] * rows[:, None]).max(axis=0)
+    columns = np.append(size, 1 / np.where(others > 0, others, 1.0))
+    return columns * np.linalg.lstsq(matrix * rows[:, None] * columns, residual * rows, rcond=_SINGULAR)[0]
+
+
 def _merged(mixture: Mixture, form: Form) -> Mixture:
-    """Neighbours stand for one atom between them."""
-    near = (np.abs(mixture.points[:, None] - mixture.points) <= 0.02 * form.size).all(axis=2)
+    """Neighbours with no ridge between them stand for one atom, and one that is near a bound is put on it."""
+    points, costs = mixture.points, form.values(mixture.points)
+    halfway = form.values(((points[:, None] + points) / 2).reshape(-1, points.shape[1]))
+    near = (np.abs(points[:, None] - points) <= _NEIGHBOURS * form.size).all(axis=2)
+    near &= halfway.reshape(near.shape) <= np.maximum(costs[:, None], costs)
     shares = (np.unique(near.argmax(axis=1))[:, None] == near.argmax(axis=1)) * mixture.weights
     shares = shares[shares.sum(axis=1) > 1e-7]
-    return Mixture(shares.sum(axis=1), shares @ mixture.points / shares.sum(axis=1)[:, None])
+    points = shares @ points / shares.sum(axis=1)[:, None]
+    for edge in (form.lower, form.upper):
+        points = np.where(np.abs(points - edge) <= _BINDING * form.size, edge, points)
+    return Mixture(shares.sum(axis=1), points)
