@@ -43,7 +43,7 @@ class Hierarchy:
         self._elsewhere = -math.inf
         """A bound on all points but those that count as the same decision as a minimizer."""
         self.lower, self.is_flat, self.order, self.obstacle = -math.inf, False, 0, ""
-        self.has_all = False
+        self._is_confined = self.has_all = False
         """Whether bounds rule out a minimizer away from those listed."""
 
     @property
@@ -71,7 +71,7 @@ class Hierarchy:
 
     @property
     def _is_settled(self) -> bool:
-        return self.is_closed and (self.has_all or not self._goal.wants_all)
+        return self.is_closed and (self.has_all or self._is_confined or not self._goal.wants_all)
 
     def run(self) -> "Hierarchy":
         self._try(self._form.starts(_STARTS, self.best))
@@ -137,6 +137,7 @@ class Hierarchy:
         self._elsewhere = max(self._elsewhere, elsewhere)
         self.lower = max(self.lower, min(elsewhere, shells.at_minimizers))
         self.has_all = goal.wants_all and self.is_closed and shells.has_all
+        self._is_confined = shells.is_confined
 
     def _target(self) -> float:
         """The bound that closes the search."""

@@ -43,7 +43,7 @@ def extent(sdp: Sdp, region: Region, extra_orders: int = 0) -> tuple[Array, Arra
     objectives, order = [*axes, *(each * -1.0 for each in axes)], region.least_order() + extra_orders
     bounds = sdp.bounds(objectives, region, order)
     proven = np.array([each.proven for each in bounds])
-    # A set that is a speck in its box has huge multipliers, whose error spoils the bound. A thicker one has not.
+    # A set that is a speck in its box has huge multipliers, whose error spoils the bound.
     spoiled = [at for at, each in enumerate(objectives) if region.is_boxed and _is_spoiled(each, bounds[at])]
     if spoiled:
         again = sdp.bounds([objectives[at] for at in spoiled], _thickened(region), order)

@@ -58,6 +58,13 @@ class Shells:
         """Whether each box that is left is a point, and one that is listed."""
         return bool(self._left) and all(is_point and self._listed_near(box) for box, is_point in self._left)
 
+    @property
+    def is_confined(self) -> bool:
+        """Whether each box that is left is small. If it is no point, a higher order would not make it one."""
+        return bool(self._left) and all(
+            self._is_small(box) and self._listed_near(box) for box, _ in self._left
+        )
+
     def lower(self, box: Form, known: float = -math.inf) -> float:
         """A bound on the box, which is `known` already to be no lower."""
         self._budget -= 1
@@ -92,7 +99,7 @@ class Shells:
         counts = is_wide | ((shares > _VISIBLE) & (shares[is_wide] > 0).any())
         if (closer.upper - closer.lower < view.radius)[counts].any():
             return max(known, min(ceiling, self.lower(closer, known)))
-        if (view.radius <= _SMALL * self._form.size).all():
+        if self._is_small(box):
             core = narrowed(self._sdp, view, ceiling := self.value + self._noise(view))
             if (
                 (core.upper - core.lower < _SHRINKS * (closer.upper - closer.lower)) | self._is_fine(core)
@@ -129,6 +136,9 @@ class Shells:
     def _is_fine(self, box: Form) -> Mask:
         """For each variable, whether all its values in the box count as the same."""
         return box.upper - box.lower <= self._found.precision.resolution(box.lower)
+
+    def _is_small(self, box: Form) -> bool:
+        return bool((box.upper - box.lower <= 2 * _SMALL * self._form.size).all())
 
     def _is_resolved(self, box: Form) -> bool:
         return bool(self._is_fine(box).all())

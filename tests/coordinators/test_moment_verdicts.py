@@ -99,6 +99,7 @@ def test_a_shift_does_not_tie_two_wells(shift):
     assert result.ok and result.certificate.gap <= allowance < 2e-9
 
 
+@slow
 def test_the_upper_bound_at_a_cusp_comes_from_a_feasible_point():
     result = minimized(
         "variables: {x: {lower: -2, upper: 2}, y: {lower: -2, upper: 2}}\n"
