@@ -45,14 +45,14 @@ def theirs(name: str, market: LargeMarket) -> np.ndarray:
 
 
 def jacobi_seconds(runtime: Runtime, path: Path) -> float:
-    """From when the actors have started to the end of the certificate."""
+    """With an actor for each core, from when they have started to the end of the certificate."""
     started = []
 
     def listener(event: object) -> None:
         if isinstance(event, ActorsStarted):
             started.append(time.perf_counter())
 
-    result = prepare(load(path).game, "jacobi", None, 0, {}).run(runtime, listener, Event())
+    result = prepare(load(path).game, "jacobi", 2, 0, {}).run(runtime, listener, Event())
     assert result.ok and result.certificate.level == "global", result.message
     return time.perf_counter() - started[0]
 

@@ -88,10 +88,10 @@ def check(hall: Hall, profile: Array, tolerance: float, nodes: int | None) -> Ch
     groups = audit({})
     if broken := nash.broken_constraint(traced.leaders, [found.violation for found in groups], tolerance):
         return broken
-    groups, proven = nash.with_moment_bounds(
+    groups, doubts = nash.with_moment_bounds(
         hall.leaders, groups, audit, lambda leader: ask(leader, FormulateLeader)
     )
-    return _conclude(hall, groups, proven, followers.certificate, confirm)
+    return _conclude(hall, groups, doubts.proven, followers.certificate, confirm)
 
 
 def _conclude(

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from ...agents.messages import Audit, Findings, Formulate
-from ...sim.model.arrays import Array, Mask
+from ...sim.model.arrays import Array
 from ...sim.model.result import Certificate, Deviation, Level
 from ...sim.tracing.start import complete, decisions_of
 from ...sim.tracing.template import TracedGame
 from ..contest import Check, unchecked
 from ..floor import Floor
-from ..sdp.deviations import MAX_VARIABLES, settle
+from ..sdp.deviations import MAX_VARIABLES, Doubts, settle
 from .linearization import multipliers_by_group
 
 _STARTS, _STARTS_IN_A_CROWD, _CROWD = 12, 4, 100
@@ -65,15 +65,15 @@ def with_moment_bounds(
     groups: list[Any],
     audit: Callable[[dict[int, Array]], list[Any]],
     formulate: Callable[[int], Any],
-) -> tuple[list[Any], Mask]:
-    """The findings once the SDP service has seen the players in doubt, and for whom there is a proof."""
+) -> tuple[list[Any], Doubts]:
+    """The findings once the SDP service has seen the players in doubt, and what it has proven."""
     gain, allowed, proven = (
         np.concatenate([getattr(found, name) for found in groups]) for name in ("gain", "allowed", "proven")
     )
     if not (gain <= allowed).all():
-        return groups, proven
+        return groups, Doubts(proven, {}, np.full(len(proven), np.inf))
     doubts = settle(floor.sdp, floor.traced.names, proven, allowed, formulate)
-    return audit(doubts.hints) if doubts.hints else groups, doubts.proven
+    return audit(doubts.hints) if doubts.hints else groups, doubts
 
 
 def completed(floor: Floor, profile: Array) -> Array:
@@ -104,21 +104,22 @@ def broken_constraint(traced: TracedGame, violations: list[Array], tolerance: fl
     return None
 
 
-def _conclude(traced: TracedGame, profile: Array, groups: list[Findings], proven: Mask) -> Check:
-    gain, bound, allowed, searched = (
+def _conclude(traced: TracedGame, profile: Array, groups: list[Findings], doubts: Doubts) -> Check:
+    gain, bound, allowed, allowance, searched = (
         np.concatenate([getattr(found, name) for found in groups])
-        for name in ("gain", "bound", "allowed", "searched")
+        for name in ("gain", "bound", "allowed", "allowance", "searched")
     )
-    names, refuted = traced.names, gain > allowed
+    names, refuted, proven = traced.names, gain > allowed, doubts.proven
     if not np.isfinite(gain).all():
         return unchecked(
             f"The objective of {names[int(np.argmin(np.isfinite(gain)))]} has no value at this profile."
         )
+    by_moments = proven & ~refuted & np.isfinite(doubts.bounds)
+    # A moment bound leaves out the blocks proven before. It may pass the allowance by the resolution.
+    bound = np.where(by_moments, np.maximum(doubts.bounds, gain) + (allowance - allowed), bound)
+    allowance = np.where(by_moments, np.maximum(allowance, bound), allowance)
     reported = np.where(proven & ~refuted & np.isfinite(bound), bound, gain)
-    gaps, allowances = (
-        dict(zip(names, each.tolist(), strict=True))
-        for each in (reported, np.concatenate([found.allowance for found in groups]))
-    )
+    gaps, allowances = (dict(zip(names, each.tolist(), strict=True)) for each in (reported, allowance))
 
     def certificate(level: Level, message: str, deviation: Deviation | None = None) -> Certificate:
         return Certificate(level, message, float(reported.max()), gaps, deviation, allowances=allowances)

@@ -15,7 +15,7 @@ from ...sim.numerics.sampling import scatter
 from ...sim.tracing.stages import TracedStages
 from ..contest import Check, unchecked
 from ..nash.certificate import outside_bounds
-from ..sdp.deviations import MAX_VARIABLES, settle
+from ..sdp.deviations import MAX_VARIABLES, Doubts, settle
 from .alone import Alone
 from .copies import Problem
 from .distributions import DistributionLoop, Hedged
@@ -57,7 +57,8 @@ def check(
     if hint is not None and convex.all():
         bound = audit.gain_bounds(convex, hint, True, costs, allowed)
     gain, best, searched = np.zeros(len(costs)), audit.here, False
-    proven, hints = audit.with_moment_bounds(convex, allowed)
+    doubts, hints = audit.with_moment_bounds(convex, allowed)
+    proven = doubts.proven
     starts = [] if (bound <= allowed).all() else [*audit.starts(0 if proven.all() else _STARTS, seed), *hints]
     for_move = allowed
     for number, start in enumerate(starts):
@@ -75,6 +76,9 @@ def check(
             bound = np.minimum(bound, audit.gain_bounds(convex & (bound > goals), found, False, costs, goals))
     refuted = gain > for_move
     allowed = np.where(refuted, for_move, np.maximum(allowed, for_move))
+    by_moments = proven & ~refuted & np.isfinite(doubts.bounds)
+    bound = np.where(by_moments, doubts.bounds, bound)
+    allowed = np.where(by_moments, np.maximum(allowed, bound), allowed)
     bounded = (bound <= allowed) & ~refuted
     reported, proven = np.where(bounded, np.maximum(bound, gain), gain), np.where(convex, bounded, proven)
 
@@ -174,8 +178,8 @@ class _Audit:
         )
         return [self.here, *draws[picks[:, players.owner], np.arange(draws.shape[1])]]
 
-    def with_moment_bounds(self, convex: Mask, allowed: Array) -> tuple[Mask, list[Array]]:
-        """For whom no deviation escapes the search, and profiles to search from.
+    def with_moment_bounds(self, convex: Mask, allowed: Array) -> tuple[Doubts, list[Array]]:
+        """What the SDP service proves, and profiles to search from.
 
         A bound under the present worst case holds under every other deviation's own worst case too.
         """
@@ -199,7 +203,7 @@ class _Audit:
         )
         for player, hint in doubts.hints.items():
             hinted[:, members[player].entries] = hint[places[player]]
-        return doubts.proven, [hinted] * bool(doubts.hints)
+        return doubts, [hinted] * bool(doubts.hints)
 
     def is_convex(self) -> Mask:
         return self._alone.is_convex()

@@ -1,0 +1,11 @@
+"""A few of the games of benchmarks/disguised.py."""
+
+import pytest
+from disguised import GAMES
+from games import seeds
+
+
+@pytest.mark.parametrize("seed", seeds(12, quick=3))
+@pytest.mark.parametrize("kind", GAMES)
+def test_the_right_answer_of_a_disguised_game_is_proven_and_no_verdict_is_false(kind, seed):
+    assert GAMES[kind][0](seed) == (True, "")
