@@ -32,7 +32,7 @@ class Restless(Behavior):
 
 def game_on(network: Path, firms: dict[str, dict]) -> Game:
     with tempfile.TemporaryDirectory() as folder:
-        scenario = {"kind": "power-market", "network": str(network), "firms": firms, "markups": [1, 1.3]}
+        scenario = {"kind": "power-market", "network": str(network), "firms": firms}
         Path(folder, "market.json").write_text(json.dumps(scenario))
         return load(Path(folder, "market.json")).game
 
