@@ -1,10 +1,8 @@
 """A player's part of the certificate: its best deviation, found from the model and the profile alone."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from ..sim.model.arrays import Array, Mask, magnitude
+from ..sim.model.arrays import Array, Mask
 from ..sim.numerics.allowance import resolution
 from ..sim.numerics.moments.form import Form
 from ..sim.tracing.blocks import restricted, separable_blocks
@@ -54,10 +52,7 @@ class Auditor:
                 )
 
         best = np.clip(subproblem.tighten(found.best, context), self._members.lower, self._members.upper)
-        gain, (for_move, blurred) = (
-            (here.cost - subproblem.cost(best, context)).clip(min=0),
-            whole.forgiven(here, best, tolerance),
-        )
+        gain, (for_move, blurred) = whole.gain(here, best, tolerance), whole.forgiven(here, best, tolerance)
         is_refuted = gain > for_move + blurred
         unbounded = np.zeros(len(x), dtype=bool)
         for member in np.flatnonzero(is_refuted & np.isinf(found.bound))[:1].tolist():
@@ -121,11 +116,7 @@ class Auditor:
         """
         stated, slopes = self._template.stated_rows, here.rows_by_x.magnitudes()
         own, rivals = slopes.times(here.size), here.rows_by_signals.magnitudes().times(here.spread)
-        # The move that mends one unit of excess, in proportion to the slopes, has this first-order cost.
-        step = resolution(tolerance, here.x, self._members.unit)
-        worth = slopes.times(magnitude(here.marginal)) / replace(slopes, values=slopes.values**2).times(
-            np.ones_like(step)
-        )
+        step, worth = resolution(tolerance, here.x, self._members.unit), here.worth_of_excess()
         harmless = _ROUNDED_PROFILE * (allowance[:, None] / worth + slopes.times(step)) * (own + rivals) / own
         size = np.fmin(own + rivals, harmless / tolerance)[:, stated]
         excess = np.where(self._template.exact_equal, np.abs(here.exact_rows), here.exact_rows)

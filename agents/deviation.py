@@ -1,6 +1,6 @@
 """Find a player's best deviation, and bound every other, in one problem or one of its blocks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -41,6 +41,12 @@ class Position:
     marginal_by_signals: Blocks
     rows_by_x: Blocks
     rows_by_signals: Blocks
+
+    def worth_of_excess(self) -> Array:
+        """For each row, the first-order cost of mending one unit by a move in proportion to its slopes."""
+        slopes = self.rows_by_x.magnitudes()
+        squares = replace(slopes, values=slopes.values**2).times(np.ones_like(self.x))
+        return slopes.times(magnitude(self.marginal)) / squares
 
 
 @dataclass
@@ -92,6 +98,16 @@ class DeviationSearch:
         # Next to a singularity a tiny move gains much, and that is no rounding error.
         blurred = np.minimum(own + rivals, tolerance * here.cost_swing)
         return self._allowance.for_move(tolerance, here.x, there, here.context), blurred
+
+    def gain(self, here: Position, there: Array, tolerance: float) -> Array:
+        """What the move to `there` gains, less the worth of the excess that a solver left in a constraint."""
+        form = self._template
+        cost, rows = self._exact(there[:, : form.decisions], here.context)
+        before = here.exact_rows
+        excess = np.where(form.exact_equal, np.abs(rows - before), rows - before.clip(min=0)).clip(min=0)
+        with np.errstate(all="ignore"):
+            worth = magnitude(excess * here.worth_of_excess()[:, form.stated_rows]).sum(axis=1)
+        return (here.cost - cost[:, 0] - np.minimum(worth, tolerance * here.cost_swing)).clip(min=0)
 
     def bound(
         self, here: Position, goal: Array, starts: int, multipliers: Array | None, wanted: Mask
