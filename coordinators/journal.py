@@ -16,14 +16,14 @@ class Journal:
     def __init__(self, stage: Stage, lifted_sums: int = 0) -> None:
         """A checkpoint holds profiles, so it notes how many `lifted_sums` are among their entries."""
         self._layout = [lifted_sums] * (lifted_sums > 0)
-        self._stage, self._classes = stage, list[type]()
+        self._stage, self._classes = stage, dict[str, type]()
         self._ended: list[Any] = []
         self._ahead: list[Any] = []
         self._loop, self._saved_loop, self._saved_state = 0, 0, None
         self._state: Callable[[], Any] = lambda: None
         self.iterations = 0
 
-    def open(self, classes: list[type]) -> None:
+    def open(self, classes: dict[str, type]) -> None:
         self._classes = classes
         if saved := self._stage.keeper.saved:
             content = decode(saved, classes)

@@ -18,6 +18,15 @@ from .stages.hedging import Anchors
 from .summary import summarize
 
 _DISTINCT = 1e-4
+CHECKPOINT_TAGS: dict[str, type] = {
+    "Attempt": Attempt,
+    "Check": Check,
+    "Certificate": Certificate,
+    "Deviation": Deviation,
+    "Ending": Ending,
+    "Anchors": Anchors,
+    "Scales": Scales,
+}
 
 
 @dataclass(frozen=True)
@@ -34,7 +43,7 @@ class SearchJob:
     def __call__(self, stage: Stage) -> Result:
         contest = self.open_contest(stage)
         search, progress = _Search(self, contest), contest.progress
-        progress.journal.open([Attempt, Check, Certificate, Deviation, Ending, Anchors, Scales])
+        progress.journal.open(CHECKPOINT_TAGS)
         try:
             attempts = search.run()
             concept, remarks = contest.interpret(attempts[0])

@@ -45,6 +45,9 @@ class Standing:
     faults: int = 0
 
 
+CHECKPOINT_TAGS: dict[str, type] = {"Standing": Standing, "Settled": Settled}
+
+
 class Simulation(Task):
     def __init__(self, arena: Arena, method: Play, cast: Cast, actors: int | None, stage: Stage) -> None:
         self._arena, self._method, self._stage, self._seed = arena, method, stage, cast.seed
@@ -76,7 +79,7 @@ class Simulation(Task):
         for warning in self._arena.warnings:
             stage.emit(Noted(warning))
         self._standing = standing = (
-            decode(keeper.saved, [Standing, Settled])
+            decode(keeper.saved, CHECKPOINT_TAGS)
             if keeper.saved
             else Standing(0, self._operator.handle(Settle(0, self._arena.start)))
         )
@@ -187,7 +190,7 @@ class Simulation(Task):
                 self._remarks.append(remark)
                 self._stage.emit(Noted(remark))
         else:
-            self._stage.emit(Checkpointed(encode(standing, [Standing, Settled])))
+            self._stage.emit(Checkpointed(encode(standing, CHECKPOINT_TAGS)))
         self._stage.keeper.taken()
 
     def _flush(self) -> None:

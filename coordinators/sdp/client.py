@@ -21,7 +21,7 @@ from ...sim.runtime.interface import Interrupted, Stage
 from .service import BoundResidual, FindSaddle, Minimize, Order, SdpService
 
 NAME = "sdp service"
-_REPLIES = (Bound, Atoms, Saddle, Solved)
+CHECKPOINT_TAGS: dict[str, type] = {"Bound": Bound, "Atoms": Atoms, "Saddle": Saddle, "Solved": Solved}
 CHECKING = Budget(seconds=20.0, gigabytes=2.0)
 """For the relaxations that check an input or a certificate."""
 
@@ -38,7 +38,7 @@ class Sdp:
         self._stage, self._places = stage, {}
         self.reported = 0
         self._replies: list[Any] | None = [] if budget else None
-        self._ahead = decode(stage.keeper.saved, _REPLIES) if budget and stage.keeper.saved else []
+        self._ahead = decode(stage.keeper.saved, CHECKPOINT_TAGS) if budget and stage.keeper.saved else []
         self.grant(budget or CHECKING)
 
     def grant(self, budget: Budget) -> None:
@@ -77,7 +77,7 @@ class Sdp:
 
     def _checkpoint(self) -> None:
         if self._replies and self._stage.keeper.is_on:
-            self._stage.emit(Checkpointed(encode(self._replies + self._ahead, _REPLIES), replays=True))
+            self._stage.emit(Checkpointed(encode(self._replies + self._ahead, CHECKPOINT_TAGS), replays=True))
             self._stage.keeper.taken()
 
     def report(self, subject: str, order: int, bound: float = math.nan, ranks: tuple[int, ...] = ()) -> None:

@@ -4,12 +4,17 @@ import base64
 import json
 import random
 from collections import Counter, OrderedDict, defaultdict, deque
-from collections.abc import Iterable
-from dataclasses import fields, is_dataclass
+from collections.abc import Mapping
+from dataclasses import fields
 from functools import partial
 from typing import Any
 
 import numpy as np
+
+from ..model.errors import InputError
+
+STORED_AS = "stored_as"
+"""The key in a dataclass field's metadata for the name that it is stored under, if that is not its own."""
 
 _SEQUENCES: dict[str, Any] = {"tuple": tuple, "set": set, "frozenset": frozenset}
 _FACTORIES: tuple[Any, ...] = (int, float, list, dict, set, Counter)
@@ -21,9 +26,18 @@ class NotPlain(TypeError):
     """A value is none of the numbers, texts, arrays and containers that can be stored."""
 
 
-def encode(value: Any, classes: Iterable[type] = ()) -> bytes:
-    """`classes` are the dataclasses that may occur."""
-    known, seen = tuple(classes), dict[int, tuple[int, Any]]()
+def stored_fields(cls: type) -> dict[str, str]:
+    """Map the stored name of each field of a dataclass to its attribute."""
+    return {each.metadata.get(STORED_AS, each.name): each.name for each in fields(cls)}
+
+
+def encode(value: Any, classes: Mapping[str, type] | None = None) -> bytes:
+    """Serialize plain data as JSON.
+
+    `classes` maps a tag to each dataclass that may occur. The tags and the fields' stored names belong to the
+    checkpoint format, so they stay the same when a class or a field is renamed.
+    """
+    tags, seen = {cls: tag for tag, cls in (classes or {}).items()}, dict[int, tuple[int, Any]]()
 
     def tagged(value: Any) -> Any:
         """What two places share, they share again when it is read."""
@@ -65,13 +79,9 @@ def encode(value: Any, classes: Iterable[type] = ()) -> bytes:
             return {"generator": tagged(value.bit_generator.state)}
         if type(value) is random.Random:
             return {"random": tagged(value.getstate())}
-        if is_dataclass(value) and type(value) in known:
-            return {
-                "class": [
-                    type(value).__name__,
-                    {each.name: tagged(getattr(value, each.name)) for each in fields(value)},
-                ]
-            }
+        if type(value) in tags:
+            names = stored_fields(type(value)).items()
+            return {"class": [tags[type(value)], {key: tagged(getattr(value, name)) for key, name in names}]}
         raise NotPlain(f"a {type(value).__name__} is not plain data")
 
     try:
@@ -80,8 +90,9 @@ def encode(value: Any, classes: Iterable[type] = ()) -> bytes:
         raise NotPlain("it contains itself") from None
 
 
-def decode(content: bytes, classes: Iterable[type] = ()) -> Any:
-    known, seen = {each.__name__: each for each in classes}, []
+def decode(content: bytes, classes: Mapping[str, type] | None = None) -> Any:
+    """The inverse of `encode`. An unknown tag or field raises an `InputError`."""
+    seen = []
 
     def built(value: Any) -> Any:
         if isinstance(value, list):
@@ -112,8 +123,19 @@ def decode(content: bytes, classes: Iterable[type] = ()) -> Any:
                 (source := random.Random()).setstate(built(body))
                 return source
             case "class":
-                return known[body[0]](**{name: built(each) for name, each in body[1].items()})
+                cls = _known(classes or {}, body[0])
+                names = stored_fields(cls)
+                return cls(**{_known(names, key): built(each) for key, each in body[1].items()})
             case _:
-                return _SEQUENCES[tag](built(body))
+                return _known(_SEQUENCES, tag)(built(body))
 
     return built(json.loads(content))
+
+
+def _known(table: Mapping[str, Any], tag: str) -> Any:
+    if tag not in table:
+        raise InputError(
+            f"the checkpoint holds '{tag}', which this run cannot read. "
+            "It was written for another method, or by a newer Equiplay."
+        )
+    return table[tag]
