@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ..sim.numerics.finite.tables import Mixed, Table
+from ..sim.numerics.finite.payoffs import Mixed, Table
 
 
 @dataclass(frozen=True)

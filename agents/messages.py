@@ -9,7 +9,7 @@ from enum import IntEnum
 from typing import Any
 
 from ..sim.model.arrays import Array, Indices, Mask
-from ..sim.numerics.kernel import Blocks
+from ..sim.numerics.autodiff.kernel import Blocks
 
 
 @dataclass(frozen=True)

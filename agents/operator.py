@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ..sim.numerics.autodiff.kernel import Kernel
 from ..sim.numerics.autodiff.symbolic import gradient, jacobian, suited_to, symbols
-from ..sim.numerics.kernel import Kernel
 from ..sim.tracing.feasible_set import FeasibleSet
 from ..sim.tracing.template import Members, SharedRows, Template
 from .messages import Appraisal, Appraise, FindConflict, Project, ProjectDirection

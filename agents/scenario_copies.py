@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from ..sim.model.arrays import Array, Indices, Mask
+from ..sim.numerics.autodiff.kernel import Blocks, Kernel
 from ..sim.numerics.autodiff.symbolic import jacobian, opened, pick, summed
 from ..sim.numerics.complementarity.batch_newton import Batch, StepSolver
-from ..sim.numerics.kernel import Blocks, Kernel
-from ..sim.tracing.stages import ScenarioSystem
+from ..sim.tracing.two_stage import ScenarioSystem
 
 _CHUNK_ENTRIES = 150_000
 

@@ -15,9 +15,9 @@ from measure import EQUIPLAY, HERE, Figure, command_cost, cost_of, peer
 from equiplay.agents import Action, Behavior, Observation
 from equiplay.coordinators import Play, solve
 from equiplay.scenarios import load
-from equiplay.scenarios.matpower import read_case
+from equiplay.scenarios.formats.matpower import read_case
 from equiplay.sim import Game
-from equiplay.sim.numerics.power_flow import Clearing
+from equiplay.sim.numerics.power.clearing import Clearing
 
 CASES, ROUNDS = HERE.parent.parent / "shared/cases/market", 2000
 FIRMS = {f"firm{first}": {"generators": list(range(first, 55, 3))} for first in (1, 2, 3)}

@@ -10,7 +10,7 @@ from scipy.optimize import root
 
 from equiplay.coordinators import Moment, solve
 from equiplay.sim import FiniteGame
-from equiplay.sim.numerics.finite.tables import Table, Tables, contract, is_among, simplices
+from equiplay.sim.numerics.finite.payoffs import Table, Tables, contract, is_among, simplices
 from equiplay.sim.numerics.moments import conic
 from equiplay.sim.numerics.moments.bounds import MomentProgram
 from equiplay.sim.numerics.moments.polynomial import Polynomial

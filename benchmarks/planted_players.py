@@ -106,7 +106,10 @@ def nash(first: int = 0) -> Iterator[Case]:
 
 def bilevel(seed: int) -> Case:
     """Whole numbers make every third one degenerate. With two leaders there may be no equilibrium."""
-    drawn, units = from_tests("brute_force").Bilevel.random(seed, 1 + (seed % 4 == 3)), units_for(seed)
+    drawn, units = (
+        from_tests("support.brute_force").Bilevel.random(seed, 1 + (seed % 4 == 3)),
+        units_for(seed),
+    )
     if seed % 3 == 0:
         for part in (drawn.Q, drawn.c, drawn.M, drawn.N, drawn.q):
             part[:] = part.round()
@@ -129,7 +132,7 @@ def leaders(first: int = 0) -> Iterator[Case]:
 
 
 def plants(seed: int) -> Case:
-    module, units, firms = from_tests("extensive_form"), units_for(seed), 1 + seed % 3 // 2
+    module, units, firms = from_tests("support.extensive_form"), units_for(seed), 1 + seed % 3 // 2
     drawn = module.Plants.random(seed, firms, module.KINDS[seed % 8], linear=seed % 5 == 4, count=5)
 
     def check(result: Result) -> None:

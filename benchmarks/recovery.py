@@ -17,7 +17,7 @@ from equiplay.coordinators.api import prepare
 from equiplay.scenarios import load
 from equiplay.sim import RayRuntime
 from equiplay.sim.record.directory import RunDirectory
-from equiplay.sim.runtime.keeper import SECONDS, Keeper
+from equiplay.sim.runtime.checkpoint_schedule import SECONDS, Keeper
 from equiplay.sim.runtime.local import LocalRuntime
 
 TRIALS = 100
@@ -41,8 +41,8 @@ class Mortal(QLearning):
 
 def kill_at_random() -> tuple[int, int, int]:
     sys.path.append(str(HERE.parent / "tests"))
-    from faults import LOOPS, undisturbed, with_a_kill
-    from games import decisions
+    from support.faults import LOOPS, undisturbed, with_a_kill
+    from support.games import decisions
 
     expected, kills, same = {loop: decisions(undisturbed(loop)) for loop in LOOPS}, 0, 0
     with RayRuntime("local") as runtime, tempfile.TemporaryDirectory() as folder:

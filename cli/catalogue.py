@@ -6,7 +6,7 @@ from rich.console import Console
 from rich.table import Table
 
 from ..scenarios import catalog
-from ..scenarios.document import Document
+from ..scenarios.formats.document import Document
 from ..scenarios.loading import ScenarioFile
 from ..sim.model.errors import InputError
 

@@ -2,7 +2,7 @@
 
 from ..agents.behaviors.registry import load_plugin
 from ..coordinators.api import Prepared, prepare
-from ..scenarios.document import parse_yaml
+from ..scenarios.formats.document import parse_yaml
 from ..scenarios.loading import Scenario, ScenarioFile
 from ..sim.model.errors import InputError
 from .output import stdout_to_stderr

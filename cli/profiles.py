@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from ..coordinators.api import certify, evaluate
-from ..scenarios.document import Document
+from ..scenarios.formats.document import Document
+from ..scenarios.formats.tables import from_csv
+from ..scenarios.formats.text import read_bytes
+from ..scenarios.formulas.names import heading
 from ..scenarios.loading import ScenarioFile
-from ..scenarios.names import heading
-from ..scenarios.tables import from_csv
-from ..scenarios.text import read_bytes
 from ..sim.model.errors import InputError, within
 from ..sim.model.game import TwoStageGame
 from ..sim.model.problems import ResidualGame

@@ -23,9 +23,9 @@ from ..sim.model.result import Certificate, Result, Status
 from ..sim.record.directory import DiskError, RunDirectory
 from ..sim.record.events import Event, Iterated, Listener
 from ..sim.record.saved import load_result, manifest_of
+from ..sim.runtime.checkpoint_schedule import Keeper
 from ..sim.runtime.cluster import RayRuntime
 from ..sim.runtime.interface import Runtime
-from ..sim.runtime.keeper import Keeper
 from ..sim.runtime.local import LocalRuntime
 from .inputs import open_scenario, prepared
 from .live import watch

@@ -14,9 +14,9 @@ from typing import Any
 
 from ..agents.behaviors.registry import load_plugin
 from ..agents.behaviors.shipping import Sources
-from ..scenarios.document import parse_yaml
+from ..scenarios.formats.document import parse_yaml
+from ..scenarios.formats.text import read_bytes
 from ..scenarios.loading import ScenarioFile
-from ..scenarios.text import read_bytes
 from ..sim.model.errors import InputError
 from ..sim.model.result import Result, table_of
 from ..sim.record.checkpoints import write_atomically

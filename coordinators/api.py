@@ -20,18 +20,18 @@ from ..sim.model.uncertainty import Scenarios
 from ..sim.record.directory import RunDirectory
 from ..sim.record.events import Listener
 from ..sim.record.tidy import SavedTables
+from ..sim.runtime.checkpoint_schedule import SECONDS, Keeper
 from ..sim.runtime.interface import Runtime, Stage
-from ..sim.runtime.keeper import SECONDS, Keeper
 from ..sim.runtime.local import LocalRuntime, in_process
 from ..sim.tracing.assemble import OnProgress, unheard
-from ..sim.tracing.residual import trace_residual
-from ..sim.tracing.stages import trace_stages
+from ..sim.tracing.expected_residual import trace_residual
+from ..sim.tracing.two_stage import trace_stages
 from .checking import check_profile
-from .given_profile import profile_of
+from .common.given_profile import profile_of
+from .expected_residual.outcome import evaluate_residual
 from .jobs import job_for
 from .options import Method, method_named
-from .residual.outcome import evaluate_residual
-from .stages import evaluation
+from .two_stage import evaluation
 
 
 def solve(

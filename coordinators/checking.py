@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from ..agents.behaviors.mind import NOBODY
+from ..agents.behaviors.runner import NOBODY
 from ..sim.model.errors import InputError
 from ..sim.model.finite import FiniteGame
 from ..sim.model.game import LeaderFollowerGame, NashGame, TwoStageGame
@@ -11,15 +11,15 @@ from ..sim.model.kinds import Game
 from ..sim.model.result import Certificate
 from ..sim.runtime.interface import Stage
 from ..sim.tracing.assemble import trace
-from ..sim.tracing.hierarchy import trace_hierarchy
-from ..sim.tracing.stages import trace_stages
+from ..sim.tracing.leader_follower import trace_hierarchy
+from ..sim.tracing.two_stage import trace_stages
+from .common.given_profile import profile_of
 from .finite import regrets
-from .given_profile import profile_of
-from .leaders.certificate import check_given
-from .leaders.hall import Hall
+from .leader_follower.certificate import check_given
+from .leader_follower.pool import Hall
 from .nash.certificate import check
-from .nash.contest import NashContest
-from .stages.contest import StageContest
+from .nash.coordinator import NashContest
+from .two_stage.coordinator import StageContest
 
 
 def check_profile(

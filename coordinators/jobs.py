@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 from ..agents.behaviors.base import Behavior
-from ..agents.behaviors.mind import NOBODY, Cast
+from ..agents.behaviors.runner import NOBODY, Cast
 from ..sim.model.errors import InputError
 from ..sim.model.finite import FiniteGame
 from ..sim.model.game import FormulaGame, LeaderFollowerGame, NashGame, TwoStageGame
@@ -16,15 +16,18 @@ from ..sim.model.problems import MinMaxProblem, PolynomialGame, ResidualGame
 from ..sim.model.result import Result
 from ..sim.runtime.interface import Stage
 from ..sim.tracing.assemble import OnProgress, trace, unheard
-from ..sim.tracing.hierarchy import trace_hierarchy
-from ..sim.tracing.residual import at_the_mean, trace_residual
-from ..sim.tracing.stages import trace_stages
-from . import minmax, polynomial
-from .casting import cast_of
+from ..sim.tracing.expected_residual import at_the_mean, trace_residual
+from ..sim.tracing.leader_follower import trace_hierarchy
+from ..sim.tracing.two_stage import trace_stages
+from .common.behaviors import cast_of
+from .common.coordinator import TaskJob
+from .expected_residual.robust import RobustTask
+from .expected_residual.sampled import SampledTask, outcomes_for
 from .finite.equilibria import EquilibriaTask
 from .finite.punishment import PunishmentTask
-from .leaders import contest as leaders
-from .nash.contest import NashContest
+from .leader_follower import coordinator as leaders
+from .minmax import coordinator as minmax
+from .nash.coordinator import NashContest
 from .nash.plan import plan_for
 from .options import (
     METHODS_OF,
@@ -39,15 +42,13 @@ from .options import (
     SearchMethod,
     SupportEnumeration,
 )
-from .play.arena import Arena
+from .play.environment import Arena
 from .play.games import FiniteArena, FormulaArena
-from .play.power import PowerArena
 from .play.simulation import Simulation
-from .residual.robust import RobustTask
-from .residual.sampled import SampledTask, outcomes_for
-from .search import SearchJob
-from .stages import contest as stages
-from .task import TaskJob
+from .polynomial import coordinator as polynomial
+from .power_market.environment import PowerArena
+from .search.multistart import SearchJob
+from .two_stage import coordinator as stages
 
 Job = Callable[[Stage], Result]
 M = TypeVar("M", bound=Options)

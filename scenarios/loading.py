@@ -13,11 +13,13 @@ from ..coordinators.options import Method, method_named
 from ..sim.model.errors import InputError, KeyPath, suggestion, within
 from ..sim.model.kinds import Game
 from . import catalog
-from .document import Document, to_yaml
-from .games import game_of_players, namespace_of
-from .names import Namespace
-from .power import power_market
-from .problems import finite_game, minmax_problem, polynomial_game
+from .formats.document import Document, to_yaml
+from .formats.tables import Table, from_csv
+from .formats.text import read_bytes
+from .formulas.names import Namespace
+from .kinds.players import game_of_players, namespace_of
+from .kinds.power_market import power_market
+from .kinds.problems import finite_game, minmax_problem, polynomial_game
 from .schema import (
     KINDS,
     SCENARIO_FORMAT,
@@ -29,8 +31,6 @@ from .schema import (
     Spec,
 )
 from .sections import validate
-from .tables import Table, from_csv
-from .text import read_bytes
 
 
 @dataclass(frozen=True)

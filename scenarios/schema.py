@@ -15,8 +15,8 @@ from pydantic import (
 
 from ..coordinators.options import Auto, Method
 from ..sim.model.game import Choice
+from .kinds.uncertainty import AmbiguitySpec, ScenariosSpec
 from .sections import Count, Expression, Numbers, Section, Size, TableSource
-from .uncertainty import AmbiguitySpec, ScenariosSpec
 
 SCENARIO_FORMAT = 1
 

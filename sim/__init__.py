@@ -11,7 +11,7 @@ from .model.power import PowerMarket
 from .model.problems import MinMaxProblem, PolynomialGame, ResidualGame
 from .model.result import Certificate, Evaluation, Result
 from .model.uncertainty import Ambiguity, Scenarios
-from .numerics.ambiguity import KL, Candidates, ChiSquare, CVaR, TotalVariation, Wasserstein, WorstCase
+from .numerics.ambiguity.sets import KL, Candidates, ChiSquare, CVaR, TotalVariation, Wasserstein, WorstCase
 from .record.saved import load_result
 from .runtime.cluster import RayRuntime
 

@@ -1,4 +1,4 @@
-import sealed_network
+from support import sealed_network
 
 # Before anything starts a thread: a namespace holds only the threads that are started from inside it.
 sealed_network.enter()

@@ -5,8 +5,8 @@ import runpy
 from pathlib import Path
 
 import pytest
-from games import decisions, run
 from pytest import approx
+from support.games import decisions, run
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...sim.model.arrays import Array
 from ...sim.model.finite import FiniteGame
-from ...sim.numerics.finite.tables import Table
+from ...sim.numerics.finite.payoffs import Table
 from ..behaviors.space import ActionSpace
 from .messages import Look, Settle, Settled
 

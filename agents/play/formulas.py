@@ -12,14 +12,14 @@ import numpy as np
 from ...sim.model.arrays import Array
 from ...sim.model.errors import RunError
 from ...sim.model.formula import evaluate
-from ...sim.tracing.hierarchy import TracedHierarchy
+from ...sim.tracing.leader_follower import TracedHierarchy
 from ...sim.tracing.template import TracedGame
 from ..behaviors.space import ActionSpace, outside
-from ..calculus import Calculus
-from ..leader_messages import Effort, Turn
-from ..leader_problem import Desk, LeaderProblem
+from ..leader.messages import Effort, Turn
+from ..leader.problem import Desk, LeaderProblem
 from ..messages import Outcome, Situation
-from ..subproblem import Subproblem
+from ..player.derivatives import Calculus
+from ..player.subproblem import Subproblem
 from .messages import Look, Settle, Settled
 
 _STARTS = 2

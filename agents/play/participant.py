@@ -4,7 +4,7 @@ from typing import Protocol
 
 from ...sim.model.arrays import Array
 from ..behaviors.base import Observation
-from ..behaviors.mind import Cast, Mind
+from ..behaviors.runner import Cast, Mind
 from ..behaviors.space import ActionSpace
 from .messages import Moved, Save, Turn
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...sim.model.arrays import Array, Indices
 from ...sim.model.power import PowerMarket
-from ...sim.numerics.power_flow import Cleared, Clearing
+from ...sim.numerics.power.clearing import Cleared, Clearing
 from ...sim.runtime.interface import Handler
 from ..behaviors.space import ActionSpace, outside
 from .messages import Look, Settle, Settled

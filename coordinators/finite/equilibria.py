@@ -8,14 +8,14 @@ import numpy as np
 from ...sim.model.finite import FiniteGame
 from ...sim.model.result import Certificate, Equilibrium, Result, table_of
 from ...sim.numerics.finite import bimatrix, logit, subdivision, zero_sum
+from ...sim.numerics.finite.payoffs import Mixed, is_among, mixed_at
 from ...sim.numerics.finite.polish import polish
-from ...sim.numerics.finite.tables import Mixed, is_among, mixed_at
 from ...sim.numerics.moments.polynomial import NotPolynomial
 from ...sim.record.events import ActorsStarted, Advanced, Noted, PhaseStarted
 from ...sim.runtime.interface import Interrupted, Stage
+from ..common.coordinator import Task
 from ..options import Moment, SupportEnumeration
 from ..sdp.client import Sdp, TooLarge
-from ..task import Task
 from .moments import climb
 from .regrets import seated, tables_of, weighed
 

@@ -12,8 +12,8 @@ import numpy as np
 from scipy.linalg import null_space
 
 from ...sim.model.arrays import Array
+from ...sim.numerics.finite.payoffs import Mixed, Tables, is_among, mixed_at, simplices
 from ...sim.numerics.finite.polish import polish
-from ...sim.numerics.finite.tables import Mixed, Tables, is_among, mixed_at, simplices
 from ...sim.numerics.moments.polynomial import Polynomial, monomials, values_of
 from ...sim.numerics.moments.relaxation import Region
 from ..sdp.client import Sdp

@@ -7,16 +7,16 @@ import numpy as np
 from ...sim.model.finite import FiniteGame
 from ...sim.model.result import Certificate, Result, table_of
 from ...sim.numerics.autodiff.symbolic import stack, symbols
-from ...sim.numerics.finite.tables import Mixed, Table, contract, mixed_at
+from ...sim.numerics.finite.payoffs import Mixed, Table, contract, mixed_at
 from ...sim.numerics.finite.zero_sum import optimal_for_ratio
-from ...sim.numerics.moments.form import Form
+from ...sim.numerics.moments.rational_program import Form
 from ...sim.record.events import ActorsStarted, PhaseStarted
 from ...sim.runtime.interface import Stage
+from ..common.coordinator import Task
 from ..options import Moment
+from ..sdp.ball_branching import ROUNDING
 from ..sdp.client import Sdp
 from ..sdp.minimum import Goal, Hierarchy
-from ..sdp.shells import ROUNDING
-from ..task import Task
 from .regrets import tables_of
 
 

@@ -10,10 +10,10 @@ from ...agents.finite_player import FinitePlayer, Regret, Weigh
 from ...sim.model.errors import InputError
 from ...sim.model.finite import FiniteGame
 from ...sim.model.result import Certificate, Deviation, Equilibrium
-from ...sim.numerics.finite.tables import Mixed, Table, Tables
+from ...sim.numerics.finite.payoffs import Mixed, Table, Tables
 from ...sim.runtime.interface import Stage
-from ..crew import Crew
-from ..given_profile import expect_keys
+from ..common.given_profile import expect_keys
+from ..common.pool import Crew
 
 
 def tables_of(game: FiniteGame) -> Tables:

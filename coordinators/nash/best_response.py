@@ -6,10 +6,10 @@ from typing import Any
 from ...agents.messages import Act, Move, Outcome, Project, Situation
 from ...sim.model.arrays import Array
 from ...sim.model.formula import evaluate
-from ..damping import Damping
-from ..floor import Floor, Signals
-from ..loop import Ending, Progress, State, trouble
+from ..common.player_pool import Floor, Signals
 from ..options import GaussSeidel, Jacobi
+from ..search.damping import Damping
+from ..search.loop import Ending, Progress, State, trouble
 
 
 class BestResponseDynamics:

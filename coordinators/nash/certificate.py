@@ -10,9 +10,9 @@ from ...sim.model.arrays import Array
 from ...sim.model.result import Certificate, Deviation, Level
 from ...sim.tracing.start import complete, decisions_of
 from ...sim.tracing.template import TracedGame
-from ..contest import Check, unchecked
-from ..floor import Floor
+from ..common.player_pool import Floor
 from ..sdp.deviations import MAX_VARIABLES, Doubts, settle
+from ..search.attempt import Check, unchecked
 from .linearization import multipliers_by_group
 
 _STARTS, _STARTS_IN_A_CROWD, _CROWD = 12, 4, 100

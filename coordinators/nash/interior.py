@@ -8,11 +8,11 @@ import numpy as np
 from ...sim.model.arrays import Array
 from ...sim.numerics.complementarity.interior_point import ACCURATE, InteriorPoint, Iterate
 from ...sim.numerics.complementarity.problem import LinearModel
-from ...sim.numerics.triplets import Triplets
+from ...sim.numerics.linalg.triplets import Triplets
 from ...sim.tracing.start import complete, decisions_of
 from ...sim.tracing.template import TracedGame
-from ..floor import Floor
-from ..loop import NEARLY, Ending, State
+from ..common.player_pool import Floor
+from ..search.loop import NEARLY, Ending, State
 from .linearization import Linearization, assemble, equation_rows, row_counts
 
 _MANY_DECISIONS, _MANY_PLAYERS = 20, 20

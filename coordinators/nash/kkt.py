@@ -10,10 +10,10 @@ from functools import cached_property
 import numpy as np
 
 from ...sim.model.arrays import Array
-from ...sim.numerics.complementarity.arrowhead import Arrowhead
 from ...sim.numerics.complementarity.functions import Complementarity
-from ...sim.numerics.triplets import Triplets
-from ..floor import Floor
+from ...sim.numerics.linalg.arrowhead import Arrowhead
+from ...sim.numerics.linalg.triplets import Triplets
+from ..common.player_pool import Floor
 from .linearization import Linearization, assemble, equation_rows
 
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from ...agents.messages import Derivatives, Differentiate
 from ...sim.model.arrays import Array, Indices, Mask
-from ...sim.numerics.kernel import Blocks
-from ...sim.numerics.triplets import Triplets
+from ...sim.numerics.autodiff.kernel import Blocks
+from ...sim.numerics.linalg.triplets import Triplets
 from ...sim.tracing.template import TracedGame
-from ..floor import Floor
+from ..common.player_pool import Floor
 
 
 def row_counts(traced: TracedGame, common: bool) -> list[int]:

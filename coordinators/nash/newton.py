@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...sim.model.arrays import Array
-from ...sim.numerics.complementarity.arrowhead import Arrowhead
 from ...sim.numerics.complementarity.functions import FUNCTIONS
-from ...sim.numerics.complementarity.root_steps import RootStepper, Trial, broyden
-from ..floor import Floor
-from ..loop import Ending, State
+from ...sim.numerics.complementarity.globalization import RootStepper, Trial, broyden
+from ...sim.numerics.linalg.arrowhead import Arrowhead
+from ..common.player_pool import Floor
 from ..options import Newton
+from ..search.loop import Ending, State
 from .kkt import KktPoint, KktSystem, Scaling
 
 _BROYDEN_UPDATES = 20

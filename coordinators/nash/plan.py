@@ -2,7 +2,6 @@
 
 from ...sim.model.errors import InputError
 from ...sim.tracing.template import TracedGame
-from ..contest import Plan
 from ..options import (
     Auto,
     BestResponseOptions,
@@ -14,6 +13,7 @@ from ..options import (
     RegularizationOptions,
     SearchMethod,
 )
+from ..search.attempt import Plan
 from .interior import is_large
 
 

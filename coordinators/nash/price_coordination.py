@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...sim.model.arrays import Array
-from ...sim.numerics.anderson import Anderson
-from ..floor import Floor
-from ..loop import State
+from ...sim.numerics.complementarity.anderson import Anderson
+from ..common.player_pool import Floor
 from ..options import PriceCoordination
+from ..search.loop import State
 from .price_rounds import Anchor, PriceRounds, typical_profile
 
 _WINDOW = 30

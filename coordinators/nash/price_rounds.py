@@ -7,10 +7,10 @@ from scipy import sparse
 
 from ...agents.messages import Outcome, RespondToPrices
 from ...sim.model.arrays import Array
-from ...sim.numerics.anderson import Anderson
+from ...sim.numerics.complementarity.anderson import Anderson
 from ...sim.tracing.template import TracedGame
-from ..floor import Floor, Signals
-from ..loop import Ending, State, trouble
+from ..common.player_pool import Floor, Signals
+from ..search.loop import Ending, State, trouble
 from .linearization import Linearization
 
 _LONGEST_LEAP = 2.0

@@ -11,10 +11,10 @@ import numpy as np
 
 from ...agents.messages import Evaluate, Evaluation, Project, ProjectDirection
 from ...sim.model.arrays import Array
-from ...sim.numerics.anderson import Anderson
-from ..floor import Floor, Signals
-from ..loop import Ending, State
+from ...sim.numerics.complementarity.anderson import Anderson
+from ..common.player_pool import Floor, Signals
 from ..options import CoordinatorRegularization, PartialRegularization, PriceCoordination
+from ..search.loop import Ending, State
 from .linearization import Linearization, assemble
 from .price_coordination import PriceCoordinator
 from .price_rounds import Anchor, Stiffness

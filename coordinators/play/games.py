@@ -12,15 +12,15 @@ from ...agents.play.messages import Look, Settled
 from ...agents.play.participant import Lens
 from ...sim.model.arrays import Array
 from ...sim.model.errors import InputError
+from ...sim.model.exogenous import nature_of, with_values
 from ...sim.model.finite import FiniteGame
 from ...sim.model.game import LeaderFollowerGame, NashGame
-from ...sim.model.nature import nature_of, with_values
 from ...sim.model.result import Strategies
 from ...sim.model.uncertainty import NATURE
 from ...sim.runtime.interface import Handler
 from ...sim.tracing.assemble import trace
-from ...sim.tracing.hierarchy import trace_hierarchy
-from .arena import Arena, laid_end_to_end
+from ...sim.tracing.leader_follower import trace_hierarchy
+from .environment import Arena, laid_end_to_end
 
 
 class FiniteArena(Arena):

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...agents.play.messages import Settled
 from ...sim.model.result import Table
-from .arena import Arena, by_round
+from .environment import Arena, by_round
 
 _CELLS = 100_000
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...agents.behaviors.mind import Cast
+from ...agents.behaviors.runner import Cast
 from ...agents.play.messages import Look, Moved, Save, Settle, Settled, Turn
 from ...agents.play.participant import Participant
 from ...sim.model.arrays import Array
@@ -22,13 +22,13 @@ from ...sim.record.events import (
     PlayerState,
     Recorded,
 )
-from ...sim.record.plain import decode, encode
+from ...sim.record.serialization import decode, encode
 from ...sim.runtime.interface import Interrupted, Stage
-from ..crew import Crew
-from ..loop import SAMPLED_PLAYERS
+from ..common.coordinator import Task
+from ..common.pool import Crew
 from ..options import Play
-from ..task import Task
-from .arena import Arena
+from ..search.loop import SAMPLED_PLAYERS
+from .environment import Arena
 from .history import History
 
 _OPERATOR, _SHOWN_SECONDS, _FAULTS_TOLD = "operator", 0.2, 5

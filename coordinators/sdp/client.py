@@ -16,7 +16,7 @@ from ...sim.numerics.moments.relaxation import Region, Size
 from ...sim.numerics.moments.residual import Solved
 from ...sim.numerics.moments.saddle import Saddle
 from ...sim.record.events import Checkpointed, Relaxed
-from ...sim.record.plain import decode, encode
+from ...sim.record.serialization import decode, encode
 from ...sim.runtime.interface import Interrupted, Stage
 from .service import BoundResidual, FindSaddle, Minimize, Order, SdpService
 

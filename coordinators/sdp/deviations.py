@@ -7,15 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...sim.model.arrays import Array, Mask
-from ...sim.numerics.moments.form import Form
 from ...sim.numerics.moments.polynomial import NotPolynomial, Polynomial
 from ...sim.numerics.moments.propagation import Empty
 from ...sim.numerics.moments.rational import rationals
+from ...sim.numerics.moments.rational_program import Form
 from .client import CHECKING, Sdp, TooLarge
 from .enclosure import enclosed, fitted
 from .guess import NotBounded, guessed
 from .minimum import Goal, Hierarchy
-from .view import NotPositive
+from .scaled_program import NotPositive
 
 MAX_PLAYERS, MAX_VARIABLES = 50, 24
 _HEADROOM = 1e3

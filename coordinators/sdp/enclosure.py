@@ -10,14 +10,14 @@ from contextlib import suppress
 import numpy as np
 
 from ...sim.model.arrays import Array
-from ...sim.numerics.moments.form import Form
-from ...sim.numerics.moments.leading import Horizon, Outline
+from ...sim.numerics.moments.leading_forms import Horizon, Outline
 from ...sim.numerics.moments.polynomial import NotPolynomial, Polynomial
 from ...sim.numerics.moments.propagation import Empty, Propagation
+from ...sim.numerics.moments.rational_program import Form
 from ...sim.numerics.moments.relaxation import Region
 from .client import Sdp, TooLarge
 from .narrowing import extent, narrowed, padded
-from .view import NotPositive, View
+from .scaled_program import NotPositive, View
 
 _HORIZONS = 12
 """The most relaxations of leading forms that are tried before some variable is bounded."""

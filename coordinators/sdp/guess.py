@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from ...sim.model.arrays import Array
-from ...sim.numerics.moments.form import Form
 from ...sim.numerics.moments.propagation import Empty
+from ...sim.numerics.moments.rational_program import Form
 from .client import Sdp
 from .narrowing import narrowed
-from .view import View
+from .scaled_program import View
 
 _PASSES, _FAR_DECADES = 3, 15
 

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from ...sim.model.arrays import Array
-from ...sim.numerics.moments.form import Form
-from ...sim.numerics.moments.precision import Precision
+from ...sim.numerics.moments.program_allowance import Precision
+from ...sim.numerics.moments.rational_program import Form
 
 _TIE = 1e-2
 """A point is listed as a minimizer if this share of the tolerance forgives its excess."""

@@ -7,7 +7,7 @@ import numpy as np
 from ...sim.numerics.moments.polynomial import Polynomial
 from ...sim.numerics.moments.propagation import Empty
 from ...sim.numerics.moments.relaxation import Region
-from .view import View
+from .scaled_program import View
 
 
 def lifted(view: View, best: float) -> tuple[Polynomial, Region]:

@@ -8,16 +8,16 @@ import math
 from dataclasses import dataclass
 
 from ...sim.model.arrays import Array
-from ...sim.numerics.moments.form import Form
 from ...sim.numerics.moments.polynomial import Polynomial
 from ...sim.numerics.moments.propagation import Empty
+from ...sim.numerics.moments.rational_program import Form
 from ...sim.numerics.moments.relaxation import Region
+from .ball_branching import Shells
 from .client import Sdp, TooLarge
 from .incumbents import Incumbents
 from .lifting import bound_on, lifted
 from .narrowing import narrowed
-from .shells import Shells
-from .view import NotPositive, View
+from .scaled_program import NotPositive, View
 
 _EXTRA_ORDERS, _ZOOMS, _STARTS, _PEELS = 4, 6, 6, 3
 

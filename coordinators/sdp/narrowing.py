@@ -7,12 +7,12 @@ import numpy as np
 
 from ...sim.model.arrays import Array, magnitude
 from ...sim.numerics.moments.bounds import Bound
-from ...sim.numerics.moments.form import Form
 from ...sim.numerics.moments.polynomial import Polynomial
 from ...sim.numerics.moments.propagation import Empty
+from ...sim.numerics.moments.rational_program import Form
 from ...sim.numerics.moments.relaxation import Region
 from .client import Sdp
-from .view import View
+from .scaled_program import View
 
 _ACCURACY = 1e-6
 """On the unit box, bounds that cross by less than this may do so by rounding."""

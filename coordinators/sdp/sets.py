@@ -6,18 +6,18 @@ from dataclasses import dataclass
 
 from ...sim.model.errors import InputError, KeyPath
 from ...sim.numerics.autodiff.symbolic import Symbolic
-from ...sim.numerics.moments.form import Form
+from ...sim.numerics.autodiff.tape import Tape
 from ...sim.numerics.moments.polynomial import NotPolynomial, Polynomial
 from ...sim.numerics.moments.propagation import Empty
 from ...sim.numerics.moments.rational import Rational, rationals
-from ...sim.numerics.tape import Tape
+from ...sim.numerics.moments.rational_program import Form
 from ...sim.runtime.interface import Stage
 from ...sim.runtime.local import in_process
 from ...sim.tracing.flat import Flat
 from .client import Sdp, TooLarge
 from .enclosure import enclosed, fitted
 from .guess import NotBounded, guessed
-from .view import NotPositive, View
+from .scaled_program import NotPositive, View
 
 MAX_VARIABLES = 100
 UNPROVEN_BOX = "No box is proven to hold the whole set, so give every variable lower and upper."

@@ -9,9 +9,9 @@ from contextlib import ExitStack
 from threading import Event as Flag
 
 from ..record.events import Listener
+from .checkpoint_schedule import SECONDS, Keeper
 from .embedded import embedded_ray, joined_ray, users_proxies
 from .interface import Stage, T
-from .keeper import SECONDS, Keeper
 
 
 class RayRuntime:

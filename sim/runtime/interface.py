@@ -5,7 +5,7 @@ from threading import Event as Flag
 from typing import Any, Protocol, TypeVar
 
 from ..record.events import Event, Listener
-from .keeper import Keeper
+from .checkpoint_schedule import Keeper
 
 T = TypeVar("T")
 

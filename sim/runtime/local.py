@@ -7,8 +7,8 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from ..record.events import Listener
+from .checkpoint_schedule import Keeper
 from .interface import Handler, Stage, T
-from .keeper import Keeper
 
 
 class LocalRuntime:

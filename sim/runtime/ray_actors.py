@@ -20,9 +20,9 @@ from threadpoolctl import threadpool_limits
 
 from ..model.errors import EquiplayError, InputError, RunError
 from ..record.events import ActorsStarted, Checkpointed, Event, Listener, Recorded, Rewound
+from .checkpoint_schedule import Keeper
 from .embedded import set_environment
 from .interface import Handler, Stage, T
-from .keeper import Keeper
 
 _AGENTS_PER_CORE = 4
 _RESTARTS = 3

@@ -11,8 +11,8 @@ from ..model.formula import Constraint, Formula
 from ..model.game import FormulaGame, LeaderFollowerGame
 from ..numerics.autodiff.expression import Expression
 from ..numerics.autodiff.graph import Graph
-from ..numerics.autodiff.ranges import Ranges
 from ..numerics.autodiff.symbolic import degrees, depends, gradient, occur, substitute
+from ..numerics.verification.graph_intervals import Ranges
 from . import kinks, sums
 from .size import expect_room
 from .start import complete, natural_units, starting_decisions

@@ -9,8 +9,8 @@ from scipy.sparse.csgraph import connected_components
 from ..model.arrays import Array, Mask
 from ..numerics.autodiff.expression import Expression
 from ..numerics.autodiff.graph import Graph
+from ..numerics.autodiff.kernel import Blocks
 from ..numerics.autodiff.symbolic import depends, stack
-from ..numerics.kernel import Blocks
 from .template import Members, Parts, Template
 
 _MOST_BLOCKS = 24

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..model.arrays import Array, Mask
 from ..numerics.autodiff.symbolic import depends, stack, substitute
-from ..numerics.convexity import Convexity
+from ..numerics.verification.convexity import Convexity
 from .template import Template
 
 _WRITTEN_OUT_DECISIONS = 2000

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from ..model.arrays import Array
-from ..numerics.active_set import Limits
 from ..numerics.autodiff.expression import Expression
 from ..numerics.autodiff.graph import Graph
+from ..numerics.autodiff.kernel import Kernel
 from ..numerics.autodiff.symbolic import (
     constants,
     depends,
@@ -22,9 +22,9 @@ from ..numerics.autodiff.symbolic import (
     summed,
     symbols,
 )
-from ..numerics.convexity import Convexity
-from ..numerics.kernel import Kernel
-from ..numerics.program import Program, Solution
+from ..numerics.nlp.active_set import Limits
+from ..numerics.nlp.program import Program, Solution
+from ..numerics.verification.convexity import Convexity
 from .template import Members, SharedRows, Template
 
 FEASIBLE = 1e-8

@@ -12,7 +12,7 @@ from ..model.result import Strategies
 from ..numerics.autodiff.expression import Expression
 from ..numerics.autodiff.graph import Graph
 from ..numerics.autodiff.symbolic import Symbolic, stack, symbols
-from ..numerics.moments.form import Form
+from ..numerics.moments.rational_program import Form
 from .tracer import operate
 
 

@@ -13,8 +13,8 @@ from ..model.arrays import Array, Indices, Mask
 from ..numerics.autodiff.derivatives import jacobian
 from ..numerics.autodiff.expression import Expression, apply
 from ..numerics.autodiff.graph import Flattened, Graph, Layer, casadi
-from ..numerics.autodiff.ranges import Ranges
 from ..numerics.autodiff.symbolic import Symbolic, as_scalars, depends, is_sparse, stack, substitute
+from ..numerics.verification.graph_intervals import Ranges
 
 _KINKS = ("fabs", "fmin", "fmax")
 _SCALAR_KINKS = {casadi.OP_FABS, casadi.OP_FMIN, casadi.OP_FMAX}

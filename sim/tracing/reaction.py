@@ -3,13 +3,13 @@
 import numpy as np
 
 from ..model.arrays import Array, Mask
-from ..numerics.active_set import Limits
 from ..numerics.autodiff.graph import casadi
+from ..numerics.autodiff.kernel import Kernel
 from ..numerics.autodiff.symbolic import Symbolic, depends, pick, stack, symbols
-from ..numerics.kernel import Kernel
 from ..numerics.mpcc.pairs import Pairs
 from ..numerics.mpcc.reaction import Reaction
-from ..numerics.program import Program
+from ..numerics.nlp.active_set import Limits
+from ..numerics.nlp.program import Program
 from .template import TracedGame
 
 _LONG_SUM = 20

@@ -8,8 +8,8 @@ import numpy as np
 from ..model.arrays import Array
 from ..model.errors import InputError
 from ..model.game import path_of
+from ..numerics.autodiff.kernel import Kernel
 from ..numerics.autodiff.symbolic import Symbolic, jacobian, stack, substitute
-from ..numerics.kernel import Kernel
 from .template import Members, Parts, Template, TracedGame
 
 

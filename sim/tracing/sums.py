@@ -12,8 +12,8 @@ from ..model.arrays import Array, Mask
 from ..numerics.autodiff.affine import Affine
 from ..numerics.autodiff.expression import Expression, apply
 from ..numerics.autodiff.graph import Flattened, Graph, Layer
-from ..numerics.autodiff.ranges import Ranges
 from ..numerics.autodiff.symbolic import depends, stack
+from ..numerics.verification.graph_intervals import Ranges
 
 LONG_SUM = 20
 """A sum of more terms than this is kept as a node, and may get a variable."""

@@ -8,9 +8,9 @@ import tempfile
 from pathlib import Path
 
 import pytest
-import sealed_network
-from games import RIVER_BASIN
 from pytest import approx
+from support import sealed_network
+from support.games import RIVER_BASIN
 
 pytestmark = pytest.mark.ray
 
@@ -27,7 +27,7 @@ def trial(tmp_path_factory):
     }
     with tempfile.TemporaryDirectory(dir="/tmp") as scratch:
         done = subprocess.run(
-            [sys.executable, Path(__file__).parents[1] / "cluster_trial.py"],
+            [sys.executable, Path(__file__).parents[1] / "support/cluster_trial.py"],
             cwd=tmp_path_factory.mktemp("cluster"),
             env=os.environ | settings | {"RAY_TMPDIR": scratch},
             capture_output=True,

@@ -3,8 +3,8 @@ import json
 from pathlib import Path
 
 import pytest
-from games import RIVER_BASIN, written
 from pytest import approx
+from support.games import RIVER_BASIN, written
 
 from equiplay.scenarios import catalog
 

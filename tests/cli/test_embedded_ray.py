@@ -13,7 +13,7 @@ from pathlib import Path
 
 import psutil
 import pytest
-import sealed_network
+from support import sealed_network
 
 pytestmark = pytest.mark.ray
 COMMAND = [sys.executable, "-c", "from equiplay.cli import main; main()"]

@@ -4,7 +4,7 @@ import sys
 import time
 from pathlib import Path
 
-from games import written
+from support.games import written
 
 from equiplay.cli import waiting
 

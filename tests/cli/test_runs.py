@@ -12,8 +12,8 @@ from html.parser import HTMLParser
 from pathlib import Path
 
 import pytest
-from games import run, written
 from pytest import approx
+from support.games import run, written
 
 from equiplay.sim import load_result
 from equiplay.sim.record.saved import claim

@@ -2,7 +2,7 @@
 
 import pytest
 from disguised import GAMES
-from games import seeds
+from support.games import seeds
 
 
 @pytest.mark.parametrize("seed", seeds(12, quick=3))

@@ -8,19 +8,19 @@ import large_markets as markets
 import large_programs as programs
 import numpy as np
 import pytest
-from extensive_form import KINDS, Plants
-from games import decisions, game_of, run
 from pytest import approx
+from support.extensive_form import KINDS, Plants
+from support.games import decisions, game_of, run
 
-from equiplay.agents.behaviors.mind import NOBODY
+from equiplay.agents.behaviors.runner import NOBODY
 from equiplay.coordinators import GaussSeidel, Newton, Play, ProgressiveHedging, certify, evaluate, solve
 from equiplay.coordinators.api import prepare
 from equiplay.coordinators.nash.certificate import check
-from equiplay.coordinators.nash.contest import NashContest
+from equiplay.coordinators.nash.coordinator import NashContest
 from equiplay.scenarios import load
 from equiplay.sim import InputError, Market, exp
 from equiplay.sim.record.events import Checkpointed, Iterated
-from equiplay.sim.runtime.keeper import Keeper
+from equiplay.sim.runtime.checkpoint_schedule import Keeper
 from equiplay.sim.runtime.local import LocalRuntime, in_process
 from equiplay.sim.tracing.assemble import trace
 
@@ -121,7 +121,7 @@ def test_aggregates_of_many_firms_are_unknowns_of_a_scenario():
 
 @pytest.mark.parametrize("kind", KINDS[1:])
 def test_the_interior_path_meets_each_players_extensive_form_under_every_ambiguity_set(kind, monkeypatch):
-    monkeypatch.setattr("equiplay.coordinators.stages.interior._LARGE_SCENARIO", 0)
+    monkeypatch.setattr("equiplay.coordinators.two_stage.interior._LARGE_SCENARIO", 0)
     plants = Plants.random(5, 2, kind)
     result = certified(plants.game(1, 1))
     sales = plants.sales(result)

@@ -2,12 +2,12 @@ from dataclasses import replace
 from threading import Event
 
 import pytest
-from faults import LOOPS, STEPS, job_of, undisturbed, with_a_kill
-from games import decisions
 from pytest import approx
+from support.faults import LOOPS, STEPS, job_of, undisturbed, with_a_kill
+from support.games import decisions
 
 from equiplay.sim.record.events import Checkpointed, Iterated
-from equiplay.sim.runtime.keeper import Keeper
+from equiplay.sim.runtime.checkpoint_schedule import Keeper
 from equiplay.sim.runtime.local import LocalRuntime
 
 

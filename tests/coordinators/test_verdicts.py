@@ -1,8 +1,8 @@
 """Every verdict on Nash and two-stage games needs its evidence, and the allowance follows one rule."""
 
 import pytest
-from games import game_of
 from pytest import approx
+from support.games import game_of
 
 from equiplay.coordinators import certify, solve
 

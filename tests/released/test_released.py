@@ -12,17 +12,17 @@ from threading import Event
 
 import pytest
 import typer
-from faults import LOOPS, job_of, undisturbed
-from games import RIVER_BASIN, decisions
 from pytest import approx
+from support.faults import LOOPS, job_of, undisturbed
+from support.games import RIVER_BASIN, decisions
 
 from equiplay.cli.app import app
-from equiplay.coordinators import search
 from equiplay.coordinators.play import simulation
 from equiplay.coordinators.sdp import client
+from equiplay.coordinators.search import multistart as search
 from equiplay.sim import InputError, load_result
-from equiplay.sim.record.plain import decode, stored_fields
-from equiplay.sim.runtime.keeper import Keeper
+from equiplay.sim.record.serialization import decode, stored_fields
+from equiplay.sim.runtime.checkpoint_schedule import Keeper
 from equiplay.sim.runtime.local import LocalRuntime
 
 RELEASE = Path(__file__).parent / "337ffdc"

@@ -1,7 +1,7 @@
 from pathlib import Path
 
 import pytest
-from games import written
+from support.games import written
 
 from equiplay.scenarios import load
 from equiplay.sim import InputError

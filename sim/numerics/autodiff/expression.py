@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from ...model.arrays import Array, Indices
-from ..tape import POINTWISE
 from .affine import Affine
+from .tape import POINTWISE
 
 
 @dataclass(frozen=True, eq=False)

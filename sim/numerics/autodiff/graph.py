@@ -12,9 +12,9 @@ import casadi as ca
 import numpy as np
 
 from ...model.arrays import Array, Indices, Mask
-from ..tape import POINTWISE, Tape
 from .affine import Affine
 from .expression import Expression, Nodes, apply
+from .tape import POINTWISE, Tape
 
 casadi: Any = ca
 NOT_QUADRATIC = 3

@@ -3,10 +3,10 @@
 import numpy as np
 
 from ...model.arrays import Array, magnitude
-from ..tape import POINTWISE
+from ..verification.graph_intervals import row_totals
 from .affine import Affine
 from .graph import Graph
-from .ranges import row_totals
+from .tape import POINTWISE
 
 _EPSILON = float(np.finfo(float).eps)
 

@@ -13,9 +13,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...model.arrays import Array, Indices, Mask
-from ..factorization import DENSE_ORDER, Factorization, SingularMatrix, refined
-from ..kernel import Blocks
-from ..triplets import Triplets
+from ..autodiff.kernel import Blocks
+from ..linalg.factorization import DENSE_ORDER, Factorization, SingularMatrix, refined
+from ..linalg.triplets import Triplets
 
 _EXACT, _SOLVED = 1e-14, 1e-10
 _STEPS, _PLAIN_STEPS = 150, 6

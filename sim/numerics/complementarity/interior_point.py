@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...model.arrays import Array
-from ..factorization import SingularMatrix, Solve
+from ..linalg.factorization import SingularMatrix, Solve
 from .interior_start import interior_start
 from .newton_system import NewtonSystem
 from .problem import ComplementarityProblem, FiniteBounds, LinearModel

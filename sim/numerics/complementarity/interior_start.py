@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...model.arrays import Array
-from ..natural_sizes import balanced_sizes, implied_widths
+from ..linalg.scaling import balanced_sizes, implied_widths
 from .problem import ComplementarityProblem, FiniteBounds, LinearModel
 
 _LEAST_SIZE = 1e-2

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ...model.arrays import Array, Indices
-from ..factorization import Factorization, Solve, refined
-from ..triplets import Triplets
+from ..linalg.factorization import Factorization, Solve, refined
+from ..linalg.triplets import Triplets
 from .problem import LinearModel
 
 _SHIFT, _DENSE_SHIFT = 1e-7, 1e-14

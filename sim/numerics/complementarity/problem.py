@@ -13,7 +13,7 @@ from typing import Protocol
 import numpy as np
 
 from ...model.arrays import Array, Indices, magnitude
-from ..triplets import Triplets
+from ..linalg.triplets import Triplets
 
 _BORDER_DEPTH = 2
 """A border unknown depends on z, or on border unknowns that do."""

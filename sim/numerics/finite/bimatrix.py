@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ...model.arrays import Array
-from .tables import Mixed, Tables
+from .payoffs import Mixed, Tables
 
 MAX_BASES = 3_000_000
 _BATCH = 20_000

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from ...model.arrays import Array
+from .payoffs import Mixed, Tables
 from .polish import payoffs_and_slopes, polish
-from .tables import Mixed, Tables
 
 _STEPS = 5000
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...model.arrays import Array
-from .tables import Mixed, Tables, contract
+from .payoffs import Mixed, Tables, contract
 
 
 def payoffs_and_slopes(tables: Tables, flat: Array) -> tuple[Array, Array]:

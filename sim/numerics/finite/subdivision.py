@@ -12,8 +12,8 @@ import numpy as np
 
 from ...model.arrays import Array
 from ..moments.polynomial import Polynomial, stacked, values_of
+from .payoffs import Mixed, Tables, is_among, mixed_at, simplices
 from .polish import cleaned, polish
-from .tables import Mixed, Tables, is_among, mixed_at, simplices
 
 _MAX_BOXES, _CHUNK_ENTRIES = 50_000, 4_000_000
 _POINT, _SAME, _ROUNDING = 1e-8, 1e-6, 1e-14

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...model.arrays import Array
-from .tables import Mixed
+from .payoffs import Mixed
 
 
 def optimal_strategies(payoffs: Array) -> Mixed | None:

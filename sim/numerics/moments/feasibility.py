@@ -8,9 +8,9 @@ import numpy as np
 
 from ...model.arrays import Array, Mask, magnitude
 from ..autodiff.graph import Graph, casadi
+from ..autodiff.kernel import Kernel
 from ..autodiff.rounding import rounding_errors
 from ..autodiff.symbolic import Symbolic
-from ..kernel import Kernel
 
 _EPSILON = float(np.finfo(float).eps)
 _STEPS = 100

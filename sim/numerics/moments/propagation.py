@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from ...model.arrays import Array
-from ..intervals import Interval, interval_of
-from ..tape import Step
-from .form import Form
+from ..autodiff.tape import Step
+from ..verification.intervals import Interval, interval_of
+from .rational_program import Form
 
 _DATA_ERROR = 1e-14
 """Numbers count as known to this share, so that x = 0.1, y = 0.2 and x + y = 0.3 do not contradict."""

@@ -10,7 +10,7 @@ from operator import mul
 
 import numpy as np
 
-from ..tape import Tape
+from ..autodiff.tape import Tape
 from .polynomial import MAX_DEGREE, NotPolynomial, Polynomial
 
 _WORDS = {"fabs": "abs", "fmin": "min", "fmax": "max"}

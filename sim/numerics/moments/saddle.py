@@ -7,13 +7,13 @@ import numpy as np
 
 from ...model.arrays import Array
 from ..autodiff.graph import casadi
+from ..autodiff.kernel import Kernel
 from ..autodiff.symbolic import Symbolic, pick, stack, symbols
-from ..kernel import Kernel
 from . import conic
 from .atoms import Atoms, extract
 from .bounds import cone
-from .form import Form
 from .polynomial import Polynomial, keys
+from .rational_program import Form
 from .relaxation import Relaxation
 
 _NEIGHBOURS, _BINDING = 0.02, 1e-5

@@ -5,10 +5,10 @@ from functools import cached_property
 import numpy as np
 
 from ...model.arrays import Array, Mask
-from ..active_set import Limits
 from ..autodiff.graph import casadi
 from ..autodiff.symbolic import Symbolic, pick, stack, symbols
-from ..program import Program, Solution
+from ..nlp.active_set import Limits
+from ..nlp.program import Program, Solution
 from .problem import Instance, Mpcc
 
 

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from ...model.arrays import Array, Mask, magnitude
-from ..active_set import Limits
 from ..autodiff.graph import casadi
+from ..autodiff.kernel import Blocks, Kernel
 from ..autodiff.symbolic import Symbolic, depends, stack
-from ..kernel import Blocks, Kernel
-from ..natural_sizes import natural_sizes
-from ..program import RUNAWAY, Program, Solution
+from ..linalg.scaling import natural_sizes
+from ..nlp.active_set import Limits
+from ..nlp.program import RUNAWAY, Program, Solution
 from .branching import Exploration, Tree
 from .pairs import Pairs
 from .quadratic import Piece, Quadratic

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from ...model.arrays import Array
-from ..convex_program import ConvexProgram
+from ..nlp.convex_program import ConvexProgram
 from .reduced import ReducedProgram, Subspace
 
 linalg: Any = scipy.linalg  # its stubs type results as unions that cannot be unpacked

@@ -9,13 +9,13 @@ from scipy import sparse
 
 from ...model.arrays import Array, magnitude
 from ..autodiff.graph import casadi
+from ..autodiff.kernel import Blocks, Kernel
 from ..autodiff.symbolic import symbols
-from ..complementarity.arrowhead import Arrowhead
 from ..complementarity.functions import fischer_burmeister
-from ..complementarity.root_steps import RootStepper, Trial
-from ..convex_program import ConvexProgram
-from ..kernel import Blocks, Kernel
-from ..natural_sizes import natural_sizes
+from ..complementarity.globalization import RootStepper, Trial
+from ..linalg.arrowhead import Arrowhead
+from ..linalg.scaling import natural_sizes
+from ..nlp.convex_program import ConvexProgram
 from .pairs import Pairs
 
 _SOLVED = 1e-9

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ...model.arrays import Array, Indices
-from ..convex_program import Answer, ConvexProgram
+from ..nlp.convex_program import Answer, ConvexProgram
 
 _STIFF, _STEEP = 1e4, 1e3
 """A larger curvature or slope would drown a cost of 1 in the solver's relative tolerances."""

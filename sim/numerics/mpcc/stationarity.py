@@ -9,7 +9,7 @@ from scipy import sparse
 
 from ...model.arrays import Array, Indices
 from ...model.result import Stationarity
-from ..convex_program import ConvexProgram
+from ..nlp.convex_program import ConvexProgram
 from .problem import Instance
 
 _ON_BOUND, _TOLERANCE, _BUDGET = 1e-7, 1e-6, 300

@@ -1,0 +1,122 @@
+"""Call a behaviour under guard: a time limit, a check of its action, and a message that names the user's
+line.
+"""
+
+import copy
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+from ...sim.model.arrays import Array
+from ...sim.model.errors import RunError
+from ...sim.record.serialization import NotPlain, decode, encode
+from .base import Behavior, Observation
+from .registry import BUILT_IN, Recipe, users_line
+from .rules import BestResponse
+from .shipping import Sources
+from .state import difference
+from .time_limit import TooSlow, within_seconds
+
+
+@dataclass(frozen=True)
+class Cast:
+    """Who follows which behaviour, and how strictly they are held."""
+
+    sources: Sources
+    behaviors: Mapping[str, Behavior | Recipe]
+    seed: int = 0
+    time_limit: float = 60.0
+    keeps_going: bool = False
+
+    def only(self, *players: str) -> Self:
+        return replace(
+            self, behaviors={name: self.behaviors[name] for name in players if name in self.behaviors}
+        )
+
+
+NOBODY = Cast(Sources({}), {})
+
+
+class Mind:
+    def __init__(self, player: str, cast: Cast) -> None:
+        self._player, self._cast, self._original = player, cast, cast.behaviors.get(player) or BestResponse()
+        self._behavior, self._saves = self._fresh(), 0
+        self.learns = type(self._behavior).learn is not Behavior.learn
+        self._is_timed = type(self._behavior) not in BUILT_IN
+        self.fault = ""
+        """What went wrong last, if the run goes on regardless."""
+
+    def act(self, observation: Observation, objection: Callable[[Array], str | None]) -> Array | None:
+        """None if it failed, and the player keeps its last action."""
+
+        def chosen() -> Array:
+            vector = observation.space.vector(self._behavior.act(observation))
+            if problem := objection(vector):
+                raise ValueError(f"the action {vector.tolist()!r:.80} {problem}")
+            return vector
+
+        return self._guarded(chosen, observation.round, "act")
+
+    def learn(self, observation: Observation) -> None:
+        self._guarded(lambda: self._behavior.learn(observation), observation.round, "learn")
+
+    def save(self) -> bytes | str:
+        """The state, or why there is none. Now and then a user's is restored on trial."""
+        self._saves += 1
+        on_trial = self._is_timed and (self._saves < 16 or self._saves % 16 == 0)
+
+        def saved() -> bytes:
+            state, kind = encode(self._behavior.save()), type(self._behavior)
+            if on_trial and (
+                name := difference(self._behavior, self._restored(state), kind.save is Behavior.save)
+            ):
+                raise NotPlain(f"'{name}' would not come back as it is")
+            return state
+
+        try:
+            return self._timed(saved)
+        except (Exception, TooSlow) as error:
+            cause = (
+                error if isinstance(error, NotPlain) else f"that fails{users_line(error)} with {error!r:.100}"
+            )
+            return f"the state of {self._player} cannot be saved, since {cause}; override save and restore"
+
+    def restore(self, state: bytes | str) -> None:
+        if isinstance(state, str):
+            raise RunError(f"an actor was lost, and {state}")
+        try:
+            self._behavior = self._timed(lambda: self._restored(state))
+        except (Exception, TooSlow) as error:
+            raise RunError(
+                f"the behaviour of {self._player} failed to restore{users_line(error)}: {error!r:.200}"
+            ) from None
+
+    def _fresh(self) -> Behavior:
+        return (
+            self._original.create() if isinstance(self._original, Recipe) else copy.deepcopy(self._original)
+        )
+
+    def _restored(self, state: bytes) -> Behavior:
+        (behavior := self._fresh()).restore(decode(state))
+        return behavior
+
+    def _timed(self, call: Callable[[], Any]) -> Any:
+        return within_seconds(self._cast.time_limit, call) if self._is_timed else call()
+
+    def _guarded(self, call: Callable[[], Any], round_number: int, method: str) -> Any:
+        try:
+            return self._timed(call)
+        except RunError:
+            raise
+        except (Exception, SystemExit, TooSlow) as error:
+            line, code = users_line(error), getattr(getattr(type(self._behavior), method), "__code__", None)
+            if not line and code and self._is_timed:
+                line = f" ({code.co_filename.rpartition('/')[2]}, line {code.co_firstlineno})"
+            if isinstance(error, TooSlow):
+                cause = f"it took longer than the time_limit of {self._cast.time_limit:g} s"
+            else:
+                cause = f"{type(error).__name__}: {error}".removeprefix("ValueError: ").rstrip(".")
+            self.fault = f"the behaviour of {self._player} failed in round {round_number}{line}: {cause}"
+            if not self._cast.keeps_going:
+                raise RunError(self.fault) from None
+            return None

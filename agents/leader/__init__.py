@@ -1,0 +1,1 @@
+"""The actor of a leader, who solves its problem subject to the followers' equilibrium."""

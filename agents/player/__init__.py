@@ -1,0 +1,1 @@
+"""The actor of a player who solves its own optimization problem."""

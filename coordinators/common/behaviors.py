@@ -1,0 +1,63 @@
+"""Which behaviour each player follows: the caller's objects first, then those that the game names."""
+
+import copy
+from collections.abc import Mapping
+
+from ...agents.behaviors.base import Behavior
+from ...agents.behaviors.registry import Recipe
+from ...agents.behaviors.runner import Cast
+from ...agents.behaviors.shipping import Sources
+from ...agents.behaviors.state import attributes_of
+from ...sim.model.errors import InputError, suggestion, within
+from ...sim.model.finite import FiniteGame
+from ...sim.model.game import Choice, FormulaGame, path_of
+from ...sim.model.kinds import Game
+from ...sim.model.power import PowerMarket
+from ...sim.model.problems import ResidualGame
+from ..options import GuardOptions, Method
+
+
+def cast_of(game: Game, method: Method, given: Mapping[str, Behavior], seed: int) -> Cast:
+    known: dict[str, tuple[str, ...]] = {}
+    named: dict[tuple[str, str], Choice | None] = {}
+    if isinstance(game := game.nash if isinstance(game, ResidualGame) else game, FormulaGame):
+        named = {path_of(game, each.name): each.behavior for each in game.players}
+        known = {each.name: each.members for each in game.players}
+        known |= {member: (member,) for each in game.players for member in each.members} if given else {}
+    elif isinstance(game, FiniteGame | PowerMarket):
+        role, names = ("players", game.actions) if isinstance(game, FiniteGame) else ("firms", game.firms)
+        named, known = (
+            {(role, name): game.behaviors.get(name) for name in names},
+            {name: (name,) for name in names},
+        )
+    behaviors: dict[str, Behavior | Recipe] = {}
+    for (role, name), choice in named.items():
+        if choice is not None and choice != Choice("best-response", {}) and name not in given:
+            with within(role, name, "behavior"):
+                behaviors |= dict.fromkeys(known[name], Recipe.of(choice))
+    for name, behavior in given.items():
+        if name not in known:
+            raise InputError(f"there is no player '{name}'. {suggestion(name, known)}", ("behaviors",))
+        if not isinstance(behavior, Behavior):
+            raise InputError(
+                f"expected an instance of a Behavior, and got {behavior!r:.60}.", ("behaviors", name)
+            )
+        with within("behaviors", name):
+            _expect_copyable(behavior)
+    for name in sorted(given, key=lambda name: known[name] == (name,)):
+        behaviors |= dict.fromkeys(known[name], given[name])
+    guard = method if isinstance(method, GuardOptions) else GuardOptions()
+    kinds = {each.kind if isinstance(each, Recipe) else type(each) for each in behaviors.values()}
+    return Cast(Sources.of(kinds), behaviors, seed, guard.time_limit, guard.on_error == "keep")
+
+
+def _expect_copyable(behavior: Behavior) -> None:
+    try:
+        copy.deepcopy(behavior)
+    except Exception as error:
+        raise InputError(f"each player needs its own copy of the behaviour, and {error}.") from None
+    for name, value in attributes_of(behavior).items():
+        if any(cell.cell_contents is behavior for cell in getattr(value, "__closure__", None) or ()):
+            raise InputError(
+                f"'{name}' refers to this very object, and each player gets a copy. Make it a method."
+            )

@@ -1,0 +1,55 @@
+"""Read a profile that was computed elsewhere."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ...sim.model.arrays import Array
+from ...sim.model.errors import InputError, suggestion, within
+from ...sim.model.formula import describe
+from ...sim.model.game import Variable
+from ...sim.tracing.template import TracedGame
+
+
+def profile_of(traced: TracedGame, strategies: Any) -> Array:
+    """`strategies` maps player to variable to value. Recourse is left out, and stays at its start."""
+    expect_keys(strategies, traced.names, "player")
+    profile = traced.start.copy()
+    for player, rows in zip(traced.game.players, traced.split(profile), strict=True):
+        ends = np.cumsum([each.size for each in player.variables])
+        places = {
+            each: slice(end - each.size, end)
+            for each, end in zip(player.variables, ends, strict=True)
+            if not each.is_recourse
+        }
+        for member, row in zip(player.members, rows, strict=True):
+            with within(member):
+                expect_keys(strategies[member], [each.name for each in places], "variable")
+                for variable, place in places.items():
+                    row[place] = _numbers(strategies[member][variable.name], variable)
+    return profile
+
+
+def _numbers(given: Any, variable: Variable) -> Array:
+    try:
+        value = np.asarray(given)
+        if value.dtype.kind in "iuf" and value.shape == variable.shape and np.isfinite(value).all():
+            return value.ravel()
+    except ValueError:
+        pass
+    raise InputError(f"expected {describe(variable.shape)}, and got {given!r:.60}.", (variable.name,))
+
+
+def expect_keys(given: Any, wanted: list[str], what: str) -> None:
+    if not isinstance(given, Mapping):
+        raise InputError(f"expected a value for each {what}, by name, and got {given!r:.60}.")
+    known = set(wanted)
+    for name in given:
+        if name not in known:
+            raise InputError(f"there is no {what} '{name}'. {suggestion(name, wanted)}", (name,))
+    for name in wanted:
+        if name not in given:
+            raise InputError(
+                f"the {what} '{name}' is missing. A profile gives every variable of every player."
+            )

@@ -1,0 +1,180 @@
+"""The certificate of a leader-follower game: followers answer truly, and no leader gains by moving."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple, get_args
+
+import numpy as np
+
+from ...agents.leader.messages import (
+    AuditLeaders,
+    Effort,
+    Foresee,
+    FormulateLeader,
+    Gain,
+    LeaderFindings,
+    Turn,
+    WeighDeviation,
+)
+from ...sim.model.arrays import Array, Mask
+from ...sim.model.result import Certificate, Deviation, Level, Stationarity
+from ..nash import certificate as nash
+from ..search.attempt import Check, unchecked
+from .pool import Hall
+
+_STARTS = 12
+_AS_FORESEEN = 1e-4
+"""The followers' answer is the one on a leader's ray if it is this near to it."""
+_CORRECTIONS = 2
+"""How often followers who would leave a solution of their conditions may solve again from there."""
+
+
+class _Played(NamedTuple):
+    """A deviation as the followers themselves answer it."""
+
+    gain: Gain
+    profile: Array
+
+
+def check_given(hall: Hall, profile: Array, tolerance: float, nodes: int | None) -> Check:
+    """For a profile from elsewhere, which has no multipliers and only so many digits."""
+    traced, (x, y) = hall.traced, hall.traced.split(profile)
+    if outside := nash.outside_bounds(traced.leaders, x, tolerance):
+        return outside
+    x = np.clip(x, traced.leaders.lower, traced.leaders.upper)
+    floor = hall.followers(x)
+    if not (followers := nash.check(floor, y, tolerance)).passed:
+        return followers
+    response = hall.ask_a_leader(Foresee(floor.background.values, nash.completed(floor, y)))
+    given = traced.extended(np.append(x, y))
+    for start in [given] if response is None else [np.append(x, response), given]:
+        answered = hall.answer(start)
+        if answered and traced.whole.distance(given, answered.profile) <= 10 * tolerance**0.5:
+            return check(hall, answered.profile, tolerance, nodes)
+    return unchecked("The followers' strategies are near no solution of their first-order conditions.")
+
+
+def check(hall: Hall, profile: Array, tolerance: float, nodes: int | None) -> Check:
+    """For a profile whose response the followers have computed."""
+    traced, (x, response) = hall.traced, hall.traced.split(profile)
+    floor = hall.followers(x)
+    followers = nash.check(floor, response[: traced.reaction.strategies], tolerance)
+    if not followers.passed:
+        escape = None if followers.escape is None else traced.extended(np.append(x, followers.escape))
+        return Check(followers.certificate, None if followers.unbounded else escape)
+    signals, effort = floor.background.values, Effort(nodes, _STARTS)
+
+    def audit(hints: dict[int, Array]) -> list[LeaderFindings]:
+        return hall.leaders.ask_players(
+            lambda seat: AuditLeaders(seat.of(x), signals, response, tolerance, effort, seat.own(hints))
+        )
+
+    def ask(leader: int, request: Callable[[Turn], Any]) -> Any:
+        return hall.leaders.ask_player(
+            leader, lambda seat, member: request(Turn(member, seat.of(x)[member], signals, response))
+        )
+
+    def confirm(leader: int, move: Gain) -> _Played | None:
+        foreseen = np.append(x, move.response)
+        foreseen[np.flatnonzero(traced.leaders.owner == leader)] = move.x
+        if (played := _played(hall, foreseen, tolerance)) is None:
+            return None
+        found: Gain = ask(
+            leader, lambda turn: WeighDeviation(turn, move.x, traced.split(played)[1], tolerance)
+        )
+        is_ray = move.unbounded and traced.whole.distance(foreseen, played) <= _AS_FORESEEN
+        return _Played(replace(found, unbounded=is_ray), played)
+
+    groups = audit({})
+    if broken := nash.broken_constraint(traced.leaders, [found.violation for found in groups], tolerance):
+        return broken
+    groups, doubts = nash.with_moment_bounds(
+        hall.leaders, groups, audit, lambda leader: ask(leader, FormulateLeader)
+    )
+    return _conclude(hall, groups, doubts.proven, followers.certificate, confirm)
+
+
+def _conclude(
+    hall: Hall,
+    groups: list[LeaderFindings],
+    proven: Mask,
+    followers: Certificate,
+    confirm: Callable[[int, Gain], _Played | None],
+) -> Check:
+    gain, allowed, searched, exhausted, kinds = (
+        np.concatenate([getattr(found, name) for found in groups])
+        for name in ("gain", "allowed", "searched", "exhausted", "stationarity")
+    )
+    names, moves = hall.traced.leaders.names, [each for found in groups for each in found.deviations.values()]
+    if not np.isfinite(gain).all():
+        return unchecked(
+            f"The objective of {names[int(np.argmin(np.isfinite(gain)))]} has no value at this profile."
+        )
+
+    def certificate(level: Level, message: str) -> Certificate:
+        gaps = dict(zip(names, gain.tolist(), strict=True)) | followers.gaps
+        allowances = dict(zip(names, allowed.tolist(), strict=True)) | (followers.allowances or {})
+        stationarity = {name: get_args(Stationarity)[kind] for name, kind in zip(names, kinds, strict=True)}
+        return Certificate(
+            level, message, max(gaps.values()), gaps, stationarity=stationarity, allowances=allowances
+        )
+
+    tempted = sorted((leader for leader, own in enumerate(moves) if own), key=lambda leader: -gain[leader])
+    unanswered = []
+    for leader, move in [(each, own) for each in tempted for own in moves[each]]:
+        if (played := confirm(leader, move)) is None:
+            unanswered.append(f"{names[leader]} seems to gain {move.amount:.6g}")
+        elif played.gain.refutes:
+            found, escape = played
+            gain[leader], allowed[leader] = found.amount, found.allowed
+            strategies = hall.traced.whole.strategies(escape)
+            answer = {name: strategies[name] for name in hall.traced.followers.names}
+            deviation = Deviation(names[leader], strategies[names[leader]], found.amount, answer)
+            amount = "without limit" if found.unbounded else f"{found.amount:.6g}"
+            message = f"This is no equilibrium: {deviation.player} gains {amount} by deviating."
+            return Check(
+                replace(certificate("refuted", message), deviation=deviation), escape, found.unbounded
+            )
+    if unanswered:
+        return unchecked(f"{unanswered[0]} by a move to which the followers' answer could not be computed.")
+    if not (searched := searched | proven).all():
+        return unchecked(
+            f"The followers' answer to no other move of {names[int(np.argmin(searched))]} could be computed."
+        )
+    if tempted:
+        message = (
+            f"{names[tempted[0]]} would gain {gain[tempted[0]]:.6g} at a solution of the followers' "
+            "first-order conditions that they would not play. No other gain was found, and nothing proves "
+            "that there is none."
+        )
+        return Check(certificate("local", message))
+    if not proven.all():
+        first = int(np.argmin(proven))
+        why = "its problem is not quadratic over affine conditions, and no moment bound was tight"
+        if exhausted[first]:
+            why = "its branching did not finish; `branch_budget` sets the nodes"
+        elif not hall.traced.reaction.is_qualified:
+            why = "the followers' curved constraints may leave some of their answers without multipliers"
+        message = (
+            f"A search found no gain to speak of, but nothing proves that there is none for {names[first]}"
+        )
+        return Check(certificate("local", f"{message}: {why}."))
+    if followers.level != "global":
+        return Check(certificate("local", f"No leader can gain. {followers.message}"))
+    message = "No leader can gain more than the tolerance, whatever it plays and the followers then answer."
+    return Check(certificate("global", message))
+
+
+def _played(hall: Hall, profile: Array, tolerance: float) -> Array | None:
+    """The profile as the followers themselves answer it, if they reach an equilibrium from its response."""
+    for _ in range(1 + _CORRECTIONS):
+        if (answered := hall.answer(profile)) is None:
+            break
+        x, response = hall.traced.split(answered.profile)
+        verdict = nash.check(hall.followers(x), response[: hall.traced.reaction.strategies], tolerance)
+        if verdict.passed:
+            return answered.profile
+        if verdict.escape is None or verdict.unbounded:
+            break
+        profile = hall.traced.extended(np.append(x, verdict.escape))
+    return None

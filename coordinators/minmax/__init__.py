@@ -1,0 +1,1 @@
+"""Kind `minmax`: minimize a rational function plus the largest of several."""

@@ -1,0 +1,1 @@
+"""Kind `polynomial`: zero-sum games in mixed strategies, absorbing ones too."""

@@ -1,0 +1,1 @@
+"""Kind `power-market`: repeated auctions on a network."""

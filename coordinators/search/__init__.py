@@ -1,0 +1,1 @@
+"""What iterative methods share: the loop, restarts, fallbacks and checkpoints."""

@@ -1,0 +1,122 @@
+"""The cells of a table, and the numbers that they hold."""
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+
+from ...sim.model.errors import InputError
+from ..limits import MAX_COLUMNS, MAX_ROWS, MAX_TABLE_CELLS
+from .text import DECIMAL, plain_signs
+
+Row = tuple[int, list[str]]
+"""A row's line in the file, and its cells without padding."""
+
+RESERVED = ("name", "probability")
+
+_NUMBER = re.compile(DECIMAL, re.ASCII)
+_GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}}") for mark in ".,"}
+_PLAIN_COLUMN = re.compile(r"[-+0-9.eE]*")
+_WORD = re.compile(r"(?!(na|nan|null|none|missing|inf)$)\w+", re.IGNORECASE)
+_TITLE_ROWS = 30
+
+
+class Stored(str):
+    """A number that a workbook holds as such, so that its decimal mark is in no doubt."""
+
+
+class Dated(str):
+    """A date or a time, which may name a row and is no number."""
+
+
+class Uncomputed(str):
+    """A formula that a workbook holds without its value."""
+
+
+def is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(plain_signs(cell).replace(",", ".")))
+
+
+def header_place(rows: Sequence[Row]) -> int:
+    """Where the header stands among the rows of words that open a table, below titles and comments.
+
+    It is the first of the widest, since a later one may be units or data, unless a later one is surely it.
+    """
+    place, widest = 0, 0
+    for at, (_, cells) in enumerate(rows[:_TITLE_ROWS]):
+        words = [cell for cell in cells if cell]
+        if cells[0].startswith("#") and (cells[0] != "#" or len(words) == 1):
+            place = place if widest else at  # NumPy writes the header as a comment
+            continue
+        if any(map(is_number, words)):
+            break
+        if len(words) > 1 and any(word.lower() in RESERVED for word in words):
+            return at
+        is_under_title = widest == 1 and " " in "".join(rows[place][1]) and _WORD.fullmatch(words[0])
+        if len(words) > widest or is_under_title:
+            place, widest = at, len(words)
+    return place
+
+
+def check_size(rows: int, columns: int, cells: int, source: str) -> None:
+    if rows > MAX_ROWS or columns > MAX_COLUMNS or cells > MAX_TABLE_CELLS:
+        raise InputError(
+            f"a table has at most {MAX_ROWS:,} rows, {MAX_COLUMNS:,} columns and {MAX_TABLE_CELLS:,} cells, "
+            "and this one has more. Remove what no formula uses.",
+            source=source,
+        )
+
+
+def decimal_marks(columns: Iterable[Sequence[str]], known: set[str]) -> set[str]:
+    """The `known` decimal marks, and those that cells show beyond doubt, as 0,25 does and 1,250 does not."""
+    marks = set(known)
+    for cells in columns:
+        joined = "".join(cells)
+        for mark in {".", ","} - marks:
+            if mark in joined and any(
+                mark in cell
+                and type(cell) is str
+                and is_number(cell)
+                and not _GROUPED[mark].fullmatch(plain_signs(cell))
+                for cell in cells
+            ):
+                marks.add(mark)
+    return marks
+
+
+def numbers(
+    key: str, cells: Sequence[str], lines: Sequence[int], marks: set[str], source: str
+) -> list[float]:
+    if marks == {"."} and _PLAIN_COLUMN.fullmatch("".join(cells)):
+        with suppress(ValueError):  # most columns are plain, and need no look at each cell
+            if math.isfinite(sum(values := list(map(float, cells)))):
+                return values
+    values = []
+    for line, cell in zip(lines, cells, strict=True):
+        try:
+            values.append(_number(cell, marks))
+        except ValueError as problem:
+            raise InputError(f"column '{key}' {problem}", source=f"{source}:{line}") from None
+    return values
+
+
+def _number(cell: str, marks: set[str]) -> float:
+    if isinstance(cell, Dated):
+        raise ValueError(f"holds the date or time {cell}. Format the cell as a number, and check its value.")
+    if isinstance(cell, Uncomputed):
+        raise ValueError("holds a formula without a value. Open the workbook, recalculate it and save it.")
+    text = cell if cell.isascii() else plain_signs(cell).strip()
+    mark = "," if "," in text else "."
+    if marks != {mark} and not isinstance(cell, Stored) and _GROUPED[mark].fullmatch(text):
+        raise ValueError(
+            f"holds {cell}, where '{mark}' may mark decimals or thousands. "
+            f"Write {text}0 or {text.replace(mark, '')}."
+        )
+    if _NUMBER.fullmatch(text := text.replace(mark, ".")) and math.isfinite(value := float(text)):
+        return value
+    if not cell:
+        raise ValueError("is empty here. Fill in a number.")
+    raise ValueError(
+        f"holds {cell!r:.40}, which is not a number. Write one like -1234.5, without units or thousands "
+        "separators."
+    )

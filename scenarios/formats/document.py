@@ -1,0 +1,73 @@
+"""A YAML or JSON document as plain data, with overrides, which can say on what line a key stands."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from ...sim.model.errors import InputError, KeyPath, suggestion
+from .gambit import parse_nfg
+from .markup import line_of, parse_json, parse_yaml, to_yaml
+from .text import decode, read_bytes
+
+__all__ = ["Document", "parse_yaml", "to_yaml"]
+
+
+class Document:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._text = decode(read_bytes(path), str(path))
+        self._overrides: dict[KeyPath, str] = {}
+        self.added: list[KeyPath] = []
+        """The keys that overrides brought in, which the file does not have."""
+        parse = {".json": parse_json, ".nfg": parse_nfg}.get(path.suffix.lower(), parse_yaml)
+        self.data: Any = parse(self._text, str(path))
+
+    def override(self, keys: str, value: Any, source: str) -> None:
+        path: list[str | int] = []
+        parts, holder = re.sub(r"\[(\d+)\]", r".\1", keys).split("."), self.data
+        for depth, part in enumerate(parts, 1):
+            if isinstance(holder, list) and part.isdecimal() and int(part) < len(holder):
+                path.append(int(part))
+            elif isinstance(holder, dict) and part:
+                path.append(part)
+                if (
+                    part not in holder
+                    and depth < len(parts)
+                    and path[-2:-1] in (["players"], ["firms"], ["leaders"], ["followers"], ["variables"])
+                ):
+                    raise InputError(
+                        f"there is no '{part}'. {suggestion(part, holder)}", tuple(path[:-1]), source
+                    )
+                if part not in holder:
+                    self.added.append(tuple(path))
+                if part == "behavior" and depth < len(parts) and isinstance(holder.get(part), str):
+                    holder[part] = {"name": holder[part]}
+                if holder.get(part) is None:
+                    holder[part] = {}
+            else:
+                hint = " It is a list, whose entries count from 0." * isinstance(holder, list)
+                raise InputError(f"this has no entry '{part}'.{hint}", tuple(path), source)
+            container: Any = holder
+            if depth == len(parts):
+                container[path[-1]] = value
+            holder = container[path[-1]]
+        self._overrides[tuple(path)] = source
+
+    @contextmanager
+    def located(self) -> Iterator[None]:
+        """Give input errors raised inside the file and line of their key, or the override that set it."""
+        try:
+            yield
+        except InputError as error:
+            if error.source:
+                raise
+            raise InputError(error.problem, error.path, self._source(error.path)) from None
+
+    def _source(self, path: KeyPath) -> str:
+        for keys, source in reversed(self._overrides.items()):
+            if path[: len(keys)] == keys or (path in self.added and keys[: len(path)] == path):
+                return f"{self.path}, {source}"
+        line = line_of(path, self._text) if self.path.suffix.lower() != ".nfg" else None
+        return str(self.path) if line is None else f"{self.path}:{line}"

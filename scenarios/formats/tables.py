@@ -1,0 +1,190 @@
+"""Tables of numbers, from CSV files and workbooks as people save them, or from rows in the scenario."""
+
+import math
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import Any
+
+from ...sim.model.errors import InputError
+from .cells import RESERVED, Row, Uncomputed, check_size, decimal_marks, is_number, numbers
+from .delimited import read_delimited
+from .text import decode
+from .workbook import is_workbook, read_workbook
+
+_TOTAL = re.compile(r"(grand |sub-?)?(total[es]?|sum(me|a)?|somme|gesamt|all)\b", re.IGNORECASE)
+_INVISIBLE = str.maketrans("", "", "\u200b\u200e\u200f\u2060\ufeff\u00ad")
+
+
+@dataclass
+class Table:
+    """Columns of numbers, and `name`. A column that cannot be read is an error only if a formula uses it."""
+
+    rows: int
+    columns: dict[str, list[Any]] = field(default_factory=dict)
+    unreadable: dict[str, InputError] = field(default_factory=dict)
+
+
+def from_rows(rows: list[dict[str, Any]]) -> Table:
+    table, keys = Table(len(rows)), dict.fromkeys(key for row in rows for key in row)
+    check_size(len(rows), len(keys), len(rows) * len(keys), "")
+    for written in keys:
+        key, cells = _heading(written), [row.get(written) for row in rows]
+        if key in table.columns or key in table.unreadable:
+            raise InputError(f"the column '{key}' is spelt in two ways. Keep to one.")
+        if key == "name":
+            usable = [isinstance(cell, str | int) and cell != "" for cell in cells]
+        else:
+            usable = [_shape(cell) is not None and _shape(cell) == _shape(cells[0]) for cell in cells]
+        if all(usable):
+            table.columns[key] = cells
+            continue
+        row = usable.index(False)
+        wanted = "a name" if key == "name" else "a number, or a list of the same length in every row"
+        found = "is missing" if cells[row] is None else f"is {cells[row]!r:.40}"
+        table.unreadable[key] = InputError(f"'{key}' {found} in this row. Give it {wanted}.", (row,))
+    if "name" in table.unreadable:
+        raise table.unreadable["name"]
+    return table
+
+
+def from_csv(content: bytes, source: str) -> Table:
+    """A table from a CSV file or an .xlsx workbook, which its content tells apart."""
+    if is_workbook(content):
+        rows, delimiter = read_workbook(content, source), ""
+    else:
+        rows, delimiter = read_delimited(decode(content, source), source)
+    if len(rows) < 2:
+        raise InputError("the table needs a header and at least one row.", source=source)
+    lines, columns = [line for line, _ in rows[1:]], _columns(rows, source)
+    if len(columns) == 1:
+        _refuse_gaps(next(iter(columns)), [line for line, _ in rows], source)
+    table = Table(len(lines))
+    if "name" in columns:
+        table.columns["name"] = _names(columns["name"], lines, source)
+    data = {key: cells for key, cells in columns.items() if key != "name"}
+    marks = decimal_marks(data.values(), {"."} if delimiter == "," else set())
+    for key, cells in data.items():
+        try:
+            table.columns[key] = numbers(key, cells, lines, marks, source)
+        except InputError as error:
+            table.unreadable[key] = error
+    _refuse_totals(table, rows[1:], source)
+    _gather_vectors(table, source)
+    return table
+
+
+def _heading(cell: str) -> str:
+    key = unicodedata.normalize("NFC", cell.translate(_INVISIBLE).removeprefix("# ").strip())
+    return key.lower() if key.lower() in RESERVED else key
+
+
+def _columns(rows: list[Row], source: str) -> dict[str, list[str]]:
+    (header_line, written), body = rows[0], rows[1:]
+    header = [_heading(cell) for cell in written]
+    while header and not header[-1]:
+        header.pop()
+    check_size(len(body), len(header), len(body) * len(header), source)
+    for key, uses in Counter(filter(None, header)).items():
+        if uses > 1:
+            raise InputError(
+                f"the column '{key}' appears twice. Rename one.", source=f"{source}:{header_line}"
+            )
+        if is_number(key):
+            raise InputError(
+                f"this row must name the columns, and column {header.index(key) + 1} holds {key:.40}.",
+                source=f"{source}:{header_line}",
+            )
+    # Columns before the first name are a margin, or the index that pandas and R write.
+    first = next((place for place, key in enumerate(header) if key), 0)
+    unnamed = [place for place, key in enumerate(header) if not key and place > first]
+    for line, cells in body:
+        if any(cells[len(header) :]) or (unnamed and any(any(cells[at : at + 1]) for at in unnamed)):
+            place = next(at for at in [*unnamed, *range(len(header), len(cells))] if any(cells[at : at + 1]))
+            raise InputError(
+                f"the row has more cells than the header has names: column {place + 1} holds "
+                f"{cells[place]!r:.40}. Name that column; with decimal commas, separate cells by semicolons.",
+                source=f"{source}:{line}",
+            )
+    return {
+        key: [cells[place] if place < len(cells) else "" for _, cells in body]
+        for place, key in enumerate(header)
+        if key
+    }
+
+
+def _refuse_gaps(key: str, lines: list[int], source: str) -> None:
+    """In a single column a missing value looks like a blank row, and skipping it would shift the rest."""
+    steps = [after - before for before, after in pairwise(lines)]
+    is_double_spaced = len(steps) > 1 and set(steps) == {2}
+    for line, step in zip(lines, steps, strict=False):
+        if step > 1 and not is_double_spaced and key != "name":
+            raise InputError(
+                f"column '{key}' is empty here, and is the only one. Fill in a number, or remove the row.",
+                source=f"{source}:{line + 1}",
+            )
+
+
+def _refuse_totals(table: Table, body: list[Row], source: str) -> None:
+    """A firm may be called Total, so a row at the top or the bottom must also add up the others."""
+    for at in (0, *range(max(table.rows - 3, 2), table.rows)) if table.rows > 2 else ():
+        line, cells = body[at]
+        for key, column in table.columns.items() if any(map(_TOTAL.match, cells)) else ():
+            others = column[:at] or column[1:]
+            if key != "name" and column[at] and math.isclose(sum(others), column[at], rel_tol=5e-3):
+                raise InputError(
+                    f"this row is the total of the others in '{key}', and would count as one more. "
+                    "Remove it.",
+                    source=f"{source}:{line}",
+                )
+
+
+def _gather_vectors(table: Table, source: str) -> None:
+    """The columns cost[0], cost[1] and so on are one column of vectors."""
+    keys = {*table.columns, *table.unreadable}
+    for name, count in Counter(
+        found[1]
+        for key in [*table.columns, *table.unreadable]
+        if (found := re.fullmatch(r"(\w+)\[\d+\]", key))
+    ).items():
+        entries = [f"{name}[{index}]" for index in range(count)]
+        if name in keys or not set(entries) <= keys:
+            problem = f"the columns of '{name}' must be {entries[0]} to {entries[-1]}, and no others."
+            table.columns.pop(name, None)
+            table.unreadable[name] = InputError(problem, source=source)
+        elif errors := [table.unreadable[key] for key in entries if key in table.unreadable]:
+            table.unreadable[name] = errors[0]
+        else:
+            table.columns[name] = [
+                list(cells) for cells in zip(*map(table.columns.pop, entries), strict=True)
+            ]
+
+
+def _names(cells: Sequence[str], lines: Sequence[int], source: str) -> list[str]:
+    seen: dict[str, int] = {}
+    for line, cell in zip(lines, cells, strict=True):
+        name = (
+            str(cell) if cell.isascii() else unicodedata.normalize("NFC", cell.translate(_INVISIBLE).strip())
+        )
+        if isinstance(cell, Uncomputed):
+            problem = "the name is a formula without a value. Open the workbook, recalculate it and save it."
+        elif name in seen:
+            problem = f"the name '{name}' is on line {seen[name]} too. Give every row its own name."
+        elif not name:
+            problem = "the name is empty. Give every row its own name."
+        else:
+            seen[name] = line
+            continue
+        raise InputError(f"column 'name': {problem}", source=f"{source}:{line}")
+    return list(seen)
+
+
+def _shape(cell: Any) -> tuple[int, ...] | None:
+    if isinstance(cell, list):
+        shapes = {_shape(entry) for entry in cell}
+        inner = shapes.pop() if len(shapes) == 1 else None
+        return None if inner is None else (len(cell), *inner)
+    return () if isinstance(cell, int | float) and not isinstance(cell, bool) and abs(cell) < 1e308 else None

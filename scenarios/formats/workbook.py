@@ -1,0 +1,141 @@
+"""Read the one table of an .xlsx workbook as rows, with its formulas' saved values."""
+
+import datetime
+import io
+import re
+import warnings
+import zipfile
+from dataclasses import dataclass
+from typing import Any
+
+from ...sim.model.errors import InputError
+from ..limits import MAX_UNPACKED_BYTES
+from .cells import Dated, Row, Stored, Uncomputed, check_size, header_place, is_number
+
+_ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+# Real sheets pack about tenfold. Past this allowance, a part that packs a hundredfold is a zip bomb.
+_ALLOWANCE, _MAX_PACKING = 10_000_000, 100
+
+
+@dataclass(frozen=True)
+class _Sheet:
+    title: str
+    rows: list[Row]
+    merged: list[Any]
+
+    @property
+    def holds_numbers(self) -> bool:
+        return any(
+            is_number(cell) or isinstance(cell, Uncomputed) for _, cells in self.rows[1:] for cell in cells
+        )
+
+
+def is_workbook(content: bytes) -> bool:
+    return content.startswith((_ZIP, _OLD_EXCEL))
+
+
+def read_workbook(content: bytes, source: str) -> list[Row]:
+    """The rows that hold anything, from the header on."""
+    if content.startswith(_OLD_EXCEL):
+        raise InputError(
+            "this is an .xls workbook, or one with a password. Save it as .xlsx without one, or as CSV.",
+            source=source,
+        )
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            sheets = [sheet for sheet in _sheets(content, source) if sheet.rows]
+    except (InputError, ImportError, MemoryError):
+        raise
+    except Exception as error:  # a damaged archive fails inside openpyxl in any way at all
+        raise InputError(
+            f"this is not a whole .xlsx workbook ({error!s:.80}). Save it again as .xlsx or CSV.",
+            source=source,
+        ) from None
+    tables = [sheet for sheet in sheets if sheet.holds_numbers] or sheets
+    if len(tables) > 1:
+        raise InputError(
+            f"the sheets '{tables[0].title}' and '{tables[1].title}' may each be the table. "
+            "Hide all sheets but one, or save that one as a file of its own.",
+            source=source,
+        )
+    if not tables:
+        return []
+    rows = tables[0].rows[header_place(tables[0].rows) :]
+    for span in tables[0].merged:
+        if span.max_row >= rows[0][0] and span.min_row <= rows[-1][0]:
+            raise InputError(
+                f"the cells {span.coord} are merged, so only the first has a value. Unmerge and fill them.",
+                source=f"{source}:{span.min_row}",
+            )
+    for place, cell in enumerate(rows[0][1], 1):
+        if isinstance(cell, Uncomputed):
+            raise InputError(
+                f"the header of column {place} is a formula without a value. Type its name.",
+                source=f"{source}:{rows[0][0]}",
+            )
+    return rows
+
+
+def _sheets(content: bytes, source: str) -> list[_Sheet]:
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        _refuse_bombs(archive, source)
+        if "xl/workbook.xml" not in archive.namelist():
+            raise InputError(
+                "this archive is no .xlsx workbook. Save the table as .xlsx or CSV.", source=source
+            )
+        # Libraries that cannot compute write 0 for every formula, and ask Excel to recalculate.
+        is_stale = bool(re.search(rb'fullCalcOnLoad="(1|true)"', archive.read("xl/workbook.xml")))
+
+    from openpyxl import load_workbook
+
+    book = load_workbook(io.BytesIO(content), read_only=True, data_only=True, keep_links=False)
+    return [_read(sheet, is_stale, source) for sheet in book.worksheets if sheet.sheet_state == "visible"]
+
+
+def _refuse_bombs(archive: zipfile.ZipFile, source: str) -> None:
+    """The stated sizes are enough, because zipfile never unpacks more than those."""
+    parts = archive.infolist()
+    packed_tightly = (part for part in parts if part.file_size > _MAX_PACKING * part.compress_size)
+    unpacked = sum(part.file_size for part in parts)
+    if unpacked > MAX_UNPACKED_BYTES or sum(part.file_size for part in packed_tightly) > _ALLOWANCE:
+        raise InputError(
+            f"the workbook unpacks to {unpacked // 10**6:,} MB. The limit is "
+            f"{MAX_UNPACKED_BYTES // 10**6} MB, and {_MAX_PACKING} times the packed size. Save the "
+            "table as CSV.",
+            source=source,
+        )
+
+
+def _read(sheet: Any, is_stale: bool, source: str) -> _Sheet:
+    # openpyxl's public streaming interface hides merged cells, trusts the stated extent of a sheet,
+    # and shows a formula without a value as an empty cell. The parser beneath it does none of that.
+    from openpyxl.worksheet._reader import FORMULA_TAG, WorkSheetParser
+
+    class Parser(WorkSheetParser):
+        def parse_cell(self, element: Any) -> Any:
+            cell: Any = super().parse_cell(element)
+            if element.find(FORMULA_TAG) is not None and (
+                (cell["value"] is None and element.get("t") != "str") or (is_stale and not cell["value"])
+            ):
+                cell["value"] = Uncomputed("=")
+            return cell
+
+    book, rows, total = sheet.parent, [], 0
+    with sheet._get_source() as stream:
+        parser: Any = Parser(
+            stream, sheet._shared_strings, data_only=True, epoch=book.epoch, date_formats=book._date_formats
+        )
+        for line, found in parser.parse():
+            if cells := {cell["column"]: text for cell in found if (text := _text(cell["value"]))}:
+                total += (width := max(cells))
+                check_size(len(rows), width, total, source)
+                rows.append((line, [cells.get(place, "") for place in range(1, width + 1)]))
+    return _Sheet(sheet.title, rows, list(parser.merged_cells.mergeCell) if parser.merged_cells else [])
+
+
+def _text(value: Any) -> str:
+    if value is None or isinstance(value, Uncomputed):
+        return value or ""
+    if isinstance(value, datetime.date | datetime.time | datetime.timedelta):
+        return Dated(str(value).removesuffix(" 00:00:00"))
+    return Stored(value) if type(value) in (int, float) else str(value).strip()

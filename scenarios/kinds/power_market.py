@@ -1,0 +1,113 @@
+"""Build a `power-market`, with the table that scales its load."""
+
+import re
+from collections.abc import Callable
+
+import numpy as np
+
+from ...sim.model.arrays import Array
+from ...sim.model.errors import InputError, KeyPath, within
+from ...sim.model.power import Network, PowerMarket
+from ..formats.matpower import read_case
+from ..formats.tables import Table, from_csv, from_rows
+from ..formats.text import decode
+from ..schema import MarkupRange, PowerSpec
+from .power_network import network_of
+
+FileReader = Callable[[KeyPath, str], tuple[bytes, str]]
+"""Gives a file's content and its path, for the key that names it and its path as written."""
+_FACTORS, _TOTALS = ("factor", "scale"), ("load", "demand", "total", "mw")
+
+
+def power_market(spec: PowerSpec, read: FileReader) -> PowerMarket:
+    with within("network"):
+        network = network_of(read_case(*read(("network",), spec.network)))
+    if isinstance(grid := spec.markups, MarkupRange):
+        markups = np.linspace(grid.lower, grid.upper, grid.points).tolist() if grid.lower < grid.upper else []
+    else:
+        markups = sorted(set(grid))
+    if not markups or markups[0] < 0:
+        raise InputError(
+            "give a list of numbers that are not negative, or a lower below an upper.", ("markups",)
+        )
+    with within("load"):
+        load = (
+            np.ones((1, len(np.unique(network.areas))))
+            if spec.load is None
+            else _factors(_load_table(spec.load, read, network), network)
+        )
+    return PowerMarket(
+        spec.name,
+        network,
+        {name: firm.generators for name, firm in spec.firms.items()},
+        tuple(markups),
+        isinstance(grid, MarkupRange),
+        spec.rounds,
+        load,
+        spec.price_cap,
+        spec.price_floor,
+        spec.payment == "pay-as-bid",
+        {name: firm.behavior.choice for name, firm in spec.firms.items() if firm.behavior},
+    )
+
+
+def _load_table(source: object, read: FileReader, network: Network) -> Table:
+    if isinstance(source, list) and source and all(isinstance(row, dict) for row in source):
+        return from_rows(source)
+    if not isinstance(source, str):
+        raise InputError("give the path of a table, or a list of rows such as {factor: 0.9}.")
+    content, path = read(("load",), source)
+    if content.startswith(b"PK"):
+        return from_csv(content, path)
+    # A table's header must be words, and here it may be area numbers.
+    lines, areas = decode(content, path).split("\n"), set(map(str, network.areas.tolist()))
+    for at, line in enumerate(lines[:12]):
+        cells = [cell.strip().strip('"') for cell in re.split(r"[,;\t|]", line)]
+        numbers = [cell for cell in cells if re.fullmatch(r"[-+.\d]+", cell)]
+        if numbers:
+            is_header = len(set(numbers)) == len(numbers) and set(numbers) <= areas
+            if is_header and not any(
+                re.search(
+                    rf"(?i)(^|[,;\t|])\W*(area\W*\d+|{'|'.join(_FACTORS + _TOTALS)})\W*($|[,;\t|])", each
+                )
+                for each in lines[:at]
+            ):
+                lines[at] = re.sub(r'(^|[,;\t|])\s*"?(\d+)"?\s*(?=$|[,;\t|])', r"\1area \2", line)
+            break
+    return from_csv("\n".join(lines).encode(), path)
+
+
+def _factors(table: Table, network: Network) -> Array:
+    """For each round and area. An area that has no column keeps the load of the case."""
+    areas, place = np.unique(network.areas, return_inverse=True)
+    base, keys = np.bincount(place, network.load), [*table.columns, *table.unreadable]
+    by_area = {key: int(found[1]) for key in keys if (found := re.fullmatch(r"(?i)(?:area)?[ _]?(\d+)", key))}
+    whole = [key for key in keys if key.lower() in (*_FACTORS, *_TOTALS)]
+    if len(whole) + bool(by_area) != 1:
+        raise InputError(
+            "give one column `factor`, or one column `load` in MW, or a column in MW for each area, "
+            f"headed by its number. The columns are: {', '.join(keys[:12])}."
+        )
+    for key in (key for key in keys if by_area and key not in by_area and key[-1:].isdecimal()):
+        raise InputError(
+            f"the column '{key}' looks like an area's. Head it by the area's number, or remove it."
+        )
+    factors = np.ones((table.rows, len(areas)))
+    for key in whole or by_area:
+        if key in table.unreadable:
+            raise table.unreadable[key]
+        scope, values = areas == by_area.get(key, areas), np.array(table.columns[key], dtype=float)
+        total = 1.0 if key.lower() in _FACTORS else base[scope].sum()
+        if not scope.any() or total <= 0:
+            raise InputError(
+                f"the case has no load for the column '{key}' to scale. Its areas are {areas.tolist()!r:.60}."
+            )
+        if values.ndim != 1 or values.min() < 0:
+            raise InputError(f"the column '{key}' must hold numbers that are not negative.")
+        if not 0.02 < values.max() / total < 50:
+            raise InputError(
+                f"the column '{key}' peaks at {values.max():g}, where the case has {total:g}. A column "
+                "`factor` multiplies, and the others are in MW."
+            )
+        factors[:, scope] = values[:, None] / total
+    return factors

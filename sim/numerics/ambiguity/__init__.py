@@ -1,0 +1,1 @@
+"""Ambiguity sets of distributions, and steps toward their worst cases."""

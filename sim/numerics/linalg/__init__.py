@@ -1,0 +1,1 @@
+"""Sparse linear algebra: storage, scaling and factorizations."""

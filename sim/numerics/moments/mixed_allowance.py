@@ -1,0 +1,28 @@
+"""The rule of `allowance` for a player of a zero-sum game in mixed strategies."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...model.arrays import Array
+from ..autodiff.graph import casadi
+from ..autodiff.symbolic import Symbolic
+from ..verification.allowance import Allowance, forgiven
+from .saddle import Mixture
+
+
+class Stakes:
+    """`payoff` is that of the whole game, and `parts` are the formulas whose terms are at stake in it."""
+
+    def __init__(self, own: Symbolic, rival: Symbolic, payoff: Symbolic, parts: Sequence[Symbolic]) -> None:
+        self._whole = Allowance(own, rival, casadi.SX(payoff))
+        self._parts = [Allowance(own, rival, casadi.SX(each)) for each in parts]
+
+    def allowed(self, tolerance: float, value: float, own: Mixture, rival: Mixture, reply: Array) -> float:
+        """What a move from the `own` atoms to `reply` may gain. Terms count with their mean size."""
+        pairs = np.repeat(own.points, len(rival.points), axis=0), np.tile(rival.points, (len(own.points), 1))
+        chances = np.outer(own.weights, rival.weights).ravel()
+        terms = chances @ np.hstack([each.terms(*pairs)[2] for each in self._parts]).sum(axis=1)
+        there = self._whole.rounding(np.tile(reply, (len(rival.points), 1)), rival.points)
+        rounding = chances @ self._whole.rounding(*pairs) + rival.weights @ there
+        return float(forgiven(tolerance, np.array(value), terms, rounding))

@@ -1,0 +1,1 @@
+"""The clearing of power markets."""
