@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
-from ..sim.numerics.finite.payoffs import Mixed, Table
+from ..sim.numerics.finite.payoffs import Mixed, PayoffTensor
 
 
 @dataclass(frozen=True)
-class Weigh:
+class ComputeRegret:
     """The reply has a `Regret` for each profile."""
 
     profiles: list[Mixed]
@@ -26,10 +26,10 @@ class Regret:
 
 
 class FinitePlayer:
-    def __init__(self, table: Table) -> None:
+    def __init__(self, table: PayoffTensor) -> None:
         self._table = table
 
-    def handle(self, message: Weigh) -> list[Regret]:
+    def handle(self, message: ComputeRegret) -> list[Regret]:
         return [self._regret(each, message.tolerance) for each in message.profiles]
 
     def _regret(self, profile: Mixed, tolerance: float) -> Regret:

@@ -5,16 +5,16 @@ from collections.abc import Callable
 from typing import Any
 
 from ..sim.runtime.interface import Handler
-from .messages import Timed
+from .messages import TimedReply
 
 
 class Host:
     def __init__(self, factories: dict[int, Callable[[], Handler]]) -> None:
-        self._agents = {seat: factory() for seat, factory in factories.items()}
+        self._agents = {index: factory() for index, factory in factories.items()}
 
-    def handle(self, message: dict[int, Any]) -> dict[int, Timed]:
+    def handle(self, message: dict[int, Any]) -> dict[int, TimedReply]:
         replies = {}
-        for seat, request in message.items():
+        for index, request in message.items():
             started = time.perf_counter()
-            replies[seat] = Timed(self._agents[seat].handle(request), time.perf_counter() - started)
+            replies[index] = TimedReply(self._agents[index].handle(request), time.perf_counter() - started)
         return replies

@@ -9,11 +9,11 @@ from enum import IntEnum
 from typing import Any
 
 from ..sim.model.arrays import Array, Indices, Mask
-from ..sim.numerics.autodiff.kernel import Blocks
+from ..sim.numerics.autodiff.kernel import SparseBatch
 
 
 @dataclass(frozen=True)
-class Contribute:
+class ComputeSignalTerms:
     """What do these strategies add to each signal? `relaxed` lets a kink's variable stand for it."""
 
     x: Array
@@ -21,14 +21,14 @@ class Contribute:
 
 
 @dataclass(frozen=True)
-class Contribution:
+class SignalTerms:
     terms: Array
     spread: Array
     """How far each term moves when the variables move by their own size."""
 
 
 @dataclass(frozen=True)
-class Situation:
+class PlayerInputs:
     """The members' own strategies, and the signals that their formulas read."""
 
     x: Array
@@ -37,35 +37,35 @@ class Situation:
 
 
 @dataclass(frozen=True)
-class Evaluate:
+class EvaluateCosts:
     """What would the strategies `trial` cost, with the rivals as they are in the situation?"""
 
-    situation: Situation
+    situation: PlayerInputs
     trial: Array
 
 
 @dataclass(frozen=True)
-class Evaluation:
+class TrialCosts:
     cost: Array
     gradient: Array
     externality: Array
     """The cost's derivative by each signal that the member reads, as rivals move it."""
-    own_slopes: Blocks
+    own_slopes: SparseBatch
     """The derivative of the member's own term in each of those signals."""
-    term_slopes: Blocks
+    term_slopes: SparseBatch
 
 
 @dataclass(frozen=True)
 class Differentiate:
     """State the first-order conditions. Without `signal_prices`, shared constraints count as private."""
 
-    situation: Situation
+    situation: PlayerInputs
     multipliers: Array
     signal_prices: Array | None
 
 
 @dataclass(frozen=True)
-class Derivatives:
+class KktBlock:
     """A member's block of the KKT system. `held` marks derivatives by x with the signals held fixed."""
 
     force: Array
@@ -78,19 +78,19 @@ class Derivatives:
     coupling: Array
     """The part of `slope` that comes from rivals' moves."""
     row_size: Array
-    force_held: Blocks
-    force_by_signals: Blocks
-    rows_by_x: Blocks
-    rows_held: Blocks
-    rows_by_signals: Blocks
-    terms_by_x: Blocks
+    gradient_held: SparseBatch
+    gradient_by_signals: SparseBatch
+    rows_by_x: SparseBatch
+    rows_held: SparseBatch
+    rows_by_signals: SparseBatch
+    terms_by_x: SparseBatch
 
 
 @dataclass(frozen=True)
 class Act:
     """Move, as your behaviour sees fit. `serial` tells a repeated delivery from a new request."""
 
-    situation: Situation
+    situation: PlayerInputs
     round: int
     serial: int
     member: int | None = None
@@ -106,13 +106,13 @@ class Act:
 class RespondToPrices:
     """Minimize weighted cost, plus the price of your terms, plus stiffness / 2 * (x - centre)^2."""
 
-    situation: Situation
+    situation: PlayerInputs
     signal_prices: Array
     centre: Array
     stiffness: Array
 
 
-class Outcome(IntEnum):
+class SolveStatus(IntEnum):
     OPTIMAL = 0
     FAILED = 1
     INFEASIBLE = 2
@@ -130,23 +130,23 @@ class Move:
 
 
 @dataclass(frozen=True)
-class Audit:
+class FindDeviation:
     """Look for your best deviation, whatever your behaviour is."""
 
-    situation: Situation
+    situation: PlayerInputs
     tolerance: float
     starts: int
     hints: dict[int, Array]
-    """By member, one more point to start from, in the variables that `Formulate` gave."""
+    """By member, one more point to start from, in the variables that `FormulatePlayer` gave."""
     multipliers: Array | None = None
     """A guess at those of each member's rows. It can save a solve, and a wrong one proves nothing."""
 
 
 @dataclass(frozen=True)
-class Formulate:
+class FormulatePlayer:
     """State a member's problem for a moment relaxation. The reply is it and the present point, or None."""
 
-    situation: Situation
+    situation: PlayerInputs
     member: int
     tolerance: float
     most: int
@@ -154,7 +154,7 @@ class Formulate:
 
 
 @dataclass(frozen=True)
-class Findings:
+class DeviationReport:
     gain: Array
     """That of the best deviation found."""
     bound: Array
@@ -175,7 +175,7 @@ class Findings:
 
 
 @dataclass(frozen=True)
-class Appraise:
+class EvaluateShared:
     """Where do the shared constraints stand? With `steps`, first move the prices along their excess."""
 
     signals: Array
@@ -184,13 +184,13 @@ class Appraise:
 
 
 @dataclass(frozen=True)
-class Appraisal:
+class SharedConstraintState:
     prices: Array
     excess: Array
     signal_prices: Array
     """What one more unit of each signal costs at these prices."""
-    excess_by_signals: Blocks
-    signal_prices_by_signals: Blocks
+    excess_by_signals: SparseBatch
+    signal_prices_by_signals: SparseBatch
 
 
 @dataclass(frozen=True)
@@ -218,6 +218,6 @@ class FindConflict:
 
 
 @dataclass(frozen=True)
-class Timed:
+class TimedReply:
     reply: Any
     seconds: float

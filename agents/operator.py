@@ -8,13 +8,13 @@ import numpy as np
 from ..sim.numerics.autodiff.kernel import Kernel
 from ..sim.numerics.autodiff.symbolic import gradient, jacobian, suited_to, symbols
 from ..sim.tracing.feasible_set import FeasibleSet
-from ..sim.tracing.template import Members, SharedRows, Template
-from .messages import Appraisal, Appraise, FindConflict, Project, ProjectDirection
+from ..sim.tracing.template import Members, SharedConstraints, Template
+from .messages import EvaluateShared, FindConflict, Project, ProjectDirection, SharedConstraintState
 
 
 class MarketOperator:
     def __init__(
-        self, templates: tuple[Template, ...], tables: tuple[Members, ...], shared: SharedRows
+        self, templates: tuple[Template, ...], tables: tuple[Members, ...], shared: SharedConstraints
     ) -> None:
         self._game, self._equal = (templates, tables, shared), shared.equal
         signals = symbols("signals", shared.function.inputs, suited_to(shared.function.work))
@@ -27,10 +27,10 @@ class MarketOperator:
     def _feasible(self) -> FeasibleSet:
         return FeasibleSet(*self._game)
 
-    def handle(self, message: Appraise | Project | ProjectDirection | FindConflict) -> Any:
+    def handle(self, message: EvaluateShared | Project | ProjectDirection | FindConflict) -> Any:
         match message:
-            case Appraise():
-                return self._appraise(message)
+            case EvaluateShared():
+                return self._evaluate_shared(message)
             case Project(target, metric, near):
                 return self._feasible.project(target, metric, near)
             case ProjectDirection(profile, direction, metric, margin):
@@ -38,10 +38,10 @@ class MarketOperator:
             case FindConflict(starts):
                 return self._feasible.conflict(starts)
 
-    def _appraise(self, message: Appraise) -> Appraisal:
+    def _evaluate_shared(self, message: EvaluateShared) -> SharedConstraintState:
         signals, prices = message.signals[None], message.prices
         if message.steps is not None:
             prices = prices + message.steps * self._kernel(signals, prices[None])[0][0]
             prices = np.where(self._equal, prices, prices.clip(min=0))
         excess, signal_prices, *slopes = self._kernel(signals, prices[None])
-        return Appraisal(prices, excess[0], signal_prices[0], *slopes)
+        return SharedConstraintState(prices, excess[0], signal_prices[0], *slopes)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..sim.model.arrays import Array, Indices, Mask
-from ..sim.numerics.autodiff.kernel import Blocks, Kernel
+from ..sim.numerics.autodiff.kernel import Kernel, SparseBatch
 from ..sim.numerics.autodiff.symbolic import jacobian, opened, pick, summed
 from ..sim.numerics.complementarity.batch_newton import Batch, StepSolver
 from ..sim.tracing.two_stage import ScenarioSystem
@@ -15,7 +15,7 @@ _CHUNK_ENTRIES = 150_000
 
 
 @dataclass(frozen=True)
-class Scales:
+class ScenarioScales:
     """The typical size of each unknown, and of its condition."""
 
     size: Array
@@ -23,7 +23,7 @@ class Scales:
 
 
 @dataclass(frozen=True)
-class Hedge:
+class SolveScenarios:
     """Solve with `prices` on the first stage, and with `stiffness` pulling every unknown toward `centre`.
 
     The arrays with a row for each copy come first. A copy whose `factor` is 0 minds only the constraints.
@@ -35,7 +35,7 @@ class Hedge:
     centre: Array
     prices: Array
     stiffness: Array
-    scales: Scales
+    scales: ScenarioScales
     is_joint: bool
     pinned: Array | None = None
     """A first stage to hold fixed."""
@@ -43,7 +43,7 @@ class Hedge:
 
 
 @dataclass(frozen=True)
-class Plans:
+class ScenarioSolutions:
     guess: Array
     """The plan before it is clipped to its bounds, which also tells how hard it presses on them."""
     solved: Mask
@@ -61,7 +61,7 @@ class ScenarioCopies:
         self._systems, self._kernels = {True: joint, False: apart}, {}
         self._steps = {True: StepSolver(), False: StepSolver()}
 
-    def handle(self, message: Hedge) -> Plans:
+    def handle(self, message: SolveScenarios) -> ScenarioSolutions:
         count = max(1, _CHUNK_ENTRIES // len(message.stiffness) ** 2)
         with np.errstate(all="ignore"):
             return joined(
@@ -71,13 +71,13 @@ class ScenarioCopies:
                 ]
             )
 
-    def _solve(self, message: Hedge) -> Plans:
+    def _solve(self, message: SolveScenarios) -> ScenarioSolutions:
         system, (conditions, values) = self._systems[message.is_joint], self._compiled(message.is_joint)
         first, stiffness, size = system.first, message.stiffness, message.scales.size
         prices = np.zeros_like(message.centre)
         prices[:, first] = message.prices
 
-        def evaluate(point: Array, rows: Indices) -> tuple[Array, Blocks]:
+        def evaluate(point: Array, rows: Indices) -> tuple[Array, SparseBatch]:
             force, slopes = conditions(point, message.data[rows], message.factor[rows])
             pulled = force + prices[rows] + stiffness * (point - message.centre[rows])
             if message.pinned is not None:  # it may be infinite on a bound, and it moves nothing
@@ -106,13 +106,13 @@ class ScenarioCopies:
         added = (prices + sign * stiffness * move / 2) * move
         costs += np.stack([added[:, mine].sum(axis=1) for mine in owns.T], axis=1)
         if not message.differentiate:
-            return Plans(guess, solved, costs, *np.empty((2, len(guess), 0, 0)))
+            return ScenarioSolutions(guess, solved, costs, *np.empty((2, len(guess), 0, 0)))
         pull = prices + sign * stiffness * move
         pushes = np.zeros((len(size), len(first)))
         pushes[first, np.arange(len(first))] = stiffness[first]
         moves = batch.sensitivity(guess, pushes)
         slopes = np.nan_to_num(cost_slopes.dense(), posinf=0.0, neginf=0.0) + pull[:, None] * owns.T
-        return Plans(
+        return ScenarioSolutions(
             guess, solved, costs, moves[:, first], slopes @ moves - pull[:, None, first] * owns.T[:, first]
         )
 
@@ -133,10 +133,15 @@ class ScenarioCopies:
         return self._kernels[is_joint]
 
 
-def rows_of(message: Hedge, rows: slice) -> Hedge:
+def rows_of(message: SolveScenarios, rows: slice) -> SolveScenarios:
     values: list[Any] = [getattr(message, entry.name) for entry in fields(message)]
-    return Hedge(*(value[rows] for value in values[:5]), *values[5:])
+    return SolveScenarios(*(value[rows] for value in values[:5]), *values[5:])
 
 
-def joined(parts: list[Plans]) -> Plans:
-    return Plans(*(np.concatenate([getattr(part, entry.name) for part in parts]) for entry in fields(Plans)))
+def joined(parts: list[ScenarioSolutions]) -> ScenarioSolutions:
+    return ScenarioSolutions(
+        *(
+            np.concatenate([getattr(part, entry.name) for part in parts])
+            for entry in fields(ScenarioSolutions)
+        )
+    )

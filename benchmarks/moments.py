@@ -10,11 +10,11 @@ from scipy.optimize import root
 
 from equiplay.coordinators import Moment, solve
 from equiplay.sim import FiniteGame
-from equiplay.sim.numerics.finite.payoffs import Table, Tables, contract, is_among, simplices
+from equiplay.sim.numerics.finite.payoffs import PayoffTensor, PayoffTensors, contract, is_among, simplices
 from equiplay.sim.numerics.moments import conic
 from equiplay.sim.numerics.moments.bounds import MomentProgram
 from equiplay.sim.numerics.moments.polynomial import Polynomial
-from equiplay.sim.numerics.moments.relaxation import Region, Relaxation
+from equiplay.sim.numerics.moments.relaxation import Relaxation, SemialgebraicSet
 
 SHAPES, GAMES, PATIENCE = [(5, 2), (4, 3), (4, 4), (2, 2, 2), (3, 3, 2)], 20, 150
 
@@ -78,7 +78,7 @@ def plain_form(tables: np.ndarray) -> tuple[float, bool]:
     started, shape = time.perf_counter(), tables.shape[1:]
     *axes, top = Polynomial.coordinates(sum(shape) - len(shape) + 1)
     profile = simplices([range(count) for count in shape], shape, [(axis + 1.0) * 0.5 for axis in axes])
-    game, rows = Tables(tuple(Table(own, table, None) for own, table in enumerate(tables))), []
+    game, rows = PayoffTensors(tuple(PayoffTensor(own, table, None) for own, table in enumerate(tables))), []
     for player, own in enumerate(profile):
         lead = game.leads(profile, player)
         rows += [
@@ -88,7 +88,7 @@ def plain_form(tables: np.ndarray) -> tuple[float, bool]:
                 for other in range(len(own))
             ),
         ]
-    region = Region(len(axes) + 1, (*rows, *(1.0 - each * each for each in (*axes, top))))
+    region = SemialgebraicSet(len(axes) + 1, (*rows, *(1.0 - each * each for each in (*axes, top))))
     for order in (3, 4):
         if (left := started + PATIENCE - time.perf_counter()) > 0:
             atoms = MomentProgram(Relaxation(region, order)).minimize(top, "SCS", left, 1e-6).atoms

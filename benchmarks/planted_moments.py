@@ -122,18 +122,18 @@ def minmax(first: int = 0) -> Iterator[Case]:
 
 
 def polynomial_case(
-    name: str, payoff: Any, units: Units, reach: float = 1.0, width: int = 1, ending: Any = None
+    name: str, payoff: Any, units: Units, reach: float = 1.0, width: int = 1, termination: Any = None
 ) -> Case:
-    """The maximizer has `width` variables and the minimizer one. `ending` makes the game absorbing."""
+    """The maximizer has `width` variables and the minimizer one. `termination` makes the game absorbing."""
     market, edge = Market(), reach * units.amount
     x, y = (
         market.player(player).variable("x", size, lower=-edge, upper=edge) / units.amount
         for player, size in (("max", width), ("min", 1))
     )
-    now, stays, later = ending or (1.0, lambda _: 0.0, lambda _: 0.0)
+    now, stays, later = termination or (1.0, lambda _: 0.0, lambda _: 0.0)
     z = [*(x[axis] for axis in range(width)), y[0]]
     keys = {"discount": now, "continuation": stays(z), "absorbing_payoff": units.stated(later(z))}
-    game = market.build_polynomial(units.stated(payoff(z)), **(keys if ending else {}))
+    game = market.build_polynomial(units.stated(payoff(z)), **(keys if termination else {}))
 
     def mean(pairs: Any) -> Any:
         top = sum(w * (now * payoff(z) + (1 - now) * (1 - stays(z)) * later(z)) for w, z in pairs)
@@ -172,8 +172,8 @@ def polynomial(first: int = 0) -> Iterator[Case]:
         if seed % 2:
             yield polynomial_case(f"plane {seed}", random_polynomial(random, 3, 3), units, width=2)
         else:
-            ending = 0.2, lambda z: (1 + z[0] * z[1]) / 2, later
-            yield polynomial_case(f"absorbing {seed}", cubic, units, ending=ending)
+            termination = 0.2, lambda z: (1 + z[0] * z[1]) / 2, later
+            yield polynomial_case(f"absorbing {seed}", cubic, units, termination=termination)
     odd = {
         "constant": lambda z: 0 * z[0] + 2,
         "maximizer alone": lambda z: z[0] ** 2,

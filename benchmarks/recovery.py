@@ -17,7 +17,7 @@ from equiplay.coordinators.api import prepare
 from equiplay.scenarios import load
 from equiplay.sim import RayRuntime
 from equiplay.sim.record.directory import RunDirectory
-from equiplay.sim.runtime.checkpoint_schedule import SECONDS, Keeper
+from equiplay.sim.runtime.checkpoint_schedule import SECONDS, CheckpointSchedule
 from equiplay.sim.runtime.local import LocalRuntime
 
 TRIALS = 100
@@ -67,7 +67,7 @@ def share_of_checkpoints() -> float:
     """From the moment that one is due until it is on the disk."""
     spent = []
 
-    class Timed(Keeper):
+    class Timed(CheckpointSchedule):
         def taken(self) -> None:
             spent.append(time.monotonic() - self._began)
             super().taken()

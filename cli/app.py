@@ -98,9 +98,9 @@ def run(
     """Solve or simulate a scenario, and certify the outcome."""
     with _lasting():
         from .inputs import open_scenario
-        from .running import Launch, choose_runtime, run_scenario
+        from .running import RunSettings, choose_runtime, run_scenario
 
-    launch = Launch(choose_runtime(runtime, address), actors, checkpoint_every, as_json)
+    launch = RunSettings(choose_runtime(runtime, address), actors, checkpoint_every, as_json)
     raise typer.Exit(
         run_scenario(open_scenario(scenario, overrides, method, seed, plugins), out, plugins or [], launch)
     )
@@ -120,11 +120,14 @@ def resume(
     as_json: JsonOption = False,
 ) -> None:
     """Go on with a run from its last checkpoint."""
-    from .running import Launch, choose_runtime, resume_run
+    from .running import RunSettings, choose_runtime, resume_run
 
     raise typer.Exit(
         resume_run(
-            run, rounds, plugins, Launch(choose_runtime(runtime, address), actors, checkpoint_every, as_json)
+            run,
+            rounds,
+            plugins,
+            RunSettings(choose_runtime(runtime, address), actors, checkpoint_every, as_json),
         )
     )
 

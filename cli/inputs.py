@@ -1,7 +1,7 @@
 """Apply the command line to a scenario, and refuse what is wrong with it before anything starts."""
 
 from ..agents.behaviors.registry import load_plugin
-from ..coordinators.api import Prepared, prepare
+from ..coordinators.api import PreparedRun, prepare
 from ..scenarios.formats.document import parse_yaml
 from ..scenarios.loading import Scenario, ScenarioFile
 from ..sim.model.errors import InputError
@@ -32,7 +32,7 @@ def open_scenario(
     return file
 
 
-def prepared(file: ScenarioFile, actors: int | None) -> tuple[Scenario, Prepared]:
+def prepared(file: ScenarioFile, actors: int | None) -> tuple[Scenario, PreparedRun]:
     with stdout_to_stderr(), preparing() as show:
         show("reading the scenario")
         scenario = file.read()

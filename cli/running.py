@@ -16,14 +16,14 @@ from typing import Any
 from rich.console import Console
 
 from ..agents.behaviors.registry import load_plugin
-from ..coordinators.api import Prepared
+from ..coordinators.api import PreparedRun
 from ..scenarios.loading import Scenario, ScenarioFile
 from ..sim.model.errors import InputError, RunError
 from ..sim.model.result import Certificate, Result, Status
 from ..sim.record.directory import DiskError, RunDirectory
 from ..sim.record.events import Event, Iterated, Listener
 from ..sim.record.saved import load_result, manifest_of
-from ..sim.runtime.checkpoint_schedule import Keeper
+from ..sim.runtime.checkpoint_schedule import CheckpointSchedule
 from ..sim.runtime.cluster import RayRuntime
 from ..sim.runtime.interface import Runtime
 from ..sim.runtime.local import LocalRuntime
@@ -42,14 +42,14 @@ def choose_runtime(name: str, address: str | None) -> Runtime:
 
 
 @dataclass(frozen=True)
-class Launch:
+class RunSettings:
     runtime: Runtime
     actors: int | None
     checkpoint_seconds: float
     as_json: bool
 
 
-def run_scenario(file: ScenarioFile, out: Path | None, plugins: list[str], launch: Launch) -> int:
+def run_scenario(file: ScenarioFile, out: Path | None, plugins: list[str], launch: RunSettings) -> int:
     """Run, record and print; the exit code is returned."""
     scenario, job = prepared(file, launch.actors)
     title = scenario.game.name or file.document.path.stem
@@ -61,7 +61,7 @@ def run_scenario(file: ScenarioFile, out: Path | None, plugins: list[str], launc
         return _carry_out(job, scenario, directory, title, launch, None)
 
 
-def resume_run(path: Path, rounds: int | None, plugins: list[str] | None, launch: Launch) -> int:
+def resume_run(path: Path, rounds: int | None, plugins: list[str] | None, launch: RunSettings) -> int:
     manifest = manifest_of(path)
     if "scenario.yaml" not in manifest["inputs"] or "grid" in manifest:
         cure = (
@@ -132,15 +132,20 @@ def show_result(result: Result, title: str, as_json: bool) -> int:
 
 
 def _carry_out(
-    job: Prepared,
+    job: PreparedRun,
     scenario: Scenario,
     directory: RunDirectory,
     title: str,
-    launch: Launch,
+    launch: RunSettings,
     saved: bytes | None,
 ) -> int:
     result = _supervise(
-        job, scenario, launch.runtime, directory, title, Keeper(saved, launch.checkpoint_seconds, True)
+        job,
+        scenario,
+        launch.runtime,
+        directory,
+        title,
+        CheckpointSchedule(saved, launch.checkpoint_seconds, True),
     )
     try:
         directory.finish(result)
@@ -152,7 +157,12 @@ def _carry_out(
 
 
 def _supervise(
-    job: Prepared, scenario: Scenario, runtime: Runtime, directory: RunDirectory, title: str, keeper: Keeper
+    job: PreparedRun,
+    scenario: Scenario,
+    runtime: Runtime,
+    directory: RunDirectory,
+    title: str,
+    schedule: CheckpointSchedule,
 ) -> Result:
     """Whatever happens to the run, there is a result to save."""
     started, iterations = time.perf_counter(), 0
@@ -174,7 +184,7 @@ def _supervise(
                 iterations = event.iteration if isinstance(event, Iterated) else iterations
                 listen(event)
 
-            result = job.run(runtime, listener, stop, keeper)
+            result = job.run(runtime, listener, stop, schedule)
         return (
             replace(result, status="interrupted") if stop.is_set() and result.status == "failed" else result
         )

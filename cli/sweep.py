@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from ..agents.behaviors.registry import load_plugin
-from ..agents.behaviors.shipping import Sources
+from ..agents.behaviors.shipping import PluginSources
 from ..scenarios.formats.document import parse_yaml
 from ..scenarios.formats.text import read_bytes
 from ..scenarios.loading import ScenarioFile
@@ -25,7 +25,7 @@ from ..sim.record.events import CellFinished, Event
 from ..sim.record.saved import manifest_of, result_of
 from ..sim.runtime.interface import Runtime
 from .running import supervised
-from .sweep_cells import Cell, Solver, SweepJob, measures
+from .sweep_cells import CellSolver, SweepCell, SweepJob, measures
 
 MAX_CELLS = 100_000
 _NUMBER = r"\s*(-?(?:\d+\.?\d*|\.\d+))\s*"
@@ -63,7 +63,7 @@ def sweep_scenario(
     }
     files, extras = file.files(), {renamed[written]: each for written, each in contents.items()}
     cells = [
-        Cell(
+        SweepCell(
             dict(zip(grid, values, strict=True)),
             scenario.seed + seed,
             {
@@ -84,7 +84,7 @@ def sweep_scenario(
             cell for cell in cells if (saved := _saved(folder, cell)) is None or saved.status == "failed"
         ]
         job = SweepJob(
-            Solver(Sources.beside(modules), modules, files | extras, renamed),
+            CellSolver(PluginSources.beside(modules), modules, files | extras, renamed),
             waiting,
             workers,
             len(cells) - len(waiting),
@@ -185,7 +185,7 @@ def _directory(
     return directory
 
 
-def _saved(folder: Path, cell: Cell) -> Result | None:
+def _saved(folder: Path, cell: SweepCell) -> Result | None:
     with suppress(OSError, ValueError, KeyError, TypeError):
         return result_of(json.loads((folder / f"{cell.name}.json").read_bytes()))
     return None

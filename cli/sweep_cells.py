@@ -11,18 +11,18 @@ from typing import Any
 
 import numpy as np
 
-from ..agents.behaviors.shipping import Sources
+from ..agents.behaviors.shipping import PluginSources
 from ..coordinators.api import solve
 from ..scenarios.loading import load
 from ..sim.model.errors import EquiplayError
 from ..sim.model.result import Certificate, Result, to_json
 from ..sim.record.events import Advanced, CellFinished, PhaseStarted
 from ..sim.record.tidy import strategies_table
-from ..sim.runtime.interface import Stage
+from ..sim.runtime.interface import ActorContext
 
 
 @dataclass(frozen=True)
-class Cell:
+class SweepCell:
     overrides: dict[str, Any]
     seed: int
     shipped: dict[str, Any]
@@ -34,19 +34,19 @@ class Cell:
 
 
 @dataclass(frozen=True)
-class Solver:
+class CellSolver:
     """`sources` come first, since they make the plug-ins importable."""
 
-    sources: Sources
+    sources: PluginSources
     plugins: list[str]
     files: dict[str, bytes]
     renamed: dict[str, str]
     """The names under which the files that a grid's values mention are shipped."""
 
-    def __call__(self) -> "Solver":
+    def __call__(self) -> "CellSolver":
         return self
 
-    def handle(self, message: Cell) -> str:
+    def handle(self, message: SweepCell) -> str:
         for plugin in self.plugins:  # so that a class's own state does not pass from cell to cell
             reload(import_module(plugin))
         with tempfile.TemporaryDirectory() as folder:
@@ -66,27 +66,27 @@ class Solver:
 
 @dataclass(frozen=True)
 class SweepJob:
-    solver: Solver
-    cells: list[Cell]
+    solver: CellSolver
+    cells: list[SweepCell]
     workers: int | None
     skipped: int
 
-    def __call__(self, stage: Stage) -> None:
-        stage.emit(PhaseStarted("sweep"))
+    def __call__(self, context: ActorContext) -> None:
+        context.emit(PhaseStarted("sweep"))
         total, missed = self.skipped + len(self.cells), 0
         for done, (place, reply) in enumerate(
-            stage.farm(self.solver, self.workers, self.cells), self.skipped + 1
+            context.farm(self.solver, self.workers, self.cells), self.skipped + 1
         ):
             document = reply if isinstance(reply, str) else failure(str(reply))
             missed += json.loads(document)["status"] not in ("converged", "completed")
-            stage.emit(CellFinished(self.cells[place].name, document))
-            stage.emit(
+            context.emit(CellFinished(self.cells[place].name, document))
+            context.emit(
                 Advanced(
                     done / total,
                     f"{done:,} of {total:,} cells" + f", {missed:,} without an answer" * bool(missed),
                 )
             )
-            if stage.should_stop():
+            if context.should_stop():
                 break
 
 

@@ -20,12 +20,12 @@ from ..sim.model.uncertainty import Scenarios
 from ..sim.record.directory import RunDirectory
 from ..sim.record.events import Listener
 from ..sim.record.tidy import SavedTables
-from ..sim.runtime.checkpoint_schedule import SECONDS, Keeper
-from ..sim.runtime.interface import Runtime, Stage
+from ..sim.runtime.checkpoint_schedule import SECONDS, CheckpointSchedule
+from ..sim.runtime.interface import ActorContext, Runtime
 from ..sim.runtime.local import LocalRuntime, in_process
 from ..sim.tracing.assemble import OnProgress, unheard
 from ..sim.tracing.expected_residual import trace_residual
-from ..sim.tracing.two_stage import trace_stages
+from ..sim.tracing.two_stage import trace_two_stage
 from .checking import check_profile
 from .common.given_profile import profile_of
 from .expected_residual.outcome import evaluate_residual
@@ -54,7 +54,9 @@ def solve(
     if out is None:
         return prepared.run(runtime, lambda _: None, Flag())
     with closing(RunDirectory.create(Path(out), "", {}, title=game.name)) as directory:
-        result = prepared.run(runtime, directory.record, Flag(), Keeper(interval=SECONDS, is_recorded=True))
+        result = prepared.run(
+            runtime, directory.record, Flag(), CheckpointSchedule(interval=SECONDS, is_recorded=True)
+        )
         directory.finish(result)
     return replace(result, tables=SavedTables(directory.path))
 
@@ -71,7 +73,9 @@ def certify(
     if not 0 < tolerance < 1:
         raise InputError(f"the tolerance must lie between 0 and 1, and it is {tolerance}.")
     _expect_game(game)
-    return in_process(lambda stage: check_profile(stage, game, strategies, tolerance, seed, branch_budget))
+    return in_process(
+        lambda context: check_profile(context, game, strategies, tolerance, seed, branch_budget)
+    )
 
 
 def evaluate(
@@ -91,22 +95,24 @@ def evaluate(
         raise InputError("only the kinds two-stage and expected-residual have scenarios to evaluate on.")
     if scenarios is not None:
         game = replace(game, scenarios=Scenarios.of(scenarios).like(game.scenarios))
-    traced = trace_stages(game)
+    traced = trace_two_stage(game)
     return in_process(partial(evaluation.evaluate, traced, profile_of(traced.players, strategies)))
 
 
 @dataclass(frozen=True)
-class Prepared:
+class PreparedRun:
     """A run that nothing is left to refuse."""
 
-    job: Callable[[Stage], Result]
+    job: Callable[[ActorContext], Result]
     seconds: float
     rounds: int | None
     """Those of a simulation."""
 
-    def run(self, runtime: Runtime, listener: Listener, stop: Flag, keeper: Keeper | None = None) -> Result:
+    def run(
+        self, runtime: Runtime, listener: Listener, stop: Flag, schedule: CheckpointSchedule | None = None
+    ) -> Result:
         started = time.perf_counter()
-        result = runtime.run(self.job, listener, stop, keeper)
+        result = runtime.run(self.job, listener, stop, schedule)
         return replace(result, seconds=self.seconds + time.perf_counter() - started)
 
 
@@ -117,7 +123,7 @@ def prepare(
     seed: int,
     behaviors: Mapping[str, Behavior],
     on_progress: OnProgress = unheard,
-) -> Prepared:
+) -> PreparedRun:
     started = time.perf_counter()
     options = method_named(method)() if isinstance(method, str) else method
     if actors is not None and actors < 1:
@@ -126,7 +132,7 @@ def prepare(
         raise InputError(f"the seed cannot be negative, and it is {seed}.")
     _expect_game(game)
     job = job_for(game, options, actors, seed, behaviors, on_progress)
-    return Prepared(job, time.perf_counter() - started, getattr(job, "rounds", None))
+    return PreparedRun(job, time.perf_counter() - started, getattr(job, "rounds", None))
 
 
 def _expect_game(game: object) -> None:

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 from ..agents.behaviors.base import Behavior
-from ..agents.behaviors.runner import NOBODY, Cast
+from ..agents.behaviors.runner import NO_BEHAVIORS, BehaviorAssignment
 from ..sim.model.errors import InputError
 from ..sim.model.finite import FiniteGame
 from ..sim.model.game import FormulaGame, LeaderFollowerGame, NashGame, TwoStageGame
@@ -14,20 +14,20 @@ from ..sim.model.kinds import Game
 from ..sim.model.power import PowerMarket
 from ..sim.model.problems import MinMaxProblem, PolynomialGame, ResidualGame
 from ..sim.model.result import Result
-from ..sim.runtime.interface import Stage
+from ..sim.runtime.interface import ActorContext
 from ..sim.tracing.assemble import OnProgress, trace, unheard
 from ..sim.tracing.expected_residual import at_the_mean, trace_residual
-from ..sim.tracing.leader_follower import trace_hierarchy
-from ..sim.tracing.two_stage import trace_stages
-from .common.behaviors import cast_of
-from .common.coordinator import TaskJob
-from .expected_residual.robust import RobustTask
-from .expected_residual.sampled import SampledTask, outcomes_for
-from .finite.equilibria import EquilibriaTask
-from .finite.punishment import PunishmentTask
+from ..sim.tracing.leader_follower import trace_leader_follower
+from ..sim.tracing.two_stage import trace_two_stage
+from .common.behaviors import assign_behaviors
+from .common.coordinator import CoordinatorJob
+from .expected_residual.robust import RobustResidualCoordinator
+from .expected_residual.sampled import SampleResidualCoordinator, outcomes_for
+from .finite.equilibria import FiniteCoordinator
+from .finite.punishment import PunishmentCoordinator
 from .leader_follower import coordinator as leaders
 from .minmax import coordinator as minmax
-from .nash.coordinator import NashContest
+from .nash.coordinator import NashCoordinator
 from .nash.plan import plan_for
 from .options import (
     METHODS_OF,
@@ -42,15 +42,15 @@ from .options import (
     SearchMethod,
     SupportEnumeration,
 )
-from .play.environment import Arena
-from .play.games import FiniteArena, FormulaArena
+from .play.environment import Environment
+from .play.games import FiniteEnvironment, FormulaEnvironment
 from .play.simulation import Simulation
 from .polynomial import coordinator as polynomial
-from .power_market.environment import PowerArena
+from .power_market.environment import PowerEnvironment
 from .search.multistart import SearchJob
 from .two_stage import coordinator as stages
 
-Job = Callable[[Stage], Result]
+Job = Callable[[ActorContext], Result]
 M = TypeVar("M", bound=Options)
 
 
@@ -67,22 +67,27 @@ def job_for(
         raise InputError(
             f"{method.name} is for other kinds of game. Use auto, or one of: {names}.", ("method", "name")
         )
-    cast, has_series = cast_of(game, method, behaviors, seed), bool(getattr(game, "series", None))
+    assignment, has_series = (
+        assign_behaviors(game, method, behaviors, seed),
+        bool(getattr(game, "series", None)),
+    )
     simulates = (
         has_series
         or isinstance(game, PowerMarket)
-        or (bool(cast.behaviors) and isinstance(game, FiniteGame | LeaderFollowerGame))
+        or (bool(assignment.behaviors) and isinstance(game, FiniteGame | LeaderFollowerGame))
     )
     if isinstance(method, Play) or (isinstance(method, Auto) and simulates):
-        arena = _arena(game, cast, play := _chosen(method, Play))
-        return TaskJob(partial(Simulation, arena, play, cast, actors), play.rounds or arena.rounds)
+        environment = _environment(game, assignment, play := _chosen(method, Play))
+        return CoordinatorJob(
+            partial(Simulation, environment, play, assignment, actors), play.rounds or environment.rounds
+        )
     if has_series:
         raise InputError("only the method play follows a series.", ("series",))
     assert not isinstance(game, PowerMarket)
     if isinstance(game, FormulaGame):
         assert isinstance(method, SearchMethod)
-        return _search(game, method, actors, cast, on_progress)
-    if cast.behaviors:
+        return _search(game, method, actors, assignment, on_progress)
+    if assignment.behaviors:
         raise InputError(
             f"{method.name} solves for players who optimize, so it takes no behaviours.", ("behaviors",)
         )
@@ -90,9 +95,11 @@ def job_for(
         case FiniteGame(find="minmax"):
             if isinstance(method, SupportEnumeration):
                 raise InputError("min-max payoffs need auto or moment.", ("method", "name"))
-            return TaskJob(partial(PunishmentTask, game, _chosen(method, Moment)))
+            return CoordinatorJob(partial(PunishmentCoordinator, game, _chosen(method, Moment)))
         case FiniteGame():
-            return TaskJob(partial(EquilibriaTask, game, _chosen(method, SupportEnumeration), actors))
+            return CoordinatorJob(
+                partial(FiniteCoordinator, game, _chosen(method, SupportEnumeration), actors)
+            )
         case MinMaxProblem():
             return minmax.job_for(game, _chosen(method, Moment))
         case PolynomialGame():
@@ -122,51 +129,61 @@ def _chosen(method: Any, default: type[M]) -> M:
     return method
 
 
-def _arena(game: Game, cast: Cast, play: Play) -> Arena:
+def _environment(game: Game, assignment: BehaviorAssignment, play: Play) -> Environment:
     if isinstance(game, PowerMarket):
-        arena = PowerArena(game, play.rounds)
+        environment = PowerEnvironment(game, play.rounds)
     elif isinstance(game, FiniteGame):
-        arena = FiniteArena(game)
+        environment = FiniteEnvironment(game)
     else:
         assert isinstance(game, NashGame | LeaderFollowerGame)
-        arena = FormulaArena(game, cast.behaviors, cast.seed)
-    return arena
+        environment = FormulaEnvironment(game, assignment.behaviors, assignment.seed)
+    return environment
 
 
 def _search(
-    game: FormulaGame, method: SearchMethod, actors: int | None, cast: Cast, on_progress: OnProgress = unheard
+    game: FormulaGame,
+    method: SearchMethod,
+    actors: int | None,
+    assignment: BehaviorAssignment,
+    on_progress: OnProgress = unheard,
 ) -> Job:
-    seed, behaviors = cast.seed, cast.behaviors
+    seed, behaviors = assignment.seed, assignment.behaviors
     if isinstance(game, TwoStageGame):
-        staged = trace_stages(game, on_progress)
-        plan, contest = (
+        staged = trace_two_stage(game, on_progress)
+        plan, coordinator = (
             stages.plan_for(staged, method, bool(behaviors)),
-            partial(stages.StageContest, staged, actors, seed),
+            partial(stages.TwoStageCoordinator, staged, actors, seed),
         )
     elif isinstance(game, LeaderFollowerGame):
-        plan, contest = (
+        plan, coordinator = (
             leaders.plan_for(method, bool(behaviors)),
-            partial(leaders.LeaderContest, trace_hierarchy(game, on_progress), actors, seed),
+            partial(
+                leaders.LeaderFollowerCoordinator, trace_leader_follower(game, on_progress), actors, seed
+            ),
         )
     else:
         traced = trace(game, on_progress)
-        plan, contest = (
+        plan, coordinator = (
             plan_for(traced, method, bool(behaviors)),
-            partial(NashContest, traced, cast, actors),
+            partial(NashCoordinator, traced, assignment, actors),
         )
-    return SearchJob(game.kind, contest, method, plan, seed, may_restart=not behaviors)
+    return SearchJob(game.kind, coordinator, method, plan, seed, may_restart=not behaviors)
 
 
 def _residual(game: ResidualGame, method: Any, actors: int | None, seed: int) -> Job:
     traced = trace_residual(game, method.alpha)
     if isinstance(method, ExpectedValue):
-        return partial(_at_the_mean, _search(at_the_mean(game), Auto(), actors, replace(NOBODY, seed=seed)))
+        return partial(
+            _at_the_mean, _search(at_the_mean(game), Auto(), actors, replace(NO_BEHAVIORS, seed=seed))
+        )
     if isinstance(method, SampleResidual):
-        return TaskJob(partial(SampledTask, traced, outcomes_for(traced, method.samples, seed)))
-    return TaskJob(partial(RobustTask, traced, method))
+        return CoordinatorJob(
+            partial(SampleResidualCoordinator, traced, outcomes_for(traced, method.samples, seed))
+        )
+    return CoordinatorJob(partial(RobustResidualCoordinator, traced, method))
 
 
-def _at_the_mean(job: Job, stage: Stage) -> Result:
-    result = job(stage)
+def _at_the_mean(job: Job, context: ActorContext) -> Result:
+    result = job(context)
     message = f"The answer and its certificate are for the game at the mean. {result.message}"
     return replace(result, kind=ResidualGame.kind, method="expected-value", message=message)

@@ -5,7 +5,7 @@ from typing import Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from ..sim.model.errors import InputError, suggestion
-from ..sim.numerics.moments.conic import Budget
+from ..sim.numerics.moments.conic import SdpBudget
 
 
 class Options(BaseModel):
@@ -191,8 +191,8 @@ class SdpOptions(Options):
     memory_limit: float = Field(default=4.0, gt=0, description="Gigabytes for one relaxation.")
 
     @property
-    def budget(self) -> Budget:
-        return Budget(self.time_limit, self.memory_limit, self.solver and self.solver.upper())
+    def budget(self) -> SdpBudget:
+        return SdpBudget(self.time_limit, self.memory_limit, self.solver and self.solver.upper())
 
 
 class Moment(SdpOptions, CheckedOptions):

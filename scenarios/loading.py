@@ -14,7 +14,7 @@ from ..sim.model.errors import InputError, KeyPath, suggestion, within
 from ..sim.model.kinds import Game
 from . import catalog
 from .formats.document import Document, to_yaml
-from .formats.tables import Table, from_csv
+from .formats.tables import InputTable, from_csv
 from .formats.text import read_bytes
 from .formulas.names import Namespace
 from .kinds.players import game_of_players, namespace_of
@@ -127,7 +127,7 @@ class ScenarioFile:
             data["method"] = validate(options, method)
         return validate(KINDS[kind], data)
 
-    def _read_table(self, keys: KeyPath, written: str) -> Table:
+    def _read_table(self, keys: KeyPath, written: str) -> InputTable:
         return from_csv(*self._read_file(keys, written))
 
     def _read_file(self, keys: KeyPath, written: str) -> tuple[bytes, str]:

@@ -14,7 +14,7 @@ from pydantic import (
 )
 
 from ..coordinators.options import Auto, Method
-from ..sim.model.game import Choice
+from ..sim.model.game import BehaviorChoice
 from .kinds.uncertainty import AmbiguitySpec, ScenariosSpec
 from .sections import Count, Expression, Numbers, Section, Size, TableSource
 
@@ -28,22 +28,25 @@ class VariableSpec(Section):
     start: Expression | None = None
 
 
-class BehaviorSpec(Section):
+class BehaviorChoiceSpec(Section):
     """A behaviour's name. The other keys are its options."""
 
     model_config = ConfigDict(extra="allow")
     name: str
 
     @property
-    def choice(self) -> Choice:
-        return Choice(self.name, self.model_extra or {})
+    def choice(self) -> BehaviorChoice:
+        return BehaviorChoice(self.name, self.model_extra or {})
 
 
 def _by_name(value: Any) -> Any:
     return {"name": value} if isinstance(value, str) else value
 
 
-Behaves = Annotated[BehaviorSpec, BeforeValidator(_by_name, json_schema_input_type=BehaviorSpec | str)] | None
+Behaves = (
+    Annotated[BehaviorChoiceSpec, BeforeValidator(_by_name, json_schema_input_type=BehaviorChoiceSpec | str)]
+    | None
+)
 
 
 class SetSpec(Section):

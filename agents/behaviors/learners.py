@@ -15,7 +15,7 @@ Share = Annotated[float, Field(ge=0, le=1)]
 _MAX_STATES = 100_000
 
 
-class _FromAMenu(Behavior):
+class _DiscreteLearner(Behavior):
     def __init__(self, points: int) -> None:
         self.points, self.choice, self._menu = points, 0, list[Action]()
 
@@ -30,7 +30,7 @@ class _FromAMenu(Behavior):
         return {name: value for name, value in super().save().items() if name != "_menu"}
 
 
-class FictitiousPlay(_FromAMenu):
+class FictitiousPlay(_DiscreteLearner):
     """Plays what would have done best over all past rounds; if continuous, the mean of its best responses."""
 
     def __init__(self) -> None:
@@ -53,7 +53,7 @@ class FictitiousPlay(_FromAMenu):
             self.totals = self.totals + self.rewards(observation)
 
 
-class NoRegret(_FromAMenu):
+class NoRegret(_DiscreteLearner):
     """Regret matching (Hart and Mas-Colell, 2000): each action as often as it is regretted."""
 
     def __init__(self, points: Points = 11) -> None:
@@ -70,7 +70,7 @@ class NoRegret(_FromAMenu):
         self.regrets = regrets if self.regrets is None else self.regrets + regrets
 
 
-class QLearning(_FromAMenu):
+class QLearning(_DiscreteLearner):
     """Its state is its last choice and the public values in `observe`.
 
     It explores with chance exp(-decay t).

@@ -16,7 +16,7 @@ from typing import Any
 from pydantic import ConfigDict, ValidationError, validate_call
 
 from ...sim.model.errors import InputError, suggestion
-from ...sim.model.game import Choice
+from ...sim.model.game import BehaviorChoice
 from . import learners, rules
 from .base import Behavior
 
@@ -57,23 +57,23 @@ def load_plugin(source: str) -> str:
 
 
 @dataclass(frozen=True)
-class Recipe:
+class BehaviorSpec:
     """Each player gets an instance of its own, so that no two share anything that a constructor makes."""
 
     kind: type[Behavior]
-    choice: Choice
+    choice: BehaviorChoice
 
     @classmethod
-    def of(cls, choice: Choice) -> "Recipe":
-        recipe = cls(_named(choice.name), choice)
-        recipe.create()
-        return recipe
+    def of(cls, choice: BehaviorChoice) -> "BehaviorSpec":
+        spec = cls(_named(choice.name), choice)
+        spec.create()
+        return spec
 
     def create(self) -> Behavior:
         return _create(self.kind, copy.deepcopy(self.choice))
 
 
-def _create(kind: type[Behavior], choice: Choice) -> Behavior:
+def _create(kind: type[Behavior], choice: BehaviorChoice) -> Behavior:
     parameters = inspect.signature(kind).parameters
     if not any(each.kind is each.VAR_KEYWORD for each in parameters.values()):
         for key in choice.options.keys() - parameters.keys():

@@ -11,19 +11,19 @@ from ...sim.model.arrays import Array
 from ...sim.model.errors import RunError
 from ...sim.record.serialization import NotPlain, decode, encode
 from .base import Behavior, Observation
-from .registry import BUILT_IN, Recipe, users_line
+from .registry import BUILT_IN, BehaviorSpec, users_line
 from .rules import BestResponse
-from .shipping import Sources
+from .shipping import PluginSources
 from .state import difference
-from .time_limit import TooSlow, within_seconds
+from .time_limit import TimeLimitExceeded, within_seconds
 
 
 @dataclass(frozen=True)
-class Cast:
+class BehaviorAssignment:
     """Who follows which behaviour, and how strictly they are held."""
 
-    sources: Sources
-    behaviors: Mapping[str, Behavior | Recipe]
+    sources: PluginSources
+    behaviors: Mapping[str, Behavior | BehaviorSpec]
     seed: int = 0
     time_limit: float = 60.0
     keeps_going: bool = False
@@ -34,12 +34,16 @@ class Cast:
         )
 
 
-NOBODY = Cast(Sources({}), {})
+NO_BEHAVIORS = BehaviorAssignment(PluginSources({}), {})
 
 
-class Mind:
-    def __init__(self, player: str, cast: Cast) -> None:
-        self._player, self._cast, self._original = player, cast, cast.behaviors.get(player) or BestResponse()
+class BehaviorRunner:
+    def __init__(self, player: str, assignment: BehaviorAssignment) -> None:
+        self._player, self._assignment, self._original = (
+            player,
+            assignment,
+            assignment.behaviors.get(player) or BestResponse(),
+        )
         self._behavior, self._saves = self._fresh(), 0
         self.learns = type(self._behavior).learn is not Behavior.learn
         self._is_timed = type(self._behavior) not in BUILT_IN
@@ -75,7 +79,7 @@ class Mind:
 
         try:
             return self._timed(saved)
-        except (Exception, TooSlow) as error:
+        except (Exception, TimeLimitExceeded) as error:
             cause = (
                 error if isinstance(error, NotPlain) else f"that fails{users_line(error)} with {error!r:.100}"
             )
@@ -86,14 +90,16 @@ class Mind:
             raise RunError(f"an actor was lost, and {state}")
         try:
             self._behavior = self._timed(lambda: self._restored(state))
-        except (Exception, TooSlow) as error:
+        except (Exception, TimeLimitExceeded) as error:
             raise RunError(
                 f"the behaviour of {self._player} failed to restore{users_line(error)}: {error!r:.200}"
             ) from None
 
     def _fresh(self) -> Behavior:
         return (
-            self._original.create() if isinstance(self._original, Recipe) else copy.deepcopy(self._original)
+            self._original.create()
+            if isinstance(self._original, BehaviorSpec)
+            else copy.deepcopy(self._original)
         )
 
     def _restored(self, state: bytes) -> Behavior:
@@ -101,22 +107,22 @@ class Mind:
         return behavior
 
     def _timed(self, call: Callable[[], Any]) -> Any:
-        return within_seconds(self._cast.time_limit, call) if self._is_timed else call()
+        return within_seconds(self._assignment.time_limit, call) if self._is_timed else call()
 
     def _guarded(self, call: Callable[[], Any], round_number: int, method: str) -> Any:
         try:
             return self._timed(call)
         except RunError:
             raise
-        except (Exception, SystemExit, TooSlow) as error:
+        except (Exception, SystemExit, TimeLimitExceeded) as error:
             line, code = users_line(error), getattr(getattr(type(self._behavior), method), "__code__", None)
             if not line and code and self._is_timed:
                 line = f" ({code.co_filename.rpartition('/')[2]}, line {code.co_firstlineno})"
-            if isinstance(error, TooSlow):
-                cause = f"it took longer than the time_limit of {self._cast.time_limit:g} s"
+            if isinstance(error, TimeLimitExceeded):
+                cause = f"it took longer than the time_limit of {self._assignment.time_limit:g} s"
             else:
                 cause = f"{type(error).__name__}: {error}".removeprefix("ValueError: ").rstrip(".")
             self.fault = f"the behaviour of {self._player} failed in round {round_number}{line}: {cause}"
-            if not self._cast.keeps_going:
+            if not self._assignment.keeps_going:
                 raise RunError(self.fault) from None
             return None

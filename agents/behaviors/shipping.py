@@ -14,19 +14,19 @@ from typing import Any
 _MAX_BYTES, _MAX_FILES = 500_000, 500
 
 
-class Sources(MetaPathFinder, SourceLoader):
+class PluginSources(MetaPathFinder, SourceLoader):
     """Unpickling it makes its modules importable, so it must come before the objects that need them."""
 
     def __init__(self, files: dict[str, bytes]) -> None:
         self._files = files
 
     @classmethod
-    def of(cls, kinds: Iterable[type]) -> Sources:
+    def of(cls, kinds: Iterable[type]) -> PluginSources:
         """The Python files and packages beside these classes, unless those are installed."""
         return cls.beside({base.__module__ for each in kinds for base in each.__mro__})
 
     @classmethod
-    def beside(cls, modules: Iterable[str]) -> Sources:
+    def beside(cls, modules: Iterable[str]) -> PluginSources:
         libraries = tuple(sysconfig.get_path(each) for each in ("purelib", "platlib", "stdlib"))
         files: dict[str, bytes] = {}
         for name in modules:
@@ -83,8 +83,8 @@ def _is_importable(entry: Path) -> bool:
     return any(place and Path(place).resolve() == entry for place in places)
 
 
-def _installed(files: dict[str, bytes]) -> Sources:
-    sources = Sources(files)
+def _installed(files: dict[str, bytes]) -> PluginSources:
+    sources = PluginSources(files)
     if files:
         sys.meta_path.insert(0, sources)
     return sources

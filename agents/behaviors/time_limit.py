@@ -9,7 +9,7 @@ from types import FrameType
 from typing import Any
 
 
-class TooSlow(BaseException):
+class TimeLimitExceeded(BaseException):
     """No `except Exception` in a behaviour catches it."""
 
 
@@ -24,7 +24,7 @@ def within_seconds(seconds: float, call: Callable[[], Any]) -> Any:
             frame = frame.f_back
         if frame is not None:
             rings += 1
-            raise _Insistent if rings > 1 else TooSlow
+            raise _RepeatedTimeLimit if rings > 1 else TimeLimitExceeded
 
     before = signal.signal(signal.SIGALRM, ring)
     signal.setitimer(signal.ITIMER_REAL, seconds, 0.5)
@@ -39,7 +39,7 @@ def _inside(call: Callable[[], Any]) -> Any:
     return call()
 
 
-class _Insistent(TooSlow):
+class _RepeatedTimeLimit(TimeLimitExceeded):
     """A bare `except` in a loop drops it, which rings again at once: outside the loop's `try`."""
 
     __del__ = staticmethod(partial(_thread.interrupt_main, signal.SIGALRM))

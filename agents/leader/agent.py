@@ -8,102 +8,117 @@ import numpy as np
 from ...sim.model.arrays import Array
 from ...sim.numerics.autodiff.graph import casadi
 from ...sim.numerics.autodiff.symbolic import stack, symbols
-from ...sim.numerics.mpcc.problem import Instance, Mpcc
-from ...sim.numerics.mpcc.reaction import Reaction
+from ...sim.numerics.mpcc.problem import Mpcc, MpccInstance
+from ...sim.numerics.mpcc.reaction import FollowerKktSystem
 from ...sim.numerics.nlp.sampling import scatter
-from ...sim.tracing.leader_follower import LeaderForm
+from ...sim.tracing.leader_follower import LeaderTemplate
 from ...sim.tracing.template import Members, Template
-from ..messages import Contribute, Outcome
-from ..player.derivatives import Calculus
-from .deviation import LeaderAudit
+from ..messages import ComputeSignalTerms, SolveStatus
+from ..player.derivatives import PlayerDerivatives
+from .deviation import LeaderDeviationSearch
 from .messages import (
-    AuditLeaders,
+    EvaluateDeviation,
+    FindLeaderDeviations,
     FindOtherResponse,
-    Foresee,
     FormulateLeader,
-    Lead,
-    LeaderFindings,
-    Led,
-    Penalize,
-    Turn,
-    WeighDeviation,
+    LeaderDeviationReport,
+    LeaderMove,
+    LeaderState,
+    PredictResponse,
+    SolveLeader,
+    SolvePenalized,
 )
-from .problem import Desk, LeaderProblem
+from .problem import LeaderModel, LeaderProblem
 
 
 class LeaderAgent:
     def __init__(
-        self, template: Template, members: Members, form: LeaderForm, reaction: Reaction, seed: int
+        self,
+        template: Template,
+        members: Members,
+        form: LeaderTemplate,
+        reaction: FollowerKktSystem,
+        seed: int,
     ) -> None:
-        self._desk, self._reaction = Desk(Calculus(template, members), form, reaction, seed), reaction
+        self._model, self._reaction = (
+            LeaderModel(PlayerDerivatives(template, members), form, reaction, seed),
+            reaction,
+        )
 
     def handle(
         self,
-        message: Contribute
-        | Lead
-        | Penalize
-        | AuditLeaders
-        | WeighDeviation
+        message: ComputeSignalTerms
+        | SolveLeader
+        | SolvePenalized
+        | FindLeaderDeviations
+        | EvaluateDeviation
         | FormulateLeader
-        | Foresee
+        | PredictResponse
         | FindOtherResponse,
     ) -> Any:
         with np.errstate(all="ignore"):
             match message:
-                case Contribute():
-                    return self._desk.calculus.contribute(message)
-                case Lead():
+                case ComputeSignalTerms():
+                    return self._model.derivatives.contribute(message)
+                case SolveLeader():
                     return self._lead(message)
-                case Penalize():
+                case SolvePenalized():
                     return self._penalize(message)
-                case AuditLeaders():
+                case FindLeaderDeviations():
                     return self._audit(message)
-                case WeighDeviation(turn, x, response, tolerance):
-                    return LeaderAudit(self._desk, turn, tolerance).weigh(x, response)
+                case EvaluateDeviation(turn, x, response, tolerance):
+                    return LeaderDeviationSearch(self._model, turn, tolerance).weigh(x, response)
                 case FormulateLeader(turn):
-                    return LeaderProblem(self._desk, turn).form()
-                case Foresee(signals, strategies):
+                    return LeaderProblem(self._model, turn).form()
+                case PredictResponse(signals, strategies):
                     return self._reaction.solve(self._reaction.explain(strategies, signals), signals)
                 case FindOtherResponse(signals, response):
                     return self._has_other_response(signals, response)
 
-    def _lead(self, message: Lead) -> Led:
-        turn, problem = message.turn, LeaderProblem(self._desk, message.turn)
-        search = problem.respond(message.effort, message.pattern)
+    def _lead(self, message: SolveLeader) -> LeaderMove:
+        turn, problem = message.turn, LeaderProblem(self._model, message.turn)
+        search = problem.respond(message.budget, message.pattern)
         if (best := search.best) is None:
-            outcome = Outcome.INFEASIBLE if search.proven else Outcome.FAILED
-            return Led(turn.x, turn.response, outcome, problem.terms(turn.x))
+            outcome = SolveStatus.INFEASIBLE if search.proven else SolveStatus.FAILED
+            return LeaderMove(turn.x, turn.response, outcome, problem.terms(turn.x))
         x, response = problem.parts(best.point)
         reached = x if message.share == 1 else turn.x + message.share * (x - turn.x)
-        return Led(x, response, Outcome[best.status.upper()], problem.terms(reached))
+        return LeaderMove(x, response, SolveStatus[best.status.upper()], problem.terms(reached))
 
-    def _penalize(self, message: Penalize) -> Led:
-        problem, desk = LeaderProblem(self._desk, message.turn), self._desk
+    def _penalize(self, message: SolvePenalized) -> LeaderMove:
+        problem, model = LeaderProblem(self._model, message.turn), self._model
         instance, count = problem.instance, len(self._reaction.pairs)
         # The penalty stands in for the pairs' bounds, unless a formula may be undefined beyond them.
         bounded = ~np.isin(np.arange(len(problem.here)), instance.pairs.places)
-        bounded |= problem.strategies & (not desk.mpcc.is_quadratic)
-        found, infeasibility = desk.penalties.squared(
+        bounded |= problem.strategies & (not model.mpcc.is_quadratic)
+        found, infeasibility = model.penalties.squared(
             instance, problem.here, message.weight, bounded, message.scaled
         )
         size = instance.size if message.scaled else np.ones_like(found.x)
         pattern = instance.pairs.nearest(found.x, size) | (instance.pairs.gaps(found.x, size) < message.near)
         x, response = problem.parts(found.x)
-        return Led(
-            x, response, Outcome[found.status.upper()], problem.terms(x), infeasibility, pattern[:, :count]
+        return LeaderMove(
+            x,
+            response,
+            SolveStatus[found.status.upper()],
+            problem.terms(x),
+            infeasibility,
+            pattern[:, :count],
         )
 
-    def _audit(self, message: AuditLeaders) -> LeaderFindings:
-        turns = (Turn(member, x, message.signals, message.response) for member, x in enumerate(message.x))
+    def _audit(self, message: FindLeaderDeviations) -> LeaderDeviationReport:
+        turns = (
+            LeaderState(member, x, message.signals, message.response) for member, x in enumerate(message.x)
+        )
         rows = [
-            LeaderAudit(self._desk, turn, message.tolerance).findings(
-                message.effort, message.hints.get(turn.member)
+            LeaderDeviationSearch(self._model, turn, message.tolerance).findings(
+                message.budget, message.hints.get(turn.member)
             )
             for turn in turns
         ]
         *columns, deviations = zip(*rows, strict=True)
-        by_name = dict(zip(self._desk.calculus.members.names, deviations, strict=True))
-        return LeaderFindings(*map(np.array, columns), deviations=by_name)
+        by_name = dict(zip(self._model.derivatives.members.names, deviations, strict=True))
+        return LeaderDeviationReport(*map(np.array, columns), deviations=by_name)
 
     def _has_other_response(self, signals: Array, response: Array) -> bool:
         """Push the strategies both ways along a random direction, and solve from elsewhere."""
@@ -115,7 +130,7 @@ class LeaderAgent:
             [],
         )
         for way in (direction, -direction):
-            instance = Instance(
+            instance = MpccInstance(
                 self._pushed, np.append(signals, way), reaction.lower, reaction.upper, reaction.unit, response
             )
             pieces = [instance.descend(response), instance.explore(response, 1e-4, 20).best]

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 
 from ...sim.model.arrays import Array, Indices, Mask
-from ..messages import Outcome
+from ..messages import SolveStatus
 
 
 @dataclass(frozen=True)
-class Turn:
+class LeaderState:
     """One seated leader's strategy, all leaders' signals, and its copy of the followers' response."""
 
     member: int
@@ -17,7 +17,7 @@ class Turn:
 
 
 @dataclass(frozen=True)
-class Effort:
+class SearchBudget:
     """How hard to look beyond a local optimum: nodes to branch on, then starts if those prove nothing."""
 
     nodes: int | None = 0
@@ -28,37 +28,37 @@ class Effort:
 
 
 @dataclass(frozen=True)
-class Lead:
+class SolveLeader:
     """Solve your problem. `pattern` is the active set to start from, and `share` is as in `Act`."""
 
-    turn: Turn
-    effort: Effort
+    turn: LeaderState
+    budget: SearchBudget
     share: float = 1.0
     pattern: Mask | None = None
 
 
 @dataclass(frozen=True)
-class Penalize:
+class SolvePenalized:
     """Solve your penalized problem, and say which sides of the pairs are within `near` of their bounds."""
 
-    turn: Turn
+    turn: LeaderState
     weight: float
     scaled: bool
     near: float
 
 
 @dataclass(frozen=True)
-class Led:
+class LeaderMove:
     x: Array
     response: Array
-    outcome: Outcome
+    outcome: SolveStatus
     terms: Array
     infeasibility: float = 0.0
     pattern: Mask | None = None
 
 
 @dataclass(frozen=True)
-class Foresee:
+class PredictResponse:
     """What is the followers' response near these strategies of theirs? The reply is it, or None."""
 
     signals: Array
@@ -74,29 +74,29 @@ class FindOtherResponse:
 
 
 @dataclass(frozen=True)
-class AuditLeaders:
+class FindLeaderDeviations:
     """Look for your best deviation, with the followers answering it."""
 
     x: Array
     signals: Array
     response: Array
     tolerance: float
-    effort: Effort
+    budget: SearchBudget
     hints: dict[int, Array]
 
 
 @dataclass(frozen=True)
-class WeighDeviation:
-    """What do you gain by playing `x`, if the followers give `response`? The reply is a `Gain`."""
+class EvaluateDeviation:
+    """What do you gain by playing `x`, if the followers give `response`? The reply is a `DeviationGain`."""
 
-    turn: Turn
+    turn: LeaderState
     x: Array
     response: Array
     tolerance: float
 
 
 @dataclass(frozen=True)
-class Gain:
+class DeviationGain:
     """A leader's move with a response, what it gains, and how much of that the tolerance forgives."""
 
     x: Array
@@ -114,11 +114,11 @@ class Gain:
 class FormulateLeader:
     """As `Formulate`. The reply is None where branching is the way to a proof."""
 
-    turn: Turn
+    turn: LeaderState
 
 
 @dataclass(frozen=True)
-class LeaderFindings:
+class LeaderDeviationReport:
     gain: Array
     allowed: Array
     proven: Mask
@@ -129,5 +129,5 @@ class LeaderFindings:
     violation: Array
     stationarity: Indices
     """A place in the list of kinds."""
-    deviations: dict[str, list[Gain]]
+    deviations: dict[str, list[DeviationGain]]
     """By leader, the moves that seem to refute the profile, the best first."""

@@ -4,12 +4,12 @@ import numpy as np
 
 from ...sim.model.arrays import Array
 from ...sim.model.finite import FiniteGame
-from ...sim.numerics.finite.payoffs import Table
+from ...sim.numerics.finite.payoffs import PayoffTensor
 from ..behaviors.space import ActionSpace
-from .messages import Look, Settle, Settled
+from .messages import GetPublicState, Settle, Settlement
 
 
-class FiniteLens:
+class FiniteOracle:
     sign = 1.0
 
     def __init__(self, game: FiniteGame, player: int) -> None:
@@ -19,22 +19,22 @@ class FiniteLens:
         )
         tops = game.series[player] if game.series else game.payoffs[player][None]
         self._tables, self._cuts = (
-            [Table(player, top, game.denominators[player]) for top in tops],
+            [PayoffTensor(player, top, game.denominators[player]) for top in tops],
             np.cumsum(tops.shape[1:-1]),
         )
 
-    def payoffs(self, sight: Array, own: Array, actions: Array) -> Array:
-        top, bottom = self._tables[max(0, int(sight[0]) - 1) % len(self._tables)].by_action(
-            np.split(sight[1:], self._cuts.astype(int))
+    def payoffs(self, public_state: Array, own: Array, actions: Array) -> Array:
+        top, bottom = self._tables[max(0, int(public_state[0]) - 1) % len(self._tables)].by_action(
+            np.split(public_state[1:], self._cuts.astype(int))
         )
         return actions @ top / (actions @ bottom)
 
-    def best(self, sight: Array, own: Array) -> Array:
+    def best(self, public_state: Array, own: Array) -> Array:
         options = np.vstack([own, np.eye(len(own))])
-        payoffs = self.payoffs(sight, own, options)
+        payoffs = self.payoffs(public_state, own, options)
         return options[np.argmax(payoffs >= payoffs.max() - 1e-14 * np.abs(payoffs).max())]
 
-    def objection(self, sight: Array, own: Array, action: Array) -> str | None:
+    def objection(self, public_state: Array, own: Array, action: Array) -> str | None:
         return (
             None
             if action.min() >= 0 and abs(action.sum() - 1) < 1e-6
@@ -44,23 +44,28 @@ class FiniteLens:
 
 class FiniteOperator:
     def __init__(self, game: FiniteGame) -> None:
-        self._names, self._lenses = (
+        self._names, self._oracles = (
             list(game.actions),
-            [FiniteLens(game, player) for player in range(len(game.actions))],
+            [FiniteOracle(game, player) for player in range(len(game.actions))],
         )
         self._cuts = np.cumsum(game.payoffs[0].shape)[:-1]
 
-    def handle(self, message: Look | Settle) -> Array | Settled:
-        sight, profile = (
+    def handle(self, message: GetPublicState | Settle) -> Array | Settlement:
+        public_state, profile = (
             np.append(message.round, message.profile),
             np.split(message.profile.copy(), self._cuts),
         )
-        if isinstance(message, Look):
-            return sight
+        if isinstance(message, GetPublicState):
+            return public_state
         payoffs = [
-            lens.payoffs(sight, own, own[None])[0] for lens, own in zip(self._lenses, profile, strict=True)
+            oracle.payoffs(public_state, own, own[None])[0]
+            for oracle, own in zip(self._oracles, profile, strict=True)
         ]
         public = dict(zip(self._names, profile, strict=True))
-        return Settled(
-            message.profile, np.array(payoffs), public, sight, np.append(message.round + 1, message.profile)
+        return Settlement(
+            message.profile,
+            np.array(payoffs),
+            public,
+            public_state,
+            np.append(message.round + 1, message.profile),
         )

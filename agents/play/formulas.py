@@ -12,24 +12,24 @@ import numpy as np
 from ...sim.model.arrays import Array
 from ...sim.model.errors import RunError
 from ...sim.model.formula import evaluate
-from ...sim.tracing.leader_follower import TracedHierarchy
+from ...sim.tracing.leader_follower import TracedLeaderFollower
 from ...sim.tracing.template import TracedGame
 from ..behaviors.space import ActionSpace, outside
-from ..leader.messages import Effort, Turn
-from ..leader.problem import Desk, LeaderProblem
-from ..messages import Outcome, Situation
-from ..player.derivatives import Calculus
+from ..leader.messages import LeaderState, SearchBudget
+from ..leader.problem import LeaderModel, LeaderProblem
+from ..messages import PlayerInputs, SolveStatus
+from ..player.derivatives import PlayerDerivatives
 from ..player.subproblem import Subproblem
-from .messages import Look, Settle, Settled
+from .messages import GetPublicState, Settle, Settlement
 
 _STARTS = 2
 
 
-class Group:
+class GroupModel:
     """What the members of a group share. Its solvers are built where they are used."""
 
     def __init__(
-        self, traced: TracedGame, number: int, seed: int, hierarchy: TracedHierarchy | None = None
+        self, traced: TracedGame, number: int, seed: int, hierarchy: TracedLeaderFollower | None = None
     ) -> None:
         self.template, self.members, self.signals = (
             traced.templates[number],
@@ -48,92 +48,98 @@ class Group:
         )
 
     @cached_property
-    def calculus(self) -> Calculus:
-        return Calculus(self.template, self.members)
+    def derivatives(self) -> PlayerDerivatives:
+        return PlayerDerivatives(self.template, self.members)
 
     @cached_property
     def subproblem(self) -> Subproblem:
-        return Subproblem(self.template, self.members, self.calculus.parts, self._seed)
+        return Subproblem(self.template, self.members, self.derivatives.parts, self._seed)
 
     @cached_property
-    def desk(self) -> Desk:
+    def model(self) -> LeaderModel:
         assert self.leads
-        return Desk(self.calculus, *self.leads, self._seed)
+        return LeaderModel(self.derivatives, *self.leads, self._seed)
 
     def padded(self, decisions: Array) -> Array:
         extras = self.template.extras
         return np.hstack([decisions, np.zeros((len(decisions), extras))]) if extras else decisions
 
 
-class FormulaLens:
-    def __init__(self, group: Group, member: int) -> None:
+class FormulaOracle:
+    def __init__(self, group: GroupModel, member: int) -> None:
         self._group, self._member, self.sign = group, member, -group.sign
         own = member, slice(group.template.decisions)
         self.space = ActionSpace(group.shapes, group.members.lower[own], group.members.upper[own])
 
-    def payoffs(self, sight: Array, own: Array, actions: Array) -> Array:
+    def payoffs(self, public_state: Array, own: Array, actions: Array) -> Array:
         group = self._group
         with np.errstate(all="ignore"):
             if group.leads:
                 return group.sign * np.array(
-                    [self._as_leader(sight, own).cost_of(each) for each in group.padded(actions)]
+                    [self._as_leader(public_state, own).cost_of(each) for each in group.padded(actions)]
                 )
             return group.sign * group.subproblem.cost(
-                group.padded(actions), self._context(sight, own).repeat(len(actions), axis=0)
+                group.padded(actions), self._context(public_state, own).repeat(len(actions), axis=0)
             )
 
-    def best(self, sight: Array, own: Array) -> Array:
+    def best(self, public_state: Array, own: Array) -> Array:
         group, member = self._group, self._member
         with np.errstate(all="ignore"):
             if group.leads:
-                found = self._as_leader(sight, own).respond(Effort(None, 4, 0.2)).best
+                found = self._as_leader(public_state, own).respond(SearchBudget(None, 4, 0.2)).best
                 x, is_unbounded = found.point if found else own, bool(found and found.status == "unbounded")
             else:
-                context = self._context(sight, own)
+                context = self._context(public_state, own)
                 starts = 0 if group.subproblem.is_convex(context, slice(member, member + 1))[0] else _STARTS
                 response = group.subproblem.best_response(
                     member, group.padded(own[None])[0], context[0], starts, warm=False
                 )
-                x, is_unbounded = response.x, response.outcome is Outcome.UNBOUNDED
+                x, is_unbounded = response.x, response.outcome is SolveStatus.UNBOUNDED
         if is_unbounded:
             raise ValueError("it can improve without limit. Bound its variables")
         return x[: len(own)].clip(self.space.lower, self.space.upper)
 
-    def objection(self, sight: Array, own: Array, action: Array) -> str | None:
+    def objection(self, public_state: Array, own: Array, action: Array) -> str | None:
         group = self._group
         if (problem := outside(self.space, action)) or not group.template.labels:
             return problem
         return group.subproblem.objection(
-            self._member, group.padded(action[None])[0], self._context(sight, own)[0]
+            self._member, group.padded(action[None])[0], self._context(public_state, own)[0]
         )
 
-    def _context(self, sight: Array, own: Array) -> Array:
-        group, signals = self._group, sight[self._group.template.reads]
-        return group.calculus.context(
-            Situation(group.padded(own[None]), signals, signals), slice(self._member, self._member + 1)
+    def _context(self, public_state: Array, own: Array) -> Array:
+        group, signals = self._group, public_state[self._group.template.reads]
+        return group.derivatives.context(
+            PlayerInputs(group.padded(own[None]), signals, signals), slice(self._member, self._member + 1)
         )
 
-    def _as_leader(self, sight: Array, own: Array) -> LeaderProblem:
+    def _as_leader(self, public_state: Array, own: Array) -> LeaderProblem:
         group = self._group
-        _, signals, response = np.split(sight, [group.signals, 2 * group.signals])
-        return LeaderProblem(group.desk, Turn(self._member, group.padded(own[None])[0], signals, response))
+        _, signals, response = np.split(public_state, [group.signals, 2 * group.signals])
+        return LeaderProblem(
+            group.model, LeaderState(self._member, group.padded(own[None])[0], signals, response)
+        )
 
 
 class FormulaOperator:
     """With `answers`, the followers do not act: the operator finds their equilibrium."""
 
     def __init__(
-        self, traced: TracedGame, hierarchy: TracedHierarchy | None, series: Array, answers: bool
+        self, traced: TracedGame, hierarchy: TracedLeaderFollower | None, series: Array, answers: bool
     ) -> None:
         self._traced, self._hierarchy, self._series, self._answers = traced, hierarchy, series, answers
-        self._groups = [Group(traced, number, 0, hierarchy) for number in range(len(traced.tables))]
+        self._groups = [GroupModel(traced, number, 0, hierarchy) for number in range(len(traced.tables))]
 
-    def handle(self, message: Look | Settle) -> Array | Settled:
+    def handle(self, message: GetPublicState | Settle) -> Array | Settlement:
         with np.errstate(all="ignore"):
             profile = self._dated(message.profile, message.round)
-            return self._sight(profile) if isinstance(message, Look) else self._settle(profile, message.round)
+            return (
+                self._public_state(profile)
+                if isinstance(message, GetPublicState)
+                else self._settle(profile, message.round)
+            )
 
-    def _settle(self, profile: Array, number: int) -> Settled:
+    def _settle(self, profile: Array, number: int) -> Settlement:
         traced, width = self._traced, len(self._traced.start)
         if self._hierarchy and self._answers:
             x, response = self._hierarchy.split(profile)
@@ -143,11 +149,12 @@ class FormulaOperator:
             if found is None and number:
                 raise RunError(f"the followers have no response to the leaders' actions in round {number}")
             profile = profile if found is None else np.append(x, found)
-        sight, payoffs, first = self._sight(profile), [], bool(self._series.size)
+        public_state, payoffs, first = self._public_state(profile), [], bool(self._series.size)
         for group, x in list(zip(self._groups, traced.split(profile[:width]), strict=True))[first:]:
-            signals = sight[group.template.reads]
+            signals = public_state[group.template.reads]
             payoffs.append(
-                group.sign * group.subproblem.cost(x, group.calculus.context(Situation(x, signals, signals)))
+                group.sign
+                * group.subproblem.cost(x, group.derivatives.context(PlayerInputs(x, signals, signals)))
                 + 0.0
             )
             if number and not np.isfinite(payoffs[-1]).all():
@@ -161,12 +168,12 @@ class FormulaOperator:
         }
         figures = {}
         if len(traced.shared):
-            excess = traced.shared.function.evaluate(sight[None, : traced.signals])[0][0]
+            excess = traced.shared.function.evaluate(public_state[None, : traced.signals])[0][0]
             figures["shared excess"] = float(
                 np.where(traced.shared.equal, np.abs(excess), excess).max(initial=0)
             )
-        following = self._sight(self._dated(profile, number + 1)) if first else sight
-        return Settled(profile, np.concatenate(payoffs), public, sight, following, figures)
+        following = self._public_state(self._dated(profile, number + 1)) if first else public_state
+        return Settlement(profile, np.concatenate(payoffs), public, public_state, following, figures)
 
     def _dated(self, profile: Array, number: int) -> Array:
         if not self._series.size:
@@ -175,7 +182,7 @@ class FormulaOperator:
             self._series[max(0, number - 1) % len(self._series)], profile[self._series.shape[1] :]
         )
 
-    def _sight(self, profile: Array) -> Array:
+    def _public_state(self, profile: Array) -> Array:
         signals = self._signals(profile, len(self._groups))
         if self._hierarchy is None:
             return signals
@@ -186,5 +193,5 @@ class FormulaOperator:
     def _signals(self, profile: Array, groups: int) -> Array:
         signals = np.zeros(self._traced.signals)
         for group, x in zip(self._groups[:groups], self._traced.split(profile), strict=False):
-            signals[group.template.writes] = group.calculus.terms(x, False)[0].sum(axis=0)
+            signals[group.template.writes] = group.derivatives.terms(x, False)[0].sum(axis=0)
         return signals

@@ -7,10 +7,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ...sim.model.arrays import Array
+from ...sim.record.serialization import STORED_AS
 
 
 @dataclass(frozen=True)
-class Look:
+class GetPublicState:
     """The reply is the sight of a profile in a round."""
 
     round: int
@@ -24,39 +25,39 @@ class Settle:
 
 
 @dataclass(frozen=True)
-class Settled:
+class Settlement:
     profile: Array
     payoffs: Array
     public: dict[str, Any]
-    sight: Array
-    next_sight: Array
+    public_state: Array = field(metadata={STORED_AS: "sight"})
+    next_public_state: Array = field(metadata={STORED_AS: "next_sight"})
     """The same profile under the next round's parameters."""
     figures: dict[str, float] = field(default_factory=dict)
     details: dict[str, Array] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
-class Turn:
-    """Learn from the round before, if there was one, and act on `sight`, if there is one."""
+class TakeTurn:
+    """Learn from the round before, if there was one, and act on `public_state`, if there is one."""
 
     round: int
     action: Array
     payoff: float
     public: dict[str, Any]
-    last_sight: Array
-    sight: Array | None
+    last_public_state: Array
+    public_state: Array | None
     saves: bool
     state: bytes | str | None = None
     """The behaviour as it was before this turn, for a player who has lost it."""
 
 
 @dataclass(frozen=True)
-class Moved:
+class TurnResult:
     action: Array
     state: bytes | str | None
     fault: str
 
 
 @dataclass(frozen=True)
-class Save:
+class SaveBehavior:
     """The reply is the behaviour's state."""

@@ -9,10 +9,10 @@ import numpy as np
 
 from ...sim.model.arrays import Array, Indices
 from ...sim.model.power import PowerMarket
-from ...sim.numerics.power.clearing import Cleared, Clearing
+from ...sim.numerics.power.clearing import Clearing, ClearingResult
 from ...sim.runtime.interface import Handler
 from ..behaviors.space import ActionSpace, outside
-from .messages import Look, Settle, Settled
+from .messages import GetPublicState, Settle, Settlement
 
 EXHAUSTIVE = 4096
 """The most combinations of markups that a certificate tries one by one. A best response tries a sixteenth."""
@@ -23,7 +23,7 @@ _REMEMBERED = 512
 class WhatIf:
     """The reply is a firm's profit for each row of its markups."""
 
-    sight: Array
+    public_state: Array
     firm: int
     markups: Array
 
@@ -47,18 +47,22 @@ class PowerOperator:
         self._truthful = np.ones(len(self._owned)).tobytes()
         self._figures = lru_cache(4)(self._measure)
 
-    def handle(self, message: Look | Settle | WhatIf) -> Any:
+    def handle(self, message: GetPublicState | Settle | WhatIf) -> Any:
         if isinstance(message, WhatIf):
-            first, profile, profits = sum(map(len, self._own[: message.firm])), message.sight[1:].copy(), []
+            first, profile, profits = (
+                sum(map(len, self._own[: message.firm])),
+                message.public_state[1:].copy(),
+                [],
+            )
             for row in message.markups:
                 profile[first : first + len(row)] = row
                 profits.append(
-                    self._outcome(self._hour(message.sight[0]), profile.tobytes())[2][message.firm]
+                    self._outcome(self._hour(message.public_state[0]), profile.tobytes())[2][message.firm]
                 )
             return np.array(profits)
-        sight = np.concatenate([[message.round], message.profile])
-        if isinstance(message, Look):
-            return sight
+        public_state = np.concatenate([[message.round], message.profile])
+        if isinstance(message, GetPublicState):
+            return public_state
         hour, key = self._hour(message.round), message.profile.tobytes()
         (cleared, _, profits), (base, _, base_profits) = (
             self._outcome(hour, key),
@@ -78,11 +82,11 @@ class PowerOperator:
             "truthful dispatch": base.output,
             "truthful flows": base.flows,
         }
-        return Settled(
+        return Settlement(
             message.profile,
             profits,
             public,
-            sight,
+            public_state,
             np.concatenate([[message.round + 1], message.profile]),
             figures,
             details,
@@ -91,7 +95,7 @@ class PowerOperator:
     def _hour(self, number: float) -> int:
         return max(0, int(number) - 1) % len(self._market.load)
 
-    def _clear(self, hour: int, profile: bytes) -> tuple[Cleared, Array, Array]:
+    def _clear(self, hour: int, profile: bytes) -> tuple[ClearingResult, Array, Array]:
         """Also each generator's revenue, and each firm's profit."""
         markups = np.ones(self._count)
         markups[self._owned] = np.frombuffer(profile)
@@ -135,7 +139,7 @@ class PowerOperator:
         }
 
 
-class PowerLens:
+class PowerOracle:
     sign = 1.0
 
     def __init__(self, market: PowerMarket, firm: int, operator: Handler) -> None:
@@ -146,13 +150,13 @@ class PowerLens:
             {"markup": (count,)}, np.full(count, self._grid[0]), np.full(count, self._grid[-1]), levels
         )
 
-    def payoffs(self, sight: Array, own: Array, actions: Array) -> Array:
-        return self._operator.handle(WhatIf(sight, self._firm, actions))
+    def payoffs(self, public_state: Array, own: Array, actions: Array) -> Array:
+        return self._operator.handle(WhatIf(public_state, self._firm, actions))
 
-    def best(self, sight: Array, own: Array) -> Array:
-        return self.search(sight, own, EXHAUSTIVE // 16)[0]
+    def best(self, public_state: Array, own: Array) -> Array:
+        return self.search(public_state, own, EXHAUSTIVE // 16)[0]
 
-    def objection(self, sight: Array, own: Array, action: Array) -> str | None:
+    def objection(self, public_state: Array, own: Array, action: Array) -> str | None:
         """Offering at cost is always allowed."""
         if self._allowed.issuperset(action.tolist()):
             return None
@@ -162,15 +166,15 @@ class PowerLens:
             else outside(self.space, np.where(action == 1, self._grid[0], action))
         )
 
-    def search(self, sight: Array, own: Array, most: int) -> tuple[Array, float, bool]:
+    def search(self, public_state: Array, own: Array, most: int) -> tuple[Array, float, bool]:
         """The best markups on the grid, their gain, and whether every combination was tried."""
         is_exhaustive, grid = len(self._searched) ** len(own) <= most, self._searched
-        best, (present,) = own, self.payoffs(sight, own, own[None])
+        best, (present,) = own, self.payoffs(public_state, own, own[None])
         profit = present
 
         def improves(rows: Any) -> bool:
             nonlocal best, profit
-            profits = self.payoffs(sight, own, rows)
+            profits = self.payoffs(public_state, own, rows)
             if is_better := profits.max() > profit + 1e-9 * max(1.0, abs(profit)):
                 best, profit = rows[profits.argmax()], profits.max()
             return bool(is_better)

@@ -11,22 +11,22 @@ from ...sim.model.arrays import Array, Indices
 from ...sim.model.formula import Shape
 from ...sim.tracing.template import Members, Template
 from ..behaviors.base import Observation
-from ..behaviors.runner import Cast, Mind
+from ..behaviors.runner import BehaviorAssignment, BehaviorRunner
 from ..behaviors.space import ActionSpace, outside
 from ..messages import (
     Act,
-    Audit,
-    Contribute,
+    ComputeSignalTerms,
     Differentiate,
-    Evaluate,
-    Formulate,
+    EvaluateCosts,
+    FindDeviation,
+    FormulatePlayer,
     Move,
-    Outcome,
     RespondToPrices,
+    SolveStatus,
 )
-from .derivatives import Calculus
-from .deviation import Auditor, ConditionAuditor
-from .subproblem import Response, Subproblem
+from .derivatives import PlayerDerivatives
+from .deviation import ComplementarityCheck, DeviationSearch
+from .subproblem import Subproblem, SubproblemResult
 
 _RESPONSE_STARTS = 2
 
@@ -38,40 +38,55 @@ class PlayerAgent:
         members: Members,
         shapes: Mapping[str, Shape],
         maximizes: bool,
-        cast: Cast,
+        assignment: BehaviorAssignment,
     ) -> None:
-        self._template, self._members, self._shapes, self._seed = template, members, shapes, cast.seed
-        self._sign, self._cast, self._minds = -1.0 if maximizes else 1.0, cast, dict[str, Mind]()
-        self._calculus = Calculus(template, members)
+        self._template, self._members, self._shapes, self._seed = template, members, shapes, assignment.seed
+        self._sign, self._assignment, self._runners = (
+            -1.0 if maximizes else 1.0,
+            assignment,
+            dict[str, BehaviorRunner](),
+        )
+        self._derivatives = PlayerDerivatives(template, members)
         self._last: tuple[int, Move] | None = None
 
     @cached_property
     def _subproblem(self) -> Subproblem:
-        return Subproblem(self._template, self._members, self._calculus.parts, self._seed)
+        return Subproblem(self._template, self._members, self._derivatives.parts, self._seed)
 
     @cached_property
-    def _auditor(self) -> Auditor | ConditionAuditor:
+    def _deviation_search(self) -> DeviationSearch | ComplementarityCheck:
         if not self._template.optimizes:
-            return ConditionAuditor(self._calculus)
-        return Auditor(self._calculus, self._subproblem, self._seed)
+            return ComplementarityCheck(self._derivatives)
+        return DeviationSearch(self._derivatives, self._subproblem, self._seed)
 
     def handle(
-        self, message: Contribute | Evaluate | Differentiate | Act | RespondToPrices | Audit | Formulate
+        self,
+        message: ComputeSignalTerms
+        | EvaluateCosts
+        | Differentiate
+        | Act
+        | RespondToPrices
+        | FindDeviation
+        | FormulatePlayer,
     ) -> Any:
         with np.errstate(all="ignore"):
             match message:
-                case Contribute():
-                    return self._calculus.contribute(message)
-                case Evaluate():
-                    return self._calculus.evaluate(message)
+                case ComputeSignalTerms():
+                    return self._derivatives.contribute(message)
+                case EvaluateCosts():
+                    return self._derivatives.evaluate(message)
                 case Differentiate():
-                    return self._calculus.differentiate(message)
+                    return self._derivatives.differentiate(message)
                 case RespondToPrices():
                     return self._respond(message)
-                case Audit():
-                    return self._auditor.audit(message)
-                case Formulate():
-                    return self._auditor.formulate(message) if isinstance(self._auditor, Auditor) else None
+                case FindDeviation():
+                    return self._deviation_search.audit(message)
+                case FormulatePlayer():
+                    return (
+                        self._deviation_search.formulate(message)
+                        if isinstance(self._deviation_search, DeviationSearch)
+                        else None
+                    )
                 case Act():
                     # A behaviour may keep state, so it must not be asked twice for one move.
                     if self._last is None or self._last[0] != message.serial:
@@ -80,30 +95,30 @@ class PlayerAgent:
 
     def _respond(self, message: RespondToPrices) -> Move:
         problems = zip(
-            message.centre, self._calculus.context(message.situation), message.stiffness, strict=True
+            message.centre, self._derivatives.context(message.situation), message.stiffness, strict=True
         )
         responses = [
             self._subproblem.priced_response(member, centre, context, message.signal_prices, stiffness)
             for member, (centre, context, stiffness) in enumerate(problems)
         ]
         x, outcomes = _gathered(responses)
-        return Move(x, outcomes, self._calculus.terms(x, relaxed=True)[0])
+        return Move(x, outcomes, self._derivatives.terms(x, relaxed=True)[0])
 
     def _act(self, message: Act) -> Move:
         rows = slice(None) if message.member is None else slice(message.member, message.member + 1)
-        context = self._calculus.context(message.situation, rows)
+        context = self._derivatives.context(message.situation, rows)
         convex = self._subproblem.is_convex(context, rows)
         turns = zip(range(len(self._members))[rows], message.situation.x, context, convex, strict=True)
         x, outcomes = _gathered([self._consult(*turn, message) for turn in turns])
         reached = x if message.share == 1 else message.situation.x + message.share * (x - message.situation.x)
-        minds = {name: self._minds[name] for name in self._members.names[rows] if name in self._minds}
+        runners = {name: self._runners[name] for name in self._members.names[rows] if name in self._runners}
         states, faults = (
-            {name: each.save() for name, each in minds.items()},
-            {name: each.fault for name, each in minds.items() if each.fault},
+            {name: each.save() for name, each in runners.items()},
+            {name: each.fault for name, each in runners.items() if each.fault},
         )
-        return Move(x, outcomes, self._calculus.terms(reached, False, rows)[0], states, faults)
+        return Move(x, outcomes, self._derivatives.terms(reached, False, rows)[0], states, faults)
 
-    def _consult(self, member: int, x: Array, context: Array, convex: bool, message: Act) -> Response:
+    def _consult(self, member: int, x: Array, context: Array, convex: bool, message: Act) -> SubproblemResult:
         """Ask the member's behaviour for its action."""
         name, subproblem, decisions, responses = (
             self._members.names[member],
@@ -116,7 +131,7 @@ class PlayerAgent:
             responses.append(subproblem.best_response(member, x, context, 0 if convex else _RESPONSE_STARTS))
             return responses[-1].x[:decisions]
 
-        if name not in self._cast.behaviors:
+        if name not in self._assignment.behaviors:
             best_response()
             return responses[-1]
 
@@ -126,12 +141,12 @@ class PlayerAgent:
         def payoffs(actions: Array) -> Array:
             return self._sign * subproblem.cost(padded(actions), np.tile(context, (len(actions), 1)))
 
-        if name not in self._minds:
-            self._minds[name] = Mind(name, self._cast)
+        if name not in self._runners:
+            self._runners[name] = BehaviorRunner(name, self._assignment)
             if name in message.states:
-                self._minds[name].restore(message.states[name])
-        mind, space = (
-            self._minds[name],
+                self._runners[name].restore(message.states[name])
+        runner, space = (
+            self._runners[name],
             ActionSpace(
                 self._shapes, self._members.lower[member, :decisions], self._members.upper[member, :decisions]
             ),
@@ -149,10 +164,10 @@ class PlayerAgent:
             payoffs,
             stream,
         )
-        mind.fault = ""
+        runner.fault = ""
         if name in message.states:
-            mind.learn(replace(observation, round=message.round - 1, _stream=(*stream, 1)))
-        chosen = mind.act(
+            runner.learn(replace(observation, round=message.round - 1, _stream=(*stream, 1)))
+        chosen = runner.act(
             observation,
             lambda action: (
                 outside(space, action) or subproblem.objection(member, padded(action[None])[0], context)
@@ -160,10 +175,10 @@ class PlayerAgent:
         )
         chosen = x if chosen is None else subproblem.tighten(padded(chosen[None]), context[None])[0]
         followed = responses and np.array_equal(chosen, responses[-1].x)
-        return Response(chosen, responses[-1].outcome if followed else Outcome.OPTIMAL)
+        return SubproblemResult(chosen, responses[-1].outcome if followed else SolveStatus.OPTIMAL)
 
 
-def _gathered(responses: list[Response]) -> tuple[Array, Indices]:
+def _gathered(responses: list[SubproblemResult]) -> tuple[Array, Indices]:
     return np.array([each.x for each in responses]), np.array(
         [each.outcome for each in responses], dtype=np.intp
     )

@@ -6,24 +6,32 @@ from typing import Any
 import numpy as np
 
 from ...sim.model.arrays import Array, magnitude
-from ...sim.numerics.autodiff.kernel import Blocks, Kernel
+from ...sim.numerics.autodiff.kernel import Kernel, SparseBatch
 from ...sim.numerics.autodiff.symbolic import gradient, jacobian, product, stack, symbols
 from ...sim.tracing.template import Members, Template
-from ..messages import Contribute, Contribution, Derivatives, Differentiate, Evaluate, Evaluation, Situation
+from ..messages import (
+    ComputeSignalTerms,
+    Differentiate,
+    EvaluateCosts,
+    KktBlock,
+    PlayerInputs,
+    SignalTerms,
+    TrialCosts,
+)
 
 
-class Calculus:
+class PlayerDerivatives:
     def __init__(self, template: Template, members: Members) -> None:
         self.template, self.members, self.parts = template, members, template.parts()
         self._own = Kernel([self.parts.x, self.parts.data], [self.parts.own])
         self._terms: dict[bool, Kernel] = {}
         self._conditions: dict[bool, Kernel] = {}
 
-    def rest(self, situation: Situation, rows: slice = slice(None)) -> Array:
+    def rest(self, situation: PlayerInputs, rows: slice = slice(None)) -> Array:
         """The signals as the rivals leave them, for each member in `rows`."""
         return situation.signals - self._own(situation.x, self.members.data[rows])[0]
 
-    def context(self, situation: Situation, rows: slice = slice(None)) -> Array:
+    def context(self, situation: PlayerInputs, rows: slice = slice(None)) -> Array:
         """All that those members' problems depend on: `rest`, then their own numbers."""
         return np.hstack([self.rest(situation, rows), self.members.data[rows]])
 
@@ -38,19 +46,19 @@ class Calculus:
     def size(self, x: Array) -> Array:
         return np.maximum(np.abs(x), self.members.unit)
 
-    def contribute(self, message: Contribute) -> Contribution:
+    def contribute(self, message: ComputeSignalTerms) -> SignalTerms:
         terms, slopes = self.terms(message.x, message.relaxed)
-        return Contribution(terms, slopes.magnitudes().times(self.size(message.x)))
+        return SignalTerms(terms, slopes.magnitudes().times(self.size(message.x)))
 
-    def evaluate(self, message: Evaluate) -> Evaluation:
+    def evaluate(self, message: EvaluateCosts) -> TrialCosts:
         """Rosen's weights are applied, as in the Nikaido-Isoda function."""
         cost, marginal, externality, *slopes = self._marginals(
             message.trial, self.rest(message.situation), self.members.data
         )
         weight = self.members.weight[:, None]
-        return Evaluation((weight * cost)[:, 0], weight * marginal, weight * externality, *slopes)
+        return TrialCosts((weight * cost)[:, 0], weight * marginal, weight * externality, *slopes)
 
-    def differentiate(self, message: Differentiate) -> Derivatives:
+    def differentiate(self, message: Differentiate) -> KktBlock:
         situation, members = message.situation, self.members
         common = message.signal_prices is not None
         if common not in self._conditions:
@@ -67,10 +75,10 @@ class Calculus:
             # As with q^1.5 at q = 0, a second derivative may be infinite on a bound and fine just inside.
             nearby = self._conditions[common](_inside(situation.x, members, 1e-12 * size), *arguments)[3:]
             blocks = [_mended(block, near) for block, near in zip(blocks, nearby, strict=True)]
-        hessian, own_slopes, force_held, force_by_signals, *slopes = blocks
+        hessian, own_slopes, gradient_held, gradient_by_signals, *slopes = blocks
         rows_by_x, rows_held, rows_by_signals, terms_by_x = slopes
         rivals = (situation.spread - own_slopes.magnitudes().times(size)).clip(min=0)
-        stiffness, coupling = hessian.magnitudes().times(size), force_by_signals.magnitudes().times(rivals)
+        stiffness, coupling = hessian.magnitudes().times(size), gradient_by_signals.magnitudes().times(rivals)
         inside = _inside(situation.x, members, 1e-3 * size)
         shifted = (inside != situation.x).any(axis=1, keepdims=True)
         if shifted.any() and not self.template.has_affine_conditions:
@@ -84,8 +92,8 @@ class Calculus:
         pull += terms_by_x.magnitudes().transposed().times(np.abs(prices))
         slope = magnitude(marginal) + pull + coupling + stiffness
         row_size = rows_by_x.magnitudes().times(size) + rows_by_signals.magnitudes().times(rivals)
-        matrices = force_held, force_by_signals, rows_by_x, rows_held, rows_by_signals, terms_by_x
-        return Derivatives(force, rows, slope, stiffness, coupling, row_size, *matrices)
+        matrices = gradient_held, gradient_by_signals, rows_by_x, rows_held, rows_by_signals, terms_by_x
+        return KktBlock(force, rows, slope, stiffness, coupling, row_size, *matrices)
 
     @cached_property
     def _lifted_own(self) -> Kernel:
@@ -112,13 +120,13 @@ class Calculus:
         marginal = weight * parts.force
         force = marginal + gradient(stack([rows, terms]), x, stack([multipliers, prices * float(common)]))
         own_slopes = jacobian(parts.lifted_own, x)
-        hessian, force_by_signals = jacobian(force, x), jacobian(force, rest)
+        hessian, gradient_by_signals = jacobian(force, x), jacobian(force, rest)
         rows_by_x, rows_by_signals = jacobian(rows, x), jacobian(rows, rest)
         matrices = [
             hessian,
             own_slopes,
-            hessian - product(force_by_signals, own_slopes),
-            force_by_signals,
+            hessian - product(gradient_by_signals, own_slopes),
+            gradient_by_signals,
             rows_by_x,
             rows_by_x - product(rows_by_signals, own_slopes),
             rows_by_signals,
@@ -132,8 +140,8 @@ def _inside(x: Array, members: Members, margin: Array) -> Array:
     return np.clip(x, members.lower + margin, members.upper - margin)
 
 
-def _mended(block: Blocks, near: Blocks) -> Blocks:
+def _mended(block: SparseBatch, near: SparseBatch) -> SparseBatch:
     stand_in = np.where(np.isfinite(near.values), near.values, 0.0)
-    return Blocks(
+    return SparseBatch(
         block.shape, block.rows, block.columns, np.where(np.isfinite(block.values), block.values, stand_in)
     )

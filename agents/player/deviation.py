@@ -3,32 +3,32 @@
 import numpy as np
 
 from ...sim.model.arrays import Array, Mask
-from ...sim.numerics.moments.rational_program import Form
+from ...sim.numerics.moments.rational_program import RationalProgram
 from ...sim.numerics.verification.allowance import resolution
 from ...sim.tracing.blocks import restricted, separable_blocks
-from ..messages import Audit, Differentiate, Findings, Formulate
-from .block_deviation import Deviations, DeviationSearch, Position
-from .derivatives import Calculus
+from ..messages import DeviationReport, Differentiate, FindDeviation, FormulatePlayer
+from .block_deviation import BlockDeviations, BlockSearch, LocalProblems
+from .derivatives import PlayerDerivatives
 from .subproblem import Subproblem
 
 _ROUNDED_PROFILE = 100.0
 """A constraint's excess is forgiven only if it is worth no more than this many allowances or resolutions."""
 
 
-class Auditor:
-    def __init__(self, calculus: Calculus, subproblem: Subproblem, seed: int) -> None:
-        self._calculus, self._template, self._members, self._seed = (
-            calculus,
-            calculus.template,
-            calculus.members,
+class DeviationSearch:
+    def __init__(self, derivatives: PlayerDerivatives, subproblem: Subproblem, seed: int) -> None:
+        self._derivatives, self._template, self._members, self._seed = (
+            derivatives,
+            derivatives.template,
+            derivatives.members,
             seed,
         )
-        self._whole = DeviationSearch(self._template, self._members, calculus.parts, subproblem)
+        self._whole = BlockSearch(self._template, self._members, derivatives.parts, subproblem)
 
-    def audit(self, message: Audit) -> Findings:
+    def audit(self, message: FindDeviation) -> DeviationReport:
         whole, subproblem, tolerance = self._whole, self._whole.subproblem, message.tolerance
         here = whole.position(
-            message.situation.x, self._calculus.context(message.situation), message.situation.spread
+            message.situation.x, self._derivatives.context(message.situation), message.situation.spread
         )
         x, context, allowance = here.x, here.context, whole.allowance(here, tolerance)
         found = whole.bound(here, allowance, message.starts, message.multipliers, np.ones(len(x), dtype=bool))
@@ -57,7 +57,7 @@ class Auditor:
         unbounded = np.zeros(len(x), dtype=bool)
         for member in np.flatnonzero(is_refuted & np.isinf(found.bound))[:1].tolist():
             unbounded[member] = subproblem.is_ray(member, x[member], best[member], context[member])
-        return Findings(
+        return DeviationReport(
             gain=gain,
             bound=np.maximum(found.bound, gain),
             allowed=np.where(is_refuted, for_move, np.maximum(left, for_move)) + blurred,
@@ -69,13 +69,15 @@ class Auditor:
             violation=self._violations(here, tolerance, allowance),
         )
 
-    def formulate(self, message: Formulate) -> tuple[Form, Array] | None:
+    def formulate(self, message: FormulatePlayer) -> tuple[RationalProgram, Array] | None:
         """The blocks of a member's problem that have no proof yet, and its strategy in them."""
         member, whole = message.member, self._whole
         here = whole.position(
-            message.situation.x, self._calculus.context(message.situation), message.situation.spread
+            message.situation.x, self._derivatives.context(message.situation), message.situation.spread
         )
-        found = Deviations(here.x.copy(), np.full(len(here.x), np.inf), np.zeros(len(here.x), dtype=bool))
+        found = BlockDeviations(
+            here.x.copy(), np.full(len(here.x), np.inf), np.zeros(len(here.x), dtype=bool)
+        )
         free = self._by_blocks(here, message.tolerance, 0, np.arange(len(here.x)) == member, found)[1][member]
         if not free.any():
             return None
@@ -83,7 +85,7 @@ class Auditor:
         return search.subproblem.form(member, there.x[member], there.context[member], message.most)
 
     def _by_blocks(
-        self, here: Position, tolerance: float, starts: int, wanted: Mask, found: Deviations
+        self, here: LocalProblems, tolerance: float, starts: int, wanted: Mask, found: BlockDeviations
     ) -> tuple[Array, Mask]:
         """The sum of the bounds that separable blocks have, and the variables of those that have none."""
         blocks = separable_blocks(self._template, here.hessian, here.rows_by_x)
@@ -101,15 +103,15 @@ class Auditor:
         found.searched |= searched
         return bounds, free
 
-    def _block(self, here: Position, free: Mask) -> tuple[DeviationSearch, Position]:
+    def _block(self, here: LocalProblems, free: Mask) -> tuple[BlockSearch, LocalProblems]:
         template, members = restricted(self._template, self._members, here.x, free)
         parts = template.parts()
-        search = DeviationSearch(template, members, parts, Subproblem(template, members, parts, self._seed))
+        search = BlockSearch(template, members, parts, Subproblem(template, members, parts, self._seed))
         return search, search.position(
             here.x[:, free], np.hstack([here.context, here.x[:, ~free]]), here.spread
         )
 
-    def _violations(self, here: Position, tolerance: float, allowance: Array) -> Array:
+    def _violations(self, here: LocalProblems, tolerance: float, allowance: Array) -> Array:
         """Each stated constraint's excess, relative to its size.
 
         That size grows with the variables' distance from zero, so it is cut to what the excess may be worth.
@@ -121,23 +123,23 @@ class Auditor:
         size = np.fmin(own + rivals, harmless / tolerance)[:, stated]
         excess = np.where(self._template.exact_equal, np.abs(here.exact_rows), here.exact_rows)
         return np.nan_to_num(
-            np.where(excess <= 0, 0.0, excess / np.minimum(size, 10 * here.row_swings)), nan=np.inf
+            np.where(excess <= 0, 0.0, excess / np.minimum(size, 10 * here.constraint_ranges)), nan=np.inf
         )
 
 
-class ConditionAuditor:
+class ComplementarityCheck:
     """For a follower who has no payoff to gain: how far it is from its complementarity conditions."""
 
-    def __init__(self, calculus: Calculus) -> None:
-        self._calculus = calculus
+    def __init__(self, derivatives: PlayerDerivatives) -> None:
+        self._derivatives = derivatives
 
-    def audit(self, message: Audit) -> Findings:
-        calculus, x = self._calculus, message.situation.x
-        here = calculus.differentiate(Differentiate(message.situation, np.empty((len(x), 0)), None))
-        size, members = calculus.size(x), calculus.members
+    def audit(self, message: FindDeviation) -> DeviationReport:
+        derivatives, x = self._derivatives, message.situation.x
+        here = derivatives.differentiate(Differentiate(message.situation, np.empty((len(x), 0)), None))
+        size, members = derivatives.size(x), derivatives.members
         push = np.where(here.force == 0, 0.0, -here.force / here.slope)
         violation = np.abs(np.clip(push, (members.lower - x) / size, (members.upper - x) / size))
         nothing, done = np.zeros(len(x)), np.ones(len(x), dtype=bool)
-        return Findings(
+        return DeviationReport(
             nothing, nothing, nothing, nothing, x, done, done, ~done, np.nan_to_num(violation, nan=np.inf)
         )

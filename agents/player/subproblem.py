@@ -12,14 +12,14 @@ from ...sim.model.arrays import Array, Mask
 from ...sim.numerics.autodiff.graph import casadi
 from ...sim.numerics.autodiff.kernel import Kernel
 from ...sim.numerics.autodiff.symbolic import depends, dot, jacobian, pick, stack, symbols
-from ...sim.numerics.moments.rational_program import Form
-from ...sim.numerics.nlp.active_set import Limits
+from ...sim.numerics.moments.rational_program import RationalProgram
+from ...sim.numerics.nlp.active_set import NlpBounds
 from ...sim.numerics.nlp.program import Program, Solution
 from ...sim.numerics.nlp.sampling import scatter
 from ...sim.numerics.verification.rays import is_ray_of_descent
 from ...sim.tracing.convexity import ProblemConvexity
-from ...sim.tracing.template import Members, Parts, Template
-from ..messages import Outcome
+from ...sim.tracing.template import Members, Template, TemplateFormulas
+from ..messages import SolveStatus
 
 _MAX_HARD_KINKS = 5
 """Up to this many, every combination of their sides is tried; beyond, only those that the starts lie on."""
@@ -31,15 +31,15 @@ _FEASIBLE = 1e-9
 
 
 @dataclass(frozen=True)
-class Response:
+class SubproblemResult:
     x: Array
-    outcome: Outcome
+    outcome: SolveStatus
     solution: Solution | None = None
     """Where the local solve from the present strategy ended."""
 
 
 class Subproblem:
-    def __init__(self, template: Template, members: Members, parts: Parts, seed: int) -> None:
+    def __init__(self, template: Template, members: Members, parts: TemplateFormulas, seed: int) -> None:
         self._template, self._members, self._parts, self._seed = template, members, parts, seed
         self._context = stack([parts.rest, parts.data])
         outputs = [parts.exact_cost, parts.exact_rows, parts.extras]
@@ -66,7 +66,7 @@ class Subproblem:
         return self._is_convex[rows]
 
     def gain_bound(
-        self, member: int, x: Array, context: Array, response: Response, goal: float
+        self, member: int, x: Array, context: Array, response: SubproblemResult, goal: float
     ) -> tuple[float, Array]:
         """For a convex problem, the most that a deviation from x can gain, and the best one seen on the way.
 
@@ -103,18 +103,18 @@ class Subproblem:
 
         return is_ray_of_descent(x, far, cost)
 
-    def loosened(self, members: slice, x: Array, context: Array) -> Limits:
+    def loosened(self, members: slice, x: Array, context: Array) -> NlpBounds:
         """These members' limits, each moved by the rounding error that the profile leaves in its row."""
         (rows, _, by_rivals), equal = self._lifted(x, context), self._template.equal
         is_tight = rows >= -_USED_UP * by_rivals.magnitudes().times(
             np.abs(context[:, : len(self._template.reads)])
         )
         bounds = self._members.lower[members], self._members.upper[members]
-        return Limits(*bounds, np.where(equal, rows, -np.inf), np.where(equal | is_tight, rows, 0.0))
+        return NlpBounds(*bounds, np.where(equal, rows, -np.inf), np.where(equal | is_tight, rows, 0.0))
 
-    def _loosened_for(self, member: int, x: Array, context: Array) -> Limits:
+    def _loosened_for(self, member: int, x: Array, context: Array) -> NlpBounds:
         limits = self.loosened(slice(member, member + 1), x[None], context[None])
-        return Limits(*(side[0] for side in vars(limits).values()))
+        return NlpBounds(*(side[0] for side in vars(limits).values()))
 
     def best_response(
         self,
@@ -125,7 +125,7 @@ class Subproblem:
         auditing: bool = False,
         hints: Sequence[Array] = (),
         warm: bool = True,
-    ) -> Response:
+    ) -> SubproblemResult:
         """The best feasible point that local solves reach from x and from the `starts` best random samples.
 
         An audit takes x as feasible, by loosening each constraint to the rounding error that x leaves in it.
@@ -157,20 +157,20 @@ class Subproblem:
         costs = np.where((violations <= _FEASIBLE) | (solved & (not auditing)), costs, np.inf)
         best = int(np.argmin(costs))
         if not np.isfinite(costs[best]):
-            return Response(x, Outcome.INFEASIBLE)
+            return SubproblemResult(x, SolveStatus.INFEASIBLE)
         if 0 < best <= len(solutions) and solutions[best - 1].status == "unbounded":
             far = self.tighten(points, contexts)[best]
-            return Response(
-                far, Outcome.UNBOUNDED if self.is_ray(member, x, far, context) else Outcome.FAILED
+            return SubproblemResult(
+                far, SolveStatus.UNBOUNDED if self.is_ray(member, x, far, context) else SolveStatus.FAILED
             )
         best = self._settle(points, costs, solved, best, member)
-        return Response(
+        return SubproblemResult(
             self.tighten(points, contexts)[best],
-            Outcome.OPTIMAL if solved.any() else Outcome.FAILED,
+            SolveStatus.OPTIMAL if solved.any() else SolveStatus.FAILED,
             solutions[0],
         )
 
-    def form(self, member: int, x: Array, context: Array, most: int) -> tuple[Form, Array] | None:
+    def form(self, member: int, x: Array, context: Array, most: int) -> tuple[RationalProgram, Array] | None:
         if self._template.hard.any() or len(x) > most:
             return None
         parts, members = self._template.scalar_parts(), self._members
@@ -178,7 +178,7 @@ class Subproblem:
             [parts.cost, parts.rows], [stack([parts.rest, parts.data])], [casadi.SX(casadi.DM(context))]
         )
         box = members.lower[member], members.upper[member], members.unit[member]
-        return Form.of(parts.x, cost, [], rows, self._template.equal, *box), self.tighten(
+        return RationalProgram.of(parts.x, cost, [], rows, self._template.equal, *box), self.tighten(
             x[None], context[None]
         )[0]
 
@@ -196,14 +196,14 @@ class Subproblem:
 
     def priced_response(
         self, member: int, start: Array, context: Array, prices: Array, stiffness: Array
-    ) -> Response:
+    ) -> SubproblemResult:
         """The response of a price taker who is pulled toward `start` and ignores the shared constraints."""
         extras = [[self._members.weight[member]], prices, start, stiffness]
         limits = self._limits(member, self._template.private_rows)
         solution = self._priced.solve(
             start, np.concatenate([context, *extras]), limits, self._members.unit[member], member
         )
-        return Response(solution.x, _outcome(solution))
+        return SubproblemResult(solution.x, _outcome(solution))
 
     def _settle(self, points: Array, costs: Array, solved: Mask, best: int, member: int) -> int:
         """Among points that cost the same to rounding: stay put if indifferent, else take a solver's."""
@@ -250,7 +250,7 @@ class Subproblem:
         )
         return self.tighten(points, contexts)[order[::_SAMPLES]]
 
-    def _branches(self, limits: Limits, start: Array, context: Array) -> list[Limits]:
+    def _branches(self, limits: NlpBounds, start: Array, context: Array) -> list[NlpBounds]:
         """One set of limits for each way of making the hard kinks exact."""
         form = self._template
         firsts = form.private_rows - 2 * len(form.hard) + 2 * np.flatnonzero(form.hard)
@@ -263,12 +263,12 @@ class Subproblem:
             row_lower = limits.row_lower.copy()
             exact = firsts + np.array(sides, dtype=int)
             row_lower[exact] = limits.row_upper[exact]
-            branches.append(Limits(limits.lower, limits.upper, row_lower, limits.row_upper))
+            branches.append(NlpBounds(limits.lower, limits.upper, row_lower, limits.row_upper))
         return branches
 
-    def _limits(self, member: int, rows: int) -> Limits:
+    def _limits(self, member: int, rows: int) -> NlpBounds:
         row_lower = np.where(self._template.equal[:rows], 0.0, -np.inf)
-        return Limits(self._members.lower[member], self._members.upper[member], row_lower, np.zeros(rows))
+        return NlpBounds(self._members.lower[member], self._members.upper[member], row_lower, np.zeros(rows))
 
     @cached_property
     def _program(self) -> Program:
@@ -297,5 +297,5 @@ class Subproblem:
         return ProblemConvexity(self._template)
 
 
-def _outcome(solution: Solution) -> Outcome:
-    return Outcome[solution.status.upper()]
+def _outcome(solution: Solution) -> SolveStatus:
+    return SolveStatus[solution.status.upper()]

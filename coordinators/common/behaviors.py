@@ -4,22 +4,24 @@ import copy
 from collections.abc import Mapping
 
 from ...agents.behaviors.base import Behavior
-from ...agents.behaviors.registry import Recipe
-from ...agents.behaviors.runner import Cast
-from ...agents.behaviors.shipping import Sources
+from ...agents.behaviors.registry import BehaviorSpec
+from ...agents.behaviors.runner import BehaviorAssignment
+from ...agents.behaviors.shipping import PluginSources
 from ...agents.behaviors.state import attributes_of
 from ...sim.model.errors import InputError, suggestion, within
 from ...sim.model.finite import FiniteGame
-from ...sim.model.game import Choice, FormulaGame, path_of
+from ...sim.model.game import BehaviorChoice, FormulaGame, path_of
 from ...sim.model.kinds import Game
 from ...sim.model.power import PowerMarket
 from ...sim.model.problems import ResidualGame
 from ..options import GuardOptions, Method
 
 
-def cast_of(game: Game, method: Method, given: Mapping[str, Behavior], seed: int) -> Cast:
+def assign_behaviors(
+    game: Game, method: Method, given: Mapping[str, Behavior], seed: int
+) -> BehaviorAssignment:
     known: dict[str, tuple[str, ...]] = {}
-    named: dict[tuple[str, str], Choice | None] = {}
+    named: dict[tuple[str, str], BehaviorChoice | None] = {}
     if isinstance(game := game.nash if isinstance(game, ResidualGame) else game, FormulaGame):
         named = {path_of(game, each.name): each.behavior for each in game.players}
         known = {each.name: each.members for each in game.players}
@@ -30,11 +32,11 @@ def cast_of(game: Game, method: Method, given: Mapping[str, Behavior], seed: int
             {(role, name): game.behaviors.get(name) for name in names},
             {name: (name,) for name in names},
         )
-    behaviors: dict[str, Behavior | Recipe] = {}
+    behaviors: dict[str, Behavior | BehaviorSpec] = {}
     for (role, name), choice in named.items():
-        if choice is not None and choice != Choice("best-response", {}) and name not in given:
+        if choice is not None and choice != BehaviorChoice("best-response", {}) and name not in given:
             with within(role, name, "behavior"):
-                behaviors |= dict.fromkeys(known[name], Recipe.of(choice))
+                behaviors |= dict.fromkeys(known[name], BehaviorSpec.of(choice))
     for name, behavior in given.items():
         if name not in known:
             raise InputError(f"there is no player '{name}'. {suggestion(name, known)}", ("behaviors",))
@@ -47,8 +49,10 @@ def cast_of(game: Game, method: Method, given: Mapping[str, Behavior], seed: int
     for name in sorted(given, key=lambda name: known[name] == (name,)):
         behaviors |= dict.fromkeys(known[name], given[name])
     guard = method if isinstance(method, GuardOptions) else GuardOptions()
-    kinds = {each.kind if isinstance(each, Recipe) else type(each) for each in behaviors.values()}
-    return Cast(Sources.of(kinds), behaviors, seed, guard.time_limit, guard.on_error == "keep")
+    kinds = {each.kind if isinstance(each, BehaviorSpec) else type(each) for each in behaviors.values()}
+    return BehaviorAssignment(
+        PluginSources.of(kinds), behaviors, seed, guard.time_limit, guard.on_error == "keep"
+    )
 
 
 def _expect_copyable(behavior: Behavior) -> None:

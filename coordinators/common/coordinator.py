@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 
 from ...sim.model.errors import RunError
 from ...sim.model.result import Result
-from ...sim.runtime.interface import Interrupted, Stage
+from ...sim.runtime.interface import ActorContext, Interrupted
 
 
-class Task(ABC):
+class Coordinator(ABC):
     @abstractmethod
     def run(self) -> None: ...
 
@@ -19,12 +19,12 @@ class Task(ABC):
 
 
 @dataclass(frozen=True)
-class TaskJob:
-    open_task: Callable[[Stage], Task]
+class CoordinatorJob:
+    open_task: Callable[[ActorContext], Coordinator]
     rounds: int | None = None
 
-    def __call__(self, stage: Stage) -> Result:
-        task = self.open_task(stage)
+    def __call__(self, context: ActorContext) -> Result:
+        task = self.open_task(context)
         try:
             task.run()
         except Interrupted:

@@ -11,21 +11,29 @@ from typing import Any
 
 import numpy as np
 
-from ...agents.behaviors.runner import Cast
+from ...agents.behaviors.runner import BehaviorAssignment
 from ...agents.host import Host
-from ...agents.leader.messages import Lead, Penalize
-from ...agents.messages import Act, Appraisal, Appraise, Contribute, Differentiate, RespondToPrices, Situation
+from ...agents.leader.messages import SolveLeader, SolvePenalized
+from ...agents.messages import (
+    Act,
+    ComputeSignalTerms,
+    Differentiate,
+    EvaluateShared,
+    PlayerInputs,
+    RespondToPrices,
+    SharedConstraintState,
+)
 from ...agents.operator import MarketOperator
 from ...agents.player.agent import PlayerAgent
 from ...sim.model.arrays import Array
-from ...sim.numerics.autodiff.kernel import Blocks
+from ...sim.numerics.autodiff.kernel import SparseBatch
 from ...sim.record.events import ActorsStarted
-from ...sim.runtime.interface import Handler, Interrupted, Stage
+from ...sim.runtime.interface import ActorContext, Handler, Interrupted
 from ...sim.tracing.template import Template, TracedGame
-from ..sdp.client import Sdp
+from ..sdp.client import SdpClient
 
 _OPERATOR = "operator"
-_WORK = (Act, RespondToPrices, Differentiate, Lead, Penalize)
+_WORK = (Act, RespondToPrices, Differentiate, SolveLeader, SolvePenalized)
 
 
 @dataclass(frozen=True)
@@ -39,7 +47,7 @@ class Signals:
 
 
 @dataclass(frozen=True)
-class Seat:
+class Shard:
     """Consecutive members of one group, who share an agent."""
 
     number: int
@@ -65,103 +73,108 @@ class Seat:
             player - first: value for player, value in by_player.items() if 0 <= player - first < self.count
         }
 
-    def situation(self, signals: Signals) -> Situation:
+    def situation(self, signals: Signals) -> PlayerInputs:
         reads = self.template.reads
-        return Situation(self.of(signals.profile), signals.values[reads], signals.spread[reads])
+        return PlayerInputs(self.of(signals.profile), signals.values[reads], signals.spread[reads])
 
 
-class Floor:
+class PlayerPool:
     """Starts the players' and the operator's actors, and gathers their replies group by group."""
 
     def __init__(
         self,
-        stage: Stage,
+        context: ActorContext,
         traced: TracedGame,
-        agent: Callable[[Seat], Callable[[], Handler]],
+        agent: Callable[[Shard], Callable[[], Handler]],
         actors: int | None,
     ) -> None:
-        self._stage, self.traced, self.sdp = stage, traced, Sdp(stage)
+        self._context, self.traced, self.sdp = context, traced, SdpClient(context)
         players = len(traced.names)
-        self.seats = seating(traced, min(players, actors or stage.hosts_for(players)))
-        self.solve_seconds = np.zeros(len(self.seats))
+        self.shards = partition(traced, min(players, actors or context.hosts_for(players)))
+        self.solve_seconds = np.zeros(len(self.shards))
         """For each seat, the time that its last request took for each member."""
         self.background = Signals(np.empty(0), *np.zeros((2, traced.signals)), terms=[])
-        """What players who are not on this floor add to the signals."""
+        """What players who are not on this pool add to the signals."""
         hosts: dict[str, dict[int, Any]] = {}
-        for seat in self.seats:
-            hosts.setdefault(seat.host, {})[seat.number] = agent(seat)
+        for shard in self.shards:
+            hosts.setdefault(shard.host, {})[shard.number] = agent(shard)
         self._operator: dict[str, Any] = {
             _OPERATOR: partial(MarketOperator, traced.templates, traced.tables, traced.shared)
         }
         factories: dict[str, Any] = {name: partial(Host, agents) for name, agents in hosts.items()}
-        self.places = stage.spawn(factories | (self._operator if len(traced.shared) else {}))
-        stage.emit(ActorsStarted(players, dict(self.places)))
+        self.places = context.spawn(factories | (self._operator if len(traced.shared) else {}))
+        context.emit(ActorsStarted(players, dict(self.places)))
 
-    def part(self, traced: TracedGame, first_group: int) -> Floor:
+    def part(self, traced: TracedGame, first_group: int) -> PlayerPool:
         """The same actors, for the consecutive groups that make up `traced`."""
-        floor, shift = copy.copy(self), int(self.traced.offsets[first_group])
-        seats = [seat for seat in self.seats if 0 <= seat.group - first_group < len(traced.tables)]
-        floor.traced, floor.seats = (
+        pool, shift = copy.copy(self), int(self.traced.offsets[first_group])
+        shards = [shard for shard in self.shards if 0 <= shard.group - first_group < len(traced.tables)]
+        pool.traced, pool.shards = (
             traced,
             [
                 replace(
-                    seat,
-                    group=seat.group - first_group,
-                    first_player=seat.first_player - seats[0].first_player,
-                    entries=slice(seat.entries.start - shift, seat.entries.stop - shift),
+                    shard,
+                    group=shard.group - first_group,
+                    first_player=shard.first_player - shards[0].first_player,
+                    entries=slice(shard.entries.start - shift, shard.entries.stop - shift),
                 )
-                for seat in seats
+                for shard in shards
             ],
         )
-        return floor
+        return pool
 
-    def given(self, background: Signals) -> Floor:
-        floor = copy.copy(self)
-        floor.background = background
-        return floor
+    def given(self, background: Signals) -> PlayerPool:
+        pool = copy.copy(self)
+        pool.background = background
+        return pool
 
-    def ask_players(self, request: Callable[[Seat], Any]) -> list[Any]:
+    def ask_players(self, request: Callable[[Shard], Any]) -> list[Any]:
         """One reply for each group, with its members' rows in order, however they are seated."""
-        replies = self.ask_seats([(seat, request(seat)) for seat in self.seats])
+        replies = self.ask_shards([(shard, request(shard)) for shard in self.shards])
         by_group: list[list[Any]] = [[] for _ in self.traced.templates]
-        for seat, reply in zip(self.seats, replies, strict=True):
-            by_group[seat.group].append(reply)
+        for shard, reply in zip(self.shards, replies, strict=True):
+            by_group[shard.group].append(reply)
         return [_joined(parts) for parts in by_group]
 
-    def ask_seats(self, requests: list[tuple[Seat, Any]]) -> list[Any]:
+    def ask_shards(self, requests: list[tuple[Shard, Any]]) -> list[Any]:
         parcels: dict[str, dict[int, Any]] = {}
-        for seat, request in requests:
-            parcels.setdefault(seat.host, {})[seat.number] = request
+        for shard, request in requests:
+            parcels.setdefault(shard.host, {})[shard.number] = request
         replies = {
             number: timed for parcel in self._ask(list(parcels.items())) for number, timed in parcel.items()
         }
-        for seat, request in requests:
+        for shard, request in requests:
             if isinstance(request, _WORK):
-                alone = isinstance(request, Lead | Penalize) or getattr(request, "member", None) is not None
-                count = 1 if alone else seat.count
-                self.solve_seconds[seat.number] = replies[seat.number].seconds / count
-        return [replies[seat.number].reply for seat, _ in requests]
+                alone = (
+                    isinstance(request, SolveLeader | SolvePenalized)
+                    or getattr(request, "member", None) is not None
+                )
+                count = 1 if alone else shard.count
+                self.solve_seconds[shard.number] = replies[shard.number].seconds / count
+        return [replies[shard.number].reply for shard, _ in requests]
 
-    def ask_player(self, player: int, request: Callable[[Seat, int], Any]) -> Any:
+    def ask_player(self, player: int, request: Callable[[Shard, int], Any]) -> Any:
         """`request` gets the player's seat, and its place among that seat's members."""
-        seat = next(each for each in self.seats if player < each.first_player + each.count)
-        return self.ask_seats([(seat, request(seat, player - seat.first_player))])[0]
+        shard = next(each for each in self.shards if player < each.first_player + each.count)
+        return self.ask_shards([(shard, request(shard, player - shard.first_player))])[0]
 
     def ask_operator(self, request: Any) -> Any:
         if _OPERATOR not in self.places:
-            self.places |= self._stage.spawn(dict(self._operator))
+            self.places |= self._context.spawn(dict(self._operator))
         return self._ask([(_OPERATOR, request)])[0]
 
-    def appraise(self, signals: Array, prices: Array, steps: Array | None = None) -> Appraisal:
+    def evaluate_shared(
+        self, signals: Array, prices: Array, steps: Array | None = None
+    ) -> SharedConstraintState:
         if len(prices):
-            return self.ask_operator(Appraise(signals, prices, steps))
+            return self.ask_operator(EvaluateShared(signals, prices, steps))
         none, count = np.empty(0, dtype=np.intp), len(signals)
-        slopes = (Blocks((height, count), none, none, np.empty((1, 0))) for height in (0, count))
-        return Appraisal(prices, prices, np.zeros(count), *slopes)
+        slopes = (SparseBatch((height, count), none, none, np.empty((1, 0))) for height in (0, count))
+        return SharedConstraintState(prices, prices, np.zeros(count), *slopes)
 
     def publish(self, profile: Array, relaxed: bool = False) -> Signals:
         """Collect every member's terms and add them up."""
-        replies = self.ask_players(lambda seat: Contribute(seat.of(profile), relaxed))
+        replies = self.ask_players(lambda shard: ComputeSignalTerms(shard.of(profile), relaxed))
         terms = [reply.terms for reply in replies]
         spread = self.total([reply.spread for reply in replies]) + self.background.spread
         return Signals(profile, self.total(terms) + self.background.values, spread, terms)
@@ -175,24 +188,26 @@ class Floor:
 
     def heed_stop(self) -> None:
         """Raise `Interrupted` if the user has asked the run to stop."""
-        if self._stage.should_stop():
+        if self._context.should_stop():
             raise Interrupted
 
     def _ask(self, requests: list[tuple[str, Any]]) -> list[Any]:
         self.heed_stop()
-        return self._stage.ask(requests)
+        return self._context.ask(requests)
 
 
-def player_agent(traced: TracedGame, cast: Cast, seat: Seat) -> Callable[[], Handler]:
+def player_agent(traced: TracedGame, assignment: BehaviorAssignment, shard: Shard) -> Callable[[], Handler]:
     """What builds the agent of a seat, wherever that is to run."""
-    player, members = traced.game.players[seat.group], traced.tables[seat.group][seat.members]
+    player, members = traced.game.players[shard.group], traced.tables[shard.group][shard.members]
     shapes = {variable.name: variable.shape for variable in player.variables}
-    return partial(PlayerAgent, seat.template, members, shapes, player.maximizes, cast.only(*members.names))
+    return partial(
+        PlayerAgent, shard.template, members, shapes, player.maximizes, assignment.only(*members.names)
+    )
 
 
-def seating(traced: TracedGame, hosts: int) -> list[Seat]:
+def partition(traced: TracedGame, hosts: int) -> list[Shard]:
     """Deal the players out to hosts in runs of nearly equal length."""
-    seats: list[Seat] = []
+    shards: list[Shard] = []
     players, first = len(traced.names), 0
     for group, (template, table) in enumerate(zip(traced.templates, traced.tables, strict=True)):
         host_of = np.arange(first, first + len(table)) * hosts // players
@@ -200,9 +215,11 @@ def seating(traced: TracedGame, hosts: int) -> list[Seat]:
         for begin, end in pairwise(cuts):
             host = f"player {table.names[begin]}" if hosts == players else f"host {host_of[begin] + 1}"
             entries = slice(*(int(traced.offsets[group]) + row * template.width for row in (begin, end)))
-            seats.append(Seat(len(seats), host, group, template, slice(begin, end), first + begin, entries))
+            shards.append(
+                Shard(len(shards), host, group, template, slice(begin, end), first + begin, entries)
+            )
         first += len(table)
-    return seats
+    return shards
 
 
 def _joined(parts: list[Any]) -> Any:
@@ -213,6 +230,6 @@ def _joined(parts: list[Any]) -> Any:
         return np.concatenate(parts)
     if isinstance(first, dict):
         return {key: value for part in parts for key, value in part.items()}
-    if isinstance(first, Blocks):
+    if isinstance(first, SparseBatch):
         return replace(first, values=np.concatenate([part.values for part in parts]))
     return type(first)(*(_joined([getattr(part, entry.name) for part in parts]) for entry in fields(first)))

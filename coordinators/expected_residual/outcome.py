@@ -16,7 +16,7 @@ from ...sim.numerics.autodiff.symbolic import symbols
 from ...sim.numerics.nlp.convex_program import ConvexProgram
 from ...sim.tracing.assemble import trace
 from ...sim.tracing.expected_residual import TracedResidual, at_the_mean
-from ...sim.tracing.flat import Flat
+from ...sim.tracing.flat import FlatProblem
 from ..common.given_profile import profile_of
 
 
@@ -26,7 +26,7 @@ def described(game: ResidualGame, x: Array, result: Result) -> Result:
     x = x.clip(traced.lower, traced.upper)
     values = traced.values(x)
     expressions = {name: evaluate(each, values)[0].tolist() for name, each in traced.game.expressions.items()}
-    strategies = Flat(game.nash.players).strategies(x)
+    strategies = FlatProblem(game.nash.players).strategies(x)
     return replace(
         result,
         concept="residual" if result.ok else None,

@@ -10,49 +10,54 @@ from ...sim.model.result import Certificate, Level, Result, Status
 from ...sim.numerics.autodiff.graph import casadi
 from ...sim.numerics.autodiff.kernel import Kernel
 from ...sim.numerics.autodiff.symbolic import depends
-from ...sim.numerics.moments.relaxation import Size
-from ...sim.numerics.moments.residual import Model, Solved
+from ...sim.numerics.moments.relaxation import RelaxationSize
+from ...sim.numerics.moments.residual import ConvexGapModel, ResidualSolution
 from ...sim.record.events import ActorsStarted, Iterated, Noted, PhaseStarted
-from ...sim.runtime.interface import Stage
+from ...sim.runtime.interface import ActorContext
 from ...sim.tracing.expected_residual import TracedResidual
-from ..common.coordinator import Task
+from ..common.coordinator import Coordinator
 from ..options import RobustResidual
-from ..sdp.client import Sdp, TooLarge
+from ..sdp.client import SdpClient, TooLarge
 from ..sdp.service import BoundResidual
 from .outcome import described
 
 _SOLVES = 10
 
 
-class RobustTask(Task):
-    def __init__(self, traced: TracedResidual, method: RobustResidual, stage: Stage) -> None:
-        self._traced, self._method, self._stage, self._sdp = traced, method, stage, Sdp(stage, method.budget)
+class RobustResidualCoordinator(Coordinator):
+    def __init__(self, traced: TracedResidual, method: RobustResidual, context: ActorContext) -> None:
+        self._traced, self._method, self._context, self._sdp = (
+            traced,
+            method,
+            context,
+            SdpClient(context, method.budget),
+        )
         x, matrix = traced.coefficients()
         entries, self._setting = casadi.vec(matrix.T), traced.setting
         self._kernel, self._is_affine = (
             Kernel([x], [entries], [casadi.jacobian(entries, x)]),
             not depends(entries, x, order=2).any(),
         )
-        self._best: Solved | None = None
+        self._best: ResidualSolution | None = None
         self._status: Status = "not-converged"
         self._level: Level = "local"
         self._message, self._steps = "", 0
 
     def run(self) -> None:
-        self._stage.emit(
+        self._context.emit(
             ActorsStarted(sum(len(each.members) for each in self._traced.game.nash.players), self._sdp.places)
         )
         try:
-            if isinstance(model := self._exact_model(self._traced.start), Model):
+            if isinstance(model := self._exact_model(self._traced.start), ConvexGapModel):
                 self._solve_at_once(model)
             else:
-                self._stage.emit(Noted(f"The program is not convex, because {model}."))
+                self._context.emit(Noted(f"The program is not convex, because {model}."))
                 self._take_convex_steps(model)
         except TooLarge as refusal:
             self._message = f"It stopped early: {refusal}."
 
-    def _solve_at_once(self, model: Model) -> None:
-        self._stage.emit(PhaseStarted("robust-residual"))
+    def _solve_at_once(self, model: ConvexGapModel) -> None:
+        self._context.emit(PhaseStarted("robust-residual"))
         is_proven, first = False, model.scale
         for _ in range(_SOLVES):
             solved = self._solve(model)
@@ -66,7 +71,7 @@ class RobustTask(Task):
             # The solver's error is a share of the scale, so that must come down to the value, or to rounding.
             is_proven = solved.is_optimal and model.scale <= max(30 * solved.value, 1e4 * floor)
             is_exact = is_proven and model.scale <= max(30 * solved.value, floor)
-            if is_exact or not isinstance(closer := self._exact_model(solved.x), Model):
+            if is_exact or not isinstance(closer := self._exact_model(solved.x), ConvexGapModel):
                 break
             model = replace(closer, scale=max(solved.value, 1e-5 * model.scale, floor / 2))
         else:
@@ -80,7 +85,7 @@ class RobustTask(Task):
     def _take_convex_steps(self, reason: str) -> None:
         """Proximal steps on the gap with its inside linearized. Each is kept only if the true bound falls."""
         method, rows, start = self._method, self._setting.rows, self._traced.start
-        self._stage.emit(
+        self._context.emit(
             PhaseStarted("robust-residual: convex steps", method.tolerance, method.max_iterations)
         )
         scale, width = self._scale(start), len(start)
@@ -104,7 +109,7 @@ class RobustTask(Task):
             if there and gained > 0:
                 self._best = here = there
             residual = max(promised, 0.0) / scale
-            self._stage.emit(
+            self._context.emit(
                 Iterated(
                     self._steps,
                     "convex steps",
@@ -124,7 +129,7 @@ class RobustTask(Task):
             stiffness *= 0.3 if gained > 0.7 * promised else 1.0 if gained > 0.2 * promised else 5.0
         self._message = f"The convex steps had not settled after {self._steps} iterations."
 
-    def _exact_model(self, origin: Array) -> Model | str:
+    def _exact_model(self, origin: Array) -> ConvexGapModel | str:
         """The linear program of the whole problem, or the reason that there is none."""
         if not self._is_affine:
             return "the players' gradients are not affine in the decisions"
@@ -144,7 +149,7 @@ class RobustTask(Task):
             np.sqrt((values - 1 / (2 * alpha)).clip(min=0))[:, None] * vectors.T, (0, len(setting.rows))
         )
         linear = np.concatenate([constant[:, 0], setting.limits - setting.rows @ origin, [0.0]])
-        return Model(
+        return ConvexGapModel(
             constant,
             slopes,
             linear,
@@ -155,13 +160,13 @@ class RobustTask(Task):
             origin,
         )
 
-    def _fixed_model(self, x: Array, scale: float) -> Model:
+    def _fixed_model(self, x: Array, scale: float) -> ConvexGapModel:
         """The bound at x alone, which is convex in the multipliers."""
         setting, (constant, slopes) = self._setting, self._linearized(x)
         slack = np.where(setting.equal, 0.0, (setting.limits - setting.rows @ x).clip(min=0))
         size = len(x) + len(slack)
         linear = np.concatenate([0 * x, slack, [0.0]])
-        return Model(
+        return ConvexGapModel(
             constant,
             0 * slopes,
             linear,
@@ -172,7 +177,7 @@ class RobustTask(Task):
             x,
         )
 
-    def _local_model(self, here: Solved, stiffness: float, scale: float) -> Model:
+    def _local_model(self, here: ResidualSolution, stiffness: float, scale: float) -> ConvexGapModel:
         model, (constant, slopes) = self._fixed_model(here.x, scale), self._linearized(here.x)
         price = np.where(self._setting.equal, 0.0, here.multipliers) @ self._setting.rows
         linear = model.linear + np.concatenate([-price, 0 * here.multipliers, [0.0]])
@@ -188,7 +193,7 @@ class RobustTask(Task):
             centre=pulls * np.append(0 * here.x, here.multipliers),
         )
 
-    def _at(self, x: Array, scale: float) -> Solved | None:
+    def _at(self, x: Array, scale: float) -> ResidualSolution | None:
         model = self._fixed_model(x, scale)
         solved = self._solve(model) if np.isfinite(model.constant).all() else None
         return solved and replace(solved, x=x)
@@ -212,11 +217,13 @@ class RobustTask(Task):
         terms = float(np.linalg.norm(np.nan_to_num(slopes) @ np.abs(x)) + np.linalg.norm(x) / alpha)
         return 1e-8 * force * (alpha * force + float(np.linalg.norm(x))) + 1e-18 * alpha * terms**2
 
-    def _solve(self, model: Model) -> Solved | None:
+    def _solve(self, model: ConvexGapModel) -> ResidualSolution | None:
         width, side = model.constant.shape
-        size = Size(side * (side + 1) // 2 + len(model.centre), [side + width, side], model.slopes.size)
+        size = RelaxationSize(
+            side * (side + 1) // 2 + len(model.centre), [side + width, side], model.slopes.size
+        )
         solved = self._sdp.ask(BoundResidual(self._setting, model), size, "the program")
-        if isinstance(solved, Solved):
+        if isinstance(solved, ResidualSolution):
             return solved
         if self._best is None:
             causes = {"infeasible": "No profile meets the constraints."}

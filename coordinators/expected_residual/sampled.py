@@ -8,13 +8,13 @@ from ...sim.model.result import Certificate, Result
 from ...sim.numerics.autodiff.graph import casadi
 from ...sim.numerics.autodiff.kernel import Kernel
 from ...sim.numerics.autodiff.symbolic import depends, stack, symbols
-from ...sim.numerics.nlp.active_set import Limits, Scales
+from ...sim.numerics.nlp.active_set import NlpBounds, NlpScales
 from ...sim.numerics.nlp.backends import Ipopt
 from ...sim.numerics.nlp.convex_program import ConvexProgram
 from ...sim.record.events import PhaseStarted
-from ...sim.runtime.interface import Stage
+from ...sim.runtime.interface import ActorContext
 from ...sim.tracing.expected_residual import TracedResidual
-from ..common.coordinator import Task
+from ..common.coordinator import Coordinator
 from .outcome import described, gaps
 
 _SOLVES = 6
@@ -43,11 +43,11 @@ def outcomes_for(traced: TracedResidual, count: int, seed: int) -> Array:
     raise InputError("under 1% of normal draws fall on the support. Give samples.", ("random",))
 
 
-class SampledTask(Task):
+class SampleResidualCoordinator(Coordinator):
     """By duality each sample's gap is a minimum over multipliers, so the whole is one smooth program."""
 
-    def __init__(self, traced: TracedResidual, outcomes: Array, stage: Stage) -> None:
-        self._traced, self._outcomes, self._stage = traced, outcomes, stage
+    def __init__(self, traced: TracedResidual, outcomes: Array, context: ActorContext) -> None:
+        self._traced, self._outcomes, self._context = traced, outcomes, context
         nothing = Certificate("unchecked", "There is no profile to check.")
         self._result = Result(
             traced.game.kind,
@@ -60,7 +60,7 @@ class SampledTask(Task):
         )
 
     def run(self) -> None:
-        self._stage.emit(PhaseStarted("sample-residual"))
+        self._context.emit(PhaseStarted("sample-residual"))
         traced, outcomes, setting = self._traced, self._outcomes, self._traced.setting
         width, low = setting.rows.shape[1], np.where(setting.equal, setting.limits, -np.inf)
         excess = setting.rows @ traced.start - setting.limits
@@ -104,10 +104,10 @@ class SampledTask(Task):
         size = np.abs(near).max(initial=min(1.0, np.sqrt(before * setting.alpha)))
         start = np.append(near, np.zeros(every.numel()))
         sizes = np.append(np.full(width, size), np.full(every.numel(), np.sqrt(before / setting.alpha)))
-        scales = Scales(sizes, np.full(len(sizes), before) / sizes, np.full(count, size))
+        scales = NlpScales(sizes, np.full(len(sizes), before) / sizes, np.full(count, size))
         solver = Ipopt(stack([x, every]), symbols("none", 0), casadi.sum2(total), casadi.mtimes(rows, x))
         found = solver.solve(
-            start, np.empty(0), Limits(lower, np.full(len(lower), np.inf), low, setting.limits), scales
+            start, np.empty(0), NlpBounds(lower, np.full(len(lower), np.inf), low, setting.limits), scales
         ).x
         point, multipliers = found[:width], found[width:].reshape(len(outcomes), count)
 

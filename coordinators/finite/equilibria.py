@@ -12,21 +12,26 @@ from ...sim.numerics.finite.payoffs import Mixed, is_among, mixed_at
 from ...sim.numerics.finite.polish import polish
 from ...sim.numerics.moments.polynomial import NotPolynomial
 from ...sim.record.events import ActorsStarted, Advanced, Noted, PhaseStarted
-from ...sim.runtime.interface import Interrupted, Stage
-from ..common.coordinator import Task
+from ...sim.runtime.interface import ActorContext, Interrupted
+from ..common.coordinator import Coordinator
 from ..options import Moment, SupportEnumeration
-from ..sdp.client import Sdp, TooLarge
+from ..sdp.client import SdpClient, TooLarge
 from .moments import climb
-from .regrets import seated, tables_of, weighed
+from .regrets import start_players, tables_of, weighed
 
 _MAX_MOMENT_VARIABLES = 40
 
 
-class EquilibriaTask(Task):
+class FiniteCoordinator(Coordinator):
     def __init__(
-        self, game: FiniteGame, method: Moment | SupportEnumeration, actors: int | None, stage: Stage
+        self, game: FiniteGame, method: Moment | SupportEnumeration, actors: int | None, context: ActorContext
     ) -> None:
-        self._game, self._method, self._stage, self._crew = game, method, stage, seated(stage, game, actors)
+        self._game, self._method, self._context, self._pool = (
+            game,
+            method,
+            context,
+            start_players(context, game, actors),
+        )
         self._kept = tables_of(game).undominated()
         self._tables = tables_of(game).restricted(self._kept)
         self._scaled, self._found = self._tables.normalized(), list[Mixed]()
@@ -36,8 +41,8 @@ class EquilibriaTask(Task):
 
     def run(self) -> None:
         method, tables, wants_all = self._method, self._tables, self._game.find == "all"
-        sdp = Sdp(self._stage, method.budget) if isinstance(method, Moment) else None
-        self._stage.emit(ActorsStarted(len(tables.shape), self._crew.places | (sdp.places if sdp else {})))
+        sdp = SdpClient(self._context, method.budget) if isinstance(method, Moment) else None
+        self._context.emit(ActorsStarted(len(tables.shape), self._pool.places | (sdp.places if sdp else {})))
         if max(tables.shape) == 1:
             self._found, self._complete = (
                 [mixed_at(np.empty(0), [[0]] * len(tables.shape), tables.shape)],
@@ -51,11 +56,11 @@ class EquilibriaTask(Task):
         if wants_all and not self._complete:
             self._enumerate()
         if not self._found:
-            self._stage.emit(PhaseStarted("logit path"))
+            self._context.emit(PhaseStarted("logit path"))
             self._found += filter(
                 None, [logit.one_equilibrium(self._scaled, lambda: self._tick(0.0) or True)]
             )
-        self._stage.emit(PhaseStarted("certificate"))
+        self._context.emit(PhaseStarted("certificate"))
         profiles = sorted(
             map(self._whole, self._found),
             key=lambda each: (
@@ -63,19 +68,19 @@ class EquilibriaTask(Task):
                 (-np.concatenate(each)).round(9).tolist(),
             ),
         )
-        checked = weighed(self._crew, self._game, profiles[: None if wants_all else 1], method.gap_tolerance)
+        checked = weighed(self._pool, self._game, profiles[: None if wants_all else 1], method.gap_tolerance)
         self._checked = [each for each in checked if each.certificate.level == "global"]
         self._complete &= len(self._checked) == len(self._found)
 
     def _solve_linear_program(self) -> None:
-        self._stage.emit(PhaseStarted("linear program"))
+        self._context.emit(PhaseStarted("linear program"))
         self._story.append("The payoffs have a constant sum, so the game is a linear program.")
         payoffs = self._tables.players[0].top
         if (rough := zero_sum.optimal_strategies(payoffs)) and (found := polish(self._scaled, rough)):
             self._found, self._complete = [found], zero_sum.is_unique(payoffs, found)
 
-    def _climb(self, sdp: Sdp, method: Moment) -> None:
-        self._stage.emit(PhaseStarted("moment"))
+    def _climb(self, sdp: SdpClient, method: Moment) -> None:
+        self._context.emit(PhaseStarted("moment"))
         try:
             if (free := sum(self._tables.shape) - len(self._tables.shape)) > _MAX_MOMENT_VARIABLES:
                 raise TooLarge(f"a relaxation of {free} probabilities has too many moments to be built")
@@ -92,14 +97,14 @@ class EquilibriaTask(Task):
                 )
         except (TooLarge, NotPolynomial) as refusal:
             self._story.append(f"No relaxation was flat, and {refusal}.")
-            self._stage.emit(Noted(self._story[-1]))
+            self._context.emit(Noted(self._story[-1]))
         finally:
             self._steps = sdp.reported
         self._deadline = time.monotonic() + method.time_limit
 
     def _enumerate(self) -> None:
         """Numerical ranks prove nothing, so this also is the check that a list is complete."""
-        self._stage.emit(PhaseStarted("support enumeration"))
+        self._context.emit(PhaseStarted("support enumeration"))
         if bimatrix.fits(self._tables):
             found, self._complete = bimatrix.extreme_equilibria(self._tables, self._tick)
         else:
@@ -128,11 +133,11 @@ class EquilibriaTask(Task):
             )
 
     def _tick(self, share: float) -> bool:
-        if self._stage.should_stop():
+        if self._context.should_stop():
             raise Interrupted
         if (now := time.monotonic()) > self._ticked + 0.2 and share:
             self._ticked = now
-            self._stage.emit(Advanced(share, f"{share:.1%} of the supports"))
+            self._context.emit(Advanced(share, f"{share:.1%} of the supports"))
         return now < self._deadline
 
     def _whole(self, profile: Mixed) -> Mixed:

@@ -12,16 +12,16 @@ import numpy as np
 from scipy.linalg import null_space
 
 from ...sim.model.arrays import Array
-from ...sim.numerics.finite.payoffs import Mixed, Tables, is_among, mixed_at, simplices
+from ...sim.numerics.finite.payoffs import Mixed, PayoffTensors, is_among, mixed_at, simplices
 from ...sim.numerics.finite.polish import polish
 from ...sim.numerics.moments.polynomial import Polynomial, monomials, values_of
-from ...sim.numerics.moments.relaxation import Region
-from ..sdp.client import Sdp
+from ...sim.numerics.moments.relaxation import SemialgebraicSet
+from ..sdp.client import SdpClient
 
 _EXTRA_ORDERS, _FLAT, _SOLVES = 3, 1e-3, 8
 
 
-def equilibrium_region(tables: Tables) -> Region:
+def equilibrium_region(tables: PayoffTensors) -> SemialgebraicSet:
     """Its variables are all probabilities but each player's last, stretched to the unit box."""
     axes = Polynomial.coordinates(sum(tables.shape) - len(tables.shape))
     profile = simplices(
@@ -34,11 +34,15 @@ def equilibrium_region(tables: Tables) -> Region:
         for played, other in permutations(range(len(own)), 2):
             inequalities.append(own[played] * lead(played, other))
             equations += [own[other] * inequalities[-1]] if played < other else []
-    return Region(len(axes), tuple(inequalities), tuple(equations))
+    return SemialgebraicSet(len(axes), tuple(inequalities), tuple(equations))
 
 
 def climb(
-    sdp: Sdp, tables: Tables, max_order: int | None, found: list[Mixed], is_enough: Callable[[], bool]
+    sdp: SdpClient,
+    tables: PayoffTensors,
+    max_order: int | None,
+    found: list[Mixed],
+    is_enough: Callable[[], bool],
 ) -> int | None:
     """Add equilibria of normalized tables to `found`. The order that is flat is returned, if one is."""
     region, supports = equilibrium_region(tables), [range(count) for count in tables.shape]
@@ -68,7 +72,7 @@ def climb(
     return None
 
 
-def _span_a_segment(tables: Tables, found: list[Mixed]) -> bool:
+def _span_a_segment(tables: PayoffTensors, found: list[Mixed]) -> bool:
     """No relaxation of a continuum is flat."""
     halfway = ([(a + b) / 2 for a, b in zip(*pair, strict=True)] for pair in combinations(found, 2))
     return any(tables.is_equilibrium(each) and not is_among(each, found, 1e-5) for each in halfway)

@@ -7,32 +7,37 @@ import numpy as np
 from ...sim.model.finite import FiniteGame
 from ...sim.model.result import Certificate, Result, table_of
 from ...sim.numerics.autodiff.symbolic import stack, symbols
-from ...sim.numerics.finite.payoffs import Mixed, Table, contract, mixed_at
+from ...sim.numerics.finite.payoffs import Mixed, PayoffTensor, contract, mixed_at
 from ...sim.numerics.finite.zero_sum import optimal_for_ratio
-from ...sim.numerics.moments.rational_program import Form
+from ...sim.numerics.moments.rational_program import RationalProgram
 from ...sim.record.events import ActorsStarted, PhaseStarted
-from ...sim.runtime.interface import Stage
-from ..common.coordinator import Task
+from ...sim.runtime.interface import ActorContext
+from ..common.coordinator import Coordinator
 from ..options import Moment
 from ..sdp.ball_branching import ROUNDING
-from ..sdp.client import Sdp
-from ..sdp.minimum import Goal, Hierarchy
+from ..sdp.client import SdpClient
+from ..sdp.minimum import MinimizationOptions, MomentHierarchy
 from .regrets import tables_of
 
 
-class PunishmentTask(Task):
-    def __init__(self, game: FiniteGame, method: Moment, stage: Stage) -> None:
-        self._game, self._method, self._stage, self._sdp = game, method, stage, Sdp(stage, method.budget)
+class PunishmentCoordinator(Coordinator):
+    def __init__(self, game: FiniteGame, method: Moment, context: ActorContext) -> None:
+        self._game, self._method, self._context, self._sdp = (
+            game,
+            method,
+            context,
+            SdpClient(context, method.budget),
+        )
         self._found: dict[str, tuple[float, float, Mixed]] = {}
         self._doubts: list[str] = []
 
     def run(self) -> None:
-        self._stage.emit(ActorsStarted(len(self._game.actions), self._sdp.places))
+        self._context.emit(ActorsStarted(len(self._game.actions), self._sdp.places))
         for name, table in zip(self._game.actions, tables_of(self._game).players, strict=True):
-            self._stage.emit(PhaseStarted(f"min-max of {name}"))
+            self._context.emit(PhaseStarted(f"min-max of {name}"))
             self._found[name] = self._hold_down(name, table)
 
-    def _hold_down(self, name: str, table: Table) -> tuple[float, float, Mixed]:
+    def _hold_down(self, name: str, table: PayoffTensor) -> tuple[float, float, Mixed]:
         """Punishers who could correlate are a linear program.
 
         That bounds the answer, and is it for one punisher.
@@ -57,11 +62,11 @@ class PunishmentTask(Task):
         obstacle = ""
         for _ in range(3):  # what is allowed depends on the profile, which the search changes
             start, method = np.concatenate([profile[axis][:-1] for axis in others]), self._method
-            goal = Goal(
+            goal = MinimizationOptions(
                 f"min-max of {name}", method.gap_tolerance, max_order=method.max_order, allowed=allowed / 2
             )
             net = replace(table, top=table.top - value * (1.0 if table.bottom is None else table.bottom))
-            search = Hierarchy(self._sdp, _punishers(net, len(start)), goal, start[None]).run()
+            search = MomentHierarchy(self._sdp, _punishers(net, len(start)), goal, start[None]).run()
             assert search.best is not None
             profile, lower = mixed_at(search.best, supports, shape), max(lower, value + search.lower)
             value, allowed = float(np.divide(*table.by_action(profile)).max()), self._allowed(table, profile)
@@ -75,7 +80,7 @@ class PunishmentTask(Task):
             )
         return min(lower, value), value, profile
 
-    def _allowed(self, table: Table, profile: Mixed) -> float:
+    def _allowed(self, table: PayoffTensor, profile: Mixed) -> float:
         """A share of the value and of how the best reply's payoff varies. Unplayed cells do not count."""
         payoffs = table.top if table.bottom is None else table.top / table.bottom
         by_action = np.divide(*table.by_action(profile))
@@ -113,7 +118,7 @@ class PunishmentTask(Task):
         )
 
 
-def _punishers(table: Table, free: int) -> Form:
+def _punishers(table: PayoffTensor, free: int) -> RationalProgram:
     x = symbols("probability", free)
     left, profile, rows = iter(x.nonzeros()), [], []
     for axis, count in enumerate(table.top.shape):
@@ -123,4 +128,6 @@ def _punishers(table: Table, free: int) -> Form:
             profile[-1][action] = chance
         rows += [sum(own) - 1] if len(own) > 1 else []
     terms = [top / bottom for top, bottom in zip(*table.by_action(profile), strict=True)]
-    return Form.of(x, 0, terms, stack(rows), np.zeros(len(rows), dtype=bool), np.zeros(free), np.ones(free))
+    return RationalProgram.of(
+        x, 0, terms, stack(rows), np.zeros(len(rows), dtype=bool), np.zeros(free), np.ones(free)
+    )

@@ -6,21 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from ...agents.finite_player import FinitePlayer, Regret, Weigh
+from ...agents.finite_player import ComputeRegret, FinitePlayer, Regret
 from ...sim.model.errors import InputError
 from ...sim.model.finite import FiniteGame
 from ...sim.model.result import Certificate, Deviation, Equilibrium
-from ...sim.numerics.finite.payoffs import Mixed, Table, Tables
-from ...sim.runtime.interface import Stage
+from ...sim.numerics.finite.payoffs import Mixed, PayoffTensor, PayoffTensors
+from ...sim.runtime.interface import ActorContext
 from ..common.given_profile import expect_keys
-from ..common.pool import Crew
+from ..common.pool import ActorPool
 
 
-def tables_of(game: FiniteGame) -> Tables:
+def tables_of(game: FiniteGame) -> PayoffTensors:
     exact = game.fractions or (None,) * len(game.payoffs)
-    return Tables(
+    return PayoffTensors(
         tuple(
-            Table(player, top, bottom, fractions=cells and np.array(cells, dtype=object).reshape(top.shape))
+            PayoffTensor(
+                player, top, bottom, fractions=cells and np.array(cells, dtype=object).reshape(top.shape)
+            )
             for player, (top, bottom, cells) in enumerate(
                 zip(game.payoffs, game.denominators, exact, strict=True)
             )
@@ -28,9 +30,9 @@ def tables_of(game: FiniteGame) -> Tables:
     )
 
 
-def seated(stage: Stage, game: FiniteGame, actors: int | None) -> Crew:
-    return Crew(
-        stage,
+def start_players(context: ActorContext, game: FiniteGame, actors: int | None) -> ActorPool:
+    return ActorPool(
+        context,
         {
             name: partial(FinitePlayer, table)
             for name, table in zip(game.actions, tables_of(game).players, strict=True)
@@ -39,9 +41,9 @@ def seated(stage: Stage, game: FiniteGame, actors: int | None) -> Crew:
     )
 
 
-def weighed(crew: Crew, game: FiniteGame, profiles: list[Mixed], tolerance: float) -> list[Equilibrium]:
+def weighed(pool: ActorPool, game: FiniteGame, profiles: list[Mixed], tolerance: float) -> list[Equilibrium]:
     names, found = list(game.actions), []
-    replies = crew.ask(dict.fromkeys(range(len(names)), Weigh(profiles, tolerance)))
+    replies = pool.ask(dict.fromkeys(range(len(names)), ComputeRegret(profiles, tolerance)))
     for number, profile in enumerate(profiles):
         regrets: dict[str, Regret] = {name: replies[player][number] for player, name in enumerate(names)}
         strategies = {

@@ -7,20 +7,20 @@ from typing import Any, NamedTuple, get_args
 import numpy as np
 
 from ...agents.leader.messages import (
-    AuditLeaders,
-    Effort,
-    Foresee,
+    DeviationGain,
+    EvaluateDeviation,
+    FindLeaderDeviations,
     FormulateLeader,
-    Gain,
-    LeaderFindings,
-    Turn,
-    WeighDeviation,
+    LeaderDeviationReport,
+    LeaderState,
+    PredictResponse,
+    SearchBudget,
 )
 from ...sim.model.arrays import Array, Mask
 from ...sim.model.result import Certificate, Deviation, Level, Stationarity
 from ..nash import certificate as nash
 from ..search.attempt import Check, unchecked
-from .pool import Hall
+from .pool import LeaderFollowerPool
 
 _STARTS = 12
 _AS_FORESEEN = 1e-4
@@ -29,83 +29,85 @@ _CORRECTIONS = 2
 """How often followers who would leave a solution of their conditions may solve again from there."""
 
 
-class _Played(NamedTuple):
+class _ConfirmedDeviation(NamedTuple):
     """A deviation as the followers themselves answer it."""
 
-    gain: Gain
+    gain: DeviationGain
     profile: Array
 
 
-def check_given(hall: Hall, profile: Array, tolerance: float, nodes: int | None) -> Check:
+def check_given(pool: LeaderFollowerPool, profile: Array, tolerance: float, nodes: int | None) -> Check:
     """For a profile from elsewhere, which has no multipliers and only so many digits."""
-    traced, (x, y) = hall.traced, hall.traced.split(profile)
+    traced, (x, y) = pool.traced, pool.traced.split(profile)
     if outside := nash.outside_bounds(traced.leaders, x, tolerance):
         return outside
     x = np.clip(x, traced.leaders.lower, traced.leaders.upper)
-    floor = hall.followers(x)
-    if not (followers := nash.check(floor, y, tolerance)).passed:
+    players = pool.followers(x)
+    if not (followers := nash.check(players, y, tolerance)).passed:
         return followers
-    response = hall.ask_a_leader(Foresee(floor.background.values, nash.completed(floor, y)))
+    response = pool.ask_a_leader(PredictResponse(players.background.values, nash.completed(players, y)))
     given = traced.extended(np.append(x, y))
     for start in [given] if response is None else [np.append(x, response), given]:
-        answered = hall.answer(start)
+        answered = pool.answer(start)
         if answered and traced.whole.distance(given, answered.profile) <= 10 * tolerance**0.5:
-            return check(hall, answered.profile, tolerance, nodes)
+            return check(pool, answered.profile, tolerance, nodes)
     return unchecked("The followers' strategies are near no solution of their first-order conditions.")
 
 
-def check(hall: Hall, profile: Array, tolerance: float, nodes: int | None) -> Check:
+def check(pool: LeaderFollowerPool, profile: Array, tolerance: float, nodes: int | None) -> Check:
     """For a profile whose response the followers have computed."""
-    traced, (x, response) = hall.traced, hall.traced.split(profile)
-    floor = hall.followers(x)
-    followers = nash.check(floor, response[: traced.reaction.strategies], tolerance)
+    traced, (x, response) = pool.traced, pool.traced.split(profile)
+    players = pool.followers(x)
+    followers = nash.check(players, response[: traced.reaction.strategies], tolerance)
     if not followers.passed:
         escape = None if followers.escape is None else traced.extended(np.append(x, followers.escape))
         return Check(followers.certificate, None if followers.unbounded else escape)
-    signals, effort = floor.background.values, Effort(nodes, _STARTS)
+    signals, budget = players.background.values, SearchBudget(nodes, _STARTS)
 
-    def audit(hints: dict[int, Array]) -> list[LeaderFindings]:
-        return hall.leaders.ask_players(
-            lambda seat: AuditLeaders(seat.of(x), signals, response, tolerance, effort, seat.own(hints))
+    def audit(hints: dict[int, Array]) -> list[LeaderDeviationReport]:
+        return pool.leaders.ask_players(
+            lambda shard: FindLeaderDeviations(
+                shard.of(x), signals, response, tolerance, budget, shard.own(hints)
+            )
         )
 
-    def ask(leader: int, request: Callable[[Turn], Any]) -> Any:
-        return hall.leaders.ask_player(
-            leader, lambda seat, member: request(Turn(member, seat.of(x)[member], signals, response))
+    def ask(leader: int, request: Callable[[LeaderState], Any]) -> Any:
+        return pool.leaders.ask_player(
+            leader, lambda shard, member: request(LeaderState(member, shard.of(x)[member], signals, response))
         )
 
-    def confirm(leader: int, move: Gain) -> _Played | None:
+    def confirm(leader: int, move: DeviationGain) -> _ConfirmedDeviation | None:
         foreseen = np.append(x, move.response)
         foreseen[np.flatnonzero(traced.leaders.owner == leader)] = move.x
-        if (played := _played(hall, foreseen, tolerance)) is None:
+        if (played := _played(pool, foreseen, tolerance)) is None:
             return None
-        found: Gain = ask(
-            leader, lambda turn: WeighDeviation(turn, move.x, traced.split(played)[1], tolerance)
+        found: DeviationGain = ask(
+            leader, lambda turn: EvaluateDeviation(turn, move.x, traced.split(played)[1], tolerance)
         )
         is_ray = move.unbounded and traced.whole.distance(foreseen, played) <= _AS_FORESEEN
-        return _Played(replace(found, unbounded=is_ray), played)
+        return _ConfirmedDeviation(replace(found, unbounded=is_ray), played)
 
     groups = audit({})
     if broken := nash.broken_constraint(traced.leaders, [found.violation for found in groups], tolerance):
         return broken
-    groups, doubts = nash.with_moment_bounds(
-        hall.leaders, groups, audit, lambda leader: ask(leader, FormulateLeader)
+    groups, moment_check = nash.with_moment_bounds(
+        pool.leaders, groups, audit, lambda leader: ask(leader, FormulateLeader)
     )
-    return _conclude(hall, groups, doubts.proven, followers.certificate, confirm)
+    return _conclude(pool, groups, moment_check.proven, followers.certificate, confirm)
 
 
 def _conclude(
-    hall: Hall,
-    groups: list[LeaderFindings],
+    pool: LeaderFollowerPool,
+    groups: list[LeaderDeviationReport],
     proven: Mask,
     followers: Certificate,
-    confirm: Callable[[int, Gain], _Played | None],
+    confirm: Callable[[int, DeviationGain], _ConfirmedDeviation | None],
 ) -> Check:
     gain, allowed, searched, exhausted, kinds = (
         np.concatenate([getattr(found, name) for found in groups])
         for name in ("gain", "allowed", "searched", "exhausted", "stationarity")
     )
-    names, moves = hall.traced.leaders.names, [each for found in groups for each in found.deviations.values()]
+    names, moves = pool.traced.leaders.names, [each for found in groups for each in found.deviations.values()]
     if not np.isfinite(gain).all():
         return unchecked(
             f"The objective of {names[int(np.argmin(np.isfinite(gain)))]} has no value at this profile."
@@ -127,8 +129,8 @@ def _conclude(
         elif played.gain.refutes:
             found, escape = played
             gain[leader], allowed[leader] = found.amount, found.allowed
-            strategies = hall.traced.whole.strategies(escape)
-            answer = {name: strategies[name] for name in hall.traced.followers.names}
+            strategies = pool.traced.whole.strategies(escape)
+            answer = {name: strategies[name] for name in pool.traced.followers.names}
             deviation = Deviation(names[leader], strategies[names[leader]], found.amount, answer)
             amount = "without limit" if found.unbounded else f"{found.amount:.6g}"
             message = f"This is no equilibrium: {deviation.player} gains {amount} by deviating."
@@ -153,7 +155,7 @@ def _conclude(
         why = "its problem is not quadratic over affine conditions, and no moment bound was tight"
         if exhausted[first]:
             why = "its branching did not finish; `branch_budget` sets the nodes"
-        elif not hall.traced.reaction.is_qualified:
+        elif not pool.traced.reaction.is_qualified:
             why = "the followers' curved constraints may leave some of their answers without multipliers"
         message = (
             f"A search found no gain to speak of, but nothing proves that there is none for {names[first]}"
@@ -165,16 +167,16 @@ def _conclude(
     return Check(certificate("global", message))
 
 
-def _played(hall: Hall, profile: Array, tolerance: float) -> Array | None:
+def _played(pool: LeaderFollowerPool, profile: Array, tolerance: float) -> Array | None:
     """The profile as the followers themselves answer it, if they reach an equilibrium from its response."""
     for _ in range(1 + _CORRECTIONS):
-        if (answered := hall.answer(profile)) is None:
+        if (answered := pool.answer(profile)) is None:
             break
-        x, response = hall.traced.split(answered.profile)
-        verdict = nash.check(hall.followers(x), response[: hall.traced.reaction.strategies], tolerance)
+        x, response = pool.traced.split(answered.profile)
+        verdict = nash.check(pool.followers(x), response[: pool.traced.reaction.strategies], tolerance)
         if verdict.passed:
             return answered.profile
         if verdict.escape is None or verdict.unbounded:
             break
-        profile = hall.traced.extended(np.append(x, verdict.escape))
+        profile = pool.traced.extended(np.append(x, verdict.escape))
     return None

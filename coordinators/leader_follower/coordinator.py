@@ -4,21 +4,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...agents.leader.messages import Effort, FindOtherResponse
+from ...agents.leader.messages import FindOtherResponse, SearchBudget
 from ...sim.model.arrays import Array
 from ...sim.model.errors import InputError
 from ...sim.model.result import Concept
-from ...sim.runtime.interface import Stage
-from ...sim.tracing.leader_follower import TracedHierarchy
+from ...sim.runtime.interface import ActorContext
+from ...sim.tracing.leader_follower import TracedLeaderFollower
 from ...sim.tracing.start import scattered_start
 from ..options import Auto, BranchingOptions, GaussSeidel, GaussSeidelPenalty, SearchMethod
-from ..search.attempt import Attempt, Plan, unchecked
-from ..search.loop import Ending, State, iterate
-from ..search.pure_strategies import OneProfileContest
+from ..search.attempt import Attempt, MethodPlan, unchecked
+from ..search.loop import AlgorithmState, Termination, iterate
+from ..search.pure_strategies import PureStrategyCoordinator
 from .certificate import check
-from .diagonalization import Diagonalization, Manner
-from .penalty import PenaltyRounds, active_set
-from .pool import Hall
+from .diagonalization import Diagonalization, DiagonalizationOptions
+from .penalty import PenaltyMethod, active_set
+from .pool import LeaderFollowerPool
 
 _CYCLE_POINTS_CHECKED = 8
 _OPTIMISTIC = (
@@ -27,11 +27,11 @@ _OPTIMISTIC = (
 )
 
 
-class _Quick(GaussSeidel):
+class _LocalGaussSeidel(GaussSeidel):
     """Local responses with extrapolation. It leaves looking further to the certificate."""
 
 
-def plan_for(method: SearchMethod, has_behaviors: bool) -> Plan:
+def plan_for(method: SearchMethod, has_behaviors: bool) -> MethodPlan:
     if has_behaviors:
         raise InputError(
             "leaders foresee players who optimize, so this method takes no behaviours. Use play.",
@@ -39,16 +39,22 @@ def plan_for(method: SearchMethod, has_behaviors: bool) -> Plan:
         )
     if isinstance(method, Auto):
         given = method.common()
-        steps: list[SearchMethod] = [_Quick(**given), GaussSeidel(**given), GaussSeidelPenalty(**given)]
+        steps: list[SearchMethod] = [
+            _LocalGaussSeidel(**given),
+            GaussSeidel(**given),
+            GaussSeidelPenalty(**given),
+        ]
         reason = "local responses are quick and the certificate looks further"
-        return Plan([*((each, False) for each in steps), (steps[0], True), (steps[0], True)], reason)
-    return Plan([(method, False)])
+        return MethodPlan([*((each, False) for each in steps), (steps[0], True), (steps[0], True)], reason)
+    return MethodPlan([(method, False)])
 
 
-class LeaderContest(OneProfileContest):
-    def __init__(self, traced: TracedHierarchy, actors: int | None, seed: int, stage: Stage) -> None:
-        self._traced, self._hall = traced, Hall(traced, actors, seed, stage)
-        super().__init__(stage, self._hall.floor, traced.extended(traced.whole.start))
+class LeaderFollowerCoordinator(PureStrategyCoordinator):
+    def __init__(
+        self, traced: TracedLeaderFollower, actors: int | None, seed: int, context: ActorContext
+    ) -> None:
+        self._traced, self._pool = traced, LeaderFollowerPool(traced, actors, seed, context)
+        super().__init__(context, self._pool.players, traced.extended(traced.whole.start))
         for warning in traced.warnings:
             self.progress.note(warning)
 
@@ -56,11 +62,11 @@ class LeaderContest(OneProfileContest):
         return self._traced.extended(scattered_start(self._traced.whole, random))
 
     def attempt(self, method: SearchMethod, start: Array, label: str, restarted: bool) -> Attempt:
-        state, ending = self._iterate(method, start, label, restarted)
+        state, termination = self._iterate(method, start, label, restarted)
         candidates = [state.profile]
-        if ending.cycle and method.certify:
-            candidates += [*ending.cycle[:_CYCLE_POINTS_CHECKED], np.mean(ending.cycle, axis=0)]
-        attempts = [self._judge(Attempt(method, profile, None, ending)) for profile in candidates]
+        if termination.cycle and method.certify:
+            candidates += [*termination.cycle[:_CYCLE_POINTS_CHECKED], np.mean(termination.cycle, axis=0)]
+        attempts = [self._judge(Attempt(method, profile, None, termination)) for profile in candidates]
         return min(attempts, key=lambda attempt: attempt.check.gap)
 
     def interpret(self, attempt: Attempt) -> tuple[Concept | None, list[str]]:
@@ -69,55 +75,59 @@ class LeaderContest(OneProfileContest):
         is_tied = (
             is_answered
             and not self._traced.reaction.is_unique
-            and self._hall.ask_a_leader(FindOtherResponse(self._hall.leaders.publish(x).values, response))
+            and self._pool.ask_a_leader(FindOtherResponse(self._pool.leaders.publish(x).values, response))
         )
-        if attempt.ending.cycle and attempt.check.certificate.gap is not None:
+        if attempt.termination.cycle and attempt.check.certificate.gap is not None:
             remarks.append("The strategies shown are those with the least gain among the profiles checked.")
         concept: Concept = "optimistic" if is_tied else "leader-follower"
         return concept if attempt.succeeded else None, remarks + [_OPTIMISTIC] * is_tied
 
     def _iterate(
         self, method: SearchMethod, start: Array, label: str, restarted: bool
-    ) -> tuple[State, Ending]:
-        hall, progress = self._hall, self.progress
-        if isinstance(method, _Quick):
-            manner = Manner(Effort(), damping=0.0, accelerate=True)
+    ) -> tuple[AlgorithmState, Termination]:
+        pool, progress = self._pool, self.progress
+        if isinstance(method, _LocalGaussSeidel):
+            options = DiagonalizationOptions(SearchBudget(), damping=0.0, accelerate=True)
         elif isinstance(method, GaussSeidel):
-            manner = Manner(Effort(method.branch_budget, starts=4, share=0.2), method.damping)
+            options = DiagonalizationOptions(
+                SearchBudget(method.branch_budget, starts=4, share=0.2), method.damping
+            )
         else:
             assert isinstance(method, GaussSeidelPenalty)
-            manner = Manner(Effort())
+            options = DiagonalizationOptions(SearchBudget())
             # A light penalty would lead from a deviation straight back to the point that it refuted.
             if not restarted:
                 until = method.model_copy(update={"tolerance": method.switch_tolerance})
                 penalized, _ = iterate(
-                    PenaltyRounds(hall, method), start, until, progress, f"{label}: penalty"
+                    PenaltyMethod(pool, method), start, until, progress, f"{label}: penalty"
                 )
-                start, manner = (
+                start, options = (
                     penalized.profile,
-                    replace(manner, pattern=active_set(hall, progress, penalized)),
+                    replace(options, pattern=active_set(pool, progress, penalized)),
                 )
             label = f"{label}: refinement"
         return iterate(
-            Diagonalization(hall, progress, manner, method.tolerance), start, method, progress, label
+            Diagonalization(pool, progress, options, method.tolerance), start, method, progress, label
         )
 
     def _judge(self, attempt: Attempt) -> Attempt:
         self.progress.phase("followers' response")
-        if (answered := self._hall.answer(attempt.profile)) is None:
+        if (answered := self._pool.answer(attempt.profile)) is None:
             problem = "the followers have no response to the leaders' strategies"
-            ending = (
-                Ending("not-converged", problem) if attempt.ending.status == "converged" else attempt.ending
+            termination = (
+                Termination("not-converged", problem)
+                if attempt.termination.status == "converged"
+                else attempt.termination
             )
-            return replace(attempt, ending=ending, check=unchecked(f"{problem.capitalize()}."))
+            return replace(attempt, termination=termination, check=unchecked(f"{problem.capitalize()}."))
         attempt, method = replace(attempt, profile=answered.profile, prices=answered.prices), attempt.method
         assert isinstance(method, BranchingOptions)
         if not method.certify:
             return attempt
         self.progress.phase("certificate")
-        verdict = check(self._hall, answered.profile, method.gap_tolerance, method.branch_budget)
+        verdict = check(self._pool, answered.profile, method.gap_tolerance, method.branch_budget)
         # A follower who is not convex may not play the answers on a leader's ray.
-        if attempt.ending.status == "unbounded" and self._traced.warnings and not verdict.unbounded:
+        if attempt.termination.status == "unbounded" and self._traced.warnings and not verdict.unbounded:
             reason = "a leader improves without limit only at answers that the followers do not confirm"
-            attempt = replace(attempt, ending=Ending("not-converged", reason))
+            attempt = replace(attempt, termination=Termination("not-converged", reason))
         return replace(attempt, check=verdict)

@@ -5,27 +5,27 @@ from typing import Any
 
 import numpy as np
 
-from ...agents.leader.messages import Effort, Lead, Led
-from ...agents.messages import Outcome
+from ...agents.leader.messages import LeaderMove, SearchBudget, SolveLeader
+from ...agents.messages import SolveStatus
 from ...sim.model.arrays import Array, Mask
 from ...sim.numerics.complementarity.anderson import Anderson
 from ..search.damping import Damping
-from ..search.loop import Ending, Progress, State
-from .pool import Hall
+from ..search.loop import AlgorithmState, Progress, Termination
+from .pool import LeaderFollowerPool
 
 
 @dataclass(frozen=True, kw_only=True)
-class Round(State):
+class DiagonalizationState(AlgorithmState):
     offer: Array
     """The leaders' strategies that the next round starts from."""
     pattern: Mask | None = None
 
 
 @dataclass(frozen=True)
-class Manner:
+class DiagonalizationOptions:
     """How the rounds are played."""
 
-    effort: Effort
+    budget: SearchBudget
     damping: float | None = None
     accelerate: bool = False
     pattern: Mask | None = None
@@ -33,16 +33,18 @@ class Manner:
 
 
 class Diagonalization:
-    def __init__(self, hall: Hall, progress: Progress, manner: Manner, tolerance: float) -> None:
-        self._hall, self._leaders, self._manner, self._tolerance = (
-            hall,
-            hall.traced.leaders,
-            manner,
+    def __init__(
+        self, pool: LeaderFollowerPool, progress: Progress, options: DiagonalizationOptions, tolerance: float
+    ) -> None:
+        self._pool, self._leaders, self._options, self._tolerance = (
+            pool,
+            pool.traced.leaders,
+            options,
             tolerance,
         )
-        self._damping = Damping(self._leaders, progress, manner.damping, least=1 / 4)
+        self._damping = Damping(self._leaders, progress, options.damping, least=1 / 4)
         self._anderson = Anderson(20)
-        self.patience = 30 if manner.accelerate else 100
+        self.patience = 30 if options.accelerate else 100
 
     def memory(self) -> tuple[Any, ...]:
         return self._damping.memory()
@@ -50,18 +52,20 @@ class Diagonalization:
     def recall(self, memory: tuple[Any, ...]) -> None:
         self._damping.recall(memory)
 
-    def begin(self, profile: Array) -> Round:
-        return Round(profile=profile, offer=self._hall.traced.split(profile)[0], pattern=self._manner.pattern)
+    def begin(self, profile: Array) -> DiagonalizationState:
+        return DiagonalizationState(
+            profile=profile, offer=self._pool.traced.split(profile)[0], pattern=self._options.pattern
+        )
 
-    def step(self, state: Round) -> Round:
-        x, response, damping = state.offer, self._hall.traced.split(state.profile)[1], self._damping
-        moves: list[Led] = []
-        for led in self._hall.in_turn(
+    def step(self, state: DiagonalizationState) -> DiagonalizationState:
+        x, response, damping = state.offer, self._pool.traced.split(state.profile)[1], self._damping
+        moves: list[LeaderMove] = []
+        for led in self._pool.in_turn(
             x,
             lambda _: moves[-1].response if moves else response,
-            lambda turn: Lead(turn, self._manner.effort, damping.share, state.pattern),
+            lambda turn: SolveLeader(turn, self._options.budget, damping.share, state.pattern),
         ):
-            if led.outcome is Outcome.UNBOUNDED:
+            if led.outcome is SolveStatus.UNBOUNDED:
                 return self._unbounded(state, self._leaders.names[len(moves)], moves)
             moves.append(led)
         responses = np.concatenate([led.x for led in moves])
@@ -69,29 +73,29 @@ class Diagonalization:
         stuck = next(
             (name for name, led in zip(self._leaders.names, moves, strict=True) if led.outcome), None
         )
-        ending = None
+        termination = None
         if stuck and residual <= self._tolerance:
             # With rivals, it may be only their present strategies that leave it no room.
-            is_proven = len(moves) == 1 and moves[0].outcome is Outcome.INFEASIBLE
+            is_proven = len(moves) == 1 and moves[0].outcome is SolveStatus.INFEASIBLE
             wanted = "strategy that the followers can answer within its constraints"
-            residual, ending = (
+            residual, termination = (
                 np.inf,
                 (
-                    Ending("infeasible", f"The leader {stuck} has no {wanted}")
+                    Termination("infeasible", f"The leader {stuck} has no {wanted}")
                     if is_proven
-                    else Ending("not-converged", f"{stuck} found no {wanted}")
+                    else Termination("not-converged", f"{stuck} found no {wanted}")
                 ),
             )
         elif residual > self._tolerance and not self._anderson.extrapolated:
-            ending = damping.watch(np.append(x, response), responses, residual)
-            if ending and self._manner.accelerate:
-                ending = Ending("not-converged", "the leaders' local responses do not settle")
-        return Round(
+            termination = damping.watch(np.append(x, response), responses, residual)
+            if termination and self._options.accelerate:
+                termination = Termination("not-converged", "the leaders' local responses do not settle")
+        return DiagonalizationState(
             profile=np.append(reached, moves[-1].response),
-            offer=self._extrapolated(x, reached) if self._manner.accelerate and not stuck else reached,
+            offer=self._extrapolated(x, reached) if self._options.accelerate and not stuck else reached,
             residual=residual,
-            measures={"disagreement": self._hall.disagreement([led.response for led in moves])},
-            ending=ending,
+            measures={"disagreement": self._pool.disagreement([led.response for led in moves])},
+            termination=termination,
         )
 
     def _extrapolated(self, x: Array, reached: Array) -> Array:
@@ -99,10 +103,12 @@ class Diagonalization:
         leap = self._anderson.propose(x, reached, 1 / size) - reached
         return np.clip(reached + leap / max(1.0, np.abs(leap / size).max() / 2), leaders.lower, leaders.upper)
 
-    def _unbounded(self, state: Round, name: str, moves: list[Led]) -> Round:
+    def _unbounded(
+        self, state: DiagonalizationState, name: str, moves: list[LeaderMove]
+    ) -> DiagonalizationState:
         """End at the profile that this leader faced."""
         moved = np.concatenate([np.empty(0), *(led.x for led in moves)])
         profile = np.concatenate([moved, state.offer[len(moved) :], state.profile[len(state.offer) :]])
         return replace(
-            state, profile=profile, ending=Ending("unbounded", f"{name} can improve without limit")
+            state, profile=profile, termination=Termination("unbounded", f"{name} can improve without limit")
         )

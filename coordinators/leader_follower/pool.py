@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ...agents.behaviors.runner import NOBODY
+from ...agents.behaviors.runner import NO_BEHAVIORS
 from ...agents.leader.agent import LeaderAgent
-from ...agents.leader.messages import Foresee, Led, Turn
+from ...agents.leader.messages import LeaderMove, LeaderState, PredictResponse
 from ...sim.model.arrays import Array
-from ...sim.runtime.interface import Handler, Stage
-from ...sim.tracing.leader_follower import TracedHierarchy
-from ..common.player_pool import Floor, Seat, player_agent
+from ...sim.runtime.interface import ActorContext, Handler
+from ...sim.tracing.leader_follower import TracedLeaderFollower
+from ..common.player_pool import PlayerPool, Shard, player_agent
 from ..nash.newton import NonsmoothNewton
 from ..options import Newton
 
@@ -21,46 +21,48 @@ _SOLVED = 1e-8
 
 
 @dataclass(frozen=True)
-class Answered:
+class FollowerEquilibrium:
     """A profile in which the response is the followers' own."""
 
     profile: Array
     prices: Array | None
 
 
-class Hall:
-    def __init__(self, traced: TracedHierarchy, actors: int | None, seed: int, stage: Stage) -> None:
-        def agent(seat: Seat) -> Callable[[], Handler]:
-            if seat.group >= len(traced.forms):
-                return player_agent(traced.whole, replace(NOBODY, seed=seed), seat)
-            members = traced.whole.tables[seat.group][seat.members]
+class LeaderFollowerPool:
+    def __init__(
+        self, traced: TracedLeaderFollower, actors: int | None, seed: int, context: ActorContext
+    ) -> None:
+        def agent(shard: Shard) -> Callable[[], Handler]:
+            if shard.group >= len(traced.forms):
+                return player_agent(traced.whole, replace(NO_BEHAVIORS, seed=seed), shard)
+            members = traced.whole.tables[shard.group][shard.members]
             return partial(
-                LeaderAgent, seat.template, members, traced.forms[seat.group], traced.reaction, seed
+                LeaderAgent, shard.template, members, traced.forms[shard.group], traced.reaction, seed
             )
 
-        self.traced, self.floor = traced, Floor(stage, traced.whole, agent, actors)
-        self.leaders = self.floor.part(traced.leaders, 0)
-        self._followers = self.floor.part(traced.followers, len(traced.forms))
+        self.traced, self.players = traced, PlayerPool(context, traced.whole, agent, actors)
+        self.leaders = self.players.part(traced.leaders, 0)
+        self._followers = self.players.part(traced.followers, len(traced.forms))
 
-    def followers(self, x: Array) -> Floor:
+    def followers(self, x: Array) -> PlayerPool:
         """The followers' own game, once the leaders have played x."""
         return self._followers.given(self.leaders.publish(x))
 
     def ask_a_leader(self, request: Any) -> Any:
-        return self.leaders.ask_seats([(self.leaders.seats[0], request)])[0]
+        return self.leaders.ask_shards([(self.leaders.shards[0], request)])[0]
 
     def in_turn(
-        self, x: Array, copy: Callable[[int], Array], request: Callable[[Turn], Any]
-    ) -> Iterator[Led]:
+        self, x: Array, copy: Callable[[int], Array], request: Callable[[LeaderState], Any]
+    ) -> Iterator[LeaderMove]:
         """Ask each leader, who sees the moves of those before it. `copy` gives each its response."""
         signals = self.leaders.publish(x)
         values = signals.values.copy()
-        for seat in self.leaders.seats:
-            for member, own in enumerate(seat.of(x)):
-                turn = Turn(member, own, values.copy(), copy(seat.first_player + member))
-                (led,) = self.leaders.ask_seats([(seat, request(turn))])
-                values[seat.template.writes] += (
-                    led.terms - signals.terms[seat.group][seat.members.start + member]
+        for shard in self.leaders.shards:
+            for member, own in enumerate(shard.of(x)):
+                turn = LeaderState(member, own, values.copy(), copy(shard.first_player + member))
+                (led,) = self.leaders.ask_shards([(shard, request(turn))])
+                values[shard.template.writes] += (
+                    led.terms - signals.terms[shard.group][shard.members.start + member]
                 )
                 yield led
 
@@ -69,35 +71,35 @@ class Hall:
         strategies = np.array(copies)[:, : self.traced.reaction.strategies]
         return float((np.ptp(strategies, axis=0) / self.traced.followers.size(strategies[-1])).max())
 
-    def answer(self, profile: Array) -> Answered | None:
+    def answer(self, profile: Array) -> FollowerEquilibrium | None:
         """Have the followers solve their game. The response in `profile` is their start, and settles ties."""
         x, response = self.traced.split(profile)
-        floor, reaction = self.followers(x), self.traced.reaction
+        players, reaction = self.followers(x), self.traced.reaction
         with np.errstate(all="ignore"):
-            found = self._solve(floor, response)
+            found = self._solve(players, response)
             if found is None:
                 foreseen = self.ask_a_leader(
-                    Foresee(floor.background.values, response[: reaction.strategies])
+                    PredictResponse(players.background.values, response[: reaction.strategies])
                 )
-                found = None if foreseen is None else self._solve(floor, foreseen)
+                found = None if foreseen is None else self._solve(players, foreseen)
         if found is None:
             return None
         unknowns = found.point.unknowns
-        response = reaction.settled(np.append(unknowns, response[len(unknowns) :]), floor.background.values)
+        response = reaction.settled(np.append(unknowns, response[len(unknowns) :]), players.background.values)
         # The reaction keeps a strategy a hair inside a bound of zero, and the followers do not.
         own = response[: reaction.strategies]
-        own[:] = np.where(np.abs(own) <= 2e-20 * floor.traced.unit, 0.0, own)
-        return Answered(np.append(x, response), found.prices)
+        own[:] = np.where(np.abs(own) <= 2e-20 * players.traced.unit, 0.0, own)
+        return FollowerEquilibrium(np.append(x, response), found.prices)
 
-    def _solve(self, floor: Floor, response: Array) -> Any:
-        reaction, newton = self.traced.reaction, NonsmoothNewton(floor, Newton(tolerance=1e-12))
+    def _solve(self, players: PlayerPool, response: Array) -> Any:
+        reaction, newton = self.traced.reaction, NonsmoothNewton(players, Newton(tolerance=1e-12))
         unknowns = response[: reaction.strategies + reaction.multipliers].copy()
         unknowns[: reaction.strategies] = unknowns[: reaction.strategies].clip(
-            floor.traced.lower, floor.traced.upper
+            players.traced.lower, players.traced.upper
         )
         state = newton.begin(unknowns)
         for _ in range(60):
-            if state.residual <= 1e-12 or state.ending or not np.isfinite(state.residual):
+            if state.residual <= 1e-12 or state.termination or not np.isfinite(state.residual):
                 break
             before, state = state, newton.step(state)
             if before.residual <= min(_SOLVED, 2 * state.residual):

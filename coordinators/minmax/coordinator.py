@@ -10,35 +10,42 @@ from ...sim.model.formula import evaluate
 from ...sim.model.problems import MinMaxProblem
 from ...sim.model.result import Certificate, Result
 from ...sim.record.events import ActorsStarted, PhaseStarted
-from ...sim.runtime.interface import Stage
-from ...sim.tracing.flat import Flat
-from ..common.coordinator import Task, TaskJob
+from ...sim.runtime.interface import ActorContext
+from ...sim.tracing.flat import FlatProblem
+from ..common.coordinator import Coordinator, CoordinatorJob
 from ..options import Moment
-from ..sdp.client import Sdp
-from ..sdp.minimum import Goal, Hierarchy
-from ..sdp.sets import UNPROVEN_BOX, Compact, as_rationals, compact
+from ..sdp.client import SdpClient
+from ..sdp.minimum import MinimizationOptions, MomentHierarchy
+from ..sdp.sets import UNPROVEN_BOX, BoundedProgram, as_rationals, compact
 
 
-def job_for(problem: MinMaxProblem, method: Moment) -> TaskJob:
-    flat, objective = Flat([problem.player]), problem.player.objective
+def job_for(problem: MinMaxProblem, method: Moment) -> CoordinatorJob:
+    flat, objective = FlatProblem([problem.player]), problem.player.objective
     assert objective is not None
     cost, terms = flat.trace(objective), [flat.trace(each) for each in problem.terms]
     as_rationals(flat.x, cost, ("minimize",))
     for index, term in enumerate(terms):
         as_rationals(flat.x, term, ("plus_max_of", index))
-    return TaskJob(partial(MinMaxTask, problem, compact(flat, flat.form(cost, terms)), method))
+    return CoordinatorJob(partial(MinMaxCoordinator, problem, compact(flat, flat.form(cost, terms)), method))
 
 
-class MinMaxTask(Task):
-    def __init__(self, problem: MinMaxProblem, box: Compact, method: Moment, stage: Stage) -> None:
-        self._problem, self._stage, self._sdp = problem, stage, Sdp(stage, method.budget)
-        goal = Goal("minimum", method.gap_tolerance, wants_all=True, max_order=method.max_order)
-        self._search, self._is_enclosed = box.form and Hierarchy(self._sdp, box.form, goal), box.is_proven
+class MinMaxCoordinator(Coordinator):
+    def __init__(
+        self, problem: MinMaxProblem, box: BoundedProgram, method: Moment, context: ActorContext
+    ) -> None:
+        self._problem, self._context, self._sdp = problem, context, SdpClient(context, method.budget)
+        goal = MinimizationOptions(
+            "minimum", method.gap_tolerance, wants_all=True, max_order=method.max_order
+        )
+        self._search, self._is_enclosed = (
+            box.form and MomentHierarchy(self._sdp, box.form, goal),
+            box.is_proven,
+        )
 
     def run(self) -> None:
         if self._search:
-            self._stage.emit(ActorsStarted(0, self._sdp.places))
-            self._stage.emit(PhaseStarted("moment"))
+            self._context.emit(ActorsStarted(0, self._sdp.places))
+            self._context.emit(PhaseStarted("moment"))
             self._search.run()
 
     def result(self) -> Result:
@@ -103,7 +110,7 @@ class MinMaxTask(Task):
             certificate=certificate,
             value=search.value + 0.0,
             bounds=[lower, search.value],
-            minimizers=[Flat([player]).strategies(point)[player.name] for point in points],
+            minimizers=[FlatProblem([player]).strategies(point)[player.name] for point in points],
             expressions={
                 name: np.asarray(evaluate(each, values)[0]).tolist()
                 for name, each in problem.expressions.items()

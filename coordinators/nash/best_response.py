@@ -3,25 +3,25 @@
 from dataclasses import replace
 from typing import Any
 
-from ...agents.messages import Act, Move, Outcome, Project, Situation
+from ...agents.messages import Act, Move, PlayerInputs, Project, SolveStatus
 from ...sim.model.arrays import Array
 from ...sim.model.formula import evaluate
-from ..common.player_pool import Floor, Signals
+from ..common.player_pool import PlayerPool, Signals
 from ..options import GaussSeidel, Jacobi
 from ..search.damping import Damping
-from ..search.loop import Ending, Progress, State, trouble
+from ..search.loop import AlgorithmState, Progress, Termination, trouble
 
 
 class BestResponseDynamics:
     patience = 300
 
     def __init__(
-        self, floor: Floor, progress: Progress, options: GaussSeidel | Jacobi, has_behaviors: bool
+        self, pool: PlayerPool, progress: Progress, options: GaussSeidel | Jacobi, has_behaviors: bool
     ) -> None:
-        self._floor, self._traced, self._progress, self._options = floor, floor.traced, progress, options
+        self._pool, self._traced, self._progress, self._options = pool, pool.traced, progress, options
         # Simultaneous moves of n players can need a share as small as 1 / n.
-        least = 1 / max(8, len(floor.traced.names) if isinstance(options, Jacobi) else 0)
-        self._damping = Damping(floor.traced, progress, options.damping, least)
+        least = 1 / max(8, len(pool.traced.names) if isinstance(options, Jacobi) else 0)
+        self._damping = Damping(pool.traced, progress, options.damping, least)
         self._repairs, self._has_behaviors, self._faults = 0, has_behaviors, 0
         self._states: dict[str, Any] = {}
         self._signals: Signals | None = None
@@ -33,13 +33,13 @@ class BestResponseDynamics:
         self._damping.recall(memory[0])
         self._repairs, self._states = memory[1:]
 
-    def begin(self, profile: Array) -> State:
-        return State(profile=profile)
+    def begin(self, profile: Array) -> AlgorithmState:
+        return AlgorithmState(profile=profile)
 
-    def step(self, state: State) -> State:
+    def step(self, state: AlgorithmState) -> AlgorithmState:
         signals = self._signals
         if signals is None or signals.profile is not state.profile:
-            signals = self._floor.publish(state.profile)
+            signals = self._pool.publish(state.profile)
         values = self._traced.values(state.profile) if self._has_behaviors else {}
         public = {
             name: evaluate(each, values)[0].tolist()
@@ -56,29 +56,29 @@ class BestResponseDynamics:
             self._faults += 1
             if self._faults <= 5:
                 self._progress.note(f"Going on, though {fault}.")
-        ending = trouble(self._traced, moves, tolerated=(Outcome.FAILED,))
-        if ending and ending.status == "unbounded":
-            return replace(state, ending=ending)
+        termination = trouble(self._traced, moves, tolerated=(SolveStatus.FAILED,))
+        if termination and termination.status == "unbounded":
+            return replace(state, termination=termination)
         responses = self._traced.join([move.x for move in moves])
         profile = self._damping.toward(state.profile, responses)
-        if ending:
-            return self._repair(profile, ending)
+        if termination:
+            return self._repair(profile, termination)
         if isinstance(self._options, Jacobi):  # the replies hold the next signals, which saves a message
             terms = [move.terms for move in moves]
-            self._signals = Signals(profile, self._floor.total(terms), signals.spread, terms)
+            self._signals = Signals(profile, self._pool.total(terms), signals.spread, terms)
         residual = self._traced.distance(state.profile, responses)
-        ending = (
+        termination = (
             self._damping.watch(state.profile, responses, residual)
             if residual > self._options.tolerance
             else None
         )
-        return State(profile=profile, residual=residual, ending=ending)
+        return AlgorithmState(profile=profile, residual=residual, termination=termination)
 
     def _at_once(self, signals: Signals, public: dict[str, Any]) -> list[Move]:
         round_number = self._progress.iterations + 1
-        return self._floor.ask_players(
-            lambda seat: Act(
-                seat.situation(signals),
+        return self._pool.ask_players(
+            lambda shard: Act(
+                shard.situation(signals),
                 round_number,
                 round_number,
                 None,
@@ -91,31 +91,35 @@ class BestResponseDynamics:
     def _in_turn(self, signals: Signals, public: dict[str, Any]) -> list[Move]:
         values, moves = signals.values.copy(), []
         round_number = self._progress.iterations + 1
-        for seat in self._floor.seats:
-            reads, writes = seat.template.reads, seat.template.writes
-            for member, x in enumerate(seat.of(signals.profile)):
-                situation = Situation(x[None], values[reads], signals.spread[reads])
+        for shard in self._pool.shards:
+            reads, writes = shard.template.reads, shard.template.writes
+            for member, x in enumerate(shard.of(signals.profile)):
+                situation = PlayerInputs(x[None], values[reads], signals.spread[reads])
                 request = Act(
                     situation,
                     round_number,
-                    round_number * seat.count + member,
+                    round_number * shard.count + member,
                     member,
                     self._damping.share,
                     public,
                     self._states,
                 )
-                (move,) = self._floor.ask_seats([(seat, request)])
-                values[writes] += move.terms[0] - signals.terms[seat.group][seat.members.start + member]
+                (move,) = self._pool.ask_shards([(shard, request)])
+                values[writes] += move.terms[0] - signals.terms[shard.group][shard.members.start + member]
                 moves.append(move)
-                if move.outcome[0] == Outcome.UNBOUNDED:
+                if move.outcome[0] == SolveStatus.UNBOUNDED:
                     return moves
         return moves
 
-    def _repair(self, profile: Array, ending: Ending) -> State:
+    def _repair(self, profile: Array, termination: Termination) -> AlgorithmState:
         """A player has no feasible response, so the operator moves everyone to a feasible profile."""
         self._repairs += 1
         metric = self._traced.size(profile) ** -2
-        found = self._floor.ask_operator(Project(profile, metric, profile)) if self._repairs <= 20 else None
+        found = self._pool.ask_operator(Project(profile, metric, profile)) if self._repairs <= 20 else None
         if self._repairs % 2 == 0:
             self._damping.increase("Players leave each other no feasible response")
-        return State(profile=profile, ending=ending) if found is None else State(profile=found[0])
+        return (
+            AlgorithmState(profile=profile, termination=termination)
+            if found is None
+            else AlgorithmState(profile=found[0])
+        )

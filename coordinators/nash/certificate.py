@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ...agents.messages import Audit, Findings, Formulate
+from ...agents.messages import DeviationReport, FindDeviation, FormulatePlayer
 from ...sim.model.arrays import Array
 from ...sim.model.result import Certificate, Deviation, Level
 from ...sim.tracing.start import complete, decisions_of
 from ...sim.tracing.template import TracedGame
-from ..common.player_pool import Floor
-from ..sdp.deviations import MAX_VARIABLES, Doubts, settle
+from ..common.player_pool import PlayerPool
+from ..sdp.deviations import MAX_VARIABLES, MomentCheck, settle
 from ..search.attempt import Check, unchecked
 from .linearization import multipliers_by_group
 
@@ -19,7 +19,7 @@ _STARTS, _STARTS_IN_A_CROWD, _CROWD = 12, 4, 100
 
 
 def check(
-    floor: Floor,
+    pool: PlayerPool,
     profile: Array,
     tolerance: float,
     feasibility: float | None = None,
@@ -27,60 +27,61 @@ def check(
     prices: Array | None = None,
 ) -> Check:
     """A method's `multipliers` and `prices` are where the players' dual bounds are tried first."""
-    traced = floor.traced
+    traced = pool.traced
     if outside := outside_bounds(traced, profile, tolerance):
         return outside
-    profile = completed(floor, profile)
-    signals = floor.publish(profile)
+    profile = completed(pool, profile)
+    signals = pool.publish(profile)
     starts = _STARTS if len(traced.names) <= _CROWD else _STARTS_IN_A_CROWD
     guesses = [] if multipliers is None else multipliers_by_group(traced, multipliers, prices)
 
-    def audit(hints: dict[int, Array]) -> list[Findings]:
-        return floor.ask_players(
-            lambda seat: Audit(
-                seat.situation(signals),
+    def audit(hints: dict[int, Array]) -> list[DeviationReport]:
+        return pool.ask_players(
+            lambda shard: FindDeviation(
+                shard.situation(signals),
                 tolerance,
                 starts,
-                seat.own(hints),
-                guesses[seat.group][seat.members] if guesses else None,
+                shard.own(hints),
+                guesses[shard.group][shard.members] if guesses else None,
             )
         )
 
     def formulate(player: int) -> Any:
-        return floor.ask_player(
-            player, lambda seat, member: Formulate(seat.situation(signals), member, tolerance, MAX_VARIABLES)
+        return pool.ask_player(
+            player,
+            lambda shard, member: FormulatePlayer(shard.situation(signals), member, tolerance, MAX_VARIABLES),
         )
 
     groups = audit({})
     if broken := broken_constraint(traced, [found.violation for found in groups], feasibility or tolerance):
         return broken
-    for row, excess in zip(traced.shared.labels, _immovable_excess(floor, signals.values), strict=True):
+    for row, excess in zip(traced.shared.labels, _immovable_excess(pool, signals.values), strict=True):
         if excess > 0:
             return unchecked(f"The profile breaks {row}, which no player can affect.")
-    return _conclude(traced, profile, *with_moment_bounds(floor, groups, audit, formulate))
+    return _conclude(traced, profile, *with_moment_bounds(pool, groups, audit, formulate))
 
 
 def with_moment_bounds(
-    floor: Floor,
+    pool: PlayerPool,
     groups: list[Any],
     audit: Callable[[dict[int, Array]], list[Any]],
     formulate: Callable[[int], Any],
-) -> tuple[list[Any], Doubts]:
+) -> tuple[list[Any], MomentCheck]:
     """The findings once the SDP service has seen the players in doubt, and what it has proven."""
     gain, allowed, proven = (
         np.concatenate([getattr(found, name) for found in groups]) for name in ("gain", "allowed", "proven")
     )
     if not (gain <= allowed).all():
-        return groups, Doubts(proven, {}, np.full(len(proven), np.inf))
-    doubts = settle(floor.sdp, floor.traced.names, proven, allowed, formulate)
-    return audit(doubts.hints) if doubts.hints else groups, doubts
+        return groups, MomentCheck(proven, {}, np.full(len(proven), np.inf))
+    moment_check = settle(pool.sdp, pool.traced.names, proven, allowed, formulate)
+    return audit(moment_check.hints) if moment_check.hints else groups, moment_check
 
 
-def completed(floor: Floor, profile: Array) -> Array:
+def completed(pool: PlayerPool, profile: Array) -> Array:
     """The profile within its bounds, and with the exact value of every extra variable."""
-    traced = floor.traced
+    traced = pool.traced
     profile = np.clip(profile, traced.lower, traced.upper)
-    return complete(traced, decisions_of(traced, profile), floor.background.values)
+    return complete(traced, decisions_of(traced, profile), pool.background.values)
 
 
 def outside_bounds(traced: TracedGame, profile: Array, tolerance: float) -> Check | None:
@@ -104,19 +105,21 @@ def broken_constraint(traced: TracedGame, violations: list[Array], tolerance: fl
     return None
 
 
-def _conclude(traced: TracedGame, profile: Array, groups: list[Findings], doubts: Doubts) -> Check:
+def _conclude(
+    traced: TracedGame, profile: Array, groups: list[DeviationReport], moment_check: MomentCheck
+) -> Check:
     gain, bound, allowed, allowance, searched = (
         np.concatenate([getattr(found, name) for found in groups])
         for name in ("gain", "bound", "allowed", "allowance", "searched")
     )
-    names, refuted, proven = traced.names, gain > allowed, doubts.proven
+    names, refuted, proven = traced.names, gain > allowed, moment_check.proven
     if not np.isfinite(gain).all():
         return unchecked(
             f"The objective of {names[int(np.argmin(np.isfinite(gain)))]} has no value at this profile."
         )
-    by_moments = proven & ~refuted & np.isfinite(doubts.bounds)
+    by_moments = proven & ~refuted & np.isfinite(moment_check.bounds)
     # A moment bound leaves out the blocks proven before. It may pass the allowance by the resolution.
-    bound = np.where(by_moments, np.maximum(doubts.bounds, gain) + (allowance - allowed), bound)
+    bound = np.where(by_moments, np.maximum(moment_check.bounds, gain) + (allowance - allowed), bound)
     allowance = np.where(by_moments, np.maximum(allowance, bound), allowance)
     reported = np.where(proven & ~refuted & np.isfinite(bound), bound, gain)
     gaps, allowances = (dict(zip(names, each.tolist(), strict=True)) for each in (reported, allowance))
@@ -148,11 +151,11 @@ def _conclude(traced: TracedGame, profile: Array, groups: list[Findings], doubts
     )
 
 
-def _immovable_excess(floor: Floor, signals: Array) -> Array:
+def _immovable_excess(pool: PlayerPool, signals: Array) -> Array:
     """The excess of shared constraints that no player sees, because their coefficients are all zero."""
-    shared = floor.traced.shared
-    appraisal = floor.appraise(signals, np.zeros(len(shared)))
+    shared = pool.traced.shared
+    shared_state = pool.evaluate_shared(signals, np.zeros(len(shared)))
     unseen = np.ones(len(shared), dtype=bool)
-    for form in floor.traced.templates:
+    for form in pool.traced.templates:
         unseen[form.shared_rows] = False
-    return np.where(shared.equal, np.abs(appraisal.excess), appraisal.excess) * unseen
+    return np.where(shared.equal, np.abs(shared_state.excess), shared_state.excess) * unseen

@@ -11,8 +11,8 @@ from ...sim.numerics.complementarity.problem import LinearModel
 from ...sim.numerics.linalg.triplets import Triplets
 from ...sim.tracing.start import complete, decisions_of
 from ...sim.tracing.template import TracedGame
-from ..common.player_pool import Floor
-from ..search.loop import NEARLY, Ending, State
+from ..common.player_pool import PlayerPool
+from ..search.loop import NEARLY, AlgorithmState, Termination
 from .linearization import Linearization, assemble, equation_rows, row_counts
 
 _MANY_DECISIONS, _MANY_PLAYERS = 20, 20
@@ -42,9 +42,9 @@ class GameConditions:
 
     signs = None
 
-    def __init__(self, floor: Floor, common: bool) -> None:
-        traced = floor.traced
-        self._floor, self._common, own = floor, common, equation_rows(traced, common)
+    def __init__(self, pool: PlayerPool, common: bool) -> None:
+        traced = pool.traced
+        self._pool, self._common, own = pool, common, equation_rows(traced, common)
         equal = np.append(own, traced.shared.equal[: None if common else 0])
         self.width, self.first_price = len(traced.start), len(traced.start) + len(own)
         self.lower = np.append(
@@ -64,21 +64,21 @@ class GameConditions:
 
     def linearize(self, point: Array) -> tuple[Array, Triplets]:
         linear, count, signals = (
-            Linearization(self._floor, *self.split(point)),
+            Linearization(self._pool, *self.split(point)),
             len(point),
-            self._floor.traced.signals,
+            self._pool.traced.signals,
         )
-        appraisal, width = linear.appraisal, self.width
+        shared_state, width = linear.shared_state, self.width
         excess, bend = (
             assemble([blocks], None, None, 0)
-            for blocks in (appraisal.excess_by_signals, appraisal.signal_prices_by_signals)
+            for blocks in (shared_state.excess_by_signals, shared_state.signal_prices_by_signals)
         )
         priced, terms = np.unique(excess.columns), linear.terms_by_x
         first_cost, size = count + signals, count + signals + len(priced)
         blocks = [
-            (0, 0, linear.diagonal("force_held")),
+            (0, 0, linear.diagonal("gradient_held")),
             (0, width, linear.diagonal("rows_by_x").transposed()),
-            (0, count, linear.by_signals("force_by_signals")),
+            (0, count, linear.by_signals("gradient_by_signals")),
             (0, first_cost, terms.in_rows(priced).transposed()),
             (width, 0, -linear.diagonal("rows_held")),
             (width, count, -linear.by_signals("rows_by_signals")),
@@ -88,12 +88,12 @@ class GameConditions:
             (first_cost, count, -bend.in_rows(priced)),
             (count, count, Triplets.diagonal(np.ones(size - count))),
         ]
-        values = np.concatenate([linear.vector("force"), -linear.vector("rows"), -appraisal.excess])
+        values = np.concatenate([linear.vector("force"), -linear.vector("rows"), -shared_state.excess])
         return values, Triplets.placed((size, size), blocks)
 
 
 @dataclass(frozen=True, kw_only=True)
-class InteriorState(State):
+class InteriorState(AlgorithmState):
     iterate: Iterate
     point: Array
     """All unknowns, on the bounds that hold them."""
@@ -113,10 +113,10 @@ class InteriorState(State):
 class InteriorPath:
     patience = 30
 
-    def __init__(self, floor: Floor, common: bool, tolerance: float) -> None:
-        self._floor, self._conditions, self._tolerance = floor, GameConditions(floor, common), tolerance
+    def __init__(self, pool: PlayerPool, common: bool, tolerance: float) -> None:
+        self._pool, self._conditions, self._tolerance = pool, GameConditions(pool, common), tolerance
         self._method, self._tries_active_set = InteriorPoint(self._conditions), True
-        self._start, self._recalled = floor.traced.start, tuple[Any, ...]()
+        self._start, self._recalled = pool.traced.start, tuple[Any, ...]()
         self._iterate: Iterate | None = None
 
     def memory(self) -> tuple[Any, ...]:
@@ -128,10 +128,10 @@ class InteriorPath:
         self._recalled = memory
 
     def begin(self, profile: Array) -> InteriorState:
-        traced, width = self._floor.traced, self._conditions.width
+        traced, width = self._pool.traced, self._conditions.width
 
         def consistent(point: Array) -> Array:
-            completed = complete(traced, decisions_of(traced, point[:width]), self._floor.background.values)
+            completed = complete(traced, decisions_of(traced, point[:width]), self._pool.background.values)
             return np.append(completed, point[width:])
 
         start = np.pad(profile[:width], (0, len(self._conditions.lower) - width))
@@ -144,9 +144,9 @@ class InteriorPath:
         return self._state(first)
 
     def step(self, state: InteriorState) -> InteriorState:
-        self._floor.heed_stop()
+        self._pool.heed_stop()
         if (there := self._method.step(state.iterate)) is None:
-            return replace(state, ending=Ending("not-converged", "its interior path cannot go on"))
+            return replace(state, termination=Termination("not-converged", "its interior path cannot go on"))
         reached = self._state(there)
         # A constraint that binds with a multiplier of zero slows the path's last steps, and not this one.
         crawls = state.residual / _CRAWL < reached.residual <= NEARLY and self._tries_active_set
@@ -159,9 +159,11 @@ class InteriorPath:
     def unknowns(self, state: InteriorState) -> Array:
         """The state as Newton's method has it, with a multiplier for each bound."""
         profile, own, prices = self._conditions.split(state.point)
-        places, signs, edges, fixed = self._floor.traced.bounds
-        pressure = -signs * state.iterate.model.values[places]
-        on_bounds = np.where(fixed, pressure, np.where(profile[places] == edges, pressure.clip(min=0), 0.0))
+        places, signs, edges, fixed = self._pool.traced.bounds
+        scaled_multiplier = -signs * state.iterate.model.values[places]
+        on_bounds = np.where(
+            fixed, scaled_multiplier, np.where(profile[places] == edges, scaled_multiplier.clip(min=0), 0.0)
+        )
         return np.concatenate([profile, own, on_bounds, [] if prices is None else prices])
 
     def _state(self, iterate: Iterate, exact: LinearModel | None = None) -> InteriorState:

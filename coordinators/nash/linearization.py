@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ...agents.messages import Derivatives, Differentiate
+from ...agents.messages import Differentiate, KktBlock
 from ...sim.model.arrays import Array, Indices, Mask
-from ...sim.numerics.autodiff.kernel import Blocks
+from ...sim.numerics.autodiff.kernel import SparseBatch
 from ...sim.numerics.linalg.triplets import Triplets
 from ...sim.tracing.template import TracedGame
-from ..common.player_pool import Floor
+from ..common.player_pool import PlayerPool
 
 
 def row_counts(traced: TracedGame, common: bool) -> list[int]:
@@ -51,23 +51,27 @@ def multipliers_by_group(traced: TracedGame, multipliers: Array, prices: Array |
 class Linearization:
     """The first-order conditions at a point. Without `prices`, each player has its own multipliers."""
 
-    def __init__(self, floor: Floor, profile: Array, multipliers: Array | None, prices: Array | None) -> None:
-        traced, common = floor.traced, prices is not None
+    def __init__(
+        self, pool: PlayerPool, profile: Array, multipliers: Array | None, prices: Array | None
+    ) -> None:
+        traced, common = pool.traced, prices is not None
         self._traced = traced
-        self.signals = floor.publish(profile, relaxed=common)
-        self.appraisal = floor.appraise(self.signals.values, np.empty(0) if prices is None else prices)
+        self.signals = pool.publish(profile, relaxed=common)
+        self.shared_state = pool.evaluate_shared(
+            self.signals.values, np.empty(0) if prices is None else prices
+        )
         own = split_multipliers(traced, multipliers, common)
-        signal_prices = self.appraisal.signal_prices
-        self._groups: list[Derivatives] = floor.ask_players(
-            lambda seat: Differentiate(
-                seat.situation(self.signals),
-                own[seat.group][seat.members],
-                signal_prices[seat.template.writes] if common else None,
+        signal_prices = self.shared_state.signal_prices
+        self._groups: list[KktBlock] = pool.ask_players(
+            lambda shard: Differentiate(
+                shard.situation(self.signals),
+                own[shard.group][shard.members],
+                signal_prices[shard.template.writes] if common else None,
             )
         )
 
     def vector(self, name: str) -> Array:
-        """A field of `Derivatives`, over all members."""
+        """A field of `KktBlock`, over all members."""
         return self._traced.join([getattr(group, name) for group in self._groups])
 
     def diagonal(self, name: str) -> Triplets:
@@ -89,18 +93,18 @@ class Linearization:
 
     @cached_property
     def excess_by_x(self) -> Any:
-        return self.appraisal.excess_by_signals.matrix() @ self.signals_by_x
+        return self.shared_state.excess_by_signals.matrix() @ self.signals_by_x
 
     @cached_property
     def priced_signals(self) -> Array:
         """1 for each signal that a shared constraint reads, and 0 for the others."""
-        return np.isin(np.arange(self._traced.signals), self.appraisal.excess_by_signals.columns).astype(
+        return np.isin(np.arange(self._traced.signals), self.shared_state.excess_by_signals.columns).astype(
             float
         )
 
     @cached_property
     def excess_size(self) -> Array:
-        size = self.appraisal.excess_by_signals.magnitudes().times(self.signals.spread[None])[0]
+        size = self.shared_state.excess_by_signals.magnitudes().times(self.signals.spread[None])[0]
         return np.where(size > 0, size, 1.0)
 
     @cached_property
@@ -115,7 +119,7 @@ class Linearization:
 
 
 def assemble(
-    groups: list[Blocks], rows: list[Indices] | None, columns: list[Indices] | None, signals: int
+    groups: list[SparseBatch], rows: list[Indices] | None, columns: list[Indices] | None, signals: int
 ) -> Triplets:
     """Place every member's block. A side runs member by member, or else over the signals listed for it."""
     places: list[list[Indices]] = [[], []]

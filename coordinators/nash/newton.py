@@ -9,10 +9,10 @@ from ...sim.model.arrays import Array
 from ...sim.numerics.complementarity.functions import FUNCTIONS
 from ...sim.numerics.complementarity.globalization import RootStepper, Trial, broyden
 from ...sim.numerics.linalg.arrowhead import Arrowhead
-from ..common.player_pool import Floor
+from ..common.player_pool import PlayerPool
 from ..options import Newton
-from ..search.loop import Ending, State
-from .kkt import KktPoint, KktSystem, Scaling
+from ..search.loop import AlgorithmState, Termination
+from .kkt import KktPoint, KktScaling, KktSystem
 
 _BROYDEN_UPDATES = 20
 _RESCALE_AT = 10.0
@@ -20,9 +20,9 @@ _POLISHING_STEPS, _LONGEST_POLISH, _LAST_DIGITS = 6, 10.0, 1e-14
 
 
 @dataclass(frozen=True, kw_only=True)
-class NewtonState(State):
+class NewtonState(AlgorithmState):
     point: KktPoint
-    scaling: Scaling
+    scaling: KktScaling
     secant: Arrowhead | None = None
     updates: int = 0
 
@@ -34,9 +34,9 @@ class NewtonState(State):
 class NonsmoothNewton:
     patience = 40
 
-    def __init__(self, floor: Floor, options: Newton) -> None:
-        self._traced, self._options = floor.traced, options
-        self.system = KktSystem(floor, options.multipliers == "common", FUNCTIONS[options.complementarity])
+    def __init__(self, pool: PlayerPool, options: Newton) -> None:
+        self._traced, self._options = pool.traced, options
+        self.system = KktSystem(pool, options.multipliers == "common", FUNCTIONS[options.complementarity])
         self._stepper = RootStepper("geometric" if options.globalization == "auto" else options.globalization)
         self._recent: deque[KktPoint] = deque(maxlen=4)
 
@@ -99,7 +99,10 @@ class NonsmoothNewton:
             return self._advance(self._state(point, point.scaling))
         if trial is None:
             return replace(
-                state, ending=Ending("not-converged", f"no step lowers its residual of {state.residual:.1e}")
+                state,
+                termination=Termination(
+                    "not-converged", f"no step lowers its residual of {state.residual:.1e}"
+                ),
             )
         self._recent.append(point)
         state = replace(self._state(trial.point, scaling), updates=state.updates + 1)
@@ -107,7 +110,7 @@ class NonsmoothNewton:
             return replace(state, secant=broyden(jacobian, residual, trial))
         return state
 
-    def _attempt(self, point: KktPoint, scaling: Scaling, step: Array) -> Trial:
+    def _attempt(self, point: KktPoint, scaling: KktScaling, step: Array) -> Trial:
         """Take a step, but keep the profile within its bounds, outside which formulas may be undefined."""
         width, unknowns = self.system.width, point.unknowns + step * scaling.unknowns
         inside = np.clip(unknowns[:width], self._traced.lower, self._traced.upper)
@@ -118,7 +121,7 @@ class NonsmoothNewton:
             there = self.system.at(np.append(inside, unknowns[width:]))
         return Trial((there.unknowns - point.unknowns) / scaling.unknowns, there.residual(scaling), there)
 
-    def _state(self, point: KktPoint, scaling: Scaling) -> NewtonState:
+    def _state(self, point: KktPoint, scaling: KktScaling) -> NewtonState:
         prices = point.prices
         if prices is not None:
             slack = (point.rows / point.scaling.row)[len(point.rows) - len(prices) :] < -1e-6

@@ -13,11 +13,11 @@ from ..options import (
     RegularizationOptions,
     SearchMethod,
 )
-from ..search.attempt import Plan
+from ..search.attempt import MethodPlan
 from .interior import is_large
 
 
-def plan_for(traced: TracedGame, method: SearchMethod, has_behaviors: bool) -> Plan:
+def plan_for(traced: TracedGame, method: SearchMethod, has_behaviors: bool) -> MethodPlan:
     """The plan for a method that can run, and otherwise an `InputError` that says why it cannot."""
     if isinstance(method, BranchingOptions) and method.branch_budget is not None:
         raise InputError("only a leader's problem is branched on. Remove this.", ("method", "branch_budget"))
@@ -25,7 +25,7 @@ def plan_for(traced: TracedGame, method: SearchMethod, has_behaviors: bool) -> P
     if isinstance(method, Auto):
         return _automatic(traced, method, has_behaviors, smooth=kinked is None and traced.shared.is_smooth)
     if isinstance(method, BestResponseOptions):
-        return Plan([(method, False)])
+        return MethodPlan([(method, False)])
     advice = "Use gauss-seidel or jacobi"
     if has_behaviors:
         raise InputError(
@@ -46,16 +46,16 @@ def plan_for(traced: TracedGame, method: SearchMethod, has_behaviors: bool) -> P
             "Move them under `shared`, or use newton or gauss-seidel.",
             ("players", coupled, "constraints"),
         )
-    return Plan([(method, False)])
+    return MethodPlan([(method, False)])
 
 
-def _automatic(traced: TracedGame, auto: Auto, has_behaviors: bool, smooth: bool) -> Plan:
+def _automatic(traced: TracedGame, auto: Auto, has_behaviors: bool, smooth: bool) -> MethodPlan:
     given = auto.common()
     in_turn, at_once = GaussSeidel(**given), Jacobi(**given)
     if has_behaviors:
-        return Plan([(in_turn, False)], "players follow their own behaviours")
+        return MethodPlan([(in_turn, False)], "players follow their own behaviours")
     if not smooth:
-        return Plan([(in_turn, False), (at_once, False), (in_turn, True)], "a kink has no smooth form")
+        return MethodPlan([(in_turn, False), (at_once, False), (in_turn, True)], "a kink has no smooth form")
     newton, prices = Newton(**given), PriceCoordination(**given)
     elsewhere = [(newton, True)] * 3
     if is_large(traced):
@@ -66,4 +66,4 @@ def _automatic(traced: TracedGame, auto: Auto, has_behaviors: bool, smooth: bool
         steps = [(newton, False), (prices, False), *elsewhere]
     else:
         steps = [(newton, False), (in_turn, False), (prices, False), *elsewhere]
-    return Plan(steps, "every formula has a smooth form")
+    return MethodPlan(steps, "every formula has a smooth form")

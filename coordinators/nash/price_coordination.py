@@ -6,29 +6,31 @@ import numpy as np
 
 from ...sim.model.arrays import Array
 from ...sim.numerics.complementarity.anderson import Anderson
-from ..common.player_pool import Floor
+from ..common.player_pool import PlayerPool
 from ..options import PriceCoordination
-from ..search.loop import State
-from .price_rounds import Anchor, PriceRounds, typical_profile
+from ..search.loop import AlgorithmState
+from .price_rounds import AugmentedLagrangianStep, ProximalCentre, typical_profile
 
 _WINDOW = 30
 
 
 @dataclass(frozen=True, kw_only=True)
-class PriceState(State):
+class PriceState(AlgorithmState):
     offer: tuple[Array, Array]
     """The profile and the prices that the next round starts from."""
 
 
-class PriceCoordinator:
+class PriceIteration:
     patience = 250
 
-    def __init__(self, floor: Floor, options: PriceCoordination, anchor: Anchor | None = None) -> None:
-        self._floor, self._options, self._anchor = floor, options, anchor
+    def __init__(
+        self, pool: PlayerPool, options: PriceCoordination, anchor: ProximalCentre | None = None
+    ) -> None:
+        self._pool, self._options, self._anchor = pool, options, anchor
         self._anderson, self._caution = Anderson(20), 1.0
         self._residuals: list[float] = []
         self._record = np.inf
-        self._prices = np.zeros(len(floor.traced.shared))
+        self._prices = np.zeros(len(pool.traced.shared))
 
     def memory(self) -> tuple[Array, float]:
         return self._prices, self._caution
@@ -48,11 +50,11 @@ class PriceCoordinator:
             state = replace(state, offer=(answer.profile, answer.prices))
             self._fit(*state.offer)
             answer = self._rounds.play(*state.offer)
-        if answer.ending or answer.prices is None:
+        if answer.termination or answer.prices is None:
             return self._retreat(state, answer)
         offer, self._prices = (answer.profile, answer.prices), answer.prices
         self._residuals.append(answer.residual)
-        traced = self._floor.traced
+        traced = self._pool.traced
         moved = np.abs(
             np.log(traced.size(typical_profile(traced, answer.profile)) / self._rounds.size)
         ).max() > np.log(3)
@@ -73,15 +75,15 @@ class PriceCoordinator:
             offer = self._rounds.extrapolate(self._anderson, state.offer, offer)
         return PriceState(**vars(answer), offer=offer)
 
-    def _retreat(self, state: PriceState, answer: State) -> PriceState:
+    def _retreat(self, state: PriceState, answer: AlgorithmState) -> PriceState:
         """An offer had no answer, so go back to the last answer and move with more care."""
         if self._caution >= 1e3 or state.prices is None:
-            return replace(state, ending=answer.ending)
+            return replace(state, termination=answer.termination)
         self._caution *= 4
         self._fit(state.profile, state.prices)
         return replace(state, offer=(state.profile, state.prices))
 
     def _fit(self, profile: Array, prices: Array) -> None:
-        self._rounds = PriceRounds(self._floor, profile, prices, self._caution, self._anchor)
+        self._rounds = AugmentedLagrangianStep(self._pool, profile, prices, self._caution, self._anchor)
         self._anderson.forget()
         self._residuals.clear()

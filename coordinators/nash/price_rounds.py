@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ...agents.messages import Outcome, RespondToPrices
+from ...agents.messages import RespondToPrices, SolveStatus
 from ...sim.model.arrays import Array
 from ...sim.numerics.complementarity.anderson import Anderson
 from ...sim.tracing.template import TracedGame
-from ..common.player_pool import Floor, Signals
-from ..search.loop import Ending, State, trouble
+from ..common.player_pool import PlayerPool, Signals
+from ..search.loop import AlgorithmState, Termination, trouble
 from .linearization import Linearization
 
 _LONGEST_LEAP = 2.0
@@ -18,7 +18,7 @@ _LONG_VECTOR = 20
 
 
 @dataclass(frozen=True)
-class Anchor:
+class ProximalCentre:
     """Players take their rivals as they are in `signals`, and are pulled toward that profile by `pull`.
 
     The rounds then solve a single convex program: problem (5) of Flam and Ruszczynski (2006).
@@ -29,7 +29,7 @@ class Anchor:
 
 
 @dataclass(frozen=True)
-class Stiffness:
+class Curvatures:
     """Each variable's curvature: in its own cost, through its rivals, and in the shared constraints."""
 
     own: Array
@@ -37,9 +37,9 @@ class Stiffness:
     shared: Array
 
     @classmethod
-    def of(cls, linear: Linearization, size: Array) -> "Stiffness":
+    def of(cls, linear: Linearization, size: Array) -> "Curvatures":
         own, coupling = linear.vector("stiffness"), linear.vector("coupling")
-        bend = linear.appraisal.signal_prices_by_signals.magnitudes().times(linear.signals.spread[None])[0]
+        bend = linear.shared_state.signal_prices_by_signals.magnitudes().times(linear.signals.spread[None])[0]
         shared = abs(linear.signals_by_x).T @ bend
         # A linear cost has no curvature to measure steps by, so its slope stands in.
         flat = own + coupling + shared < 1e-3 * linear.slope
@@ -62,22 +62,24 @@ def typical_profile(traced: TracedGame, profile: Array) -> Array:
     return np.where(typical == profile, profile, typical.clip(traced.lower, traced.upper))
 
 
-class PriceRounds:
+class AugmentedLagrangianStep:
     """Rounds whose step lengths are fitted to one point of the game. `caution` shortens players' steps."""
 
     def __init__(
-        self, floor: Floor, profile: Array, prices: Array, caution: float, anchor: Anchor | None
+        self, pool: PlayerPool, profile: Array, prices: Array, caution: float, anchor: ProximalCentre | None
     ) -> None:
-        self._floor, self._traced, self._anchor = floor, floor.traced, anchor
-        typical = typical_profile(floor.traced, profile)
-        linear, self.size = Linearization(floor, typical, None, prices), floor.traced.size(typical)
-        stiffness, slopes = Stiffness.of(linear, self.size), linear.excess_by_x
+        self._pool, self._traced, self._anchor = pool, pool.traced, anchor
+        typical = typical_profile(pool.traced, profile)
+        linear, self.size = Linearization(pool, typical, None, prices), pool.traced.size(typical)
+        stiffness, slopes = Curvatures.of(linear, self.size), linear.excess_by_x
         self._pull = anchor.pull if anchor else np.zeros_like(profile)
         inertia = caution * (stiffness.shared + (0.0 if anchor else stiffness.rivals))
         total = stiffness.own + self._pull + inertia
         # Each price moves by the step that would clear its constraint, shared out among those it overlaps.
         gram = abs(slopes @ sparse.diags(1 / total) @ slopes.T)
-        usual = np.maximum(linear.excess_size, np.abs(linear.appraisal.excess)) ** 2 / (total @ self.size**2)
+        usual = np.maximum(linear.excess_size, np.abs(linear.shared_state.excess)) ** 2 / (
+            total @ self.size**2
+        )
         give = np.maximum(gram.diagonal(), 1e-2 * usual)
         self._steps: Array = 1 / (give * np.maximum(1.0, gram @ give**-0.5 * give**-0.5))
         priced = abs(linear.signals_by_x).T @ linear.priced_signals > 0
@@ -87,27 +89,32 @@ class PriceRounds:
         moves = np.minimum(self.size, linear.slope / self._inertia)
         self._yardstick = np.append(moves, self._steps * linear.excess_size)
 
-    def play(self, profile: Array, prices: Array) -> State:
-        floor, signals = self._floor, self._floor.publish(profile, relaxed=True)
-        quoted = floor.appraise(signals.values, prices, self._steps).signal_prices
+    def play(self, profile: Array, prices: Array) -> AlgorithmState:
+        pool, signals = self._pool, self._pool.publish(profile, relaxed=True)
+        quoted = pool.evaluate_shared(signals.values, prices, self._steps).signal_prices
         view, stiffness = self._anchor.signals if self._anchor else signals, self._inertia + self._pull
         centre = profile + np.where(self._pull > 0, self._pull / stiffness, 0.0) * (view.profile - profile)
-        moves = floor.ask_players(
-            lambda seat: RespondToPrices(
-                seat.situation(view), quoted[seat.template.writes], seat.of(centre), seat.of(stiffness)
+        moves = pool.ask_players(
+            lambda shard: RespondToPrices(
+                shard.situation(view), quoted[shard.template.writes], shard.of(centre), shard.of(stiffness)
             )
         )
         answers = self._traced.join([move.x for move in moves])
-        cleared = floor.appraise(floor.total([move.terms for move in moves]), prices, self._steps).prices
+        cleared = pool.evaluate_shared(pool.total([move.terms for move in moves]), prices, self._steps).prices
         change = float((np.abs(np.append(answers - profile, cleared - prices)) / self._yardstick).max())
-        ending = None
-        if trouble(self._traced, moves, tolerated=(Outcome.FAILED, Outcome.INFEASIBLE)) or not np.isfinite(
-            change
-        ):
-            ending = Ending(
+        termination = None
+        if trouble(
+            self._traced, moves, tolerated=(SolveStatus.FAILED, SolveStatus.INFEASIBLE)
+        ) or not np.isfinite(change):
+            termination = Termination(
                 "not-converged", "the players' answers grow without bound or leave a formula's domain"
             )
-        return State(profile=answers, prices=cleared, residual=np.inf if ending else change, ending=ending)
+        return AlgorithmState(
+            profile=answers,
+            prices=cleared,
+            residual=np.inf if termination else change,
+            termination=termination,
+        )
 
     def extrapolate(
         self, anderson: Anderson, offer: tuple[Array, Array], answer: tuple[Array, Array]

@@ -9,15 +9,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...agents.messages import Evaluate, Evaluation, Project, ProjectDirection
+from ...agents.messages import EvaluateCosts, Project, ProjectDirection, TrialCosts
 from ...sim.model.arrays import Array
 from ...sim.numerics.complementarity.anderson import Anderson
-from ..common.player_pool import Floor, Signals
+from ..common.player_pool import PlayerPool, Signals
 from ..options import CoordinatorRegularization, PartialRegularization, PriceCoordination
-from ..search.loop import Ending, State
+from ..search.loop import AlgorithmState, Termination
 from .linearization import Linearization, assemble
-from .price_coordination import PriceCoordinator
-from .price_rounds import Anchor, Stiffness
+from .price_coordination import PriceIteration
+from .price_rounds import Curvatures, ProximalCentre
 
 _INNER_ROUNDS = 200
 
@@ -32,36 +32,38 @@ class Prediction:
     gradients: tuple[Array, Array]
 
 
-class _Stuck(Exception):
+class _SubproblemFailed(Exception):
     """A subproblem has no solution."""
 
 
 class Regularization:
     patience = 300
 
-    def __init__(self, floor: Floor, options: PartialRegularization | CoordinatorRegularization) -> None:
-        self._floor, self._traced, self._options = floor, floor.traced, options
+    def __init__(self, pool: PlayerPool, options: PartialRegularization | CoordinatorRegularization) -> None:
+        self._pool, self._traced, self._options = pool, pool.traced, options
         self._predict = (
             self._predict_players if isinstance(options, PartialRegularization) else self._predict_coordinator
         )
         self._metric = np.empty(0)
 
-    def begin(self, profile: Array) -> State:
+    def begin(self, profile: Array) -> AlgorithmState:
         prices = np.zeros(len(self._traced.shared))
         try:
             self._metric = self._traced.size(profile) ** -2
-            return State(profile=self._project(profile, profile)[0], prices=prices)
-        except _Stuck:
-            return State(profile=profile, ending=Ending("not-converged", "it found no feasible start"))
+            return AlgorithmState(profile=self._project(profile, profile)[0], prices=prices)
+        except _SubproblemFailed:
+            return AlgorithmState(
+                profile=profile, termination=Termination("not-converged", "it found no feasible start")
+            )
 
-    def step(self, state: State) -> State:
+    def step(self, state: AlgorithmState) -> AlgorithmState:
         assert state.prices is not None
         x = state.profile
         try:
             linear = self._fit(x, state.prices, first=np.isinf(state.residual))
             prediction = self._predict(linear, state.prices)
             residual = self._residual(linear, prediction)
-            state = State(
+            state = AlgorithmState(
                 profile=x,
                 prices=prediction.prices,
                 residual=residual,
@@ -77,8 +79,8 @@ class Regularization:
             if self._options.tangent_cone and prediction.gap > 1e3 * self._noise(linear):
                 proposals = self._unjammed(x, prediction, length, proposals)
             return replace(state, profile=(proposals[0] + proposals[1]) / 2)
-        except _Stuck as stuck:
-            return replace(state, ending=Ending("not-converged", str(stuck)))
+        except _SubproblemFailed as stuck:
+            return replace(state, termination=Termination("not-converged", str(stuck)))
 
     def _unjammed(
         self, x: Array, prediction: Prediction, length: float, proposals: list[Array]
@@ -105,12 +107,14 @@ class Regularization:
     def _predict_players(self, linear: Linearization, prices: Array) -> Prediction:
         """Problem (5). The players solve it themselves, kept feasible by the operator's prices."""
         here, x = linear.signals, linear.signals.profile
-        auction = PriceCoordinator(self._floor, PriceCoordination(tolerance=1e-16), Anchor(here, self._pull))
+        auction = PriceIteration(
+            self._pool, PriceCoordination(tolerance=1e-16), ProximalCentre(here, self._pull)
+        )
         answer = auction.begin(x, prices)
         for _ in range(_INNER_ROUNDS if len(prices) else 1):
             answer = auction.step(answer)
-            if answer.ending:
-                raise _Stuck(answer.ending.reason)
+            if answer.termination:
+                raise _SubproblemFailed(answer.termination.reason)
             if answer.residual <= max(1e-15, 1e-3 * self._traced.distance(x, answer.profile)):
                 break
         assert answer.prices is not None
@@ -154,7 +158,7 @@ class Regularization:
                 length = 1 / bend
                 anderson.forget()
         else:
-            raise _Stuck(
+            raise _SubproblemFailed(
                 "the coordinator's problem does not settle, so the game is probably not convex-concave"
             )
         gradient, moved, stayed = self._coordinators_gradient(predicted, x)
@@ -164,14 +168,14 @@ class Regularization:
 
     def _coordinators_gradient(
         self, trial: Array, x: Array
-    ) -> tuple[Array, list[Evaluation], list[Evaluation]]:
+    ) -> tuple[Array, list[TrialCosts], list[TrialCosts]]:
         """The gradient of L(trial, x) by `trial`, and the costs of following it and of staying at x."""
-        there = self._floor.publish(trial, relaxed=True)
+        there = self._pool.publish(trial, relaxed=True)
         moved, stayed = self._evaluate(there, trial), self._evaluate(there, x)
         return self._gradient(moved) + self._spillover(moved, stayed), moved, stayed
 
     def _saving(
-        self, before: list[Evaluation], after: list[Evaluation], slope: Array, x: Array, y: Array
+        self, before: list[TrialCosts], after: list[TrialCosts], slope: Array, x: Array, y: Array
     ) -> float:
         """Over short moves, costs cancel to rounding error, so the mean slope gives their difference."""
         if self._traced.distance(x, y) < 1e-4:
@@ -182,7 +186,7 @@ class Regularization:
         """The gap is of second order in the move, so first-order errors in feasibility are taken out."""
         x = linear.signals.profile
         gap -= float(
-            prices @ self._floor.appraise(self._floor.publish(y, relaxed=True).values, prices).excess
+            prices @ self._pool.evaluate_shared(self._pool.publish(y, relaxed=True).values, prices).excess
         )
         least = float(self._pull @ (y - x) ** 2 + max(0.0, change @ (y - x)) / 2)
         return gap if gap > max(self._noise(linear), least) else least
@@ -197,39 +201,39 @@ class Regularization:
     def _descent(self, x: Array, gradient: Array, residual: float) -> Array:
         direction = -gradient / self._metric
         if not np.isfinite(direction).all():
-            raise _Stuck("a marginal cost is not finite at the present profile")
+            raise _SubproblemFailed("a marginal cost is not finite at the present profile")
         if not self._options.tangent_cone:
             return direction
         margin = max(1e-13, min(1e-6, 0.01 * residual**2))
-        return self._floor.ask_operator(ProjectDirection(x, direction, self._metric, margin))
+        return self._pool.ask_operator(ProjectDirection(x, direction, self._metric, margin))
 
     def _project(self, target: Array, near: Array) -> tuple[Array, Array]:
         found = (
-            self._floor.ask_operator(Project(target, self._metric, near))
+            self._pool.ask_operator(Project(target, self._metric, near))
             if np.isfinite(target).all()
             else None
         )
         if found is None:
-            raise _Stuck("a step could not be projected on the feasible set")
+            raise _SubproblemFailed("a step could not be projected on the feasible set")
         return found
 
     def _fit(self, x: Array, prices: Array, first: bool) -> Linearization:
         """The proofs need a fixed metric, so it is fitted again only when it has gone far out of date."""
-        linear, rho = Linearization(self._floor, x, None, prices), self._options.proximal_weight
-        stiffness = Stiffness.of(linear, self._traced.size(x))
+        linear, rho = Linearization(self._pool, x, None, prices), self._options.proximal_weight
+        stiffness = Curvatures.of(linear, self._traced.size(x))
         fitted = stiffness.own + stiffness.rivals + stiffness.shared if rho is None else np.ones_like(x)
         if first or np.abs(np.log(fitted / self._metric)).max() > np.log(10):
             self._metric = fitted
         self._pull = self._metric * (rho or 0.25)
         return linear
 
-    def _evaluate(self, signals: Signals, trial: Array) -> list[Evaluation]:
-        return self._floor.ask_players(lambda seat: Evaluate(seat.situation(signals), seat.of(trial)))
+    def _evaluate(self, signals: Signals, trial: Array) -> list[TrialCosts]:
+        return self._pool.ask_players(lambda shard: EvaluateCosts(shard.situation(signals), shard.of(trial)))
 
-    def _gradient(self, evaluations: list[Evaluation]) -> Array:
+    def _gradient(self, evaluations: list[TrialCosts]) -> Array:
         return self._traced.join([each.gradient for each in evaluations])
 
-    def _spillover(self, first: list[Evaluation], second: list[Evaluation]) -> Array:
+    def _spillover(self, first: list[TrialCosts], second: list[TrialCosts]) -> Array:
         """The rivals' costs in `first` less those in `second`, differentiated by each player's variables."""
         traced, total, own = self._traced, np.zeros(self._traced.signals), []
         for form, one, other in zip(traced.templates, first, second, strict=True):

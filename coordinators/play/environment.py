@@ -6,17 +6,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...agents.play.messages import Settled
-from ...agents.play.participant import Lens
+from ...agents.play.messages import Settlement
+from ...agents.play.participant import PayoffOracle
 from ...sim.model.arrays import Array
 from ...sim.model.kinds import Game
 from ...sim.model.result import Certificate, Result, Strategies, Table
-from ...sim.runtime.interface import Handler, Stage
+from ...sim.runtime.interface import ActorContext, Handler
 from ..checking import check_profile
 from ..options import Play
 
 
-class Arena(ABC):
+class Environment(ABC):
     kind: str
     start: Array
     entries: dict[str, slice]
@@ -32,7 +32,7 @@ class Arena(ABC):
     def operator(self) -> Callable[[], Handler]: ...
 
     @abstractmethod
-    def lenses(self, operator: Handler) -> dict[str, Lens]: ...
+    def oracles(self, operator: Handler) -> dict[str, PayoffOracle]: ...
 
     @abstractmethod
     def strategies(self, profile: Array) -> Strategies: ...
@@ -41,18 +41,18 @@ class Arena(ABC):
         """The game of one round, without behaviours."""
         raise NotImplementedError
 
-    def restored(self, operator: Handler, last: Settled, number: int) -> Settled:
+    def restored(self, operator: Handler, last: Settlement, number: int) -> Settlement:
         """Round `number` from a checkpoint, which another release may have written."""
         return last
 
     def check(
-        self, stage: Stage, operator: Handler, last: Settled, number: int, method: Play, seed: int
+        self, context: ActorContext, operator: Handler, last: Settlement, number: int, method: Play, seed: int
     ) -> Certificate:
         return check_profile(
-            stage, self.game_in(number), self.strategies(last.profile), method.gap_tolerance, seed, None
+            context, self.game_in(number), self.strategies(last.profile), method.gap_tolerance, seed, None
         )
 
-    def equilibria(self, operator: Handler, last: Settled, number: int, seed: int) -> list[Strategies]:
+    def equilibria(self, operator: Handler, last: Settlement, number: int, seed: int) -> list[Strategies]:
         from ..api import solve  # the entry point, which imports this module
 
         solved = solve(self.game_in(number), seed=seed)
@@ -62,7 +62,7 @@ class Arena(ABC):
         """Further long tables of some rounds."""
         return {}
 
-    def completed(self, result: Result, last: Settled, means: dict[str, Array]) -> Result:
+    def completed(self, result: Result, last: Settlement, means: dict[str, Array]) -> Result:
         expressions = {name: np.asarray(value).tolist() for name, value in last.public.items()}
         return replace(result, expressions=expressions if self.kind != "finite" else {})
 

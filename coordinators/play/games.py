@@ -6,10 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from ...agents.play.finite import FiniteLens, FiniteOperator
-from ...agents.play.formulas import FormulaLens, FormulaOperator, Group
-from ...agents.play.messages import Look, Settled
-from ...agents.play.participant import Lens
+from ...agents.play.finite import FiniteOperator, FiniteOracle
+from ...agents.play.formulas import FormulaOperator, FormulaOracle, GroupModel
+from ...agents.play.messages import GetPublicState, Settlement
+from ...agents.play.participant import PayoffOracle
 from ...sim.model.arrays import Array
 from ...sim.model.errors import InputError
 from ...sim.model.exogenous import nature_of, with_values
@@ -19,11 +19,11 @@ from ...sim.model.result import Strategies
 from ...sim.model.uncertainty import NATURE
 from ...sim.runtime.interface import Handler
 from ...sim.tracing.assemble import trace
-from ...sim.tracing.leader_follower import trace_hierarchy
-from .environment import Arena, laid_end_to_end
+from ...sim.tracing.leader_follower import trace_leader_follower
+from .environment import Environment, laid_end_to_end
 
 
-class FiniteArena(Arena):
+class FiniteEnvironment(Environment):
     def __init__(self, game: FiniteGame) -> None:
         self._game, self.kind, self.phases = game, game.kind, [list(game.actions)]
         self.start = np.concatenate([np.full(len(own), 1 / len(own)) for own in game.actions.values()])
@@ -33,8 +33,8 @@ class FiniteArena(Arena):
     def operator(self) -> Callable[[], Handler]:
         return partial(FiniteOperator, self._game)
 
-    def lenses(self, operator: Handler) -> dict[str, Lens]:
-        return {name: FiniteLens(self._game, player) for player, name in enumerate(self._game.actions)}
+    def oracles(self, operator: Handler) -> dict[str, PayoffOracle]:
+        return {name: FiniteOracle(self._game, player) for player, name in enumerate(self._game.actions)}
 
     def strategies(self, profile: Array) -> Strategies:
         return {name: {"probabilities": profile[own].tolist()} for name, own in self.entries.items()}
@@ -45,19 +45,19 @@ class FiniteArena(Arena):
         return replace(game, payoffs=payoffs, series=(), behaviors={}, find="all")
 
 
-class FormulaArena(Arena):
+class FormulaEnvironment(Environment):
     """Followers act by themselves if one of them has a behaviour, and otherwise answer in equilibrium."""
 
-    def __init__(self, game: NashGame | LeaderFollowerGame, cast: Collection[str], seed: int) -> None:
+    def __init__(self, game: NashGame | LeaderFollowerGame, assignment: Collection[str], seed: int) -> None:
         self._game, self.kind, self._seed = game, game.kind, seed
         nature = (nature_of(game.series),) if game.series else ()
         if isinstance(game, NashGame):
             self._hierarchy, self._traced = None, trace(replace(game, players=nature + game.players))
             self.start, parts = self._traced.start, [game.players]
         else:
-            self._hierarchy = trace_hierarchy(replace(game, leaders=nature + game.leaders))
+            self._hierarchy = trace_leader_follower(replace(game, leaders=nature + game.leaders))
             self._traced, self.warnings = self._hierarchy.whole, self._hierarchy.warnings
-            follow = any(name in cast for each in game.followers for name in each.members)
+            follow = any(name in assignment for each in game.followers for name in each.members)
             if follow and any(each.complements for each in game.followers):
                 raise InputError(
                     "followers with complements have no payoff, so no follower can take a behaviour.",
@@ -92,16 +92,18 @@ class FormulaArena(Arena):
         series = self._game.series.values if self._game.series else np.empty((0, 0))
         return partial(FormulaOperator, self._traced, self._hierarchy, series, len(self.phases) == 1)
 
-    def lenses(self, operator: Handler) -> dict[str, Lens]:
+    def oracles(self, operator: Handler) -> dict[str, PayoffOracle]:
         groups = [
-            Group(self._traced, number, self._seed, self._hierarchy)
+            GroupModel(self._traced, number, self._seed, self._hierarchy)
             for number in range(len(self._traced.tables))
         ]
         return {
-            name: FormulaLens(group, row) for group in groups for row, name in enumerate(group.members.names)
+            name: FormulaOracle(group, row)
+            for group in groups
+            for row, name in enumerate(group.members.names)
         }
 
-    def restored(self, operator: Handler, last: Settled, number: int) -> Settled:
+    def restored(self, operator: Handler, last: Settlement, number: int) -> Settlement:
         """The signals and the variables of long sums follow from the tracing, so they are found anew."""
         traced, profile = self._traced, last.profile
         if len(profile) < len(self.start):
@@ -116,8 +118,10 @@ class FormulaArena(Arena):
             )
             profile = np.zeros(len(self.start))
             profile[is_sum == 0] = last.profile
-        sights = (operator.handle(Look(each, profile)) for each in (number, number + 1))
-        return replace(last, profile=profile, sight=next(sights), next_sight=next(sights))
+        public_states = (operator.handle(GetPublicState(each, profile)) for each in (number, number + 1))
+        return replace(
+            last, profile=profile, public_state=next(public_states), next_public_state=next(public_states)
+        )
 
     def strategies(self, profile: Array) -> Strategies:
         return {name: own for name, own in self._traced.strategies(profile).items() if name != NATURE}

@@ -2,23 +2,23 @@
 
 import numpy as np
 
-from ...agents.play.messages import Settled
+from ...agents.play.messages import Settlement
 from ...sim.model.result import Table
-from .environment import Arena, by_round
+from .environment import Environment, by_round
 
 _CELLS = 100_000
 
 
 class History:
-    def __init__(self, arena: Arena) -> None:
-        self._arena, self._rounds = arena, list[tuple[int, Settled]]()
-        cells = [(name, *each) for name, own in arena.columns.items() for each in own]
+    def __init__(self, environment: Environment) -> None:
+        self._environment, self._rounds = environment, list[tuple[int, Settlement]]()
+        cells = [(name, *each) for name, own in environment.columns.items() for each in own]
         self._keys = {
             key: [cell[at] for cell in cells] for at, key in enumerate(("player", "variable", "index"))
         }
-        self._places = [place for own in arena.entries.values() for place in range(own.start, own.stop)]
+        self._places = [place for own in environment.entries.values() for place in range(own.start, own.stop)]
 
-    def add(self, number: int, settled: Settled) -> bool:
+    def add(self, number: int, settled: Settlement) -> bool:
         """Whether it is time to hand the tables over."""
         self._rounds.append((number, settled))
         return (
@@ -38,10 +38,10 @@ class History:
             "actions": by_round(
                 numbers, self._keys, value=np.array([each.profile for each in rounds])[:, self._places]
             ),
-            "payoffs": by_round(numbers, {"player": list(self._arena.entries)}, **payoffs),
+            "payoffs": by_round(numbers, {"player": list(self._environment.entries)}, **payoffs),
         }
         shown = [
-            (each.public if not details and self._arena.kind != "finite" else {}) | each.figures
+            (each.public if not details and self._environment.kind != "finite" else {}) | each.figures
             for each in rounds
         ]
         if shown[0]:
@@ -54,4 +54,4 @@ class History:
                 [np.reshape([each[name] for each in shown], (len(rounds), -1)) for name in shown[0]]
             )
             tables["rounds"] = by_round(numbers, {"measure": names}, value=flat)
-        return tables | self._arena.tables(numbers, details)
+        return tables | self._environment.tables(numbers, details)

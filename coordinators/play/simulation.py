@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ...agents.behaviors.runner import Cast
-from ...agents.play.messages import Look, Moved, Save, Settle, Settled, Turn
+from ...agents.behaviors.runner import BehaviorAssignment
+from ...agents.play.messages import GetPublicState, SaveBehavior, Settle, Settlement, TakeTurn, TurnResult
 from ...agents.play.participant import Participant
 from ...sim.model.arrays import Array
 from ...sim.model.errors import InputError
@@ -23,79 +23,93 @@ from ...sim.record.events import (
     Recorded,
 )
 from ...sim.record.serialization import decode, encode
-from ...sim.runtime.interface import Interrupted, Stage
-from ..common.coordinator import Task
-from ..common.pool import Crew
+from ...sim.runtime.interface import ActorContext, Interrupted
+from ..common.coordinator import Coordinator
+from ..common.pool import ActorPool
 from ..options import Play
 from ..search.loop import SAMPLED_PLAYERS
-from .environment import Arena
+from .environment import Environment
 from .history import History
 
 _OPERATOR, _SHOWN_SECONDS, _FAULTS_TOLD = "operator", 0.2, 5
 
 
 @dataclass
-class Standing:
+class SimulationState:
     """All that the next round depends on. The behaviours have not yet learnt from `last`."""
 
     round: int
-    last: Settled
+    last: Settlement
     totals: dict[str, Any] = field(default_factory=dict)
     states: dict[int, Any] = field(default_factory=dict)
     faults: int = 0
 
 
-CHECKPOINT_TAGS: dict[str, type] = {"Standing": Standing, "Settled": Settled}
+CHECKPOINT_TAGS: dict[str, type] = {"Standing": SimulationState, "Settled": Settlement}
 
 
-class Simulation(Task):
-    def __init__(self, arena: Arena, method: Play, cast: Cast, actors: int | None, stage: Stage) -> None:
-        self._arena, self._method, self._stage, self._seed = arena, method, stage, cast.seed
-        self._rounds, self._names = (
-            method.rounds or arena.rounds,
-            [name for phase in arena.phases for name in phase],
+class Simulation(Coordinator):
+    def __init__(
+        self,
+        environment: Environment,
+        method: Play,
+        assignment: BehaviorAssignment,
+        actors: int | None,
+        context: ActorContext,
+    ) -> None:
+        self._environment, self._method, self._context, self._seed = (
+            environment,
+            method,
+            context,
+            assignment.seed,
         )
-        places = stage.spawn({_OPERATOR: arena.operator()})
-        self._operator = stage.link(_OPERATOR)
-        lenses = arena.lenses(self._operator)
-        self._crew = Crew(
-            stage,
-            {name: partial(Participant, cast.only(name), name, lenses[name]) for name in self._names},
+        self._rounds, self._names = (
+            method.rounds or environment.rounds,
+            [name for phase in environment.phases for name in phase],
+        )
+        places = context.spawn({_OPERATOR: environment.operator()})
+        self._operator = context.link(_OPERATOR)
+        oracles = environment.oracles(self._operator)
+        self._pool = ActorPool(
+            context,
+            {name: partial(Participant, assignment.only(name), name, oracles[name]) for name in self._names},
             actors,
         )
-        stage.emit(ActorsStarted(len(arena.entries), self._crew.places | places))
-        self._own, self._history = [arena.entries[name] for name in self._names], History(arena)
-        ends = np.cumsum([len(each) for each in arena.phases]).tolist()
-        self._phases = [range(end - len(each), end) for each, end in zip(arena.phases, ends, strict=True)]
-        self._standing: Standing | None = None
+        context.emit(ActorsStarted(len(environment.entries), self._pool.places | places))
+        self._own, self._history = [environment.entries[name] for name in self._names], History(environment)
+        ends = np.cumsum([len(each) for each in environment.phases]).tolist()
+        self._phases = [
+            range(end - len(each), end) for each, end in zip(environment.phases, ends, strict=True)
+        ]
+        self._standing: SimulationState | None = None
         self._certificate = Certificate(
             "unchecked",
             "The run ended before the check." if method.certify else "The check was switched off.",
         )
-        self._distance, self._remarks = None, list(arena.warnings)
+        self._distance, self._remarks = None, list(environment.warnings)
 
     def run(self) -> None:
-        stage, method, keeper = self._stage, self._method, self._stage.keeper
-        for warning in self._arena.warnings:
-            stage.emit(Noted(warning))
+        context, method, schedule = self._context, self._method, self._context.schedule
+        for warning in self._environment.warnings:
+            context.emit(Noted(warning))
         self._standing = standing = (
-            decode(keeper.saved, CHECKPOINT_TAGS)
-            if keeper.saved
-            else Standing(0, self._operator.handle(Settle(0, self._arena.start)))
+            decode(schedule.saved, CHECKPOINT_TAGS)
+            if schedule.saved
+            else SimulationState(0, self._operator.handle(Settle(0, self._environment.start)))
         )
-        if keeper.saved:
-            standing.last = self._arena.restored(self._operator, standing.last, standing.round)
+        if schedule.saved:
+            standing.last = self._environment.restored(self._operator, standing.last, standing.round)
         if standing.round > self._rounds:
             raise InputError(f"the run has played {standing.round:,} rounds already.", source="--rounds")
-        stage.emit(PhaseStarted("play"))
+        context.emit(PhaseStarted("play"))
         shown = 0.0
         try:
             while standing.round < self._rounds:
-                if stage.should_stop():
+                if context.should_stop():
                     self._checkpoint(standing)
                     raise Interrupted
                 self._play(standing)
-                if keeper.is_due():
+                if schedule.is_due():
                     self._checkpoint(standing)
                 if time.monotonic() > shown + _SHOWN_SECONDS or standing.round == self._rounds:
                     shown = time.monotonic()
@@ -103,38 +117,42 @@ class Simulation(Task):
         finally:
             self._flush()
         self._checkpoint(standing)
-        self._ask({seat: self._turn(standing, seat, None) for seat in range(len(self._names))}, standing)
+        self._ask({index: self._turn(standing, index, None) for index in range(len(self._names))}, standing)
         if method.certify:
-            stage.emit(PhaseStarted("certificate"))
-            self._certificate = self._arena.check(
-                stage, self._operator, standing.last, standing.round, method, self._seed
+            context.emit(PhaseStarted("certificate"))
+            self._certificate = self._environment.check(
+                context, self._operator, standing.last, standing.round, method, self._seed
             )
         if method.compare:
-            stage.emit(PhaseStarted("equilibrium"))
+            context.emit(PhaseStarted("equilibrium"))
             played, found = (
-                self._arena.strategies(standing.last.profile),
-                self._arena.equilibria(self._operator, standing.last, standing.round, self._seed),
+                self._environment.strategies(standing.last.profile),
+                self._environment.equilibria(self._operator, standing.last, standing.round, self._seed),
             )
             self._distance = min((_distance(played, each) for each in found), default=None)
             self._remarks += ["No equilibrium was found to compare with."] * (not found)
 
-    def _play(self, standing: Standing) -> None:
+    def _play(self, standing: SimulationState) -> None:
         number, order, profile = standing.round + 1, self._method.order, standing.last.profile.copy()
-        sight: Any = standing.last.next_sight
+        public_state: Any = standing.last.next_public_state
         for phase in self._phases:
-            seats = (
+            indices = (
                 np.random.default_rng([self._seed, number, phase.start]).permutation(phase).tolist()
                 if order == "random"
                 else phase
             )
-            for movers in [seats] if order == "simultaneous" else ([seat] for seat in seats):
-                sight = self._operator.handle(Look(number, profile)) if sight is None else sight
-                for seat, moved in self._ask(
-                    {seat: self._turn(standing, seat, sight) for seat in movers}, standing
+            for movers in [indices] if order == "simultaneous" else ([index] for index in indices):
+                public_state = (
+                    self._operator.handle(GetPublicState(number, profile))
+                    if public_state is None
+                    else public_state
+                )
+                for index, moved in self._ask(
+                    {index: self._turn(standing, index, public_state) for index in movers}, standing
                 ).items():
-                    profile[self._own[seat]] = moved.action
-                sight = None
-        settled: Settled = self._operator.handle(Settle(number, profile))
+                    profile[self._own[index]] = moved.action
+                public_state = None
+        settled: Settlement = self._operator.handle(Settle(number, profile))
         standing.round, standing.last, totals = number, settled, standing.totals
         for name, value in (
             *settled.figures.items(),
@@ -143,74 +161,74 @@ class Simulation(Task):
         ):
             totals[name] = totals.get(name, 0.0) + value
         if (
-            self._stage.keeper.is_recorded
+            self._context.schedule.is_recorded
             and number % self._method.record_every == 0
             and self._history.add(number, settled)
         ):
             self._flush()
 
-    def _turn(self, standing: Standing, seat: int, sight: Array | None) -> Turn:
+    def _turn(self, standing: SimulationState, index: int, public_state: Array | None) -> TakeTurn:
         last = standing.last
-        return Turn(
+        return TakeTurn(
             standing.round + 1,
-            last.profile[self._own[seat]],
-            float(last.payoffs[seat]),
+            last.profile[self._own[index]],
+            float(last.payoffs[index]),
             last.public,
-            last.sight,
-            sight,
-            self._stage.loses_actors,
+            last.public_state,
+            public_state,
+            self._context.loses_actors,
         )
 
-    def _ask(self, turns: dict[int, Turn], standing: Standing) -> dict[int, Moved]:
+    def _ask(self, turns: dict[int, TakeTurn], standing: SimulationState) -> dict[int, TurnResult]:
         """A player whose actor is new gets its turn again, with its state."""
-        replies = self._crew.ask(turns)
+        replies = self._pool.ask(turns)
         if lost := {
-            seat: replace(turns[seat], state=standing.states[seat])
-            for seat, reply in replies.items()
+            index: replace(turns[index], state=standing.states[index])
+            for index, reply in replies.items()
             if reply is None
         }:
-            replies |= self._crew.ask(lost)
-        for seat, moved in replies.items():
-            standing.states[seat] = moved.state
+            replies |= self._pool.ask(lost)
+        for index, moved in replies.items():
+            standing.states[index] = moved.state
             if moved.fault:
                 standing.faults += 1
                 if standing.faults <= _FAULTS_TOLD:
-                    self._stage.emit(Noted(f"Going on, though {moved.fault}."))
+                    self._context.emit(Noted(f"Going on, though {moved.fault}."))
         return replies
 
-    def _checkpoint(self, standing: Standing) -> None:
-        if not self._stage.keeper.is_on:
+    def _checkpoint(self, standing: SimulationState) -> None:
+        if not self._context.schedule.is_on:
             return
         self._flush()
-        standing.states |= self._crew.ask(
-            {seat: Save() for seat, state in standing.states.items() if state is None}
+        standing.states |= self._pool.ask(
+            {index: SaveBehavior() for index, state in standing.states.items() if state is None}
         )
         if problem := next((state for state in standing.states.values() if isinstance(state, str)), None):
             if (remark := f"There is no checkpoint to resume from: {problem}.") not in self._remarks:
                 self._remarks.append(remark)
-                self._stage.emit(Noted(remark))
+                self._context.emit(Noted(remark))
         else:
-            self._stage.emit(Checkpointed(encode(standing, CHECKPOINT_TAGS)))
-        self._stage.keeper.taken()
+            self._context.emit(Checkpointed(encode(standing, CHECKPOINT_TAGS)))
+        self._context.schedule.taken()
 
     def _flush(self) -> None:
         if tables := self._history.take():
-            self._stage.emit(Recorded(tables))
+            self._context.emit(Recorded(tables))
 
-    def _show(self, standing: Standing) -> None:
-        last, crew = standing.last, self._crew
+    def _show(self, standing: SimulationState) -> None:
+        last, pool = standing.last, self._pool
         players = tuple(
             PlayerState(
                 name,
                 tuple(last.profile[own][:8].tolist()),
-                float(last.payoffs[seat]),
-                crew.seconds[seat],
-                crew.places[crew.hosts[seat]],
+                float(last.payoffs[index]),
+                pool.seconds[index],
+                pool.places[pool.hosts[index]],
             )
-            for seat, (name, own) in enumerate(zip(self._names[:SAMPLED_PLAYERS], self._own, strict=False))
+            for index, (name, own) in enumerate(zip(self._names[:SAMPLED_PLAYERS], self._own, strict=False))
         )
         figures = {name: value for name, value in last.public.items() if isinstance(value, float)}
-        self._stage.emit(
+        self._context.emit(
             Advanced(
                 standing.round / self._rounds,
                 f"round {standing.round:,} of {self._rounds:,}",
@@ -220,10 +238,10 @@ class Simulation(Task):
         )
 
     def result(self) -> Result:
-        standing, arena = self._standing, self._arena
+        standing, environment = self._standing, self._environment
         played = standing.round if standing else 0
         result = Result(
-            arena.kind, "play", "completed", "", played, 0.0, self._certificate, distance=self._distance
+            environment.kind, "play", "completed", "", played, 0.0, self._certificate, distance=self._distance
         )
         if not standing or not played:
             return result
@@ -244,14 +262,14 @@ class Simulation(Task):
         sentences += [f"Output was spilled: {means.get('spilled', 0):.4g} MW on average."] * (
             means.get("spilled", 0) > 1e-6
         )
-        objectives = dict(zip(arena.entries, (means["payoffs"] + 0.0).tolist(), strict=True))
+        objectives = dict(zip(environment.entries, (means["payoffs"] + 0.0).tolist(), strict=True))
         result = replace(
             result,
             message=" ".join(sentences + self._remarks),
-            strategies=arena.strategies(standing.last.profile),
+            strategies=environment.strategies(standing.last.profile),
             objectives=objectives,
         )
-        return arena.completed(result, standing.last, means)
+        return environment.completed(result, standing.last, means)
 
 
 def _distance(played: Strategies, other: Strategies) -> float:

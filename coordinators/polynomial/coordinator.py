@@ -20,19 +20,19 @@ from ...sim.numerics.autodiff.kernel import Kernel
 from ...sim.numerics.autodiff.symbolic import stack, symbols
 from ...sim.numerics.autodiff.tape import Tape
 from ...sim.numerics.finite.zero_sum import optimal_for_ratio
-from ...sim.numerics.moments.mixed_allowance import Stakes
+from ...sim.numerics.moments.mixed_allowance import MixedStrategyAllowance
 from ...sim.numerics.moments.rational import rationals
-from ...sim.numerics.moments.rational_program import Form
+from ...sim.numerics.moments.rational_program import RationalProgram
 from ...sim.numerics.moments.saddle import Mixture, polished
 from ...sim.record.events import ActorsStarted, PhaseStarted
-from ...sim.runtime.interface import Stage
+from ...sim.runtime.interface import ActorContext
 from ...sim.runtime.local import in_process
-from ...sim.tracing.flat import Flat
-from ..common.coordinator import Task, TaskJob
+from ...sim.tracing.flat import FlatProblem
+from ..common.coordinator import Coordinator, CoordinatorJob
 from ..options import Moment
-from ..sdp.client import Sdp, TooLarge
-from ..sdp.minimum import Goal, Hierarchy
-from ..sdp.scaled_program import View
+from ..sdp.client import SdpClient, TooLarge
+from ..sdp.minimum import MinimizationOptions, MomentHierarchy
+from ..sdp.scaled_program import ScaledProgram
 from ..sdp.service import FindSaddle
 from ..sdp.sets import UNPROVEN_BOX, as_rationals, compact
 
@@ -41,14 +41,14 @@ _SHARP = 0.5
 """Best responses are added until each gains less than this share of its allowance."""
 
 
-def job_for(game: PolynomialGame, method: Moment) -> TaskJob:
-    both, sets, is_enclosed = Flat(game.players), [], True
+def job_for(game: PolynomialGame, method: Moment) -> CoordinatorJob:
+    both, sets, is_enclosed = FlatProblem(game.players), [], True
     parts = {key: both.trace(getattr(game, key)) for key in ("payoff", "continuation", "absorbing_payoff")}
     for key, part in parts.items():
         if as_rationals(both.x, part, (key,))[0].factors:
             raise InputError("this must be a polynomial, and it divides by a variable.", (key,))
     for player in game.players:
-        own = Flat([player])
+        own = FlatProblem([player])
         if (box := compact(own, own.form(0), (player.name,))).form is None:
             problem = (
                 "no point meets these constraints."
@@ -63,11 +63,11 @@ def job_for(game: PolynomialGame, method: Moment) -> TaskJob:
     sides: Any = (
         np.concatenate([getattr(form, key) for form in sets]) for key in ("equal", "lower", "upper")
     )
-    whole = Form.of(both.x, 0, [], rows, *sides)
+    whole = RationalProgram.of(both.x, 0, [], rows, *sides)
     for slack in (stays, 1 - stays) if now < 1 else ():
         lowest = in_process(
-            lambda stage, slack=slack: Hierarchy(
-                Sdp(stage), whole.minimizing(both.x, slack), Goal("", threshold=-1e-6)
+            lambda context, slack=slack: MomentHierarchy(
+                SdpClient(context), whole.minimizing(both.x, slack), MinimizationOptions("", threshold=-1e-6)
             ).run()
         )
         if lowest.value < -1e-6 and lowest.best is not None:
@@ -81,9 +81,9 @@ def job_for(game: PolynomialGame, method: Moment) -> TaskJob:
     )
     # A change in the chance of going on trades the payoff of a stage for the absorbing one.
     at_stake = [now * paid, (1 - now) * later, (1 - now) * stays * (paid - later)]
-    return TaskJob(
+    return CoordinatorJob(
         partial(
-            PolynomialTask,
+            PolynomialCoordinator,
             game,
             _Model(
                 payoff,
@@ -104,7 +104,7 @@ class _Model:
     """Maps both players' points to the numerator and the denominator."""
     at_stake: Any
     """Maps them to the formulas whose terms the allowance is measured by."""
-    sets: list[Form]
+    sets: list[RationalProgram]
     is_enclosed: bool
 
 
@@ -129,21 +129,27 @@ class _Candidate:
         return not self.is_proven, not self.is_within(1.0), sum(self.bounds), sum(self.gains)
 
 
-class PolynomialTask(Task):
-    def __init__(self, game: PolynomialGame, model: _Model, method: Moment, stage: Stage) -> None:
+class PolynomialCoordinator(Coordinator):
+    def __init__(self, game: PolynomialGame, model: _Model, method: Moment, context: ActorContext) -> None:
         self._game, self._payoff, self._sets, self._method = game, model.payoff, model.sets, method
-        self._stage, self._is_enclosed = stage, model.is_enclosed
-        self._sdp, self._best, self._obstacle = Sdp(stage, method.budget), None, "max_order was reached"
+        self._context, self._is_enclosed = context, model.is_enclosed
+        self._sdp, self._best, self._obstacle = (
+            SdpClient(context, method.budget),
+            None,
+            "max_order was reached",
+        )
         self._inputs = x, y = [symbols("point", len(each.lower)) for each in self._sets]
         top, bottom = self._payoff(x, y)
         self._kernel = Kernel(self._inputs, [top, bottom])
-        self._stakes = [Stakes(*pair, top / bottom, model.at_stake(x, y)) for pair in ((x, y), (y, x))]
+        self._stakes = [
+            MixedStrategyAllowance(*pair, top / bottom, model.at_stake(x, y)) for pair in ((x, y), (y, x))
+        ]
         self._pools = [each.descend(each.starts(8)) for each in self._sets]
 
     def run(self) -> None:
-        self._stage.emit(ActorsStarted(2, self._sdp.places))
-        self._stage.emit(PhaseStarted("moment"))
-        views = [View(self._sdp, each) for each in self._sets]
+        self._context.emit(ActorsStarted(2, self._sdp.places))
+        self._context.emit(PhaseStarted("moment"))
+        views = [ScaledProgram(self._sdp, each) for each in self._sets]
         first, second = (len(each.inputs) for each in views)
         inputs = [each.padded(0, second) for each in views[0].inputs] + [
             each.padded(first, 0) for each in views[1].inputs
@@ -223,14 +229,14 @@ class PolynomialTask(Task):
         for side, own in enumerate(candidate.mixtures):
             cost = (2 * side - 1) * candidate.value
             threshold = cost - candidate.allowed[side]
-            goal = Goal(
+            goal = MinimizationOptions(
                 f"response of {self._game.players[side].name}",
                 self._method.gap_tolerance,
                 threshold if candidate.is_within(1.0) else None,
                 max_order=self._method.max_order,
             )
             form = self._response(side, candidate.mixtures[1 - side])
-            search = Hierarchy(self._sdp, form, goal, own.points).run()
+            search = MomentHierarchy(self._sdp, form, goal, own.points).run()
             self._add(side, found := search.minimizers)
             gains.append(max(candidate.gains[side], cost - search.value))
             bounds.append(max(gains[-1], cost - search.lower))
@@ -239,13 +245,13 @@ class PolynomialTask(Task):
             replies.append(Mixture(own.weights, found[nearest]))
         return replace(candidate, gains=gains, bounds=tuple(bounds), is_proven=is_proven), replies
 
-    def _response(self, side: int, rival: Mixture) -> Form:
+    def _response(self, side: int, rival: Mixture) -> RationalProgram:
         x = self._inputs[side]
         pairs = [self._payoff(*(x, casadi.DM(point))[:: 1 - 2 * side]) for point in rival.points]
         top, bottom = (casadi.dot(casadi.DM(rival.weights), stack(each)) for each in zip(*pairs, strict=True))
         return self._sets[side].minimizing(x, (2 * side - 1) * top / bottom)
 
-    def _projected(self, form: Form, points: Array) -> Array:
+    def _projected(self, form: RationalProgram, points: Array) -> Array:
         x = form.parts()[0]
         nearest = (
             form.minimizing(x, casadi.sumsqr((x - point) / form.size)).descend(point[None])
@@ -307,7 +313,7 @@ class PolynomialTask(Task):
                 "atoms": [
                     {
                         "weight": float(own.weights[row]),
-                        "point": Flat([player]).strategies(own.points[row])[player.name],
+                        "point": FlatProblem([player]).strategies(own.points[row])[player.name],
                     }
                     for row in np.argsort(-own.weights, kind="stable")
                 ]

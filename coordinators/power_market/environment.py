@@ -6,20 +6,20 @@ from functools import partial
 
 import numpy as np
 
-from ...agents.play.messages import Settled
-from ...agents.play.participant import Lens
-from ...agents.play.power import EXHAUSTIVE, PowerLens, PowerOperator
+from ...agents.play.messages import Settlement
+from ...agents.play.participant import PayoffOracle
+from ...agents.play.power import EXHAUSTIVE, PowerOperator, PowerOracle
 from ...sim.model.arrays import Array, Indices
 from ...sim.model.power import PowerMarket
 from ...sim.model.result import Certificate, Deviation, Result, Strategies, Table
-from ...sim.runtime.interface import Handler, Stage
+from ...sim.runtime.interface import ActorContext, Handler
 from ..options import Play
-from ..play.environment import Arena, by_round, laid_end_to_end
+from ..play.environment import Environment, by_round, laid_end_to_end
 
 _SWEEPS = 30
 
 
-class PowerArena(Arena):
+class PowerEnvironment(Environment):
     def __init__(self, market: PowerMarket, rounds: int | None) -> None:
         self._market, self.kind, self.phases, self.rounds = (
             market,
@@ -36,17 +36,21 @@ class PowerArena(Arena):
     def operator(self) -> Callable[[], Handler]:
         return partial(PowerOperator, self._market)
 
-    def lenses(self, operator: Handler) -> dict[str, Lens]:
-        return {name: PowerLens(self._market, firm, operator) for firm, name in enumerate(self._market.firms)}
+    def oracles(self, operator: Handler) -> dict[str, PayoffOracle]:
+        return {
+            name: PowerOracle(self._market, firm, operator) for firm, name in enumerate(self._market.firms)
+        }
 
     def strategies(self, profile: Array) -> Strategies:
         return {name: {"markup": profile[own].tolist()} for name, own in self.entries.items()}
 
     def check(
-        self, stage: Stage, operator: Handler, last: Settled, number: int, method: Play, seed: int
+        self, context: ActorContext, operator: Handler, last: Settlement, number: int, method: Play, seed: int
     ) -> Certificate:
         found = {
-            name: PowerLens(self._market, firm, operator).search(last.sight, last.profile[own], EXHAUSTIVE)
+            name: PowerOracle(self._market, firm, operator).search(
+                last.public_state, last.profile[own], EXHAUSTIVE
+            )
             for firm, (name, own) in enumerate(self.entries.items())
         }
         if not found:
@@ -85,15 +89,15 @@ class PowerArena(Arena):
             gaps,
         )
 
-    def equilibria(self, operator: Handler, last: Settled, number: int, seed: int) -> list[Strategies]:
+    def equilibria(self, operator: Handler, last: Settlement, number: int, seed: int) -> list[Strategies]:
         """Where best responses in turn come to rest, from the last round."""
-        sight, lenses = last.sight.copy(), self.lenses(operator)
+        public_state, oracles = last.public_state.copy(), self.oracles(operator)
         for _ in range(_SWEEPS):
-            before = sight.copy()
+            before = public_state.copy()
             for name, own in self.entries.items():
-                sight[1:][own] = lenses[name].best(sight, sight[1:][own].copy())
-            if (sight == before).all():
-                return [self.strategies(sight[1:])]
+                public_state[1:][own] = oracles[name].best(public_state, public_state[1:][own].copy())
+            if (public_state == before).all():
+                return [self.strategies(public_state[1:])]
         return []
 
     def tables(self, numbers: Array, details: dict[str, Array]) -> dict[str, Table]:
@@ -117,7 +121,7 @@ class PowerArena(Arena):
             for name, own in keys.items()
         }
 
-    def completed(self, result: Result, last: Settled, means: dict[str, Array]) -> Result:
+    def completed(self, result: Result, last: Settlement, means: dict[str, Array]) -> Result:
         network, names = (
             self._market.network,
             [name for name in last.figures if not name.startswith("truthful")],

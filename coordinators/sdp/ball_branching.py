@@ -13,14 +13,14 @@ import numpy as np
 
 from ...sim.model.arrays import Array, Mask
 from ...sim.numerics.moments.polynomial import Polynomial
-from ...sim.numerics.moments.propagation import Empty
-from ...sim.numerics.moments.rational_program import Form
-from ...sim.numerics.moments.relaxation import Region
-from .client import Sdp
+from ...sim.numerics.moments.propagation import EmptySet
+from ...sim.numerics.moments.rational_program import RationalProgram
+from ...sim.numerics.moments.relaxation import SemialgebraicSet
+from .client import SdpClient
 from .incumbents import Incumbents
 from .lifting import bound_on, lifted
 from .narrowing import narrowed
-from .scaled_program import View
+from .scaled_program import ScaledProgram
 
 _RADII, _RETRIES, _MAX_BOXES, _MAX_HOLES = (0.1, 0.3), 4, 200, 16
 ROUNDING = 1e-13
@@ -33,18 +33,23 @@ _HEADROOM, _SHRINKS = 300.0, 0.8
 within so many. Along a continuum both ranges are the same."""
 
 
-class Shells:
+class BallBranching:
     """`found` gains the points that turn up on the way.
 
     A box is done once its bound reaches `target()`. Without one, it must be above the best value.
     """
 
     def __init__(
-        self, sdp: Sdp, form: Form, found: Incumbents, order: int, target: Callable[[], float] | None
+        self,
+        sdp: SdpClient,
+        form: RationalProgram,
+        found: Incumbents,
+        order: int,
+        target: Callable[[], float] | None,
     ) -> None:
         self._sdp, self._form, self._found, self._order, self._target = sdp, form, found, order, target
         self._budget = _MAX_BOXES
-        self._left: list[tuple[Form, bool]] = []
+        self._left: list[tuple[RationalProgram, bool]] = []
         """The boxes that may hold a minimizer, and for each whether that is isolated."""
         self.at_minimizers = math.inf
         """A bound on the boxes that count as the same decision as a minimizer, which `lower` leaves out."""
@@ -65,12 +70,12 @@ class Shells:
             self._is_small(box) and self._listed_near(box) for box, _ in self._left
         )
 
-    def lower(self, box: Form, known: float = -math.inf) -> float:
+    def lower(self, box: RationalProgram, known: float = -math.inf) -> float:
         """A bound on the box, which is `known` already to be no lower."""
         self._budget -= 1
         try:
-            return self._lower(View(self._sdp, box), max(known, box.floor))
-        except Empty:
+            return self._lower(ScaledProgram(self._sdp, box), max(known, box.floor))
+        except EmptySet:
             if not len(inside := _within(box, self._form.feasible(self._found.points))):
                 return math.inf
             if box.values(inside).min() > self.value:
@@ -78,7 +83,7 @@ class Shells:
             self._left.append((box, False))
             return known
 
-    def _lower(self, view: View, known: float) -> float:
+    def _lower(self, view: ScaledProgram, known: float) -> float:
         box, level = view.form, self.value
         objective = lifted(view, level)[0]
         reach = objective.reach / view.least_denominator(view.cost)
@@ -104,13 +109,13 @@ class Shells:
             if (
                 (core.upper - core.lower < _SHRINKS * (closer.upper - closer.lower)) | self._is_fine(core)
             ).all():
-                return max(known, min(ceiling, self._leaf(View(self._sdp, core), known, True)))
+                return max(known, min(ceiling, self._leaf(ScaledProgram(self._sdp, core), known, True)))
         if split := self._split(view, reach):
             outside, balls = split
             return max(known, min([outside, *(self.lower(each, known) for each in balls)]))
         return self._leaf(view, known, False)
 
-    def _leaf(self, view: View, known: float, is_point: bool) -> float:
+    def _leaf(self, view: ScaledProgram, known: float, is_point: bool) -> float:
         self._left.append((view.form, is_point))
         bound = self._relaxed(view, known)
         spread = lifted(view, self.value)[0].reach / view.least_denominator(view.cost)
@@ -120,37 +125,37 @@ class Shells:
             return math.inf
         return bound
 
-    def _relaxed(self, view: View, known: float) -> float:
+    def _relaxed(self, view: ScaledProgram, known: float) -> float:
         objective, region = lifted(view, level := self.value)
         (bound,) = self._sdp.bounds([objective], region, region.least_order(objective))
         if bound.proven == math.inf:
-            raise Empty
+            raise EmptySet
         return max(known, bound_on(view, level, bound.proven))
 
-    def _noise(self, view: View) -> float:
+    def _noise(self, view: ScaledProgram) -> float:
         """The rounding error in comparing values in this box with the best."""
         precision, best = self._found.precision, self._found.best
         assert best is not None
         return precision.rounding(best) + precision.rounding(view.centre)
 
-    def _is_fine(self, box: Form) -> Mask:
+    def _is_fine(self, box: RationalProgram) -> Mask:
         """For each variable, whether all its values in the box count as the same."""
         return box.upper - box.lower <= self._found.precision.resolution(box.lower)
 
-    def _is_small(self, box: Form) -> bool:
+    def _is_small(self, box: RationalProgram) -> bool:
         return bool((box.upper - box.lower <= 2 * _SMALL * self._form.size).all())
 
-    def _is_resolved(self, box: Form) -> bool:
+    def _is_resolved(self, box: RationalProgram) -> bool:
         return bool(self._is_fine(box).all())
 
-    def _listed_near(self, box: Form) -> bool:
+    def _listed_near(self, box: RationalProgram) -> bool:
         margin = np.maximum(box.upper - box.lower, self._found.precision.resolution(box.lower))
         listed = self._found.minimizers
         return bool(
             ((listed >= box.upper - 2 * margin) & (listed <= box.lower + 2 * margin)).all(axis=1).any()
         )
 
-    def _split(self, view: View, reach: float) -> tuple[float, list[Form]] | None:
+    def _split(self, view: ScaledProgram, reach: float) -> tuple[float, list[RationalProgram]] | None:
         """A bound outside the balls that rules out a minimizer there, and their boxes."""
         axes = self._telling_axes(view)
         for radius in _RADII:
@@ -178,18 +183,18 @@ class Shells:
                 break
         return None
 
-    def _telling_axes(self, view: View) -> Mask:
+    def _telling_axes(self, view: ScaledProgram) -> Mask:
         """Those that move the value visibly. No bound can cut along another, so a hole spans all of it."""
         is_wide = ~self._is_fine(view.form)
         telling = is_wide & (_shares(view) > _VISIBLE)
         return telling if telling.any() else is_wide
 
-    def _is_ruled_out(self, bound: float, view: View, reach: float) -> bool:
+    def _is_ruled_out(self, bound: float, view: ScaledProgram, reach: float) -> bool:
         if self._target is not None:
             return bound >= self._target() or self.value < self._target()
         return bound > self.value + 1e-7 * reach + self._noise(view)
 
-    def _search(self, box: Form, starts: Array) -> None:
+    def _search(self, box: RationalProgram, starts: Array) -> None:
         """A descent that ends on a face of the small box goes on beyond it."""
         inside = _within(box, starts)
         inside = inside[np.unique(((inside - box.lower) / box.size).round(2), axis=0, return_index=True)[1]]
@@ -201,7 +206,7 @@ class Shells:
         reached = np.vstack([reached[~is_cut], wider.descend(reached[is_cut])])
         self._found.add(np.vstack([self._form.feasible(self._form.snapped(reached)), reached]))
 
-    def _centres(self, view: View, reach: float, radius: float, axes: Mask) -> Array:
+    def _centres(self, view: ScaledProgram, reach: float, radius: float, axes: Mask) -> Array:
         """On the unit box, points whose balls cover all that the solver cannot tell from the best."""
         values = self._form.values(self._found.points)
         good = self._found.points[np.argsort(values)][: (values <= self.value + _VISIBLE * reach).sum()]
@@ -212,18 +217,18 @@ class Shells:
         return np.reshape(centres, (-1, len(view.centre)))
 
 
-def _shares(view: View) -> Array:
+def _shares(view: ScaledProgram) -> Array:
     """How much each variable moves the cost or a term, as a share of what the strongest one does."""
     tops = [each.numerator for each in (view.cost, *view.terms)]
     effects = np.array([np.abs(top.coefficients) @ (top.powers > 0) for top in tops])
     return (effects / effects.max(axis=1, keepdims=True).clip(min=np.finfo(float).tiny)).max(axis=0)
 
 
-def _within(box: Form, points: Array) -> Array:
+def _within(box: RationalProgram, points: Array) -> Array:
     return points[((points >= box.lower) & (points <= box.upper)).all(axis=1)]
 
 
-def _pierced(region: Region, along: Mask, centres: Array, radius: float) -> Region:
+def _pierced(region: SemialgebraicSet, along: Mask, centres: Array, radius: float) -> SemialgebraicSet:
     axes, holes = Polynomial.coordinates(region.variables), []
     for centre in centres.tolist():
         offsets = [axes[at] - centre[at] for at in np.flatnonzero(along)]

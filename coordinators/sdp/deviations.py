@@ -8,13 +8,13 @@ import numpy as np
 
 from ...sim.model.arrays import Array, Mask
 from ...sim.numerics.moments.polynomial import NotPolynomial, Polynomial
-from ...sim.numerics.moments.propagation import Empty
+from ...sim.numerics.moments.propagation import EmptySet
 from ...sim.numerics.moments.rational import rationals
-from ...sim.numerics.moments.rational_program import Form
-from .client import CHECKING, Sdp, TooLarge
+from ...sim.numerics.moments.rational_program import RationalProgram
+from .client import CHECKING, SdpClient, TooLarge
 from .enclosure import enclosed, fitted
 from .guess import NotBounded, guessed
-from .minimum import Goal, Hierarchy
+from .minimum import MinimizationOptions, MomentHierarchy
 from .scaled_program import NotPositive
 
 MAX_PLAYERS, MAX_VARIABLES = 50, 24
@@ -23,7 +23,7 @@ _HEADROOM = 1e3
 
 
 @dataclass(frozen=True)
-class Doubts:
+class MomentCheck:
     proven: Mask
     hints: dict[int, Array]
     """By player, a point that seems to gain too much. The player itself must confirm that."""
@@ -32,12 +32,12 @@ class Doubts:
 
 
 def settle(
-    sdp: Sdp,
+    sdp: SdpClient,
     names: Sequence[str],
     proven: Mask,
     allowed: Array,
-    formulate: Callable[[int], tuple[Form, Array] | None],
-) -> Doubts:
+    formulate: Callable[[int], tuple[RationalProgram, Array] | None],
+) -> MomentCheck:
     """`formulate` gives a player's problem and its present point."""
     proven, hints, doubted = proven.copy(), {}, np.flatnonzero(~proven).tolist()
     bounds = np.full(len(proven), np.inf)
@@ -48,21 +48,23 @@ def settle(
         form, point = stated
         cost = float(form.values(point[None])[0])
         threshold = cost - allowed[player]
-        with suppress(NotPolynomial, NotPositive, NotBounded, Empty, TooLarge):
+        with suppress(NotPolynomial, NotPositive, NotBounded, EmptySet, TooLarge):
             box, is_proven = _box(sdp, form, point, cost + _HEADROOM * allowed[player])
             if box is None:
                 continue
-            goal = Goal(f"deviation of {names[player]}", threshold=threshold)
-            search = Hierarchy(sdp, box, goal, point[None]).run()
+            goal = MinimizationOptions(f"deviation of {names[player]}", threshold=threshold)
+            search = MomentHierarchy(sdp, box, goal, point[None]).run()
             if is_proven:
                 proven[player] = search.is_closed and search.value >= threshold
                 bounds[player] = max(0.0, cost - search.lower)
             if search.value < threshold and search.best is not None:
                 hints[player] = search.best
-    return Doubts(proven, hints, bounds)
+    return MomentCheck(proven, hints, bounds)
 
 
-def _box(sdp: Sdp, form: Form, point: Array, ceiling: float) -> tuple[Form | None, bool]:
+def _box(
+    sdp: SdpClient, form: RationalProgram, point: Array, ceiling: float
+) -> tuple[RationalProgram | None, bool]:
     """The form in a box around the points whose cost is at most `ceiling`, and whether that is proven."""
     if form.is_bounded:
         return form, True

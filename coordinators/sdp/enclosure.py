@@ -10,14 +10,14 @@ from contextlib import suppress
 import numpy as np
 
 from ...sim.model.arrays import Array
-from ...sim.numerics.moments.leading_forms import Horizon, Outline
+from ...sim.numerics.moments.leading_forms import LeadingForms, RecessionTest
 from ...sim.numerics.moments.polynomial import NotPolynomial, Polynomial
-from ...sim.numerics.moments.propagation import Empty, Propagation
-from ...sim.numerics.moments.rational_program import Form
-from ...sim.numerics.moments.relaxation import Region
-from .client import Sdp, TooLarge
+from ...sim.numerics.moments.propagation import EmptySet, Propagation
+from ...sim.numerics.moments.rational_program import RationalProgram
+from ...sim.numerics.moments.relaxation import SemialgebraicSet
+from .client import SdpClient, TooLarge
 from .narrowing import extent, narrowed, padded
-from .scaled_program import NotPositive, View
+from .scaled_program import NotPositive, ScaledProgram
 
 _HORIZONS = 12
 """The most relaxations of leading forms that are tried before some variable is bounded."""
@@ -29,10 +29,12 @@ _FEW_MOMENTS = 130
 """A relaxation up to this size is so cheap that the next order is tried too."""
 
 
-def enclosed(sdp: Sdp, form: Form, around: Array | None = None, ceiling: float = math.inf) -> Form | None:
+def enclosed(
+    sdp: SdpClient, form: RationalProgram, around: Array | None = None, ceiling: float = math.inf
+) -> RationalProgram | None:
     """The form in a box that loses no feasible point whose value is at most `ceiling`.
 
-    None if no such box could be proven. Raises `Empty` if there is proven to be no such point.
+    None if no such box could be proven. Raises `EmptySet` if there is proven to be no such point.
     """
     part, around = form.at_most(ceiling), np.zeros(len(form.lower)) if around is None else around
     while True:
@@ -40,7 +42,7 @@ def enclosed(sdp: Sdp, form: Form, around: Array | None = None, ceiling: float =
         if (part := padded(part, known.lower, known.upper)).is_bounded:
             break
         try:
-            horizons = Outline(known, part.lower, part.upper, around).horizons()
+            horizons = LeadingForms(known, part.lower, part.upper, around).horizons()
             tried = (each for each, _ in zip(horizons, range(_HORIZONS), strict=False))
             horizon = next((each for each in tried if _is_closed(sdp, each)), None)
         except NotPolynomial:
@@ -48,11 +50,11 @@ def enclosed(sdp: Sdp, form: Form, around: Array | None = None, ceiling: float =
         if horizon is None:
             return None
         if (part := part.within(horizon.lower, horizon.upper)).is_void:
-            raise Empty
+            raise EmptySet
     return form.within(part.lower, part.upper)
 
 
-def fitted(sdp: Sdp, form: Form, ceiling: float = math.inf) -> Form:
+def fitted(sdp: SdpClient, form: RationalProgram, ceiling: float = math.inf) -> RationalProgram:
     """A bounded form, shrunk for as long as that pays and the relaxations fit the budget."""
     part = form.at_most(ceiling)
     with suppress(TooLarge, NotPolynomial):
@@ -66,22 +68,24 @@ def fitted(sdp: Sdp, form: Form, ceiling: float = math.inf) -> Form:
     return form.within(part.lower, part.upper)
 
 
-def _has_shrunk(after: Form, before: Form) -> bool:
+def _has_shrunk(after: RationalProgram, before: RationalProgram) -> bool:
     return bool((_PROGRESS * (after.upper - after.lower) < before.upper - before.lower).any())
 
 
-def _shrunk(sdp: Sdp, part: Form, extra_orders: int) -> Form:
+def _shrunk(sdp: SdpClient, part: RationalProgram, extra_orders: int) -> RationalProgram:
     with suppress(NotPositive):
-        view = View(sdp, part)
+        view = ScaledProgram(sdp, part)
         is_cheap = view.region.size(view.region.least_order() + extra_orders).moments <= _FEW_MOMENTS
         return narrowed(sdp, view, math.inf, extra_orders) if is_cheap or not extra_orders else part
     # In a box that is far too wide, no relaxation can tell a denominator from zero.
     centre, radius = (part.lower + part.upper) / 2, (part.upper - part.lower) / 2
     rows = [
-        each for each in Outline(Propagation(part), part.lower, part.upper, centre).rows() if each[0].degree
+        each
+        for each in LeadingForms(Propagation(part), part.lower, part.upper, centre).rows()
+        if each[0].degree
     ]
     sides = [1.0 - each * each for each in Polynomial.coordinates(len(centre))]
-    region = Region(
+    region = SemialgebraicSet(
         len(centre),
         (*sides, *(row for row, equal in rows if not equal)),
         tuple(row for row, equal in rows if equal),
@@ -90,7 +94,7 @@ def _shrunk(sdp: Sdp, part: Form, extra_orders: int) -> Form:
     return padded(part, centre + radius * low, centre + radius * high, radius)
 
 
-def _is_closed(sdp: Sdp, horizon: Horizon) -> bool:
+def _is_closed(sdp: SdpClient, horizon: RecessionTest) -> bool:
     """Whether no direction reaches the surface of the unit box."""
     region, axes = horizon.directions, Polynomial.coordinates(horizon.directions.variables)
     objectives, least = [axes[at] * way for at in horizon.axes for way in (1.0, -1.0)], region.least_order()

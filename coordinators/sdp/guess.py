@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from ...sim.model.arrays import Array
-from ...sim.numerics.moments.propagation import Empty
-from ...sim.numerics.moments.rational_program import Form
-from .client import Sdp
+from ...sim.numerics.moments.propagation import EmptySet
+from ...sim.numerics.moments.rational_program import RationalProgram
+from .client import SdpClient
 from .narrowing import narrowed
-from .scaled_program import View
+from .scaled_program import ScaledProgram
 
 _PASSES, _FAR_DECADES = 3, 15
 
@@ -19,7 +19,9 @@ class NotBounded(Exception):
     """The argument is the place of a variable for which no bound was found."""
 
 
-def guessed(sdp: Sdp, form: Form, around: Array | None = None, ceiling: float = math.inf) -> Form | None:
+def guessed(
+    sdp: SdpClient, form: RationalProgram, around: Array | None = None, ceiling: float = math.inf
+) -> RationalProgram | None:
     """The form within the bounds of relaxations without a box, or None if those seem to have no point.
 
     Such bounds hold only to the solver's tolerance, which a far point can slip through.
@@ -28,10 +30,10 @@ def guessed(sdp: Sdp, form: Form, around: Array | None = None, ceiling: float = 
     for attempt in range(_PASSES):
         if found.is_bounded:
             break
-        view = View(sdp, found, around)
+        view = ScaledProgram(sdp, found, around)
         try:
             found = narrowed(sdp, view, ceiling, attempt)
-        except Empty:
+        except EmptySet:
             # Without a box, the solver takes a set that lies far out for an empty one.
             if attempt or around is not None or (around := _far_point(found)) is None:
                 return None
@@ -58,7 +60,7 @@ def guessed(sdp: Sdp, form: Form, around: Array | None = None, ceiling: float = 
     return found
 
 
-def _far_point(form: Form) -> Array | None:
+def _far_point(form: RationalProgram) -> Array | None:
     for decades in range(0, _FAR_DECADES, 3):
         wider = replace(form, unit=form.unit * 10.0**decades)
         if len(points := form.feasible(wider.descend(wider.starts(3)))):
@@ -66,7 +68,7 @@ def _far_point(form: Form) -> Array | None:
     return None
 
 
-def _extent(form: Form, centre: Array, ceiling: float) -> Array:
+def _extent(form: RationalProgram, centre: Array, ceiling: float) -> Array:
     """How far local searches get from the centre along each axis."""
     if math.isfinite(ceiling):
         return np.zeros(len(centre))

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from ...sim.model.arrays import Array
-from ...sim.numerics.moments.program_allowance import Precision
-from ...sim.numerics.moments.rational_program import Form
+from ...sim.numerics.moments.program_allowance import ProgramAllowance
+from ...sim.numerics.moments.rational_program import RationalProgram
 
 _TIE = 1e-2
 """A point is listed as a minimizer if this share of the tolerance forgives its excess."""
@@ -21,8 +21,8 @@ _DERIVED = ("value", "best", "allowed", "minimizers")
 
 
 class Incumbents:
-    def __init__(self, form: Form, tolerance: float, known: Array | None) -> None:
-        self._form, self.precision = form, Precision(form, tolerance)
+    def __init__(self, form: RationalProgram, tolerance: float, known: Array | None) -> None:
+        self._form, self.precision = form, ProgramAllowance(form, tolerance)
         self.points = np.empty((0, len(form.lower))) if known is None else known
 
     def add(self, points: Array) -> None:

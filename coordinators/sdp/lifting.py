@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from ...sim.numerics.moments.polynomial import Polynomial
-from ...sim.numerics.moments.propagation import Empty
-from ...sim.numerics.moments.relaxation import Region
-from .scaled_program import View
+from ...sim.numerics.moments.propagation import EmptySet
+from ...sim.numerics.moments.relaxation import SemialgebraicSet
+from .scaled_program import ScaledProgram
 
 
-def lifted(view: View, best: float) -> tuple[Polynomial, Region]:
+def lifted(view: ScaledProgram, best: float) -> tuple[Polynomial, SemialgebraicSet]:
     """The level is the `best` value, or 0 if none is known. One more variable stands for the largest term."""
     level, region = best if math.isfinite(best) else 0.0, view.region
     top, bottom = view.cost.numerator, view.cost.denominator
@@ -18,7 +18,7 @@ def lifted(view: View, best: float) -> tuple[Polynomial, Region]:
         return top - level * bottom, region
     ranges = np.array([view.range_of(each) for each in view.terms])
     if not np.isfinite(ranges).all():
-        raise Empty
+        raise EmptySet
     low, high = ranges.max(axis=0)
     high = max(low, min(high, best - view.range_of(view.cost)[0]))
     axis = Polynomial.coordinates(region.variables + 1)[-1]
@@ -26,11 +26,13 @@ def lifted(view: View, best: float) -> tuple[Polynomial, Region]:
     binding = [each for each, (_, greatest) in zip(view.terms, ranges, strict=True) if greatest >= low]
     above = [most * each.denominator.padded() - each.numerator.padded() for each in binding]
     inequalities = (*(each.padded() for each in region.inequalities), 1.0 - axis * axis, *above)
-    wider = Region(region.variables + 1, inequalities, tuple(each.padded() for each in region.equations))
+    wider = SemialgebraicSet(
+        region.variables + 1, inequalities, tuple(each.padded() for each in region.equations)
+    )
     return top.padded() + (most - level) * bottom.padded(), wider
 
 
-def bound_on(view: View, level: float, proven: float) -> float:
+def bound_on(view: ScaledProgram, level: float, proven: float) -> float:
     """The form's bound, from one on the objective that was lifted at this level."""
     bottom = view.cost.denominator
     return level + proven / (

@@ -9,21 +9,21 @@ from dataclasses import dataclass
 
 from ...sim.model.arrays import Array
 from ...sim.numerics.moments.polynomial import Polynomial
-from ...sim.numerics.moments.propagation import Empty
-from ...sim.numerics.moments.rational_program import Form
-from ...sim.numerics.moments.relaxation import Region
-from .ball_branching import Shells
-from .client import Sdp, TooLarge
+from ...sim.numerics.moments.propagation import EmptySet
+from ...sim.numerics.moments.rational_program import RationalProgram
+from ...sim.numerics.moments.relaxation import SemialgebraicSet
+from .ball_branching import BallBranching
+from .client import SdpClient, TooLarge
 from .incumbents import Incumbents
 from .lifting import bound_on, lifted
 from .narrowing import narrowed
-from .scaled_program import NotPositive, View
+from .scaled_program import NotPositive, ScaledProgram
 
 _EXTRA_ORDERS, _ZOOMS, _STARTS, _PEELS = 4, 6, 6, 3
 
 
 @dataclass(frozen=True)
-class Goal:
+class MinimizationOptions:
     subject: str
     tolerance: float = 1e-6
     threshold: float | None = None
@@ -34,10 +34,12 @@ class Goal:
     """If given, the gap that is forgiven, in place of the rule's."""
 
 
-class Hierarchy:
+class MomentHierarchy:
     """For a form with bounds. `lower`, `value` and `minimizers` hold the best so far, whatever stops it."""
 
-    def __init__(self, sdp: Sdp, form: Form, goal: Goal, known: Array | None = None) -> None:
+    def __init__(
+        self, sdp: SdpClient, form: RationalProgram, goal: MinimizationOptions, known: Array | None = None
+    ) -> None:
         self._sdp, self._form, self._goal = sdp, form, goal
         self._found = Incumbents(form, goal.tolerance, known)
         self._elsewhere = -math.inf
@@ -73,13 +75,13 @@ class Hierarchy:
     def _is_settled(self) -> bool:
         return self.is_closed and (self.has_all or self._is_confined or not self._goal.wants_all)
 
-    def run(self) -> "Hierarchy":
+    def run(self) -> "MomentHierarchy":
         self._try(self._form.starts(_STARTS, self.best))
         try:
             self._climb()
         except TooLarge as refusal:
             self.obstacle = str(refusal)
-        except Empty:
+        except EmptySet:
             self.lower = self.lower if len(self._found.points) else math.inf
         except NotPositive:
             self.obstacle = "a denominator could not be shown to keep its sign"
@@ -90,7 +92,7 @@ class Hierarchy:
         self.lower = self._form.floor
         if self._is_settled:
             return
-        view, zooms, peels, goal = View(self._sdp, self._form), 0, 0, self._goal
+        view, zooms, peels, goal = ScaledProgram(self._sdp, self._form), 0, 0, self._goal
         objective, region = lifted(view, self.value)
         self.order = order = least = region.least_order(objective, view.cost.denominator)
         last = least + _EXTRA_ORDERS if goal.max_order is None else goal.max_order
@@ -114,11 +116,13 @@ class Hierarchy:
             objective, region = lifted(view, self.value)
         self.obstacle = f"order {max(last + 1, least)} is above max_order"
 
-    def _relax(self, view: View, objective: Polynomial, region: Region, order: int) -> None:
+    def _relax(
+        self, view: ScaledProgram, objective: Polynomial, region: SemialgebraicSet, order: int
+    ) -> None:
         level = self._level()
         (bound,) = self._sdp.bounds([objective], region, order)
         if bound.proven == math.inf:
-            raise Empty
+            raise EmptySet
         self.lower, atoms = max(self.lower, bound_on(view, level, bound.proven)), bound.atoms
         self._sdp.report(self._goal.subject, order, self.lower, atoms.ranks if atoms else ())
         if atoms:
@@ -130,9 +134,11 @@ class Hierarchy:
                 and bool((self._form.values(reached) <= self.value + self.allowed).all())
             )
 
-    def _peel(self, box: Form, order: int) -> None:
+    def _peel(self, box: RationalProgram, order: int) -> None:
         goal = self._goal
-        shells = Shells(self._sdp, self._form, self._found, order, None if goal.wants_all else self._target)
+        shells = BallBranching(
+            self._sdp, self._form, self._found, order, None if goal.wants_all else self._target
+        )
         elsewhere = shells.lower(box, min(self.lower, self.value))
         self._elsewhere = max(self._elsewhere, elsewhere)
         self.lower = max(self.lower, min(elsewhere, shells.at_minimizers))
@@ -143,11 +149,11 @@ class Hierarchy:
         """The bound that closes the search."""
         return self.value - self.allowed if self._goal.threshold is None else self._goal.threshold
 
-    def _zoomed(self, view: View, extra_orders: int) -> View | None:
+    def _zoomed(self, view: ScaledProgram, extra_orders: int) -> ScaledProgram | None:
         """A smaller box around all that is as good as the best, where the solver's error counts for less."""
         ceiling = self.value + self.allowed + self._found.precision.rounding(view.centre)
         form = narrowed(self._sdp, view, ceiling, min(extra_orders, 1))
-        return View(self._sdp, form) if (form.upper - form.lower < view.radius).any() else None
+        return ScaledProgram(self._sdp, form) if (form.upper - form.lower < view.radius).any() else None
 
     def _level(self) -> float:
         return self.value if len(self._found.points) else 0.0

@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from ...sim.model.arrays import Array, magnitude
-from ...sim.numerics.moments.bounds import Bound
+from ...sim.numerics.moments.bounds import MomentBound
 from ...sim.numerics.moments.polynomial import Polynomial
-from ...sim.numerics.moments.propagation import Empty
-from ...sim.numerics.moments.rational_program import Form
-from ...sim.numerics.moments.relaxation import Region
-from .client import Sdp
-from .scaled_program import View
+from ...sim.numerics.moments.propagation import EmptySet
+from ...sim.numerics.moments.rational_program import RationalProgram
+from ...sim.numerics.moments.relaxation import SemialgebraicSet
+from .client import SdpClient
+from .scaled_program import ScaledProgram
 
 _ACCURACY = 1e-6
 """On the unit box, bounds that cross by less than this may do so by rounding."""
@@ -26,7 +26,7 @@ _THINNEST = 2e-15
 """A box keeps a few floats to each side of a point."""
 
 
-def narrowed(sdp: Sdp, view: View, ceiling: float, extra_orders: int = 0) -> Form:
+def narrowed(sdp: SdpClient, view: ScaledProgram, ceiling: float, extra_orders: int = 0) -> RationalProgram:
     """It loses no point whose value is at most `ceiling`, provided that the view has a box."""
     region = view.region
     if math.isfinite(ceiling):
@@ -37,7 +37,7 @@ def narrowed(sdp: Sdp, view: View, ceiling: float, extra_orders: int = 0) -> For
     return padded(view.form, lower, upper, view.radius)
 
 
-def extent(sdp: Sdp, region: Region, extra_orders: int = 0) -> tuple[Array, Array]:
+def extent(sdp: SdpClient, region: SemialgebraicSet, extra_orders: int = 0) -> tuple[Array, Array]:
     """A lower and an upper bound on each variable of a region."""
     axes = Polynomial.coordinates(region.variables)
     objectives, order = [*axes, *(each * -1.0 for each in axes)], region.least_order() + extra_orders
@@ -50,25 +50,25 @@ def extent(sdp: Sdp, region: Region, extra_orders: int = 0) -> tuple[Array, Arra
         proven[spoiled] = np.maximum(proven[spoiled], [each.proven for each in again])
     low, high = np.split(proven, 2)
     if np.isposinf([low, high]).any() or (low + high > _ACCURACY).any():
-        raise Empty
+        raise EmptySet
     if region.is_boxed:
         return low, -high
     margin = _GUESSED_MARGIN * np.where(np.isfinite(low + high), -(low + high), 1.0)
     return low - margin, margin - high
 
 
-def _is_spoiled(objective: Polynomial, bound: Bound) -> bool:
+def _is_spoiled(objective: Polynomial, bound: MomentBound) -> bool:
     """Whether the bound is far below every point that the relaxation suggests."""
     least = objective(bound.atoms.points).min() if bound.atoms else 1.0
     return bool(least - bound.proven > _SPOILED)
 
 
-def _thickened(region: Region) -> Region:
+def _thickened(region: SemialgebraicSet) -> SemialgebraicSet:
     rows = [*region.inequalities, *region.equations, *(each * -1.0 for each in region.equations)]
-    return Region(region.variables, tuple(each.normalized() + _THICKNESS for each in rows))
+    return SemialgebraicSet(region.variables, tuple(each.normalized() + _THICKNESS for each in rows))
 
 
-def padded(form: Form, lower: Array, upper: Array, radius: Array | float = 0.0) -> Form:
+def padded(form: RationalProgram, lower: Array, upper: Array, radius: Array | float = 0.0) -> RationalProgram:
     """The form within these bounds and a margin. They were found in a box of this `radius`."""
     margin = _ACCURACY * radius + _MARGIN * magnitude(upper - lower)
     margin = np.maximum(margin, _THINNEST * np.maximum(magnitude(lower), magnitude(upper)))

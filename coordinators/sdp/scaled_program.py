@@ -8,9 +8,9 @@ import numpy as np
 from ...sim.model.arrays import Array
 from ...sim.numerics.moments.polynomial import Polynomial
 from ...sim.numerics.moments.rational import Rational, rationals
-from ...sim.numerics.moments.rational_program import Form
-from ...sim.numerics.moments.relaxation import Region
-from .client import Sdp, TooLarge
+from ...sim.numerics.moments.rational_program import RationalProgram
+from ...sim.numerics.moments.relaxation import SemialgebraicSet
+from .client import SdpClient, TooLarge
 
 _EXTRA_ORDERS = 2
 _NEGLIGIBLE = 1e-11
@@ -21,10 +21,12 @@ class NotPositive(Exception):
     """A denominator cannot be shown to keep its sign. The argument is a point where it is low, or None."""
 
 
-class View:
+class ScaledProgram:
     """With `flips`, a denominator that is negative throughout is as good as a positive one."""
 
-    def __init__(self, sdp: Sdp, form: Form, around: Array | None = None, flips: bool = True) -> None:
+    def __init__(
+        self, sdp: SdpClient, form: RationalProgram, around: Array | None = None, flips: bool = True
+    ) -> None:
         self._sdp, self.form, count = sdp, form, len(form.lower)
         boxed, near = np.isfinite(form.upper - form.lower), np.zeros(count) if around is None else around
         with np.errstate(invalid="ignore"):
@@ -104,7 +106,7 @@ class View:
             factors[factor] += times
         return Rational(numerator, factors)
 
-    def _region(self, sides: list[Polynomial], rows: list[tuple[Rational, bool]]) -> Region:
+    def _region(self, sides: list[Polynomial], rows: list[tuple[Rational, bool]]) -> SemialgebraicSet:
         """A row that no variable moves is someone else's to satisfy."""
         moved = [(row.numerator * -1.0, equal) for row, equal in rows if row.numerator.degree]
         inequalities, equations = (
@@ -112,7 +114,9 @@ class View:
         )
         axes = Polynomial.coordinates(len(self.centre))
         equations += [axes[fixed] for fixed in np.flatnonzero(self.radius == 0)]
-        return Region(len(self.centre), (*sides, *inequalities), tuple(equations), self.form.is_bounded)
+        return SemialgebraicSet(
+            len(self.centre), (*sides, *inequalities), tuple(equations), self.form.is_bounded
+        )
 
     def _signed_floor(self, divisor: Polynomial, flips: bool) -> float:
         """The nearest that a divisor comes to zero."""

@@ -9,8 +9,8 @@ from typing import Any
 
 from ...sim.numerics.moments.bounds import MomentProgram
 from ...sim.numerics.moments.polynomial import Polynomial
-from ...sim.numerics.moments.relaxation import Region, Relaxation
-from ...sim.numerics.moments.residual import Model, ResidualProgram, Setting
+from ...sim.numerics.moments.relaxation import Relaxation, SemialgebraicSet
+from ...sim.numerics.moments.residual import ConvexGapModel, ResidualData, ResidualProgram
 from ...sim.numerics.moments.saddle import relaxed_saddle
 
 
@@ -19,7 +19,7 @@ class Minimize:
     """The reply is a `Bound` for each objective."""
 
     objectives: list[Polynomial]
-    region: Region
+    region: SemialgebraicSet
     order: int
     accuracy: float
 
@@ -28,18 +28,18 @@ class Minimize:
 class FindSaddle:
     top: Polynomial
     bottom: Polynomial
-    regions: list[Region]
+    regions: list[SemialgebraicSet]
     order: int
 
 
 @dataclass(frozen=True)
 class BoundResidual:
-    setting: Setting
-    model: Model
+    setting: ResidualData
+    model: ConvexGapModel
 
 
 @dataclass(frozen=True)
-class Order:
+class SdpRequest:
     task: Minimize | FindSaddle | BoundResidual
     solver: str
     seconds: float
@@ -49,7 +49,7 @@ class SdpService:
     def __init__(self) -> None:
         self._kept: tuple[bytes, Any] = b"", None
 
-    def handle(self, message: Order) -> Any:
+    def handle(self, message: SdpRequest) -> Any:
         how = message.solver, message.seconds
         match message.task:
             case Minimize(objectives, region, order, accuracy):

@@ -8,16 +8,16 @@ from ...sim.model.errors import InputError, KeyPath
 from ...sim.numerics.autodiff.symbolic import Symbolic
 from ...sim.numerics.autodiff.tape import Tape
 from ...sim.numerics.moments.polynomial import NotPolynomial, Polynomial
-from ...sim.numerics.moments.propagation import Empty
+from ...sim.numerics.moments.propagation import EmptySet
 from ...sim.numerics.moments.rational import Rational, rationals
-from ...sim.numerics.moments.rational_program import Form
-from ...sim.runtime.interface import Stage
+from ...sim.numerics.moments.rational_program import RationalProgram
+from ...sim.runtime.interface import ActorContext
 from ...sim.runtime.local import in_process
-from ...sim.tracing.flat import Flat
-from .client import Sdp, TooLarge
+from ...sim.tracing.flat import FlatProblem
+from .client import SdpClient, TooLarge
 from .enclosure import enclosed, fitted
 from .guess import NotBounded, guessed
-from .scaled_program import NotPositive, View
+from .scaled_program import NotPositive, ScaledProgram
 
 MAX_VARIABLES = 100
 UNPROVEN_BOX = "No box is proven to hold the whole set, so give every variable lower and upper."
@@ -26,8 +26,8 @@ _FEW_VARIABLES = 12
 
 
 @dataclass(frozen=True)
-class Compact:
-    form: Form | None
+class BoundedProgram:
+    form: RationalProgram | None
     """With bounds that fit its set, or None if that has no point."""
     is_proven: bool
     """Otherwise there may be feasible points outside those bounds."""
@@ -44,31 +44,31 @@ def as_rationals(x: Symbolic, formula: Symbolic, path: KeyPath) -> list[Rational
         ) from None
 
 
-def compact(flat: Flat, form: Form, path: KeyPath = ()) -> Compact:
+def compact(flat: FlatProblem, form: RationalProgram, path: KeyPath = ()) -> BoundedProgram:
     x, _, _, rows = form.parts()
     as_rationals(x, rows, (*path, "constraints"))
 
-    def work(stage: Stage) -> Compact:
-        sdp = Sdp(stage)
+    def work(context: ActorContext) -> BoundedProgram:
+        sdp = SdpClient(context)
         if (box := enclosed(sdp, form)) is not None:
             if len(form.equal) and (len(form.lower) <= _FEW_VARIABLES or not form.is_bounded):
                 box = fitted(sdp, box)
             # A smaller box, though it is a guess, may yet keep a denominator positive.
             with suppress(*() if form.is_bounded else (NotPositive, NotPolynomial)):
-                View(sdp, box, flips=False)
-                return Compact(box, True)
+                ScaledProgram(sdp, box, flips=False)
+                return BoundedProgram(box, True)
         if (bare := guessed(sdp, form.at_most(math.inf))) is None:
-            return Compact(None, False)
-        View(sdp, box := form.within(bare.lower, bare.upper), flips=False)
-        return Compact(box, False)
+            return BoundedProgram(None, False)
+        ScaledProgram(sdp, box := form.within(bare.lower, bare.upper), flips=False)
+        return BoundedProgram(box, False)
 
     try:
         return in_process(work)
-    except Empty:
-        return Compact(None, True)
+    except EmptySet:
+        return BoundedProgram(None, True)
     except TooLarge as refusal:
         if form.is_bounded and not as_rationals(x, form.parts()[1], path)[0].factors:
-            return Compact(form, True)
+            return BoundedProgram(form, True)
         raise InputError(
             f"the set could not be checked: {refusal}. Give every variable bounds.", path
         ) from None

@@ -8,12 +8,13 @@ import numpy as np
 
 from ...sim.model.arrays import Array
 from ...sim.model.result import Certificate, Concept, Equilibrium, Strategies, Table
+from ...sim.record.serialization import STORED_AS
 from ..options import SearchMethod
-from .loop import Ending, Progress
+from .loop import Progress, Termination
 
 
 @dataclass(frozen=True)
-class Plan:
+class MethodPlan:
     """Methods to try until one succeeds, each from the given start or from a random one."""
 
     steps: list[tuple[SearchMethod, bool]]
@@ -47,17 +48,17 @@ class Attempt:
     method: SearchMethod
     profile: Array
     prices: Array | None
-    ending: Ending
+    termination: Termination = field(metadata={STORED_AS: "ending"})
     check: Check = field(default_factory=lambda: unchecked("The check was switched off."))
     stationary: bool = False
     """The method converged, but to a point that failed the check."""
 
     @property
     def succeeded(self) -> bool:
-        return self.ending.status == "converged" and (self.check.passed or not self.method.certify)
+        return self.termination.status == "converged" and (self.check.passed or not self.method.certify)
 
 
-class Contest(Protocol):
+class SearchCoordinator(Protocol):
     """A game with its actors started. A profile may go on beyond the players' strategies."""
 
     progress: Progress
@@ -71,7 +72,7 @@ class Contest(Protocol):
 
     def distance(self, profile: Array, other: Array) -> float: ...
 
-    def diagnose(self, profile: Array, random: np.random.Generator) -> Ending | None:
+    def diagnose(self, profile: Array, random: np.random.Generator) -> Termination | None:
         """Why no feasible profile was found. The status is `infeasible` only with a proof."""
         ...
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...sim.model.arrays import Array
 from ...sim.tracing.template import TracedGame
-from .loop import Ending, Progress
+from .loop import Progress, Termination
 
 _LONGEST_CYCLE = 32
 _WINDOW = 25
@@ -22,7 +22,7 @@ class Damping:
         self.share, self._least = 1.0 - (damping or 0.0), least if damping is None else 1.0
         self._visited: deque[Array] = deque(maxlen=_LONGEST_CYCLE)
         self._moves: list[float] = []
-        self._cycle: Ending | None = None
+        self._cycle: Termination | None = None
 
     def memory(self) -> tuple[Any, ...]:
         return self.share, self._visited.copy(), list(self._moves), self._cycle
@@ -33,7 +33,7 @@ class Damping:
     def toward(self, profile: Array, responses: Array) -> Array:
         return responses if self.share == 1 else profile + self.share * (responses - profile)
 
-    def watch(self, whole: Array, responses: Array, residual: float) -> Ending | None:
+    def watch(self, whole: Array, responses: Array, residual: float) -> Termination | None:
         """`whole` is where the round began. It may hold more than the responding players' strategies."""
         traced, profile = self._traced, whole[: len(responses)]
         gaps = (traced.distance(profile, earlier[: len(profile)]) for earlier in reversed(self._visited))
@@ -43,7 +43,7 @@ class Damping:
         if period and residual > 1e-7:
             mover = traced.names[traced.owner[np.argmax(np.abs(responses - profile) / traced.size(profile))]]
             reason = f"the best responses repeat every {period} rounds, and {mover} moves most"
-            self._cycle = self._cycle or Ending("cycling", reason, tuple(self._visited)[-period:])
+            self._cycle = self._cycle or Termination("cycling", reason, tuple(self._visited)[-period:])
             return None if self.increase(f"The best responses repeat every {period} rounds") else self._cycle
         window, moves = math.ceil(_WINDOW / math.sqrt(self.share)), self._moves
         exploding = len(moves) > 4 and moves[-1] > 3 * moves[-3] > 9 * moves[-5]

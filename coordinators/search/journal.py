@@ -9,14 +9,14 @@ from typing import Any
 
 from ...sim.record.events import Checkpointed, Noted
 from ...sim.record.serialization import decode, encode
-from ...sim.runtime.interface import Stage
+from ...sim.runtime.interface import ActorContext
 
 
 class Journal:
-    def __init__(self, stage: Stage, lifted_sums: int = 0) -> None:
+    def __init__(self, context: ActorContext, lifted_sums: int = 0) -> None:
         """A checkpoint holds profiles, so it notes how many `lifted_sums` are among their entries."""
         self._layout = [lifted_sums] * (lifted_sums > 0)
-        self._stage, self._classes = stage, dict[str, type]()
+        self._context, self._classes = context, dict[str, type]()
         self._ended: list[Any] = []
         self._ahead: list[Any] = []
         self._loop, self._saved_loop, self._saved_state = 0, 0, None
@@ -25,12 +25,12 @@ class Journal:
 
     def open(self, classes: dict[str, type]) -> None:
         self._classes = classes
-        if saved := self._stage.keeper.saved:
+        if saved := self._context.schedule.saved:
             content = decode(saved, classes)
             if content[4:] == self._layout:
                 self._ahead, self._saved_loop, self._saved_state, self.iterations = content[:4]
             else:
-                self._stage.emit(
+                self._context.emit(
                     Noted("The checkpoint has no variables for long sums, so the search starts anew.")
                 )
 
@@ -57,12 +57,12 @@ class Journal:
 
     def stands_at(self, state: Callable[[], Any]) -> None:
         self._state = state
-        if self._stage.keeper.is_due():
+        if self._context.schedule.is_due():
             self.checkpoint()
 
     def checkpoint(self) -> None:
-        if self._stage.keeper.is_on and self._classes and not self._ahead and not self.is_catching_up:
-            self._stage.emit(
+        if self._context.schedule.is_on and self._classes and not self._ahead and not self.is_catching_up:
+            self._context.emit(
                 Checkpointed(
                     encode(
                         [self._ended, self._loop, self._state(), self.iterations, *self._layout],
@@ -70,4 +70,4 @@ class Journal:
                     )
                 )
             )
-            self._stage.keeper.taken()
+            self._context.schedule.taken()

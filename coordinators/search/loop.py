@@ -8,12 +8,12 @@ from typing import Any, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 
-from ...agents.messages import Move, Outcome
+from ...agents.messages import Move, SolveStatus
 from ...sim.model.arrays import Array
 from ...sim.model.result import Status
 from ...sim.numerics.nlp.program import RUNAWAY
 from ...sim.record.events import Iterated, Noted, PhaseStarted, PlayerState
-from ...sim.runtime.interface import Stage
+from ...sim.runtime.interface import ActorContext
 from ...sim.tracing.template import TracedGame
 from ..options import SearchMethod
 from .journal import Journal
@@ -25,15 +25,15 @@ NEARLY = 1e-6
 
 
 @dataclass(frozen=True)
-class Ending:
+class Termination:
     status: Status
     reason: str = ""
     cycle: tuple[Array, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
-class State:
-    """Where a method stands. It sets `ending` when it cannot go on."""
+class AlgorithmState:
+    """Where a method stands. It sets `termination` when it cannot go on."""
 
     profile: Array
     prices: Array | None = None
@@ -41,7 +41,7 @@ class State:
     """Those of the players' own constraints, if the method has them."""
     residual: float = math.inf
     measures: dict[str, float] = field(default_factory=dict)
-    ending: Ending | None = None
+    termination: Termination | None = None
 
     @property
     def merit(self) -> float:
@@ -54,7 +54,7 @@ class State:
         return self.profile
 
 
-S = TypeVar("S", bound=State)
+S = TypeVar("S", bound=AlgorithmState)
 
 
 class Algorithm(Protocol[S]):
@@ -67,7 +67,7 @@ class Algorithm(Protocol[S]):
 
 
 @runtime_checkable
-class Remembers(Protocol):
+class HasMemory(Protocol):
     """An algorithm whose path depends on more than its last point."""
 
     def memory(self) -> Any: ...
@@ -80,28 +80,28 @@ class Progress:
 
     def __init__(
         self,
-        stage: Stage,
+        context: ActorContext,
         start: Array,
         sample: Callable[[Array], tuple[PlayerState, ...]],
         lifted_sums: int = 0,
     ) -> None:
-        self._stage, self._sample = stage, sample
+        self._context, self._sample = context, sample
         self._started, self._sampled = time.perf_counter(), -math.inf
         self._phase = ""
-        self.journal, self.latest = Journal(stage, lifted_sums), start
+        self.journal, self.latest = Journal(context, lifted_sums), start
 
     @property
     def iterations(self) -> int:
         return self.journal.iterations
 
     def note(self, text: str) -> None:
-        self._stage.emit(Noted(text))
+        self._context.emit(Noted(text))
 
     def phase(self, name: str, tolerance: float | None = None, max_iterations: int | None = None) -> None:
         self._phase = name
-        self._stage.emit(PhaseStarted(name, tolerance, max_iterations))
+        self._context.emit(PhaseStarted(name, tolerance, max_iterations))
 
-    def iterated(self, state: State, last: bool) -> None:
+    def iterated(self, state: AlgorithmState, last: bool) -> None:
         if self.journal.is_catching_up:
             return
         self.journal.iterations += 1
@@ -110,57 +110,63 @@ class Progress:
         players = self._sample(state.profile) if due else ()
         self._sampled = time.perf_counter() if due else self._sampled
         seconds = time.perf_counter() - self._started
-        self._stage.emit(
+        self._context.emit(
             Iterated(self.iterations, self._phase, seconds, state.residual, state.measures, players)
         )
 
 
 def iterate(
     algorithm: Algorithm[S], start: Array, options: SearchMethod, progress: Progress, label: str
-) -> tuple[S, Ending]:
+) -> tuple[S, Termination]:
     """Step until the residual is small or no longer falls."""
     progress.phase(label, options.tolerance, options.max_iterations)
     runaway = RUNAWAY * max(1.0, np.abs(start).max())
     with np.errstate(all="ignore"):
         done, start, memory = progress.journal.begin_loop() or (0, start, None)
-        if memory is not None and isinstance(algorithm, Remembers):
+        if memory is not None and isinstance(algorithm, HasMemory):
             algorithm.recall(memory)
         state = best = algorithm.begin(start)
-        record, waited, remembers = math.inf, 0, algorithm if isinstance(algorithm, Remembers) else None
+        record, waited, remembers = math.inf, 0, algorithm if isinstance(algorithm, HasMemory) else None
         for iteration in range(done + 1, options.max_iterations + 1):
-            if state.ending:
+            if state.termination:
                 break
             state = algorithm.step(state)
             best = state if state.residual < best.residual else best
             record, waited = (state.merit, 0) if state.merit < 0.9 * record else (record, waited + 1)
-            ending = state.ending
+            termination = state.termination
             if not np.abs(state.profile).max() < runaway:
-                ending = Ending("not-converged", "the strategies grow without bound")
+                termination = Termination("not-converged", "the strategies grow without bound")
             elif state.residual <= options.tolerance:
-                ending = Ending("converged")
-            elif not ending and waited >= algorithm.patience * max(1, options.max_iterations / 2000):
-                ending = Ending("not-converged", f"it stalled at a residual of {best.residual:.1e}")
-            elif not ending and iteration == options.max_iterations:
+                termination = Termination("converged")
+            elif not termination and waited >= algorithm.patience * max(1, options.max_iterations / 2000):
+                termination = Termination("not-converged", f"it stalled at a residual of {best.residual:.1e}")
+            elif not termination and iteration == options.max_iterations:
                 reason = f"the residual is still {state.residual:.1e} after {iteration} iterations"
-                state = replace(state, ending=Ending("not-converged", reason))
-            if ending:
-                nearly = ending.status == "not-converged" and best.residual <= NEARLY and options.certify
-                state = replace(best, ending=Ending("converged")) if nearly else replace(state, ending=ending)
-            progress.iterated(state, last=state.ending is not None)
-            if state.ending is None:
+                state = replace(state, termination=Termination("not-converged", reason))
+            if termination:
+                nearly = termination.status == "not-converged" and best.residual <= NEARLY and options.certify
+                state = (
+                    replace(best, termination=Termination("converged"))
+                    if nearly
+                    else replace(state, termination=termination)
+                )
+            progress.iterated(state, last=state.termination is not None)
+            if state.termination is None:
                 memory = remembers and remembers.memory()
                 progress.journal.stands_at(lambda kept=(iteration, state.restart, memory): kept)
-    assert state.ending is not None
-    return state if np.isfinite(state.profile).all() else best, state.ending
+    assert state.termination is not None
+    return state if np.isfinite(state.profile).all() else best, state.termination
 
 
-def trouble(traced: TracedGame, moves: list[Move], tolerated: tuple[Outcome, ...] = ()) -> Ending | None:
+def trouble(
+    traced: TracedGame, moves: list[Move], tolerated: tuple[SolveStatus, ...] = ()
+) -> Termination | None:
     """The ending that the worst outcome of the players' solves calls for."""
     outcomes = np.concatenate([move.outcome for move in moves])
-    player, worst = traced.names[int(outcomes.argmax())], Outcome(outcomes.max())
-    if worst is Outcome.UNBOUNDED:
-        return Ending("unbounded", f"{player} can improve without limit")
-    if worst is Outcome.OPTIMAL or worst in tolerated:
+    player, worst = traced.names[int(outcomes.argmax())], SolveStatus(outcomes.max())
+    if worst is SolveStatus.UNBOUNDED:
+        return Termination("unbounded", f"{player} can improve without limit")
+    if worst is SolveStatus.OPTIMAL or worst in tolerated:
         return None
-    problem = "has no feasible response" if worst is Outcome.INFEASIBLE else "could not solve its problem"
-    return Ending("not-converged", f"{player} {problem}")
+    problem = "has no feasible response" if worst is SolveStatus.INFEASIBLE else "could not solve its problem"
+    return Termination("not-converged", f"{player} {problem}")

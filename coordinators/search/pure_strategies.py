@@ -10,28 +10,28 @@ from ...sim.model.arrays import Array
 from ...sim.model.formula import evaluate
 from ...sim.model.result import Equilibrium, Strategies, Table
 from ...sim.record.events import PlayerState
-from ...sim.runtime.interface import Stage
-from ..common.player_pool import Floor
+from ...sim.runtime.interface import ActorContext
+from ..common.player_pool import PlayerPool
 from .attempt import Attempt
-from .loop import SAMPLED_PLAYERS, Ending, Progress
+from .loop import SAMPLED_PLAYERS, Progress, Termination
 
 
-class OneProfileContest(ABC):
-    def __init__(self, stage: Stage, floor: Floor, start: Array) -> None:
-        self.floor, self.start = floor, start
-        self.progress = Progress(stage, start, self._sample, floor.traced.lifted_sums)
+class PureStrategyCoordinator(ABC):
+    def __init__(self, context: ActorContext, pool: PlayerPool, start: Array) -> None:
+        self.pool, self.start = pool, start
+        self.progress = Progress(context, start, self._sample, pool.traced.lifted_sums)
 
     @abstractmethod
     def scattered(self, random: np.random.Generator) -> Array: ...
 
     def distance(self, profile: Array, other: Array) -> float:
-        return self.floor.traced.distance(profile, other)
+        return self.pool.traced.distance(profile, other)
 
     def strategies(self, profile: Array) -> Strategies:
-        return self.floor.traced.strategies(profile)
+        return self.pool.traced.strategies(profile)
 
     def describe(self, attempt: Attempt) -> tuple[Equilibrium, dict[str, Table]]:
-        traced, prices = self.floor.traced, attempt.prices if attempt.succeeded else None
+        traced, prices = self.pool.traced, attempt.prices if attempt.succeeded else None
         values = traced.values(attempt.profile)
         equilibrium = Equilibrium(
             traced.strategies(attempt.profile),
@@ -45,27 +45,27 @@ class OneProfileContest(ABC):
         )
         return equilibrium, {}
 
-    def diagnose(self, profile: Array, random: np.random.Generator) -> Ending | None:
+    def diagnose(self, profile: Array, random: np.random.Generator) -> Termination | None:
         self.progress.phase("feasibility")
         starts = [self.start, profile, *(self.scattered(random) for _ in range(8))]
-        width = len(self.floor.traced.start)
-        if (conflict := self.floor.ask_operator(FindConflict([start[:width] for start in starts]))) is None:
+        width = len(self.pool.traced.start)
+        if (conflict := self.pool.ask_operator(FindConflict([start[:width] for start in starts]))) is None:
             return None
         named, more = ", ".join(conflict.labels[:5]), len(conflict.labels) - 5
         where = f"{named}{f' and {more:,} more' * (more > 0)} within the bounds"
         if conflict.proven:
-            return Ending("infeasible", f"No profile meets {where}")
-        return Ending(
+            return Termination("infeasible", f"No profile meets {where}")
+        return Termination(
             "not-converged", f"a search from {len(starts)} starts found no profile that meets {where}"
         )
 
     def _sample(self, profile: Array) -> tuple[PlayerState, ...]:
-        floor, players = self.floor, []
-        payoffs = floor.traced.payoffs(profile)
-        for seat in floor.seats:
-            where = float(floor.solve_seconds[seat.number]), floor.places[seat.host]
-            for row in range(min(seat.count, SAMPLED_PLAYERS - seat.first_player)):
-                name = floor.traced.names[seat.first_player + row]
-                strategy = tuple(seat.of(profile)[row, : seat.template.decisions][:8].tolist())
+        pool, players = self.pool, []
+        payoffs = pool.traced.payoffs(profile)
+        for shard in pool.shards:
+            where = float(pool.solve_seconds[shard.number]), pool.places[shard.host]
+            for row in range(min(shard.count, SAMPLED_PLAYERS - shard.first_player)):
+                name = pool.traced.names[shard.first_player + row]
+                strategy = tuple(shard.of(profile)[row, : shard.template.decisions][:8].tolist())
                 players.append(PlayerState(name, strategy, payoffs.get(name, math.nan), *where))
         return tuple(players)

@@ -2,18 +2,18 @@
 
 from ...sim.model.result import Result
 from ..options import Auto, SearchMethod
-from .attempt import Attempt, Contest
+from .attempt import Attempt, SearchCoordinator
 
 
 def summarize(
     kind: str,
-    contest: Contest,
+    coordinator: SearchCoordinator,
     attempts: list[Attempt],
     asked: SearchMethod,
     story: list[str],
     remarks: list[str],
 ) -> Result:
-    first, described = attempts[0], [contest.describe(attempt) for attempt in attempts]
+    first, described = attempts[0], [coordinator.describe(attempt) for attempt in attempts]
     found = [equilibrium for equilibrium, _ in described]
     sentences = [*story, _verdict(first, asked), *remarks]
     if first.succeeded and asked.starts > 1:
@@ -22,11 +22,11 @@ def summarize(
     return Result(
         kind=kind,
         method=first.method.name,
-        status=first.ending.status,
+        status=first.termination.status,
         message=" ".join(sentences),
         iterations=0,
         seconds=0.0,
-        cycle=[contest.strategies(profile) for profile in first.ending.cycle] or None,
+        cycle=[coordinator.strategies(profile) for profile in first.termination.cycle] or None,
         equilibria=found if first.succeeded and asked.starts > 1 else None,
         tables=described[0][1],
         **vars(found[0]),
@@ -34,9 +34,9 @@ def summarize(
 
 
 def _verdict(attempt: Attempt, asked: SearchMethod) -> str:
-    name, reason = attempt.method.name, attempt.ending.reason
+    name, reason = attempt.method.name, attempt.termination.reason
     other = "" if isinstance(asked, Auto) else "the method auto, "
-    match attempt.ending.status:
+    match attempt.termination.status:
         case "converged":
             return f"{name} converged."
         case "infeasible":

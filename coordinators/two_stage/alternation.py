@@ -4,22 +4,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...agents.scenario_copies import Hedge
+from ...agents.scenario_copies import SolveScenarios
 from ...sim.model.arrays import Array
 from ..options import ProgressiveHedging
 from ..search.journal import Journal
-from ..search.loop import Ending
-from .distributions import Hedged, begin
-from .hedging import Anchors, Round, advanced
-from .pool import Problem
+from ..search.loop import Termination
+from .distributions import HedgingResult, begin
+from .hedging import HedgingParameters, HedgingState, advanced
+from .pool import StochasticProblem
 
 
 class Alternation:
-    def __init__(self, problem: Problem, options: ProgressiveHedging) -> None:
+    def __init__(self, problem: StochasticProblem, options: ProgressiveHedging) -> None:
         self._problem, self._options, self._first = problem, options, problem.system.first
         self._rounds = 0
 
-    def run(self, profiles: Array, journal: Journal) -> Hedged:
+    def run(self, profiles: Array, journal: Journal) -> HedgingResult:
         """Algorithm 3: the worst cases of the present plans, then the equilibrium under them."""
         problem, options = self._problem, self._options
         anchors, share, shift, residual = (
@@ -41,7 +41,9 @@ class Alternation:
             )
             before, shift = shift, float(np.abs(worst - anchors.distributions).sum(axis=1).max())
             if max(shift, residual) <= options.tolerance:
-                return Hedged(anchors.centre, Ending("converged"), max(shift, residual), None, worst)
+                return HedgingResult(
+                    anchors.centre, Termination("converged"), max(shift, residual), None, worst
+                )
             if options.damping is None and not fresh and shift > 0.9 * before:
                 share = 1 / (1 / share + 1)  # the average of the worst cases since they began to jump
             distributions = anchors.distributions + (1.0 if fresh else share) * (
@@ -67,16 +69,16 @@ class Alternation:
                 break
         residual = max(shift, residual)
         reason = f"the residual is still {residual:.1e} after {self._rounds} rounds"
-        return Hedged(anchors.centre, Ending("not-converged", reason), residual)
+        return HedgingResult(anchors.centre, Termination("not-converged", reason), residual)
 
-    def _hedge(self, anchors: Anchors, shift: float) -> Round:
+    def _hedge(self, anchors: HedgingParameters, shift: float) -> HedgingState:
         """One round of Algorithm 4."""
         problem, first, scales = self._problem, self._first, anchors.scales
         weight = self._options.proximal_weight
         stiffness = scales.force / scales.size / 4 if weight is None else np.full(len(scales.size), weight)
         factor = np.ones(len(problem.data))
         plans = problem.copies.ask(
-            Hedge(
+            SolveScenarios(
                 problem.data, factor, anchors.guess, anchors.centre, anchors.prices, stiffness, scales, True
             )
         )
@@ -84,7 +86,7 @@ class Alternation:
         consensus = (self._weights(anchors.distributions) * points[:, first]).sum(axis=0)
         prices = anchors.prices + stiffness[first] * (points[:, first] - consensus)
         errors = np.abs(points - anchors.centre) * np.maximum(stiffness / scales.force, 1 / scales.size)
-        played = Round(
+        played = HedgingState(
             consensus, plans, points, prices, anchors.distributions, errors.max(axis=0), np.zeros(1), shift
         )
         self._rounds += 1

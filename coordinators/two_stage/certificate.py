@@ -8,19 +8,19 @@ import numpy as np
 
 from ...sim.model.arrays import Array, Mask
 from ...sim.model.result import Certificate, Deviation, Level
-from ...sim.numerics.ambiguity.proximal_distribution import Belief
-from ...sim.numerics.moments.rational_program import Form
+from ...sim.numerics.ambiguity.proximal_distribution import ProximalDistribution
+from ...sim.numerics.moments.rational_program import RationalProgram
 from ...sim.numerics.nlp.sampling import scatter
 from ...sim.numerics.verification.dual_bound import ROUNDING
-from ...sim.tracing.two_stage import TracedStages
+from ...sim.tracing.two_stage import TracedTwoStage
 from ..nash.certificate import outside_bounds
-from ..sdp.deviations import MAX_VARIABLES, Doubts, settle
+from ..sdp.deviations import MAX_VARIABLES, MomentCheck, settle
 from ..search.attempt import Check, unchecked
-from .distributions import DistributionLoop, Hedged
+from .distributions import DistributionLoop, HedgingResult
 from .evidence import has_ray
 from .outcome import first_stage, worst_violation
-from .pool import Problem
-from .unilateral import Alone
+from .pool import StochasticProblem
+from .unilateral import UnilateralProblem
 
 _STARTS, _ROUNDS = 4, 1500
 _CLOSE_ENOUGH = 0.1
@@ -32,19 +32,19 @@ _MAX_SCENARIOS = 1000
 
 
 def check(
-    traced: TracedStages,
-    game: Problem,
+    traced: TracedTwoStage,
+    game: StochasticProblem,
     profiles: Array,
     tolerance: float,
     seed: int,
-    hint: Hedged | None = None,
+    hint: HedgingResult | None = None,
 ) -> Check:
     """`profiles` has a row for each scenario, and they agree on the first stage."""
     players = traced.players
     for extreme in (profiles.min(axis=0), profiles.max(axis=0)):
         if outside := outside_bounds(players, extreme, tolerance):
             return outside
-    audit = _Audit(traced, game, np.clip(profiles, players.lower, players.upper))
+    audit = _RobustDeviationSearch(traced, game, np.clip(profiles, players.lower, players.upper))
     if (broken := worst_violation(traced, audit.problem, audit.here)).amount > tolerance:
         return unchecked(f"The profile breaks {broken.where}, by {broken.amount:.1e} of its size.")
     costs, convex = audit.robust_costs(audit.here), audit.is_convex()
@@ -57,8 +57,8 @@ def check(
     if hint is not None and convex.all():
         bound = audit.gain_bounds(convex, hint, True, costs, allowed)
     gain, best, searched = np.zeros(len(costs)), audit.here, False
-    doubts, hints = audit.with_moment_bounds(convex, allowed)
-    proven = doubts.proven
+    moment_check, hints = audit.with_moment_bounds(convex, allowed)
+    proven = moment_check.proven
     starts = [] if (bound <= allowed).all() else [*audit.starts(0 if proven.all() else _STARTS, seed), *hints]
     for_move = allowed
     for number, start in enumerate(starts):
@@ -67,7 +67,7 @@ def check(
         is_feasible = worst_violation(traced, audit.problem, found.points).amount <= max(
             1e-8, 2 * broken.amount
         )
-        searched |= found.ending.status == "converged" and bool(np.isfinite(gains).all())
+        searched |= found.termination.status == "converged" and bool(np.isfinite(gains).all())
         if is_feasible:
             best = np.where((gains > gain)[players.owner], found.points[:, : best.shape[1]], best)
             gain, for_move = np.fmax(gain, gains), audit.allowances(tolerance, best)
@@ -76,8 +76,8 @@ def check(
             bound = np.minimum(bound, audit.gain_bounds(convex & (bound > goals), found, False, costs, goals))
     refuted = gain > for_move
     allowed = np.where(refuted, for_move, np.maximum(allowed, for_move))
-    by_moments = proven & ~refuted & np.isfinite(doubts.bounds)
-    bound = np.where(by_moments, doubts.bounds, bound)
+    by_moments = proven & ~refuted & np.isfinite(moment_check.bounds)
+    bound = np.where(by_moments, moment_check.bounds, bound)
     allowed = np.where(by_moments, np.maximum(allowed, bound), allowed)
     bounded = (bound <= allowed) & ~refuted
     reported, proven = np.where(bounded, np.maximum(bound, gain), gain), np.where(convex, bounded, proven)
@@ -113,25 +113,30 @@ def check(
     return Check(certificate("local", message))
 
 
-class _Audit:
-    def __init__(self, traced: TracedStages, game: Problem, profiles: Array) -> None:
-        self._traced, self._alone = traced, Alone(traced, profiles)
+class _RobustDeviationSearch:
+    def __init__(self, traced: TracedTwoStage, game: StochasticProblem, profiles: Array) -> None:
+        self._traced, self._unilateral = traced, UnilateralProblem(traced, profiles)
         names, scenarios = traced.players.names, traced.game.scenarios
         beliefs = [
-            Belief(old.ambiguity, scenarios, name) for old, name in zip(game.beliefs, names, strict=True)
+            ProximalDistribution(old.ambiguity, scenarios, name)
+            for old, name in zip(game.beliefs, names, strict=True)
         ]
-        self.problem = Problem(game.copies, traced.apart, False, self._alone.rests, game.nominal, beliefs)
-        self.here = self._alone.tightened(profiles)
+        self.problem = StochasticProblem(
+            game.copies, traced.apart, False, self._unilateral.rests, game.nominal, beliefs
+        )
+        self.here = self._unilateral.tightened(profiles)
 
     def robust_costs(self, points: Array) -> Array:
-        pairs = zip(self.problem.beliefs, self._alone.costs(points).T, strict=True)
+        pairs = zip(self.problem.beliefs, self._unilateral.costs(points).T, strict=True)
         return np.array(
             [belief.worst_case(own) @ own if np.isfinite(own).all() else np.nan for belief, own in pairs]
         )
 
-    def gain_bounds(self, wanted: Mask, plans: Hedged, is_joint: bool, costs: Array, allowed: Array) -> Array:
+    def gain_bounds(
+        self, wanted: Mask, plans: HedgingResult, is_joint: bool, costs: Array, allowed: Array
+    ) -> Array:
         """Bounds on the wanted players' gains, tried at these plans of the game or of the players apart."""
-        bounds, by_scenario = np.full(len(wanted), np.inf), self._alone.costs(self.here)
+        bounds, by_scenario = np.full(len(wanted), np.inf), self._unilateral.costs(self.here)
         multipliers = self._traced.multipliers(plans.points, is_joint)
         for player in np.flatnonzero(wanted).tolist() if plans.distributions is not None else []:
             assert plans.distributions is not None
@@ -139,7 +144,7 @@ class _Audit:
             below_worst = max(0.0, costs[player] - distribution @ by_scenario[:, player])
             goal = max(_CLOSE_ENOUGH * allowed[player], 2 * below_worst) - below_worst
             accuracy = ROUNDING if self.problem.beliefs[player].ambiguity is None else _WORST_CASE_ACCURACY
-            bounds[player] = below_worst + self._alone.gain_bound(
+            bounds[player] = below_worst + self._unilateral.gain_bound(
                 player,
                 self.here,
                 distribution,
@@ -153,10 +158,10 @@ class _Audit:
 
     def allowances(self, tolerance: float, there: Array | None) -> Array:
         """For each player, under its present worst case: for its move to `there`, or else for any move."""
-        pairs = enumerate(zip(self.problem.beliefs, self._alone.costs(self.here).T, strict=True))
+        pairs = enumerate(zip(self.problem.beliefs, self._unilateral.costs(self.here).T, strict=True))
         return np.array(
             [
-                self._alone.allowance(player, tolerance, self.here, there, belief.worst_case(own))
+                self._unilateral.allowance(player, tolerance, self.here, there, belief.worst_case(own))
                 for player, (belief, own) in pairs
             ]
         )
@@ -170,7 +175,7 @@ class _Audit:
             random, self.here.mean(axis=0), players.lower, players.upper, players.unit, 16 * count
         )
         costs = np.array(
-            [self._alone.costs(np.broadcast_to(draw, self.here.shape)).mean(axis=0) for draw in draws]
+            [self._unilateral.costs(np.broadcast_to(draw, self.here.shape)).mean(axis=0) for draw in draws]
         )
         picks = (
             np.nan_to_num(costs, nan=np.inf).reshape(count, 16, -1).argmin(axis=1)
@@ -178,32 +183,32 @@ class _Audit:
         )
         return [self.here, *draws[picks[:, players.owner], np.arange(draws.shape[1])]]
 
-    def with_moment_bounds(self, convex: Mask, allowed: Array) -> tuple[Doubts, list[Array]]:
+    def with_moment_bounds(self, convex: Mask, allowed: Array) -> tuple[MomentCheck, list[Array]]:
         """What the SDP service proves, and profiles to search from.
 
         A bound under the present worst case holds under every other deviation's own worst case too.
         """
-        traced, here, costs, places = self._traced, self.here, self._alone.costs(self.here), {}
+        traced, here, costs, places = self._traced, self.here, self._unilateral.costs(self.here), {}
         members = list(traced.members())
 
-        def formulate(player: int) -> tuple[Form, Array] | None:
+        def formulate(player: int) -> tuple[RationalProgram, Array] | None:
             own, is_first = here[:, members[player].entries], traced.is_first_stage[members[player].entries]
             if len(here) > _MAX_SCENARIOS or is_first.sum() + len(here) * (~is_first).sum() > MAX_VARIABLES:
                 return None
-            form, places[player] = self._alone.form(
+            form, places[player] = self._unilateral.form(
                 player, self.problem.beliefs[player].worst_case(costs[:, player])
             )
             point = np.empty(len(form.lower))
             point[places[player]] = own
             return form, point
 
-        doubts, hinted = (
+        moment_check, hinted = (
             settle(self.problem.copies.sdp, traced.players.names, convex, allowed, formulate),
             here.copy(),
         )
-        for player, hint in doubts.hints.items():
+        for player, hint in moment_check.hints.items():
             hinted[:, members[player].entries] = hint[places[player]]
-        return doubts, [hinted] * bool(doubts.hints)
+        return moment_check, [hinted] * bool(moment_check.hints)
 
     def is_convex(self) -> Mask:
-        return self._alone.is_convex()
+        return self._unilateral.is_convex()

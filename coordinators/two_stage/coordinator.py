@@ -7,26 +7,26 @@ import numpy as np
 from ...sim.model.arrays import Array
 from ...sim.model.errors import InputError, RunError, within
 from ...sim.model.result import Certificate, Concept, Equilibrium, Strategies, Table
-from ...sim.numerics.ambiguity.proximal_distribution import Belief
+from ...sim.numerics.ambiguity.proximal_distribution import ProximalDistribution
 from ...sim.record.events import PlayerState
-from ...sim.runtime.interface import Stage
+from ...sim.runtime.interface import ActorContext
 from ...sim.tracing.start import scattered_start
-from ...sim.tracing.two_stage import TracedStages
+from ...sim.tracing.two_stage import TracedTwoStage
 from ..options import Auto, ProgressiveHedging, SearchMethod
-from ..search.attempt import Attempt, Check, Plan, unchecked
-from ..search.loop import SAMPLED_PLAYERS, Ending, Progress, State
+from ..search.attempt import Attempt, Check, MethodPlan, unchecked
+from ..search.loop import SAMPLED_PLAYERS, AlgorithmState, Progress, Termination
 from . import outcome
 from .alternation import Alternation
 from .certificate import check
-from .distributions import DistributionLoop, Hedged
+from .distributions import DistributionLoop, HedgingResult
 from .evidence import has_ray, is_proven_infeasible
-from .hedging import Round
+from .hedging import HedgingState
 from .interior import PathPoint
-from .pool import Copies, Problem
-from .unilateral import Alone
+from .pool import ScenarioPool, StochasticProblem
+from .unilateral import UnilateralProblem
 
 
-def plan_for(traced: TracedStages, method: SearchMethod, has_behaviors: bool) -> Plan:
+def plan_for(traced: TracedTwoStage, method: SearchMethod, has_behaviors: bool) -> MethodPlan:
     if has_behaviors:
         raise InputError(
             "scenario copies solve for all players at once, so this kind takes no behaviours.", ("behaviors",)
@@ -36,22 +36,24 @@ def plan_for(traced: TracedStages, method: SearchMethod, has_behaviors: bool) ->
         for ambiguity in {id(each): each for each in player.ambiguity}.values():
             with within("players", player.name, "ambiguity"):
                 try:
-                    Belief(ambiguity, scenarios, player.name).worst_case(np.linspace(0, 1, len(scenarios)))
+                    ProximalDistribution(ambiguity, scenarios, player.name).worst_case(
+                        np.linspace(0, 1, len(scenarios))
+                    )
                 except RunError as error:
                     raise InputError(f"{error}.") from error
     if isinstance(method, Auto):
         hedging = ProgressiveHedging(**method.common(branching=False))
-        return Plan([(hedging, False), (hedging, True)], "it is the method for two stages")
-    return Plan([(method, False)])
+        return MethodPlan([(hedging, False), (hedging, True)], "it is the method for two stages")
+    return MethodPlan([(method, False)])
 
 
-class StageContest:
+class TwoStageCoordinator:
     """A profile has a row for each scenario, or one for all, and may go on with the multipliers."""
 
-    def __init__(self, traced: TracedStages, actors: int | None, seed: int, stage: Stage) -> None:
+    def __init__(self, traced: TracedTwoStage, actors: int | None, seed: int, context: ActorContext) -> None:
         self._traced, self._seed, self.start = traced, seed, traced.players.start[None]
-        self._copies, self._last = Copies(stage, traced, actors), None
-        self.progress = Progress(stage, self.start, self._sample, traced.players.lifted_sums)
+        self._copies, self._last = ScenarioPool(context, traced, actors), None
+        self.progress = Progress(context, self.start, self._sample, traced.players.lifted_sums)
 
     def scattered(self, random: np.random.Generator) -> Array:
         return scattered_start(self._traced.whole, random)[None, self._traced.whole.offsets[1] :]
@@ -76,7 +78,7 @@ class StageContest:
             else:
                 hedged = Alternation(problem, method).run(start, self.progress.journal)
             attempt = Attempt(method, hedged.points, None, self._explained(problem, hedged))
-            if not method.certify or hedged.ending.status in ("infeasible", "unbounded"):
+            if not method.certify or hedged.termination.status in ("infeasible", "unbounded"):
                 return replace(
                     attempt,
                     check=attempt.check
@@ -90,7 +92,7 @@ class StageContest:
                 check=check(self._traced, problem, profiles, method.gap_tolerance, self._seed, hedged),
             )
 
-    def second_stage(self, profile: Array, tolerance: float) -> tuple[Problem, Hedged]:
+    def second_stage(self, profile: Array, tolerance: float) -> tuple[StochasticProblem, HedgingResult]:
         """Each scenario's equilibrium after this first stage."""
         problem, players = self.problem(), self._traced.players
         start = np.where(
@@ -98,7 +100,9 @@ class StageContest:
         )
         pinned = problem.padded(start)[0, problem.system.first]
         with np.errstate(all="ignore"):
-            is_convex = bool(Alone(self._traced, problem.padded(start)[:, : len(start)]).is_convex().all())
+            is_convex = bool(
+                UnilateralProblem(self._traced, problem.padded(start)[:, : len(start)]).is_convex().all()
+            )
             return problem, DistributionLoop(problem, tolerance, 100, pinned).run(
                 start, is_convex_check=is_convex
             )
@@ -109,7 +113,7 @@ class StageContest:
         with np.errstate(all="ignore"):
             return check(self._traced, problem, profiles, tolerance, self._seed)
 
-    def diagnose(self, profile: Array, random: np.random.Generator) -> Ending | None:
+    def diagnose(self, profile: Array, random: np.random.Generator) -> Termination | None:
         return None
 
     def interpret(self, attempt: Attempt) -> tuple[Concept | None, list[str]]:
@@ -119,21 +123,23 @@ class StageContest:
         return outcome.first_stage(self._traced, profile[0])
 
     def describe(self, attempt: Attempt) -> tuple[Equilibrium, dict[str, Table]]:
-        problem = self.problem(guarded=attempt.ending.status != "failed")
+        problem = self.problem(guarded=attempt.termination.status != "failed")
         certificate: Certificate = attempt.check.certificate
         with np.errstate(all="ignore"):
             return outcome.describe(
                 self._traced, problem, problem.padded(attempt.profile), certificate, attempt.succeeded
             )
 
-    def problem(self, guarded: bool = True) -> Problem:
+    def problem(self, guarded: bool = True) -> StochasticProblem:
         game = self._traced.game
         beliefs = [
-            Belief(player.ambiguity[row] if player.ambiguity and guarded else None, game.scenarios, member)
+            ProximalDistribution(
+                player.ambiguity[row] if player.ambiguity and guarded else None, game.scenarios, member
+            )
             for player in game.players
             for row, member in enumerate(player.members)
         ]
-        return Problem(
+        return StochasticProblem(
             self._copies,
             self._traced.joint,
             True,
@@ -142,33 +148,35 @@ class StageContest:
             beliefs,
         )
 
-    def _explained(self, problem: Problem, hedged: Hedged) -> Ending:
+    def _explained(self, problem: StochasticProblem, hedged: HedgingResult) -> Termination:
         players = self._traced.players
-        if hedged.ending.status == "infeasible":
+        if hedged.termination.status == "infeasible":
             where = outcome.worst_violation(self._traced, problem, hedged.points).where
             if is_proven_infeasible(problem, hedged.points):
-                return Ending(
+                return Termination(
                     "infeasible", f"No first stage leaves every scenario feasible; the nearest breaks {where}"
                 )
-            return Ending("not-converged", f"its multipliers grow without bound, and it still breaks {where}")
-        if hedged.ending.status == "unbounded":
+            return Termination(
+                "not-converged", f"its multipliers grow without bound, and it still breaks {where}"
+            )
+        if hedged.termination.status == "unbounded":
             far = hedged.points[:, : len(players.unit)]
             player = int(players.owner[np.argmax(np.abs(far).max(axis=0) / players.unit)])
             if has_ray(
                 self._traced, problem, np.where(players.owner == player, players.start, far), far, player
             ):
-                return Ending("unbounded", f"{players.names[player]} can improve without limit")
-            return Ending("not-converged", "the strategies grow without bound")
-        if hedged.unsolved is not None and hedged.ending.status != "converged":
+                return Termination("unbounded", f"{players.names[player]} can improve without limit")
+            return Termination("not-converged", "the strategies grow without bound")
+        if hedged.unsolved is not None and hedged.termination.status != "converged":
             name = self._traced.game.scenarios.names[hedged.unsolved]
-            return Ending(
+            return Termination(
                 "not-converged",
                 f"the game of scenario {name} could not be solved, as when a formula has no value there "
                 "or is not convex",
             )
-        return hedged.ending
+        return hedged.termination
 
-    def _report(self, step: Round | PathPoint) -> None:
+    def _report(self, step: HedgingState | PathPoint) -> None:
         count = len(self._traced.game.scenarios)
         profile = step.points[:count].copy()
         if isinstance(step, PathPoint):
@@ -183,7 +191,7 @@ class StageContest:
                 "scenarios done": int(step.plans.solved[:count].sum()),
             }
         self.progress.iterated(
-            State(profile=profile, residual=residual, measures=measures), last=residual < 1e-7
+            AlgorithmState(profile=profile, residual=residual, measures=measures), last=residual < 1e-7
         )
 
     def _sample(self, profile: Array) -> tuple[PlayerState, ...]:

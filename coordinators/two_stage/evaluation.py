@@ -5,24 +5,24 @@ import numpy as np
 from ...sim.model.arrays import Array
 from ...sim.model.errors import InputError, RunError
 from ...sim.model.result import Evaluation, Spread
-from ...sim.runtime.interface import Stage
-from ...sim.tracing.two_stage import TracedStages
+from ...sim.runtime.interface import ActorContext
+from ...sim.tracing.two_stage import TracedTwoStage
 from ..nash.certificate import outside_bounds
 from . import outcome
-from .coordinator import StageContest
+from .coordinator import TwoStageCoordinator
 
 _TOLERANCE = 1e-5
 """A first stage that is written to six digits still counts as feasible."""
 
 
-def evaluate(traced: TracedStages, profile: Array, stage: Stage) -> Evaluation:
+def evaluate(traced: TracedTwoStage, profile: Array, context: ActorContext) -> Evaluation:
     if outside := outside_bounds(traced.players, profile, _TOLERANCE):
         raise InputError(outside.certificate.message)
-    problem, hedged = StageContest(traced, None, 0, stage).second_stage(profile, 1e-10)
+    problem, hedged = TwoStageCoordinator(traced, None, 0, context).second_stage(profile, 1e-10)
     scenarios, excess = traced.game.scenarios, outcome.violations(problem, hedged.points)
     feasible = excess.max(axis=1, initial=0.0) <= _TOLERANCE
-    if hedged.ending.status != "converged" and feasible.all() and hedged.residual > _TOLERANCE:
-        reason = hedged.ending.reason or "a payoff has no limit"
+    if hedged.termination.status != "converged" and feasible.all() and hedged.residual > _TOLERANCE:
+        reason = hedged.termination.reason or "a payoff has no limit"
         raise RunError(f"the second stage has no equilibrium that could be found: {reason}.")
     costs, signs = outcome.payoffs(traced, hedged.points)
     payoffs, weights = np.where(feasible, signs[:, None] * costs, np.nan), scenarios.probabilities[feasible]

@@ -6,20 +6,20 @@ from ...sim.model.arrays import Array
 from ...sim.numerics.autodiff.expression import Expression
 from ...sim.numerics.autodiff.graph import Graph
 from ...sim.numerics.autodiff.symbolic import depends, dot, is_sparse, opened, stack
-from ...sim.numerics.nlp.active_set import Limits
+from ...sim.numerics.nlp.active_set import NlpBounds
 from ...sim.numerics.nlp.program import Program
 from ...sim.numerics.verification.convexity import Convexity
 from ...sim.numerics.verification.rays import is_ray_of_descent
-from ...sim.tracing.two_stage import TracedStages
+from ...sim.tracing.two_stage import TracedTwoStage
 from .outcome import violations
-from .pool import Problem
-from .unilateral import Alone
+from .pool import StochasticProblem
+from .unilateral import UnilateralProblem
 
 _FEASIBLE = 1e-8
 """The excess of a constraint that a solver may leave, relative to its size."""
 
 
-def is_proven_infeasible(problem: Problem, points: Array) -> bool:
+def is_proven_infeasible(problem: StochasticProblem, points: Array) -> bool:
     """Whether the constraints of all scenarios are convex, and their least squared excess is above zero."""
     system, count = problem.system, len(problem.data)
     width, start = system.strategies, problem.padded(points[:, : system.strategies])
@@ -44,7 +44,7 @@ def is_proven_infeasible(problem: Problem, points: Array) -> bool:
         return False
     excess, free = Expression.symbols(len(equal)), np.full(len(equal), np.inf)
     program = Program(stack([x, excess]), none, dot(excess, excess) / 2, rows / scale - excess)
-    limits = Limits(
+    limits = NlpBounds(
         np.append(lower, -free), np.append(upper, free), np.where(equal, 0.0, -np.inf), np.zeros(len(equal))
     )
     unit = np.append(unit, np.ones(len(equal)))
@@ -57,11 +57,11 @@ def is_proven_infeasible(problem: Problem, points: Array) -> bool:
     )
 
 
-def has_ray(traced: TracedStages, game: Problem, origin: Array, far: Array, player: int) -> bool:
+def has_ray(traced: TracedTwoStage, game: StochasticProblem, origin: Array, far: Array, player: int) -> bool:
     """Whether a player's worst mean cost falls without limit from `origin` through its part of `far`."""
     players = traced.players
-    own, alone = players.owner == player, Alone(traced, origin)
-    apart = Problem(game.copies, traced.apart, False, alone.rests, game.nominal, game.beliefs)
+    own, alone = players.owner == player, UnilateralProblem(traced, origin)
+    apart = StochasticProblem(game.copies, traced.apart, False, alone.rests, game.nominal, game.beliefs)
     is_own_row = traced.apart.owner[traced.apart.strategies :] == player
 
     def cost(strategies: Array) -> float:
@@ -79,7 +79,7 @@ def has_ray(traced: TracedStages, game: Problem, origin: Array, far: Array, play
     return is_ray_of_descent(origin, np.where(own, far, origin), cost)
 
 
-def _constraints(problem: Problem) -> Graph:
+def _constraints(problem: StochasticProblem) -> Graph:
     """From a scenario's strategies and data to its rows, with the aggregates written out."""
     system = problem.system
     inputs, outputs = opened(system.function)

@@ -10,9 +10,9 @@ import numpy as np
 
 from ...sim.model.arrays import Array, Indices
 from ...sim.numerics.ambiguity.polytopes import Polytope
-from ...sim.numerics.autodiff.kernel import Blocks
+from ...sim.numerics.autodiff.kernel import SparseBatch
 from ...sim.numerics.linalg.triplets import Triplets
-from .pool import Problem
+from .pool import StochasticProblem
 
 
 class _WorstCase(NamedTuple):
@@ -38,7 +38,7 @@ class ExtensiveForm:
 
     signs = None
 
-    def __init__(self, problem: Problem, pinned: Array | None) -> None:
+    def __init__(self, problem: StochasticProblem, pinned: Array | None) -> None:
         system, count = problem.system, len(problem.data)
         self._problem, first = problem, system.first
         later = np.setdiff1d(np.arange(len(system.unit)), first)
@@ -122,7 +122,13 @@ class ExtensiveForm:
         self.owners = np.append(self.owners, np.full(sum(sizes), len(self._problem.beliefs) + 1 + player))
 
     def _linearize_worst_case(
-        self, case: _WorstCase, point: Array, values: Array, force: Array, costs: Array, cost_slopes: Blocks
+        self,
+        case: _WorstCase,
+        point: Array,
+        values: Array,
+        force: Array,
+        costs: Array,
+        cost_slopes: SparseBatch,
     ) -> list[tuple]:
         """Fill in its conditions, and return its entries of the Jacobian."""
         system, image, equations = self._problem.system, case.polytope.image, case.polytope.equations

@@ -10,15 +10,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...agents.scenario_copies import Hedge, Plans, Scales
+from ...agents.scenario_copies import ScenarioScales, ScenarioSolutions, SolveScenarios
 from ...sim.model.arrays import Array
-from .pool import Problem
+from .pool import StochasticProblem
 
 _NEWTON_STEPS, _TRIALS = 12, 14
 
 
 @dataclass(frozen=True)
-class Anchors:
+class HedgingParameters:
     """What stays fixed over the rounds of one outer iteration.
 
     The first rows are the scenarios' own copies.
@@ -29,7 +29,7 @@ class Anchors:
     guess: Array
     prices: Array
     distributions: Array
-    scales: Scales
+    scales: ScenarioScales
     strength: float = 1.0
     """The pull toward the consensus, relative to the game's own curvature.
 
@@ -38,9 +38,9 @@ class Anchors:
 
 
 @dataclass(frozen=True)
-class Round:
+class HedgingState:
     consensus: Array
-    plans: Plans
+    plans: ScenarioSolutions
     points: Array
     prices: Array
     distributions: Array
@@ -61,7 +61,9 @@ class Round:
 
 
 class NewtonHedging:
-    def __init__(self, problem: Problem, anchors: Anchors, pinned: Array | None, reach: float) -> None:
+    def __init__(
+        self, problem: StochasticProblem, anchors: HedgingParameters, pinned: Array | None, reach: float
+    ) -> None:
         self._problem, self._anchors, self._pinned, self.reach = problem, anchors, pinned, reach
         self._first, (size, force) = problem.system.first, vars(anchors.scales).values()
         self._size, self._force, self._owner = (
@@ -75,7 +77,7 @@ class NewtonHedging:
         self._eagerness = np.empty(0)
         self.rounds = 0
 
-    def settle(self, tolerance: float) -> Round:
+    def settle(self, tolerance: float) -> HedgingState:
         """Solve only as exactly as the outer loop's own error calls for."""
         here = self._play(self._origin, self._anchors.guess)
         for _ in range(_NEWTON_STEPS):
@@ -86,7 +88,7 @@ class NewtonHedging:
             here = there
         return here
 
-    def _play(self, consensus: Array, guess: Array) -> Round:
+    def _play(self, consensus: Array, guess: Array) -> HedgingState:
         problem, anchors, first, count = self._problem, self._anchors, self._first, self._count
         centre, guards = anchors.centre.copy(), len(anchors.centre) // count - 1
         centre[:, first] = consensus
@@ -96,7 +98,7 @@ class NewtonHedging:
         )
         is_free = self._pinned is None
         plans = problem.copies.ask(
-            Hedge(
+            SolveScenarios(
                 data,
                 factor,
                 guess,
@@ -122,12 +124,12 @@ class NewtonHedging:
         drift = np.abs(points - centre) / anchors.scales.size / anchors.strength
         drift[:, first] = np.maximum(drift[:, first] * anchors.strength, np.abs(moved))
         shift = np.abs(distributions - anchors.distributions).sum(axis=1).max() / anchors.strength
-        played = Round(consensus, plans, points, prices, distributions, imbalance, drift, float(shift))
+        played = HedgingState(consensus, plans, points, prices, distributions, imbalance, drift, float(shift))
         self.rounds += 1
         problem.report(played)
         return played
 
-    def _pulls(self, plans: Plans) -> Array:
+    def _pulls(self, plans: ScenarioSolutions) -> Array:
         """The costs, in units in which a distribution moves by its own size."""
         costs, (size, force) = plans.costs[: self._count].T, vars(self._anchors.scales).values()
         if not len(self._eagerness):
@@ -149,7 +151,7 @@ class NewtonHedging:
         guards = len(self._anchors.centre) - self._count
         return np.vstack([weights, np.full((guards, len(self._first)), self._count**-0.5)])
 
-    def _jacobian(self, here: Round) -> Array:
+    def _jacobian(self, here: HedgingState) -> Array:
         problem, identity, count = self._problem, np.eye(len(self._first)), self._count
         price_slopes = self._stiffness[self._first, None] * (here.plans.moves - identity)
         slopes = np.einsum("kj,kjl->jl", self._weights(here.distributions), price_slopes)
@@ -166,7 +168,7 @@ class NewtonHedging:
                 slopes[entry] += response @ here.plans.cost_slopes[:count, player]
         return identity / self._anchors.strength - slopes * self._size / self._force[:, None]
 
-    def _step(self, here: Round) -> Round | None:
+    def _step(self, here: HedgingState) -> HedgingState | None:
         """Newton's step if it helps, and else the point along it at which the imbalance turns against it."""
         direction = np.linalg.lstsq(np.nan_to_num(self._jacobian(here)), -here.imbalance)[0]
         if not (longest := float(np.abs(direction).max())):
@@ -194,7 +196,7 @@ class NewtonHedging:
         return fallback
 
 
-def advanced(anchors: Anchors, last: Round, first: np.ndarray) -> Anchors:
+def advanced(anchors: HedgingParameters, last: HedgingState, first: np.ndarray) -> HedgingParameters:
     """The anchors moved to a round's outcome."""
     centre = last.points.copy()
     centre[:, first] = last.consensus

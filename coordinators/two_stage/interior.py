@@ -14,7 +14,7 @@ from ...sim.numerics.complementarity.interior_point import InteriorPoint, Iterat
 from ...sim.numerics.linalg.factorization import SingularMatrix, Solve
 from ...sim.tracing.size import fits_in_memory
 from .extensive_form import ExtensiveForm
-from .pool import Problem
+from .pool import StochasticProblem
 
 _LARGE_SCENARIO = 100
 """With more unknowns in a scenario, rounds of hedging cost more than the whole path."""
@@ -28,7 +28,7 @@ _SETTLED = 1e-10
 """A smaller mismatch is the distributions' rounding error."""
 
 
-def suits_interior_path(problem: Problem, is_check: bool) -> bool:
+def suits_interior_path(problem: StochasticProblem, is_check: bool) -> bool:
     """A check needs more digits than hedging reaches on a badly scaled game, so it takes the path sooner."""
     unknowns, count = len(problem.system.unit), len(problem.data)
     return (unknowns > _LARGE_SCENARIO or (is_check and count <= _FEW_SCENARIOS)) and fits_in_memory(
@@ -48,8 +48,8 @@ class PathPoint:
     """How far the distributions are from the worst cases."""
 
 
-class InteriorPath:
-    def __init__(self, problem: Problem, pinned: Array | None) -> None:
+class TwoStageInteriorPath:
+    def __init__(self, problem: StochasticProblem, pinned: Array | None) -> None:
         self._problem, self._form = problem, ExtensiveForm(problem, pinned)
         self._method = InteriorPoint(self._form)
 
@@ -77,7 +77,7 @@ class InteriorPath:
         if not form.stepped:
             return method.step(here)
         try:
-            response = _Response(
+            response = _JointStep(
                 self._problem, form, here.model.point[form.places], method.solver(here), self._pulls(here)
             )
         except SingularMatrix:
@@ -122,7 +122,7 @@ class InteriorPath:
         )
 
 
-class _Response:
+class _JointStep:
     """A Newton step together with the distributions that answer it.
 
     A change of the distributions acts only on the first stage's conditions. So it is found as a fixed point
@@ -130,7 +130,7 @@ class _Response:
     """
 
     def __init__(
-        self, problem: Problem, form: ExtensiveForm, points: Array, solve: Solve, pulls: Array
+        self, problem: StochasticProblem, form: ExtensiveForm, points: Array, solve: Solve, pulls: Array
     ) -> None:
         self._problem, self._form, self._solve, self._pulls = problem, form, solve, pulls
         first, owner = problem.system.first, problem.system.owner[problem.system.first]

@@ -6,9 +6,9 @@ import numpy as np
 
 from ...sim.model.arrays import Array
 from ...sim.model.result import Certificate, Equilibrium, Strategies, Table
-from ...sim.tracing.two_stage import TracedStages
-from .pool import Problem
-from .unilateral import Alone
+from ...sim.tracing.two_stage import TracedTwoStage
+from .pool import StochasticProblem
+from .unilateral import UnilateralProblem
 
 
 @dataclass(frozen=True)
@@ -17,7 +17,7 @@ class Violation:
     where: str
 
 
-def first_stage(traced: TracedStages, profile: Array) -> Strategies:
+def first_stage(traced: TracedTwoStage, profile: Array) -> Strategies:
     later = {
         member: {each.name for each in player.variables if each.is_recourse}
         for player in traced.game.players
@@ -30,7 +30,7 @@ def first_stage(traced: TracedStages, profile: Array) -> Strategies:
     }
 
 
-def violations(problem: Problem, points: Array) -> Array:
+def violations(problem: StochasticProblem, points: Array) -> Array:
     """For each scenario and constraint, its excess relative to its size."""
     system, points = problem.system, problem.padded(points[:, : problem.system.strategies])
     slack, size = (
@@ -42,7 +42,7 @@ def violations(problem: Problem, points: Array) -> Array:
 
 
 def worst_violation(
-    traced: TracedStages, problem: Problem, points: Array, excess: Array | None = None
+    traced: TracedTwoStage, problem: StochasticProblem, points: Array, excess: Array | None = None
 ) -> Violation:
     excess, system = violations(problem, points) if excess is None else excess, problem.system
     if not excess.size:
@@ -57,17 +57,17 @@ def worst_violation(
     )
 
 
-def payoffs(traced: TracedStages, points: Array) -> tuple[Array, Array]:
+def payoffs(traced: TracedTwoStage, points: Array) -> tuple[Array, Array]:
     """Each player's cost in each scenario, a row for each player, and the sign that makes it a payoff."""
     profiles = points[:, : len(traced.players.start)]
     signs = np.array(
         [-1.0 if player.maximizes else 1.0 for player in traced.game.players for _ in player.members]
     )
-    return Alone(traced, profiles).costs(profiles).T, signs
+    return UnilateralProblem(traced, profiles).costs(profiles).T, signs
 
 
 def describe(
-    traced: TracedStages, problem: Problem, points: Array, certificate: Certificate, priced: bool
+    traced: TracedTwoStage, problem: StochasticProblem, points: Array, certificate: Certificate, priced: bool
 ) -> tuple[Equilibrium, dict[str, Table]]:
     """Payoffs are under each player's worst case, and other values of a scenario are nominal means."""
     (costs, signs), nominal, shared = payoffs(traced, points), problem.nominal, traced.players.shared
@@ -113,7 +113,7 @@ def tidy(scenarios: tuple[str, ...], keys: dict[str, list], **values: Array) -> 
     return table | {name: cells.ravel() + 0.0 for name, cells in values.items()}
 
 
-def _recourse(traced: TracedStages, profiles: Array) -> Table:
+def _recourse(traced: TracedTwoStage, profiles: Array) -> Table:
     keys: dict[str, list] = {"player": [], "variable": [], "index": []}
     for player in traced.game.players:
         for member in player.members:
@@ -128,7 +128,7 @@ def _recourse(traced: TracedStages, profiles: Array) -> Table:
     )
 
 
-def _shadow_prices(traced: TracedStages, problem: Problem, points: Array) -> Table:
+def _shadow_prices(traced: TracedTwoStage, problem: StochasticProblem, points: Array) -> Table:
     """A player's own are in the units of its objective, without its weight."""
     system, players = problem.system, traced.players
     owner, stated = (

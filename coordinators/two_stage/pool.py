@@ -8,61 +8,68 @@ from itertools import pairwise
 
 import numpy as np
 
-from ...agents.scenario_copies import Hedge, Plans, Scales, ScenarioCopies, joined, rows_of
+from ...agents.scenario_copies import (
+    ScenarioCopies,
+    ScenarioScales,
+    ScenarioSolutions,
+    SolveScenarios,
+    joined,
+    rows_of,
+)
 from ...sim.model.arrays import Array, magnitude
-from ...sim.numerics.ambiguity.proximal_distribution import Belief
-from ...sim.numerics.autodiff.kernel import Blocks, Kernel
+from ...sim.numerics.ambiguity.proximal_distribution import ProximalDistribution
+from ...sim.numerics.autodiff.kernel import Kernel, SparseBatch
 from ...sim.numerics.autodiff.symbolic import jacobian, opened
 from ...sim.numerics.linalg.scaling import natural_sizes
 from ...sim.record.events import ActorsStarted
-from ...sim.runtime.interface import Interrupted, Stage
-from ...sim.tracing.two_stage import ScenarioSystem, TracedStages
-from ..sdp.client import Sdp
+from ...sim.runtime.interface import ActorContext, Interrupted
+from ...sim.tracing.two_stage import ScenarioSystem, TracedTwoStage
+from ..sdp.client import SdpClient
 
 _SAMPLED, _SAMPLED_UNKNOWNS = 64, 500_000
 """Scales are fitted to so many scenarios at most, with so many unknowns in all."""
 
 
-class Copies:
-    def __init__(self, stage: Stage, traced: TracedStages, actors: int | None) -> None:
-        self._stage, names = stage, traced.game.scenarios.names
-        hosts = min(len(names), actors or stage.hosts_for(len(names)))
+class ScenarioPool:
+    def __init__(self, context: ActorContext, traced: TracedTwoStage, actors: int | None) -> None:
+        self._context, names = context, traced.game.scenarios.names
+        hosts = min(len(names), actors or context.hosts_for(len(names)))
         self._hosts = [
             f"scenario {names[host]}" if hosts == len(names) else f"host {host + 1}" for host in range(hosts)
         ]
-        self.places = stage.spawn(
+        self.places = context.spawn(
             dict.fromkeys(self._hosts, partial(ScenarioCopies, traced.joint, traced.apart))
         )
-        self.sdp, self.seconds = Sdp(stage), 0.0
+        self.sdp, self.seconds = SdpClient(context), 0.0
         """What the last round took."""
-        stage.emit(ActorsStarted(len(traced.players.names), dict(self.places), len(names)))
+        context.emit(ActorsStarted(len(traced.players.names), dict(self.places), len(names)))
 
     def heed_stop(self) -> None:
-        if self._stage.should_stop():
+        if self._context.should_stop():
             raise Interrupted
 
-    def ask(self, message: Hedge) -> Plans:
+    def ask(self, message: SolveScenarios) -> ScenarioSolutions:
         self.heed_stop()
         started, cuts = (
             time.perf_counter(),
             np.arange(len(self._hosts) + 1) * len(message.data) // len(self._hosts),
         )
         requests = [rows_of(message, slice(begin, end)) for begin, end in pairwise(cuts)]
-        plans = joined(self._stage.ask(list(zip(self._hosts, requests, strict=True))))
+        plans = joined(self._context.ask(list(zip(self._hosts, requests, strict=True))))
         self.seconds = time.perf_counter() - started
         return plans
 
 
 @dataclass(frozen=True)
-class Problem:
+class StochasticProblem:
     """A system with each scenario's data, and what each player believes."""
 
-    copies: Copies
+    copies: ScenarioPool
     system: ScenarioSystem
     is_joint: bool
     data: Array
     nominal: Array
-    beliefs: list[Belief]
+    beliefs: list[ProximalDistribution]
     report: Callable[..., None] = field(default=lambda *_: None)
     """Hears of every round of hedging, and of every step of an interior path."""
 
@@ -111,15 +118,15 @@ class Problem:
         force, costs = self._values(points, self.data, np.ones(len(points)))
         return force, costs
 
-    def linearized(self, points: Array) -> tuple[Array, Blocks]:
+    def linearized(self, points: Array) -> tuple[Array, SparseBatch]:
         """F and its Jacobian."""
         force, slopes = self._kernel(points, self.data, np.ones(len(points)))
         return force, slopes
 
-    def cost_slopes(self, points: Array) -> Blocks:
+    def cost_slopes(self, points: Array) -> SparseBatch:
         return self._cost_slopes(points, self.data, np.ones(len(points)))[0]
 
-    def scales(self, points: Array, floor: Array | None = None) -> Scales:
+    def scales(self, points: Array, floor: Array | None = None) -> ScenarioScales:
         """Sizes at these points. Without a `floor`, the system's own coefficients suggest one."""
         system, sampled = self.system, int(np.clip(_SAMPLED_UNKNOWNS // points.shape[1], 2, _SAMPLED))
         rows = np.unique(np.linspace(0, len(self.data) - 1, sampled).astype(int))
@@ -132,11 +139,13 @@ class Problem:
         constant = np.where(constant > 1e-9 * slopes.magnitudes().times(np.abs(inside)), constant, 0.0).mean(
             axis=0
         )
-        mean = Blocks(slopes.shape, slopes.rows, slopes.columns, magnitude(slopes.values).mean(axis=0)[None])
+        mean = SparseBatch(
+            slopes.shape, slopes.rows, slopes.columns, magnitude(slopes.values).mean(axis=0)[None]
+        )
         if floor is None:
             widest = np.where(system.upper > system.lower, system.upper - system.lower, np.inf)
             guess = np.where(np.isfinite(widest), widest, size)
             size = np.maximum(typical, natural_sizes([(constant, mean)], np.zeros(len(size)), guess, widest))
         pull = mean.times(size[None])[0] + constant
         # An unknown that nothing pulls on is measured against the stakes of the others.
-        return Scales(size, np.where(pull > 0, pull, ((pull * size).max() or 1.0) / size))
+        return ScenarioScales(size, np.where(pull > 0, pull, ((pull * size).max() or 1.0) / size))

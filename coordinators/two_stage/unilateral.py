@@ -17,18 +17,18 @@ from ...sim.numerics.autodiff.symbolic import (
     suited_to,
     symbols,
 )
-from ...sim.numerics.moments.rational_program import Form
-from ...sim.numerics.nlp.active_set import Limits
+from ...sim.numerics.moments.rational_program import RationalProgram
+from ...sim.numerics.nlp.active_set import NlpBounds
 from ...sim.numerics.nlp.program import Program
 from ...sim.numerics.verification.allowance import Allowance, forgiven, resolution
 from ...sim.tracing.convexity import ProblemConvexity
-from ...sim.tracing.two_stage import TracedStages
+from ...sim.tracing.two_stage import TracedTwoStage
 
 _NEGLIGIBLE_PROBABILITY = 1e-14
 
 
 @dataclass(frozen=True)
-class _Extensive:
+class _DeterministicEquivalent:
     """A player's problem under one distribution. `places` maps its rows of the profiles into x."""
 
     x: Symbolic
@@ -41,8 +41,8 @@ class _Extensive:
     places: Indices
 
 
-class Alone:
-    def __init__(self, traced: TracedStages, profiles: Array) -> None:
+class UnilateralProblem:
+    def __init__(self, traced: TracedTwoStage, profiles: Array) -> None:
         self._traced, self.rests, self._members = traced, traced.rests(profiles), list(traced.members())
         self._kernels = []
         for form in traced.players.templates:
@@ -120,10 +120,12 @@ class Alone:
             found.append((Allowance(own.x, stack([own.rest, own.data]), own.exact_cost), kernel))
         return found
 
-    def form(self, player: int, distribution: Array) -> tuple[Form, Indices]:
+    def form(self, player: int, distribution: Array) -> tuple[RationalProgram, Indices]:
         """A player's problem under one distribution, and the place in it of each entry of its strategies."""
         own = self._extensive(player, distribution, suited_to(0))
-        return Form.of(own.x, own.cost, [], own.rows, own.equal, own.lower, own.upper, own.unit), own.places
+        return RationalProgram.of(
+            own.x, own.cost, [], own.rows, own.equal, own.lower, own.upper, own.unit
+        ), own.places
 
     def gain_bound(
         self,
@@ -151,7 +153,7 @@ class Alone:
         program, values = Program(own.x, none, own.cost, own.rows), Kernel([own.x], [own.cost, own.rows])
         (cost,), rows = (each[0] for each in values(present[None]))
         # The present strategy counts as feasible: each row is loosened to the rounding error that it leaves.
-        limits = Limits(
+        limits = NlpBounds(
             own.lower,
             own.upper,
             np.where(own.equal, rows, -np.inf),
@@ -168,7 +170,7 @@ class Alone:
             bound = min(bound, bound_at(best.x, best.multipliers))
         return bound
 
-    def _extensive(self, player: int, distribution: Array, like: Symbolic) -> _Extensive:
+    def _extensive(self, player: int, distribution: Array, like: Symbolic) -> _DeterministicEquivalent:
         member, count = self._members[player], len(distribution)
         table, is_first = (
             self._traced.players.tables[member.group],
@@ -187,7 +189,7 @@ class Alone:
             side[member.row][kept % len(is_first)] for side in (table.lower, table.upper, table.unit)
         )
         cost, equal = dot(costs, constants(distribution, like)), np.tile(member.form.equal, count)
-        return _Extensive(x, cost, rows, equal, lower, upper, unit, places.reshape(cells.shape))
+        return _DeterministicEquivalent(x, cost, rows, equal, lower, upper, unit, places.reshape(cells.shape))
 
     def _evaluated(self, points: Array, output: int) -> Array:
         return np.hstack(

@@ -21,15 +21,15 @@ _WORD = re.compile(r"(?!(na|nan|null|none|missing|inf)$)\w+", re.IGNORECASE)
 _TITLE_ROWS = 30
 
 
-class Stored(str):
+class WorkbookNumber(str):
     """A number that a workbook holds as such, so that its decimal mark is in no doubt."""
 
 
-class Dated(str):
+class DateCell(str):
     """A date or a time, which may name a row and is no number."""
 
 
-class Uncomputed(str):
+class UncomputedFormula(str):
     """A formula that a workbook holds without its value."""
 
 
@@ -101,13 +101,13 @@ def numbers(
 
 
 def _number(cell: str, marks: set[str]) -> float:
-    if isinstance(cell, Dated):
+    if isinstance(cell, DateCell):
         raise ValueError(f"holds the date or time {cell}. Format the cell as a number, and check its value.")
-    if isinstance(cell, Uncomputed):
+    if isinstance(cell, UncomputedFormula):
         raise ValueError("holds a formula without a value. Open the workbook, recalculate it and save it.")
     text = cell if cell.isascii() else plain_signs(cell).strip()
     mark = "," if "," in text else "."
-    if marks != {mark} and not isinstance(cell, Stored) and _GROUPED[mark].fullmatch(text):
+    if marks != {mark} and not isinstance(cell, WorkbookNumber) and _GROUPED[mark].fullmatch(text):
         raise ValueError(
             f"holds {cell}, where '{mark}' may mark decimals or thousands. "
             f"Write {text}0 or {text.replace(mark, '')}."

@@ -31,7 +31,7 @@ def fraction_of(text: str) -> Fraction | None:
 
 
 def parse_nfg(text: str, source: str) -> dict[str, Any]:
-    reader = _Reader(text, source)
+    reader = _NfgReader(text, source)
     if [reader.take().upper() for _ in range(3)] not in (["NFG", "1", "R"], ["NFG", "1", "D"]):
         reader.refuse("a strategic game of Gambit starts with NFG 1 R. Export an extensive one as .nfg.")
     title, players = reader.label(), _unique(reader.listed(reader.label), "player")
@@ -86,7 +86,7 @@ def _unique(labels: list[str], blank: str) -> list[str]:
     return list(unique)
 
 
-class _Reader:
+class _NfgReader:
     def __init__(self, text: str, source: str) -> None:
         self._text, self._source, self._tokens = text, source, _TOKEN.finditer(text)
         self._next, self._position = next(self._tokens, None), 0

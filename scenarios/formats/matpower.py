@@ -22,7 +22,7 @@ _WIDTHS = {"baseMVA": 1, "bus": 7, "gen": 10, "branch": 11, "gencost": 4}
 
 
 @dataclass(frozen=True)
-class Case:
+class MatpowerCase:
     source: str
     base: float
     tables: dict[str, Array]
@@ -42,7 +42,7 @@ class _Code:
         return f"{self.source}:{line}"
 
 
-def read_case(content: bytes, source: str) -> Case:
+def read_case(content: bytes, source: str) -> MatpowerCase:
     text = _without_blocks(plain_signs(decode(content, source, has_names=False)), source)
     code = _Code(_COMMENT.sub(_what_remains, text), source)
     name, fields = _fields(code)
@@ -53,7 +53,7 @@ def read_case(content: bytes, source: str) -> Case:
     base = tables.pop("baseMVA")
     if base.size != 1 or not 0 < base[0, 0] < 1e12:
         raise InputError("baseMVA must be one positive number.", source=source)
-    return Case(source, float(base[0, 0]), tables, {key: body for key, (body, _) in fields.items()})
+    return MatpowerCase(source, float(base[0, 0]), tables, {key: body for key, (body, _) in fields.items()})
 
 
 def _what_remains(found: re.Match[str]) -> str:

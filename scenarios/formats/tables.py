@@ -10,7 +10,7 @@ from itertools import pairwise
 from typing import Any
 
 from ...sim.model.errors import InputError
-from .cells import RESERVED, Row, Uncomputed, check_size, decimal_marks, is_number, numbers
+from .cells import RESERVED, Row, UncomputedFormula, check_size, decimal_marks, is_number, numbers
 from .delimited import read_delimited
 from .text import decode
 from .workbook import is_workbook, read_workbook
@@ -20,7 +20,7 @@ _INVISIBLE = str.maketrans("", "", "\u200b\u200e\u200f\u2060\ufeff\u00ad")
 
 
 @dataclass
-class Table:
+class InputTable:
     """Columns of numbers, and `name`. A column that cannot be read is an error only if a formula uses it."""
 
     rows: int
@@ -28,8 +28,8 @@ class Table:
     unreadable: dict[str, InputError] = field(default_factory=dict)
 
 
-def from_rows(rows: list[dict[str, Any]]) -> Table:
-    table, keys = Table(len(rows)), dict.fromkeys(key for row in rows for key in row)
+def from_rows(rows: list[dict[str, Any]]) -> InputTable:
+    table, keys = InputTable(len(rows)), dict.fromkeys(key for row in rows for key in row)
     check_size(len(rows), len(keys), len(rows) * len(keys), "")
     for written in keys:
         key, cells = _heading(written), [row.get(written) for row in rows]
@@ -51,7 +51,7 @@ def from_rows(rows: list[dict[str, Any]]) -> Table:
     return table
 
 
-def from_csv(content: bytes, source: str) -> Table:
+def from_csv(content: bytes, source: str) -> InputTable:
     """A table from a CSV file or an .xlsx workbook, which its content tells apart."""
     if is_workbook(content):
         rows, delimiter = read_workbook(content, source), ""
@@ -62,7 +62,7 @@ def from_csv(content: bytes, source: str) -> Table:
     lines, columns = [line for line, _ in rows[1:]], _columns(rows, source)
     if len(columns) == 1:
         _refuse_gaps(next(iter(columns)), [line for line, _ in rows], source)
-    table = Table(len(lines))
+    table = InputTable(len(lines))
     if "name" in columns:
         table.columns["name"] = _names(columns["name"], lines, source)
     data = {key: cells for key, cells in columns.items() if key != "name"}
@@ -128,7 +128,7 @@ def _refuse_gaps(key: str, lines: list[int], source: str) -> None:
             )
 
 
-def _refuse_totals(table: Table, body: list[Row], source: str) -> None:
+def _refuse_totals(table: InputTable, body: list[Row], source: str) -> None:
     """A firm may be called Total, so a row at the top or the bottom must also add up the others."""
     for at in (0, *range(max(table.rows - 3, 2), table.rows)) if table.rows > 2 else ():
         line, cells = body[at]
@@ -142,7 +142,7 @@ def _refuse_totals(table: Table, body: list[Row], source: str) -> None:
                 )
 
 
-def _gather_vectors(table: Table, source: str) -> None:
+def _gather_vectors(table: InputTable, source: str) -> None:
     """The columns cost[0], cost[1] and so on are one column of vectors."""
     keys = {*table.columns, *table.unreadable}
     for name, count in Counter(
@@ -169,7 +169,7 @@ def _names(cells: Sequence[str], lines: Sequence[int], source: str) -> list[str]
         name = (
             str(cell) if cell.isascii() else unicodedata.normalize("NFC", cell.translate(_INVISIBLE).strip())
         )
-        if isinstance(cell, Uncomputed):
+        if isinstance(cell, UncomputedFormula):
             problem = "the name is a formula without a value. Open the workbook, recalculate it and save it."
         elif name in seen:
             problem = f"the name '{name}' is on line {seen[name]} too. Give every row its own name."

@@ -10,7 +10,7 @@ from typing import Any
 
 from ...sim.model.errors import InputError
 from ..limits import MAX_UNPACKED_BYTES
-from .cells import Dated, Row, Stored, Uncomputed, check_size, header_place, is_number
+from .cells import DateCell, Row, UncomputedFormula, WorkbookNumber, check_size, header_place, is_number
 
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 # Real sheets pack about tenfold. Past this allowance, a part that packs a hundredfold is a zip bomb.
@@ -26,7 +26,9 @@ class _Sheet:
     @property
     def holds_numbers(self) -> bool:
         return any(
-            is_number(cell) or isinstance(cell, Uncomputed) for _, cells in self.rows[1:] for cell in cells
+            is_number(cell) or isinstance(cell, UncomputedFormula)
+            for _, cells in self.rows[1:]
+            for cell in cells
         )
 
 
@@ -68,7 +70,7 @@ def read_workbook(content: bytes, source: str) -> list[Row]:
                 source=f"{source}:{span.min_row}",
             )
     for place, cell in enumerate(rows[0][1], 1):
-        if isinstance(cell, Uncomputed):
+        if isinstance(cell, UncomputedFormula):
             raise InputError(
                 f"the header of column {place} is a formula without a value. Type its name.",
                 source=f"{source}:{rows[0][0]}",
@@ -117,7 +119,7 @@ def _read(sheet: Any, is_stale: bool, source: str) -> _Sheet:
             if element.find(FORMULA_TAG) is not None and (
                 (cell["value"] is None and element.get("t") != "str") or (is_stale and not cell["value"])
             ):
-                cell["value"] = Uncomputed("=")
+                cell["value"] = UncomputedFormula("=")
             return cell
 
     book, rows, total = sheet.parent, [], 0
@@ -134,8 +136,8 @@ def _read(sheet: Any, is_stale: bool, source: str) -> _Sheet:
 
 
 def _text(value: Any) -> str:
-    if value is None or isinstance(value, Uncomputed):
+    if value is None or isinstance(value, UncomputedFormula):
         return value or ""
     if isinstance(value, datetime.date | datetime.time | datetime.timedelta):
-        return Dated(str(value).removesuffix(" 00:00:00"))
-    return Stored(value) if type(value) in (int, float) else str(value).strip()
+        return DateCell(str(value).removesuffix(" 00:00:00"))
+    return WorkbookNumber(value) if type(value) in (int, float) else str(value).strip()

@@ -13,7 +13,7 @@ from ...sim.model.uncertainty import NATURE
 from .parser import parse_formula
 
 
-class Anchored(InputError):
+class LocatedError(InputError):
     """An error whose path is complete, wherever the formula that ran into it stands."""
 
     is_anchored = True
@@ -36,7 +36,7 @@ class Namespace:
     def read(self, value: Any, player: str | None = None) -> Formula:
         """A number, a formula, or a list of either, as `player` would mean it."""
         if isinstance(value, str):
-            return parse_formula(value, Scope(self, player))
+            return parse_formula(value, PlayerScope(self, player))
         if isinstance(value, list):
             if all(type(entry) in (int, float) and abs(entry) < 1e18 for entry in value):
                 return as_formula(value)  # in one piece, since a payoff table may have millions
@@ -65,7 +65,7 @@ class Namespace:
                 with within("expressions", name):
                     self._parsed[name] = self.read(self.expressions[name])
             except InputError as error:
-                raise Anchored(error.problem, error.path, error.source) from None
+                raise LocatedError(error.problem, error.path, error.source) from None
             self._open.pop()
             self._reads[name], self.used = self.used, outer
         self.used |= self._reads[name]
@@ -87,7 +87,7 @@ class Namespace:
 
 
 @dataclass(frozen=True)
-class Scope:
+class PlayerScope:
     """Inside a player its own names come first; then the parameters and the expressions."""
 
     space: Namespace

@@ -34,7 +34,7 @@ _RAISED = "\u207b\u2070\u00b9\u00b2\u00b3\u2074\u2075\u2076\u2077\u2078\u2079"
 _SUPERSCRIPT, _LOWERED = re.compile(f"[{_RAISED}]+"), str.maketrans(_RAISED, "-0123456789")
 
 
-class Scope(Protocol):
+class NameResolver(Protocol):
     def name(self, name: str) -> Formula: ...
 
     def attribute(self, owner: str, name: str) -> Formula: ...
@@ -42,13 +42,13 @@ class Scope(Protocol):
     def position(self, name: str) -> Formula | None: ...
 
 
-def parse_formula(text: str, scope: Scope) -> Formula:
-    return _Reader(scope).formula(_tree(text))
+def parse_formula(text: str, scope: NameResolver) -> Formula:
+    return _FormulaReader(scope).formula(_tree(text))
 
 
-def parse_constraints(text: str, scope: Scope) -> list[Constraint]:
+def parse_constraints(text: str, scope: NameResolver) -> list[Constraint]:
     """One constraint for each comparison in a chain such as `0 <= x <= 1`."""
-    tree, reader = _tree(text), _Reader(scope)
+    tree, reader = _tree(text), _FormulaReader(scope)
     if not isinstance(tree, ast.Compare) or not all(type(op) in _COMPARISONS for op in tree.ops):
         raise InputError(f"'{text:.80}' is no constraint. Compare two sides with <=, >= or ==.")
     sides = [reader.formula(side) for side in (tree.left, *tree.comparators)]
@@ -86,8 +86,8 @@ def _tree(text: str) -> ast.expr:
         raise InputError(f"'{text.strip():.80}' is not a formula ({reason}). {hint}") from None
 
 
-class _Reader:
-    def __init__(self, scope: Scope) -> None:
+class _FormulaReader:
+    def __init__(self, scope: NameResolver) -> None:
         self._scope = scope
 
     def formula(self, tree: ast.expr) -> Formula:

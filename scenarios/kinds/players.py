@@ -16,8 +16,8 @@ from ...sim.model.formula import Formula, as_formula
 from ...sim.model.kinds import Game
 from ...sim.model.market import Market
 from ...sim.model.uncertainty import NATURE
-from ..formats.tables import Table, from_rows
-from ..formulas.names import Anchored, Namespace, Scope, heading
+from ..formats.tables import InputTable, from_rows
+from ..formulas.names import LocatedError, Namespace, PlayerScope, heading
 from ..formulas.parser import parse_constraints, whole_number
 from ..schema import (
     FollowerSpec,
@@ -33,7 +33,7 @@ from ..schema import (
 )
 from .uncertainty import ambiguity_sets, sampled
 
-TableReader = Callable[[KeyPath, str], Table]
+TableReader = Callable[[KeyPath, str], InputTable]
 """Reads a CSV table, given the key that names it and its path as written."""
 
 
@@ -79,7 +79,7 @@ def game_of_players(spec: PlayersSpec, space: Namespace, read_table: TableReader
             _state_problem(space, name, player)
     for name, text in spec.shared.items():
         with within("shared", name):
-            constraint, *chained = parse_constraints(text, Scope(space, None))
+            constraint, *chained = parse_constraints(text, PlayerScope(space, None))
             if chained:
                 raise InputError("each side of a shared constraint has its own price. Split it in two.")
             market.share(name, constraint)
@@ -207,7 +207,7 @@ def _enrol(
     return player
 
 
-def _table(space: Namespace, owner: str, path: KeyPath, source: Any, read_table: TableReader) -> Table:
+def _table(space: Namespace, owner: str, path: KeyPath, source: Any, read_table: TableReader) -> InputTable:
     if isinstance(source, str):
         table = read_table(path, source)
     elif isinstance(source, list) and source and all(isinstance(row, dict) for row in source):
@@ -217,7 +217,7 @@ def _table(space: Namespace, owner: str, path: KeyPath, source: Any, read_table:
             "a table is the path of a CSV file, or a list of rows such as {name: north, cost: 4}."
         )
     for column, error in table.unreadable.items():
-        space.unreadable[owner, column] = Anchored(
+        space.unreadable[owner, column] = LocatedError(
             error.problem, () if error.source else (*path, *error.path), error.source
         )
     return table
@@ -281,7 +281,7 @@ def state_constraints(space: Namespace, name: str, spec: SetSpec, path: tuple[st
     for index, text in enumerate(spec.constraints):
         with within(*path, "constraints", index):
             constraints, label = (
-                parse_constraints(text, Scope(space, name)),
+                parse_constraints(text, PlayerScope(space, name)),
                 ".".join([*path, f"constraints[{index}]"]),
             )
             space.players[name].subject_to(*constraints, memberwise=False, label=label)

@@ -9,7 +9,7 @@ from ...sim.model.arrays import Array
 from ...sim.model.errors import InputError, KeyPath, within
 from ...sim.model.power import Network, PowerMarket
 from ..formats.matpower import read_case
-from ..formats.tables import Table, from_csv, from_rows
+from ..formats.tables import InputTable, from_csv, from_rows
 from ..formats.text import decode
 from ..schema import MarkupRange, PowerSpec
 from .power_network import network_of
@@ -51,7 +51,7 @@ def power_market(spec: PowerSpec, read: FileReader) -> PowerMarket:
     )
 
 
-def _load_table(source: object, read: FileReader, network: Network) -> Table:
+def _load_table(source: object, read: FileReader, network: Network) -> InputTable:
     if isinstance(source, list) and source and all(isinstance(row, dict) for row in source):
         return from_rows(source)
     if not isinstance(source, str):
@@ -77,7 +77,7 @@ def _load_table(source: object, read: FileReader, network: Network) -> Table:
     return from_csv("\n".join(lines).encode(), path)
 
 
-def _factors(table: Table, network: Network) -> Array:
+def _factors(table: InputTable, network: Network) -> Array:
     """For each round and area. An area that has no column keeps the load of the case."""
     areas, place = np.unique(network.areas, return_inverse=True)
     base, keys = np.bincount(place, network.load), [*table.columns, *table.unreadable]

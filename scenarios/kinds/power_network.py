@@ -8,7 +8,7 @@ import numpy as np
 from ...sim.model.arrays import Array, Indices
 from ...sim.model.errors import InputError
 from ...sim.model.power import Network
-from ..formats.matpower import Case
+from ..formats.matpower import MatpowerCase
 
 _ISOLATED, _HUGE = 4, 1e12
 _LEFT_OUT = {
@@ -22,7 +22,7 @@ _LEFT_OUT = {
 }
 
 
-def network_of(case: Case) -> Network:
+def network_of(case: MatpowerCase) -> Network:
     bus, gen, branch, gencost = (case.tables[key] for key in ("bus", "gen", "branch", "gencost"))
 
     def expect(holds: Any, table: str, problem: str) -> None:

@@ -22,7 +22,7 @@ from .formula import (
     members,
     variable,
 )
-from .game import Choice, Player, Variable
+from .game import BehaviorChoice, Player, Variable
 from .rows import member_row
 from .uncertainty import Ambiguity
 
@@ -74,7 +74,7 @@ class PlayerBuilder(Names):
         self._constraints: list[Constraint] = []
         self._labels: list[str] = []
         self._ambiguity: tuple[Ambiguity, ...] = ()
-        self._behavior: Choice | None = None
+        self._behavior: BehaviorChoice | None = None
         self._objective: tuple[Formula, bool] | None = None
         self._complements: dict[str, Formula] = {}
         self._weight = np.ones(len(names))
@@ -288,7 +288,7 @@ def objective_of(player: PlayerBuilder, value: Operand) -> Formula:
     return objective.sum()
 
 
-def name_behavior(player: PlayerBuilder, choice: Choice) -> None:
+def name_behavior(player: PlayerBuilder, choice: BehaviorChoice) -> None:
     player._behavior = choice
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from .arrays import Array
 from .errors import InputError, suggestion, within
 from .formula import describe
-from .game import ByContent, Choice
+from .game import BehaviorChoice, ByContent
 
 MAX_CELLS = 5_000_000
 Find = Literal["all", "one", "minmax"]
@@ -28,7 +28,7 @@ class FiniteGame(ByContent):
     payoffs: tuple[Array, ...]
     denominators: tuple[Array | None, ...]
     find: Find
-    behaviors: Mapping[str, Choice] = field(default_factory=dict)
+    behaviors: Mapping[str, BehaviorChoice] = field(default_factory=dict)
     series: tuple[Array, ...] = ()
     """If the payoffs change from round to round, each player's tables."""
     fractions: tuple[tuple[Fraction, ...] | None, ...] = ()

@@ -30,7 +30,7 @@ class Variable:
 
 
 @dataclass(frozen=True)
-class Choice:
+class BehaviorChoice:
     """A behaviour by name, with its options."""
 
     name: str
@@ -55,7 +55,7 @@ class Player:
     """What to call each constraint."""
     ambiguity: tuple[Ambiguity, ...] = ()
     """For each member, if they do not trust the scenarios' probabilities."""
-    behavior: Choice | None = None
+    behavior: BehaviorChoice | None = None
 
     @property
     def formulas(self) -> list[Formula]:

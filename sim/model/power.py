@@ -10,7 +10,7 @@ import numpy as np
 
 from .arrays import Array, Indices
 from .errors import InputError
-from .game import ByContent, Choice
+from .game import BehaviorChoice, ByContent
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +60,7 @@ class PowerMarket(ByContent):
     price_cap: float
     price_floor: float
     pay_as_bid: bool
-    behaviors: Mapping[str, Choice] = field(default_factory=dict)
+    behaviors: Mapping[str, BehaviorChoice] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         owners: dict[int, str] = {}

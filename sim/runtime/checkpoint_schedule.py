@@ -9,7 +9,7 @@ _MOST_OF_THE_TIME = 0.02
 
 
 @dataclass
-class Keeper:
+class CheckpointSchedule:
     saved: bytes | None = None
     interval: float = math.inf
     is_recorded: bool = False

@@ -9,9 +9,9 @@ from contextlib import ExitStack
 from threading import Event as Flag
 
 from ..record.events import Listener
-from .checkpoint_schedule import SECONDS, Keeper
+from .checkpoint_schedule import SECONDS, CheckpointSchedule
 from .embedded import embedded_ray, joined_ray, users_proxies
-from .interface import Stage, T
+from .interface import ActorContext, T
 
 
 class RayRuntime:
@@ -36,14 +36,20 @@ class RayRuntime:
         self._sessions.pop().close()
 
     def run(
-        self, job: Callable[[Stage], T], listener: Listener, stop: Flag, keeper: Keeper | None = None
+        self,
+        job: Callable[[ActorContext], T],
+        listener: Listener,
+        stop: Flag,
+        keeper: CheckpointSchedule | None = None,
     ) -> T:
         with self:
-            from .ray_actors import Surroundings, direct
+            from .ray_actors import WorkerEnvironment, direct
 
             # Workers on this machine import what the launcher can, such as a user's behaviours.
             paths = [os.path.abspath(path) for path in sys.path]
-            surroundings = (
-                Surroundings(users_proxies(), paths) if self._address == "local" else Surroundings({}, [])
+            environment = (
+                WorkerEnvironment(users_proxies(), paths)
+                if self._address == "local"
+                else WorkerEnvironment({}, [])
             )
-            return direct(job, surroundings, listener, stop, keeper or Keeper(interval=SECONDS))
+            return direct(job, environment, listener, stop, keeper or CheckpointSchedule(interval=SECONDS))

@@ -5,7 +5,7 @@ from threading import Event as Flag
 from typing import Any, Protocol, TypeVar
 
 from ..record.events import Event, Listener
-from .checkpoint_schedule import Keeper
+from .checkpoint_schedule import CheckpointSchedule
 
 T = TypeVar("T")
 
@@ -20,10 +20,10 @@ class Handler(Protocol):
     def handle(self, message: Any) -> Any: ...
 
 
-class Stage(Protocol):
+class ActorContext(Protocol):
     """A coordinator's view of the runtime. Actors are addressed by name."""
 
-    keeper: Keeper
+    schedule: CheckpointSchedule
     loses_actors: bool
 
     def hosts_for(self, agents: int) -> int:
@@ -58,7 +58,11 @@ class Stage(Protocol):
 
 class Runtime(Protocol):
     def run(
-        self, job: Callable[[Stage], T], listener: Listener, stop: Flag, keeper: Keeper | None = None
+        self,
+        job: Callable[[ActorContext], T],
+        listener: Listener,
+        stop: Flag,
+        keeper: CheckpointSchedule | None = None,
     ) -> T:
         """Run a coordinator to its end, passing its events to `listener` in the calling thread."""
         ...

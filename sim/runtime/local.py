@@ -7,27 +7,31 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from ..record.events import Listener
-from .checkpoint_schedule import Keeper
-from .interface import Handler, Stage, T
+from .checkpoint_schedule import CheckpointSchedule
+from .interface import ActorContext, Handler, T
 
 
 class LocalRuntime:
     def run(
-        self, job: Callable[[Stage], T], listener: Listener, stop: Flag, keeper: Keeper | None = None
+        self,
+        job: Callable[[ActorContext], T],
+        listener: Listener,
+        stop: Flag,
+        keeper: CheckpointSchedule | None = None,
     ) -> T:
         # One BLAS thread, as in Ray's actors, so that both runtimes round alike.
         with threadpool_limits(1):
-            return job(_LocalStage(listener, stop, keeper or Keeper()))
+            return job(_LocalContext(listener, stop, keeper or CheckpointSchedule()))
 
 
-def in_process(job: Callable[[Stage], T]) -> T:
+def in_process(job: Callable[[ActorContext], T]) -> T:
     """Run a job that nobody watches."""
     return LocalRuntime().run(job, lambda _: None, Flag())
 
 
-class _LocalStage:
-    def __init__(self, listener: Listener, stop: Flag, keeper: Keeper) -> None:
-        self.keeper, self.loses_actors = keeper, False
+class _LocalContext:
+    def __init__(self, listener: Listener, stop: Flag, keeper: CheckpointSchedule) -> None:
+        self.schedule, self.loses_actors = keeper, False
         self._actors: dict[str, Handler] = {}
         self.emit: Callable[..., None] = listener
         self.should_stop = stop.is_set

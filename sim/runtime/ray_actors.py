@@ -20,9 +20,9 @@ from threadpoolctl import threadpool_limits
 
 from ..model.errors import EquiplayError, InputError, RunError
 from ..record.events import ActorsStarted, Checkpointed, Event, Listener, Recorded, Rewound
-from .checkpoint_schedule import Keeper
+from .checkpoint_schedule import CheckpointSchedule
 from .embedded import set_environment
-from .interface import Handler, Stage, T
+from .interface import ActorContext, Handler, T
 
 _AGENTS_PER_CORE = 4
 _RESTARTS = 3
@@ -30,7 +30,7 @@ _ACTOR_BYTES, _START_SECONDS, _BACKLOG = 100e6, 120.0, 200
 
 
 @dataclass(frozen=True)
-class Surroundings:
+class WorkerEnvironment:
     """What a worker takes over from the launching process."""
 
     environment: dict[str, str | None]
@@ -101,9 +101,9 @@ def _place() -> str:
     return f"{socket.gethostname().split('.')[0]}/{ray.get_runtime_context().get_node_id()[:4]}:{os.getpid()}"
 
 
-class Agent:
-    def __init__(self, surroundings: Surroundings, factory: bytes) -> None:
-        self._handler: Any = _guarded(lambda parcel: surroundings.unpack(parcel)(), factory)
+class AgentActor:
+    def __init__(self, environment: WorkerEnvironment, factory: bytes) -> None:
+        self._handler: Any = _guarded(lambda parcel: environment.unpack(parcel)(), factory)
 
     def handle(self, parcel: bytes) -> Any:
         """Ray passes bytes on as they are, which is quicker than its own way with small arrays."""
@@ -123,13 +123,13 @@ class _Link:
         return _replies([_send(self.actor, message)])[0]
 
 
-class Coordinator:
+class CoordinatorActor:
     """Runs the job in one thread and is its stage, while another thread hands out its events."""
 
     loses_actors = True
 
-    def __init__(self, surroundings: Surroundings, keeper: Keeper) -> None:
-        self._surroundings, self.keeper = surroundings, keeper
+    def __init__(self, environment: WorkerEnvironment, schedule: CheckpointSchedule) -> None:
+        self._environment, self.schedule = environment, schedule
         self._actors: dict[str, Any] = {}
         self._started: list[Any] = []
         self._events: list[Event] = []
@@ -137,7 +137,7 @@ class Coordinator:
 
     def run(self, job: bytes) -> Any:
         try:
-            return _guarded(lambda parcel: self._surroundings.unpack(parcel)(self), job)
+            return _guarded(lambda parcel: self._environment.unpack(parcel)(self), job)
         finally:
             for actor in self._started:
                 ray.kill(actor)
@@ -209,8 +209,8 @@ class Coordinator:
             enable_task_events=False,
             scheduling_strategy="SPREAD",
         )
-        remote: Any = ray.remote(**options)(Agent)
-        self._started.append(remote.remote(self._surroundings, cloudpickle.dumps(factory)))
+        remote: Any = ray.remote(**options)(AgentActor)
+        self._started.append(remote.remote(self._environment, cloudpickle.dumps(factory)))
         return self._started[-1]
 
 
@@ -228,11 +228,11 @@ def _expect_room(actors: int) -> None:
 
 
 def direct(
-    job: Callable[[Stage], T],
-    surroundings: Surroundings,
+    job: Callable[[ActorContext], T],
+    environment: WorkerEnvironment,
     listener: Listener,
     stop: threading.Event,
-    keeper: Keeper,
+    schedule: CheckpointSchedule,
 ) -> T:
     """Start the coordinator's actor and relay its events until it returns.
 
@@ -242,10 +242,10 @@ def direct(
         raise InputError(
             "the cluster has no node with a CPU. Start its workers, or give the head --num-cpus."
         )
-    remote: Any = ray.remote(Coordinator)
+    remote: Any = ray.remote(CoordinatorActor)
     parcel, losses = cloudpickle.dumps(job), 0
     while True:
-        coordinator = remote.options(num_cpus=0, max_concurrency=2).remote(surroundings, keeper)
+        coordinator = remote.options(num_cpus=0, max_concurrency=2).remote(environment, schedule)
         try:
             place = _collect([coordinator.place.remote()], _START_SECONDS)[0]
             outcome, done = coordinator.run.remote(parcel), False
@@ -253,7 +253,7 @@ def direct(
                 done = bool(ray.wait([outcome], timeout=0.05)[0])
                 for event in _collect([coordinator.poll.remote(stop.is_set())])[0]:
                     if isinstance(event, Checkpointed):
-                        keeper = replace(keeper, saved=event.state)
+                        schedule = replace(schedule, saved=event.state)
                     is_crew = isinstance(event, ActorsStarted)
                     listener(
                         replace(event, places=event.places | {"coordinator": place}) if is_crew else event

@@ -12,11 +12,11 @@ from ..model.game import FormulaGame, LeaderFollowerGame
 from ..numerics.autodiff.expression import Expression
 from ..numerics.autodiff.graph import Graph
 from ..numerics.autodiff.symbolic import degrees, depends, gradient, occur, substitute
-from ..numerics.verification.graph_intervals import Ranges
+from ..numerics.verification.graph_intervals import GraphRanges
 from . import kinks, sums
 from .size import expect_room
 from .start import complete, natural_units, starting_decisions
-from .template import Members, SharedRows, Template, TracedGame
+from .template import Members, SharedConstraints, Template, TracedGame
 from .tracer import GroupSymbols, Tracer
 
 MAX_COUPLINGS = 5_000_000
@@ -92,17 +92,17 @@ class _Assembly:
             for name, group in self.tracer.groups.items():
                 writes, (data, table) = np.flatnonzero(self.writers == name), group.table()
                 box = (np.hstack([bound, table]) for bound in _bounds(group))
-                low, high = Ranges(Graph.of([group.x, data], [self.terms[writes]]), *box).output
+                low, high = GraphRanges(Graph.of([group.x, data], [self.terms[writes]]), *box).output
                 self.total_range[:, writes] = low.sum(axis=1), high.sum(axis=1)
                 self.rest_range[:, writes] = low.clip(max=0).sum(axis=1), high.clip(min=0).sum(axis=1)
 
-    def _smooth_shared(self) -> tuple[SharedRows, Expression]:
+    def _smooth_shared(self) -> tuple[SharedConstraints, Expression]:
         equal, labels = _describe_rows(
             (f"shared constraint '{name}'", each) for name, each in self.game.shared.items()
         )
         box = self.total_range[:1], self.total_range[1:]
         rows, entry, is_smooth = kinks.smooth_pieces(self.stated, equal, self.signals, *box)
-        shared = SharedRows(
+        shared = SharedConstraints(
             Graph.of([self.signals], [rows]),
             equal[entry],
             entry,

@@ -9,15 +9,15 @@ from scipy.sparse.csgraph import connected_components
 from ..model.arrays import Array, Mask
 from ..numerics.autodiff.expression import Expression
 from ..numerics.autodiff.graph import Graph
-from ..numerics.autodiff.kernel import Blocks
+from ..numerics.autodiff.kernel import SparseBatch
 from ..numerics.autodiff.symbolic import depends, stack
-from .template import Members, Parts, Template
+from .template import Members, Template, TemplateFormulas
 
 _MOST_BLOCKS = 24
 """Each block is compiled by itself, so a problem with more stays whole."""
 
 
-def separable_blocks(template: Template, hessian: Blocks, rows_by_x: Blocks) -> list[Mask]:
+def separable_blocks(template: Template, hessian: SparseBatch, rows_by_x: SparseBatch) -> list[Mask]:
     """The variables of each block: no cost term and no constraint holds those of two. Empty if there is one.
 
     Blocks that are plainly convex quadratic programs are joined.
@@ -42,7 +42,7 @@ def restricted(template: Template, members: Members, x: Array, free: Mask) -> tu
     own, fixed = Expression.symbols(int(free.sum())), Expression.symbols(int((~free).sum()))
     rest, data = (Expression.symbols(size) for size in template.function.input_sizes[1:])
     whole = stack([own, fixed])[np.append(np.flatnonzero(free), np.flatnonzero(~free)).argsort()]
-    parts = Parts(whole, rest, data, *template.function.call([whole, rest, data]))
+    parts = TemplateFormulas(whole, rest, data, *template.function.call([whole, rest, data]))
     rows, decisions = depends(parts.rows, own), template.decisions
     stated, first_kink = rows[template.stated_rows], decisions + template.sums
     parts = parts._replace(

@@ -15,8 +15,8 @@ from ..model.uncertainty import NATURE
 from ..numerics.autodiff.graph import casadi
 from ..numerics.autodiff.kernel import Kernel
 from ..numerics.autodiff.symbolic import Symbolic, depends, stack, symbols
-from ..numerics.moments.residual import Setting
-from .flat import Flat
+from ..numerics.moments.residual import ResidualData
+from .flat import FlatProblem
 from .kinks import has_kinks
 
 MAX_DECISIONS = 200
@@ -28,7 +28,7 @@ class TracedResidual:
 
     game: ResidualGame
     function: Any
-    setting: Setting
+    setting: ResidualData
     mean: Array
     factor: Array
     start: Array
@@ -48,7 +48,7 @@ def trace_residual(game: ResidualGame, alpha: float) -> TracedResidual:
     ):
         raise InputError(f"this kind takes at most {MAX_DECISIONS} decisions.", ("players",))
     leaves = {(NATURE, name): symbols(name, len(each.mean)) for name, each in game.random.items()}
-    flat, random = Flat(players, leaves), stack(list(leaves.values()))
+    flat, random = FlatProblem(players, leaves), stack(list(leaves.values()))
     everything, forces, parts = stack([flat.x, random]), [], []
 
     def polyhedral(constraints: Any, row: int, own: Symbolic) -> None:
@@ -94,7 +94,7 @@ def trace_residual(game: ResidualGame, alpha: float) -> TracedResidual:
     )
     factor = np.asarray(factor, dtype=float) if factor.size else np.zeros((len(mean), 1))
     trust = game.ambiguity
-    setting = Setting(
+    setting = ResidualData(
         alpha,
         (matrix / norms[:, None])[kept],
         (limits / norms)[kept],

@@ -22,10 +22,10 @@ from ..numerics.autodiff.symbolic import (
     summed,
     symbols,
 )
-from ..numerics.nlp.active_set import Limits
+from ..numerics.nlp.active_set import NlpBounds
 from ..numerics.nlp.program import Program, Solution
 from ..numerics.verification.convexity import Convexity
-from .template import Members, SharedRows, Template
+from .template import Members, SharedConstraints, Template
 
 FEASIBLE = 1e-8
 
@@ -46,7 +46,7 @@ class FeasibleSet:
     """
 
     def __init__(
-        self, templates: tuple[Template, ...], tables: tuple[Members, ...], shared: SharedRows
+        self, templates: tuple[Template, ...], tables: tuple[Members, ...], shared: SharedConstraints
     ) -> None:
         work = sum(form.function.work * len(table) for form, table in zip(templates, tables, strict=True))
         signals = symbols("signal", shared.function.inputs, suited_to(work))
@@ -82,7 +82,7 @@ class FeasibleSet:
     def project(self, target: Array, metric: Array, near: Array) -> tuple[Array, Array] | None:
         """The nearest feasible profile and the shared constraints' multipliers, searched from `near`."""
         point, unit = self._extend(near)
-        limits = Limits(
+        limits = NlpBounds(
             self._lower, self._upper, np.where(self._equal, 0.0, -np.inf), np.zeros(len(self._equal))
         )
         return self._read(self._projection.solve(point, np.concatenate([target, metric]), limits, unit))
@@ -92,7 +92,7 @@ class FeasibleSet:
         point, unit = self._extend(profile)
         rows, scale = self._rows_at(point, unit)
         reach = margin * np.maximum(np.abs(point), unit)
-        limits = Limits(
+        limits = NlpBounds(
             np.where(point - self._lower <= reach, 0.0, -np.inf),
             np.where(self._upper - point <= reach, 0.0, np.inf),
             np.where(self._equal, 0.0, -np.inf),
@@ -112,7 +112,7 @@ class FeasibleSet:
             point, unit = self._extend(start)
             scale = self._rows_at(point, unit)[1][:count]
             free, zeros = np.full(count, np.inf), np.zeros(len(self._equal))
-            limits = Limits(
+            limits = NlpBounds(
                 np.append(self._lower, -free),
                 np.append(self._upper, free),
                 np.where(self._equal, 0.0, -np.inf),

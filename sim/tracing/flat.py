@@ -12,11 +12,11 @@ from ..model.result import Strategies
 from ..numerics.autodiff.expression import Expression
 from ..numerics.autodiff.graph import Graph
 from ..numerics.autodiff.symbolic import Symbolic, stack, symbols
-from ..numerics.moments.rational_program import Form
+from ..numerics.moments.rational_program import RationalProgram
 from .tracer import operate
 
 
-class Flat:
+class FlatProblem:
     """`others` are the symbols of further leaves, such as random vectors."""
 
     def __init__(
@@ -60,10 +60,10 @@ class Flat:
         equal = [each.relation == "==" for each in constraints for _ in range(each.excess.size)]
         return stack([self.trace(each.excess, row) for each in constraints]), np.array(equal, dtype=bool)
 
-    def form(self, cost: Symbolic, terms: Sequence[Symbolic] = ()) -> Form:
+    def form(self, cost: Symbolic, terms: Sequence[Symbolic] = ()) -> RationalProgram:
         """Over the set of a single player."""
         unit = np.where(np.nan_to_num(self.start) == 0, 1.0, np.abs(self.start))
-        return Form.of(
+        return RationalProgram.of(
             self.x, cost, terms, *self.rows(self.players[0].constraints), self.lower, self.upper, unit
         )
 

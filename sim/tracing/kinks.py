@@ -14,7 +14,7 @@ from ..numerics.autodiff.derivatives import jacobian
 from ..numerics.autodiff.expression import Expression, apply
 from ..numerics.autodiff.graph import Flattened, Graph, Layer, casadi
 from ..numerics.autodiff.symbolic import Symbolic, as_scalars, depends, is_sparse, stack, substitute
-from ..numerics.verification.graph_intervals import Ranges
+from ..numerics.verification.graph_intervals import GraphRanges
 
 _KINKS = ("fabs", "fmin", "fmax")
 _SCALAR_KINKS = {casadi.OP_FABS, casadi.OP_FMIN, casadi.OP_FMAX}
@@ -22,7 +22,7 @@ _MAX_PIECES = 256
 
 
 @dataclass(frozen=True)
-class Lifted:
+class LiftedKinks:
     """Outputs in terms of new variables `t`, with two rows `a - t, b - t <= 0` for each."""
 
     outputs: Symbolic
@@ -41,15 +41,15 @@ def has_kinks(outputs: Symbolic) -> bool:
     return any(function.instruction_id(index) in _SCALAR_KINKS for index in range(function.n_instructions()))
 
 
-def lift(outputs: Symbolic, x: Symbolic, context: Symbolic, low: Array, high: Array) -> Lifted:
+def lift(outputs: Symbolic, x: Symbolic, context: Symbolic, low: Array, high: Array) -> LiftedKinks:
     """Lift the kinks that `x` moves. `low` and `high` bound x and the context, one box a row."""
     if not has_kinks(outputs):
         none = stack([], like=x)
-        return Lifted(outputs, none, none, none, np.empty((len(low), 0)))
+        return LiftedKinks(outputs, none, none, none, np.empty((len(low), 0)))
     if not is_sparse(x):
         return _lift_scalars(outputs, x, context, low, high)
     flat = Flattened([outputs], [x, context])
-    graph, ranges = flat.graph, Ranges(flat.graph, low, high)
+    graph, ranges = flat.graph, GraphRanges(flat.graph, low, high)
     varies, spans = graph.degrees(flat.first_input()) > 0, iter(ranges.arguments)
     ts, rows, exact, floors = [], [], [], [np.empty((0, len(low)))]
 
@@ -76,11 +76,13 @@ def lift(outputs: Symbolic, x: Symbolic, context: Symbolic, low: Array, high: Ar
         return stack([apply(layer.op, *args), sign * a, sign * b, sign * t])[choice]
 
     (lifted,), floor = graph.replay([x, context], visit), np.vstack(floors).T
-    return Lifted(lifted, stack(ts), stack(rows), stack(exact), np.where(np.isnan(floor), -np.inf, floor))
+    return LiftedKinks(
+        lifted, stack(ts), stack(rows), stack(exact), np.where(np.isnan(floor), -np.inf, floor)
+    )
 
 
 def hard_kinks(
-    lifted: Lifted, outputs: Expression, equal: Mask, inputs: Expression, low: Array, high: Array
+    lifted: LiftedKinks, outputs: Expression, equal: Mask, inputs: Expression, low: Array, high: Array
 ) -> Mask:
     """Which kinks cannot be relaxed, when `outputs` are to be small, or zero where `equal` says so."""
     count = lifted.t.numel()
@@ -91,8 +93,8 @@ def hard_kinks(
     slopes = jacobian(everything, lifted.t)
     rows, kinks = slopes.rows, slopes.columns
     box = np.hstack([low, lifted.floor]), np.hstack([high, np.full_like(lifted.floor, np.inf)])
-    rising = (Ranges(Graph.of([inputs, lifted.t], [slopes.entries]), *box).output[0] >= 0).all(axis=1)
-    rising &= not Ranges(Graph.of([inputs, lifted.t], [everything[np.unique(rows)]]), *box).pole.any()
+    rising = (GraphRanges(Graph.of([inputs, lifted.t], [slopes.entries]), *box).output[0] >= 0).all(axis=1)
+    rising &= not GraphRanges(Graph.of([inputs, lifted.t], [everything[np.unique(rows)]]), *box).pole.any()
     definer = np.where(rows < outputs.numel(), -1, (rows - outputs.numel()) // 2)
     exact_row = np.append(equal, np.zeros(2 * count, dtype=bool))[rows]
     hard[kinks[(definer != kinks) & (exact_row | ~rising)]] = True
@@ -141,10 +143,10 @@ def _kinked(outputs: Expression) -> Mask:
     return graph.output.largest(graph.reached(kinks))
 
 
-def _lift_scalars(outputs: Symbolic, x: Symbolic, context: Symbolic, low: Array, high: Array) -> Lifted:
+def _lift_scalars(outputs: Symbolic, x: Symbolic, context: Symbolic, low: Array, high: Array) -> LiftedKinks:
     graph = Graph.of_scalars([x, context], outputs)
     own, given = map(Expression.symbols, graph.input_sizes)
     lifted = lift(graph.call([own, given])[0], own, given, low, high)
     inputs, results = as_scalars([own, given, lifted.t], [lifted.outputs, lifted.rows, lifted.exact])
     outputs, rows, exact = casadi.substitute(results, inputs[:2], [x, context])
-    return Lifted(outputs, inputs[2], rows, exact, lifted.floor)
+    return LiftedKinks(outputs, inputs[2], rows, exact, lifted.floor)

@@ -13,7 +13,7 @@ from ..numerics.autodiff.graph import casadi
 from ..numerics.autodiff.kernel import Kernel
 from ..numerics.autodiff.symbolic import depends, pick, stack, symbols
 from ..numerics.mpcc.pairs import Pairs
-from ..numerics.mpcc.reaction import Reaction
+from ..numerics.mpcc.reaction import FollowerKktSystem
 from . import kinks
 from .assemble import OnProgress, trace, unheard
 from .reaction import reaction_of
@@ -22,7 +22,7 @@ from .template import Members, Template, TracedGame
 
 
 @dataclass(frozen=True)
-class LeaderForm:
+class LeaderTemplate:
     """A leader's problem in a *point*: its decisions, a response, then a variable for each kink and slack.
 
     The context is the other leaders' signals and the leader's own numbers. `function` gives the cost and
@@ -38,12 +38,12 @@ class LeaderForm:
 
 
 @dataclass(frozen=True)
-class TracedHierarchy:
+class TracedLeaderFollower:
     """A profile is the leaders' part of one, then a response, so it begins with a profile of `whole`."""
 
     whole: TracedGame
-    reaction: Reaction
-    forms: tuple[LeaderForm, ...]
+    reaction: FollowerKktSystem
+    forms: tuple[LeaderTemplate, ...]
     warnings: tuple[str, ...]
 
     @cached_property
@@ -62,7 +62,9 @@ class TracedHierarchy:
         return np.pad(profile, (0, len(self.reaction.unit) - self.reaction.strategies))
 
 
-def trace_hierarchy(game: LeaderFollowerGame, on_progress: OnProgress = unheard) -> TracedHierarchy:
+def trace_leader_follower(
+    game: LeaderFollowerGame, on_progress: OnProgress = unheard
+) -> TracedLeaderFollower:
     whole, count = trace(game, on_progress), len(game.leaders)
     followers = whole.part(slice(count, None))
     _check_shared(followers)
@@ -73,10 +75,10 @@ def trace_hierarchy(game: LeaderFollowerGame, on_progress: OnProgress = unheard)
         _leader_form(form, table, sum(each.excess.size for each in player.constraints), reaction)
         for player, form, table in zip(game.leaders, whole.templates, whole.tables, strict=False)
     )
-    return TracedHierarchy(whole, reaction, forms, warnings)
+    return TracedLeaderFollower(whole, reaction, forms, warnings)
 
 
-def _leader_form(form: Template, table: Members, stated: int, reaction: Reaction) -> LeaderForm:
+def _leader_form(form: Template, table: Members, stated: int, reaction: FollowerKktSystem) -> LeaderTemplate:
     parts, response = form.scalar_parts(), symbols("response", len(reaction.unit))
     x, others = parts.x[: form.decisions, 0], symbols("others", reaction.function.numel_in(1))
     given, context = casadi.SX(others), stack([others, parts.data])
@@ -100,7 +102,7 @@ def _leader_form(form: Template, table: Members, stated: int, reaction: Reaction
     rows = stack([lifted.outputs[1 + stated :, 0], lifted.rows + sides, padded])
     completed = stack([x, response, lifted.t, -lifted.rows, -pick(constraints, loose)])
     first_side = form.decisions + response.numel() + lifted.t.numel()
-    return LeaderForm(
+    return LeaderTemplate(
         casadi.Function(
             "leader", [point, context], [casadi.densify(lifted.outputs[0]), casadi.densify(rows)]
         ),

@@ -7,8 +7,8 @@ from ..numerics.autodiff.graph import casadi
 from ..numerics.autodiff.kernel import Kernel
 from ..numerics.autodiff.symbolic import Symbolic, depends, pick, stack, symbols
 from ..numerics.mpcc.pairs import Pairs
-from ..numerics.mpcc.reaction import Reaction
-from ..numerics.nlp.active_set import Limits
+from ..numerics.mpcc.reaction import FollowerKktSystem
+from ..numerics.nlp.active_set import NlpBounds
 from ..numerics.nlp.program import Program
 from .template import TracedGame
 
@@ -18,7 +18,7 @@ _INTERIOR = 1e-6
 """A strictly feasible point has this share of each curved constraint's terms to spare."""
 
 
-def reaction_of(followers: TracedGame) -> Reaction:
+def reaction_of(followers: TracedGame) -> FollowerKktSystem:
     """The multipliers are in the order of Newton's method: own constraints, bounds, shared constraints."""
     groups, bounds = list(zip(followers.templates, followers.tables, strict=True)), followers.bounds
     own_equal = np.concatenate(
@@ -81,7 +81,7 @@ def reaction_of(followers: TracedGame) -> Reaction:
     lower, upper = np.full(len(unit), -np.inf), np.full(len(unit), np.inf)
     for limits, side in ((lower, pairs.signs > 0), (upper, pairs.signs < 0)):
         limits[pairs.places[side]] = pairs.edges[side]
-    return Reaction(
+    return FollowerKktSystem(
         casadi.Function("reaction", [response, given], [casadi.densify(equations), casadi.densify(signals)]),
         Kernel([response, given], [settled]),
         pairs,
@@ -107,7 +107,7 @@ def _is_qualified(followers: TracedGame, rows: Symbolic, equal: Mask, y: Symboli
     if depends(rows, given).any():
         return False
     margin, lower, upper = symbols("margin", 1), followers.lower, followers.upper
-    limits = Limits(
+    limits = NlpBounds(
         np.append(lower, -1.0), np.append(upper, 1.0), np.where(equal, 0.0, -np.inf), np.zeros(len(equal))
     )
     program = Program(stack([y, margin]), given, -margin, rows + _column(curved.astype(float)) * margin)

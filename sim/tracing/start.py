@@ -10,7 +10,7 @@ from ..model.errors import InputError
 from ..model.game import path_of
 from ..numerics.autodiff.kernel import Kernel
 from ..numerics.autodiff.symbolic import Symbolic, jacobian, stack, substitute
-from .template import Members, Parts, Template, TracedGame
+from .template import Members, Template, TemplateFormulas, TracedGame
 
 
 def starting_decisions(traced: TracedGame) -> list[Array]:
@@ -77,7 +77,7 @@ def undefined_player(traced: TracedGame, decisions: list[Array]) -> str | None:
     return None
 
 
-def _stated(form: Template, parts: Parts) -> Symbolic:
+def _stated(form: Template, parts: TemplateFormulas) -> Symbolic:
     return stack([parts.exact_cost, parts.exact_rows]) if form.optimizes else parts.force
 
 
@@ -150,7 +150,7 @@ def arguments_at(
 def _evaluate(
     traced: TracedGame,
     decisions: list[Array],
-    output: Callable[[Template, Parts], Symbolic],
+    output: Callable[[Template, TemplateFormulas], Symbolic],
     background: Array | float = 0.0,
 ) -> list[Array]:
     values = []

@@ -13,7 +13,7 @@ from ..numerics.autodiff.affine import Affine
 from ..numerics.autodiff.expression import Expression, apply
 from ..numerics.autodiff.graph import Flattened, Graph, Layer
 from ..numerics.autodiff.symbolic import depends, stack
-from ..numerics.verification.graph_intervals import Ranges
+from ..numerics.verification.graph_intervals import GraphRanges
 
 LONG_SUM = 20
 """A sum of more terms than this is kept as a node, and may get a variable."""
@@ -81,7 +81,7 @@ def lift_sums(
             np.where(lifted, len(lifted) + lifted.cumsum() - 1, np.arange(len(lifted)))
         ]
 
-    (outputs,), ranges = flat.graph.replay([x, rest, data], visit), Ranges(flat.graph, low, high)
+    (outputs,), ranges = flat.graph.replay([x, rest, data], visit), GraphRanges(flat.graph, low, high)
     least, most = np.fmax(ranges.low[chosen].T, -np.inf), np.fmin(ranges.high[chosen].T, np.inf)
     return LiftedSums(outputs, stack(variables), stack(rows), flat.nodes(np.flatnonzero(chosen)), least, most)
 

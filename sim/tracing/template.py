@@ -17,7 +17,7 @@ from ..numerics.autodiff.graph import Graph
 from ..numerics.autodiff.symbolic import Symbolic, suited_to, symbols
 
 
-class Parts(NamedTuple):
+class TemplateFormulas(NamedTuple):
     """A template's formulas on fresh symbols. `rest` is each signal less the member's own term."""
 
     x: Symbolic
@@ -92,13 +92,14 @@ class Template:
         stated = self.private_rows - self.sums - 2 * len(self.hard)
         return [*self.labels[:stated], *[unstated] * (self.private_rows - stated), *self.labels[stated:]]
 
-    def parts(self, like: Symbolic = None) -> Parts:
+    def parts(self, like: Symbolic = None) -> TemplateFormulas:
         """The formulas on symbols of the same sort as `like`; by default of the sort that suits them."""
         like = suited_to(self.function.work) if like is None else like
         inputs = [
-            symbols(*each, like) for each in zip(Parts._fields, self.function.input_sizes, strict=False)
+            symbols(*each, like)
+            for each in zip(TemplateFormulas._fields, self.function.input_sizes, strict=False)
         ]
-        return Parts(*inputs, *self.function.call(inputs))
+        return TemplateFormulas(*inputs, *self.function.call(inputs))
 
     @cached_property
     def problem(self) -> Graph:
@@ -106,14 +107,14 @@ class Template:
         parts = self.sparse_parts()
         return Graph.of(parts[:3], [parts.cost, parts.rows])
 
-    def scalar_parts(self) -> Parts:
+    def scalar_parts(self) -> TemplateFormulas:
         return self.parts(suited_to(0))
 
-    def sparse_parts(self) -> Parts:
+    def sparse_parts(self) -> TemplateFormulas:
         return self._sparse_parts
 
     @cached_property
-    def _sparse_parts(self) -> Parts:
+    def _sparse_parts(self) -> TemplateFormulas:
         return self.parts(Expression.symbols(0))
 
     def __getstate__(self) -> dict[str, Any]:
@@ -140,7 +141,7 @@ class Members:
 
 
 @dataclass(frozen=True)
-class SharedRows:
+class SharedConstraints:
     """The shared constraints as a function of all signals. A kink may turn one entry into several rows."""
 
     function: Graph
@@ -171,7 +172,7 @@ class SharedRows:
         }
 
 
-class Bounds(NamedTuple):
+class BoundConstraints(NamedTuple):
     """The finite bounds as constraints `sign * (profile[place] - edge) <= 0`, or `== 0` where `equal`."""
 
     places: Indices
@@ -187,7 +188,7 @@ class TracedGame:
     game: FormulaGame
     templates: tuple[Template, ...]
     tables: tuple[Members, ...]
-    shared: SharedRows
+    shared: SharedConstraints
     signals: int
     start: Array
 
@@ -233,12 +234,12 @@ class TracedGame:
         return self.shared.is_affine and all(form.has_affine_conditions for form in self.templates)
 
     @cached_property
-    def bounds(self) -> Bounds:
+    def bounds(self) -> BoundConstraints:
         fixed = (self.lower == self.upper) & self.is_decision
         below = np.flatnonzero(np.isfinite(self.lower) & self.is_decision & ~fixed)
         above = np.flatnonzero(np.isfinite(self.upper) & self.is_decision)
         places, signs = np.append(below, above), np.append(-np.ones(len(below)), np.ones(len(above)))
-        return Bounds(places, signs, np.append(self.lower[below], self.upper[above]), fixed[places])
+        return BoundConstraints(places, signs, np.append(self.lower[below], self.upper[above]), fixed[places])
 
     def part(self, groups: slice) -> TracedGame:
         """Some consecutive groups as a game of their own. The signals keep their numbers."""

@@ -49,7 +49,7 @@ class GroupSymbols:
 
 
 @dataclass(frozen=True)
-class Source:
+class SignalSource:
     """Signals that one group writes: totals of `terms`, or else the variable `name` of each member."""
 
     group: str
@@ -66,7 +66,7 @@ class Tracer:
             self.groups[player.name] = GroupSymbols(
                 player, Expression.stacked([*variables.values()]), variables
             )
-        self.sources: dict[Any, Source] = {}
+        self.sources: dict[Any, SignalSource] = {}
         self._sizes = {player.name: len(player.members) for player in game.players if player.is_group}
         self._lifted: dict[bytes, Formula] = {}
         self._traced: dict[str | None, dict[bytes, Expression]] = {}
@@ -88,7 +88,7 @@ class Tracer:
         lifted = lift_aggregates(formula, self._sizes, self._lifted)
         return fold(lifted, visit, self._traced.setdefault(reader, {}))
 
-    def terms(self, source: Source, entries: Indices) -> Expression:
+    def terms(self, source: SignalSource, entries: Indices) -> Expression:
         """What a member adds to some of the source's signals."""
         if source.terms is not None:
             return source.terms.take(entries)
@@ -110,7 +110,7 @@ class Tracer:
         if part.op == "variable" and (owner == reader or owner not in self.groups):
             return self.groups[str(reader)].variables[name]
         if part.data not in self.sources:
-            self.sources[part.data] = Source(owner, Expression.symbols(part.size), name=name)
+            self.sources[part.data] = SignalSource(owner, Expression.symbols(part.size), name=name)
         return self.sources[part.data].signals
 
     def _total(self, term: Term, reader: str | None) -> Expression:
@@ -119,7 +119,7 @@ class Tracer:
         key = term.group, term.formula.key, kinked and reader is None
         if key not in self.sources:
             terms = self.trace(term.formula, term.group)
-            self.sources[key] = Source(term.group, Expression.symbols(terms.numel()), terms)
+            self.sources[key] = SignalSource(term.group, Expression.symbols(terms.numel()), terms)
         return self.sources[key].signals
 
 

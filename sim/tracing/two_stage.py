@@ -30,7 +30,7 @@ from ..numerics.autodiff.symbolic import (
 from .assemble import OnProgress, trace, unheard
 from .size import expect_room_for_scenarios
 from .sums import LONG_SUM
-from .template import Parts, Template, TracedGame
+from .template import Template, TemplateFormulas, TracedGame
 
 MAX_UNKNOWNS = 1_000_000
 _MAX_SENSITIVITIES = 2e8
@@ -64,7 +64,7 @@ class ScenarioSystem:
     is_affine: bool
 
 
-class _Common(NamedTuple):
+class _SharedUnknowns(NamedTuple):
     """The unknowns of a scenario that belong to no player, with their rows."""
 
     aggregates: Symbolic
@@ -74,7 +74,7 @@ class _Common(NamedTuple):
     signal_prices: Symbolic
 
 
-class Member(NamedTuple):
+class TwoStagePlayer(NamedTuple):
     group: int
     row: int
     form: Template
@@ -82,7 +82,7 @@ class Member(NamedTuple):
 
 
 @dataclass(frozen=True)
-class TracedStages:
+class TracedTwoStage:
     """`whole` has the scenarios' columns as a first player, so that formulas read them as signals."""
 
     game: TwoStageGame
@@ -117,11 +117,11 @@ class TracedStages:
         ]
         return np.array(entries, dtype=bool)[self.whole.shared.entry]
 
-    def members(self) -> Iterator[Member]:
+    def members(self) -> Iterator[TwoStagePlayer]:
         for group, (form, table) in enumerate(zip(self.players.templates, self.players.tables, strict=True)):
             for row in range(len(table)):
                 first = int(self.players.offsets[group]) + row * form.width
-                yield Member(group, row, form, slice(first, first + form.width))
+                yield TwoStagePlayer(group, row, form, slice(first, first + form.width))
 
     @cached_property
     def unknowns(self) -> int:
@@ -157,7 +157,7 @@ class TracedStages:
         rests = [
             pick(signals, each.form.reads) - self._parts(each, profile).lifted_own for each in self.members()
         ]
-        common = _Common(
+        common = _SharedUnknowns(
             aggregates, pick(totals, lifted) - aggregates, prices, shared.excess(signals), signal_prices
         )
         return self._system(profile, data, rests, common)
@@ -202,11 +202,13 @@ class TracedStages:
         work = sum(form.function.work * len(table) for form, table in groups)
         return symbols("profile", len(self.players.start), suited_to(work))
 
-    def _parts(self, member: Member, profile: Symbolic, rest: Symbolic | None = None) -> Parts:
+    def _parts(
+        self, member: TwoStagePlayer, profile: Symbolic, rest: Symbolic | None = None
+    ) -> TemplateFormulas:
         rest = constants(np.zeros(len(member.form.reads)), profile) if rest is None else rest
         data = constants(self.players.tables[member.group].data[member.row], profile)
         inputs = [profile[member.entries, 0], rest, data]
-        return Parts(*inputs, *member.form.function.call(inputs))
+        return TemplateFormulas(*inputs, *member.form.function.call(inputs))
 
     def _signals(self, profile: Symbolic, data: Symbolic, kind: str) -> Symbolic:
         nature = self.whole.templates[0]
@@ -217,7 +219,7 @@ class TracedStages:
         return summed(stack(terms), writes, self.whole.signals)
 
     def _system(
-        self, profile: Symbolic, data: Symbolic, rests: list[Symbolic], common: _Common | None
+        self, profile: Symbolic, data: Symbolic, rests: list[Symbolic], common: _SharedUnknowns | None
     ) -> ScenarioSystem:
         players, factor = self.players, symbols("factor", 1, profile)
         forces, costs, multipliers, rows, tight, equal, owner, labels = [], [], [], [], [], [], [], []
@@ -282,10 +284,10 @@ class TracedStages:
         return np.broadcast_to(evaluate(formula, values), (len(profiles), *formula.shape))
 
 
-def trace_stages(game: TwoStageGame, on_progress: OnProgress = unheard) -> TracedStages:
+def trace_two_stage(game: TwoStageGame, on_progress: OnProgress = unheard) -> TracedTwoStage:
     expect_room_for_scenarios(game)
     nature = nature_of(game.scenarios)
-    traced = TracedStages(
+    traced = TracedTwoStage(
         game, trace(NashGame(game.name, (nature, *game.players), game.shared, {}), on_progress)
     )
     kinked = next((("players", form.name) for form in traced.players.templates if form.hard.any()), None)

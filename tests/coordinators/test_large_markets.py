@@ -12,15 +12,15 @@ from pytest import approx
 from support.extensive_form import KINDS, Plants
 from support.games import decisions, game_of, run
 
-from equiplay.agents.behaviors.runner import NOBODY
+from equiplay.agents.behaviors.runner import NO_BEHAVIORS
 from equiplay.coordinators import GaussSeidel, Newton, Play, ProgressiveHedging, certify, evaluate, solve
 from equiplay.coordinators.api import prepare
 from equiplay.coordinators.nash.certificate import check
-from equiplay.coordinators.nash.coordinator import NashContest
+from equiplay.coordinators.nash.coordinator import NashCoordinator
 from equiplay.scenarios import load
 from equiplay.sim import InputError, Market, exp
 from equiplay.sim.record.events import Checkpointed, Iterated
-from equiplay.sim.runtime.checkpoint_schedule import Keeper
+from equiplay.sim.runtime.checkpoint_schedule import CheckpointSchedule
 from equiplay.sim.runtime.local import LocalRuntime, in_process
 from equiplay.sim.tracing.assemble import trace
 
@@ -212,7 +212,7 @@ def test_no_multiplier_proves_a_wrong_profile(multiplier):
 
     def job(stage):
         return check(
-            NashContest(traced, NOBODY, 1, stage).floor,
+            NashCoordinator(traced, NO_BEHAVIORS, 1, stage).floor,
             np.array([3.0, 2.0]),
             1e-6,
             None,
@@ -250,12 +250,12 @@ def test_an_interrupted_interior_path_goes_on_to_the_same_digits():
             stop.set()
 
     assert (
-        job.run(LocalRuntime(), listener, stop, Keeper(interval=0.0, is_recorded=True)).status
+        job.run(LocalRuntime(), listener, stop, CheckpointSchedule(interval=0.0, is_recorded=True)).status
         == "interrupted"
     )
     saved = [each.state for each in events if isinstance(each, Checkpointed)][-1]
     resumed, whole = (
-        job.run(LocalRuntime(), lambda _: None, Event(), Keeper(each)) for each in (saved, None)
+        job.run(LocalRuntime(), lambda _: None, Event(), CheckpointSchedule(each)) for each in (saved, None)
     )
     assert resumed.ok and replace(resumed, seconds=0) == replace(whole, seconds=0)
 
@@ -288,9 +288,11 @@ def test_a_checkpoint_from_before_sums_were_lifted_is_resumed(method, monkeypatc
         written_out.setattr("equiplay.sim.tracing.tracer.as_nodes", lambda sums: sums)
         assert trace(game).lifted_sums == 0
         prepare(game, method, None, 0, {}).run(
-            LocalRuntime(), listener, stop, Keeper(interval=0.0, is_recorded=True)
+            LocalRuntime(), listener, stop, CheckpointSchedule(interval=0.0, is_recorded=True)
         )
     saved = next(each.state for each in events if isinstance(each, Checkpointed))
-    resumed = prepare(game, method, None, 0, {}).run(LocalRuntime(), lambda _: None, Event(), Keeper(saved))
+    resumed = prepare(game, method, None, 0, {}).run(
+        LocalRuntime(), lambda _: None, Event(), CheckpointSchedule(saved)
+    )
     assert trace(game).lifted_sums and resumed.ok
     assert decisions(resumed) == approx(decisions(solve(game, method)), rel=1e-6)

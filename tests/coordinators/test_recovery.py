@@ -7,7 +7,7 @@ from support.faults import LOOPS, STEPS, job_of, undisturbed, with_a_kill
 from support.games import decisions
 
 from equiplay.sim.record.events import Checkpointed, Iterated
-from equiplay.sim.runtime.checkpoint_schedule import Keeper
+from equiplay.sim.runtime.checkpoint_schedule import CheckpointSchedule
 from equiplay.sim.runtime.local import LocalRuntime
 
 
@@ -29,11 +29,13 @@ def test_every_loop_goes_on_from_the_checkpoint_of_its_interruption(loop, steps)
             stop.set()
 
     assert (
-        job_of(loop).run(LocalRuntime(), listener, stop, Keeper(interval=0.0, is_recorded=True)).status
+        job_of(loop)
+        .run(LocalRuntime(), listener, stop, CheckpointSchedule(interval=0.0, is_recorded=True))
+        .status
         == "interrupted"
     )
     saved = [each.state for each in before if isinstance(each, Checkpointed)][-1]
-    assert_same(job_of(loop).run(LocalRuntime(), after.append, Event(), Keeper(saved)), loop)
+    assert_same(job_of(loop).run(LocalRuntime(), after.append, Event(), CheckpointSchedule(saved)), loop)
     counted = [each.iteration for each in before + after if isinstance(each, Iterated)]
     assert counted == list(range(1, len(counted) + 1))
 

@@ -22,7 +22,7 @@ from equiplay.coordinators.sdp import client
 from equiplay.coordinators.search import multistart as search
 from equiplay.sim import InputError, load_result
 from equiplay.sim.record.serialization import decode, stored_fields
-from equiplay.sim.runtime.checkpoint_schedule import Keeper
+from equiplay.sim.runtime.checkpoint_schedule import CheckpointSchedule
 from equiplay.sim.runtime.local import LocalRuntime
 
 RELEASE = Path(__file__).parent / "337ffdc"
@@ -107,7 +107,7 @@ def test_a_stored_sweep_is_reported_and_goes_on_with_its_missing_cell(equiplay):
 @pytest.mark.parametrize("loop", [loop for loop in LOOPS if loop != "play"])
 def test_every_loop_resumes_from_a_stored_checkpoint(loop):
     saved = (RELEASE / "checkpoints" / f"{loop.replace(' ', '-')}.json").read_bytes()
-    result = job_of(loop).run(LocalRuntime(), lambda _: None, Event(), Keeper(saved))
+    result = job_of(loop).run(LocalRuntime(), lambda _: None, Event(), CheckpointSchedule(saved))
     assert result.ok and decisions(result) == approx(decisions(undisturbed(loop)), rel=1e-6, abs=1e-8)
 
 

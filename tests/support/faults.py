@@ -10,7 +10,7 @@ import psutil
 from equiplay.coordinators.api import prepare
 from equiplay.scenarios import load
 from equiplay.sim.record.events import ActorsStarted, Advanced, Iterated, Recorded, Relaxed
-from equiplay.sim.runtime.checkpoint_schedule import Keeper
+from equiplay.sim.runtime.checkpoint_schedule import CheckpointSchedule
 from equiplay.sim.runtime.local import LocalRuntime
 
 LOOPS = {
@@ -51,4 +51,6 @@ def with_a_kill(loop, runtime, seed, victim=None, after=None):
                 psutil.Process(int(places[name].rpartition(":")[2])).kill()
                 killed.append(name)
 
-    return job_of(loop).run(runtime, listener, Event(), Keeper(interval=0.0, is_recorded=True)), killed
+    return job_of(loop).run(
+        runtime, listener, Event(), CheckpointSchedule(interval=0.0, is_recorded=True)
+    ), killed

@@ -7,12 +7,12 @@ from ...model.errors import EquiplayError, RunError
 from ...model.uncertainty import Ambiguity, Scenarios
 from ..nlp.convex_program import ConvexProgram
 from .polytopes import Polytope, polytope_of
-from .sets import Proximal
+from .sets import HasProximalStep
 
 _NEW_VERTICES, _IDLE_VERTICES = 8, 30
 
 
-class Belief:
+class ProximalDistribution:
     """For a set that only gives worst cases, a step stays in the hull of those seen, and adds to them."""
 
     def __init__(self, ambiguity: Ambiguity | None, scenarios: Scenarios, player: str) -> None:
@@ -43,7 +43,7 @@ class Belief:
         """The distribution that maximizes the mean of `pull`, less a divergence from `previous`."""
         if self.ambiguity is None:
             return previous
-        if isinstance(self.ambiguity, Proximal):
+        if isinstance(self.ambiguity, HasProximalStep):
             return self.ambiguity.toward(pull, previous, self._scenarios)
         if not len(self._vertices):
             self._vertices = self.worst_case(pull)[None]

@@ -16,7 +16,7 @@ from ...model.uncertainty import Ambiguity, Scenarios
 MAX_WASSERSTEIN_SCENARIOS = 5000
 
 
-class Proximal(Ambiguity):
+class HasProximalStep(Ambiguity):
     """A set that also has a direct formula for a cautious step toward its worst case."""
 
     @abstractmethod
@@ -36,7 +36,7 @@ class _Ball:
 
 
 @dataclass(frozen=True)
-class KL(_Ball, Proximal):
+class KL(_Ball, HasProximalStep):
     """Distributions P with a Kullback-Leibler divergence, sum(P log(P / p)), of at most `radius`."""
 
     def worst_case(self, costs: Array, scenarios: Scenarios) -> Array:
@@ -50,7 +50,7 @@ class KL(_Ball, Proximal):
 
 
 @dataclass(frozen=True)
-class ChiSquare(_Ball, Proximal):
+class ChiSquare(_Ball, HasProximalStep):
     """Distributions P with Pearson's divergence, sum((P - p)^2 / p), of at most `radius`."""
 
     def worst_case(self, costs: Array, scenarios: Scenarios) -> Array:
@@ -63,7 +63,7 @@ class ChiSquare(_Ball, Proximal):
 
 
 @dataclass(frozen=True)
-class TotalVariation(_Ball, Proximal):
+class TotalVariation(_Ball, HasProximalStep):
     """Distributions that move at most `radius` of the probability: sum(abs(P - p)) / 2."""
 
     def worst_case(self, costs: Array, scenarios: Scenarios) -> Array:
@@ -82,7 +82,7 @@ class TotalVariation(_Ball, Proximal):
 
 
 @dataclass(frozen=True)
-class CVaR(Proximal):
+class CVaR(HasProximalStep):
     """The mean of the worst `1 - level` of the outcomes: distributions with P <= p / (1 - level)."""
 
     level: float
@@ -100,7 +100,7 @@ class CVaR(Proximal):
 
 
 @dataclass(frozen=True)
-class WorstCase(Proximal):
+class WorstCase(HasProximalStep):
     """Every distribution, so that only the worst scenario counts, even if its probability is zero."""
 
     def worst_case(self, costs: Array, scenarios: Scenarios) -> Array:

@@ -18,7 +18,7 @@ _CHUNK = 128
 
 
 @dataclass(frozen=True)
-class Blocks:
+class SparseBatch:
     """One sparse matrix for each member. They share a pattern, and `values` has a row for each."""
 
     shape: tuple[int, int]
@@ -30,12 +30,12 @@ class Blocks:
         """Each member's matrix times its own vector."""
         return _row_sums(self.values * vectors[:, self.columns], self.rows, self.shape[0])
 
-    def transposed(self) -> Blocks:
-        return Blocks((self.shape[1], self.shape[0]), self.columns, self.rows, self.values)
+    def transposed(self) -> SparseBatch:
+        return SparseBatch((self.shape[1], self.shape[0]), self.columns, self.rows, self.values)
 
-    def magnitudes(self) -> Blocks:
+    def magnitudes(self) -> SparseBatch:
         """Absolute values, with zero in place of those that are not finite."""
-        return Blocks(self.shape, self.rows, self.columns, magnitude(self.values))
+        return SparseBatch(self.shape, self.rows, self.columns, magnitude(self.values))
 
     def dense(self) -> Array:
         matrices = np.zeros((len(self.values), *self.shape))
@@ -62,7 +62,7 @@ class Kernel:
         self._patterns = [(matrix.shape, *_pattern(matrix)) for matrix in matrices]
 
     def __call__(self, *arguments: Array) -> list[Any]:
-        """The vectors as arrays, then the matrices as `Blocks`."""
+        """The vectors as arrays, then the matrices as `SparseBatch`."""
         count, function = len(arguments[0]), self._function
         held = [
             np.ascontiguousarray(argument, dtype=float).reshape(count, width)
@@ -71,7 +71,7 @@ class Kernel:
         results = function.evaluate(np.hstack(held)) if isinstance(function, Graph) else function(held)
         vectors = len(results) - len(self._patterns)
         matrices = zip(self._patterns, results[vectors:], strict=True)
-        return [*results[:vectors], *(Blocks(*pattern, values=values) for pattern, values in matrices)]
+        return [*results[:vectors], *(SparseBatch(*pattern, values=values) for pattern, values in matrices)]
 
 
 class _ScalarFunction:

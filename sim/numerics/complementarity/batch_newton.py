@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...model.arrays import Array, Indices, Mask
-from ..autodiff.kernel import Blocks
+from ..autodiff.kernel import SparseBatch
 from ..linalg.factorization import DENSE_ORDER, Factorization, SingularMatrix, refined
 from ..linalg.triplets import Triplets
 
@@ -27,7 +27,7 @@ class StepSolver:
     def __init__(self) -> None:
         self._factorization: Factorization | None = None
 
-    def solve(self, matrices: Blocks, diagonals: Array, right: Array) -> Array:
+    def solve(self, matrices: SparseBatch, diagonals: Array, right: Array) -> Array:
         """The solution for each matrix plus its diagonal, or zero for one that is singular."""
         size = matrices.shape[0]
         if size <= DENSE_ORDER:
@@ -50,7 +50,7 @@ class StepSolver:
 class Batch:
     """`evaluate` gives F and its Jacobian for some of the problems. The Jacobian lacks `stiffness`."""
 
-    evaluate: Callable[[Array, Indices], tuple[Array, Blocks]]
+    evaluate: Callable[[Array, Indices], tuple[Array, SparseBatch]]
     stiffness: Array
     lower: Array
     upper: Array
@@ -95,7 +95,7 @@ class Batch:
         right = np.broadcast_to(pushes / self.scale[:, None], (len(guess), *pushes.shape))
         return self._step(slopes, passes, right) * (passes * self.size)[..., None]
 
-    def _residual(self, guess: Array, blur: Array, rows: Indices) -> tuple[Array, Blocks, Array]:
+    def _residual(self, guess: Array, blur: Array, rows: Indices) -> tuple[Array, SparseBatch, Array]:
         """Also F's Jacobian, and the share of a change in the guess that passes on to the point."""
         point = np.clip(guess, self.lower, self.upper)
         passes = ((self.lower < guess) & (guess < self.upper)).astype(float)
@@ -110,7 +110,7 @@ class Batch:
         values, slopes = self.evaluate(point, rows)
         return values / self.scale + (guess - point) / self.size, slopes, passes
 
-    def _step(self, slopes: Blocks, passes: Array, right: Array) -> Array:
+    def _step(self, slopes: SparseBatch, passes: Array, right: Array) -> Array:
         through = (passes * self.size)[:, slopes.columns]
         entries = np.where(through == 0, 0.0, slopes.values * through / self.scale[slopes.rows])
         matrices = replace(slopes, values=np.nan_to_num(entries, posinf=1e12, neginf=-1e12))
@@ -151,5 +151,5 @@ def solve_each(matrices: Array, right: Array) -> Array:
         return np.nan_to_num(found, posinf=0.0, neginf=0.0)
 
 
-def _of(blocks: Blocks, rows: Mask) -> Blocks:
-    return Blocks(blocks.shape, blocks.rows, blocks.columns, blocks.values[rows])
+def _of(blocks: SparseBatch, rows: Mask) -> SparseBatch:
+    return SparseBatch(blocks.shape, blocks.rows, blocks.columns, blocks.values[rows])

@@ -150,8 +150,11 @@ class InteriorPoint:
         if model.error(problem) <= ACCURATE:  # a further step would only drift among ties, led by rounding
             return model
         for _ in range(steps):
-            pressure = bounds.signs * model.values[places] / model.scale[places]
-            is_held, point = bounds.slacks(model.point) / model.size[places] < pressure, model.point.copy()
+            scaled_multiplier = bounds.signs * model.values[places] / model.scale[places]
+            is_held, point = (
+                bounds.slacks(model.point) / model.size[places] < scaled_multiplier,
+                model.point.copy(),
+            )
             point[places[is_held]] = bounds.edges[is_held]
             try:
                 solve = self._system.solver(

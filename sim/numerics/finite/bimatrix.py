@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ...model.arrays import Array
-from .payoffs import Mixed, Tables
+from .payoffs import Mixed, PayoffTensors
 
 MAX_BASES = 3_000_000
 _BATCH = 20_000
@@ -20,7 +20,7 @@ Vertices = dict[tuple[Fraction, ...], tuple[int, int]]
 """By its probabilities: the actions that a strategy plays, and the rival's best responses, as bits."""
 
 
-def fits(tables: Tables) -> bool:
+def fits(tables: PayoffTensors) -> bool:
     return (
         len(tables.shape) == 2
         and not tables.has_ratios
@@ -28,7 +28,7 @@ def fits(tables: Tables) -> bool:
     )
 
 
-def extreme_equilibria(tables: Tables, tick: Callable[[float], bool]) -> tuple[list[Mixed], bool]:
+def extreme_equilibria(tables: PayoffTensors, tick: Callable[[float], bool]) -> tuple[list[Mixed], bool]:
     """Also whether they are all equilibria. `tick` hears of the share done, and says whether to go on."""
     first, second = (each.exact() for each in tables.players)
     rows, rows_done = _vertices(second.T, lambda share: tick(share / 2))

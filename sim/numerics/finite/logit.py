@@ -5,13 +5,13 @@ from collections.abc import Callable
 import numpy as np
 
 from ...model.arrays import Array
-from .payoffs import Mixed, Tables
+from .payoffs import Mixed, PayoffTensors
 from .polish import payoffs_and_slopes, polish
 
 _STEPS = 5000
 
 
-def one_equilibrium(tables: Tables, go_on: Callable[[], bool]) -> Mixed | None:
+def one_equilibrium(tables: PayoffTensors, go_on: Callable[[], bool]) -> Mixed | None:
     """For normalized tables. A random prior keeps the path of a symmetric game from branching."""
     random = np.random.default_rng(0)
     for _ in range(5):
@@ -21,7 +21,7 @@ def one_equilibrium(tables: Tables, go_on: Callable[[], bool]) -> Mixed | None:
     return None
 
 
-def _follow(tables: Tables, prior: Array, go_on: Callable[[], bool]) -> Mixed | None:
+def _follow(tables: PayoffTensors, prior: Array, go_on: Callable[[], bool]) -> Mixed | None:
     """A point is each action's score, then the logarithm of one plus the players' precision."""
     owner = np.repeat(np.arange(len(tables.shape)), tables.shape)
     same, starts = owner[:, None] == owner, np.cumsum([0, *tables.shape[:-1]])

@@ -20,7 +20,7 @@ Mixed = list[Array]
 
 
 @dataclass(frozen=True)
-class Table:
+class PayoffTensor:
     """One player's payoffs, with an axis for each player."""
 
     player: int
@@ -78,8 +78,8 @@ class Table:
 
 
 @dataclass(frozen=True)
-class Tables:
-    players: tuple[Table, ...]
+class PayoffTensors:
+    players: tuple[PayoffTensor, ...]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -114,7 +114,7 @@ class Tables:
         regrets = (each.regrets(profile) for each in self.players)
         return all((gains <= tolerance * stakes).all() for gains, stakes in regrets)
 
-    def normalized(self) -> Tables:
+    def normalized(self) -> PayoffTensors:
         """The same equilibria, with payoffs near 1 and without what a player's own action does not affect."""
         players = []
         for each in self.players:
@@ -125,12 +125,12 @@ class Tables:
                 top, bottom = each.top - constant, each.bottom / each.bottom.max()
                 noise = 4e-16 * float(np.abs(constant).max())
             scale = 2.0 ** np.frexp(max(np.abs(top).max(), noise))[1]  # a power of two rounds nothing
-            players.append(Table(each.player, top / scale, bottom, noise / scale))
-        return Tables(tuple(players))
+            players.append(PayoffTensor(each.player, top / scale, bottom, noise / scale))
+        return PayoffTensors(tuple(players))
 
-    def restricted(self, actions: Sequence[Any]) -> Tables:
+    def restricted(self, actions: Sequence[Any]) -> PayoffTensors:
         cut = np.ix_(*actions)
-        return Tables(
+        return PayoffTensors(
             tuple(
                 replace(
                     each,

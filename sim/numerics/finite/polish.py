@@ -3,10 +3,10 @@
 import numpy as np
 
 from ...model.arrays import Array
-from .payoffs import Mixed, Tables, contract
+from .payoffs import Mixed, PayoffTensors, contract
 
 
-def payoffs_and_slopes(tables: Tables, flat: Array) -> tuple[Array, Array]:
+def payoffs_and_slopes(tables: PayoffTensors, flat: Array) -> tuple[Array, Array]:
     """Every action's payoff, and its derivative by every probability."""
     ends = np.cumsum([0, *tables.shape])
     profile, payoffs, slopes = np.split(flat, ends[1:-1]), [], np.zeros((len(flat), len(flat)))
@@ -27,7 +27,7 @@ def payoffs_and_slopes(tables: Tables, flat: Array) -> tuple[Array, Array]:
     return np.concatenate(payoffs), slopes
 
 
-def polish(tables: Tables, guess: Mixed) -> Mixed | None:
+def polish(tables: PayoffTensors, guess: Mixed) -> Mixed | None:
     """Solve min(probability, regret) = 0 for normalized tables. None unless the answer is an equilibrium."""
     owner = np.repeat(np.arange(len(guess)), tables.shape)
     owns = (owner[:, None] == np.arange(len(guess))).astype(float)
@@ -55,7 +55,7 @@ def polish(tables: Tables, guess: Mixed) -> Mixed | None:
     return None
 
 
-def cleaned(tables: Tables, profile: Mixed) -> Mixed | None:
+def cleaned(tables: PayoffTensors, profile: Mixed) -> Mixed | None:
     """The profile without rounding error in its zeros, if that is an equilibrium."""
     for floor in (1e-7, 1e-14):
         kept = [np.where(each > floor, each, 0.0) for each in profile]

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...model.arrays import Array
 from ..moments.polynomial import Polynomial, stacked, values_of
-from .payoffs import Mixed, Tables, is_among, mixed_at, simplices
+from .payoffs import Mixed, PayoffTensors, is_among, mixed_at, simplices
 from .polish import cleaned, polish
 
 _MAX_BOXES, _CHUNK_ENTRIES = 50_000, 4_000_000
@@ -20,7 +20,7 @@ _POINT, _SAME, _ROUNDING = 1e-8, 1e-6, 1e-14
 Supports = tuple[tuple[int, ...], ...]
 
 
-def all_equilibria(tables: Tables, tick: Callable[[float], bool]) -> tuple[list[Mixed], bool]:
+def all_equilibria(tables: PayoffTensors, tick: Callable[[float], bool]) -> tuple[list[Mixed], bool]:
     """For normalized tables. `tick` hears of the share done, and says whether to go on."""
     found, complete, total = [], True, math.prod(2**count - 1 for count in tables.shape)
     sizes = range(len(tables.shape), sum(tables.shape) + 1)
@@ -48,7 +48,7 @@ def _supports(shape: Sequence[int], total: int) -> Iterator[Supports]:
 class _Support:
     """The ties among the actions of a support come first, then what must not be negative."""
 
-    def __init__(self, tables: Tables, supports: Supports, found: list[Mixed]) -> None:
+    def __init__(self, tables: PayoffTensors, supports: Supports, found: list[Mixed]) -> None:
         self._tables, self._supports, self._found = tables, supports, found
         self._free = free = sum(map(len, supports)) - len(supports)
         profile, ties, signs = simplices(supports, tables.shape, Polynomial.coordinates(free)), [], []

@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import cg
 
 from ...model.arrays import Array, Indices, magnitude
-from ..autodiff.kernel import Blocks
+from ..autodiff.kernel import SparseBatch
 from .triplets import Triplets
 
 _DENSE_LIMIT = 300
@@ -19,7 +19,7 @@ _FAR, _NEGLIGIBLE_WEIGHT = 100.0, 1e-4
 
 
 def natural_sizes(
-    systems: Sequence[tuple[Array, Blocks]], point: Array, guess: Array, widest: Array
+    systems: Sequence[tuple[Array, SparseBatch]], point: Array, guess: Array, widest: Array
 ) -> Array:
     """Sizes at which the terms of each row are as alike as they can be, whatever the units.
 

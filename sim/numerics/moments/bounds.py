@@ -18,7 +18,7 @@ _ROUNDING = 1e-14
 
 
 @dataclass(frozen=True)
-class Bound:
+class MomentBound:
     proven: float
     """No point of the region is lower. It is infinite if the region is empty.
 
@@ -37,7 +37,7 @@ class MomentProgram:
         constraints = [self._moments[0] == 1, *(constraint for _, constraint in self._cones)]
         self._problem = cp.Problem(cp.Minimize(self._cost @ self._moments), constraints)
 
-    def minimize(self, objective: Polynomial, solver: str, seconds: float, accuracy: float) -> Bound:
+    def minimize(self, objective: Polynomial, solver: str, seconds: float, accuracy: float) -> MomentBound:
         relaxation, scale = (
             self._relaxation,
             np.abs((objective - objective.offset).coefficients).max(initial=0) or 1.0,
@@ -46,9 +46,9 @@ class MomentProgram:
         status = conic.solve(self._problem, solver, seconds, accuracy)
         trivial = objective.least if relaxation.region.is_boxed else -math.inf
         if status == "infeasible":
-            return Bound(math.inf if not relaxation.region.is_boxed or self._is_empty() else trivial)
+            return MomentBound(math.inf if not relaxation.region.is_boxed or self._is_empty() else trivial)
         if status == "failed" or self._moments.value is None or not np.isfinite(self._moments.value).all():
-            return Bound(trivial)
+            return MomentBound(trivial)
         moments, residual = self._moments.value, self._residual(cost)
         if relaxation.region.is_boxed:
             proven = self._least(residual)
@@ -62,7 +62,7 @@ class MomentProgram:
         atoms = extract(relaxation, moments) if moments[0] > 0.5 else None
         if atoms and infeasibility(relaxation, moments) > _FEASIBLE:
             atoms = replace(atoms, is_flat=False)
-        return Bound(proven, atoms)
+        return MomentBound(proven, atoms)
 
     def _is_empty(self) -> bool:
         """Whether the solver's multipliers bound the zero polynomial from below by a positive number."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
 
-from .relaxation import Size
+from .relaxation import RelaxationSize
 
 _INTERIOR_POINT_WORK = 2e9
 """Up to this many operations for a factorization, Clarabel's accuracy is worth its time."""
@@ -15,7 +15,7 @@ _SCS_ITERATIONS = 1000
 
 
 @dataclass(frozen=True)
-class Budget:
+class SdpBudget:
     seconds: float
     gigabytes: float
     solver: str | None = None
@@ -36,11 +36,11 @@ def semidefinite_solvers() -> list[str]:
     ]
 
 
-def solver_for(size: Size, budget: Budget) -> str:
+def solver_for(size: RelaxationSize, budget: SdpBudget) -> str:
     return budget.solver or ("CLARABEL" if _factorization(size) <= _INTERIOR_POINT_WORK else "SCS")
 
 
-def refusal(size: Size, budget: Budget) -> str | None:
+def refusal(size: RelaxationSize, budget: SdpBudget) -> str | None:
     """Why a relaxation should not be built. The estimates are rough, and the solver has a time limit too."""
     if size.moments > 1e12:
         gigabytes = seconds = math.inf
@@ -96,5 +96,5 @@ def solve(problem: Any, solver: str, seconds: float, accuracy: float = 1e-9, str
     return problem.status
 
 
-def _factorization(size: Size) -> float:
+def _factorization(size: RelaxationSize) -> float:
     return sum((side * (side + 1) / 2) ** 3 for side in size.blocks) / 3 + size.moments**3 / 3

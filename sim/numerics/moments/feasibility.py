@@ -22,7 +22,7 @@ _DEPENDENT = 1e-10
 """Rows whose directions differ by less count as one."""
 
 
-class Rows:
+class ConstraintFunctions:
     """Each is at most zero, or zero where `equal`. Arguments have a row for each point."""
 
     def __init__(self, x: Symbolic, rows: Symbolic, equal: Mask) -> None:

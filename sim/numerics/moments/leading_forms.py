@@ -17,7 +17,7 @@ from ...model.arrays import Array, Indices, Mask
 from .polynomial import Polynomial
 from .propagation import Propagation
 from .rational import Rational, rationals
-from .relaxation import Region
+from .relaxation import SemialgebraicSet
 
 _SLACKS = (1e-2, 1e-6)
 """A large slack gives a small radius. The least is still far above the error of a relaxation."""
@@ -26,16 +26,16 @@ _MIXED_TERM = 1e-3
 
 
 @dataclass(frozen=True)
-class Horizon:
+class RecessionTest:
     """If `directions` has no point with one of the `axes` at 1 or -1, the set is within these bounds."""
 
-    directions: Region
+    directions: SemialgebraicSet
     axes: Indices
     lower: Array
     upper: Array
 
 
-class Outline:
+class LeadingForms:
     """Polynomials that are not negative on the set, whatever the signs of its denominators.
 
     A bounded variable is scaled to [-1, 1], and one with a single bound to the numbers from 0 up.
@@ -55,7 +55,7 @@ class Outline:
         self._values = rationals(tape, [axis * step + origin for axis, step, origin in places])[0]
         self._bases = [step.args[0] for step in tape.steps if step.op in ("sq", "pow")]
 
-    def horizons(self) -> Iterator[Horizon]:
+    def horizons(self) -> Iterator[RecessionTest]:
         """For all unbounded variables together, then for the groups that a row or a term holds."""
         known, loose = self._known, frozenset(np.flatnonzero(self.is_open).tolist())
         terms = {row: known.terms(row) for row, _ in known.rows}
@@ -115,7 +115,7 @@ class Outline:
     def _number(self, value: float) -> Rational:
         return Rational(Polynomial.constant(value, len(self._axes)), Counter())
 
-    def _horizons(self, rows: list[Polynomial], weights: Indices) -> Iterator[Horizon]:
+    def _horizons(self, rows: list[Polynomial], weights: Indices) -> Iterator[RecessionTest]:
         moving = np.flatnonzero(weights)
         rows = [each for each in rows if (each.powers @ weights).any()]
         drops = [(each.powers @ weights).max() - each.powers @ weights for each in rows]
@@ -141,8 +141,10 @@ class Outline:
                 reach = np.where(weights > 0, np.abs(self._step) * np.exp(scale + weights * radius), np.inf)
             reach += 4 * np.spacing(np.abs(self._origin))
             if np.isfinite(reach[moving]).all():
-                region = Region(len(weights), (*(1.0 - each * each for each in self._axes), *loosened))
-                yield Horizon(region, moving, self._origin - reach, self._origin + reach)
+                region = SemialgebraicSet(
+                    len(weights), (*(1.0 - each * each for each in self._axes), *loosened)
+                )
+                yield RecessionTest(region, moving, self._origin - reach, self._origin + reach)
 
 
 def _balance(rows: list[Polynomial], leading: list[Mask], is_moving: Mask) -> Array:

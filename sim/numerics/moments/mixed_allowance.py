@@ -11,7 +11,7 @@ from ..verification.allowance import Allowance, forgiven
 from .saddle import Mixture
 
 
-class Stakes:
+class MixedStrategyAllowance:
     """`payoff` is that of the whole game, and `parts` are the formulas whose terms are at stake in it."""
 
     def __init__(self, own: Symbolic, rival: Symbolic, payoff: Symbolic, parts: Sequence[Symbolic]) -> None:

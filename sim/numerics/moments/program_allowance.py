@@ -9,13 +9,13 @@ from ..autodiff.graph import casadi
 from ..autodiff.kernel import Kernel
 from ..autodiff.symbolic import symbols
 from ..verification.allowance import Allowance, resolution
-from .rational_program import Form
+from .rational_program import RationalProgram
 
 
-class Precision:
+class ProgramAllowance:
     """Where the form has a largest term, that one counts as part of the cost."""
 
-    def __init__(self, form: Form, tolerance: float) -> None:
+    def __init__(self, form: RationalProgram, tolerance: float) -> None:
         self._form, self.tolerance = form, tolerance
         self._x, cost, terms, _ = form.parts()
         self._totals = casadi.vertsplit(cost + terms) if terms.numel() else [cost]

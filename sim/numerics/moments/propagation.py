@@ -7,7 +7,7 @@ import numpy as np
 from ...model.arrays import Array
 from ..autodiff.tape import Step
 from ..verification.intervals import Interval, interval_of
-from .rational_program import Form
+from .rational_program import RationalProgram
 
 _DATA_ERROR = 1e-14
 """Numbers count as known to this share, so that x = 0.1, y = 0.2 and x + y = 0.3 do not contradict."""
@@ -16,14 +16,14 @@ _ROOT_ERROR = 1e-12
 _ANYTHING = np.float64(-np.inf), np.float64(np.inf)
 
 
-class Empty(Exception):
+class EmptySet(Exception):
     """The set is proven to have no point."""
 
 
 class Propagation:
     """`ranges` holds the value of each step of the form's tape at every feasible point."""
 
-    def __init__(self, form: Form) -> None:
+    def __init__(self, form: RationalProgram) -> None:
         self.form, self._steps = form, form.tape.steps
         self.lower, self.upper = form.lower.astype(float), form.upper.astype(float)
         self.ranges: list[Interval] = [_ANYTHING] * len(self._steps)
@@ -120,7 +120,7 @@ class Propagation:
         if low == math.inf or high == -math.inf:  # an overflow proves nothing
             return
         if low > high:
-            raise Empty
+            raise EmptySet
         self.ranges[place] = low, high
 
 

@@ -15,11 +15,11 @@ from ..autodiff.graph import casadi
 from ..autodiff.kernel import Kernel
 from ..autodiff.symbolic import Symbolic, stack, symbols
 from ..autodiff.tape import Tape
-from ..nlp.active_set import Limits
+from ..nlp.active_set import NlpBounds
 from ..nlp.program import Program
 from ..nlp.sampling import scatter
 from ..verification.intervals import enclose
-from .feasibility import Rows
+from .feasibility import ConstraintFunctions
 
 _COMPILED = ("tape", "rows", "_kernel", "_program")
 _LAST_DIGITS = 1e-15
@@ -28,7 +28,7 @@ _NEARLY_ZERO = 1e-8
 
 
 @dataclass(frozen=True)
-class Form:
+class RationalProgram:
     """`function` gives the cost, the terms, and rows that are at most zero, or zero where `equal`."""
 
     function: Any
@@ -49,7 +49,7 @@ class Form:
         lower: Array,
         upper: Array,
         unit: Array | None = None,
-    ) -> Form:
+    ) -> RationalProgram:
         outputs = [casadi.densify(casadi.SX(each)) for each in (cost, stack(terms), rows)]
         return cls(
             casadi.Function("form", [x], outputs),
@@ -64,19 +64,21 @@ class Form:
         cost, terms, rows = self.function.call([x])
         return x, cost, terms, rows
 
-    def minimizing(self, x: Symbolic, cost: Symbolic) -> Form:
+    def minimizing(self, x: Symbolic, cost: Symbolic) -> RationalProgram:
         """Another cost over the same set."""
-        return Form.of(x, cost, [], self.function.call([x])[2], self.equal, self.lower, self.upper, self.unit)
+        return RationalProgram.of(
+            x, cost, [], self.function.call([x])[2], self.equal, self.lower, self.upper, self.unit
+        )
 
-    def at_most(self, ceiling: float) -> Form:
+    def at_most(self, ceiling: float) -> RationalProgram:
         """The set of the feasible points whose value is at most `ceiling`, without a cost."""
         x, cost, terms, rows = self.parts()
         cuts = [(cost + terms if terms.numel() else cost) - ceiling] if math.isfinite(ceiling) else []
         rows = stack([rows, *cuts])
         equal = np.pad(self.equal, (0, rows.numel() - len(self.equal)))
-        return Form.of(x, 0, [], rows, equal, self.lower, self.upper, self.unit)
+        return RationalProgram.of(x, 0, [], rows, equal, self.lower, self.upper, self.unit)
 
-    def within(self, lower: Array, upper: Array) -> Form:
+    def within(self, lower: Array, upper: Array) -> RationalProgram:
         part = replace(self, lower=np.maximum(lower, self.lower), upper=np.minimum(upper, self.upper))
         vars(part).update({name: vars(self)[name] for name in _COMPILED if name in vars(self)})
         return part
@@ -108,9 +110,9 @@ class Form:
         )
 
     @cached_property
-    def rows(self) -> Rows:
+    def rows(self) -> ConstraintFunctions:
         x, _, _, rows = self.parts()
-        return Rows(x, rows, self.equal)
+        return ConstraintFunctions(x, rows, self.equal)
 
     @cached_property
     def tape(self) -> Tape:
@@ -155,7 +157,7 @@ class Form:
         """The feasible local minima that these starts lead to."""
         terms, found = self.function.numel_out(1), []
         extra = np.full(min(terms, 1), np.inf)
-        limits = Limits(
+        limits = NlpBounds(
             np.append(self.lower, -extra),
             np.append(self.upper, extra),
             np.append(np.where(self.equal, 0.0, -np.inf), np.full(terms, -np.inf)),

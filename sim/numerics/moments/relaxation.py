@@ -15,7 +15,7 @@ _MAX_PAIRED = 40
 
 
 @dataclass(frozen=True)
-class Region:
+class SemialgebraicSet:
     """Where the inequalities are at least zero and the equations zero."""
 
     variables: int
@@ -27,27 +27,29 @@ class Region:
     def least_order(self, *others: Polynomial) -> int:
         return max([1, *(half(each) for each in (*self.inequalities, *self.equations, *others))])
 
-    def size(self, order: int) -> "Size":
+    def size(self, order: int) -> "RelaxationSize":
         sides = [order, *(order - half(each) for each in self.inequalities)]
         moments = math.comb(self.variables + 2 * order, 2 * order)
         terms = [1, *(len(each.powers) for each in self.inequalities)]
         blocks = [math.comb(self.variables + side, side) if side >= 0 else 0 for side in sides]
         entries = sum(count * side**2 for count, side in zip(terms, blocks, strict=True))
-        return Size(
+        return RelaxationSize(
             moments, blocks, entries + sum(len(each.powers) for each in self.equations) * moments // 2
         )
 
 
 @dataclass(frozen=True)
-class Size:
+class RelaxationSize:
     """A relaxation's moments, the sides of its matrices, and about how many coefficients it has."""
 
     moments: int
     blocks: list[int]
     entries: int
 
-    def __add__(self, other: "Size") -> "Size":
-        return Size(self.moments + other.moments, self.blocks + other.blocks, self.entries + other.entries)
+    def __add__(self, other: "RelaxationSize") -> "RelaxationSize":
+        return RelaxationSize(
+            self.moments + other.moments, self.blocks + other.blocks, self.entries + other.entries
+        )
 
 
 def half(polynomial: Polynomial) -> int:
@@ -57,7 +59,7 @@ def half(polynomial: Polynomial) -> int:
 class Relaxation:
     """Moments y meet `equations @ y == 0` and `rows @ y >= 0`, and each of `blocks @ y` is semidefinite."""
 
-    def __init__(self, region: Region, order: int) -> None:
+    def __init__(self, region: SemialgebraicSet, order: int) -> None:
         self.region, self.order = region, order
         self.powers = monomials(region.variables, 2 * order)
         self.keys = keys(self.powers)

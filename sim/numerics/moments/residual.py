@@ -13,7 +13,7 @@ from . import conic
 
 
 @dataclass(frozen=True)
-class Setting:
+class ResidualData:
     alpha: float
     rows: Array
     limits: Array
@@ -30,7 +30,7 @@ class Setting:
 
 
 @dataclass(frozen=True)
-class Model:
+class ConvexGapModel:
     """A convex stand-in for the gap: alpha/2 |(W + slopes x) [1, u] + A'm|^2 + linear [x, m, 1] + ...
 
     The rest is |root [x, m] - centre|^2 + u' edge x. `root` is square, and the gap is in units of `scale`.
@@ -48,7 +48,7 @@ class Model:
 
 
 @dataclass(frozen=True)
-class Solved:
+class ResidualSolution:
     x: Array
     multipliers: Array
     value: float
@@ -59,7 +59,7 @@ class Solved:
 class ResidualProgram:
     """Built once. Each model sets its parameters."""
 
-    def __init__(self, setting: Setting) -> None:
+    def __init__(self, setting: ResidualData) -> None:
         cp, self.setting = conic.cvxpy(), setting
         (count, width), side = setting.rows.shape, 1 + setting.randomness
         self._shapes = [
@@ -106,7 +106,7 @@ class ResidualProgram:
         )
         self._problem = cp.Problem(cp.Minimize(self._worst), constraints)
 
-    def solve(self, model: Model, solver: str, seconds: float) -> Solved | str:
+    def solve(self, model: ConvexGapModel, solver: str, seconds: float) -> ResidualSolution | str:
         """The answer, or else the solver's status."""
         setting, width, scale = self.setting, self.setting.rows.shape[1], model.scale
         push = np.sqrt(setting.alpha / 2 / scale)
@@ -143,7 +143,7 @@ class ResidualProgram:
         lack = -np.linalg.eigvalsh(slack - (setting.alpha * force.T @ force + rim + rim.T) / 2 / scale)[0]
         lack = max(lack, 0.0 if setting.is_exact else -np.linalg.eigvalsh(self._cover.value[1:, 1:])[0], 0.0)
         correction = lack * (1 + setting.gamma2 * setting.randomness)
-        return Solved(
+        return ResidualSolution(
             model.origin + x,
             multipliers,
             scale * float(self._worst.value + correction),

@@ -13,7 +13,7 @@ from . import conic
 from .atoms import Atoms, extract
 from .bounds import cone
 from .polynomial import Polynomial, keys
-from .rational_program import Form
+from .rational_program import RationalProgram
 from .relaxation import Relaxation
 
 _NEIGHBOURS, _BINDING = 0.02, 1e-5
@@ -23,7 +23,7 @@ _FLAT, _SINGULAR = 1e-30, 1e-11
 
 
 @dataclass(frozen=True)
-class Saddle:
+class SaddleSolution:
     """The hierarchy is not monotone, so this `value` bounds nothing."""
 
     value: float
@@ -38,7 +38,7 @@ class Mixture:
 
 def relaxed_saddle(
     top: Polynomial, bottom: Polynomial, sides: list[Relaxation], solver: str, seconds: float
-) -> Saddle | None:
+) -> SaddleSolution | None:
     """The value of `top` over `bottom`, whose first variables maximize: the root of the value of top - v
     bottom.
     """
@@ -77,11 +77,11 @@ def relaxed_saddle(
         value = value + step if low <= value + step <= high else (low + high) / 2
         if abs(step) < 1e-7 * scale or not bottom.degree:
             break
-    return Saddle(value, (extract(ours, moments.value), extract(theirs, other)))
+    return SaddleSolution(value, (extract(ours, moments.value), extract(theirs, other)))
 
 
 def polished(
-    payoff: Symbolic, sets: list[Form], mixtures: list[Mixture], value: float
+    payoff: Symbolic, sets: list[RationalProgram], mixtures: list[Mixture], value: float
 ) -> list[Mixture] | None:
     """Newton's method on the conditions that every atom is stationary and earns the value.
 
@@ -142,7 +142,7 @@ def _newton_step(matrix: Array, residual: Array, size: Array) -> Array:
     return columns * np.linalg.lstsq(matrix * rows[:, None] * columns, residual * rows, rcond=_SINGULAR)[0]
 
 
-def _merged(mixture: Mixture, form: Form) -> Mixture:
+def _merged(mixture: Mixture, form: RationalProgram) -> Mixture:
     """Neighbours with no ridge between them stand for one atom, and one that is near a bound is put on it."""
     points, costs = mixture.points, form.values(mixture.points)
     halfway = form.values(((points[:, None] + points) / 2).reshape(-1, points.shape[1]))

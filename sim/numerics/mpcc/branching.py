@@ -19,13 +19,13 @@ import numpy as np
 
 from ...model.arrays import Array, Mask
 from .pairs import Pairs
-from .quadratic import FLAT, Piece, Quadratic
+from .quadratic import FLAT, EqualityConstrainedQp, MpccSolution
 from .reduced import ReducedProgram, Subspace
 
 
 @dataclass(frozen=True)
-class Exploration:
-    best: Piece | None
+class BranchingResult:
+    best: MpccSolution | None
     """What beats the cost to beat, if anything."""
     complete: bool
     """Whether every node was closed, so that nothing is better than that by more than the slack."""
@@ -40,11 +40,15 @@ class _Node:
     """A convex stand-in for the cost, which serves a node and all below it."""
 
 
-class Tree:
+class BranchAndBound:
     """`weights` are the units of each pair's product, and `descend` finds a local minimum from a pattern."""
 
     def __init__(
-        self, problem: Quadratic, pairs: Pairs, weights: Array, descend: Callable[[Mask], Piece]
+        self,
+        problem: EqualityConstrainedQp,
+        pairs: Pairs,
+        weights: Array,
+        descend: Callable[[Mask], MpccSolution],
     ) -> None:
         self._problem, self._pairs, self._descend = problem, pairs, descend
         self._ones = np.ones(len(problem.slope))
@@ -54,21 +58,23 @@ class Tree:
             np.add.at(self._products, (pairs.places[side], pairs.places[1 - side]), factor)
             np.add.at(self._product_slope, pairs.places[side], -factor * pairs.edges[1 - side])
         self._product_constant = float(factor @ pairs.edges.prod(axis=0))
-        self._best: Piece | None = None
+        self._best: MpccSolution | None = None
         self._cost, self._slack, self._complete = np.inf, 0.0, True
 
-    def explore(self, lower: Array, upper: Array, to_beat: float, slack: float, budget: int) -> Exploration:
+    def explore(
+        self, lower: Array, upper: Array, to_beat: float, slack: float, budget: int
+    ) -> BranchingResult:
         self._cost, self._slack, order = to_beat, slack, itertools.count(0, -1)
         queue, seen = [(-np.inf, next(order), _Node(lower, upper))], set()
         while queue and queue[0][0] < self._cost - slack:
             if len(seen) >= budget:
-                return Exploration(self._best, False)
+                return BranchingResult(self._best, False)
             node = heapq.heappop(queue)[2]
             if (key := hash((node.lower.tobytes(), node.upper.tobytes()))) not in seen:
                 seen.add(key)
                 for child in self._children(node, dive=len(seen) % 50 == 1):
                     heapq.heappush(queue, (child.bound, next(order), child))
-        return Exploration(self._best, self._complete)
+        return BranchingResult(self._best, self._complete)
 
     def _children(self, node: _Node, dive: bool) -> Iterator[_Node]:
         pairs, lower, upper = self._pairs, node.lower, node.upper
@@ -156,7 +162,7 @@ class Tree:
         slope = problem.slope + multiple * self._product_slope
         return ReducedProgram(space, curvature, slope, multiple * self._product_constant)
 
-    def _offer(self, piece: Piece) -> None:
+    def _offer(self, piece: MpccSolution) -> None:
         if piece.status in ("optimal", "unbounded"):
             cost = -np.inf if piece.status == "unbounded" else self._problem.cost(piece.point)
             if cost < self._cost:

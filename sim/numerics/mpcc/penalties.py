@@ -7,9 +7,9 @@ import numpy as np
 from ...model.arrays import Array, Mask
 from ..autodiff.graph import casadi
 from ..autodiff.symbolic import Symbolic, pick, stack, symbols
-from ..nlp.active_set import Limits
+from ..nlp.active_set import NlpBounds
 from ..nlp.program import Program, Solution
-from .problem import Instance, Mpcc
+from .problem import Mpcc, MpccInstance
 
 
 class Penalties:
@@ -17,7 +17,7 @@ class Penalties:
         self._mpcc = mpcc
 
     def squared(
-        self, instance: Instance, start: Array, weight: float, bounded: Mask, scaled: bool
+        self, instance: MpccInstance, start: Array, weight: float, bounded: Mask, scaled: bool
     ) -> tuple[Solution, float]:
         """Hori's penalized problem: equations and Fischer-Burmeister functions, squared.
 
@@ -28,7 +28,7 @@ class Penalties:
         )
         weight *= instance.cost_size if scaled else 1.0
         none = np.empty(0)
-        limits = Limits(
+        limits = NlpBounds(
             np.where(bounded, instance.lower, -np.inf), np.where(bounded, instance.upper, np.inf), none, none
         )
         context = np.concatenate([instance.context, [weight], size, row_size])
@@ -37,10 +37,10 @@ class Penalties:
         errors = np.append(instance.at(found.x)[2] / row_size, gaps.sum(axis=0) - np.hypot(*gaps))
         return found, float(np.abs(errors).max())
 
-    def products(self, instance: Instance, start: Array) -> Array | None:
+    def products(self, instance: MpccInstance, start: Array) -> Array | None:
         """A nearly complementary point, by a growing price on the product of each pair's sides."""
         zeros = np.zeros(len(instance.row_size))
-        limits = Limits(instance.lower, instance.upper, zeros, zeros)
+        limits = NlpBounds(instance.lower, instance.upper, zeros, zeros)
         for weight in (1.0, 1e2, 1e4, 1e6):
             context = np.concatenate([instance.context, [weight * instance.cost_size], instance.size])
             found = self._products.solve(start, context, limits, instance.floor)

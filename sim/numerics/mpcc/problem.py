@@ -10,14 +10,14 @@ import numpy as np
 
 from ...model.arrays import Array, Mask, magnitude
 from ..autodiff.graph import casadi
-from ..autodiff.kernel import Blocks, Kernel
+from ..autodiff.kernel import Kernel, SparseBatch
 from ..autodiff.symbolic import Symbolic, depends, stack
 from ..linalg.scaling import natural_sizes
-from ..nlp.active_set import Limits
+from ..nlp.active_set import NlpBounds
 from ..nlp.program import RUNAWAY, Program, Solution
-from .branching import Exploration, Tree
+from .branching import BranchAndBound, BranchingResult
 from .pairs import Pairs
-from .quadratic import Piece, Quadratic
+from .quadratic import EqualityConstrainedQp, MpccSolution
 
 MAX_DENSE = 1500
 """The most variables of a problem that is branched on."""
@@ -53,7 +53,7 @@ class Mpcc:
         return Program(*self.symbols)
 
 
-class Instance:
+class MpccInstance:
     """A problem in one context, with sizes that fit the neighbourhood of `near`.
 
     A quadratic one is solved for the move from `near`, accurately against a cost of `stake`.
@@ -89,7 +89,7 @@ class Instance:
         coefficients = np.concatenate([gradient, rows, jacobian.values[0], hessian.values[0]])
         self._is_quadratic = mpcc.is_quadratic and bool(np.isfinite(coefficients).all())
 
-    def at(self, point: Array) -> tuple[float, Array, Array, Blocks, Blocks]:
+    def at(self, point: Array) -> tuple[float, Array, Array, SparseBatch, SparseBatch]:
         """The cost, its gradient, the rows, their Jacobian and the cost's Hessian."""
         cost, gradient, rows, *blocks = self.mpcc.kernel(point[None], self.context[None])
         return float(cost[0, 0]), gradient[0], rows[0], blocks[0], blocks[1]
@@ -114,7 +114,7 @@ class Instance:
         terms = jacobian.magnitudes().times(size[None])[0]
         return np.nan_to_num(np.abs(rows) / np.where(terms > 0, terms, 1.0), nan=np.inf, posinf=np.inf)
 
-    def descend(self, start: Array, pattern: Mask | None = None) -> Piece:
+    def descend(self, start: Array, pattern: Mask | None = None) -> MpccSolution:
         """A local minimum: solve on one pattern, release what its multipliers say should move, and repeat."""
         pairs, places = self.pairs, self.pairs.places
         pattern = pairs.nearest(start, self.size) if pattern is None else pattern
@@ -136,28 +136,28 @@ class Instance:
             best, cost = (piece, reached) if reached <= cost else (best, cost)
         return best
 
-    def explore(self, incumbent: Array | None, slack: float, budget: int) -> Exploration:
+    def explore(self, incumbent: Array | None, slack: float, budget: int) -> BranchingResult:
         """Branch for a point that beats `incumbent`, if the problem is quadratic."""
         if not self._is_quadratic or not budget:
-            return Exploration(None, False)
+            return BranchingResult(None, False)
         size = self.size
 
-        def descend(pattern: Mask) -> Piece:
+        def descend(pattern: Mask) -> MpccSolution:
             piece = self.descend(self._origin, pattern)
             return replace(piece, point=self._scaled(piece.point))
 
         weights = size[self.pairs.places].prod(axis=0) * self.pairs.is_dual
         to_beat = np.inf if incumbent is None else self._quadratic.cost(self._scaled(incumbent))
-        tree = Tree(self._quadratic, self.pairs.scaled(self._origin, size), weights, descend)
+        tree = BranchAndBound(self._quadratic, self.pairs.scaled(self._origin, size), weights, descend)
         found = tree.explore(
             self._scaled(self.lower), self._scaled(self.upper), to_beat, slack / self._stake, budget
         )
         return replace(found, best=found.best and self._unscaled(found.best))
 
-    def _piece(self, start: Array, pattern: Mask) -> Piece:
+    def _piece(self, start: Array, pattern: Mask) -> MpccSolution:
         lower, upper = self.pairs.pinned(self.lower, self.upper, pattern)
         if (lower > upper).any():
-            return Piece("infeasible", start, start)
+            return MpccSolution("infeasible", start, start)
         if self._is_quadratic:
             piece = self._quadratic.minimize(self._scaled(lower), self._scaled(upper))
             if piece.status not in ("indefinite", "failed"):
@@ -173,13 +173,13 @@ class Instance:
             status = "failed"
         if status == "optimal" and self.infeasibility(found.x) > _FEASIBLE:
             status = "infeasible"
-        return Piece(status, found.x, force)
+        return MpccSolution(status, found.x, force)
 
     def _solve(self, start: Array, lower: Array, upper: Array) -> Solution:
         zeros = np.zeros(len(self.row_size))
         # A pinned variable has no size, or a slope that is steep at its bound would loosen the tolerances.
         unit = np.where(lower == upper, 1e-20, 1.0) * self.floor
-        return self.mpcc.program.solve(start, self.context, Limits(lower, upper, zeros, zeros), unit)
+        return self.mpcc.program.solve(start, self.context, NlpBounds(lower, upper, zeros, zeros), unit)
 
     def _is_ray(self, start: Array, far: Array) -> bool:
         """Whether the strategies have left for infinity, feasibly and at a falling cost."""
@@ -193,16 +193,16 @@ class Instance:
     def _scaled(self, point: Array) -> Array:
         return (point - self._origin) / self.size
 
-    def _unscaled(self, piece: Piece) -> Piece:
+    def _unscaled(self, piece: MpccSolution) -> MpccSolution:
         point = np.clip(self._origin + piece.point * self.size, self.lower, self.upper)
         for edge in (self.lower, self.upper):
             point = np.where(piece.point == self._scaled(edge), edge, point)
-        return Piece(piece.status, point, piece.force * self._stake / self.size)
+        return MpccSolution(piece.status, point, piece.force * self._stake / self.size)
 
     @cached_property
-    def _quadratic(self) -> Quadratic:
+    def _quadratic(self) -> EqualityConstrainedQp:
         (_, gradient, rows, jacobian, hessian), size = self.at(self._origin), self.size
-        return Quadratic(
+        return EqualityConstrainedQp(
             hessian.dense()[0] * np.outer(size, size) / self._stake,
             gradient * size / self._stake,
             jacobian.dense()[0] * size / self.row_size[:, None],

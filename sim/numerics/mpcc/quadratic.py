@@ -16,7 +16,7 @@ FLAT = 1e-12
 
 
 @dataclass(frozen=True)
-class Piece:
+class MpccSolution:
     """The outcome of minimizing within some bounds. `force` is the gradient of the Lagrangian."""
 
     status: Literal["optimal", "infeasible", "unbounded", "indefinite", "failed"]
@@ -26,7 +26,7 @@ class Piece:
 
 
 @dataclass(frozen=True)
-class Quadratic:
+class EqualityConstrainedQp:
     """Minimize v'Qv / 2 + c'v with Av = b. All are dense, A is near 1, and a cost of 1 matters."""
 
     curvature: Array
@@ -57,20 +57,20 @@ class Quadratic:
         mismatch = np.abs(self.rows @ origin - self.targets).max(initial=0.0)
         return Subspace(origin, basis, basic) if mismatch <= 1e-9 * (1 + np.abs(origin).max()) else None
 
-    def minimize(self, lower: Array, upper: Array) -> Piece:
+    def minimize(self, lower: Array, upper: Array) -> MpccSolution:
         none = np.zeros(len(lower))
         if (space := self.subspace(lower, upper)) is None:
-            return Piece("infeasible", none, none)
+            return MpccSolution("infeasible", none, none)
         even = space.balanced(self.curvature)
         curvature, size = even.reduced(self.curvature)
         values, vectors = np.linalg.eigh(curvature)
         if len(values) and values[0] < -FLAT * size:
-            return Piece("indefinite", even.basis @ vectors[:, 0], none)
+            return MpccSolution("indefinite", even.basis @ vectors[:, 0], none)
         answer = ReducedProgram(space, self.curvature, self.slope).solve(lower, upper, polish=True)
         if answer.status == "ray":
             return self.along(space, answer.x, lower, upper)
         if answer.status != "optimal":
-            return Piece(answer.status, none, none)
+            return MpccSolution(answer.status, none, none)
         point = np.clip(answer.x, lower, upper)
         point = np.where(point - lower < 1e-13, lower, np.where(upper - point < 1e-13, upper, point))
         gradient = self.curvature @ point + self.slope
@@ -78,23 +78,25 @@ class Quadratic:
         prices = linalg.lstsq(self.rows[:, space.basic].T, pushed, lapack_driver="gelsy", check_finite=False)[
             0
         ]
-        return Piece("optimal", point, gradient + self.rows.T @ prices)
+        return MpccSolution("optimal", point, gradient + self.rows.T @ prices)
 
-    def feasible(self, space: Subspace, lower: Array, upper: Array) -> Piece:
+    def feasible(self, space: Subspace, lower: Array, upper: Array) -> MpccSolution:
         """Some point of the subspace within the bounds."""
         count = space.basis.shape[1]
         program = ConvexProgram(np.eye(count), np.zeros(count), space.basis)
         answer = program.solve(lower - space.origin, upper - space.origin, polish=True)
         status = "failed" if answer.status == "ray" else answer.status
-        return Piece(
+        return MpccSolution(
             status, np.clip(space.origin + space.basis @ answer.x, lower, upper), np.zeros(len(lower))
         )
 
-    def along(self, space: Subspace, ray: Array, lower: Array, upper: Array) -> Piece:
+    def along(self, space: Subspace, ray: Array, lower: Array, upper: Array) -> MpccSolution:
         """A ray on which the cost falls shows unboundedness only if there is a point to start it from."""
         start = self.feasible(space, lower, upper)
         if start.status != "optimal":
             return start
         ray = np.where(np.abs(ray) > 1e-7 * np.abs(ray).max(), ray / np.abs(ray).max(), 0.0)
         far = np.clip(start.point + 1e3 * (1 + np.abs(start.point).max()) * ray, lower, upper)
-        return Piece("unbounded" if self.cost(far) < self.cost(start.point) else "failed", far, start.force)
+        return MpccSolution(
+            "unbounded" if self.cost(far) < self.cost(start.point) else "failed", far, start.force
+        )

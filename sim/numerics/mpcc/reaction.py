@@ -9,7 +9,7 @@ from scipy import sparse
 
 from ...model.arrays import Array, magnitude
 from ..autodiff.graph import casadi
-from ..autodiff.kernel import Blocks, Kernel
+from ..autodiff.kernel import Kernel, SparseBatch
 from ..autodiff.symbolic import symbols
 from ..complementarity.functions import fischer_burmeister
 from ..complementarity.globalization import RootStepper, Trial
@@ -22,7 +22,7 @@ _SOLVED = 1e-9
 
 
 @dataclass(frozen=True)
-class Reaction:
+class FollowerKktSystem:
     """Equations and pairs in a *response*: the followers' strategies, then multipliers, slacks and sums.
 
     `function` maps a response and the leaders' signals to the equations and to all signals. `settle` gives
@@ -123,12 +123,12 @@ class Reaction:
             response = trial.point
         return np.clip(best, self.lower, self.upper) if least <= _SOLVED else None
 
-    def _linearized(self, response: Array, given: Array, size: Array) -> tuple[Array, Blocks, Array]:
+    def _linearized(self, response: Array, given: Array, size: Array) -> tuple[Array, SparseBatch, Array]:
         """The equations, their slopes, and their sizes without what is steep only right at a bound."""
         values, slopes = self._kernel(response[None], given[None])
         nearby = self._kernel(self._inside(response, size)[None], given[None])[1]
         steepness = magnitude(np.fmin(np.abs(slopes.values), np.abs(nearby.values)))
-        scale = Blocks(slopes.shape, slopes.rows, slopes.columns, steepness).times(size[None])[0]
+        scale = SparseBatch(slopes.shape, slopes.rows, slopes.columns, steepness).times(size[None])[0]
         return values[0], slopes, np.where(scale > 0, scale, 1.0)
 
     def _inside(self, response: Array, size: Array) -> Array:

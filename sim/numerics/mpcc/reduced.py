@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ...model.arrays import Array, Indices
-from ..nlp.convex_program import Answer, ConvexProgram
+from ..nlp.convex_program import ConvexProgram, ConvexSolution
 
 _STIFF, _STEEP = 1e4, 1e3
 """A larger curvature or slope would drown a cost of 1 in the solver's relative tolerances."""
@@ -53,25 +53,27 @@ class ReducedProgram:
         self._is_stiff = bend > _STIFF or pull > _STEEP
         self._scale = max(bend, pull) if self._is_stiff else 1.0
 
-    def solve(self, lower: Array, upper: Array, polish: bool = False) -> Answer:
+    def solve(self, lower: Array, upper: Array, polish: bool = False) -> ConvexSolution:
         answer = self._solve(lower, upper, polish)
         return replace(answer, bound=answer.bound + self._constant)
 
-    def _solve(self, lower: Array, upper: Array, polish: bool) -> Answer:
+    def _solve(self, lower: Array, upper: Array, polish: bool) -> ConvexSolution:
         if self._is_stiff:
             if self._whitened is None:
-                return Answer("failed", np.zeros(len(lower)), np.zeros(len(lower)))
+                return ConvexSolution("failed", np.zeros(len(lower)), np.zeros(len(lower)))
             # Short coordinates put far points out of the solver's sight, so only a minimum is believed.
             if (answer := self._whitened.solve(lower, upper, polish)).status == "optimal":
                 return answer
         return self._plain.solve(lower, upper, polish)
 
     @cached_property
-    def _plain(self) -> _View:
-        return _View(self._space, self._along, self._curvature, self._slope, self._scale, unit_rows=False)
+    def _plain(self) -> _BasisProgram:
+        return _BasisProgram(
+            self._space, self._along, self._curvature, self._slope, self._scale, unit_rows=False
+        )
 
     @cached_property
-    def _whitened(self) -> _View | None:
+    def _whitened(self) -> _BasisProgram | None:
         """Coordinates in which a unit step changes the cost by about 1 at most; None if it is not convex."""
         space, pulls = self._space, self._slope[:, None] * self._space.basis
         metric = self._along + pulls.T @ pulls + np.eye(len(self._along))
@@ -87,10 +89,12 @@ class ReducedProgram:
         slope = vectors[:, walls].T @ (basis.T @ (self._curvature @ space.origin + self._slope))
         origin = space.origin - basis @ (vectors[:, walls] @ (slope / values[walls]))
         along = vectors * values.clip(min=0) @ vectors.T
-        return _View(Subspace(origin, basis, space.basic), along, self._curvature, self._slope, 1.0, True)
+        return _BasisProgram(
+            Subspace(origin, basis, space.basic), along, self._curvature, self._slope, 1.0, True
+        )
 
 
-class _View:
+class _BasisProgram:
     """The program in the coordinates of one basis, with its cost divided by `scale`."""
 
     def __init__(
@@ -104,11 +108,13 @@ class _View:
         terms = np.abs(origin) @ (np.abs(curvature) @ np.abs(origin) / 2 + np.abs(slope))
         self._offset = float(origin @ (curvature @ origin / 2 + slope) - _ROUNDING * terms)
 
-    def solve(self, lower: Array, upper: Array, polish: bool) -> Answer:
+    def solve(self, lower: Array, upper: Array, polish: bool) -> ConvexSolution:
         origin, basis, size = self._space.origin, self._space.basis, self._row_size
         answer = self._program.solve((lower - origin) / size, (upper - origin) / size, polish)
         if answer.status != "optimal":
             return replace(answer, x=basis @ answer.x)
         error = _SOLVER_ERROR * (1 + float(np.abs(self._slope) @ np.abs(answer.x)))
         bound = self._offset + self._scale * (answer.bound - error)
-        return Answer("optimal", origin + basis @ answer.x, answer.multipliers * self._scale / size, bound)
+        return ConvexSolution(
+            "optimal", origin + basis @ answer.x, answer.multipliers * self._scale / size, bound
+        )

@@ -10,7 +10,7 @@ from scipy import sparse
 from ...model.arrays import Array, Indices
 from ...model.result import Stationarity
 from ..nlp.convex_program import ConvexProgram
-from .problem import Instance
+from .problem import MpccInstance
 
 _ON_BOUND, _TOLERANCE, _BUDGET = 1e-7, 1e-6, 300
 _DENSE_LIMIT = 100
@@ -23,7 +23,7 @@ _SIGNS: dict[Stationarity, list[tuple[tuple[float, float], tuple[float, float]]]
 }
 
 
-def classify(instance: Instance, point: Array) -> Stationarity:
+def classify(instance: MpccInstance, point: Array) -> Stationarity:
     """The strongest kind that a feasible point is shown to have."""
     if not np.isfinite(instance.at(point)[1]).all():
         return "none"
@@ -37,7 +37,7 @@ def classify(instance: Instance, point: Array) -> Stationarity:
 class _Multipliers:
     """Searches over the multipliers of the equations, which fix those of the bounds: the forces."""
 
-    def __init__(self, instance: Instance, point: Array) -> None:
+    def __init__(self, instance: MpccInstance, point: Array) -> None:
         pairs, size = instance.pairs, instance.size
         _, gradient, _, jacobian, _ = instance.at(point)
         on_bound = pairs.gaps(point, size) <= _ON_BOUND

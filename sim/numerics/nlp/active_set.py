@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...model.arrays import Array, Mask, magnitude
-from ..autodiff.kernel import Blocks
+from ..autodiff.kernel import SparseBatch
 from ..linalg.factorization import Factorization, SingularMatrix, refined
 from ..linalg.triplets import Triplets
 
@@ -17,7 +17,7 @@ _SHIFT = 1e-8
 
 
 @dataclass(frozen=True)
-class Limits:
+class NlpBounds:
     """Bounds on the variables and on the constraint rows; infinite where there is none."""
 
     lower: Array
@@ -27,7 +27,7 @@ class Limits:
 
 
 @dataclass(frozen=True)
-class Local:
+class LocalModel:
     """A problem to second order at one point. The Hessian is the Lagrangian's."""
 
     x: Array
@@ -35,9 +35,9 @@ class Local:
     cost: float
     gradient: Array
     rows: Array
-    jacobian: Blocks
-    hessian: Blocks
-    stiffness: Blocks
+    jacobian: SparseBatch
+    hessian: SparseBatch
+    stiffness: SparseBatch
     """The Hessian's magnitudes, without what is steep only right at a bound."""
 
     @property
@@ -47,7 +47,7 @@ class Local:
 
 
 @dataclass(frozen=True)
-class Scales:
+class NlpScales:
     """Typical sizes of the variables, of each one's marginal cost, and of the rows."""
 
     size: Array
@@ -59,7 +59,7 @@ class Scales:
         return float((self.size * self.slope).max())
 
 
-def scales_at(here: Local, unit: Array) -> Scales:
+def scales_at(here: LocalModel, unit: Array) -> NlpScales:
     size, jacobian = np.maximum(np.abs(here.x), unit), here.jacobian.magnitudes()
     slope = magnitude(here.gradient) + here.stiffness.times(size[None])[0]
     slope += jacobian.transposed().times(np.abs(here.multipliers)[None])[0]
@@ -67,10 +67,10 @@ def scales_at(here: Local, unit: Array) -> Scales:
     stake = (slope * size).max() or 1.0
     slope = np.where(slope > 0, np.maximum(slope, 1e-8 * stake / size), stake / size)
     rows = jacobian.times(size[None])[0]
-    return Scales(size, slope, np.where(rows > 0, rows, 1.0))
+    return NlpScales(size, slope, np.where(rows > 0, rows, 1.0))
 
 
-def optimality_error(here: Local, limits: Limits, unit: Array) -> float:
+def optimality_error(here: LocalModel, limits: NlpBounds, unit: Array) -> float:
     """The largest relative violation of the first-order conditions; infinite where they are undefined."""
     scales = scales_at(here, unit)
     moves, row_moves = _projected_moves(here, limits, scales)
@@ -78,7 +78,9 @@ def optimality_error(here: Local, limits: Limits, unit: Array) -> float:
     return float(error) if np.isfinite(error + here.cost) else np.inf
 
 
-def refine(here: Local, local: Callable[[Array, Array], Local], limits: Limits, unit: Array) -> Local:
+def refine(
+    here: LocalModel, local: Callable[[Array, Array], LocalModel], limits: NlpBounds, unit: Array
+) -> LocalModel:
     """The most accurate point that primal-dual active-set steps reach from `here`."""
     best, least_error = here, optimality_error(here, limits, unit)
     exact = _EXACT if len(here.x) + len(here.rows) <= _DENSE_LIMIT else _EXACT_IF_LARGE
@@ -102,23 +104,23 @@ def _near(x: Array, other: Array, unit: Array) -> bool:
     return bool((np.abs(x - other) <= 0.05 * np.maximum(np.abs(other), unit)).all())
 
 
-def _pressure(here: Local, scales: Scales) -> Array:
+def _scaled_multiplier(here: LocalModel, scales: NlpScales) -> Array:
     """Each multiplier relative to the marginal cost on which it bears most."""
     jacobian, leverage = here.jacobian, np.zeros(len(here.rows))
     np.maximum.at(leverage, jacobian.rows, magnitude(jacobian.values[0]) / scales.slope[jacobian.columns])
     return here.multipliers * leverage
 
 
-def _projected_moves(here: Local, limits: Limits, scales: Scales) -> tuple[Array, Array]:
+def _projected_moves(here: LocalModel, limits: NlpBounds, scales: NlpScales) -> tuple[Array, Array]:
     room = (limits.lower - here.x) / scales.size, (limits.upper - here.x) / scales.size
     row_room = (limits.row_lower - here.rows) / scales.rows, (limits.row_upper - here.rows) / scales.rows
-    return np.clip(-here.force / scales.slope, *room), np.clip(_pressure(here, scales), *row_room)
+    return np.clip(-here.force / scales.slope, *room), np.clip(_scaled_multiplier(here, scales), *row_room)
 
 
-def newton_step(here: Local, limits: Limits, scales: Scales) -> tuple[Array, Array]:
+def newton_step(here: LocalModel, limits: NlpBounds, scales: NlpScales) -> tuple[Array, Array]:
     """The point and the multipliers after a step on the active set that `here` suggests."""
     aim = here.x - here.force / scales.slope * scales.size * 1e-3
-    row_aim = here.rows + _pressure(here, scales) * scales.rows * 1e-3
+    row_aim = here.rows + _scaled_multiplier(here, scales) * scales.rows * 1e-3
     free = (limits.lower < aim) & (aim < limits.upper)
     active = (row_aim <= limits.row_lower) | (row_aim >= limits.row_upper)
     x = np.where(free, here.x, np.clip(aim, limits.lower, limits.upper))
@@ -132,7 +134,7 @@ def newton_step(here: Local, limits: Limits, scales: Scales) -> tuple[Array, Arr
     return np.clip(x + step[: len(x)], limits.lower, limits.upper), multipliers + step[len(x) :]
 
 
-def _solve_saddle(here: Local, scales: Scales, used: Mask, right: Array) -> Array:
+def _solve_saddle(here: LocalModel, scales: NlpScales, used: Mask, right: Array) -> Array:
     width, hessian, jacobian = len(here.x), here.hessian, here.jacobian
     root = np.sqrt(scales.size / scales.slope)
     reach = np.sqrt(

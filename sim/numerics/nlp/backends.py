@@ -6,11 +6,11 @@ import numpy as np
 
 from ...model.arrays import Array
 from ..autodiff.graph import casadi
-from ..autodiff.kernel import Blocks
+from ..autodiff.kernel import SparseBatch
 from ..autodiff.symbolic import Symbolic, as_scalars, stack, symbols
 from ..linalg.semidefinite import is_semidefinite
 from ..linalg.triplets import Triplets
-from .active_set import Limits, Local, Scales
+from .active_set import LocalModel, NlpBounds, NlpScales
 
 _IPOPT_OPTIONS = {
     "print_time": False,
@@ -33,7 +33,7 @@ IPOPT's own `check_derivatives_for_naninf` must stay off: it then reads a matrix
 """
 
 
-class Verdict(NamedTuple):
+class SolverResult(NamedTuple):
     """A solver's own word on its answer. `stopped` claims nothing: the caller tests the point."""
 
     status: Literal["stopped", "infeasible", "unbounded"]
@@ -47,9 +47,9 @@ class Osqp:
     def __init__(self) -> None:
         self._solver: Any = None
         self._matrices = np.empty(0)
-        self._scales: Scales | None = None
+        self._scales: NlpScales | None = None
 
-    def solve(self, here: Local, limits: Limits, scales: Scales) -> Verdict | None:
+    def solve(self, here: LocalModel, limits: NlpBounds, scales: NlpScales) -> SolverResult | None:
         """Solve the quadratic program that `here` describes; None if it is not convex or stays undecided."""
         matrices = np.concatenate([here.hessian.values[0], here.jacobian.values[0]])
         if not np.isfinite(np.concatenate([matrices, here.gradient, here.rows])).all():
@@ -75,16 +75,18 @@ class Osqp:
             # OSQP's verdicts of infeasibility hold only to a tolerance, so IPOPT has the last word.
             self._scales = None
             return None
-        return Verdict("stopped", answer.x * scales.size, answer.y[: len(offset)] * scales.cost / scales.rows)
+        return SolverResult(
+            "stopped", answer.x * scales.size, answer.y[: len(offset)] * scales.cost / scales.rows
+        )
 
 
-def is_convex(hessian: Blocks) -> bool:
+def is_convex(hessian: SparseBatch) -> bool:
     return bool(
         is_semidefinite(hessian.shape[0], hessian.rows, hessian.columns, hessian.values, hessian.values)[0]
     )
 
 
-def _set_up(here: Local, scales: Scales) -> Any:
+def _set_up(here: LocalModel, scales: NlpScales) -> Any:
     import osqp
 
     if not is_convex(hessian := here.hessian):
@@ -108,7 +110,7 @@ def _set_up(here: Local, scales: Scales) -> Any:
     return solver
 
 
-def _drifted(old: Scales, new: Scales) -> bool:
+def _drifted(old: NlpScales, new: NlpScales) -> bool:
     return bool(np.abs(np.log10(np.append(new.size / old.size, new.cost / old.cost))).max() > 2)
 
 
@@ -128,12 +130,12 @@ class Ipopt:
         }
         self._solver = casadi.nlpsol("program", "ipopt", problem, _IPOPT_OPTIONS)
 
-    def solve(self, start: Array, context: Array, limits: Limits, scales: Scales) -> Verdict:
+    def solve(self, start: Array, context: Array, limits: NlpBounds, scales: NlpScales) -> SolverResult:
         scaled = start / scales.size
         factors = np.concatenate([scales.size, [scales.cost], scales.rows])
         edges = np.concatenate([limits.lower, limits.upper, limits.row_lower, limits.row_upper])
         if not np.isfinite(np.append(scaled, factors)).all() or np.isnan(edges).any():
-            return Verdict("stopped", start, np.zeros(len(scales.rows)))
+            return SolverResult("stopped", start, np.zeros(len(scales.rows)))
         answer = self._solver(
             x0=scaled,
             p=np.append(context, factors),
@@ -148,8 +150,8 @@ class Ipopt:
             case "NonIpopt_Exception_Thrown":  # how CasADi reports Ctrl-C during a solve
                 raise KeyboardInterrupt
             case "Infeasible_Problem_Detected":
-                return Verdict("infeasible", x, multipliers)
+                return SolverResult("infeasible", x, multipliers)
             case "Diverging_Iterates":
-                return Verdict("unbounded", x, multipliers)
+                return SolverResult("unbounded", x, multipliers)
             case _:
-                return Verdict("stopped", x, multipliers)
+                return SolverResult("stopped", x, multipliers)

@@ -14,7 +14,7 @@ _MAX_POLISHED = 1000
 
 
 @dataclass(frozen=True)
-class Answer:
+class ConvexSolution:
     """`x` is the minimizer, or a ray when the cost falls without limit if the program is feasible at all."""
 
     status: Literal["optimal", "infeasible", "ray", "failed"]
@@ -34,12 +34,12 @@ class ConvexProgram:
         upper_triangle = sparse.triu(curvature) if sparse.issparse(curvature) else np.triu(curvature)
         self._upper_triangle = sparse.csc_matrix(upper_triangle)
 
-    def solve(self, low: Array, high: Array, polish: bool = False) -> Answer:
+    def solve(self, low: Array, high: Array, polish: bool = False) -> ConvexSolution:
         moves, none = self._moves, np.zeros(len(low))
         if (low > high).any() or (np.maximum(low, -high)[~moves] > _SLACK).any():
-            return Answer("infeasible", self._slope, none)
+            return ConvexSolution("infeasible", self._slope, none)
         if not len(self._slope):
-            return Answer("optimal", self._slope, none, 0.0)
+            return ConvexSolution("optimal", self._slope, none, 0.0)
         equal = moves & (low == high)
         sides = [equal, moves & ~equal & np.isfinite(high), moves & ~equal & np.isfinite(low)]
         picked = np.concatenate([np.flatnonzero(side) for side in sides])
@@ -51,19 +51,19 @@ class ConvexProgram:
         found = self._clarabel(_scaled_rows(rows, shrink), limits * shrink, int(equal.sum()))
         status, x, duals = str(found.status), np.array(found.x), np.array(found.z) * shrink
         if status == "PrimalInfeasible":
-            return Answer("infeasible", x, none)
+            return ConvexSolution("infeasible", x, none)
         if status == "DualInfeasible":
             ray = x / np.abs(x).max()
             blocked = np.where(is_equation, np.abs(rows @ ray), rows @ ray) > 1e-7
-            return Answer("failed" if blocked.any() else "ray", ray, none)
+            return ConvexSolution("failed" if blocked.any() else "ray", ray, none)
         bound = min(found.obj_val, found.obj_val_dual)
         exact = self._polished(x, duals, rows, limits, is_equation) if polish or status != "Solved" else None
         if exact is not None:
             x, duals = exact
             bound = float(x @ (self._curvature @ x / 2 + self._slope))
         elif status != "Solved":
-            return Answer("failed", x, none)
-        return Answer("optimal", x, np.bincount(picked, signs * duals, len(low)).astype(float), bound)
+            return ConvexSolution("failed", x, none)
+        return ConvexSolution("optimal", x, np.bincount(picked, signs * duals, len(low)).astype(float), bound)
 
     def _clarabel(self, rows: Array, limits: Array, equations: int) -> Any:
         clarabel: Any = import_module("clarabel")

@@ -10,8 +10,8 @@ from ...model.arrays import Array
 from ..complementarity.interior_point import ACCURATE, InteriorPoint, Iterate, StoppingRule
 from ..complementarity.problem import LinearModel
 from ..linalg.triplets import Triplets
-from .active_set import Limits, Local, Scales
-from .backends import Verdict, is_convex
+from .active_set import LocalModel, NlpBounds, NlpScales
+from .backends import SolverResult, is_convex
 from .convex_program import ConvexProgram
 
 _USABLE = 1e-7
@@ -21,13 +21,13 @@ _WARM_MARGIN = 10.0
 _ALONG_A_RAY = 1e15
 """How far, in the variables' sizes, an unbounded program's answer lies."""
 
-LocalModel = Callable[[Array, Array], Local]
+ModelAtPoint = Callable[[Array, Array], LocalModel]
 
 
 class _Conditions:
     """A program's KKT conditions. Each row is an equation, has an upper limit, or has none."""
 
-    def __init__(self, local: LocalModel, limits: Limits, is_affine: bool) -> None:
+    def __init__(self, local: ModelAtPoint, limits: NlpBounds, is_affine: bool) -> None:
         self.local, self.limits, self.is_affine = local, limits, is_affine
         self.is_curved = not is_affine
         self.lower = np.append(limits.lower, np.where(np.isfinite(limits.row_lower), -np.inf, 0.0))
@@ -35,10 +35,10 @@ class _Conditions:
         self.signs = np.repeat([1.0, -1.0], [len(limits.lower), len(limits.row_upper)])
         self.owners = np.zeros(len(self.signs), dtype=np.intp)
 
-    def at(self, point: Array) -> Local:
+    def at(self, point: Array) -> LocalModel:
         return self.local(*np.split(point, [len(self.limits.lower)]))
 
-    def values(self, here: Local) -> Array:
+    def values(self, here: LocalModel) -> Array:
         limit = self.limits.row_upper
         return np.append(here.force, np.where(np.isfinite(limit), limit - here.rows, 0.0))
 
@@ -62,7 +62,9 @@ class LargeProgram:
         self._path: list[tuple[float, Iterate]] = []
         """An iterate for each decade of the error, with that error."""
 
-    def solve(self, here: Local, local: LocalModel, limits: Limits, scales: Scales) -> Verdict | None:
+    def solve(
+        self, here: LocalModel, local: ModelAtPoint, limits: NlpBounds, scales: NlpScales
+    ) -> SolverResult | None:
         """Solve from `here`; None if the program stays undecided, or is not convex where the path ends."""
         matrices = np.append(here.hessian.values[0], here.jacobian.values[0])
         is_ranged = np.isfinite(limits.row_lower) & (limits.row_lower != limits.row_upper)
@@ -95,7 +97,7 @@ class LargeProgram:
             self._last, point = found.model, method.solution(found)
         if not self._is_quadratic and not is_convex(conditions.at(point).hessian):
             return None
-        return Verdict("stopped", *np.split(point, [len(here.x)]))
+        return SolverResult("stopped", *np.split(point, [len(here.x)]))
 
     def _warm_start(self, conditions: _Conditions) -> Iterate | None:
         while self._path:
@@ -123,7 +125,7 @@ def _updated(model: LinearModel, conditions: _Conditions) -> LinearModel:
     return replace(model, values=conditions.values(conditions.at(model.point)))
 
 
-def _by_clarabel(here: Local, limits: Limits, scales: Scales) -> Verdict | None:
+def _by_clarabel(here: LocalModel, limits: NlpBounds, scales: NlpScales) -> SolverResult | None:
     """Its homogeneous model tells an infeasible program from an unbounded one. It solves for the move."""
     size, height = sparse.diags(scales.size), len(here.rows)
     rows = sparse.vstack(
@@ -142,11 +144,11 @@ def _by_clarabel(here: Local, limits: Limits, scales: Scales) -> Verdict | None:
     multipliers = answer.multipliers[:height] * scales.cost / scales.rows
     match answer.status:
         case "optimal":
-            return Verdict("stopped", here.x + answer.x * scales.size, multipliers)
+            return SolverResult("stopped", here.x + answer.x * scales.size, multipliers)
         case "ray":
             ray = np.where(np.abs(answer.x) > _USABLE, answer.x, 0.0)
-            return Verdict("unbounded", here.x + _ALONG_A_RAY * ray * scales.size, multipliers)
+            return SolverResult("unbounded", here.x + _ALONG_A_RAY * ray * scales.size, multipliers)
         case "infeasible":
-            return Verdict("infeasible", here.x, multipliers)
+            return SolverResult("infeasible", here.x, multipliers)
         case _:
             return None

@@ -16,9 +16,9 @@ from ..autodiff.kernel import Kernel
 from ..autodiff.symbolic import Symbolic, depends, gradient, jacobian, symbols
 from ..linalg.factorization import SingularMatrix
 from ..verification.dual_bound import ROUNDING, admissible, greatest_descent
-from .active_set import Limits, Local, Scales, newton_step, optimality_error, refine, scales_at
-from .backends import Ipopt, Osqp, Verdict
-from .large_program import LargeProgram, LocalModel
+from .active_set import LocalModel, NlpBounds, NlpScales, newton_step, optimality_error, refine, scales_at
+from .backends import Ipopt, Osqp, SolverResult
+from .large_program import LargeProgram, ModelAtPoint
 
 _OPTIMAL = 1e-7
 _LARGE = 200
@@ -60,7 +60,7 @@ class Program:
         return Ipopt(*self._symbols)
 
     def solve(
-        self, start: Array, context: Array, limits: Limits, unit: Array, client: Any = None
+        self, start: Array, context: Array, limits: NlpBounds, unit: Array, client: Any = None
     ) -> Solution:
         """A local minimum from `start`. `unit` is the least size that each variable is measured against.
 
@@ -75,7 +75,7 @@ class Program:
             best, least_error = here, np.inf
             for attempt in range(4):
                 scales = scales_at(here, unit)
-                verdict: Verdict | None = None
+                verdict: SolverResult | None = None
                 if attempt == 0 and (self.is_quadratic or self._is_large):
                     verdict = self._solve_in_workspace(here, local, limits, scales, client)
                 if verdict is None:
@@ -101,7 +101,7 @@ class Program:
         x: Array,
         multipliers: Array,
         context: Array,
-        limits: Limits,
+        limits: NlpBounds,
         unit: Array,
         goal: float,
         accuracy: float = ROUNDING,
@@ -149,7 +149,9 @@ class Program:
                     visited.append(here.x)
         return best
 
-    def _local(self, context: Array, limits: Limits, unit: Array, x: Array, multipliers: Array) -> Local:
+    def _local(
+        self, context: Array, limits: NlpBounds, unit: Array, x: Array, multipliers: Array
+    ) -> LocalModel:
         cost, marginal, rows, slopes, hessian = self._kernel(x[None], context[None], multipliers[None])
         stiffness = hessian.magnitudes()
         if not self.is_quadratic:
@@ -160,11 +162,11 @@ class Program:
                 stiffness = replace(
                     hessian, values=magnitude(np.fmin(abs(hessian.values), abs(nearby.values)))
                 )
-        return Local(x, multipliers, cost[0, 0], marginal[0], rows[0], slopes, hessian, stiffness)
+        return LocalModel(x, multipliers, cost[0, 0], marginal[0], rows[0], slopes, hessian, stiffness)
 
     def _solve_in_workspace(
-        self, here: Local, local: LocalModel, limits: Limits, scales: Scales, client: Any
-    ) -> Verdict | None:
+        self, here: LocalModel, local: ModelAtPoint, limits: NlpBounds, scales: NlpScales, client: Any
+    ) -> SolverResult | None:
         workspace: Any = self._workspaces.get(client) or (
             LargeProgram(self.is_quadratic) if self._is_large else Osqp()
         )
@@ -176,7 +178,7 @@ class Program:
             else workspace.solve(here, limits, scales)
         )
 
-    def _without_idle_rows(self, limits: Limits, here: Local) -> Limits:
+    def _without_idle_rows(self, limits: NlpBounds, here: LocalModel) -> NlpBounds:
         """A row that x cannot move is someone else's to satisfy."""
         moved = np.zeros(len(here.rows), dtype=bool)
         moved[here.jacobian.rows[here.jacobian.values[0] != 0]] = True
@@ -185,15 +187,15 @@ class Program:
             np.where(idle, -np.inf, limits.row_lower),
             np.where(idle, np.inf, limits.row_upper),
         )
-        return Limits(limits.lower, limits.upper, row_lower, row_upper)
+        return NlpBounds(limits.lower, limits.upper, row_lower, row_upper)
 
 
-def _has_slopes(here: Local) -> bool:
+def _has_slopes(here: LocalModel) -> bool:
     """LAPACK may never return from a Newton step on rows that are not finite."""
     return bool(np.isfinite(here.jacobian.values).all() and np.isfinite(here.rows).all())
 
 
-def _descent(here: Local, limits: Limits, size: Array, terms: Array) -> float:
+def _descent(here: LocalModel, limits: NlpBounds, size: Array, terms: Array) -> float:
     x, marginal, rows, multipliers = (
         each[None] for each in (here.x, here.gradient, here.rows, here.multipliers)
     )

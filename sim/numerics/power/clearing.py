@@ -21,7 +21,7 @@ _TIE_BREAK = 1e-8
 
 
 @dataclass(frozen=True)
-class Cleared:
+class ClearingResult:
     output: Array
     costs: Array
     marginal_costs: Array
@@ -121,7 +121,7 @@ class Clearing:
         highs.addRows(len(self.low), self.low, self.high, rows.nnz, rows.indptr[:-1], rows.indices, rows.data)
         return highs
 
-    def clear(self, markups: Array, demand: Array) -> Cleared:
+    def clear(self, markups: Array, demand: Array) -> ClearingResult:
         network, scale = self._network, markups[self._network.segment_owner]
         if demand.tobytes() != self._demand.tobytes():
             self._set_demand(demand)
@@ -139,7 +139,7 @@ class Clearing:
         )
         prices = prices.clip(*self._limits).round(6) + 0.0
         prices.flags.writeable = False
-        return Cleared(
+        return ClearingResult(
             network.least_output + np.bincount(network.segment_owner, made, count),
             network.least_cost + np.bincount(network.segment_owner, slopes * made, count),
             np.maximum.reduceat(at_the_margin, self._first),

@@ -12,7 +12,7 @@ from ..autodiff.expression import Expression
 from ..autodiff.graph import NOT_QUADRATIC, Flattened, Graph
 from ..autodiff.symbolic import Symbolic, depends, is_sparse, occur, stack
 from ..linalg.semidefinite import is_semidefinite
-from .graph_intervals import Ranges, row_totals
+from .graph_intervals import GraphRanges, row_totals
 from .intervals import Interval, is_whole
 
 Curvature = tuple[Any, Any]
@@ -75,7 +75,7 @@ class Convexity:
 
     def _by_composition(self, low: Array, high: Array) -> Curvature:
         graph = self._flat.graph
-        ranges, varies = Ranges(graph, low, high), graph.degrees(self._flat.first_input()) > 0
+        ranges, varies = GraphRanges(graph, low, high), graph.degrees(self._flat.first_input()) > 0
         convex, concave = np.ones((2, graph.size, len(low)), dtype=bool)
 
         def curvature(form: Affine) -> Curvature:
@@ -108,7 +108,7 @@ class _Hessians:
         self._graph = Graph.of([x, context], [stack([self.entries, *[outputs] * (not self.is_constant)])])
 
     def are_semidefinite(self, low: Array, high: Array) -> Mask:
-        ranges, count = Ranges(self._graph, low, high), len(self._rows)
+        ranges, count = GraphRanges(self._graph, low, high), len(self._rows)
         least, most = (side[:count].T for side in ranges.output)
         smooth = self.is_constant | ~(ranges.pole | ranges.undefined | ranges.kinked)
         return smooth & is_semidefinite(self._size, self._rows, self._columns, least, most)

@@ -8,8 +8,8 @@ point and the multipliers need not be optimal, nor even feasible: errors in them
 import numpy as np
 
 from ...model.arrays import Array, magnitude
-from ..autodiff.kernel import Blocks
-from ..nlp.active_set import Limits
+from ..autodiff.kernel import SparseBatch
+from ..nlp.active_set import NlpBounds
 
 ROUNDING = 1e-12
 """A reduced cost within this share of its terms is rounding error, and opens no ray of descent."""
@@ -18,7 +18,7 @@ _MODERATE = 1e3
 _TRACE = 1e-10
 
 
-def admissible(multipliers: Array, limits: Limits) -> Array:
+def admissible(multipliers: Array, limits: NlpBounds) -> Array:
     """The multipliers, with zero for those whose sign points to a limit that a row does not have."""
     limit = np.where(multipliers > 0, limits.row_upper, limits.row_lower)
     return np.where(np.isfinite(limit) & np.isfinite(multipliers), multipliers, 0.0)
@@ -28,9 +28,9 @@ def greatest_descent(
     x: Array,
     gradient: Array,
     rows: Array,
-    jacobian: Blocks,
+    jacobian: SparseBatch,
     multipliers: Array,
-    limits: Limits,
+    limits: NlpBounds,
     size: Array,
     terms: Array,
 ) -> Array:

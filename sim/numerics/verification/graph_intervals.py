@@ -12,7 +12,7 @@ from ..autodiff.graph import Graph
 from .intervals import Interval, hazards, interval_of, product, sum_below
 
 
-class Ranges:
+class GraphRanges:
     """The range of every node over the boxes from `low` to `high`, which have one box a row."""
 
     def __init__(self, graph: Graph, low: Array, high: Array) -> None:

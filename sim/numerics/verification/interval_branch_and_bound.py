@@ -15,7 +15,7 @@ _BATCH = 2048
 _REACH = 1e30
 
 
-class ScalarSearch:
+class IntervalBranchAndBound:
     """Minimizes `cost(x, context)` over an interval of the scalar x."""
 
     def __init__(self, x: Symbolic, context: Symbolic, cost: Symbolic) -> None:

@@ -25,7 +25,7 @@ _SMALLEST = float(np.finfo(float).smallest_subnormal)
 
 
 @dataclass(frozen=True)
-class Ranges:
+class TapeRanges:
     """The range of every step of a tape, and what the boxes ran into."""
 
     steps: list[Interval]
@@ -39,7 +39,7 @@ class Ranges:
     """An abs, min or max switches inside the box."""
 
 
-def enclose(tape: Tape, low: Array, high: Array) -> Ranges:
+def enclose(tape: Tape, low: Array, high: Array) -> TapeRanges:
     """Bound the tape's outputs over the boxes from `low` to `high`, one box a row."""
     count = len(low)
     pole, undefined, kinked = (np.zeros(count, dtype=bool) for _ in range(3))
@@ -59,7 +59,7 @@ def enclose(tape: Tape, low: Array, high: Array) -> Ranges:
     bounds = np.empty((2, count, len(tape.outputs)))
     for place, output in enumerate(tape.outputs):
         bounds[0, :, place], bounds[1, :, place] = steps[output]
-    return Ranges(steps, bounds[0], bounds[1], pole, undefined, kinked)
+    return TapeRanges(steps, bounds[0], bounds[1], pole, undefined, kinked)
 
 
 def is_whole(a: Interval) -> Any:

@@ -15,7 +15,7 @@ from equiplay.coordinators.api import prepare
 from equiplay.scenarios import load
 from equiplay.sim import InputError
 from equiplay.sim.record.events import Checkpointed
-from equiplay.sim.runtime.checkpoint_schedule import Keeper
+from equiplay.sim.runtime.checkpoint_schedule import CheckpointSchedule
 from equiplay.sim.runtime.local import LocalRuntime
 
 
@@ -93,7 +93,7 @@ class Retrying(Behavior):
 
 def played(behavior, rounds, saved=None):
     events, job = [], prepare(load("duopoly").game, Play(rounds=rounds), None, 0, {"north": behavior})
-    result = job.run(LocalRuntime(), events.append, Event(), Keeper(saved, interval=100))
+    result = job.run(LocalRuntime(), events.append, Event(), CheckpointSchedule(saved, interval=100))
     return result, [each.state for each in events if isinstance(each, Checkpointed)]
 
 

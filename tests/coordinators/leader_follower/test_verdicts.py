@@ -7,9 +7,9 @@ from support.games import decisions, game_of
 from equiplay.coordinators import certify, solve
 from equiplay.sim.numerics.autodiff.graph import casadi
 from equiplay.sim.numerics.autodiff.symbolic import stack, symbols
-from equiplay.sim.numerics.nlp.active_set import Limits
+from equiplay.sim.numerics.nlp.active_set import NlpBounds
 from equiplay.sim.numerics.nlp.program import Program
-from equiplay.sim.tracing.leader_follower import trace_hierarchy
+from equiplay.sim.tracing.leader_follower import trace_leader_follower
 
 
 def bilevel(text):
@@ -116,7 +116,7 @@ def test_a_proof_needs_followers_whose_answers_all_have_multipliers(constraint, 
         leaders: {{l: {{variables: {{x: {{lower: 0, upper: 2}}}}, minimize: x + f.y}}}}
         followers: {{f: {{variables: {{y: {{}}}}, minimize: (y - l.x)^2, constraints: [{constraint}]}}}}
     """)
-    assert trace_hierarchy(game).reaction.is_qualified == is_qualified
+    assert trace_leader_follower(game).reaction.is_qualified == is_qualified
 
 
 def test_a_deviation_that_the_follower_rejects_hides_no_lesser_one():
@@ -158,5 +158,5 @@ def test_a_square_root_at_its_bound_is_survived():
 def test_a_program_whose_derivatives_are_not_finite_fails_and_claims_nothing(start, shift):
     x, given = symbols("x", 2), symbols("given", 1)
     program = Program(x, given, x[1] ** 2, stack([casadi.sqrt(x[0] + given) + x[1]]))
-    limits = Limits(np.array([0.0, -9]), np.array([0.0, 9]), np.ones(1), np.ones(1))
+    limits = NlpBounds(np.array([0.0, -9]), np.array([0.0, 9]), np.ones(1), np.ones(1))
     assert program.solve(np.array([0.0, start]), np.array([shift]), limits, np.ones(2)).status == "failed"

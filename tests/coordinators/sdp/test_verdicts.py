@@ -11,7 +11,7 @@ from support.games import game_of, run, written
 from equiplay.coordinators import certify, solve
 from equiplay.sim.numerics.autodiff.graph import Graph
 from equiplay.sim.numerics.autodiff.tape import Tape
-from equiplay.sim.numerics.verification.graph_intervals import Ranges
+from equiplay.sim.numerics.verification.graph_intervals import GraphRanges
 from equiplay.sim.numerics.verification.intervals import enclose
 
 PLANE = "variables: {x: {}, y: {}}\n"
@@ -151,7 +151,7 @@ def enclosures(formula, points):
     """By the tape and by the graph, on boxes of one point."""
     x = casadi.SX.sym("x", 2)
     by_tape = enclose(Tape([x], formula(x[0], x[1])), points, points)
-    low, high = Ranges(Graph.of_scalars([x], formula(x[0], x[1])), points, points).output
+    low, high = GraphRanges(Graph.of_scalars([x], formula(x[0], x[1])), points, points).output
     return [(by_tape.low[:, 0], by_tape.high[:, 0]), (low[0], high[0])]
 
 

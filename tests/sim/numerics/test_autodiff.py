@@ -13,7 +13,7 @@ from equiplay.sim.numerics.autodiff.expression import Expression, apply
 from equiplay.sim.numerics.autodiff.graph import Graph
 from equiplay.sim.numerics.autodiff.kernel import Kernel
 from equiplay.sim.numerics.autodiff.symbolic import degrees, gradient, jacobian, pick, stack, summed
-from equiplay.sim.numerics.verification.graph_intervals import Ranges
+from equiplay.sim.numerics.verification.graph_intervals import GraphRanges
 
 WIDTH = 6
 
@@ -81,7 +81,7 @@ def test_ranges_hold_every_sampled_value(seed):
         Graph.of([x], [random_formulas(seed, x)]),
         np.sort(random.normal(size=(2, 40, WIDTH)), axis=0),
     )
-    least, most = Ranges(graph, low, high).output
+    least, most = GraphRanges(graph, low, high).output
     for _ in range(20):
         values = graph.evaluate(random.uniform(low, high))[0].T
         assert ((least <= values) & (values <= most)).all()
