@@ -235,10 +235,9 @@ def validate(
 ) -> None:
     """Check a scenario without running it."""
     from .inputs import open_scenario, prepared
-    from .printing import size_of
 
     game = prepared(open_scenario(scenario, overrides, method, plugins=plugins), None)[0].game
-    print(f"{scenario} is valid. {size_of(game)}")
+    print(f"{scenario} is valid. {game.summary()}")
 
 
 @app.command("list")

@@ -9,11 +9,6 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from ..sim.model.finite import FiniteGame
-from ..sim.model.game import FormulaGame
-from ..sim.model.kinds import Game
-from ..sim.model.power import PowerMarket
-from ..sim.model.problems import MinMaxProblem, ResidualGame
 from ..sim.model.result import Certificate, Equilibrium, Evaluation, Result
 
 _MAX_ROWS, _MAX_ENTRIES = 20, 8
@@ -34,24 +29,6 @@ def number(value: Any, digits: int = 6) -> str:
         shown = [number(entry, digits) for entry in value[:_MAX_ENTRIES]]
         return f"[{', '.join(shown + ['...'] * (len(value) > _MAX_ENTRIES))}]"
     return f"{value:.{digits}g}"
-
-
-def size_of(game: Game) -> str:
-    if isinstance(game, PowerMarket):
-        return " ".join(
-            [
-                f"Buses: {len(game.network.buses):,}. Generators: {len(game.network.generators):,}. "
-                f"Firms: {len(game.firms)}.",
-                *game.warnings,
-            ]
-        )
-    if isinstance(game, FiniteGame):
-        return f"Actions: {' x '.join(str(len(each)) for each in game.actions.values())}."
-    game = game.nash if isinstance(game, ResidualGame) else game
-    players = (game.player,) if isinstance(game, MinMaxProblem) else game.players
-    decisions = sum(len(player.members) * each.size for player in players for each in player.variables)
-    shared = f" Shared constraints: {len(game.shared)}." if isinstance(game, FormulaGame) else ""
-    return f"Players: {sum(len(each.members) for each in players):,}. Decisions: {decisions:,}.{shared}"
 
 
 def print_result(console: Console, title: str, result: Result) -> None:

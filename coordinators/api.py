@@ -12,8 +12,7 @@ from typing import Any
 
 from ..agents.behaviors.base import Behavior
 from ..sim.model.errors import InputError
-from ..sim.model.game import TwoStageGame
-from ..sim.model.kinds import Game
+from ..sim.model.game import Game, TwoStageGame
 from ..sim.model.problems import ResidualGame
 from ..sim.model.result import Certificate, Evaluation, Result
 from ..sim.model.uncertainty import Scenarios

@@ -6,8 +6,7 @@ from typing import Any
 from ..agents.behaviors.runner import NO_BEHAVIORS
 from ..sim.model.errors import InputError
 from ..sim.model.finite import FiniteGame
-from ..sim.model.game import LeaderFollowerGame, NashGame, TwoStageGame
-from ..sim.model.kinds import Game
+from ..sim.model.game import Game, LeaderFollowerGame, NashGame, TwoStageGame
 from ..sim.model.result import Certificate
 from ..sim.runtime.interface import ActorContext
 from ..sim.tracing.assemble import trace

@@ -9,8 +9,7 @@ from ..agents.behaviors.base import Behavior
 from ..agents.behaviors.runner import NO_BEHAVIORS, BehaviorAssignment
 from ..sim.model.errors import InputError
 from ..sim.model.finite import FiniteGame
-from ..sim.model.game import FormulaGame, LeaderFollowerGame, NashGame, TwoStageGame
-from ..sim.model.kinds import Game
+from ..sim.model.game import FormulaGame, Game, LeaderFollowerGame, NashGame, TwoStageGame
 from ..sim.model.power import PowerMarket
 from ..sim.model.problems import MinMaxProblem, PolynomialGame, ResidualGame
 from ..sim.model.result import Result

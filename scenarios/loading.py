@@ -11,7 +11,7 @@ from typing import Any
 
 from ..coordinators.options import Method, method_named
 from ..sim.model.errors import InputError, KeyPath, suggestion, within
-from ..sim.model.kinds import Game
+from ..sim.model.game import Game
 from . import catalog
 from .formats.document import Document, to_yaml
 from .formats.tables import InputTable, from_csv

@@ -4,8 +4,7 @@ from .model.builder import PlayerBuilder
 from .model.errors import EquiplayError, InputError
 from .model.finite import FiniteGame
 from .model.formula import Constraint, Formula, exp, log, maximum, minimum, sqrt
-from .model.game import LeaderFollowerGame, NashGame, TwoStageGame
-from .model.kinds import Game
+from .model.game import Game, LeaderFollowerGame, NashGame, TwoStageGame
 from .model.market import Market
 from .model.power import PowerMarket
 from .model.problems import MinMaxProblem, PolynomialGame, ResidualGame

@@ -10,8 +10,7 @@ from ...agents.behaviors.shipping import PluginSources
 from ...agents.behaviors.state import attributes_of
 from ...sim.model.errors import InputError, suggestion, within
 from ...sim.model.finite import FiniteGame
-from ...sim.model.game import BehaviorChoice, FormulaGame, path_of
-from ...sim.model.kinds import Game
+from ...sim.model.game import BehaviorChoice, FormulaGame, Game, path_of
 from ...sim.model.power import PowerMarket
 from ...sim.model.problems import ResidualGame
 from ..options import GuardOptions, Method

@@ -9,7 +9,7 @@ import numpy as np
 from ...agents.play.messages import Settlement
 from ...agents.play.participant import PayoffOracle
 from ...sim.model.arrays import Array
-from ...sim.model.kinds import Game
+from ...sim.model.game import Game
 from ...sim.model.result import Certificate, Result, Strategies, Table
 from ...sim.runtime.interface import ActorContext, Handler
 from ..checking import check_profile

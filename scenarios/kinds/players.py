@@ -13,7 +13,7 @@ import numpy as np
 from ...sim.model.builder import PlayerBuilder, formulas_of, name_behavior, objective_of
 from ...sim.model.errors import InputError, KeyPath, suggestion, within
 from ...sim.model.formula import Formula, as_formula
-from ...sim.model.kinds import Game
+from ...sim.model.game import Game
 from ...sim.model.market import Market
 from ...sim.model.uncertainty import NATURE
 from ..formats.tables import InputTable, from_rows

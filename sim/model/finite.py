@@ -12,14 +12,14 @@ import numpy as np
 from .arrays import Array
 from .errors import InputError, suggestion, within
 from .formula import describe
-from .game import BehaviorChoice, ByContent
+from .game import BehaviorChoice, Game
 
 MAX_CELLS = 5_000_000
 Find = Literal["all", "one", "minmax"]
 
 
 @dataclass(frozen=True, eq=False)
-class FiniteGame(ByContent):
+class FiniteGame(Game):
     """A payoff is the mean of `payoffs` over the mean of `denominators`. `FiniteGame.of` makes one."""
 
     kind: ClassVar[str] = "finite"
@@ -33,6 +33,9 @@ class FiniteGame(ByContent):
     """If the payoffs change from round to round, each player's tables."""
     fractions: tuple[tuple[Fraction, ...] | None, ...] = ()
     """For each player whose payoffs were given with fractions, their exact values in row-major order."""
+
+    def summary(self) -> str:
+        return f"Actions: {' x '.join(str(len(each)) for each in self.actions.values())}."
 
     @classmethod
     def of(

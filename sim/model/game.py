@@ -1,5 +1,6 @@
 """Games as plain frozen data."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -71,8 +72,8 @@ class Player:
         }
 
 
-class ByContent:
-    """Two games are equal when their content is."""
+class ComparedByContent:
+    """Instances are equal when their arrays and formulas are."""
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and _content(self) == _content(other)
@@ -81,8 +82,20 @@ class ByContent:
         return hash(type(self))
 
 
+class Game(ComparedByContent, ABC):
+    """Base class of everything that `solve` takes."""
+
+    kind: ClassVar[str]
+    """The value of `kind` in a scenario file."""
+    name: str
+
+    @abstractmethod
+    def summary(self) -> str:
+        """The game's size in a sentence or two, as `equiplay validate` prints it."""
+
+
 @dataclass(frozen=True, eq=False)
-class NashGame(ByContent):
+class NashGame(Game):
     """Players who move at once, under shared constraints."""
 
     kind: ClassVar[str] = "nash"
@@ -93,9 +106,12 @@ class NashGame(ByContent):
     series: Scenarios | None = None
     """Parameters with a row for each round of a simulation."""
 
+    def summary(self) -> str:
+        return summarize(self.players, self.shared)
+
 
 @dataclass(frozen=True, eq=False)
-class LeaderFollowerGame(ByContent):
+class LeaderFollowerGame(Game):
     """Leaders move at once, foreseeing how the followers will answer. Shared constraints bind followers."""
 
     kind: ClassVar[str] = "leader-follower"
@@ -110,9 +126,12 @@ class LeaderFollowerGame(ByContent):
     def players(self) -> tuple[Player, ...]:
         return self.leaders + self.followers
 
+    def summary(self) -> str:
+        return summarize(self.players, self.shared)
+
 
 @dataclass(frozen=True, eq=False)
-class TwoStageGame(ByContent):
+class TwoStageGame(Game):
     """Players commit at once, learn the scenario, and then choose their recourse at once."""
 
     kind: ClassVar[str] = "two-stage"
@@ -122,8 +141,18 @@ class TwoStageGame(ByContent):
     expressions: Mapping[str, Formula]
     scenarios: Scenarios
 
+    def summary(self) -> str:
+        return summarize(self.players, self.shared)
+
 
 FormulaGame = NashGame | LeaderFollowerGame | TwoStageGame
+
+
+def summarize(players: tuple[Player, ...], shared: Mapping[str, Constraint] | None = None) -> str:
+    """Count the players, their decisions and the shared constraints, for `Game.summary`."""
+    decisions = sum(len(player.members) * each.size for player in players for each in player.variables)
+    counts = f"Players: {sum(len(each.members) for each in players):,}. Decisions: {decisions:,}."
+    return counts if shared is None else f"{counts} Shared constraints: {len(shared)}."
 
 
 def path_of(game: FormulaGame, name: str) -> tuple[str, str]:
@@ -138,7 +167,7 @@ def _content(part: Any) -> Any:
         return part.key
     if isinstance(part, np.ndarray):
         return part.tobytes()
-    if isinstance(part, ByContent | Scenarios | RandomVector | Player | Variable | Constraint):
+    if isinstance(part, ComparedByContent | Scenarios | RandomVector | Player | Variable | Constraint):
         return _content(vars(part))
     if isinstance(part, Mapping):
         return {key: _content(value) for key, value in part.items()}

@@ -10,11 +10,11 @@ import numpy as np
 
 from .arrays import Array, Indices
 from .errors import InputError
-from .game import BehaviorChoice, ByContent
+from .game import BehaviorChoice, ComparedByContent, Game
 
 
 @dataclass(frozen=True, eq=False)
-class Network(ByContent):
+class Network(ComparedByContent):
     """The elements that are in service. Buses go by their place in `buses`, and power is in MW."""
 
     buses: Indices
@@ -42,7 +42,7 @@ class Network(ByContent):
 
 
 @dataclass(frozen=True, eq=False)
-class PowerMarket(ByContent):
+class PowerMarket(Game):
     """`load` has a row of factors for each round, with one for each area.
 
     Rounds past its end start it again.
@@ -103,6 +103,10 @@ class PowerMarket(ByContent):
             ]
             * bool(idle),
         ]
+
+    def summary(self) -> str:
+        counts = f"Buses: {len(self.network.buses):,}. Generators: {len(self.network.generators):,}."
+        return " ".join([counts, f"Firms: {len(self.firms)}.", *self.warnings])
 
     def generators_of(self, firm: str) -> Indices:
         return np.searchsorted(self.network.generators, self.firms[firm])

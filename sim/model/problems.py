@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from .formula import Formula
-from .game import ByContent, NashGame, Player
+from .game import Game, NashGame, Player, summarize
 from .randomness import MomentSet, RandomVector
 
 
 @dataclass(frozen=True, eq=False)
-class MinMaxProblem(ByContent):
+class MinMaxProblem(Game):
     """Minimize the player's objective plus the largest of the `terms`."""
 
     kind: ClassVar[str] = "minmax"
@@ -19,9 +19,12 @@ class MinMaxProblem(ByContent):
     terms: tuple[Formula, ...]
     expressions: Mapping[str, Formula]
 
+    def summary(self) -> str:
+        return summarize((self.player,))
+
 
 @dataclass(frozen=True, eq=False)
-class PolynomialGame(ByContent):
+class PolynomialGame(Game):
     """The first player mixes to maximize the mean of `payoff`, and the second to minimize it."""
 
     kind: ClassVar[str] = "polynomial"
@@ -32,9 +35,12 @@ class PolynomialGame(ByContent):
     continuation: Formula
     absorbing_payoff: Formula
 
+    def summary(self) -> str:
+        return summarize(self.players)
+
 
 @dataclass(frozen=True, eq=False)
-class ResidualGame(ByContent):
+class ResidualGame(Game):
     """One profile for a Nash game whose objectives hold random vectors."""
 
     kind: ClassVar[str] = "expected-residual"
@@ -42,3 +48,6 @@ class ResidualGame(ByContent):
     nash: NashGame
     random: Mapping[str, RandomVector]
     ambiguity: MomentSet
+
+    def summary(self) -> str:
+        return self.nash.summary()
