@@ -13,7 +13,7 @@ from ..sim.tracing.assemble import trace
 from ..sim.tracing.leader_follower import trace_leader_follower
 from ..sim.tracing.two_stage import trace_two_stage
 from .common.given_profile import profile_of
-from .finite import regrets
+from .finite import certificate as regrets
 from .leader_follower.certificate import check_given
 from .leader_follower.pool import LeaderFollowerPool
 from .nash.certificate import check

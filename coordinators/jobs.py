@@ -22,7 +22,7 @@ from .common.behaviors import assign_behaviors
 from .common.coordinator import CoordinatorJob
 from .expected_residual.robust import RobustResidualCoordinator
 from .expected_residual.sampled import SampleResidualCoordinator, outcomes_for
-from .finite.equilibria import FiniteCoordinator
+from .finite.coordinator import FiniteCoordinator
 from .finite.punishment import PunishmentCoordinator
 from .leader_follower import coordinator as leaders
 from .minmax import coordinator as minmax
@@ -42,11 +42,11 @@ from .options import (
     SupportEnumeration,
 )
 from .play.environment import Environment
-from .play.games import FiniteEnvironment, FormulaEnvironment
+from .play.formula_environment import FiniteEnvironment, FormulaEnvironment
 from .play.simulation import Simulation
 from .polynomial import coordinator as polynomial
 from .power_market.environment import PowerEnvironment
-from .search.multistart import SearchJob
+from .search.coordinator import SearchJob
 from .two_stage import coordinator as stages
 
 Job = Callable[[ActorContext], Result]

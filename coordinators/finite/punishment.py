@@ -17,7 +17,7 @@ from ..options import Moment
 from ..sdp.ball_branching import ROUNDING
 from ..sdp.client import SdpClient
 from ..sdp.minimum import MinimizationOptions, MomentHierarchy
-from .regrets import tables_of
+from .certificate import tables_of
 
 
 class PunishmentCoordinator(Coordinator):

@@ -19,7 +19,7 @@ from support.games import RIVER_BASIN, decisions
 from equiplay.cli.app import app
 from equiplay.coordinators.play import simulation
 from equiplay.coordinators.sdp import client
-from equiplay.coordinators.search import multistart as search
+from equiplay.coordinators.search import coordinator as search
 from equiplay.sim import InputError, load_result
 from equiplay.sim.record.serialization import decode, stored_fields
 from equiplay.sim.runtime.checkpoint_schedule import CheckpointSchedule

@@ -16,8 +16,8 @@ from ...sim.runtime.interface import ActorContext, Interrupted
 from ..common.coordinator import Coordinator
 from ..options import Moment, SupportEnumeration
 from ..sdp.client import SdpClient, TooLarge
+from .certificate import start_players, tables_of, weighed
 from .moments import climb
-from .regrets import start_players, tables_of, weighed
 
 _MAX_MOMENT_VARIABLES = 40
 
