@@ -219,7 +219,7 @@ def evaluate(
     ] = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Try a first stage, or a profile of kind expected-residual, on other scenarios."""
+    """Measure how a first stage, or a profile chosen under uncertainty, fares in other scenarios."""
     from .inputs import open_scenario
     from .profiles import evaluate_profile
 

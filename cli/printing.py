@@ -43,7 +43,7 @@ def print_result(console: Console, title: str, result: Result) -> None:
     if result.strategies and not result.ok:
         console.print("\nWhere the run stopped; this is no equilibrium:", style="bold red")
     _print_values(console, result)
-    if result.kind == "finite" and "equilibria" in result.tables:
+    if "equilibria" in result.tables:
         _print_mixtures(console, result)
     else:
         found = result.equilibria or [result]

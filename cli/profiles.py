@@ -6,14 +6,16 @@ from pathlib import Path
 from typing import Any
 
 from ..coordinators.api import certify, evaluate
+from ..coordinators.common.given_profile import Evaluator
+from ..coordinators.kinds import evaluator_of
+from ..coordinators.options import GAP_TOLERANCE
 from ..scenarios.formats.document import Document
 from ..scenarios.formats.tables import from_csv
 from ..scenarios.formats.text import read_bytes
 from ..scenarios.formulas.names import heading
 from ..scenarios.loading import ScenarioFile
 from ..sim.model.errors import InputError, within
-from ..sim.model.game import TwoStageGame
-from ..sim.model.problems import ResidualGame
+from ..sim.model.game import Game
 from ..sim.model.result import to_json
 from ..sim.model.uncertainty import Scenarios
 from ..sim.record.tidy import write_table
@@ -30,7 +32,7 @@ def certify_profile(file: ScenarioFile, profile: Path, tolerance: float | None, 
         certificate = certify(
             scenario.game,
             strategies,
-            tolerance=tolerance or getattr(scenario.method, "gap_tolerance", 1e-6),
+            tolerance=tolerance or getattr(scenario.method, "gap_tolerance", GAP_TOLERANCE),
             seed=scenario.seed,
             branch_budget=getattr(scenario.method, "branch_budget", None),
         )
@@ -45,14 +47,14 @@ def evaluate_profile(
     file: ScenarioFile, profile: Path, table: Path | None, out: Path | None, as_json: bool
 ) -> int:
     scenario = prepared(file, None)[0]
-    if not isinstance(game := scenario.game, TwoStageGame | ResidualGame):
-        raise InputError(
-            "only the kinds two-stage and expected-residual have scenarios to evaluate on.",
-            source=str(file.document.path),
-        )
+    game = scenario.game
+    try:
+        evaluator = evaluator_of(game)
+    except InputError as error:
+        raise InputError(error.problem, source=str(file.document.path)) from None
     if out is not None and (out.exists() or not out.parent.is_dir()):
         raise InputError("give --out a new file in a directory that exists.", source=str(out))
-    columns = None if table is None else _columns(table, game)
+    columns = None if table is None else _columns(table, game, evaluator)
     with _strategies(profile) as strategies, stdout_to_stderr():
         evaluation = evaluate(game, strategies, columns, alpha=getattr(scenario.method, "alpha", 1.0))
     if as_json:
@@ -69,17 +71,15 @@ def evaluate_profile(
     return 1 if evaluation.infeasible else 0
 
 
-def _columns(path: Path, game: TwoStageGame | ResidualGame) -> dict[str, Any]:
+def _columns(path: Path, game: Game, evaluator: Evaluator) -> dict[str, Any]:
     table = from_csv(read_bytes(path), str(path))
-    for name in ("probability", *(game.random if isinstance(game, ResidualGame) else game.scenarios.columns)):
+    for name in ("probability", *evaluator.columns(game)):
         if (key := heading(name, [*table.columns, *table.unreadable])) in table.unreadable:
             raise table.unreadable[key]
         if key is not None:
             table.columns[name] = table.columns.pop(key)
     try:
-        scenarios = Scenarios.of(table.columns)
-        if isinstance(game, TwoStageGame):
-            scenarios.like(game.scenarios)
+        evaluator.check(game, Scenarios.of(table.columns))
     except InputError as error:
         raise InputError(error.problem, source=str(path)) from None
     return table.columns

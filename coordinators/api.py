@@ -1,7 +1,7 @@
-"""The entry points: everything that can be refused is refused here, before any actor starts."""
+"""The entry points. Whatever can be refused is refused here, before any actor starts."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,25 +12,21 @@ from typing import Any
 
 from ..agents.behaviors.base import Behavior
 from ..sim.model.errors import InputError
-from ..sim.model.game import Game, TwoStageGame
-from ..sim.model.problems import ResidualGame
+from ..sim.model.game import Game
 from ..sim.model.result import Certificate, Evaluation, Result
-from ..sim.model.uncertainty import Scenarios
 from ..sim.record.directory import RunDirectory
 from ..sim.record.events import Listener
 from ..sim.record.tidy import SavedTables
 from ..sim.runtime.checkpoint_schedule import SECONDS, CheckpointSchedule
-from ..sim.runtime.interface import ActorContext, Runtime
+from ..sim.runtime.interface import Runtime
 from ..sim.runtime.local import LocalRuntime, in_process
 from ..sim.tracing.assemble import OnProgress, unheard
-from ..sim.tracing.expected_residual import trace_residual
-from ..sim.tracing.two_stage import trace_two_stage
-from .checking import check_profile
-from .common.given_profile import profile_of
-from .expected_residual.outcome import evaluate_residual
-from .jobs import job_for
-from .options import Method, method_named
-from .two_stage import evaluation
+from .common.behaviors import assign_behaviors
+from .common.coordinator import Job, RunRequest, coordinate
+from .common.given_profile import CheckRequest
+from .kinds import Kind, evaluator_of, kind_of, method_named
+from .options import GAP_TOLERANCE, Auto, Method, Play, resolve_auto
+from .play.simulation import Simulation
 
 
 def solve(
@@ -43,19 +39,41 @@ def solve(
     behaviors: Mapping[str, Behavior] | None = None,
     out: str | PathLike[str] | None = None,
 ) -> Result:
-    """Find an equilibrium and certify it, in this process unless a `runtime` is given.
+    """Find an equilibrium of a game and certify it, or simulate the game's play.
 
-    `actors` is the number of actors that carry the players. `behaviors` maps the name of a player or
-    of a group to what decides for it in place of the best response. `out` is a new directory for the
-    run's history and result; without one, a simulation keeps no history.
+    Parameters
+    ----------
+    game
+        From `Market.build`, `FiniteGame.of` or a loaded scenario.
+    method
+        A method's name, or its options such as `Newton(tolerance=1e-10)`.
+    runtime
+        Where the actors run. By default that is this process; `RayRuntime()` uses Ray.
+    actors
+        The number of actors that carry the players. It changes no digit of the result.
+    seed
+        For random starts and for behaviours.
+    behaviors
+        By the name of a player or a group, what decides for it in place of its best response.
+    out
+        A new directory for the run's history and result. Without one, a simulation keeps no history.
+
+    Returns
+    -------
+    Result
+        A run that finds no equilibrium returns one too, so test `result.ok`.
+
+    Raises
+    ------
+    InputError
+        If the game, the method or an option is wrong, or if they do not fit together.
     """
     prepared, runtime = prepare(game, method, actors, seed, behaviors or {}), runtime or LocalRuntime()
     if out is None:
         return prepared.run(runtime, lambda _: None, Flag())
     with closing(RunDirectory.create(Path(out), "", {}, title=game.name)) as directory:
-        result = prepared.run(
-            runtime, directory.record, Flag(), CheckpointSchedule(interval=SECONDS, is_recorded=True)
-        )
+        schedule = CheckpointSchedule(interval=SECONDS, is_recorded=True)
+        result = prepared.run(runtime, directory.record, Flag(), schedule)
         directory.finish(result)
     return replace(result, tables=SavedTables(directory.path))
 
@@ -64,16 +82,46 @@ def certify(
     game: Game,
     strategies: Mapping[str, Mapping[str, Any]],
     *,
-    tolerance: float = 1e-6,
+    tolerance: float = GAP_TOLERANCE,
     seed: int = 0,
     branch_budget: int | None = None,
 ) -> Certificate:
-    """Check a profile, given as player -> variable -> value."""
+    """Check whether a profile, computed here or elsewhere, is an equilibrium.
+
+    Parameters
+    ----------
+    game
+        A game of kind nash, leader-follower, two-stage or finite.
+    strategies
+        Player, then variable, then value, as in `Result.strategies`. Recourse variables are left out.
+    tolerance
+        The relative gain that is allowed, as a method's `gap_tolerance`.
+    seed
+        For the random starts of the search for deviations.
+    branch_budget
+        The most nodes in a leader's proof. By default it follows the problem's size.
+
+    Returns
+    -------
+    Certificate
+        Its `level` is the verdict. An infeasible profile is `unchecked`.
+
+    Raises
+    ------
+    InputError
+        If a player or a variable is missing, unknown or of the wrong shape, or the kind has no such check.
+    """
     if not 0 < tolerance < 1:
         raise InputError(f"the tolerance must lie between 0 and 1, and it is {tolerance}.")
-    _expect_game(game)
+    check = kind_of(game).certify
+    if getattr(game, "series", None):
+        raise InputError(
+            "parameters that follow a series have no one value to check a profile at.", ("series",)
+        )
+    if check is None:
+        raise InputError(f"a profile of kind {game.kind} cannot be certified by itself. Run the scenario.")
     return in_process(
-        lambda context: check_profile(context, game, strategies, tolerance, seed, branch_budget)
+        lambda context: check(game, CheckRequest(context, strategies, tolerance, seed, branch_budget))
     )
 
 
@@ -84,34 +132,49 @@ def evaluate(
     *,
     alpha: float = 1.0,
 ) -> Evaluation:
-    """Play a first stage in each of these scenarios, a mapping of columns, or else in the game's own.
+    """Measure how a profile fares in scenarios that it need not have been chosen for.
 
-    For a game of kind `expected-residual` it measures the residual, regularized by `alpha`, in each of them.
+    Parameters
+    ----------
+    game
+        A two-stage game, whose second stage is solved in each scenario, or one of kind expected-residual,
+        whose residual is measured in each.
+    strategies
+        Player, then variable, then value. For a two-stage game, the first stage alone.
+    scenarios
+        A column for each uncertain parameter, and optionally `probability`. By default, the game's own.
+    alpha
+        The regularization of the gap function that defines the residual.
+
+    Returns
+    -------
+    Evaluation
+        The spread of each player's payoff, or of the residual, and a table by scenario.
+
+    Raises
+    ------
+    InputError
+        If the kind has no scenarios, a column is missing, or the profile is outside its bounds.
     """
-    if isinstance(game, ResidualGame):
-        return evaluate_residual(trace_residual(game, alpha), strategies, scenarios)
-    if not isinstance(game, TwoStageGame):
-        raise InputError("only the kinds two-stage and expected-residual have scenarios to evaluate on.")
-    if scenarios is not None:
-        game = replace(game, scenarios=Scenarios.of(scenarios).like(game.scenarios))
-    traced = trace_two_stage(game)
-    return in_process(partial(evaluation.evaluate, traced, profile_of(traced.players, strategies)))
+    return evaluator_of(game).evaluate(game, strategies, scenarios, alpha)
 
 
 @dataclass(frozen=True)
 class PreparedRun:
-    """A run that nothing is left to refuse."""
+    """A run whose input has been checked and whose game has been traced."""
 
-    job: Callable[[ActorContext], Result]
+    job: Job
     seconds: float
+    """The time that preparing it took."""
     rounds: int | None
-    """Those of a simulation."""
+    """The number of rounds, if it is a simulation."""
 
     def run(
         self, runtime: Runtime, listener: Listener, stop: Flag, schedule: CheckpointSchedule | None = None
     ) -> Result:
+        """Run it, passing each event to `listener`. Setting `stop` interrupts it."""
         started = time.perf_counter()
-        result = runtime.run(self.job, listener, stop, schedule)
+        result = runtime.run(partial(coordinate, self.job), listener, stop, schedule)
         return replace(result, seconds=self.seconds + time.perf_counter() - started)
 
 
@@ -123,19 +186,33 @@ def prepare(
     behaviors: Mapping[str, Behavior],
     on_progress: OnProgress = unheard,
 ) -> PreparedRun:
+    """The first half of `solve`: check the arguments and trace the game, without starting an actor."""
     started = time.perf_counter()
-    options = method_named(method)() if isinstance(method, str) else method
+    method = method_named(method)() if isinstance(method, str) else method
     if actors is not None and actors < 1:
         raise InputError(f"actors must be at least 1, and it is {actors}.")
     if seed < 0:
         raise InputError(f"the seed cannot be negative, and it is {seed}.")
-    _expect_game(game)
-    job = job_for(game, options, actors, seed, behaviors, on_progress)
-    return PreparedRun(job, time.perf_counter() - started, getattr(job, "rounds", None))
-
-
-def _expect_game(game: object) -> None:
-    if not isinstance(game, Game):
+    kind = kind_of(game)
+    if not isinstance(method, (Auto, *kind.methods)):
+        names = ", ".join(each().name for each in kind.methods)
         raise InputError(
-            f"expected a game and got {type(game).__name__}. Pass `market.build()` or `scenario.game`."
+            f"{method.name} is for other kinds of game. Use auto, or one of: {names}.", ("method", "name")
         )
+    request = RunRequest(method, actors, assign_behaviors(game, method, behaviors, seed))
+    job, rounds = _job(kind, game, request, on_progress)
+    return PreparedRun(job, time.perf_counter() - started, rounds)
+
+
+def _job(kind: Kind, game: Game, request: RunRequest, on_progress: OnProgress) -> tuple[Job, int | None]:
+    """Choose between solving and simulating. A simulation comes with its number of rounds."""
+    method, has_series = request.method, bool(getattr(game, "series", None))
+    needs_play = has_series or not kind.prepare or (request.has_behaviors and not kind.solves_with_behaviors)
+    if kind.environment and (isinstance(method, Play) or (isinstance(method, Auto) and needs_play)):
+        request = replace(request, method=resolve_auto(method, Play))
+        environment = kind.environment(game, request)
+        return partial(Simulation, environment, request, kind.certify, solve), environment.rounds
+    if has_series:
+        raise InputError("only the method play follows a series.", ("series",))
+    assert kind.prepare
+    return kind.prepare(game, request, on_progress), None

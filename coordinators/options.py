@@ -1,22 +1,30 @@
 """The methods' options. A scenario's `method` section and the Python classes are the same thing."""
 
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from ..sim.model.errors import InputError, suggestion
-from ..sim.numerics.moments.conic import SdpBudget
+from ..sim.model.errors import InputError
+from ..sim.numerics.moments.conic import SdpBudget, semidefinite_solvers
+
+GAP_TOLERANCE = 1e-6
+"""The relative gain that a certificate allows by default."""
 
 
-class Options(BaseModel):
+class Method(BaseModel):
+    """Base class of every method's options."""
+
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+    name: Any = None
 
 
-class CheckedOptions(Options):
-    gap_tolerance: float = Field(default=1e-6, gt=0, lt=1, description="The relative gain that is forgiven.")
+class CheckedOptions(Method):
+    gap_tolerance: float = Field(
+        default=GAP_TOLERANCE, gt=0, lt=1, description="The relative gain that is allowed."
+    )
 
 
-class MethodOptions(CheckedOptions):
+class SearchMethod(CheckedOptions):
     tolerance: float = Field(default=1e-9, gt=0, lt=1, description="The relative residual at which to stop.")
     max_iterations: int = Field(default=2000, ge=1, description="The most iterations from one start.")
     starts: int = Field(default=1, ge=1, description="Starts to try; the result lists distinct equilibria.")
@@ -24,7 +32,7 @@ class MethodOptions(CheckedOptions):
     certify: bool = Field(default=True, description="Whether to check the result.")
 
 
-class BranchingOptions(MethodOptions):
+class BranchingOptions(SearchMethod):
     branch_budget: int | None = Field(
         default=None, ge=0, description="The most nodes in a leader's proof. By default it follows the size."
     )
@@ -44,7 +52,7 @@ class Auto(BranchingOptions):
         return self.model_dump(exclude={"name"}, exclude_unset=True, exclude_none=True)
 
 
-class GuardOptions(Options):
+class GuardOptions(Method):
     time_limit: float = Field(
         default=60.0, gt=0, le=1e8, description="Seconds for one call of a user's behaviour."
     )
@@ -68,7 +76,7 @@ class Play(GuardOptions, CheckedOptions):
     record_every: int = Field(default=1, ge=1, description="The long tables keep one round in so many.")
 
 
-class BestResponseOptions(MethodOptions, GuardOptions):
+class BestResponseOptions(SearchMethod, GuardOptions):
     damping: float | None = Field(
         default=None,
         ge=0,
@@ -89,14 +97,14 @@ class Jacobi(BestResponseOptions):
     name: Literal["jacobi"] = "jacobi"
 
 
-class PriceCoordination(MethodOptions):
+class PriceCoordination(SearchMethod):
     """The operator adjusts shadow prices, and players answer them in parallel."""
 
     name: Literal["price-coordination"] = "price-coordination"
     accelerate: bool = Field(default=True, description="Whether to extrapolate from the last rounds.")
 
 
-class RegularizationOptions(MethodOptions):
+class RegularizationOptions(SearchMethod):
     proximal_weight: float | None = Field(
         default=None, gt=0, description="The paper's rho. By default it follows each variable's curvature."
     )
@@ -118,7 +126,7 @@ class CoordinatorRegularization(RegularizationOptions):
     name: Literal["coordinator-regularization"] = "coordinator-regularization"
 
 
-class Newton(MethodOptions):
+class Newton(SearchMethod):
     """All players' KKT conditions as one nonsmooth equation (Dutang, 2012)."""
 
     name: Literal["newton"] = "newton"
@@ -159,7 +167,7 @@ class GaussSeidelPenalty(BranchingOptions):
     )
 
 
-class ProgressiveHedging(MethodOptions):
+class ProgressiveHedging(SearchMethod):
     """Scenario copies are brought to one first stage, while each distribution moves to its worst case."""
 
     name: Literal["progressive-hedging"] = "progressive-hedging"
@@ -183,7 +191,7 @@ class ProgressiveHedging(MethodOptions):
         return self
 
 
-class SdpOptions(Options):
+class SdpOptions(Method):
     solver: str | None = Field(
         default=None, description="One that CVXPY has. By default Clarabel or SCS, by size."
     )
@@ -209,7 +217,7 @@ class SupportEnumeration(CheckedOptions):
     time_limit: float = Field(default=120.0, gt=0, description="Seconds, after which the list is incomplete.")
 
 
-class ResidualOptions(Options):
+class ResidualOptions(Method):
     alpha: float = Field(default=1.0, gt=0, description="The regularization of the gap function.")
 
 
@@ -238,40 +246,22 @@ class ExpectedValue(ResidualOptions):
     name: Literal["expected-value"] = "expected-value"
 
 
-SearchMethod = (
-    Auto
-    | ProgressiveHedging
-    | GaussSeidel
-    | GaussSeidelPenalty
-    | Jacobi
-    | PriceCoordination
-    | PartialRegularization
-    | CoordinatorRegularization
-    | Newton
-)
-Method = SearchMethod | Play | Moment | SupportEnumeration | RobustResidual | SampleResidual | ExpectedValue
-METHODS_OF: dict[str, tuple[type[Options], ...]] = {
-    "nash": (
-        GaussSeidel,
-        Jacobi,
-        PriceCoordination,
-        PartialRegularization,
-        CoordinatorRegularization,
-        Newton,
-        Play,
-    ),
-    "leader-follower": (GaussSeidel, GaussSeidelPenalty, Play),
-    "two-stage": (ProgressiveHedging,),
-    "finite": (SupportEnumeration, Moment, Play),
-    "power-market": (Play,),
-    "minmax": (Moment,),
-    "polynomial": (Moment,),
-    "expected-residual": (RobustResidual, SampleResidual, ExpectedValue),
-}
-METHODS: dict[str, type[Method]] = {kind().name: kind for kind in Method.__args__}
+M = TypeVar("M", bound=Method)
 
 
-def method_named(name: object) -> type[Method]:
-    if not isinstance(name, str) or name not in METHODS:
-        raise InputError(f"there is no method '{name}'. {suggestion(name, METHODS)}", ("method", "name"))
-    return METHODS[name]
+def resolve_auto(method: Any, default: type[M]) -> M:
+    """For `auto`, the `default` method with the options that were given. Any other method is returned as is.
+
+    Raises `InputError` for an option that `default` lacks, and for an SDP solver that is not installed.
+    """
+    if isinstance(method, Auto):
+        for key in method.common().keys() - default.model_fields.keys():
+            raise InputError(f"auto means {default().name} here, which has no such option.", ("method", key))
+        method = default(**method.common())
+    solver = getattr(method, "solver", None)
+    if solver is not None and solver.upper() not in (known := semidefinite_solvers()):
+        raise InputError(
+            f"no installed solver of this name takes semidefinite programs. Choose from: {', '.join(known)}.",
+            ("method", "solver"),
+        )
+    return method

@@ -9,7 +9,8 @@ from os import PathLike
 from pathlib import PurePath
 from typing import Any
 
-from ..coordinators.options import Method, method_named
+from ..coordinators.kinds import method_named
+from ..coordinators.options import Method
 from ..sim.model.errors import InputError, KeyPath, suggestion, within
 from ..sim.model.game import Game
 from . import catalog

@@ -1,6 +1,7 @@
 """Read a profile that was computed elsewhere."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,33 @@ from ...sim.model.arrays import Array
 from ...sim.model.errors import InputError, suggestion, within
 from ...sim.model.formula import describe
 from ...sim.model.game import Variable
+from ...sim.model.result import Evaluation
+from ...sim.model.uncertainty import Scenarios
+from ...sim.runtime.interface import ActorContext
 from ...sim.tracing.template import TracedGame
+
+
+@dataclass(frozen=True)
+class CheckRequest:
+    """The arguments of `certify`, with the runtime in which the players' agents are started."""
+
+    context: ActorContext
+    strategies: Any
+    tolerance: float
+    seed: int
+    branch_budget: int | None = None
+
+
+@dataclass(frozen=True)
+class Evaluator:
+    """How one kind of game evaluates a profile on scenarios. Each function takes the game first."""
+
+    evaluate: Callable[[Any, Any, Mapping[str, Any] | None, float], Evaluation]
+    """Takes the other arguments of the public `evaluate`."""
+    columns: Callable[[Any], Iterable[str]]
+    """The columns that a table of scenarios needs."""
+    check: Callable[[Any, Scenarios], object] = lambda *_: None
+    """Raises `InputError` if these scenarios do not fit the game."""
 
 
 def profile_of(traced: TracedGame, strategies: Any) -> Array:

@@ -4,15 +4,13 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import partial
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from ...agents.behaviors.runner import BehaviorAssignment
-from ...agents.host import Host
 from ...agents.leader.messages import SolveLeader, SolvePenalized
 from ...agents.messages import (
     Act,
@@ -28,9 +26,10 @@ from ...agents.player.agent import PlayerAgent
 from ...sim.model.arrays import Array
 from ...sim.numerics.autodiff.kernel import SparseBatch
 from ...sim.record.events import ActorsStarted
-from ...sim.runtime.interface import ActorContext, Handler, Interrupted
+from ...sim.runtime.interface import ActorContext
 from ...sim.tracing.template import Template, TracedGame
 from ..sdp.client import SdpClient
+from .pool import ActorPool, AgentFactory, join_replies, partition
 
 _OPERATOR = "operator"
 _WORK = (Act, RespondToPrices, Differentiate, SolveLeader, SolvePenalized)
@@ -78,32 +77,29 @@ class Shard:
         return PlayerInputs(self.of(signals.profile), signals.values[reads], signals.spread[reads])
 
 
-class PlayerPool:
-    """Starts the players' and the operator's actors, and gathers their replies group by group."""
+class PlayerPool(ActorPool):
+    """The actors of a traced game: its players in shards, the market operator and the SDP service."""
 
     def __init__(
         self,
         context: ActorContext,
         traced: TracedGame,
-        agent: Callable[[Shard], Callable[[], Handler]],
+        agent: Callable[[Shard], AgentFactory],
         actors: int | None,
     ) -> None:
-        self._context, self.traced, self.sdp = context, traced, SdpClient(context)
-        players = len(traced.names)
-        self.shards = partition(traced, min(players, actors or context.hosts_for(players)))
+        """`agent` gives what builds the agent of a shard, wherever that is to run."""
+        self.traced, self.sdp = traced, SdpClient(context)
+        self.shards = _shards(traced, partition(context, traced.names, actors))
         self.solve_seconds = np.zeros(len(self.shards))
-        """For each seat, the time that its last request took for each member."""
+        """For each shard, the time that its last solve took for one member."""
         self.background = Signals(np.empty(0), *np.zeros((2, traced.signals)), terms=[])
-        """What players who are not on this pool add to the signals."""
-        hosts: dict[str, dict[int, Any]] = {}
-        for shard in self.shards:
-            hosts.setdefault(shard.host, {})[shard.number] = agent(shard)
-        self._operator: dict[str, Any] = {
+        """What players outside this pool add to the signals."""
+        self._operator: dict[str, AgentFactory] = {
             _OPERATOR: partial(MarketOperator, traced.templates, traced.tables, traced.shared)
         }
-        factories: dict[str, Any] = {name: partial(Host, agents) for name, agents in hosts.items()}
-        self.places = context.spawn(factories | (self._operator if len(traced.shared) else {}))
-        context.emit(ActorsStarted(players, dict(self.places)))
+        agents = [(shard.host, agent(shard)) for shard in self.shards]
+        super().__init__(context, agents, self._operator if len(traced.shared) else {})
+        context.emit(ActorsStarted(len(traced.names), dict(self.places)))
 
     def part(self, traced: TracedGame, first_group: int) -> PlayerPool:
         """The same actors, for the consecutive groups that make up `traced`."""
@@ -134,24 +130,18 @@ class PlayerPool:
         by_group: list[list[Any]] = [[] for _ in self.traced.templates]
         for shard, reply in zip(self.shards, replies, strict=True):
             by_group[shard.group].append(reply)
-        return [_joined(parts) for parts in by_group]
+        return [join_replies(parts) for parts in by_group]
 
     def ask_shards(self, requests: list[tuple[Shard, Any]]) -> list[Any]:
-        parcels: dict[str, dict[int, Any]] = {}
-        for shard, request in requests:
-            parcels.setdefault(shard.host, {})[shard.number] = request
-        replies = {
-            number: timed for parcel in self._ask(list(parcels.items())) for number, timed in parcel.items()
-        }
+        """Send these shards their requests all at once, and return the replies in the same order."""
+        self.heed_stop()
+        replies = self.ask_agents({shard.number: request for shard, request in requests})
         for shard, request in requests:
             if isinstance(request, _WORK):
-                alone = (
-                    isinstance(request, SolveLeader | SolvePenalized)
-                    or getattr(request, "member", None) is not None
-                )
-                count = 1 if alone else shard.count
-                self.solve_seconds[shard.number] = replies[shard.number].seconds / count
-        return [replies[shard.number].reply for shard, _ in requests]
+                is_leader = isinstance(request, SolveLeader | SolvePenalized)
+                count = 1 if is_leader or getattr(request, "member", None) is not None else shard.count
+                self.solve_seconds[shard.number] = self.seconds[shard.number] / count
+        return [replies[shard.number] for shard, _ in requests]
 
     def ask_player(self, player: int, request: Callable[[Shard, int], Any]) -> Any:
         """`request` gets the player's seat, and its place among that seat's members."""
@@ -161,7 +151,8 @@ class PlayerPool:
     def ask_operator(self, request: Any) -> Any:
         if _OPERATOR not in self.places:
             self.places |= self._context.spawn(dict(self._operator))
-        return self._ask([(_OPERATOR, request)])[0]
+        self.heed_stop()
+        return self._context.ask([(_OPERATOR, request)])[0]
 
     def evaluate_shared(
         self, signals: Array, prices: Array, steps: Array | None = None
@@ -186,17 +177,15 @@ class PlayerPool:
             values[template.writes] = np.ascontiguousarray(rows.T).sum(axis=1)
         return values
 
-    def heed_stop(self) -> None:
-        """Raise `Interrupted` if the user has asked the run to stop."""
-        if self._context.should_stop():
-            raise Interrupted
 
-    def _ask(self, requests: list[tuple[str, Any]]) -> list[Any]:
-        self.heed_stop()
-        return self._context.ask(requests)
+def start_players(
+    context: ActorContext, traced: TracedGame, assignment: BehaviorAssignment, actors: int | None
+) -> PlayerPool:
+    """Start a pool in which every player solves its own problem, or follows its behaviour."""
+    return PlayerPool(context, traced, partial(player_agent, traced, assignment), actors)
 
 
-def player_agent(traced: TracedGame, assignment: BehaviorAssignment, shard: Shard) -> Callable[[], Handler]:
+def player_agent(traced: TracedGame, assignment: BehaviorAssignment, shard: Shard) -> AgentFactory:
     """What builds the agent of a seat, wherever that is to run."""
     player, members = traced.game.players[shard.group], traced.tables[shard.group][shard.members]
     shapes = {variable.name: variable.shape for variable in player.variables}
@@ -205,31 +194,16 @@ def player_agent(traced: TracedGame, assignment: BehaviorAssignment, shard: Shar
     )
 
 
-def partition(traced: TracedGame, hosts: int) -> list[Shard]:
-    """Deal the players out to hosts in runs of nearly equal length."""
+def _shards(traced: TracedGame, hosts: Mapping[str, range]) -> list[Shard]:
+    """Cut each host's range of players where one group ends and the next begins."""
     shards: list[Shard] = []
-    players, first = len(traced.names), 0
+    first = 0
     for group, (template, table) in enumerate(zip(traced.templates, traced.tables, strict=True)):
-        host_of = np.arange(first, first + len(table)) * hosts // players
-        cuts = [0, *(np.flatnonzero(np.diff(host_of)) + 1).tolist(), len(table)]
-        for begin, end in pairwise(cuts):
-            host = f"player {table.names[begin]}" if hosts == players else f"host {host_of[begin] + 1}"
-            entries = slice(*(int(traced.offsets[group]) + row * template.width for row in (begin, end)))
-            shards.append(
-                Shard(len(shards), host, group, template, slice(begin, end), first + begin, entries)
-            )
+        for host, players in hosts.items():
+            begin, end = max(players.start - first, 0), min(players.stop - first, len(table))
+            if begin < end:
+                entries = slice(*(int(traced.offsets[group]) + row * template.width for row in (begin, end)))
+                members = slice(begin, end)
+                shards.append(Shard(len(shards), host, group, template, members, first + begin, entries))
         first += len(table)
     return shards
-
-
-def _joined(parts: list[Any]) -> Any:
-    first = parts[0]
-    if len(parts) == 1:
-        return first
-    if isinstance(first, np.ndarray):
-        return np.concatenate(parts)
-    if isinstance(first, dict):
-        return {key: value for part in parts for key, value in part.items()}
-    if isinstance(first, SparseBatch):
-        return replace(first, values=np.concatenate([part.values for part in parts]))
-    return type(first)(*(_joined([getattr(part, entry.name) for part in parts]) for entry in fields(first)))

@@ -15,7 +15,7 @@ from ...sim.numerics.autodiff.kernel import Kernel
 from ...sim.numerics.autodiff.symbolic import symbols
 from ...sim.numerics.nlp.convex_program import ConvexProgram
 from ...sim.tracing.assemble import trace
-from ...sim.tracing.expected_residual import TracedResidual, at_the_mean
+from ...sim.tracing.expected_residual import TracedResidual, at_the_mean, trace_residual
 from ...sim.tracing.flat import FlatProblem
 from ..common.given_profile import profile_of
 
@@ -52,9 +52,10 @@ def gaps(traced: TracedResidual, x: Array, outcomes: Array) -> Array:
 
 
 def evaluate_residual(
-    traced: TracedResidual, strategies: Any, outcomes: Mapping[str, Any] | None
+    game: ResidualGame, strategies: Any, outcomes: Mapping[str, Any] | None, alpha: float
 ) -> Evaluation:
-    game, setting, columns = traced.game, traced.setting, []
+    traced = trace_residual(game, alpha)
+    setting, columns = traced.setting, []
     x = profile_of(trace(at_the_mean(game)), strategies)
     excess = setting.rows @ x - setting.limits
     if (np.where(setting.equal, np.abs(excess), excess) > 1e-5 * np.abs(x).max(initial=1)).any():

@@ -12,6 +12,7 @@ from ...sim.model.finite import FiniteGame
 from ...sim.model.result import Certificate, Deviation, Equilibrium
 from ...sim.numerics.finite.payoffs import Mixed, PayoffTensor, PayoffTensors
 from ...sim.runtime.interface import ActorContext
+from ..common.certificate import Gaps
 from ..common.given_profile import expect_keys
 from ..common.pool import ActorPool
 
@@ -31,19 +32,14 @@ def tables_of(game: FiniteGame) -> PayoffTensors:
 
 
 def start_players(context: ActorContext, game: FiniteGame, actors: int | None) -> ActorPool:
-    return ActorPool(
-        context,
-        {
-            name: partial(FinitePlayer, table)
-            for name, table in zip(game.actions, tables_of(game).players, strict=True)
-        },
-        actors,
-    )
+    """Start an agent for each player, which holds that player's payoffs."""
+    payoffs = zip(game.actions, tables_of(game).players, strict=True)
+    return ActorPool.of_players(context, {name: partial(FinitePlayer, own) for name, own in payoffs}, actors)
 
 
 def weighed(pool: ActorPool, game: FiniteGame, profiles: list[Mixed], tolerance: float) -> list[Equilibrium]:
     names, found = list(game.actions), []
-    replies = pool.ask(dict.fromkeys(range(len(names)), ComputeRegret(profiles, tolerance)))
+    replies = pool.ask_agents(dict.fromkeys(range(len(names)), ComputeRegret(profiles, tolerance)))
     for number, profile in enumerate(profiles):
         regrets: dict[str, Regret] = {name: replies[player][number] for player, name in enumerate(names)}
         strategies = {
@@ -55,18 +51,17 @@ def weighed(pool: ActorPool, game: FiniteGame, profiles: list[Mixed], tolerance:
 
 
 def _certificate(game: FiniteGame, regrets: dict[str, Regret]) -> Certificate:
-    gaps = {name: each.gap for name, each in regrets.items()}
-    allowances = {name: each.allowed for name, each in regrets.items()}
+    gaps = Gaps(
+        list(regrets), [each.gap for each in regrets.values()], [each.allowed for each in regrets.values()]
+    )
     gainers = [name for name, each in regrets.items() if each.gain > each.allowed]
     if not gainers:
-        message = "No action gains any player more than the tolerance."
-        return Certificate("global", message, max(gaps.values()), gaps, allowances=allowances)
+        return gaps.certificate("global", "No action gains any player more than the tolerance.")
     name = max(gainers, key=lambda name: regrets[name].gain)
     actions, best = game.actions[name], regrets[name]
     pure = [float(action == best.action) for action in range(len(actions))]
     deviation = Deviation(name, {"probabilities": pure}, best.gain)
-    message = f"This is no equilibrium: {name} gains {best.gain:.6g} by playing {actions[best.action]}."
-    return Certificate("refuted", message, max(gaps.values()), gaps, deviation, allowances=allowances)
+    return gaps.refuted_by(deviation, move=f"playing {actions[best.action]}")
 
 
 def mixed_of(game: FiniteGame, strategies: Mapping[str, Any]) -> Mixed:

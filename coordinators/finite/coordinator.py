@@ -2,9 +2,11 @@
 
 import time
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from ...sim.model.errors import InputError
 from ...sim.model.finite import FiniteGame
 from ...sim.model.result import Certificate, Equilibrium, Result, table_of
 from ...sim.numerics.finite import bimatrix, logit, subdivision, zero_sum
@@ -13,13 +15,35 @@ from ...sim.numerics.finite.polish import polish
 from ...sim.numerics.moments.polynomial import NotPolynomial
 from ...sim.record.events import ActorsStarted, Advanced, Noted, PhaseStarted
 from ...sim.runtime.interface import ActorContext, Interrupted
-from ..common.coordinator import Coordinator
-from ..options import Moment, SupportEnumeration
+from ...sim.tracing.assemble import OnProgress
+from ..common.coordinator import Coordinator, Job, RunRequest
+from ..common.given_profile import CheckRequest
+from ..options import Moment, SupportEnumeration, resolve_auto
 from ..sdp.client import SdpClient, TooLarge
-from .certificate import start_players, tables_of, weighed
+from .certificate import mixed_of, start_players, tables_of, weighed
 from .moments import climb
+from .punishment import PunishmentCoordinator
 
 _MAX_MOMENT_VARIABLES = 40
+METHODS = (SupportEnumeration, Moment)
+
+
+def prepare(game: FiniteGame, request: RunRequest, _: OnProgress) -> Job:
+    """The job that finds what the game asks for: equilibria or min-max payoffs."""
+    request.refuse_behaviors()
+    if game.find != "minmax":
+        return partial(
+            FiniteCoordinator, game, resolve_auto(request.method, SupportEnumeration), request.actors
+        )
+    if isinstance(request.method, SupportEnumeration):
+        raise InputError("min-max payoffs need auto or moment.", ("method", "name"))
+    return partial(PunishmentCoordinator, game, resolve_auto(request.method, Moment))
+
+
+def certify(game: FiniteGame, request: CheckRequest) -> Certificate:
+    """Check a mixed profile that was computed elsewhere."""
+    profiles = [mixed_of(game, request.strategies)]
+    return weighed(start_players(request.context, game, 1), game, profiles, request.tolerance)[0].certificate
 
 
 class FiniteCoordinator(Coordinator):

@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from ...sim.model.finite import FiniteGame
-from ...sim.model.result import Certificate, Result, table_of
+from ...sim.model.result import Result, table_of
 from ...sim.numerics.autodiff.symbolic import stack, symbols
 from ...sim.numerics.finite.payoffs import Mixed, PayoffTensor, contract, mixed_at
 from ...sim.numerics.finite.zero_sum import optimal_for_ratio
 from ...sim.numerics.moments.rational_program import RationalProgram
 from ...sim.record.events import ActorsStarted, PhaseStarted
 from ...sim.runtime.interface import ActorContext
+from ..common.certificate import Gaps
 from ..common.coordinator import Coordinator
 from ..options import Moment
 from ..sdp.ball_branching import ROUNDING
@@ -112,7 +113,7 @@ class PunishmentCoordinator(Coordinator):
             " ".join(["Each min-max payoff is against rivals who mix independently.", *self._doubts]),
             self._sdp.reported,
             0.0,
-            Certificate("global" if proven else "local", says, max(gaps.values(), default=None), gaps),
+            Gaps(list(gaps), gaps.values()).certificate("global" if proven else "local", says),
             minmax={name: value + 0.0 for name, (_, value, _) in self._found.items()},
             tables={"punishments": table},
         )

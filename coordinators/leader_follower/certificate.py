@@ -18,8 +18,16 @@ from ...agents.leader.messages import (
 )
 from ...sim.model.arrays import Array, Mask
 from ...sim.model.result import Certificate, Deviation, Level, Stationarity
+from ..common.certificate import (
+    Check,
+    Gaps,
+    broken_constraint,
+    gathered,
+    outside_bounds,
+    unchecked,
+    undefined_objective,
+)
 from ..nash import certificate as nash
-from ..search.attempt import Check, unchecked
 from .pool import LeaderFollowerPool
 
 _STARTS = 12
@@ -39,7 +47,7 @@ class _ConfirmedDeviation(NamedTuple):
 def check_given(pool: LeaderFollowerPool, profile: Array, tolerance: float, nodes: int | None) -> Check:
     """For a profile from elsewhere, which has no multipliers and only so many digits."""
     traced, (x, y) = pool.traced, pool.traced.split(profile)
-    if outside := nash.outside_bounds(traced.leaders, x, tolerance):
+    if outside := outside_bounds(traced.leaders, x, tolerance):
         return outside
     x = np.clip(x, traced.leaders.lower, traced.leaders.upper)
     players = pool.followers(x)
@@ -60,8 +68,8 @@ def check(pool: LeaderFollowerPool, profile: Array, tolerance: float, nodes: int
     players = pool.followers(x)
     followers = nash.check(players, response[: traced.reaction.strategies], tolerance)
     if not followers.passed:
-        escape = None if followers.escape is None else traced.extended(np.append(x, followers.escape))
-        return Check(followers.certificate, None if followers.unbounded else escape)
+        deviated = None if followers.deviated is None else traced.extended(np.append(x, followers.deviated))
+        return Check(followers.certificate, None if followers.unbounded else deviated)
     signals, budget = players.background.values, SearchBudget(nodes, _STARTS)
 
     def audit(hints: dict[int, Array]) -> list[LeaderDeviationReport]:
@@ -88,7 +96,7 @@ def check(pool: LeaderFollowerPool, profile: Array, tolerance: float, nodes: int
         return _ConfirmedDeviation(replace(found, unbounded=is_ray), played)
 
     groups = audit({})
-    if broken := nash.broken_constraint(traced.leaders, [found.violation for found in groups], tolerance):
+    if broken := broken_constraint(traced.leaders, [found.violation for found in groups], tolerance):
         return broken
     groups, moment_check = nash.with_moment_bounds(
         pool.leaders, groups, audit, lambda leader: ask(leader, FormulateLeader)
@@ -103,23 +111,19 @@ def _conclude(
     followers: Certificate,
     confirm: Callable[[int, DeviationGain], _ConfirmedDeviation | None],
 ) -> Check:
-    gain, allowed, searched, exhausted, kinds = (
-        np.concatenate([getattr(found, name) for found in groups])
-        for name in ("gain", "allowed", "searched", "exhausted", "stationarity")
-    )
+    gain, allowed, searched, exhausted = gathered(groups, "gain", "allowed", "searched", "exhausted")
     names, moves = pool.traced.leaders.names, [each for found in groups for each in found.deviations.values()]
-    if not np.isfinite(gain).all():
-        return unchecked(
-            f"The objective of {names[int(np.argmin(np.isfinite(gain)))]} has no value at this profile."
-        )
+    if undefined := undefined_objective(names, gain):
+        return undefined
+    kinds = [get_args(Stationarity)[kind] for kind in gathered(groups, "stationarity")[0]]
+    stationarity = dict(zip(names, kinds, strict=True))
+
+    def gaps() -> Gaps:
+        allowances = [*allowed, *(followers.allowances or {}).values()]
+        return Gaps([*names, *followers.gaps], [*gain, *followers.gaps.values()], allowances)
 
     def certificate(level: Level, message: str) -> Certificate:
-        gaps = dict(zip(names, gain.tolist(), strict=True)) | followers.gaps
-        allowances = dict(zip(names, allowed.tolist(), strict=True)) | (followers.allowances or {})
-        stationarity = {name: get_args(Stationarity)[kind] for name, kind in zip(names, kinds, strict=True)}
-        return Certificate(
-            level, message, max(gaps.values()), gaps, stationarity=stationarity, allowances=allowances
-        )
+        return replace(gaps().certificate(level, message), stationarity=stationarity)
 
     tempted = sorted((leader for leader, own in enumerate(moves) if own), key=lambda leader: -gain[leader])
     unanswered = []
@@ -127,16 +131,13 @@ def _conclude(
         if (played := confirm(leader, move)) is None:
             unanswered.append(f"{names[leader]} seems to gain {move.amount:.6g}")
         elif played.gain.refutes:
-            found, escape = played
+            found, deviated = played
             gain[leader], allowed[leader] = found.amount, found.allowed
-            strategies = pool.traced.whole.strategies(escape)
+            strategies = pool.traced.whole.strategies(deviated)
             answer = {name: strategies[name] for name in pool.traced.followers.names}
             deviation = Deviation(names[leader], strategies[names[leader]], found.amount, answer)
-            amount = "without limit" if found.unbounded else f"{found.amount:.6g}"
-            message = f"This is no equilibrium: {deviation.player} gains {amount} by deviating."
-            return Check(
-                replace(certificate("refuted", message), deviation=deviation), escape, found.unbounded
-            )
+            refuted = replace(gaps().refuted_by(deviation, found.unbounded), stationarity=stationarity)
+            return Check(refuted, deviated, found.unbounded)
     if unanswered:
         return unchecked(f"{unanswered[0]} by a move to which the followers' answer could not be computed.")
     if not (searched := searched | proven).all():
@@ -176,7 +177,7 @@ def _played(pool: LeaderFollowerPool, profile: Array, tolerance: float) -> Array
         verdict = nash.check(pool.followers(x), response[: pool.traced.reaction.strategies], tolerance)
         if verdict.passed:
             return answered.profile
-        if verdict.escape is None or verdict.unbounded:
+        if verdict.deviated is None or verdict.unbounded:
             break
-        profile = pool.traced.extended(np.append(x, verdict.escape))
+        profile = pool.traced.extended(np.append(x, verdict.deviated))
     return None

@@ -1,21 +1,27 @@
 """A leader-follower game with its actors started, and the methods that suit it."""
 
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ...agents.leader.messages import FindOtherResponse, SearchBudget
 from ...sim.model.arrays import Array
-from ...sim.model.errors import InputError
-from ...sim.model.result import Concept
+from ...sim.model.game import LeaderFollowerGame
+from ...sim.model.result import Certificate, Concept
 from ...sim.runtime.interface import ActorContext
-from ...sim.tracing.leader_follower import TracedLeaderFollower
+from ...sim.tracing.assemble import OnProgress
+from ...sim.tracing.leader_follower import TracedLeaderFollower, trace_leader_follower
 from ...sim.tracing.start import scattered_start
+from ..common.certificate import unchecked
+from ..common.coordinator import Job, RunRequest
+from ..common.given_profile import CheckRequest, profile_of
 from ..options import Auto, BranchingOptions, GaussSeidel, GaussSeidelPenalty, SearchMethod
-from ..search.attempt import Attempt, MethodPlan, unchecked
+from ..search.attempt import Attempt, MethodPlan
 from ..search.loop import AlgorithmState, Termination, iterate
 from ..search.pure_strategies import PureStrategyCoordinator
-from .certificate import check
+from .certificate import check, check_given
 from .diagonalization import Diagonalization, DiagonalizationOptions
 from .penalty import PenaltyMethod, active_set
 from .pool import LeaderFollowerPool
@@ -31,12 +37,26 @@ class _LocalGaussSeidel(GaussSeidel):
     """Local responses with extrapolation. It leaves looking further to the certificate."""
 
 
-def plan_for(method: SearchMethod, has_behaviors: bool) -> MethodPlan:
-    if has_behaviors:
-        raise InputError(
-            "leaders foresee players who optimize, so this method takes no behaviours. Use play.",
-            ("behaviors",),
-        )
+METHODS = (GaussSeidel, GaussSeidelPenalty)
+
+
+def prepare(game: LeaderFollowerGame, request: RunRequest, on_progress: OnProgress) -> Job:
+    """Derive the followers' KKT system, and plan the methods to try."""
+    request.refuse_behaviors(
+        "leaders foresee players who optimize, so this method takes no behaviours. Use play."
+    )
+    plan = _plan(request.method)
+    return partial(LeaderFollowerCoordinator, trace_leader_follower(game, on_progress), request, plan)
+
+
+def certify(game: LeaderFollowerGame, request: CheckRequest) -> Certificate:
+    """Check a profile that was computed elsewhere."""
+    pool = LeaderFollowerPool(trace_leader_follower(game), 1, request.seed, request.context)
+    profile = profile_of(pool.traced.whole, request.strategies)
+    return check_given(pool, profile, request.tolerance, request.branch_budget).certificate
+
+
+def _plan(method: Any) -> MethodPlan:
     if isinstance(method, Auto):
         given = method.common()
         steps: list[SearchMethod] = [
@@ -50,15 +70,20 @@ def plan_for(method: SearchMethod, has_behaviors: bool) -> MethodPlan:
 
 
 class LeaderFollowerCoordinator(PureStrategyCoordinator):
+    """Runs diagonalization over the leaders. A profile goes on with the followers' multipliers and slacks."""
+
+    kind = LeaderFollowerGame.kind
+
     def __init__(
-        self, traced: TracedLeaderFollower, actors: int | None, seed: int, context: ActorContext
+        self, traced: TracedLeaderFollower, request: RunRequest, plan: MethodPlan, context: ActorContext
     ) -> None:
-        self._traced, self._pool = traced, LeaderFollowerPool(traced, actors, seed, context)
-        super().__init__(context, self._pool.players, traced.extended(traced.whole.start))
+        self._traced, self._pool = traced, LeaderFollowerPool(traced, request.actors, request.seed, context)
+        self.pool = self._pool.players
+        super().__init__(context, request, plan, traced.whole, traced.extended(traced.whole.start))
         for warning in traced.warnings:
             self.progress.note(warning)
 
-    def scattered(self, random: np.random.Generator) -> Array:
+    def random_start(self, random: np.random.Generator) -> Array:
         return self._traced.extended(scattered_start(self._traced.whole, random))
 
     def attempt(self, method: SearchMethod, start: Array, label: str, restarted: bool) -> Attempt:

@@ -11,22 +11,26 @@ from ...sim.model.problems import MinMaxProblem
 from ...sim.model.result import Certificate, Result
 from ...sim.record.events import ActorsStarted, PhaseStarted
 from ...sim.runtime.interface import ActorContext
+from ...sim.tracing.assemble import OnProgress
 from ...sim.tracing.flat import FlatProblem
-from ..common.coordinator import Coordinator, CoordinatorJob
-from ..options import Moment
+from ..common.coordinator import Coordinator, Job, RunRequest
+from ..options import Moment, resolve_auto
 from ..sdp.client import SdpClient
 from ..sdp.minimum import MinimizationOptions, MomentHierarchy
 from ..sdp.sets import UNPROVEN_BOX, BoundedProgram, as_rationals, compact
 
+METHODS = (Moment,)
 
-def job_for(problem: MinMaxProblem, method: Moment) -> CoordinatorJob:
+
+def prepare(problem: MinMaxProblem, request: RunRequest, _: OnProgress) -> Job:
+    method = resolve_auto(request.method, Moment)
     flat, objective = FlatProblem([problem.player]), problem.player.objective
     assert objective is not None
     cost, terms = flat.trace(objective), [flat.trace(each) for each in problem.terms]
     as_rationals(flat.x, cost, ("minimize",))
     for index, term in enumerate(terms):
         as_rationals(flat.x, term, ("plus_max_of", index))
-    return CoordinatorJob(partial(MinMaxCoordinator, problem, compact(flat, flat.form(cost, terms)), method))
+    return partial(MinMaxCoordinator, problem, compact(flat, flat.form(cost, terms)), method)
 
 
 class MinMaxCoordinator(Coordinator):

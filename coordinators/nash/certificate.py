@@ -1,18 +1,27 @@
 """The certificate: what each player could gain by deviating, whichever method found the profile."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ...agents.messages import DeviationReport, FindDeviation, FormulatePlayer
 from ...sim.model.arrays import Array
-from ...sim.model.result import Certificate, Deviation, Level
+from ...sim.model.result import Deviation
 from ...sim.tracing.start import complete, decisions_of
 from ...sim.tracing.template import TracedGame
+from ..common.certificate import (
+    Check,
+    Gaps,
+    broken_constraint,
+    gathered,
+    outside_bounds,
+    unchecked,
+    undefined_objective,
+)
 from ..common.player_pool import PlayerPool
 from ..sdp.deviations import MAX_VARIABLES, MomentCheck, settle
-from ..search.attempt import Check, unchecked
 from .linearization import multipliers_by_group
 
 _STARTS, _STARTS_IN_A_CROWD, _CROWD = 12, 4, 100
@@ -68,9 +77,7 @@ def with_moment_bounds(
     formulate: Callable[[int], Any],
 ) -> tuple[list[Any], MomentCheck]:
     """The findings once the SDP service has seen the players in doubt, and what it has proven."""
-    gain, allowed, proven = (
-        np.concatenate([getattr(found, name) for found in groups]) for name in ("gain", "allowed", "proven")
-    )
+    gain, allowed, proven = gathered(groups, "gain", "allowed", "proven")
     if not (gain <= allowed).all():
         return groups, MomentCheck(proven, {}, np.full(len(proven), np.inf))
     moment_check = settle(pool.sdp, pool.traced.names, proven, allowed, formulate)
@@ -84,71 +91,32 @@ def completed(pool: PlayerPool, profile: Array) -> Array:
     return complete(traced, decisions_of(traced, profile), pool.background.values)
 
 
-def outside_bounds(traced: TracedGame, profile: Array, tolerance: float) -> Check | None:
-    beyond = np.maximum(traced.lower - profile, profile - traced.upper)
-    outside = np.where(traced.is_decision, beyond / traced.size(profile), 0.0)
-    if np.nanmax(outside, initial=0.0) <= tolerance:
-        return None
-    return unchecked(
-        f"The strategy of {traced.names[traced.owner[np.nanargmax(outside)]]} is outside its bounds."
-    )
-
-
-def broken_constraint(traced: TracedGame, violations: list[Array], tolerance: float) -> Check | None:
-    for form, table, violation in zip(traced.templates, traced.tables, violations, strict=True):
-        if (violation > tolerance).any():
-            member, row = np.unravel_index(violation.argmax(), violation.shape)
-            owner = "" if form.labels[row].count("shared constraint") else f" of {table.names[member]}"
-            return unchecked(
-                f"The profile breaks {form.labels[row]}{owner}, by {violation.max():.1e} of its size."
-            )
-    return None
-
-
 def _conclude(
     traced: TracedGame, profile: Array, groups: list[DeviationReport], moment_check: MomentCheck
 ) -> Check:
-    gain, bound, allowed, allowance, searched = (
-        np.concatenate([getattr(found, name) for found in groups])
-        for name in ("gain", "bound", "allowed", "allowance", "searched")
-    )
+    gain, bound, allowed, allowance = gathered(groups, "gain", "bound", "allowed", "allowance")
+    searched, unbounded = gathered(groups, "searched", "unbounded")
     names, refuted, proven = traced.names, gain > allowed, moment_check.proven
-    if not np.isfinite(gain).all():
-        return unchecked(
-            f"The objective of {names[int(np.argmin(np.isfinite(gain)))]} has no value at this profile."
-        )
-    by_moments = proven & ~refuted & np.isfinite(moment_check.bounds)
-    # A moment bound leaves out the blocks proven before. It may pass the allowance by the resolution.
-    bound = np.where(by_moments, np.maximum(moment_check.bounds, gain) + (allowance - allowed), bound)
-    allowance = np.where(by_moments, np.maximum(allowance, bound), allowance)
-    reported = np.where(proven & ~refuted & np.isfinite(bound), bound, gain)
-    gaps, allowances = (dict(zip(names, each.tolist(), strict=True)) for each in (reported, allowance))
-
-    def certificate(level: Level, message: str, deviation: Deviation | None = None) -> Certificate:
-        return Certificate(level, message, float(reported.max()), gaps, deviation, allowances=allowances)
-
+    if undefined := undefined_objective(names, gain):
+        return undefined
+    # A moment bound leaves out the blocks that were proven before, so their allowances are added to it.
+    whole = replace(moment_check, bounds=np.maximum(moment_check.bounds, gain) + (allowance - allowed))
+    bound, allowance = whole.merge(refuted, bound, allowance)
+    gaps = Gaps(names, np.where(proven & ~refuted & np.isfinite(bound), bound, gain), allowance)
     if refuted.any():
-        endless = np.concatenate([found.unbounded for found in groups])
-        player = int(np.argmax(endless if endless.any() else np.where(refuted, gain, -1.0)))
-        escape = np.where(traced.owner == player, traced.join([found.deviation for found in groups]), profile)
-        deviation = Deviation(names[player], traced.strategies(escape)[names[player]], float(gain[player]))
-        unbounded = endless[player]
-        amount = "without limit" if unbounded else f"{deviation.gain:.6g}"
-        message = f"This is no equilibrium: {deviation.player} gains {amount} by deviating."
-        return Check(certificate("refuted", message, deviation), escape, bool(unbounded))
+        player = int(np.argmax(unbounded if unbounded.any() else np.where(refuted, gain, -1.0)))
+        deviated = np.where(traced.owner == player, traced.join([each.deviation for each in groups]), profile)
+        deviation = Deviation(names[player], traced.strategies(deviated)[names[player]], float(gain[player]))
+        return Check(gaps.refuted_by(deviation, unbounded[player]), deviated, bool(unbounded[player]))
     if not (searched := searched | proven).all():
         return unchecked(f"No search for a deviation of {names[int(np.argmin(searched))]} ran to its end.")
     if proven.all():
-        return Check(
-            certificate("global", "No player can gain more than the tolerance, anywhere in its feasible set.")
-        )
+        message = "No player can gain more than the tolerance, anywhere in its feasible set."
+        return Check(gaps.certificate("global", message))
     first, others = names[int(np.argmin(proven))], int((~proven).sum()) - 1
     who = f"{first} and {others:,} more" if others else first
-    return Check(
-        certificate(
-            "local", f"A search found no gain to speak of, but nothing proves that there is none for {who}."
-        )
-    )
+    message = f"A search found no gain to speak of, but nothing proves that there is none for {who}."
+    return Check(gaps.certificate("local", message))
 
 
 def _immovable_excess(pool: PlayerPool, signals: Array) -> Array:

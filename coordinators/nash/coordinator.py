@@ -1,26 +1,40 @@
 """A Nash game with its actors started."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ...agents.behaviors.runner import BehaviorAssignment
+from ...agents.behaviors.runner import NO_BEHAVIORS
 from ...sim.model.arrays import Array
-from ...sim.model.result import Concept
+from ...sim.model.game import NashGame
+from ...sim.model.result import Certificate, Concept
 from ...sim.runtime.interface import ActorContext
+from ...sim.tracing.assemble import OnProgress, trace
 from ...sim.tracing.start import scattered_start
 from ...sim.tracing.template import TracedGame
-from ..common.player_pool import PlayerPool, player_agent
-from ..options import GaussSeidel, Jacobi, Newton, PriceCoordination, RegularizationOptions, SearchMethod
-from ..search.attempt import Attempt
+from ..common.coordinator import Job, RunRequest
+from ..common.given_profile import CheckRequest, profile_of
+from ..common.player_pool import start_players
+from ..options import (
+    CoordinatorRegularization,
+    GaussSeidel,
+    Jacobi,
+    Newton,
+    PartialRegularization,
+    PriceCoordination,
+    SearchMethod,
+)
+from ..search.attempt import Attempt, MethodPlan
 from ..search.loop import Algorithm, AlgorithmState, Termination, iterate
 from ..search.pure_strategies import PureStrategyCoordinator
 from .best_response import BestResponseDynamics
 from .certificate import check
 from .interior import InteriorPath, is_large, suits_interior_path
 from .newton import NonsmoothNewton
+from .plan import plan_for
 from .price_coordination import PriceIteration
 from .regularization import Regularization
 
@@ -32,25 +46,58 @@ _GENERALIZED = (
 )
 
 
-class NashCoordinator(PureStrategyCoordinator):
-    def __init__(
-        self, traced: TracedGame, assignment: BehaviorAssignment, actors: int | None, context: ActorContext
-    ) -> None:
-        self._traced, self._has_behaviors = traced, bool(assignment.behaviors)
-        super().__init__(
-            context,
-            PlayerPool(context, traced, partial(player_agent, traced, assignment), actors),
-            traced.start,
-        )
+METHODS: dict[type[SearchMethod], Callable[["NashCoordinator", Any], Algorithm[Any]]] = {
+    GaussSeidel: lambda run, options: BestResponseDynamics(
+        run.pool, run.progress, options, run.has_behaviors
+    ),
+    Jacobi: lambda run, options: BestResponseDynamics(run.pool, run.progress, options, run.has_behaviors),
+    PriceCoordination: lambda run, options: PriceIteration(run.pool, options),
+    PartialRegularization: lambda run, options: Regularization(run.pool, options),
+    CoordinatorRegularization: lambda run, options: Regularization(run.pool, options),
+    Newton: lambda run, options: NonsmoothNewton(run.pool, options),
+}
+"""Each method's options class, and how its algorithm is built from the coordinator and the options."""
 
-    def scattered(self, random: np.random.Generator) -> Array:
+
+def prepare(
+    game: NashGame,
+    request: RunRequest,
+    on_progress: OnProgress,
+    coordinator: Callable[..., Any] | None = None,
+) -> Job:
+    """Trace the game and plan the methods to try. `coordinator` may be a subclass of `NashCoordinator`."""
+    traced = trace(game, on_progress)
+    assert isinstance(request.method, SearchMethod)
+    plan = plan_for(traced, request.method, request.has_behaviors)
+    return partial(coordinator or NashCoordinator, traced, request, plan)
+
+
+def certify(game: NashGame, request: CheckRequest) -> Certificate:
+    """Check a profile that was computed elsewhere."""
+    pool = start_players(request.context, trace(game), replace(NO_BEHAVIORS, seed=request.seed), 1)
+    return check(pool, profile_of(pool.traced, request.strategies), request.tolerance).certificate
+
+
+class NashCoordinator(PureStrategyCoordinator):
+    """Runs the methods in `METHODS` on the players' actors, and checks their answers."""
+
+    kind = NashGame.kind
+
+    def __init__(
+        self, traced: TracedGame, request: RunRequest, plan: MethodPlan, context: ActorContext
+    ) -> None:
+        self._traced, self.pool = traced, start_players(context, traced, request.assignment, request.actors)
+        super().__init__(context, request, plan, traced, traced.start)
+
+    def random_start(self, random: np.random.Generator) -> Array:
         return scattered_start(self._traced, random)
 
     def attempt(self, method: SearchMethod, start: Array, label: str, restarted: bool) -> Attempt:
         if isinstance(method, Newton) and method.globalization == "auto":
             state, termination = self._newton_and_interior_path(method, start, label, restarted)
         else:
-            state, termination = iterate(self._algorithm(method), start, method, self.progress, label)
+            build = next(build for options, build in METHODS.items() if isinstance(method, options))
+            state, termination = iterate(build(self, method), start, method, self.progress, label)
         attempt = Attempt(method, state.profile, state.prices, termination)
         if not method.certify:
             return attempt
@@ -107,16 +154,3 @@ class NashCoordinator(PureStrategyCoordinator):
             NonsmoothNewton(self.pool, method), path.unknowns(inside), method, self.progress, label
         )
         return finished if finished[1].status == "converged" else (inside, termination)
-
-    def _algorithm(self, method: SearchMethod) -> Algorithm[Any]:
-        match method:
-            case Newton():
-                return NonsmoothNewton(self.pool, method)
-            case GaussSeidel() | Jacobi():
-                return BestResponseDynamics(self.pool, self.progress, method, self._has_behaviors)
-            case PriceCoordination():
-                return PriceIteration(self.pool, method)
-            case RegularizationOptions():
-                return Regularization(self.pool, method)
-            case _:
-                raise AssertionError(f"a plan for a Nash game cannot hold {method.name}")

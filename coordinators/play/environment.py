@@ -11,13 +11,12 @@ from ...agents.play.participant import PayoffOracle
 from ...sim.model.arrays import Array
 from ...sim.model.game import Game
 from ...sim.model.result import Certificate, Result, Strategies, Table
-from ...sim.runtime.interface import ActorContext, Handler
-from ..checking import check_profile
+from ...sim.runtime.interface import Handler
+from ..common.coordinator import RunRequest
 from ..options import Play
 
 
 class Environment(ABC):
-    kind: str
     start: Array
     entries: dict[str, slice]
     """By player, where its decisions lie in a profile."""
@@ -25,8 +24,13 @@ class Environment(ABC):
     """By player, the variable and the index of each decision."""
     phases: list[list[str]]
     """Who acts, in the order of their parts of a round."""
-    rounds: int = 100
     warnings: tuple[str, ...] = ()
+    has_expressions = False
+    """Whether a round's public values are the game's expressions, which results and tables then report."""
+
+    def __init__(self, game: Game, request: RunRequest, default_rounds: int = 100) -> None:
+        assert isinstance(request.method, Play)
+        self.kind, self.rounds = game.kind, request.method.rounds or default_rounds
 
     @abstractmethod
     def operator(self) -> Callable[[], Handler]: ...
@@ -45,17 +49,15 @@ class Environment(ABC):
         """Round `number` from a checkpoint, which another release may have written."""
         return last
 
-    def check(
-        self, context: ActorContext, operator: Handler, last: Settlement, number: int, method: Play, seed: int
-    ) -> Certificate:
-        return check_profile(
-            context, self.game_in(number), self.strategies(last.profile), method.gap_tolerance, seed, None
-        )
+    def check(self, operator: Handler, last: Settlement, tolerance: float) -> Certificate:
+        """Check the last round. Only a kind that has no `certify` of its own needs this."""
+        raise NotImplementedError
 
-    def equilibria(self, operator: Handler, last: Settlement, number: int, seed: int) -> list[Strategies]:
-        from ..api import solve  # the entry point, which imports this module
-
-        solved = solve(self.game_in(number), seed=seed)
+    def equilibria(
+        self, operator: Handler, last: Settlement, number: int, solve: Callable[[Game], Result]
+    ) -> list[Strategies]:
+        """Equilibria of the game of round `number`, to compare that round with."""
+        solved = solve(self.game_in(number))
         return [each.strategies for each in solved.equilibria or [solved]] if solved.ok else []
 
     def tables(self, numbers: Array, details: dict[str, Array]) -> dict[str, Table]:
@@ -64,7 +66,7 @@ class Environment(ABC):
 
     def completed(self, result: Result, last: Settlement, means: dict[str, Array]) -> Result:
         expressions = {name: np.asarray(value).tolist() for name, value in last.public.items()}
-        return replace(result, expressions=expressions if self.kind != "finite" else {})
+        return replace(result, expressions=expressions if self.has_expressions else {})
 
 
 def by_round(numbers: Array, keys: dict[str, list], **values: Array) -> Table:

@@ -1,55 +1,35 @@
 """The arenas of finite games and of games that are stated in formulas."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from ...agents.play.finite import FiniteOperator, FiniteOracle
 from ...agents.play.formulas import FormulaOperator, FormulaOracle, GroupModel
 from ...agents.play.messages import GetPublicState, Settlement
 from ...agents.play.participant import PayoffOracle
 from ...sim.model.arrays import Array
 from ...sim.model.errors import InputError
 from ...sim.model.exogenous import nature_of, with_values
-from ...sim.model.finite import FiniteGame
 from ...sim.model.game import LeaderFollowerGame, NashGame
 from ...sim.model.result import Strategies
 from ...sim.model.uncertainty import NATURE
 from ...sim.runtime.interface import Handler
 from ...sim.tracing.assemble import trace
 from ...sim.tracing.leader_follower import trace_leader_follower
-from .environment import Environment, laid_end_to_end
-
-
-class FiniteEnvironment(Environment):
-    def __init__(self, game: FiniteGame) -> None:
-        self._game, self.kind, self.phases = game, game.kind, [list(game.actions)]
-        self.start = np.concatenate([np.full(len(own), 1 / len(own)) for own in game.actions.values()])
-        self.entries = laid_end_to_end({name: len(own) for name, own in game.actions.items()})
-        self.columns = {name: [("probabilities", each) for each in own] for name, own in game.actions.items()}
-
-    def operator(self) -> Callable[[], Handler]:
-        return partial(FiniteOperator, self._game)
-
-    def oracles(self, operator: Handler) -> dict[str, PayoffOracle]:
-        return {name: FiniteOracle(self._game, player) for player, name in enumerate(self._game.actions)}
-
-    def strategies(self, profile: Array) -> Strategies:
-        return {name: {"probabilities": profile[own].tolist()} for name, own in self.entries.items()}
-
-    def game_in(self, number: int) -> FiniteGame:
-        game = self._game
-        payoffs = tuple(each[(number - 1) % len(each)] for each in game.series) or game.payoffs
-        return replace(game, payoffs=payoffs, series=(), behaviors={}, find="all")
+from ..common.coordinator import RunRequest
+from .environment import Environment
 
 
 class FormulaEnvironment(Environment):
     """Followers act by themselves if one of them has a behaviour, and otherwise answer in equilibrium."""
 
-    def __init__(self, game: NashGame | LeaderFollowerGame, assignment: Collection[str], seed: int) -> None:
-        self._game, self.kind, self._seed = game, game.kind, seed
+    has_expressions = True
+
+    def __init__(self, game: NashGame | LeaderFollowerGame, request: RunRequest) -> None:
+        super().__init__(game, request)
+        self._game, self._seed = game, request.seed
         nature = (nature_of(game.series),) if game.series else ()
         if isinstance(game, NashGame):
             self._hierarchy, self._traced = None, trace(replace(game, players=nature + game.players))
@@ -57,7 +37,9 @@ class FormulaEnvironment(Environment):
         else:
             self._hierarchy = trace_leader_follower(replace(game, leaders=nature + game.leaders))
             self._traced, self.warnings = self._hierarchy.whole, self._hierarchy.warnings
-            follow = any(name in assignment for each in game.followers for name in each.members)
+            follow = any(
+                name in request.assignment.behaviors for each in game.followers for name in each.members
+            )
             if follow and any(each.complements for each in game.followers):
                 raise InputError(
                     "followers with complements have no payoff, so no follower can take a behaviour.",

@@ -40,10 +40,7 @@ class History:
             ),
             "payoffs": by_round(numbers, {"player": list(self._environment.entries)}, **payoffs),
         }
-        shown = [
-            (each.public if not details and self._environment.kind != "finite" else {}) | each.figures
-            for each in rounds
-        ]
+        shown = [(each.public if self._environment.has_expressions else {}) | each.figures for each in rounds]
         if shown[0]:
             names = [
                 f"{name}[{index}]" if np.ndim(value) else name

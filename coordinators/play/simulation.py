@@ -1,17 +1,18 @@
 """The coordinator of a simulation: players act, the operator settles, and the round is recorded."""
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ...agents.behaviors.runner import BehaviorAssignment
 from ...agents.play.messages import GetPublicState, SaveBehavior, Settle, Settlement, TakeTurn, TurnResult
 from ...agents.play.participant import Participant
 from ...sim.model.arrays import Array
 from ...sim.model.errors import InputError
+from ...sim.model.game import Game
 from ...sim.model.result import Certificate, Result, Strategies
 from ...sim.record.events import (
     ActorsStarted,
@@ -24,7 +25,8 @@ from ...sim.record.events import (
 )
 from ...sim.record.serialization import decode, encode
 from ...sim.runtime.interface import ActorContext, Interrupted
-from ..common.coordinator import Coordinator
+from ..common.coordinator import Coordinator, RunRequest
+from ..common.given_profile import CheckRequest
 from ..common.pool import ActorPool
 from ..options import Play
 from ..search.loop import SAMPLED_PLAYERS
@@ -49,32 +51,38 @@ CHECKPOINT_TAGS: dict[str, type] = {"Standing": SimulationState, "Settled": Sett
 
 
 class Simulation(Coordinator):
+    """Plays a game round by round. The `Environment` holds all that depends on the kind of game."""
+
     def __init__(
         self,
         environment: Environment,
-        method: Play,
-        assignment: BehaviorAssignment,
-        actors: int | None,
+        request: RunRequest,
+        certify: Callable[[Game, CheckRequest], Certificate] | None,
+        solve: Callable[..., Result],
         context: ActorContext,
     ) -> None:
+        """`certify` and `solve` are for the game of the last round."""
+        method = request.method
+        assert isinstance(method, Play)
         self._environment, self._method, self._context, self._seed = (
             environment,
             method,
             context,
-            assignment.seed,
+            request.seed,
         )
+        self._certify, self._solve = certify, partial(solve, seed=request.seed)
         self._rounds, self._names = (
-            method.rounds or environment.rounds,
+            environment.rounds,
             [name for phase in environment.phases for name in phase],
         )
         places = context.spawn({_OPERATOR: environment.operator()})
         self._operator = context.link(_OPERATOR)
         oracles = environment.oracles(self._operator)
-        self._pool = ActorPool(
-            context,
-            {name: partial(Participant, assignment.only(name), name, oracles[name]) for name in self._names},
-            actors,
-        )
+        players = {
+            name: partial(Participant, request.assignment.only(name), name, oracles[name])
+            for name in self._names
+        }
+        self._pool = ActorPool.of_players(context, players, request.actors)
         context.emit(ActorsStarted(len(environment.entries), self._pool.places | places))
         self._own, self._history = [environment.entries[name] for name in self._names], History(environment)
         ends = np.cumsum([len(each) for each in environment.phases]).tolist()
@@ -120,17 +128,24 @@ class Simulation(Coordinator):
         self._ask({index: self._turn(standing, index, None) for index in range(len(self._names))}, standing)
         if method.certify:
             context.emit(PhaseStarted("certificate"))
-            self._certificate = self._environment.check(
-                context, self._operator, standing.last, standing.round, method, self._seed
-            )
+            self._certificate = self._check(standing)
         if method.compare:
             context.emit(PhaseStarted("equilibrium"))
             played, found = (
                 self._environment.strategies(standing.last.profile),
-                self._environment.equilibria(self._operator, standing.last, standing.round, self._seed),
+                self._environment.equilibria(self._operator, standing.last, standing.round, self._solve),
             )
             self._distance = min((_distance(played, each) for each in found), default=None)
             self._remarks += ["No equilibrium was found to compare with."] * (not found)
+
+    def _check(self, standing: SimulationState) -> Certificate:
+        environment, tolerance = self._environment, self._method.gap_tolerance
+        if self._certify is None:
+            return environment.check(self._operator, standing.last, tolerance)
+        request = CheckRequest(
+            self._context, environment.strategies(standing.last.profile), tolerance, self._seed
+        )
+        return self._certify(environment.game_in(standing.round), request)
 
     def _play(self, standing: SimulationState) -> None:
         number, order, profile = standing.round + 1, self._method.order, standing.last.profile.copy()
@@ -181,13 +196,13 @@ class Simulation(Coordinator):
 
     def _ask(self, turns: dict[int, TakeTurn], standing: SimulationState) -> dict[int, TurnResult]:
         """A player whose actor is new gets its turn again, with its state."""
-        replies = self._pool.ask(turns)
+        replies = self._pool.ask_agents(turns)
         if lost := {
             index: replace(turns[index], state=standing.states[index])
             for index, reply in replies.items()
             if reply is None
         }:
-            replies |= self._pool.ask(lost)
+            replies |= self._pool.ask_agents(lost)
         for index, moved in replies.items():
             standing.states[index] = moved.state
             if moved.fault:
@@ -200,7 +215,7 @@ class Simulation(Coordinator):
         if not self._context.schedule.is_on:
             return
         self._flush()
-        standing.states |= self._pool.ask(
+        standing.states |= self._pool.ask_agents(
             {index: SaveBehavior() for index, state in standing.states.items() if state is None}
         )
         if problem := next((state for state in standing.states.values() if isinstance(state, str)), None):

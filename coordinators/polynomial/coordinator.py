@@ -27,9 +27,11 @@ from ...sim.numerics.moments.saddle import Mixture, polished
 from ...sim.record.events import ActorsStarted, PhaseStarted
 from ...sim.runtime.interface import ActorContext
 from ...sim.runtime.local import in_process
+from ...sim.tracing.assemble import OnProgress
 from ...sim.tracing.flat import FlatProblem
-from ..common.coordinator import Coordinator, CoordinatorJob
-from ..options import Moment
+from ..common.certificate import Gaps, refutation
+from ..common.coordinator import Coordinator, Job, RunRequest
+from ..options import Moment, resolve_auto
 from ..sdp.client import SdpClient, TooLarge
 from ..sdp.minimum import MinimizationOptions, MomentHierarchy
 from ..sdp.scaled_program import ScaledProgram
@@ -41,7 +43,11 @@ _SHARP = 0.5
 """Best responses are added until each gains less than this share of its allowance."""
 
 
-def job_for(game: PolynomialGame, method: Moment) -> CoordinatorJob:
+METHODS = (Moment,)
+
+
+def prepare(game: PolynomialGame, request: RunRequest, _: OnProgress) -> Job:
+    method = resolve_auto(request.method, Moment)
     both, sets, is_enclosed = FlatProblem(game.players), [], True
     parts = {key: both.trace(getattr(game, key)) for key in ("payoff", "continuation", "absorbing_payoff")}
     for key, part in parts.items():
@@ -81,20 +87,18 @@ def job_for(game: PolynomialGame, method: Moment) -> CoordinatorJob:
     )
     # A change in the chance of going on trades the payoff of a stage for the absorbing one.
     at_stake = [now * paid, (1 - now) * later, (1 - now) * stays * (paid - later)]
-    return CoordinatorJob(
-        partial(
-            PolynomialCoordinator,
-            game,
-            _Model(
-                payoff,
-                casadi.Function(
-                    "stakes", list(both.own.values()), [casadi.densify(casadi.SX(each)) for each in at_stake]
-                ),
-                sets,
-                is_enclosed,
+    return partial(
+        PolynomialCoordinator,
+        game,
+        _Model(
+            payoff,
+            casadi.Function(
+                "stakes", list(both.own.values()), [casadi.densify(casadi.SX(each)) for each in at_stake]
             ),
-            method,
-        )
+            sets,
+            is_enclosed,
+        ),
+        method,
     )
 
 
@@ -303,7 +307,7 @@ class PolynomialCoordinator(Coordinator):
                 "A search found no gain to speak of, but the moment bounds do not prove that.",
             )
         else:
-            level, says = "refuted", f"This is no equilibrium: a best response gains {max(gaps):.6g}."
+            level, says = "refuted", refutation("a best response", max(gaps))
         low, high = best.value - bounds[1], best.value + bounds[0]
         doubt = (
             f"The bounds do not meet: the value lies between {low:.6g} and {high:.6g}, and {self._obstacle}."
@@ -328,13 +332,7 @@ class PolynomialCoordinator(Coordinator):
             else doubt
             if self._is_enclosed
             else UNPROVEN_BOX,
-            certificate=Certificate(
-                level,
-                says,
-                max(gaps),
-                dict(zip(names, gaps, strict=True)),
-                allowances=dict(zip(names, allowed, strict=True)),
-            ),
+            certificate=Gaps(names, gaps, allowed).certificate(level, says),
             concept="mixed" if level == "global" else None,
             strategies=strategies,
             objectives=dict.fromkeys(names, best.value),

@@ -12,26 +12,23 @@ from ...agents.play.power import EXHAUSTIVE, PowerOperator, PowerOracle
 from ...sim.model.arrays import Array, Indices
 from ...sim.model.power import PowerMarket
 from ...sim.model.result import Certificate, Deviation, Result, Strategies, Table
-from ...sim.runtime.interface import ActorContext, Handler
-from ..options import Play
+from ...sim.runtime.interface import Handler
+from ..common.certificate import Gaps
+from ..common.coordinator import RunRequest
 from ..play.environment import Environment, by_round, laid_end_to_end
 
 _SWEEPS = 30
 
 
 class PowerEnvironment(Environment):
-    def __init__(self, market: PowerMarket, rounds: int | None) -> None:
-        self._market, self.kind, self.phases, self.rounds = (
-            market,
-            market.kind,
-            [list(market.firms)],
-            market.rounds,
-        )
+    def __init__(self, market: PowerMarket, request: RunRequest) -> None:
+        super().__init__(market, request, market.rounds)
+        self._market, self.phases = market, [list(market.firms)]
         self.entries = laid_end_to_end({name: len(own) for name, own in market.firms.items()})
         self.columns = {name: [("markup", each) for each in own] for name, own in market.firms.items()}
         self.start, self.warnings = np.ones(sum(map(len, market.firms.values()))), tuple(market.warnings)
-        if (rounds := rounds or market.rounds) < len(market.load):
-            self.warnings += (f"The load has {len(market.load):,} rows, and `rounds` is {rounds:,}.",)
+        if self.rounds < len(market.load):
+            self.warnings += (f"The load has {len(market.load):,} rows, and `rounds` is {self.rounds:,}.",)
 
     def operator(self) -> Callable[[], Handler]:
         return partial(PowerOperator, self._market)
@@ -44,9 +41,7 @@ class PowerEnvironment(Environment):
     def strategies(self, profile: Array) -> Strategies:
         return {name: {"markup": profile[own].tolist()} for name, own in self.entries.items()}
 
-    def check(
-        self, context: ActorContext, operator: Handler, last: Settlement, number: int, method: Play, seed: int
-    ) -> Certificate:
+    def check(self, operator: Handler, last: Settlement, tolerance: float) -> Certificate:
         found = {
             name: PowerOracle(self._market, firm, operator).search(
                 last.public_state, last.profile[own], EXHAUSTIVE
@@ -61,7 +56,7 @@ class PowerEnvironment(Environment):
         )
         # Prices are rounded to six decimals.
         sizes = [np.abs(last.details["dispatch"][self._market.generators_of(name)]).sum() for name in found]
-        allowed = method.gap_tolerance * np.abs(last.payoffs) + 3e-6 * np.array(sizes)
+        allowed = tolerance * np.abs(last.payoffs) + 3e-6 * np.array(sizes)
         how = (
             f"The markups of {', '.join(searched)} were searched one generator at a time."
             if searched
@@ -72,24 +67,15 @@ class PowerEnvironment(Environment):
             if self._market.is_range
             else how
         )
+        summary = Gaps(list(gaps), gaps.values())
         if gainers := [name for name, most in zip(gaps, allowed, strict=True) if gaps[name] > most]:
             name = max(gainers, key=gaps.__getitem__)
-            deviation = Deviation(name, {"markup": found[name][0].tolist()}, gaps[name])
-            return Certificate(
-                "refuted",
-                f"This is no equilibrium: {name} gains {gaps[name]:.6g} by deviating. {how}",
-                max(gaps.values()),
-                gaps,
-                deviation,
-            )
-        return Certificate(
-            "local" if searched or self._market.is_range else "global",
-            f"No gain was found. {how}",
-            max(gaps.values()),
-            gaps,
-        )
+            refuted = summary.refuted_by(Deviation(name, {"markup": found[name][0].tolist()}, gaps[name]))
+            return replace(refuted, message=f"{refuted.message} {how}")
+        level = "local" if searched or self._market.is_range else "global"
+        return summary.certificate(level, f"No gain was found. {how}")
 
-    def equilibria(self, operator: Handler, last: Settlement, number: int, seed: int) -> list[Strategies]:
+    def equilibria(self, operator: Handler, last: Settlement, number: int, solve: object) -> list[Strategies]:
         """Where best responses in turn come to rest, from the last round."""
         public_state, oracles = last.public_state.copy(), self.oracles(operator)
         for _ in range(_SWEEPS):

@@ -30,6 +30,16 @@ class MomentCheck:
     bounds: Array
     """For each player, the proven upper bound on its gain. It is infinite where there is none."""
 
+    def merge(self, refuted: Mask, bounds: Array, allowances: Array) -> tuple[Array, Array]:
+        """The players' `bounds` and `allowances`, with the moment bound wherever that is the proof.
+
+        A move within the resolution of the decisions is allowed whatever it gains. So such a bound may pass
+        the allowance, which is then raised to it.
+        """
+        is_proof = self.proven & ~refuted & np.isfinite(self.bounds)
+        raised = np.where(is_proof, np.maximum(allowances, self.bounds), allowances)
+        return np.where(is_proof, self.bounds, bounds), raised
+
 
 def settle(
     sdp: SdpClient,

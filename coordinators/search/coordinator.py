@@ -1,164 +1,191 @@
-"""The coordinator's search: it runs methods, has their answers checked, and restarts or falls back."""
+"""The coordinator of iterative methods: run one, check its answer, then restart it or try the next."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from abc import abstractmethod
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from ...agents.scenario_copies import ScenarioScales
 from ...sim.model.arrays import Array
 from ...sim.model.errors import RunError
-from ...sim.model.result import Certificate, Deviation, Result
+from ...sim.model.result import Certificate, Concept, Deviation, Equilibrium, Result, Strategies, Table
+from ...sim.numerics.tolerances import DISTINCT, LAST_DIGITS
+from ...sim.record.events import PlayerState
 from ...sim.runtime.interface import ActorContext, Interrupted
+from ...sim.tracing.template import TracedGame
+from ..common.certificate import Check, unchecked
+from ..common.coordinator import Coordinator, RunRequest
 from ..options import Auto, SearchMethod
-from ..two_stage.hedging import HedgingParameters
-from .attempt import Attempt, Check, MethodPlan, SearchCoordinator, unchecked
-from .loop import Termination
+from .attempt import Attempt, MethodPlan
+from .loop import Progress, Termination
 from .summary import summarize
 
-_DISTINCT = 1e-4
 CHECKPOINT_TAGS: dict[str, type] = {
     "Attempt": Attempt,
     "Check": Check,
     "Certificate": Certificate,
     "Deviation": Deviation,
     "Ending": Termination,
-    "Anchors": HedgingParameters,
-    "Scales": ScenarioScales,
 }
+_TIGHTENING = 100
+"""A restart that barely moves the profile divides the method's tolerance by this."""
+_INFEASIBLE = unchecked("There is no feasible profile to check.")
 
 
-@dataclass(frozen=True)
-class SearchJob:
-    """All that a coordinator needs, in a form that can be sent to its actor."""
+class SearchCoordinator(Coordinator):
+    """Base class of the coordinators that iterate from a start. A subclass knows one kind of game.
+
+    A profile is an array that begins with the players' strategies, and may go on with multipliers.
+    """
 
     kind: str
-    start_coordinator: Callable[[ActorContext], SearchCoordinator]
-    method: SearchMethod
-    plan: MethodPlan
-    seed: int
-    may_restart: bool = True
+    checkpoint_tags = CHECKPOINT_TAGS
+    """The classes that occur in its checkpoints."""
 
-    def __call__(self, context: ActorContext) -> Result:
-        coordinator = self.start_coordinator(context)
-        search, progress = _Search(self, coordinator), coordinator.progress
-        progress.journal.open(CHECKPOINT_TAGS)
-        try:
-            attempts = search.run()
-            concept, remarks = coordinator.interpret(attempts[0])
-        except (Interrupted, RunError) as stop:
-            progress.journal.checkpoint()
-            termination = (
-                Termination("failed", str(stop)) if isinstance(stop, RunError) else Termination("interrupted")
-            )
-            check, concept, remarks = unchecked("The run ended before the check."), None, []
-            attempts = [Attempt(search.method, progress.latest, None, termination, check)]
-        result = summarize(self.kind, coordinator, attempts, self.method, search.story, remarks)
-        return replace(result, concept=concept, iterations=progress.iterations)
+    def __init__(
+        self, context: ActorContext, request: RunRequest, plan: MethodPlan, traced: TracedGame, start: Array
+    ) -> None:
+        assert isinstance(request.method, SearchMethod)
+        self._requested, self._plan, self.start = request.method, plan, start
+        self.has_behaviors, self._random = request.has_behaviors, np.random.default_rng(request.seed)
+        self.progress = Progress(context, start, self.sample_players, traced.lifted_sums)
+        self._method = plan.steps[0][0]
+        self._attempts: list[Attempt] = []
+        self._concept: Concept | None = None
+        self._story: list[str] = []
+        self._remarks: list[str] = []
 
+    @abstractmethod
+    def attempt(self, method: SearchMethod, start: Array, label: str, restarted: bool) -> Attempt:
+        """Run a method, and check its answer unless `method.certify` is false.
 
-class _Search:
-    def __init__(self, job: SearchJob, coordinator: SearchCoordinator) -> None:
-        self._job, self._coordinator, self._progress = job, coordinator, coordinator.progress
-        self._random = np.random.default_rng(job.seed)
-        self.method: SearchMethod = job.plan.steps[0][0]
-        self.story: list[str] = []
+        `label` names the phase in the live view, and `restarted` says that `start` is a deviation.
+        """
 
-    def run(self) -> list[Attempt]:
-        """The distinct equilibria found, or else the one attempt that came nearest."""
-        job = self._job
-        if isinstance(job.method, Auto):
-            self._tell(f"auto chose {self.method.name}, because {job.plan.reason}.")
+    @abstractmethod
+    def random_start(self, random: np.random.Generator) -> Array: ...
+
+    @abstractmethod
+    def distance(self, profile: Array, other: Array) -> float:
+        """The largest difference in a decision, relative to that decision's size."""
+
+    @abstractmethod
+    def strategies(self, profile: Array) -> Strategies: ...
+
+    @abstractmethod
+    def sample_players(self, profile: Array) -> tuple[PlayerState, ...]:
+        """The first few players' strategies and payoffs, for the live view."""
+
+    @abstractmethod
+    def describe(self, attempt: Attempt) -> tuple[Equilibrium, dict[str, Table]]:
+        """An attempt's numbers and long tables. This asks no actor, so it works after a failure too."""
+
+    @abstractmethod
+    def interpret(self, attempt: Attempt) -> tuple[Concept | None, list[str]]:
+        """The solution concept that an attempt meets, if any, and remarks on it for the user."""
+
+    def diagnose(self, profile: Array, random: np.random.Generator) -> Termination | None:
+        """Explain why no feasible profile was found. The status is `infeasible` only with a proof."""
+        return None
+
+    def run(self) -> None:
+        self.progress.journal.open(self.checkpoint_tags)
+        if isinstance(self._requested, Auto):
+            self._story.append(f"auto chose {self._method.name}, because {self._plan.reason}.")
+            self.progress.note(self._story[-1])
         first = self._follow_plan()
-        if first.termination.status == "infeasible":
-            return [first]
-        found = [first] if first.succeeded else []
-        method = first.method if first.succeeded else job.plan.steps[0][0]
-        for start in range(2, job.method.starts + 1):
-            label = f"{method.name}, start {start} of {job.method.starts}"
-            attempt = self._pursue(method, self._coordinator.scattered(self._random), label)
-            if attempt.succeeded and all(
-                self._coordinator.distance(attempt.profile, known.profile) > _DISTINCT for known in found
-            ):
+        self._attempts = [first] if first.termination.status == "infeasible" else self._multistart(first)
+        self._concept, self._remarks = self.interpret(self._attempts[0])
+
+    def result(self) -> Result:
+        first, described = self._attempts[0], [self.describe(attempt) for attempt in self._attempts]
+        found = [equilibrium for equilibrium, _ in described]
+        return Result(
+            kind=self.kind,
+            method=first.method.name,
+            status=first.termination.status,
+            message=summarize(self._attempts, self._requested, self._story, self._remarks),
+            iterations=self.progress.iterations,
+            seconds=0.0,
+            concept=self._concept,
+            cycle=[self.strategies(profile) for profile in first.termination.cycle] or None,
+            equilibria=found if first.succeeded and self._requested.starts > 1 else None,
+            tables=described[0][1],
+            **vars(found[0]),
+        )
+
+    def result_after(self, stop: Interrupted | RunError) -> Result:
+        self.progress.journal.checkpoint()
+        end = Termination("failed", str(stop)) if isinstance(stop, RunError) else Termination("interrupted")
+        check = unchecked("The run ended before the check.")
+        self._attempts = [Attempt(self._method, self.progress.latest, None, end, check)]
+        return self.result()
+
+    def _multistart(self, first: Attempt) -> list[Attempt]:
+        """The distinct equilibria from all the starts asked for, or `first` if there is none."""
+        found, starts = [first] if first.succeeded else [], self._requested.starts
+        method = first.method if first.succeeded else self._plan.steps[0][0]
+        for number in range(2, starts + 1):
+            label = f"{method.name}, start {number} of {starts}"
+            attempt = self._with_restarts(method, self.random_start(self._random), label)
+            distances = (self.distance(attempt.profile, known.profile) for known in found)
+            if attempt.succeeded and all(distance > DISTINCT for distance in distances):
                 found.append(attempt)
         return found or [first]
 
     def _follow_plan(self) -> Attempt:
+        """Try the plan's methods in turn. Return the first success, or else the most informative failure."""
         failures: list[Attempt] = []
-        for method, scatter in self._job.plan.steps:
-            start = self._coordinator.scattered(self._random) if scatter else self._coordinator.start
+        for method, is_random in self._plan.steps:
+            start = self.random_start(self._random) if is_random else self.start
+            name = f"{method.name} from another start" if is_random else method.name
             if failures:
-                last = failures[-1]
-                if (
-                    not scatter
-                    and last.stationary
-                    and last.check.escape is not None
-                    and not last.check.unbounded
-                ):
-                    start = last.check.escape
-                self._progress.note(
-                    f"{last.method.name} gave up: {last.termination.reason}. "
-                    f"Trying {method.name}{' from another start' * scatter}."
-                )
-            attempt = self._pursue(method, start, method.name)
+                last, check = failures[-1], failures[-1].check
+                if not is_random and last.stationary and check.deviated is not None and not check.unbounded:
+                    start = check.deviated
+                self.progress.note(f"{last.method.name} gave up: {last.termination.reason}. Trying {name}.")
+            attempt = self._with_restarts(method, start, method.name)
             if attempt.succeeded:
                 if failures:
-                    self.story.append(
-                        f"That failed, and it fell back on {method.name}{' from another start' * scatter}."
-                    )
+                    self._story.append(f"That failed, and it fell back on {name}.")
                 return attempt
+            is_unchecked = attempt.check.certificate.level == "unchecked"
+            if not failures and is_unchecked and attempt.termination.status != "infeasible":
+                diagnosis = self.diagnose(attempt.profile, self._random)
+                attempt = replace(attempt, termination=diagnosis or attempt.termination)
             if attempt.termination.status == "infeasible":
-                return replace(attempt, check=unchecked("There is no feasible profile to check."))
-            if (
-                not failures
-                and attempt.check.certificate.level == "unchecked"
-                and (termination := self._coordinator.diagnose(attempt.profile, self._random))
-            ):
-                if termination.status == "infeasible":
-                    return replace(
-                        attempt,
-                        termination=termination,
-                        check=unchecked("There is no feasible profile to check."),
-                    )
-                attempt = replace(attempt, termination=termination)
+                return replace(attempt, check=_INFEASIBLE)
             failures.append(attempt)
         if len(failures) > 1:
-            self.story.append(f"It tried {', '.join(dict.fromkeys(each.method.name for each in failures))}.")
-        return _most_telling(failures)
+            self._story.append(f"It tried {', '.join(dict.fromkeys(each.method.name for each in failures))}.")
+        return _most_informative(failures)
 
-    def _pursue(self, method: SearchMethod, start: Array, label: str) -> Attempt:
+    def _with_restarts(self, method: SearchMethod, start: Array, label: str) -> Attempt:
         """Run one method, and restart it from each deviation that refutes its answer."""
-        self.method = method
-        restarts, restarted = method.restarts * self._job.may_restart, False
+        self._method = method
+        # Players with behaviours do not play their deviations, so they would only come back.
+        restarts, restarted = 0 if self.has_behaviors else method.restarts, False
         while True:
-            attempt = self._progress.journal.attempt(
-                method, partial(self._coordinator.attempt, method, start, label, restarted)
-            )
-            verdict = attempt.check
+            run = partial(self.attempt, method, start, label, restarted)
+            attempt = self.progress.journal.attempt(method, run)
+            check = attempt.check
             if attempt.termination.status != "converged" or attempt.succeeded:
                 return attempt
-            if verdict.escape is None or verdict.unbounded or not restarts:
+            if check.deviated is None or check.unbounded or not restarts:
                 reason = "the point that it reached does not pass the check"
                 return replace(attempt, termination=Termination("not-converged", reason), stationary=True)
-            self._progress.note(f"{verdict.certificate.message} Restarting from that deviation.")
-            if self._coordinator.distance(attempt.profile, verdict.escape) < _DISTINCT:
-                method = method.model_copy(update={"tolerance": max(method.tolerance / 100, 1e-14)})
-            start, restarts, restarted = verdict.escape, restarts - 1, True
-
-    def _tell(self, text: str) -> None:
-        self.story.append(text)
-        self._progress.note(text)
+            self.progress.note(f"{check.certificate.message} Restarting from that deviation.")
+            if self.distance(attempt.profile, check.deviated) < DISTINCT:
+                tighter = max(method.tolerance / _TIGHTENING, LAST_DIGITS)
+                method = method.model_copy(update={"tolerance": tighter})
+            start, restarts, restarted = check.deviated, restarts - 1, True
 
 
-def _most_telling(failures: list[Attempt]) -> Attempt:
+def _most_informative(failures: list[Attempt]) -> Attempt:
     """The feasible profile with the least gain, under the most specific diagnosis that any method gave."""
     nearest = min(failures, key=lambda attempt: attempt.check.gap)
     if nearest.check.unbounded and (deviation := nearest.check.certificate.deviation):
-        return replace(
-            nearest, termination=Termination("unbounded", f"{deviation.player} can improve without limit")
-        )
-    cycle = next(
-        (attempt.termination for attempt in failures if attempt.termination.status == "cycling"), None
-    )
-    return replace(nearest, termination=cycle or nearest.termination)
+        reason = f"{deviation.player} can improve without limit"
+        return replace(nearest, termination=Termination("unbounded", reason))
+    cycles = (each.termination for each in failures if each.termination.status == "cycling")
+    return replace(nearest, termination=next(cycles, nearest.termination))

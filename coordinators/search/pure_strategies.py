@@ -1,7 +1,6 @@
 """What the kinds of game have in common in which every player plays one strategy, known to the others."""
 
 import math
-from abc import ABC, abstractmethod
 
 import numpy as np
 
@@ -10,19 +9,16 @@ from ...sim.model.arrays import Array
 from ...sim.model.formula import evaluate
 from ...sim.model.result import Equilibrium, Strategies, Table
 from ...sim.record.events import PlayerState
-from ...sim.runtime.interface import ActorContext
 from ..common.player_pool import PlayerPool
 from .attempt import Attempt
-from .loop import SAMPLED_PLAYERS, Progress, Termination
+from .coordinator import SearchCoordinator
+from .loop import SAMPLED_PLAYERS, Termination
 
 
-class PureStrategyCoordinator(ABC):
-    def __init__(self, context: ActorContext, pool: PlayerPool, start: Array) -> None:
-        self.pool, self.start = pool, start
-        self.progress = Progress(context, start, self._sample, pool.traced.lifted_sums)
+class PureStrategyCoordinator(SearchCoordinator):
+    """Base class for Nash and leader-follower games, in which a profile is one vector of pure strategies."""
 
-    @abstractmethod
-    def scattered(self, random: np.random.Generator) -> Array: ...
+    pool: PlayerPool
 
     def distance(self, profile: Array, other: Array) -> float:
         return self.pool.traced.distance(profile, other)
@@ -47,7 +43,7 @@ class PureStrategyCoordinator(ABC):
 
     def diagnose(self, profile: Array, random: np.random.Generator) -> Termination | None:
         self.progress.phase("feasibility")
-        starts = [self.start, profile, *(self.scattered(random) for _ in range(8))]
+        starts = [self.start, profile, *(self.random_start(random) for _ in range(8))]
         width = len(self.pool.traced.start)
         if (conflict := self.pool.ask_operator(FindConflict([start[:width] for start in starts]))) is None:
             return None
@@ -59,7 +55,7 @@ class PureStrategyCoordinator(ABC):
             "not-converged", f"a search from {len(starts)} starts found no profile that meets {where}"
         )
 
-    def _sample(self, profile: Array) -> tuple[PlayerState, ...]:
+    def sample_players(self, profile: Array) -> tuple[PlayerState, ...]:
         pool, players = self.pool, []
         payoffs = pool.traced.payoffs(profile)
         for shard in pool.shards:

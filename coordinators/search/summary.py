@@ -1,36 +1,16 @@
-"""Turn a coordinator's attempts into a result."""
+"""The message of a search's result."""
 
-from ...sim.model.result import Result
 from ..options import Auto, SearchMethod
-from .attempt import Attempt, SearchCoordinator
+from .attempt import Attempt
 
 
-def summarize(
-    kind: str,
-    coordinator: SearchCoordinator,
-    attempts: list[Attempt],
-    asked: SearchMethod,
-    story: list[str],
-    remarks: list[str],
-) -> Result:
-    first, described = attempts[0], [coordinator.describe(attempt) for attempt in attempts]
-    found = [equilibrium for equilibrium, _ in described]
-    sentences = [*story, _verdict(first, asked), *remarks]
-    if first.succeeded and asked.starts > 1:
-        count = "one equilibrium" if len(found) == 1 else f"{len(found)} distinct equilibria"
+def summarize(attempts: list[Attempt], asked: SearchMethod, story: list[str], remarks: list[str]) -> str:
+    """Join the `story` of the methods tried, how the first of the `attempts` ended, and the `remarks`."""
+    sentences = [*story, _verdict(attempts[0], asked), *remarks]
+    if attempts[0].succeeded and asked.starts > 1:
+        count = "one equilibrium" if len(attempts) == 1 else f"{len(attempts)} distinct equilibria"
         sentences.append(f"{asked.starts} starts led to {count}; there may be others.")
-    return Result(
-        kind=kind,
-        method=first.method.name,
-        status=first.termination.status,
-        message=" ".join(sentences),
-        iterations=0,
-        seconds=0.0,
-        cycle=[coordinator.strategies(profile) for profile in first.termination.cycle] or None,
-        equilibria=found if first.succeeded and asked.starts > 1 else None,
-        tables=described[0][1],
-        **vars(found[0]),
-    )
+    return " ".join(sentences)
 
 
 def _verdict(attempt: Attempt, asked: SearchMethod) -> str:

@@ -7,15 +7,14 @@ least that. A method's multipliers and distributions only say where to try the b
 import numpy as np
 
 from ...sim.model.arrays import Array, Mask
-from ...sim.model.result import Certificate, Deviation, Level
+from ...sim.model.result import Deviation
 from ...sim.numerics.ambiguity.proximal_distribution import ProximalDistribution
 from ...sim.numerics.moments.rational_program import RationalProgram
 from ...sim.numerics.nlp.sampling import scatter
 from ...sim.numerics.verification.dual_bound import ROUNDING
 from ...sim.tracing.two_stage import TracedTwoStage
-from ..nash.certificate import outside_bounds
+from ..common.certificate import Check, Gaps, outside_bounds, unchecked, undefined_objective
 from ..sdp.deviations import MAX_VARIABLES, MomentCheck, settle
-from ..search.attempt import Check, unchecked
 from .distributions import DistributionLoop, HedgingResult
 from .evidence import has_ray
 from .outcome import first_stage, worst_violation
@@ -48,11 +47,8 @@ def check(
     if (broken := worst_violation(traced, audit.problem, audit.here)).amount > tolerance:
         return unchecked(f"The profile breaks {broken.where}, by {broken.amount:.1e} of its size.")
     costs, convex = audit.robust_costs(audit.here), audit.is_convex()
-    if not np.isfinite(costs).all():
-        return unchecked(
-            f"The objective of {players.names[int(np.argmin(np.isfinite(costs)))]} has no value in some "
-            "scenario."
-        )
+    if undefined := undefined_objective(players.names, costs, "in some scenario"):
+        return undefined
     allowed, bound = audit.allowances(tolerance, None), np.full(len(costs), np.inf)
     if hint is not None and convex.all():
         bound = audit.gain_bounds(convex, hint, True, costs, allowed)
@@ -76,26 +72,16 @@ def check(
             bound = np.minimum(bound, audit.gain_bounds(convex & (bound > goals), found, False, costs, goals))
     refuted = gain > for_move
     allowed = np.where(refuted, for_move, np.maximum(allowed, for_move))
-    by_moments = proven & ~refuted & np.isfinite(moment_check.bounds)
-    bound = np.where(by_moments, moment_check.bounds, bound)
-    allowed = np.where(by_moments, np.maximum(allowed, bound), allowed)
+    bound, allowed = moment_check.merge(refuted, bound, allowed)
     bounded = (bound <= allowed) & ~refuted
-    reported, proven = np.where(bounded, np.maximum(bound, gain), gain), np.where(convex, bounded, proven)
-
-    def certificate(level: Level, message: str, deviation: Deviation | None = None) -> Certificate:
-        gaps, allowances = (
-            dict(zip(players.names, each.tolist(), strict=True)) for each in (reported, allowed)
-        )
-        return Certificate(level, message, float(reported.max()), gaps, deviation, allowances=allowances)
-
+    gaps = Gaps(players.names, np.where(bounded, np.maximum(bound, gain), gain), allowed)
+    proven = np.where(convex, bounded, proven)
     if refuted.any():
         player = int(np.argmax(np.where(refuted, gain, -1.0)))
-        name, escape = players.names[player], np.where(players.owner == player, best, audit.here)
-        deviation = Deviation(name, first_stage(traced, escape[0])[name], float(gain[player]))
-        is_endless = has_ray(traced, game, audit.here, escape, player)
-        amount = "without limit" if is_endless else f"{deviation.gain:.6g}"
-        message = f"This is no equilibrium: {name} gains {amount} by deviating."
-        return Check(certificate("refuted", message, deviation), escape, is_endless)
+        name, deviated = players.names[player], np.where(players.owner == player, best, audit.here)
+        deviation = Deviation(name, first_stage(traced, deviated[0])[name], float(gain[player]))
+        unbounded = has_ray(traced, game, audit.here, deviated, player)
+        return Check(gaps.refuted_by(deviation, unbounded), deviated, unbounded)
     if not searched and not bounded.all():
         return unchecked("No search for the players' best deviations ran to its end.")
     if proven.all():
@@ -103,14 +89,14 @@ def check(
             "No player can gain more than the tolerance, under its own worst case, by any plan for both "
             "stages."
         )
-        return Check(certificate("global", message))
+        return Check(gaps.certificate("global", message))
     doubted = int(np.argmin(proven))
     message = "A search found no gain to speak of, but " + (
         f"no dual bound on the gain of {players.names[doubted]} was tight."
         if convex[doubted]
         else f"the problem of {players.names[doubted]} is not proven convex in every scenario."
     )
-    return Check(certificate("local", message))
+    return Check(gaps.certificate("local", message))
 
 
 class _RobustDeviationSearch:

@@ -1,36 +1,65 @@
 """A two-stage game with its scenario copies started."""
 
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
+from ...agents.scenario_copies import ScenarioScales
 from ...sim.model.arrays import Array
 from ...sim.model.errors import InputError, RunError, within
+from ...sim.model.game import TwoStageGame
 from ...sim.model.result import Certificate, Concept, Equilibrium, Strategies, Table
 from ...sim.numerics.ambiguity.proximal_distribution import ProximalDistribution
 from ...sim.record.events import PlayerState
 from ...sim.runtime.interface import ActorContext
+from ...sim.tracing.assemble import OnProgress
 from ...sim.tracing.start import scattered_start
-from ...sim.tracing.two_stage import TracedTwoStage
+from ...sim.tracing.two_stage import TracedTwoStage, trace_two_stage
+from ..common.certificate import unchecked
+from ..common.coordinator import Job, RunRequest
+from ..common.given_profile import CheckRequest, profile_of
 from ..options import Auto, ProgressiveHedging, SearchMethod
-from ..search.attempt import Attempt, Check, MethodPlan, unchecked
-from ..search.loop import SAMPLED_PLAYERS, AlgorithmState, Progress, Termination
+from ..search.attempt import Attempt, MethodPlan
+from ..search.coordinator import CHECKPOINT_TAGS, SearchCoordinator
+from ..search.loop import SAMPLED_PLAYERS, AlgorithmState, Termination
 from . import outcome
 from .alternation import Alternation
 from .certificate import check
 from .distributions import DistributionLoop, HedgingResult
 from .evidence import has_ray, is_proven_infeasible
-from .hedging import HedgingState
+from .hedging import HedgingParameters, HedgingState
 from .interior import PathPoint
 from .pool import ScenarioPool, StochasticProblem
-from .unilateral import UnilateralProblem
+from .second_stage import second_stage
+
+METHODS = (ProgressiveHedging,)
 
 
-def plan_for(traced: TracedTwoStage, method: SearchMethod, has_behaviors: bool) -> MethodPlan:
-    if has_behaviors:
-        raise InputError(
-            "scenario copies solve for all players at once, so this kind takes no behaviours.", ("behaviors",)
-        )
+def prepare(game: TwoStageGame, request: RunRequest, on_progress: OnProgress) -> Job:
+    """Trace one scenario's KKT system, and try each ambiguity set once, so that a faulty one is refused."""
+    traced = trace_two_stage(game, on_progress)
+    request.refuse_behaviors(
+        "scenario copies solve for all players at once, so this kind takes no behaviours."
+    )
+    return partial(TwoStageCoordinator, traced, request, _plan(traced, request.method))
+
+
+def certify(game: TwoStageGame, request: CheckRequest) -> Certificate:
+    """Solve the second stage after a given first stage, and check the whole."""
+    traced = trace_two_stage(game)
+    problem, profile = (
+        ScenarioPool(request.context, traced, 1).problem(),
+        profile_of(traced.players, request.strategies),
+    )
+    recourse = second_stage(traced, problem, profile).points[:, : len(profile)]
+    profiles = np.where(traced.is_first_stage, profile, recourse)
+    with np.errstate(all="ignore"):
+        return check(traced, problem, profiles, request.tolerance, request.seed).certificate
+
+
+def _plan(traced: TracedTwoStage, method: Any) -> MethodPlan:
     scenarios = traced.game.scenarios
     for player in traced.game.players:
         for ambiguity in {id(each): each for each in player.ambiguity}.values():
@@ -47,15 +76,20 @@ def plan_for(traced: TracedTwoStage, method: SearchMethod, has_behaviors: bool) 
     return MethodPlan([(method, False)])
 
 
-class TwoStageCoordinator:
-    """A profile has a row for each scenario, or one for all, and may go on with the multipliers."""
+class TwoStageCoordinator(SearchCoordinator):
+    """Runs progressive hedging. A profile has a row for each scenario, or one row for all of them."""
 
-    def __init__(self, traced: TracedTwoStage, actors: int | None, seed: int, context: ActorContext) -> None:
-        self._traced, self._seed, self.start = traced, seed, traced.players.start[None]
-        self._copies, self._last = ScenarioPool(context, traced, actors), None
-        self.progress = Progress(context, self.start, self._sample, traced.players.lifted_sums)
+    kind = TwoStageGame.kind
+    checkpoint_tags = CHECKPOINT_TAGS | {"Anchors": HedgingParameters, "Scales": ScenarioScales}
 
-    def scattered(self, random: np.random.Generator) -> Array:
+    def __init__(
+        self, traced: TracedTwoStage, request: RunRequest, plan: MethodPlan, context: ActorContext
+    ) -> None:
+        self._traced, self._seed = traced, request.seed
+        self._copies, self._last = ScenarioPool(context, traced, request.actors), None
+        super().__init__(context, request, plan, traced.players, traced.players.start[None])
+
+    def random_start(self, random: np.random.Generator) -> Array:
         return scattered_start(self._traced.whole, random)[None, self._traced.whole.offsets[1] :]
 
     def distance(self, profile: Array, other: Array) -> float:
@@ -68,7 +102,7 @@ class TwoStageCoordinator:
 
     def attempt(self, method: SearchMethod, start: Array, label: str, restarted: bool) -> Attempt:
         assert isinstance(method, ProgressiveHedging)
-        problem = replace(self.problem(), report=self._report)
+        problem = replace(self._copies.problem(), report=self._report)
         self.progress.phase(label, method.tolerance, method.max_iterations)
         with np.errstate(all="ignore"):
             if method.accelerate:
@@ -92,30 +126,6 @@ class TwoStageCoordinator:
                 check=check(self._traced, problem, profiles, method.gap_tolerance, self._seed, hedged),
             )
 
-    def second_stage(self, profile: Array, tolerance: float) -> tuple[StochasticProblem, HedgingResult]:
-        """Each scenario's equilibrium after this first stage."""
-        problem, players = self.problem(), self._traced.players
-        start = np.where(
-            self._traced.is_first_stage, np.clip(profile, players.lower, players.upper), players.start
-        )
-        pinned = problem.padded(start)[0, problem.system.first]
-        with np.errstate(all="ignore"):
-            is_convex = bool(
-                UnilateralProblem(self._traced, problem.padded(start)[:, : len(start)]).is_convex().all()
-            )
-            return problem, DistributionLoop(problem, tolerance, 100, pinned).run(
-                start, is_convex_check=is_convex
-            )
-
-    def check_given(self, profile: Array, tolerance: float) -> Check:
-        problem, hedged = self.second_stage(profile, 1e-10)
-        profiles = np.where(self._traced.is_first_stage, profile, hedged.points[:, : len(profile)])
-        with np.errstate(all="ignore"):
-            return check(self._traced, problem, profiles, tolerance, self._seed)
-
-    def diagnose(self, profile: Array, random: np.random.Generator) -> Termination | None:
-        return None
-
     def interpret(self, attempt: Attempt) -> tuple[Concept | None, list[str]]:
         return "two-stage" if attempt.succeeded else None, []
 
@@ -123,30 +133,12 @@ class TwoStageCoordinator:
         return outcome.first_stage(self._traced, profile[0])
 
     def describe(self, attempt: Attempt) -> tuple[Equilibrium, dict[str, Table]]:
-        problem = self.problem(guarded=attempt.termination.status != "failed")
+        problem = self._copies.problem(with_ambiguity=attempt.termination.status != "failed")
         certificate: Certificate = attempt.check.certificate
         with np.errstate(all="ignore"):
             return outcome.describe(
                 self._traced, problem, problem.padded(attempt.profile), certificate, attempt.succeeded
             )
-
-    def problem(self, guarded: bool = True) -> StochasticProblem:
-        game = self._traced.game
-        beliefs = [
-            ProximalDistribution(
-                player.ambiguity[row] if player.ambiguity and guarded else None, game.scenarios, member
-            )
-            for player in game.players
-            for row, member in enumerate(player.members)
-        ]
-        return StochasticProblem(
-            self._copies,
-            self._traced.joint,
-            True,
-            game.scenarios.values,
-            game.scenarios.probabilities,
-            beliefs,
-        )
 
     def _explained(self, problem: StochasticProblem, hedged: HedgingResult) -> Termination:
         players = self._traced.players
@@ -194,7 +186,7 @@ class TwoStageCoordinator:
             AlgorithmState(profile=profile, residual=residual, measures=measures), last=residual < 1e-7
         )
 
-    def _sample(self, profile: Array) -> tuple[PlayerState, ...]:
+    def sample_players(self, profile: Array) -> tuple[PlayerState, ...]:
         assert self._last is not None
         traced, (distributions, costs) = self._traced, self._last
         nominal, places = traced.game.scenarios.probabilities, list(self._copies.places.values())
@@ -220,7 +212,7 @@ class TwoStageCoordinator:
                     traced.players.names[number],
                     tuple(own[:8].tolist()),
                     float(payoff),
-                    self._copies.seconds,
+                    max(self._copies.seconds),
                     place,
                     float(moved),
                 )

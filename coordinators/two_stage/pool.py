@@ -1,10 +1,8 @@
 """The coordinator's side of the scenario copies: who sits where, and the problem that they are given."""
 
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from itertools import pairwise
 
 import numpy as np
 
@@ -22,42 +20,44 @@ from ...sim.numerics.autodiff.kernel import Kernel, SparseBatch
 from ...sim.numerics.autodiff.symbolic import jacobian, opened
 from ...sim.numerics.linalg.scaling import natural_sizes
 from ...sim.record.events import ActorsStarted
-from ...sim.runtime.interface import ActorContext, Interrupted
+from ...sim.runtime.interface import ActorContext
 from ...sim.tracing.two_stage import ScenarioSystem, TracedTwoStage
+from ..common.pool import ActorPool, even_ranges, partition
 from ..sdp.client import SdpClient
 
 _SAMPLED, _SAMPLED_UNKNOWNS = 64, 500_000
 """Scales are fitted to so many scenarios at most, with so many unknowns in all."""
 
 
-class ScenarioPool:
+class ScenarioPool(ActorPool):
+    """The actors of the scenario copies. They hold no scenario's data, so any of them can solve any."""
+
     def __init__(self, context: ActorContext, traced: TracedTwoStage, actors: int | None) -> None:
-        self._context, names = context, traced.game.scenarios.names
-        hosts = min(len(names), actors or context.hosts_for(len(names)))
-        self._hosts = [
-            f"scenario {names[host]}" if hosts == len(names) else f"host {host + 1}" for host in range(hosts)
-        ]
-        self.places = context.spawn(
-            dict.fromkeys(self._hosts, partial(ScenarioCopies, traced.joint, traced.apart))
-        )
-        self.sdp, self.seconds = SdpClient(context), 0.0
-        """What the last round took."""
+        self._traced, self.sdp, names = traced, SdpClient(context), traced.game.scenarios.names
+        copies = partial(ScenarioCopies, traced.joint, traced.apart)
+        super().__init__(context, [(host, copies) for host in partition(context, names, actors, "scenario")])
         context.emit(ActorsStarted(len(traced.players.names), dict(self.places), len(names)))
 
-    def heed_stop(self) -> None:
-        if self._context.should_stop():
-            raise Interrupted
-
     def ask(self, message: SolveScenarios) -> ScenarioSolutions:
+        """Spread a request's scenarios over the actors, and join their solutions."""
         self.heed_stop()
-        started, cuts = (
-            time.perf_counter(),
-            np.arange(len(self._hosts) + 1) * len(message.data) // len(self._hosts),
+        parts = enumerate(even_ranges(len(message.data), len(self.hosts)))
+        replies = self.ask_agents(
+            {number: rows_of(message, slice(own.start, own.stop)) for number, own in parts}
         )
-        requests = [rows_of(message, slice(begin, end)) for begin, end in pairwise(cuts)]
-        plans = joined(self._context.ask(list(zip(self._hosts, requests, strict=True))))
-        self.seconds = time.perf_counter() - started
-        return plans
+        return joined(list(replies.values()))
+
+    def problem(self, with_ambiguity: bool = True) -> "StochasticProblem":
+        """The game itself, with every player's distribution at the nominal one."""
+        traced, scenarios = self._traced, self._traced.game.scenarios
+        beliefs = [
+            ProximalDistribution(
+                player.ambiguity[row] if player.ambiguity and with_ambiguity else None, scenarios, member
+            )
+            for player in traced.game.players
+            for row, member in enumerate(player.members)
+        ]
+        return StochasticProblem(self, traced.joint, True, scenarios.values, scenarios.probabilities, beliefs)
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,8 @@ from support.games import decisions, game_of, run
 from equiplay.agents.behaviors.runner import NO_BEHAVIORS
 from equiplay.coordinators import GaussSeidel, Newton, Play, ProgressiveHedging, certify, evaluate, solve
 from equiplay.coordinators.api import prepare
+from equiplay.coordinators.common.player_pool import start_players
 from equiplay.coordinators.nash.certificate import check
-from equiplay.coordinators.nash.coordinator import NashCoordinator
 from equiplay.scenarios import load
 from equiplay.sim import InputError, Market, exp
 from equiplay.sim.record.events import Checkpointed, Iterated
@@ -212,7 +212,7 @@ def test_no_multiplier_proves_a_wrong_profile(multiplier):
 
     def job(stage):
         return check(
-            NashCoordinator(traced, NO_BEHAVIORS, 1, stage).floor,
+            start_players(stage, traced, NO_BEHAVIORS, 1),
             np.array([3.0, 2.0]),
             1e-6,
             None,

@@ -19,7 +19,7 @@ from support.games import RIVER_BASIN, decisions
 from equiplay.cli.app import app
 from equiplay.coordinators.play import simulation
 from equiplay.coordinators.sdp import client
-from equiplay.coordinators.search import coordinator as search
+from equiplay.coordinators.two_stage.coordinator import TwoStageCoordinator
 from equiplay.sim import InputError, load_result
 from equiplay.sim.record.serialization import decode, stored_fields
 from equiplay.sim.runtime.checkpoint_schedule import CheckpointSchedule
@@ -112,7 +112,7 @@ def test_every_loop_resumes_from_a_stored_checkpoint(loop):
 
 
 def test_every_stored_tag_and_field_is_still_read():
-    classes = search.CHECKPOINT_TAGS | client.CHECKPOINT_TAGS | simulation.CHECKPOINT_TAGS
+    classes = TwoStageCoordinator.checkpoint_tags | client.CHECKPOINT_TAGS | simulation.CHECKPOINT_TAGS
     for tag, names in STORED_FIELDS.items():
         assert set(names.split()) <= set(stored_fields(classes[tag]))
 
@@ -122,4 +122,4 @@ def test_every_stored_tag_and_field_is_still_read():
 )
 def test_an_unknown_tag_or_field_is_named(content):
     with pytest.raises(InputError, match="the checkpoint holds 'Novel'"):
-        decode(content, search.CHECKPOINT_TAGS)
+        decode(content, TwoStageCoordinator.checkpoint_tags)
