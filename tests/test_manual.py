@@ -2,6 +2,7 @@
 
 import re
 import runpy
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -55,7 +56,45 @@ def test_example_scripts_print_certified_answers(script, capsys, monkeypatch):
     assert "global" in printed and "refuted" not in printed
 
 
+def prose(page):
+    """The page without its code blocks, in which `#` starts no heading and `](` no link."""
+    return re.sub(r"^```.*?^```", "", page.read_text("utf-8"), flags=re.DOTALL | re.MULTILINE)
+
+
+def anchors(text):
+    """GitHub's slugs: lower case, no punctuation but `-` and `_`, hyphens for spaces, repeats numbered."""
+    seen, slugs = Counter(), []
+    for heading in re.findall(r"^#{1,6} +(.*?) *$", text, re.MULTILINE):
+        shown = re.sub(r"\]\([^)]*\)", "", heading)
+        slug = re.sub(r"[^\w -]", "", shown.lower()).replace(" ", "-")
+        slugs.append(f"{slug}-{seen[slug]}" if seen[slug] else slug)
+        seen[slug] += 1
+    return slugs
+
+
+def dead_links(page):
+    dead = []
+    for link in re.findall(r"\]\(([^)]+)\)", prose(page)):
+        path, _, anchor = link.partition("#")
+        target = page.parent / path if path else page
+        if not target.exists() or (anchor and anchor not in anchors(prose(target))):
+            dead.append(link)
+    return dead
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
-def test_links_lead_to_pages(page):
-    targets = re.findall(r"\]\(([^)#]+)", page.read_text("utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+def test_links_lead_to_pages_and_headings(page):
+    assert dead_links(page) == []
+
+
+def test_anchors_follow_githubs_rule():
+    text = "# A player's `gap_tolerance`\n## `min-max`, or [Nash](a.md)?\n## Limits\n### Limits\n#none"
+    assert anchors(text) == ["a-players-gap_tolerance", "min-max-or-nash", "limits", "limits-1"]
+
+
+def test_dead_links_are_found_within_a_page_and_between_pages():
+    Path("other.md").write_text("# There\n```sh\n# comment\n```\n")
+    Path("page.md").write_text(
+        "# Here\n[a](#here) [b](#there) [c](other.md#there) [d](other.md#comment) [e](other.md) [f](lost.md)"
+    )
+    assert dead_links(Path("page.md")) == ["#there", "other.md#comment", "lost.md"]
