@@ -1,13 +1,20 @@
-"""The examples in the README, the manual and examples/ run, and show what they say."""
+"""The examples in the README, the manual and examples/ run, and show what they say.
 
+The manual's links lead somewhere, and its API reference covers the public names.
+"""
+
+import inspect
 import re
 import runpy
 from collections import Counter
+from dataclasses import fields
 from pathlib import Path
 
 import pytest
 from pytest import approx
 from support.games import decisions, run
+
+from equiplay import agents, coordinators, scenarios, sim
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -98,3 +105,41 @@ def test_dead_links_are_found_within_a_page_and_between_pages():
         "# Here\n[a](#here) [b](#there) [c](other.md#there) [d](other.md#comment) [e](other.md) [f](lost.md)"
     )
     assert dead_links(Path("page.md")) == ["#there", "other.md#comment", "lost.md"]
+
+
+PUBLIC = {
+    name: getattr(module, name)
+    for module in (sim, coordinators, agents, scenarios)
+    for name in module.__all__
+}
+FUNCTIONS = {name: each for name, each in PUBLIC.items() if inspect.isfunction(each)} | {
+    f"{owner.__name__}.{name}": method
+    for owner in (sim.Market, sim.PlayerBuilder)
+    for name, method in inspect.getmembers(owner, inspect.isfunction)
+    if not name.startswith("_")
+}
+
+
+def code_in_reference(section=None):
+    """The inline code of docs/api.md, or of its section with this heading."""
+    text = prose(ROOT / "docs/api.md")
+    if section:
+        text = text.split(f"### `{section}`\n")[1].split("\n#")[0]
+    return re.findall(r"`([^`]+)`", text)
+
+
+def test_the_reference_has_every_public_name():
+    assert PUBLIC.keys() - {code.partition("(")[0] for code in code_in_reference()} == set()
+
+
+@pytest.mark.parametrize("qualified", FUNCTIONS)
+def test_the_reference_has_every_parameter_in_order(qualified):
+    owner, _, name = qualified.rpartition(".")
+    parameters = [each for each in inspect.signature(FUNCTIONS[qualified]).parameters if each != "self"]
+    signatures = [code for code in code_in_reference(owner) if code.startswith(f"{name}(")]
+    assert parameters in [re.findall(r"(?:\(|, )\**(\w+)", each) for each in signatures]
+
+
+@pytest.mark.parametrize("name", ["Result", "Certificate", "Evaluation"])
+def test_the_reference_has_every_field_of_a_result(name):
+    assert {each.name for each in fields(PUBLIC[name])} - set(code_in_reference(name)) == set()
