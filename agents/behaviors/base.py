@@ -12,7 +12,7 @@ import numpy as np
 
 from ...sim.model.arrays import Array
 from .space import Action, ActionSpace
-from .state import state_of, take_up
+from .state import restore_attributes, save_attributes
 
 
 @dataclass(frozen=True)
@@ -69,8 +69,8 @@ class Behavior(ABC):
 
     def save(self) -> dict[str, Any]:
         """Its state as numbers, texts, arrays and containers of these. By default, its attributes."""
-        return state_of(self)
+        return save_attributes(self)
 
     def restore(self, state: dict[str, Any]) -> None:
         """Take up what `save` gave, after the constructor has run."""
-        take_up(self, state)
+        restore_attributes(self, state)

@@ -13,6 +13,7 @@ from .space import Action
 Points = Annotated[int, Field(ge=2, le=256)]
 Share = Annotated[float, Field(ge=0, le=1)]
 _MAX_STATES = 100_000
+_LOWEST_REWARD = -1e200
 
 
 class _DiscreteLearner(Behavior):
@@ -42,9 +43,8 @@ class FictitiousPlay(_DiscreteLearner):
         space = observation.space
         self.turns += 1
         if space.labels or space.levels:
-            return self.menu(observation)[
-                int(np.argmax(self.totals if self.turns > 1 else self.rewards(observation)))
-            ]
+            menu = self.menu(observation)
+            return menu[int(np.argmax(self.totals if self.turns > 1 else self.rewards(observation)))]
         self.totals = self.totals + (space.vector(observation.best_response()) - self.totals) / self.turns
         return space.action(space.nearest(self.totals))
 
@@ -66,7 +66,7 @@ class NoRegret(_DiscreteLearner):
         return menu[observation.rng.choice(len(menu), p=weights / weights.sum() if weights.any() else None)]
 
     def learn(self, observation: Observation) -> None:
-        regrets = self.rewards(observation).clip(min=-1e200) - observation.sign * observation.payoff
+        regrets = self.rewards(observation).clip(min=_LOWEST_REWARD) - observation.sign * observation.payoff
         self.regrets = regrets if self.regrets is None else self.regrets + regrets
 
 
@@ -96,7 +96,7 @@ class QLearning(_DiscreteLearner):
     def act(self, observation: Observation) -> Action:
         menu = self.menu(observation)
         if self.prior is None:
-            self.prior = self.rewards(observation).clip(min=-1e200) / (1 - self.discount)
+            self.prior = self.rewards(observation).clip(min=_LOWEST_REWARD) / (1 - self.discount)
             self.values = np.empty((0, len(menu)))
         self.state, (chance, pick) = self._state(observation), observation.rng.random(2)
         explores = chance < math.exp(-self.decay * observation.round)
@@ -106,9 +106,8 @@ class QLearning(_DiscreteLearner):
     def learn(self, observation: Observation) -> None:
         following = self._state(observation)
         target = observation.sign * observation.payoff + self.discount * self.values[following].max()
-        self.values[self.state, self.choice] += self.learning_rate * (
-            target - self.values[self.state, self.choice]
-        )
+        error = target - self.values[self.state, self.choice]
+        self.values[self.state, self.choice] += self.learning_rate * error
 
     def _state(self, observation: Observation) -> int:
         for name in set(self.observe) - observation.public.keys():

@@ -47,10 +47,8 @@ def load_plugin(source: str) -> str:
     try:
         module = import_module(path.stem if is_file else source)
     except (Exception, SystemExit) as error:
-        raise InputError(
-            f"the plug-in cannot be imported{users_line(error)}: {type(error).__name__}: {error}",
-            source=source,
-        ) from None
+        problem = f"the plug-in cannot be imported{users_line(error)}: {type(error).__name__}: {error}"
+        raise InputError(problem, source=source) from None
     if is_file and Path(module.__file__ or "").resolve() != path.resolve():
         raise InputError(f"a module called {path.stem} is loaded already. Rename the file.", source=source)
     return module.__name__
@@ -65,7 +63,7 @@ class BehaviorSpec:
 
     @classmethod
     def of(cls, choice: BehaviorChoice) -> "BehaviorSpec":
-        spec = cls(_named(choice.name), choice)
+        spec = cls(_find_class(choice.name), choice)
         spec.create()
         return spec
 
@@ -100,34 +98,24 @@ def _validating(constructor: Any) -> Any:
 
 
 def name_of(kind: type[Behavior]) -> str:
-    return (
-        vars(kind).get("name")
-        or re.sub(r"(?<=[a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", "-", kind.__name__).lower()
-    )
+    word_boundary = r"(?<=[a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])"
+    return vars(kind).get("name") or re.sub(word_boundary, "-", kind.__name__).lower()
 
 
 def users_line(error: BaseException) -> str:
     """The innermost frame that is neither Equiplay's nor a library's."""
     ours = tuple(str(Path(__file__).parents[2] / each) for each in ("agents", "sim"))
-    frames = [
-        frame
-        for frame in traceback.extract_tb(error.__traceback__)
-        if not frame.filename.startswith((*ours, "<frozen"))
-    ]
-    own = [
-        frame
-        for frame in frames
-        if not frame.filename.startswith((sys.prefix + "/lib", sys.base_prefix + "/lib"))
-    ] or frames[:1]
-    return (
-        f" ({Path(own[-1].filename).name}, line {own[-1].lineno})"
-        if own and not isinstance(error, SyntaxError)
-        else ""
-    )
+    libraries = (sys.prefix + "/lib", sys.base_prefix + "/lib")
+    stack = traceback.extract_tb(error.__traceback__)
+    frames = [frame for frame in stack if not frame.filename.startswith((*ours, "<frozen"))]
+    own = [frame for frame in frames if not frame.filename.startswith(libraries)] or frames[:1]
+    if not own or isinstance(error, SyntaxError):
+        return ""
+    return f" ({Path(own[-1].filename).name}, line {own[-1].lineno})"
 
 
-def _named(name: str) -> type[Behavior]:
-    # A class that is defined again, as in a notebook, replaces its namesake.
+def _find_class(name: str) -> type[Behavior]:
+    # A class that is defined again, as in a notebook, replaces the earlier one of that name.
     kinds = {
         (each.__module__, name_of(each)): each
         for each in _descendants(Behavior)

@@ -8,6 +8,10 @@ from pydantic import Field
 from .base import Behavior, Observation
 from .space import Action
 
+_RELATIVE_WIDTH = 1e-6
+_MIN_SCALE = 1e-3
+_MIN_DIVISOR = 1e-300
+
 
 class Truthful(Behavior):
     """Offers at marginal cost."""
@@ -37,11 +41,8 @@ class BestResponse(Behavior):
     def act(self, observation: Observation) -> Action:
         space = observation.space
         if not self.inertia or space.levels:
-            return (
-                observation.action
-                if self.inertia and observation.rng.random() < self.inertia
-                else observation.best_response()
-            )
+            stays = self.inertia and observation.rng.random() < self.inertia
+            return observation.action if stays else observation.best_response()
         present, best = space.vector(observation.action), space.vector(observation.best_response())
         return space.action(best + self.inertia * (present - best))
 
@@ -55,17 +56,15 @@ class Gradient(Behavior):
 
     def act(self, observation: Observation) -> Action:
         space, here = observation.space, observation.space.vector(observation.action)
-        width = (
-            np.diff(space.levels).max(initial=0) if space.levels else 1e-6 * np.maximum(np.abs(here), 1e-3)
-        )
+        scale = np.maximum(np.abs(here), _MIN_SCALE)
+        width = np.diff(space.levels).max(initial=0) if space.levels else _RELATIVE_WIDTH * scale
         ahead, behind = (
             (here + way * width * np.eye(len(here))).clip(space.lower, space.upper) for way in (1, -1)
         )
-        gains = np.subtract(
-            *np.split(observation.what_ifs([space.action(row) for row in (*ahead, *behind)]), 2)
-        )
-        slope = observation.sign * gains / np.maximum((ahead - behind).diagonal(), 1e-300)
-        # Among listed markups, small steps add up until they reach the next.
+        payoffs = observation.what_ifs([space.action(row) for row in (*ahead, *behind)])
+        gains = np.subtract(*np.split(payoffs, 2))
+        slope = observation.sign * gains / np.maximum((ahead - behind).diagonal(), _MIN_DIVISOR)
+        # With discrete levels, `aim` keeps the unrounded point, so that small steps add up to the next level.
         self.aim = (self.aim if space.levels and self.aim is not None else here) + self.step * slope
         self.aim = self.aim.clip(space.lower, space.upper) if space.levels else self.aim
         return space.action(space.nearest(self.aim))

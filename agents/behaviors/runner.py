@@ -14,8 +14,10 @@ from .base import Behavior, Observation
 from .registry import BUILT_IN, BehaviorSpec, users_line
 from .rules import BestResponse
 from .shipping import PluginSources
-from .state import difference
-from .time_limit import TimeLimitExceeded, within_seconds
+from .state import changed_attribute
+from .time_limit import TimeLimitExceeded, call_with_limit
+
+_VERIFY_EVERY = 16
 
 
 @dataclass(frozen=True)
@@ -26,12 +28,11 @@ class BehaviorAssignment:
     behaviors: Mapping[str, Behavior | BehaviorSpec]
     seed: int = 0
     time_limit: float = 60.0
-    keeps_going: bool = False
+    continues_on_error: bool = False
 
     def only(self, *players: str) -> Self:
-        return replace(
-            self, behaviors={name: self.behaviors[name] for name in players if name in self.behaviors}
-        )
+        behaviors = {name: self.behaviors[name] for name in players if name in self.behaviors}
+        return replace(self, behaviors=behaviors)
 
 
 NO_BEHAVIORS = BehaviorAssignment(PluginSources({}), {})
@@ -39,23 +40,20 @@ NO_BEHAVIORS = BehaviorAssignment(PluginSources({}), {})
 
 class BehaviorRunner:
     def __init__(self, player: str, assignment: BehaviorAssignment) -> None:
-        self._player, self._assignment, self._original = (
-            player,
-            assignment,
-            assignment.behaviors.get(player) or BestResponse(),
-        )
-        self._behavior, self._saves = self._fresh(), 0
+        self._player, self._assignment = player, assignment
+        self._original = assignment.behaviors.get(player) or BestResponse()
+        self._behavior, self._saves = self._new_instance(), 0
         self.learns = type(self._behavior).learn is not Behavior.learn
-        self._is_timed = type(self._behavior) not in BUILT_IN
+        self._is_custom = type(self._behavior) not in BUILT_IN
         self.fault = ""
         """What went wrong last, if the run goes on regardless."""
 
-    def act(self, observation: Observation, objection: Callable[[Array], str | None]) -> Array | None:
+    def act(self, observation: Observation, check: Callable[[Array], str | None]) -> Array | None:
         """None if it failed, and the player keeps its last action."""
 
         def chosen() -> Array:
             vector = observation.space.vector(self._behavior.act(observation))
-            if problem := objection(vector):
+            if problem := check(vector):
                 raise ValueError(f"the action {vector.tolist()!r:.80} {problem}")
             return vector
 
@@ -67,12 +65,12 @@ class BehaviorRunner:
     def save(self) -> bytes | str:
         """The state, or why there is none. Now and then a user's is restored on trial."""
         self._saves += 1
-        on_trial = self._is_timed and (self._saves < 16 or self._saves % 16 == 0)
+        verifies = self._is_custom and (self._saves < _VERIFY_EVERY or self._saves % _VERIFY_EVERY == 0)
 
         def saved() -> bytes:
             state, kind = encode(self._behavior.save()), type(self._behavior)
-            if on_trial and (
-                name := difference(self._behavior, self._restored(state), kind.save is Behavior.save)
+            if verifies and (
+                name := changed_attribute(self._behavior, self._restored(state), kind.save is Behavior.save)
             ):
                 raise NotPlain(f"'{name}' would not come back as it is")
             return state
@@ -95,19 +93,16 @@ class BehaviorRunner:
                 f"the behaviour of {self._player} failed to restore{users_line(error)}: {error!r:.200}"
             ) from None
 
-    def _fresh(self) -> Behavior:
-        return (
-            self._original.create()
-            if isinstance(self._original, BehaviorSpec)
-            else copy.deepcopy(self._original)
-        )
+    def _new_instance(self) -> Behavior:
+        original = self._original
+        return original.create() if isinstance(original, BehaviorSpec) else copy.deepcopy(original)
 
     def _restored(self, state: bytes) -> Behavior:
-        (behavior := self._fresh()).restore(decode(state))
+        (behavior := self._new_instance()).restore(decode(state))
         return behavior
 
     def _timed(self, call: Callable[[], Any]) -> Any:
-        return within_seconds(self._assignment.time_limit, call) if self._is_timed else call()
+        return call_with_limit(self._assignment.time_limit, call) if self._is_custom else call()
 
     def _guarded(self, call: Callable[[], Any], round_number: int, method: str) -> Any:
         try:
@@ -116,13 +111,13 @@ class BehaviorRunner:
             raise
         except (Exception, SystemExit, TimeLimitExceeded) as error:
             line, code = users_line(error), getattr(getattr(type(self._behavior), method), "__code__", None)
-            if not line and code and self._is_timed:
+            if not line and code and self._is_custom:
                 line = f" ({code.co_filename.rpartition('/')[2]}, line {code.co_firstlineno})"
             if isinstance(error, TimeLimitExceeded):
                 cause = f"it took longer than the time_limit of {self._assignment.time_limit:g} s"
             else:
                 cause = f"{type(error).__name__}: {error}".removeprefix("ValueError: ").rstrip(".")
             self.fault = f"the behaviour of {self._player} failed in round {round_number}{line}: {cause}"
-            if not self._assignment.keeps_going:
+            if not self._assignment.continues_on_error:
                 raise RunError(self.fault) from None
             return None

@@ -11,7 +11,8 @@ from importlib.util import spec_from_loader
 from pathlib import Path
 from typing import Any
 
-_MAX_BYTES, _MAX_FILES = 500_000, 500
+_MAX_BYTES = 500_000
+_MAX_FILES = 500
 
 
 class PluginSources(MetaPathFinder, SourceLoader):
@@ -44,21 +45,16 @@ class PluginSources(MetaPathFinder, SourceLoader):
         return cls(files)
 
     def __reduce__(self) -> Any:
-        return _installed, (self._files,)
+        return _install, (self._files,)
 
     def find_spec(self, fullname: str, path: Any = None, target: Any = None) -> Any:
         stem = fullname.replace(".", "/")
         if not any(name == f"{stem}.py" or name.startswith(f"{stem}/") for name in self._files):
             return None
         real = PathFinder.find_spec(fullname, path)
-        if real and (
-            not real.origin
-            or (
-                real.origin.endswith(".py")
-                and Path(real.origin).read_bytes() == self.get_data(self.get_filename(fullname))
-            )
-        ):
-            return real if real.origin else spec_from_loader(fullname, self)
+        if real and real.origin and real.origin.endswith(".py"):
+            is_same = Path(real.origin).read_bytes() == self.get_data(self.get_filename(fullname))
+            return real if is_same else spec_from_loader(fullname, self)
         return spec_from_loader(fullname, self)
 
     def get_filename(self, fullname: str) -> str:
@@ -83,7 +79,7 @@ def _is_importable(entry: Path) -> bool:
     return any(place and Path(place).resolve() == entry for place in places)
 
 
-def _installed(files: dict[str, bytes]) -> PluginSources:
+def _install(files: dict[str, bytes]) -> PluginSources:
     sources = PluginSources(files)
     if files:
         sys.meta_path.insert(0, sources)

@@ -82,14 +82,13 @@ class ActionSpace:
     def nearest(self, vector: Array) -> Array:
         """Within the bounds, the levels or the probabilities. Constraints are not looked at."""
         if self.labels:
-            falling = np.sort(vector)[::-1]
-            return (vector - ((falling.cumsum() - 1) / np.arange(1, len(vector) + 1)).max()).clip(min=0)
+            descending = np.sort(vector)[::-1]
+            return (vector - ((descending.cumsum() - 1) / np.arange(1, len(vector) + 1)).max()).clip(min=0)
         if self.levels:
             return np.array(self.levels)[np.abs(vector[:, None] - self.levels).argmin(axis=1)]
         return vector.clip(self.lower, self.upper)
 
 
 def outside(space: ActionSpace, action: Array) -> str | None:
-    return (
-        "is outside the bounds" if np.count_nonzero((action < space.lower) | (action > space.upper)) else None
-    )
+    violated = (action < space.lower) | (action > space.upper)
+    return "is outside the bounds" if np.count_nonzero(violated) else None

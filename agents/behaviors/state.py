@@ -19,7 +19,7 @@ def attributes_of(owner: object) -> dict[str, Any]:
     return vars(owner) | {name: getattr(owner, name) for name in slots if hasattr(owner, name)}
 
 
-def state_of(owner: object) -> dict[str, Any]:
+def save_attributes(owner: object) -> dict[str, Any]:
     """Its own methods go by name. Other functions are left to the constructor."""
     return {
         name: {_METHOD: value.__name__} if callable(value) else value
@@ -28,17 +28,16 @@ def state_of(owner: object) -> dict[str, Any]:
     }
 
 
-def take_up(owner: object, state: dict[str, Any]) -> None:
+def restore_attributes(owner: object, state: dict[str, Any]) -> None:
     for name, value in state.items():
         is_method = isinstance(value, dict) and value.keys() == {_METHOD}
-        object.__setattr__(
-            owner,
-            name,
-            getattr(owner, value[_METHOD]) if is_method else _like(getattr(owner, name, None), value),
+        value = (
+            getattr(owner, value[_METHOD]) if is_method else _with_factory(getattr(owner, name, None), value)
         )
+        object.__setattr__(owner, name, value)
 
 
-def difference(owner: Any, restored: Any, by_default: bool) -> str | None:
+def changed_attribute(owner: Any, restored: Any, by_default: bool) -> str | None:
     """The attribute that saving and restoring has changed."""
     before, after = (attributes_of(each) if by_default else each.save() for each in (owner, restored))
     arrays = [(name, each) for name, each in before.items() if isinstance(each, np.ndarray)]
@@ -52,15 +51,16 @@ def difference(owner: Any, restored: Any, by_default: bool) -> str | None:
     return next(views, None) or next(changed, None)
 
 
-def _like(present: Any, saved: Any) -> Any:
+def _with_factory(present: Any, saved: Any) -> Any:
     """A defaultdict's factory may be code, which only the constructor can supply."""
     if not isinstance(present, defaultdict) or present.default_factory is None or not isinstance(saved, dict):
         return saved
     make = present.default_factory
-    return defaultdict(
-        make,
-        {key: _like(make(), value) if isinstance(value, dict) else value for key, value in saved.items()},
-    )
+    items = {
+        key: _with_factory(make(), value) if isinstance(value, dict) else value
+        for key, value in saved.items()
+    }
+    return defaultdict(make, items)
 
 
 def _same(first: Any, second: Any) -> bool:

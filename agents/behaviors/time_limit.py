@@ -13,29 +13,29 @@ class TimeLimitExceeded(BaseException):
     """No `except Exception` in a behaviour catches it."""
 
 
-def within_seconds(seconds: float, call: Callable[[], Any]) -> Any:
+def call_with_limit(seconds: float, call: Callable[[], Any]) -> Any:
     if threading.current_thread() is not threading.main_thread():
         return call()
-    rings = 0
+    alarms = 0
 
-    def ring(_: int, frame: FrameType | None) -> None:
-        nonlocal rings
-        while frame is not None and frame.f_code is not _inside.__code__:
+    def on_alarm(_: int, frame: FrameType | None) -> None:
+        nonlocal alarms
+        while frame is not None and frame.f_code is not _marked_call.__code__:
             frame = frame.f_back
         if frame is not None:
-            rings += 1
-            raise _RepeatedTimeLimit if rings > 1 else TimeLimitExceeded
+            alarms += 1
+            raise _RepeatedTimeLimit if alarms > 1 else TimeLimitExceeded
 
-    before = signal.signal(signal.SIGALRM, ring)
+    before = signal.signal(signal.SIGALRM, on_alarm)
     signal.setitimer(signal.ITIMER_REAL, seconds, 0.5)
     try:
-        return _inside(call)
+        return _marked_call(call)
     finally:
         signal.setitimer(signal.ITIMER_REAL, 0)
         signal.signal(signal.SIGALRM, before)
 
 
-def _inside(call: Callable[[], Any]) -> Any:
+def _marked_call(call: Callable[[], Any]) -> Any:
     return call()
 
 

@@ -102,39 +102,34 @@ class PlayerBuilder(Names):
         With `recourse` it is chosen in each scenario, and its bounds may be any formulas.
         """
         shape = () if size is None else tuple(size) if isinstance(size, tuple | list) else (size,)
-        if (
-            len(shape) > 2
-            or min(shape, default=1) < 1
-            or math.prod(shape) * len(self._members) > MAX_DECISIONS
-        ):
+        count = len(self._members)
+        if len(shape) > 2 or min(shape, default=1) < 1 or math.prod(shape) * count > MAX_DECISIONS:
             raise InputError(
                 f"a size is one or two numbers, at least 1, and at most {MAX_DECISIONS:,} over all members."
             )
-        moving = {
+        as_constraints = {
             key: bound
             for key, bound in {"lower": lower, "upper": upper}.items()
             if recourse and isinstance(bound, Formula) and bound.varies
         }
-        lower, upper = None if "lower" in moving else lower, None if "upper" in moving else upper
-        low = self._numbers("lower", lower, shape, -np.inf)
-        high = self._numbers("upper", upper, shape, np.inf)
+        low = self._member_values("lower", None if "lower" in as_constraints else lower, shape, -np.inf)
+        high = self._member_values("upper", None if "upper" in as_constraints else upper, shape, np.inf)
         if (crossed := np.argwhere(low > high)).size:
             member, entry = crossed[0]
             raise InputError(
                 f"lower ({low[member, entry]:g}) is above upper ({high[member, entry]:g}) "
                 f"for {self._members[member]}. Swap them or correct one."
             )
-        first = np.clip(self._numbers("start", start, shape, np.nan), low, high)
+        initial = np.clip(self._member_values("start", start, shape, np.nan), low, high)
         own = variable(self._owner, name, shape)
-        public = members(self._owner, name, (len(self._members), *shape)) if self._is_group else own
+        public = members(self._owner, name, (count, *shape)) if self._is_group else own
         self._define(name, own, public)
-        self._variables.append(Variable(name, shape, low, high, first, recourse))
-        for key, bound in moving.items():
+        self._variables.append(Variable(name, shape, low, high, initial, recourse))
+        for key, bound in as_constraints.items():
             with within(key):
-                limit = self._own(bound)
-                self.subject_to(
-                    own >= limit if key == "lower" else own <= limit, label=f"the {key} bound on {name}"
-                )
+                limit = self._for_member(bound)
+                constraint = own >= limit if key == "lower" else own <= limit
+                self.subject_to(constraint, label=f"the {key} bound on {name}")
         return public
 
     def minimize(self, cost: Operand) -> None:
@@ -152,7 +147,7 @@ class PlayerBuilder(Names):
         shapes = {each.name: each.shape for each in self._variables}
         if name not in shapes:
             raise InputError(f"'{self._owner}' has no variable '{name}'. {suggestion(name, shapes)}")
-        own = self._own(as_formula(formula))
+        own = self._for_member(as_formula(formula))
         if own.shape != shapes[name]:
             raise InputError(f"'{name}' is {describe(shapes[name])}, and this is {describe(own.shape)}.")
         self._complements[name] = own
@@ -164,15 +159,15 @@ class PlayerBuilder(Names):
         Messages and tables call them by their `label`, and otherwise by their number.
         """
         for constraint in constraints:
-            excess = excess_of(constraint)
-            own = self._own(excess) if memberwise else excess
-            self._refuse_limits_of_all(own)
+            excess = constraint_function(constraint)
+            own = self._for_member(excess) if memberwise else excess
+            self._refuse_broadcast_limits(own)
             self._labels.append(label or f"constraints[{len(self._labels)}]")
             self._constraints.append(Constraint(own, constraint.relation))
 
     def weigh(self, weight: Operand) -> None:
         """Set Rosen's weight: this player faces each shadow price divided by it."""
-        weights = self._numbers("weight", weight, (), 1.0)[:, 0]
+        weights = self._member_values("weight", weight, (), 1.0)[:, 0]
         if (weights <= 0).any():
             raise InputError("a weight must be positive.", ("weight",))
         self._weight = weights
@@ -201,14 +196,14 @@ class PlayerBuilder(Names):
             raise InputError(f"'{self._owner}' already has an objective. Give one of minimize and maximize.")
         self._objective = objective_of(self, value), maximizes
 
-    def _own(self, formula: Formula) -> Formula:
+    def _for_member(self, formula: Formula) -> Formula:
         if formula.rows != self._owner or self._owner in formula.owners:
             return formula
         row = member_row(formula, self._owner, self._owner, picking=True)
         assert row is not None
         return row
 
-    def _numbers(self, key: str, value: Operand | None, shape: Shape, default: float) -> Array:
+    def _member_values(self, key: str, value: Operand | None, shape: Shape, default: float) -> Array:
         count, width = len(self._members), math.prod(shape)
         if value is None or (isinstance(value, float) and value == default):
             return np.full((count, width), default)
@@ -217,7 +212,7 @@ class PlayerBuilder(Names):
             if isinstance(value, list | tuple | np.ndarray) and all(np.isscalar(item) for item in value):
                 absent = np.asarray(value) == default
                 value = np.where(absent, 0.0, np.asarray(value))
-            formula = self._own(as_formula(value))
+            formula = self._for_member(as_formula(value))
             if formula.varies or formula.owners - {self._owner}:
                 raise InputError("this cannot depend on a variable. State that as a constraint.")
             if self._is_group and formula.op == "constant" and formula.shape == (count, *shape):
@@ -250,19 +245,17 @@ class PlayerBuilder(Names):
             self._behavior,
         )
 
-    def _refuse_limits_of_all(self, excess: Formula) -> None:
+    def _refuse_broadcast_limits(self, excess: Formula) -> None:
         """`q <= caps` would hold every member to the least of the caps."""
         if len(self._members) > 1 and excess.op == "add" and excess.shape[:1] == (len(self._members),):
             varying = [part for part in excess.args if part.varies]
-            limits = [part for part in excess.args if part.shape == excess.shape]
-            if all(part.shape != excess.shape for part in varying) and all(
-                part.op == "constant" for part in limits
-            ):
+            full_size = [part for part in excess.args if part.shape == excess.shape]
+            are_constant = all(part.op == "constant" for part in full_size)
+            if are_constant and all(part.shape != excess.shape for part in varying):
                 raise InputError(
                     "this would hold each member to the limits of all members. Give each its own: make "
-                    "the limit "
-                    f"a column of the table, or write limit[{self._owner}] in a file and `.each.limit` "
-                    "in Python."
+                    f"the limit a column of the table, or write limit[{self._owner}] in a file and "
+                    "`.each.limit` in Python."
                 )
 
     def _check_complements(self) -> None:
@@ -279,7 +272,7 @@ class PlayerBuilder(Names):
 
 def objective_of(player: PlayerBuilder, value: Operand) -> Formula:
     """`value` as one member's objective."""
-    objective = player._own(as_formula(value))
+    objective = player._for_member(as_formula(value))
     if objective.size != 1:
         raise InputError(
             f"an objective must be a single number, and this is {describe(objective.shape)}. "
@@ -297,7 +290,7 @@ def position_of(player: PlayerBuilder) -> Formula | None:
     return column(player._owner, np.arange(len(player._members), dtype=float)) if player._is_group else None
 
 
-def excess_of(constraint: object) -> Formula:
+def constraint_function(constraint: object) -> Formula:
     if not isinstance(constraint, Constraint):
         raise InputError(f"expected a comparison of formulas with <=, >= or ==, and got {constraint!r:.60}.")
     if not constraint.excess.varies:

@@ -22,8 +22,8 @@ def nature_of(scenarios: Scenarios) -> Player:
         )
         for name, rows in flat.items()
     )
-    idle = 0 * variable(NATURE, variables[0].name, variables[0].shape).sum()
-    return Player(NATURE, (NATURE,), False, variables, idle, False, (), np.ones(1))
+    zero_objective = 0 * variable(NATURE, variables[0].name, variables[0].shape).sum()
+    return Player(NATURE, (NATURE,), False, variables, zero_objective, False, (), np.ones(1))
 
 
 def with_values(game: G, values: Mapping[str, Any]) -> G:
@@ -35,19 +35,18 @@ def with_values(game: G, values: Mapping[str, Any]) -> G:
             return constant(np.reshape(values[part.data[1]], part.shape))
         return node(part.op, args, part.shape, part.data, part.rows) if args else part
 
-    def fixed(part: Any) -> Any:
+    def rewrite(part: Any) -> Any:
         if isinstance(part, Formula):
             return fold(part, visit, seen)
         if isinstance(part, Constraint):
-            return Constraint(fixed(part.excess), part.relation)
+            return Constraint(rewrite(part.excess), part.relation)
         if isinstance(part, Player):
-            return replace(
-                part,
-                behavior=None,
-                **{key: fixed(getattr(part, key)) for key in ("objective", "constraints", "complements")},
-            )
+            formulas = {
+                key: rewrite(getattr(part, key)) for key in ("objective", "constraints", "complements")
+            }
+            return replace(part, behavior=None, **formulas)
         if isinstance(part, Mapping):
-            return {name: fixed(each) for name, each in part.items()}
-        return tuple(map(fixed, part)) if isinstance(part, tuple) else part
+            return {name: rewrite(each) for name, each in part.items()}
+        return tuple(map(rewrite, part)) if isinstance(part, tuple) else part
 
-    return replace(game, **{key: fixed(value) for key, value in vars(game).items()} | {"series": None})
+    return replace(game, **{key: rewrite(value) for key, value in vars(game).items()} | {"series": None})

@@ -15,6 +15,7 @@ from .formula import describe
 from .game import BehaviorChoice, Game
 
 MAX_CELLS = 5_000_000
+_MAX_MAGNITUDE = 1e150
 Find = Literal["all", "one", "minmax"]
 
 
@@ -69,33 +70,32 @@ class FiniteGame(Game):
             )
             raise InputError(problem, ("players", first, "payoffs"))
         stays = _continuation(discount, continuation, shape, bool(absorbing), bool(denominators))
-        tops, bottoms, labels = [], [], {}
+        numerators, divisors, labels = [], [], {}
         for (player, table), count in zip(payoffs.items(), shape, strict=True):
             with within("players", player):
-                top, bottom = _table(table, shape, "payoffs"), None
+                numerator, divisor = _table(table, shape, "payoffs"), None
                 labels[player] = tuple(map(str, actions.get(player, range(1, count + 1))))
                 if len(set(labels[player])) != count or len(labels[player]) != count:
                     raise InputError(
                         f"the payoffs give '{player}' {count} actions. Name each once.", ("actions",)
                     )
-                if (
-                    player in denominators
-                    and not ((bottom := _table(denominators[player], shape, "denominators")) > 0).all()
-                ):
-                    raise InputError("every denominator must be positive.", ("denominators",))
+                if player in denominators:
+                    divisor = _table(denominators[player], shape, "denominators")
+                    if not (divisor > 0).all():
+                        raise InputError("every denominator must be positive.", ("denominators",))
                 if stays is not None and discount is not None:
-                    later = _table(absorbing.get(player), shape, "absorbing_payoffs")
-                    top, bottom = (
-                        discount * top + (1 - discount) * (1 - stays) * later,
-                        1 - (1 - discount) * stays,
-                    )
-            tops.append(top)
-            bottoms.append(bottom)
+                    absorbed = _table(absorbing.get(player), shape, "absorbing_payoffs")
+                    numerator = discount * numerator + (1 - discount) * (1 - stays) * absorbed
+                    divisor = 1 - (1 - discount) * stays
+            numerators.append(numerator)
+            divisors.append(divisor)
         exact = tuple(
-            _fractions(table) if bottom is None else None
-            for table, bottom in zip(payoffs.values(), bottoms, strict=True)
+            _fractions(table) if divisor is None else None
+            for table, divisor in zip(payoffs.values(), divisors, strict=True)
         )
-        return cls(name, labels, tuple(tops), tuple(bottoms), find, fractions=exact if any(exact) else ())
+        return cls(
+            name, labels, tuple(numerators), tuple(divisors), find, fractions=exact if any(exact) else ()
+        )
 
 
 def check_absorbing(discount: float | None, **others: bool) -> None:
@@ -137,11 +137,11 @@ def _table(given: Any, shape: tuple[int, ...] | None, *path: str) -> Array:
     except ValueError:
         raise InputError("the rows of a table must have the same length.", path) from None
     if table.dtype == object and all(
-        isinstance(each, Fraction | int | float) and not isinstance(each, bool) and abs(each) < 1e150
+        isinstance(each, Fraction | int | float) and not isinstance(each, bool) and abs(each) < _MAX_MAGNITUDE
         for each in table.flat
     ):
         table = table.astype(float)
-    if table.dtype.kind not in "iuf" or not table.size or not (np.abs(table) < 1e150).all():
+    if table.dtype.kind not in "iuf" or not table.size or not (np.abs(table) < _MAX_MAGNITUDE).all():
         raise InputError(f"expected a table of finite numbers, and got {given!r:.60}.", path)
     if table.size > MAX_CELLS:
         raise InputError(f"a table has at most {MAX_CELLS:,} cells.", path)

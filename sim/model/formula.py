@@ -68,10 +68,10 @@ class Formula:
     @property
     def T(self) -> Formula:
         """The transpose."""
+        if len(self.shape) < 2:
+            return self
         positions = np.arange(self.size).reshape(self.shape).T
-        return (
-            self if len(self.shape) < 2 else node("take", [self], positions.shape, Selection(positions, None))
-        )
+        return node("take", [self], positions.shape, Selection(positions, None))
 
     def sum(self, axis: int | None = None) -> Formula:
         return reduction("sum", self, axis)
@@ -309,9 +309,9 @@ def matmul(left: Formula, right: Formula) -> Formula:
     return node("matmul", [left, right], left.shape[:-1] + right.shape[1:], rows=rows)
 
 
-def look_up(array: Formula, places: Formula) -> Formula:
+def look_up(array: Formula, indices: Formula) -> Formula:
     """For each member of a group, the entry of `array` at that member's own place."""
-    numbers = _whole_numbers(places, "column")
+    numbers = _whole_numbers(indices, "column")
     if numbers.ndim != 1 or len(array.shape) not in (1, 2):
         raise InputError("each member can pick one entry of a vector, or one row of a matrix.")
     if numbers.min() < 0 or numbers.max() >= array.shape[0]:
@@ -319,13 +319,13 @@ def look_up(array: Formula, places: Formula) -> Formula:
     if len(numbers) * array.shape[0] > MAX_ENTRIES:
         raise InputError(f"{len(numbers):,} members cannot each pick from {describe(array.shape)}.")
     picks = (numbers[:, None] == np.arange(array.shape[0])).astype(float)
-    return (
-        column(*places.owners, values=picks) if places.op == "column" else constant(picks, places.rows)
-    ) @ array
+    if indices.op == "column":
+        return column(*indices.owners, values=picks) @ array
+    return constant(picks, indices.rows) @ array
 
 
-def _whole_numbers(index: Formula, *also: str) -> Indices:
-    if index.op not in ("constant", *also) or (index.data % 1).any():
+def _whole_numbers(index: Formula, *other_ops: str) -> Indices:
+    if index.op not in ("constant", *other_ops) or (index.data % 1).any():
         raise InputError("an index must be a whole number, and only the first may differ between members.")
     return index.data.clip(-MAX_ENTRIES - 1, MAX_ENTRIES).astype(np.intp)
 

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from .builder import MAX_DECISIONS, Names, PlayerBuilder, excess_of, objective_of
+from .builder import MAX_DECISIONS, Names, PlayerBuilder, constraint_function, objective_of
 from .errors import InputError, within
 from .finite import check_absorbing
 from .formula import Constraint, Formula, Operand, as_formula, everyone_in, fold, variable, variables_in
@@ -15,6 +15,8 @@ from .game import FormulaGame, LeaderFollowerGame, NashGame, Player, TwoStageGam
 from .problems import MinMaxProblem, PolynomialGame, ResidualGame
 from .randomness import MomentSet, RandomVector
 from .uncertainty import NATURE, Scenarios
+
+_LIKE_PROBABILITIES = 1e-3
 
 
 class Market:
@@ -87,16 +89,16 @@ class Market:
     ) -> Formula:
         """A random number or vector for `build_residual`, by its moments or by rows of samples."""
         vector = RandomVector.of(mean, covariance, samples, lower, upper, ellipsoids)
-        return variable(NATURE, name, _put(self._random, name, vector, "a random vector").shape)
+        return variable(NATURE, name, _add_unique(self._random, name, vector, "a random vector").shape)
 
     def share(self, name: str, constraint: Constraint) -> None:
         """Add a constraint that binds all players together and has a shadow price."""
-        excess_of(constraint)
-        _put(self._shared, name, constraint, "a shared constraint")
+        constraint_function(constraint)
+        _add_unique(self._shared, name, constraint, "a shared constraint")
 
     def report(self, name: str, expression: Operand) -> Formula:
         """Have the result show the value of `expression`."""
-        return _put(self._expressions, name, as_formula(expression), "an expression")
+        return _add_unique(self._expressions, name, as_formula(expression), "an expression")
 
     def build(self) -> FormulaGame:
         if self._random:
@@ -113,7 +115,7 @@ class Market:
 
     def build_minmax(self, plus_max_of: Sequence[Operand] = ()) -> MinMaxProblem:
         """Kind `minmax`: the one player minimizes its objective plus the largest of these."""
-        (builder,), terms = self._singles(1), tuple(map(as_formula, plus_max_of))
+        (builder,), terms = self._single_players(1), tuple(map(as_formula, plus_max_of))
         if (player := builder._build()).maximizes:
             raise InputError("this kind minimizes. Negate the objective.")
         self._check_leaves([*player.formulas, *terms, *self._expressions.values()], player.name)
@@ -131,27 +133,21 @@ class Market:
         check_absorbing(
             discount, continuation=continuation is not None, absorbing_payoff=absorbing_payoff is not None
         )
-        builders, players, formulas = self._singles(2), [], []
+        builders, players, formulas = self._single_players(2), [], []
         for builder in builders:
             with within(builder._owner):
                 players.append(builder._build(optimizes=False))
-                if any(
-                    owner != builder._owner
-                    for each in players[-1].formulas
-                    for owner, _ in variables_in(each)
-                ):
+                owners = {owner for each in players[-1].formulas for owner, _ in variables_in(each)}
+                if owners - {builder._owner}:
                     raise InputError("a player's set cannot depend on the rival.", ("constraints",))
-        for key, given in {
-            "payoff": payoff,
-            "continuation": continuation,
-            "absorbing_payoff": absorbing_payoff,
-        }.items():
+        stated = {"payoff": payoff, "continuation": continuation, "absorbing_payoff": absorbing_payoff}
+        for key, given in stated.items():
             with within(key):
                 formulas.append(objective_of(builders[0], 0.0 if given is None else given))
                 self._check_leaves(formulas[-1:], None)
         return PolynomialGame(self._name, tuple(players), formulas[0], discount or 1.0, *formulas[1:])
 
-    def _singles(self, count: int) -> list[PlayerBuilder]:
+    def _single_players(self, count: int) -> list[PlayerBuilder]:
         players = list(self._players.values())
         if len(players) != count or any(each._is_group for each in players):
             raise InputError(f"this kind has {'one player' if count == 1 else 'two players'}, and no group.")
@@ -162,7 +158,7 @@ class Market:
     def _game(self) -> FormulaGame:
         if not self._players:
             raise InputError("a game needs at least one player.", ("players",))
-        players = [self._finished(name) for name in self._players]
+        players = [self._build_player(name) for name in self._players]
         for name, constraint in self._shared.items():
             with within("shared", name):
                 self._check_leaves([constraint.excess], None)
@@ -175,9 +171,8 @@ class Market:
         rest = dict(self._shared), dict(self._expressions)
         series = self._scenarios if self._is_series else None
         if self._scenarios is not None and series is None:
-            return TwoStageGame(
-                self._name, tuple(players), *rest, scenarios=self._used_scenarios(self._scenarios, players)
-            )
+            scenarios = self._used_scenarios(self._scenarios, players)
+            return TwoStageGame(self._name, tuple(players), *rest, scenarios=scenarios)
         if not self._leaders:
             return NashGame(self._name, tuple(players), *rest, series=series)
         leaders = tuple(player for player in players if player.name in self._leaders)
@@ -196,14 +191,10 @@ class Market:
         formulas += [*(each.excess for each in self._shared.values()), *self._expressions.values()]
         read = frozenset().union(*map(variables_in, formulas))
         used = {name: cells for name, cells in scenarios.columns.items() if (NATURE, name) in read}
+        is_uniform = len(scenarios) > 1 and (scenarios.probabilities == scenarios.probabilities[0]).all()
         for name, cells in scenarios.columns.items():
-            is_alike = len(scenarios) > 1 and (scenarios.probabilities == scenarios.probabilities[0]).all()
-            if (
-                name not in used
-                and is_alike
-                and cells.min() >= 0
-                and abs(cells.sum() - 1) < 1e-3 < cells.std()
-            ):
+            could_be_weights = name not in used and is_uniform and cells.min() >= 0
+            if could_be_weights and abs(cells.sum() - 1) < _LIKE_PROBABILITIES < cells.std():
                 problem = (
                     f"no formula uses '{name}', which adds up to 1. Call it 'probability', or remove it."
                 )
@@ -211,12 +202,12 @@ class Market:
         return replace(scenarios, columns=used or scenarios.columns)
 
     def _add(self, player: PlayerBuilder, leads: bool) -> PlayerBuilder:
-        _put(self._players, player._owner, player, "a player")
+        _add_unique(self._players, player._owner, player, "a player")
         if leads:
             self._leaders.add(player._owner)
         return player
 
-    def _finished(self, name: str) -> Player:
+    def _build_player(self, name: str) -> Player:
         role = "players" if not self._leaders else "leaders" if name in self._leaders else "followers"
         with within(role, name):
             player = self._players[name]._build()
@@ -236,9 +227,8 @@ class Market:
             if part.args or not part.owners:
                 return
             owner = part.data[0] if part.varies else next(iter(part.owners))
-            if owner == NATURE and part.data[1] in (
-                self._scenarios.columns if self._scenarios else self._random
-            ):
+            exogenous = self._scenarios.columns if self._scenarios else self._random
+            if owner == NATURE and part.data[1] in exogenous:
                 return
             player = self._players.get(owner)
             if player is None or (part.varies and part.data[1] not in player._formulas):
@@ -251,7 +241,7 @@ class Market:
             fold(formula, visit, seen)
 
 
-def _put(named: dict[str, Any], name: str, value: Any, what: str) -> Any:
+def _add_unique(named: dict[str, Any], name: str, value: Any, what: str) -> Any:
     if name in named:
         raise InputError(f"there is already {what} called '{name}'.")
     named[name] = value

@@ -65,28 +65,19 @@ class PowerMarket(Game):
     def __post_init__(self) -> None:
         owners: dict[int, str] = {}
         for name, own in self.firms.items():
+            path, count = ("firms", name, "generators"), self.network.listed_generators
             for number in own:
-                if not 1 <= number <= self.network.listed_generators:
-                    raise InputError(
-                        f"there is no generator {number}. They count from 1 to "
-                        f"{self.network.listed_generators}.",
-                        ("firms", name, "generators"),
-                    )
+                if not 1 <= number <= count:
+                    raise InputError(f"there is no generator {number}. They count from 1 to {count}.", path)
                 if number in owners:
-                    raise InputError(
-                        f"generator {number} belongs to {owners[number]} already.",
-                        ("firms", name, "generators"),
-                    )
+                    raise InputError(f"generator {number} belongs to {owners[number]} already.", path)
                 owners[number] = name
         if not self.price_floor < self.price_cap:
             raise InputError("it must lie above price_floor.", ("price_cap",))
         working = set(self.network.generators.tolist())
         idle = sorted(owners.keys() - working)
-        object.__setattr__(
-            self,
-            "firms",
-            {name: tuple(each for each in own if each in working) for name, own in self.firms.items()},
-        )
+        firms = {name: tuple(each for each in own if each in working) for name, own in self.firms.items()}
+        object.__setattr__(self, "firms", firms)
         for name in (name for name, own in self.firms.items() if not own):
             raise InputError("none of them is in service.", ("firms", name, "generators"))
         object.__setattr__(self, "_idle", tuple(idle))
@@ -94,15 +85,10 @@ class PowerMarket(Game):
 
     @property
     def warnings(self) -> list[str]:
-        idle = vars(self)["_idle"]
-        return [
-            *self.network.warnings,
-            *[
-                "Owned generators out of service have no markup: "
-                f"{', '.join(map(str, idle[:12]))}{', ...' * (len(idle) > 12)}."
-            ]
-            * bool(idle),
-        ]
+        if not (idle := vars(self)["_idle"]):
+            return list(self.network.warnings)
+        listed = ", ".join(map(str, idle[:12])) + (", ..." if len(idle) > 12 else "")
+        return [*self.network.warnings, f"Owned generators out of service have no markup: {listed}."]
 
     def summary(self) -> str:
         counts = f"Buses: {len(self.network.buses):,}. Generators: {len(self.network.generators):,}."

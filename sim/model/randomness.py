@@ -13,7 +13,9 @@ from .arrays import Array
 from .errors import InputError
 from .formula import Shape, describe
 
-MAX_RANDOM = 60
+MAX_RANDOM_SIZE = 60
+_MATRIX_ERROR = 1e-9
+_MIN_EIGENVALUE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -65,28 +67,22 @@ class RandomVector:
                 raise InputError("expected a row for each of at least two samples.", ("samples",))
             mean, samples = samples.mean(axis=0), samples.reshape(len(samples), -1)
         shape = _numbers(mean, None, "mean").shape
-        if len(shape) > 1 or not 1 <= (size := math.prod(shape)) <= MAX_RANDOM:
-            raise InputError(f"expected a number, or a vector of at most {MAX_RANDOM}.", ("mean",))
+        if len(shape) > 1 or not 1 <= (size := math.prod(shape)) <= MAX_RANDOM_SIZE:
+            raise InputError(f"expected a number, or a vector of at most {MAX_RANDOM_SIZE}.", ("mean",))
         covariance = np.cov(samples.T) if samples is not None else covariance
         low, high = (
             np.broadcast_to(_numbers(default if given is None else given, (size,), key, default), size)
             for key, given, default in (("lower", lower, -np.inf), ("upper", upper, np.inf))
         )
-        found = cls(
-            shape,
-            _numbers(mean, None, "mean").ravel(),
-            _semidefinite(covariance, size, "covariance", 0.0),
-            low,
-            high,
-            tuple(
-                (
-                    np.broadcast_to(_numbers(c, (size,), "ellipsoids"), size),
-                    _semidefinite(p, size, "ellipsoids", 1e-12),
-                )
-                for c, p in ellipsoids
-            ),
-            samples,
+        covariance = _semidefinite(covariance, size, "covariance")
+        support = tuple(
+            (
+                np.broadcast_to(_numbers(centre, (size,), "ellipsoids"), size),
+                _semidefinite(matrix, size, "ellipsoids", definite=True),
+            )
+            for centre, matrix in ellipsoids
         )
+        found = cls(shape, _numbers(mean, None, "mean").ravel(), covariance, low, high, support, samples)
         if not found.holds(found.mean[None])[0]:
             raise InputError("the mean lies outside the bounds or an ellipsoid.")
         return found
@@ -99,26 +95,29 @@ class RandomVector:
         return inside
 
 
-def _numbers(given: Any, shape: Shape | None, key: str, also: float = 0.0) -> Array:
+def _numbers(given: Any, shape: Shape | None, key: str, allowed: float = 0.0) -> Array:
     try:
         numbers = np.array(given, dtype=float)
     except (TypeError, ValueError):
         numbers = np.array(np.nan)
-    if not (np.isfinite(numbers) | (numbers == also)).all() or (shape and numbers.shape not in ((), shape)):
+    if not (np.isfinite(numbers) | (numbers == allowed)).all() or (
+        shape and numbers.shape not in ((), shape)
+    ):
         raise InputError(
             f"expected {describe(shape) if shape else 'finite numbers'}, and got {given!r:.60}.", (key,)
         )
     return numbers
 
 
-def _semidefinite(given: Any, size: int, key: str, least: float) -> Array:
+def _semidefinite(given: Any, size: int, key: str, definite: bool = False) -> Array:
     """A number stands for that multiple of the identity."""
     matrix = _numbers(given, (size, size), key)
     matrix = matrix if matrix.ndim else matrix * np.eye(size)
     scale = np.sqrt(np.abs(matrix.diagonal())) + (matrix.diagonal() == 0)
     scaled = matrix / np.outer(scale, scale)
-    if np.abs(scaled - scaled.T).max() > 1e-9 or np.linalg.eigvalsh(scaled)[0] < (least or -1e-9):
+    least = _MIN_EIGENVALUE if definite else -_MATRIX_ERROR
+    if np.abs(scaled - scaled.T).max() > _MATRIX_ERROR or np.linalg.eigvalsh(scaled)[0] < least:
         raise InputError(
-            f"the matrix must be symmetric and positive {'' if least else 'semi'}definite.", (key,)
+            f"the matrix must be symmetric and positive {'' if definite else 'semi'}definite.", (key,)
         )
     return (matrix + matrix.T) / 2

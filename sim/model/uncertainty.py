@@ -17,6 +17,7 @@ from .formula import describe
 NATURE = "(scenario)"
 """The owner of the scenarios' columns, which formulas read as they would a player's variables."""
 MAX_SCENARIOS = 2_000_000
+_PROBABILITY_SUM_ERROR = 1.001e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +63,7 @@ class Scenarios:
         probabilities = columns.pop("probability", np.full(count, 1 / count))
         if probabilities.ndim != 1 or (probabilities < 0).any():
             raise InputError("a probability is a single number, and not negative.")
-        if abs(probabilities.sum() - 1) > 1.001e-3:
+        if abs(probabilities.sum() - 1) > _PROBABILITY_SUM_ERROR:
             raise InputError(f"the probabilities add up to {probabilities.sum():.6g}. Make them add up to 1.")
         return cls(names, probabilities / probabilities.sum(), columns)
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 CHECKPOINT_FORMAT = 1
-_KEPT = 2
+_FILES_KEPT = 2
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ def save(folder: Path, checkpoint: Checkpoint) -> None:
     header = {"format": CHECKPOINT_FORMAT, "lengths": checkpoint.lengths, "sha256": _digest(checkpoint)}
     number = int(earlier[0].suffix[1:]) + 1 if earlier else 1
     write_atomically(folder / f"checkpoint.{number}", json.dumps(header).encode() + b"\n" + checkpoint.state)
-    for path in earlier[_KEPT - 1 :]:
+    for path in earlier[_FILES_KEPT - 1 :]:
         path.unlink()
 
 
@@ -49,8 +49,8 @@ def newest_first(folder: Path) -> Iterator[tuple[Path, Checkpoint | None]]:
             line, _, state = path.read_bytes().partition(b"\n")
             header = json.loads(line)
             read = Checkpoint(state, header["lengths"])
-            is_whole = header["format"] == CHECKPOINT_FORMAT and header["sha256"] == _digest(read)
-            if is_whole and all(
+            is_intact = header["format"] == CHECKPOINT_FORMAT and header["sha256"] == _digest(read)
+            if is_intact and all(
                 (folder / f"{name}.csv").stat().st_size >= size for name, size in read.lengths.items()
             ):
                 found = read

@@ -25,10 +25,10 @@ from . import checkpoints
 from .checkpoints import Checkpoint, write_atomically
 from .events import Advanced, Checkpointed, Event, Iterated, Recorded, Relaxed, Rewound
 from .saved import DIRECTORY_FORMAT, claim, manifest_of
-from .tidy import as_text, finite, strategies_table, write_table
+from .tidy import as_text, finite_or_none, strategies_table, write_table
 
 STREAMS = ("history", "actions", "payoffs", "rounds", "prices", "dispatch", "flows")
-_PLAYERS_SECONDS = 1.0
+_PLAYER_LOG_SECONDS = 1.0
 
 
 class DiskError(EquiplayError):
@@ -39,10 +39,12 @@ class RunDirectory:
     """Writes one run, which no other process can write while this one lives."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self._files, self._streams = path, ExitStack(), dict[str, TextIO]()
+        self.path, self._files = path, ExitStack()
+        self._streams: dict[str, TextIO] = {}
         self._files.enter_context(claim(path))
         self._log_file = self._files.enter_context((path / "log.jsonl").open("a", encoding="utf-8"))
-        self._lengths, self._sampled = dict[str, int](), 0.0
+        self._lengths: dict[str, int] = {}
+        self._players_logged_at = 0.0
         self.log = structlog.wrap_logger(
             structlog.WriteLogger(self._log_file),
             processors=[
@@ -58,7 +60,7 @@ class RunDirectory:
         """Claim `path`, which must be new or empty, or else a fresh directory under runs/."""
         try:
             if path is None:
-                path = _fresh(
+                path = _new_directory(
                     Path("runs") / f"{re.sub(r'[^-_A-Za-z0-9]+', '-', name)}-{time.strftime('%Y%m%d-%H%M%S')}"
                 )
             path.mkdir(parents=True, exist_ok=True)
@@ -81,15 +83,11 @@ class RunDirectory:
 
     @classmethod
     def reopen(cls, path: Path) -> RunDirectory:
-        for file, digest in manifest_of(path)["inputs"].items():
-            if (
-                not (path / file).is_file()
-                or hashlib.sha256((path / file).read_bytes()).hexdigest() != digest
-            ):
-                raise InputError(
-                    "it is missing or has changed since the run began. Restore it, or start a new run.",
-                    source=str(path / file),
-                )
+        for name, digest in manifest_of(path)["inputs"].items():
+            file = path / name
+            if not file.is_file() or hashlib.sha256(file.read_bytes()).hexdigest() != digest:
+                problem = "it is missing or has changed since the run began. Restore it, or start a new run."
+                raise InputError(problem, source=str(file))
         return cls(path)
 
     def describe(self, manifest: Mapping[str, Any]) -> None:
@@ -106,8 +104,8 @@ class RunDirectory:
             for path in [*damaged, self.path / "result.json"]:
                 path.unlink(missing_ok=True)
             self._lengths = found.lengths if found else {}
-            self._cut_streams()
-            self._log_file.write("\n" * (self._log_file.tell() > 0))  # in case the last line was cut short
+            self._truncate_streams()
+            self._log_file.write("\n" if self._log_file.tell() else "")  # the last line may be incomplete
             self.log.info("resumed")
         return found.state if found else None, len(damaged)
 
@@ -122,24 +120,17 @@ class RunDirectory:
                     for stream in self._streams.values():
                         stream.flush()
                         os.fsync(stream.fileno())
-                    self._lengths = (
-                        {}
-                        if replays
-                        else self._lengths | {name: each.tell() for name, each in self._streams.items()}
-                    )
+                    lengths = {name: stream.tell() for name, stream in self._streams.items()}
+                    self._lengths = {} if replays else self._lengths | lengths
                     checkpoints.save(self.path, Checkpoint(state, self._lengths))
                     return
                 case Rewound():
-                    self._cut_streams()
+                    self._truncate_streams()
                 case Iterated():
-                    self._history(
-                        event.iteration,
-                        event.phase,
-                        f"{event.seconds:.6f}",
-                        {"residual": event.residual, **event.measures},
-                    )
+                    measures = {"residual": event.residual, **event.measures}
+                    self._add_history(event.iteration, event.phase, f"{event.seconds:.6f}", measures)
                 case Relaxed():
-                    self._history(event.order, event.subject, "", {"bound": event.bound})
+                    self._add_history(event.order, event.subject, "", {"bound": event.bound})
                 case _:
                     pass
             self._log(event)
@@ -163,12 +154,14 @@ class RunDirectory:
         write_table(text := io.StringIO(newline=""), table)
         write_atomically(self.path / f"{name}.csv", text.getvalue().encode())
 
-    def _history(self, iteration: int, phase: str, seconds: str, measures: Mapping[str, float]) -> None:
+    def _add_history(self, iteration: int, phase: str, seconds: str, measures: Mapping[str, float]) -> None:
         is_new = "history" not in self._streams and "history" not in self._lengths
         writer = csv.writer(stream := self._stream("history"))
-        writer.writerows([["iteration", "phase", "seconds", "measure", "value"]] * is_new)
+        if is_new:
+            writer.writerow(["iteration", "phase", "seconds", "measure", "value"])
         writer.writerows(
-            [iteration, as_text(phase), seconds, name, finite(value)] for name, value in measures.items()
+            [iteration, as_text(phase), seconds, name, finite_or_none(value)]
+            for name, value in measures.items()
         )
         stream.flush()
 
@@ -176,13 +169,14 @@ class RunDirectory:
         """Players' states go in once a second, which is enough for `watch`."""
         entries = dict(vars(event))
         if players := entries.pop("players", ()) if isinstance(event, Iterated | Advanced) else ():
-            if time.monotonic() > self._sampled + _PLAYERS_SECONDS or (
-                isinstance(event, Advanced) and event.share == 1
-            ):
-                self._sampled, entries["players"] = time.monotonic(), list(map(asdict, players))
+            is_last = isinstance(event, Advanced) and event.share == 1
+            if is_last or time.monotonic() > self._players_logged_at + _PLAYER_LOG_SECONDS:
+                self._players_logged_at, entries["players"] = time.monotonic(), list(map(asdict, players))
             elif isinstance(event, Advanced):
                 return
-        self.log.info(re.sub(r"(?<=.)(?=[A-Z])", "_", type(event).__name__).lower(), **finite(entries))
+        self.log.info(
+            re.sub(r"(?<=.)(?=[A-Z])", "_", type(event).__name__).lower(), **finite_or_none(entries)
+        )
 
     def _stream(self, name: str) -> TextIO:
         if name not in self._streams:
@@ -191,7 +185,7 @@ class RunDirectory:
             )
         return self._streams[name]
 
-    def _cut_streams(self) -> None:
+    def _truncate_streams(self) -> None:
         while self._streams:
             self._streams.popitem()[1].close()
         for name in STREAMS:
@@ -207,12 +201,11 @@ class RunDirectory:
         except OSError as error:
             raise DiskError(
                 f"{self.path} cannot be written ({error.strerror}). Its last checkpoint is whole: make "
-                "room, then "
-                f"run `equiplay resume {self.path}`."
+                f"room, then run `equiplay resume {self.path}`."
             ) from None
 
 
-def _fresh(stem: Path) -> Path:
+def _new_directory(stem: Path) -> Path:
     stem.parent.mkdir(parents=True, exist_ok=True)
     for number in itertools.count(1):
         with suppress(FileExistsError):

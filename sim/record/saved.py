@@ -27,7 +27,7 @@ from .events import (
 from .tidy import SavedTables
 
 DIRECTORY_FORMAT = 1
-_LOGGED = {
+_EVENTS_BY_NAME = {
     "actors_started": ActorsStarted,
     "phase_started": PhaseStarted,
     "iterated": Iterated,
@@ -39,7 +39,7 @@ _LOGGED = {
 
 
 def manifest_of(path: Path) -> dict[str, Any]:
-    return _document(path / "run.json", DIRECTORY_FORMAT, "this is no run directory")
+    return _read_document(path / "run.json", DIRECTORY_FORMAT, "this is no run directory")
 
 
 def load_result(path: str | PathLike[str]) -> Result:
@@ -49,8 +49,8 @@ def load_result(path: str | PathLike[str]) -> Result:
         raise InputError(
             "this is a sweep. Its table is sweep.csv, and its results are in cells/.", source=str(folder)
         )
-    cure = "it is still running" if is_running(folder) else "`equiplay resume` goes on with it"
-    document = _document(folder / "result.json", RESULT_FORMAT, f"the run has no result yet; {cure}")
+    advice = "it is still running" if is_running(folder) else "`equiplay resume` goes on with it"
+    document = _read_document(folder / "result.json", RESULT_FORMAT, f"the run has no result yet; {advice}")
     try:
         return replace(result_of(document), tables=SavedTables(folder))
     except (TypeError, KeyError, AttributeError) as error:
@@ -58,31 +58,30 @@ def load_result(path: str | PathLike[str]) -> Result:
 
 
 def result_of(document: dict[str, Any]) -> Result:
-    def point(entries: dict[str, Any]) -> dict[str, Any]:
-        certificate = {
-            key: _numbers(value) for key, value in entries["certificate"].items() if value is not None
-        }
+    def parse_point(entries: dict[str, Any]) -> dict[str, Any]:
+        certificate = _with_nans(
+            {key: each for key, each in entries["certificate"].items() if each is not None}
+        )
         if "deviation" in certificate:
             certificate["deviation"] = Deviation(**certificate["deviation"])
-        return {key: _numbers(value) for key, value in entries.items()} | {
-            "certificate": Certificate(**certificate)
-        }
+        return _with_nans(entries) | {"certificate": Certificate(**certificate)}
 
-    entries = point({key: value for key, value in document.items() if key != "format"})
+    entries = parse_point({key: value for key, value in document.items() if key != "format"})
     if "equilibria" in document:
-        entries["equilibria"] = [Equilibrium(**point(each)) for each in document["equilibria"]]
+        entries["equilibria"] = [Equilibrium(**parse_point(each)) for each in document["equilibria"]]
     return Result(**entries)
 
 
 def event_of(line: str) -> Event | None:
     with suppress(ValueError, TypeError, KeyError, AttributeError):
         entries = {key: value for key, value in json.loads(line).items() if key not in ("level", "timestamp")}
-        kind = _LOGGED[entries.pop("event")]
+        kind = _EVENTS_BY_NAME[entries.pop("event")]
         if kind in (Iterated, Advanced, Relaxed):
             players = tuple(
-                PlayerState(**_numbers(each) | {"tilt": each["tilt"]}) for each in entries.pop("players", [])
+                PlayerState(**_with_nans(each) | {"tilt": each["tilt"]})
+                for each in entries.pop("players", [])
             )
-            entries = _numbers(entries) | ({"players": players} if players else {})
+            entries = _with_nans(entries) | ({"players": players} if players else {})
         return kind(**entries)
     return None
 
@@ -91,12 +90,12 @@ def event_of(line: str) -> Event | None:
 def claim(path: Path) -> Iterator[None]:
     """The system drops the lock when its process ends, however that happens."""
     with (path / "lock").open("a") as lock:
-        for patience in reversed(range(10)):  # a watcher holds it for an instant
+        for retries_left in reversed(range(10)):  # `is_running` in another process may hold it briefly
             try:
                 fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
                 break
             except BlockingIOError:
-                if not patience:
+                if not retries_left:
                     raise InputError(
                         "another process is writing this run. `equiplay watch` shows it.", source=str(path)
                     ) from None
@@ -113,7 +112,7 @@ def is_running(path: Path) -> bool:
     return False
 
 
-def _document(path: Path, newest: int, absent: str) -> dict[str, Any]:
+def _read_document(path: Path, newest: int, absent: str) -> dict[str, Any]:
     try:
         document = json.loads(path.read_bytes())
         is_newer = document["format"] > newest
@@ -122,21 +121,15 @@ def _document(path: Path, newest: int, absent: str) -> dict[str, Any]:
     except (ValueError, KeyError, TypeError):
         raise InputError("the file is damaged.", source=str(path)) from None
     if is_newer:
-        raise InputError(
-            f"this Equiplay reads format {newest}, and the file has {document['format']}. Upgrade it.",
-            source=str(path),
-        )
+        problem = f"this Equiplay reads format {newest}, and the file has {document['format']}. Upgrade it."
+        raise InputError(problem, source=str(path))
     return document
 
 
-def _numbers(value: Any) -> Any:
+def _with_nans(value: Any) -> Any:
     """A null stands for a number that is not finite."""
     if isinstance(value, dict):
-        return {key: _numbers(each) for key, each in value.items()}
-    return (
-        [_numbers(each) for each in value]
-        if isinstance(value, list)
-        else math.nan
-        if value is None
-        else value
-    )
+        return {key: _with_nans(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_with_nans(each) for each in value]
+    return math.nan if value is None else value

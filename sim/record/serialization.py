@@ -60,17 +60,11 @@ def encode(value: Any, classes: Mapping[str, type] | None = None) -> bytes:
         if isinstance(value, list):
             return [tagged(each) for each in value]
         if isinstance(value, dict):
-            factory = getattr(value, "default_factory", None)
-            kind = (
-                f"defaultdict of {factory.__name__}"
-                if factory and factory in _FACTORIES
-                else type(value).__name__
-            )
-            return {
-                kind if kind in _MAPPINGS else "dict": [
-                    [tagged(key), tagged(each)] for key, each in value.items()
-                ]
-            }
+            factory: Any = getattr(value, "default_factory", None)
+            has_known_factory = factory and factory in _FACTORIES
+            kind = f"defaultdict of {factory.__name__}" if has_known_factory else type(value).__name__
+            items = [[tagged(key), tagged(each)] for key, each in value.items()]
+            return {kind if kind in _MAPPINGS else "dict": items}
         if isinstance(value, tuple | set | frozenset) and type(value) in _SEQUENCES.values():
             return {type(value).__name__: [tagged(each) for each in value]}
         if isinstance(value, deque):
@@ -94,9 +88,9 @@ def decode(content: bytes, classes: Mapping[str, type] | None = None) -> Any:
     """The inverse of `encode`. An unknown tag or field raises an `InputError`."""
     seen = []
 
-    def built(value: Any) -> Any:
+    def decoded(value: Any) -> Any:
         if isinstance(value, list):
-            return [built(each) for each in value]
+            return [decoded(each) for each in value]
         if not isinstance(value, dict):
             return value
         ((tag, body),) = value.items()
@@ -107,29 +101,29 @@ def decode(content: bytes, classes: Mapping[str, type] | None = None) -> Any:
             case "bytes":
                 return base64.b64decode(body)
             case "first":
-                seen.append(built(body))
+                seen.append(decoded(body))
                 return seen[-1]
             case "again":
                 return seen[body]
             case _ if tag in _MAPPINGS:
-                return _MAPPINGS[tag](dict(built(body)))
+                return _MAPPINGS[tag](dict(decoded(body)))
             case "deque":
-                return deque(built(body[0]), body[1])
+                return deque(decoded(body[0]), body[1])
             case "generator":
                 generator = np.random.default_rng(0)
-                generator.bit_generator.state = built(body)
+                generator.bit_generator.state = decoded(body)
                 return generator
             case "random":
-                (source := random.Random()).setstate(built(body))
+                (source := random.Random()).setstate(decoded(body))
                 return source
             case "class":
                 cls = _known(classes or {}, body[0])
                 names = stored_fields(cls)
-                return cls(**{_known(names, key): built(each) for key, each in body[1].items()})
+                return cls(**{_known(names, key): decoded(each) for key, each in body[1].items()})
             case _:
-                return _known(_SEQUENCES, tag)(built(body))
+                return _known(_SEQUENCES, tag)(decoded(body))
 
-    return built(json.loads(content))
+    return decoded(json.loads(content))
 
 
 def _known(table: Mapping[str, Any], tag: str) -> Any:

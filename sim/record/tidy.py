@@ -10,7 +10,7 @@ import numpy as np
 
 from ..model.result import Result, Table, table_of
 
-_RUNS_AS_A_FORMULA = ("=", "+", "-", "@", "\t", "\r", "'")
+_ESCAPED_PREFIXES = ("=", "+", "-", "@", "\t", "\r", "'")
 _TEXT_COLUMNS = {
     "player",
     "variable",
@@ -38,12 +38,13 @@ def write_table(file: TextIO, table: Table, heading: bool = True) -> None:
         return [
             (known.get(each) or known.setdefault(each, as_text(each)))
             if isinstance(each, str)
-            else finite(each)
+            else finite_or_none(each)
             for each in column.tolist()
         ]
 
     writer = csv.writer(file)
-    writer.writerows([list(map(as_text, table))] * heading)
+    if heading:
+        writer.writerow(map(as_text, table))
     writer.writerows(zip(*map(cells, table.values()), strict=True))
 
 
@@ -61,11 +62,8 @@ class SavedTables(Mapping[str, Table]):
     """The CSV files of a run directory, each read when it is asked for."""
 
     def __init__(self, folder: Path) -> None:
-        self._paths = {
-            path.stem: path.resolve()
-            for path in sorted(folder.glob("*.csv"))
-            if not path.stem.startswith("table-")
-        }
+        paths = sorted(folder.glob("*.csv"))
+        self._paths = {path.stem: path.resolve() for path in paths if not path.stem.startswith("table-")}
 
     def __getitem__(self, name: str) -> Table:
         columns: dict[str, list[Any]] = {}
@@ -103,22 +101,20 @@ def _flattened(strategy: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
     for name, value in strategy.items():
         if isinstance(value, list) and isinstance(value[0], dict):
             for place, atom in enumerate(value):
-                yield from (
-                    (f"{name}[{place}].{key}", each)
-                    for key, each in [("weight", atom["weight"]), *atom["point"].items()]
-                )
+                for key, each in [("weight", atom["weight"]), *atom["point"].items()]:
+                    yield f"{name}[{place}].{key}", each
         else:
             yield name, value
 
 
-def finite(value: Any) -> Any:
+def finite_or_none(value: Any) -> Any:
     if isinstance(value, dict):
-        return {key: finite(entry) for key, entry in value.items()}
+        return {key: finite_or_none(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
-        return [finite(entry) for entry in value]
+        return [finite_or_none(entry) for entry in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def as_text(name: str) -> str:
     """A spreadsheet would run a cell that starts like a formula. A leading apostrophe keeps it text."""
-    return f"'{name}" if name.startswith(_RUNS_AS_A_FORMULA) else name
+    return f"'{name}" if name.startswith(_ESCAPED_PREFIXES) else name

@@ -5,7 +5,7 @@ import time
 from dataclasses import dataclass, field
 
 SECONDS = 3.0
-_MOST_OF_THE_TIME = 0.02
+_MAX_TIME_SHARE = 0.02
 
 
 @dataclass
@@ -29,6 +29,5 @@ class CheckpointSchedule:
     def taken(self) -> None:
         """A checkpoint that is slow to take is taken less often."""
         now = time.monotonic()
-        self._due = now + max(
-            self.interval, (now - self._began) / _MOST_OF_THE_TIME if self.interval else 0.0
-        )
+        pause = (now - self._began) / _MAX_TIME_SHARE if self.interval else 0.0
+        self._due = now + max(self.interval, pause)

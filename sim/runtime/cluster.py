@@ -43,7 +43,7 @@ class RayRuntime:
         keeper: CheckpointSchedule | None = None,
     ) -> T:
         with self:
-            from .ray_actors import WorkerEnvironment, direct
+            from .ray_actors import WorkerEnvironment, run_coordinator
 
             # Workers on this machine import what the launcher can, such as a user's behaviours.
             paths = [os.path.abspath(path) for path in sys.path]
@@ -52,4 +52,5 @@ class RayRuntime:
                 if self._address == "local"
                 else WorkerEnvironment({}, [])
             )
-            return direct(job, environment, listener, stop, keeper or CheckpointSchedule(interval=SECONDS))
+            schedule = keeper or CheckpointSchedule(interval=SECONDS)
+            return run_coordinator(job, environment, listener, stop, schedule)

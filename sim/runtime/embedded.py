@@ -19,19 +19,19 @@ import psutil
 
 from ..model.errors import InputError
 
-_ALWAYS = {
+_COMMON_ENVIRONMENT = {
     "RAY_USAGE_STATS_ENABLED": "0",
     # Otherwise a launch under `uv run` uploads the working directory and rebuilds the environment.
     "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
 }
-_DEAD_END = "http://127.0.0.1:9"
+_CLOSED_PROXY = "http://127.0.0.1:9"
 # Ray's head asks cloud metadata addresses over HTTP even with usage statistics off. A proxy that nobody
 # answers ends those requests on this machine.
 _PROXIES = {
-    **dict.fromkeys(["http_proxy", "HTTP_PROXY", "https_proxy", "HTTPS_PROXY"], _DEAD_END),
+    **dict.fromkeys(["http_proxy", "HTTP_PROXY", "https_proxy", "HTTPS_PROXY"], _CLOSED_PROXY),
     **dict.fromkeys(["no_proxy", "NO_PROXY"], "localhost,127.0.0.1"),
 }
-_EMBEDDED = {
+_EMBEDDED_ENVIRONMENT = {
     **_PROXIES,
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # despite its name, this binds loopback on every system
     "OPENBLAS_NUM_THREADS": "1",
@@ -67,7 +67,7 @@ def embedded_ray() -> Iterator[None]:
     heads: set[psutil.Process] = set()
     try:
         try:
-            with _starting(_EMBEDDED):
+            with _starting(_EMBEDDED_ENVIRONMENT):
                 import ray
                 from ray._private import ray_constants
 
@@ -140,7 +140,7 @@ def _muted() -> Iterator[None]:
 @contextmanager
 def _starting(environment: Mapping[str, str]) -> Iterator[None]:
     """Keep what Ray's start needs, and what it does to SIGTERM, from outlasting that start."""
-    wanted = {**_ALWAYS, **environment}
+    wanted = {**_COMMON_ENVIRONMENT, **environment}
     before, on_terminate = {name: os.environ.get(name) for name in wanted}, signal.getsignal(signal.SIGTERM)
     set_environment(wanted)
     try:

@@ -30,8 +30,8 @@ def in_process(job: Callable[[ActorContext], T]) -> T:
 
 
 class _LocalContext:
-    def __init__(self, listener: Listener, stop: Flag, keeper: CheckpointSchedule) -> None:
-        self.schedule, self.loses_actors = keeper, False
+    def __init__(self, listener: Listener, stop: Flag, schedule: CheckpointSchedule) -> None:
+        self.schedule, self.loses_actors = schedule, False
         self._actors: dict[str, Handler] = {}
         self.emit: Callable[..., None] = listener
         self.should_stop = stop.is_set

@@ -25,8 +25,11 @@ from .embedded import set_environment
 from .interface import ActorContext, Handler, T
 
 _AGENTS_PER_CORE = 4
-_RESTARTS = 3
-_ACTOR_BYTES, _START_SECONDS, _BACKLOG = 100e6, 120.0, 200
+_MAX_RESTARTS = 3
+_ACTOR_BYTES = 100e6
+_START_SECONDS = 120.0
+_MAX_BACKLOG = 200
+_BACKLOG_WAIT_SECONDS = 0.01
 
 
 @dataclass(frozen=True)
@@ -37,7 +40,7 @@ class WorkerEnvironment:
     paths: list[str]
     release: str = version("equiplay")
 
-    def unpack(self, parcel: bytes) -> Any:
+    def unpack(self, payload: bytes) -> Any:
         if (here := version("equiplay")) != self.release:
             raise InputError(
                 f"the node {socket.gethostname()} has Equiplay {here}, and the launcher {self.release}. "
@@ -45,7 +48,7 @@ class WorkerEnvironment:
             )
         set_environment(self.environment)
         sys.path.extend(path for path in self.paths if path not in sys.path)
-        content = cloudpickle.loads(parcel)
+        content = cloudpickle.loads(payload)
         threadpool_limits(1)
         return content
 
@@ -61,7 +64,7 @@ class _Lost(RunError):
     """Ray gave up on an actor."""
 
 
-def _guarded(action: Callable[..., Any], argument: Any) -> Any:
+def _catching(action: Callable[..., Any], argument: Any) -> Any:
     try:
         return action(argument)
     except EquiplayError as error:
@@ -103,13 +106,13 @@ def _place() -> str:
 
 class AgentActor:
     def __init__(self, environment: WorkerEnvironment, factory: bytes) -> None:
-        self._handler: Any = _guarded(lambda parcel: environment.unpack(parcel)(), factory)
+        self._handler: Any = _catching(lambda payload: environment.unpack(payload)(), factory)
 
-    def handle(self, parcel: bytes) -> Any:
+    def handle(self, payload: bytes) -> Any:
         """Ray passes bytes on as they are, which is quicker than its own way with small arrays."""
         if isinstance(self._handler, _Raised):
             return self._handler
-        return _guarded(lambda message: pickle.dumps(self._handler.handle(message)), pickle.loads(parcel))
+        return _catching(lambda message: pickle.dumps(self._handler.handle(message)), pickle.loads(payload))
 
     def place(self) -> Any:
         return self._handler if isinstance(self._handler, _Raised) else _place()
@@ -137,7 +140,7 @@ class CoordinatorActor:
 
     def run(self, job: bytes) -> Any:
         try:
-            return _guarded(lambda parcel: self._environment.unpack(parcel)(self), job)
+            return _catching(lambda payload: self._environment.unpack(payload)(self), job)
         finally:
             for actor in self._started:
                 ray.kill(actor)
@@ -156,7 +159,7 @@ class CoordinatorActor:
         return agents if agents <= _AGENTS_PER_CORE * _cores() else _cores()
 
     def spawn(self, factories: dict[str, Callable[[], Handler]]) -> dict[str, str]:
-        _expect_room(len(factories))
+        _require_memory(len(factories))
         self._actors |= {name: self._start(factory) for name, factory in factories.items()}
         places = _collect(
             [self._actors[name].place.remote() for name in factories], _START_SECONDS + len(factories)
@@ -172,12 +175,10 @@ class CoordinatorActor:
     def farm(
         self, factory: Callable[[], Handler], workers: int | None, messages: Sequence[Any]
     ) -> Iterator[tuple[int, Any]]:
-        _expect_room(count := min(len(messages), workers or _cores()))
-        waiting, idle, busy = (
-            list(enumerate(messages))[::-1],
-            [self._start(factory) for _ in range(count)],
-            {},
-        )
+        _require_memory(count := min(len(messages), workers or _cores()))
+        waiting = list(enumerate(messages))[::-1]
+        idle = [self._start(factory) for _ in range(count)]
+        busy = {}
         while (waiting or busy) and not self.should_stop():
             while waiting and idle:
                 (place, message), actor = waiting.pop(), idle.pop()
@@ -192,8 +193,8 @@ class CoordinatorActor:
                 yield place, reply
 
     def emit(self, event: Event) -> None:
-        while len(self._events) > _BACKLOG and isinstance(event, Recorded):
-            time.sleep(0.01)  # the launcher's disk is slower than the run
+        while len(self._events) > _MAX_BACKLOG and isinstance(event, Recorded):
+            time.sleep(_BACKLOG_WAIT_SECONDS)  # the launcher's disk is slower than the run
         with self._lock:
             self._events.append(event)
 
@@ -204,8 +205,8 @@ class CoordinatorActor:
         # Actors wait for most of a round, so they reserve no core; `hosts_for` bounds their number.
         options: Any = dict(
             num_cpus=0,
-            max_restarts=_RESTARTS,
-            max_task_retries=_RESTARTS,
+            max_restarts=_MAX_RESTARTS,
+            max_task_retries=_MAX_RESTARTS,
             enable_task_events=False,
             scheduling_strategy="SPREAD",
         )
@@ -218,16 +219,15 @@ def _cores() -> int:
     return max(1, int(ray.cluster_resources().get("CPU", 1)))
 
 
-def _expect_room(actors: int) -> None:
+def _require_memory(actors: int) -> None:
     if actors * _ACTOR_BYTES > (memory := ray.cluster_resources().get("memory", math.inf)):
         raise InputError(
             f"{actors:,} actors need about {actors * _ACTOR_BYTES / 1e9:.1f} GB, and the cluster has "
-            f"{memory / 1e9:.1f} GB. "
-            "Lower --actors, or add nodes."
+            f"{memory / 1e9:.1f} GB. Lower --actors, or add nodes."
         )
 
 
-def direct(
+def run_coordinator(
     job: Callable[[ActorContext], T],
     environment: WorkerEnvironment,
     listener: Listener,
@@ -243,24 +243,23 @@ def direct(
             "the cluster has no node with a CPU. Start its workers, or give the head --num-cpus."
         )
     remote: Any = ray.remote(CoordinatorActor)
-    parcel, losses = cloudpickle.dumps(job), 0
+    payload, losses = cloudpickle.dumps(job), 0
     while True:
         coordinator = remote.options(num_cpus=0, max_concurrency=2).remote(environment, schedule)
         try:
             place = _collect([coordinator.place.remote()], _START_SECONDS)[0]
-            outcome, done = coordinator.run.remote(parcel), False
+            outcome, done = coordinator.run.remote(payload), False
             while not done:
                 done = bool(ray.wait([outcome], timeout=0.05)[0])
                 for event in _collect([coordinator.poll.remote(stop.is_set())])[0]:
                     if isinstance(event, Checkpointed):
                         schedule = replace(schedule, saved=event.state)
-                    is_crew = isinstance(event, ActorsStarted)
-                    listener(
-                        replace(event, places=event.places | {"coordinator": place}) if is_crew else event
-                    )
+                    elif isinstance(event, ActorsStarted):
+                        event = replace(event, places=event.places | {"coordinator": place})
+                    listener(event)
             return _collect([outcome])[0]
         except _Lost:
-            if (losses := losses + 1) > _RESTARTS:
+            if (losses := losses + 1) > _MAX_RESTARTS:
                 raise
             listener(Rewound("The coordinator was lost. A new one goes on from the last checkpoint."))
         finally:
