@@ -1,4 +1,4 @@
-"""The actors that play a game, and the behaviours through which players answer."""
+"""The actors that play a game. The public names are `Behavior`, its inputs, and the built-in behaviours."""
 
 from .behaviors.base import Behavior, Observation
 from .behaviors.learners import FictitiousPlay, NoRegret, QLearning

@@ -1,4 +1,8 @@
-"""State a game, choose where it runs, and read its result."""
+"""The public API for stating a game, choosing where it runs, and reading its result.
+
+`Market` builds games from formulas, and `FiniteGame.of` from payoff tables. `equiplay.coordinators.solve`
+takes such a game and returns a `Result`.
+"""
 
 from .model.builder import PlayerBuilder
 from .model.errors import EquiplayError, InputError

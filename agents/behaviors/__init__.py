@@ -1,1 +1,1 @@
-"""How a player turns what it observes into an action."""
+"""Behaviours: the rules by which a player turns an observation into an action."""

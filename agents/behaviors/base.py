@@ -1,4 +1,4 @@
-"""The interface that a user's class implements to stand in for a player."""
+"""`Behavior`, the base class of a player's decision rule, and `Observation`, its input."""
 
 import copy
 import zlib
@@ -17,14 +17,28 @@ from .state import restore_attributes, save_attributes
 
 @dataclass(frozen=True)
 class Observation:
-    """What a player knows. Payoffs are in its own sense: `sign * payoff` is what it wants high."""
+    """What a player knows in one round. Equiplay passes it to `Behavior.act` and `Behavior.learn`.
+
+    Attributes
+    ----------
+    player : str
+        The player's name.
+    round : int
+        The round to play, or in `learn` the round just played. Rounds count from 1.
+    action : Action
+        The player's last action. In the first round, its start.
+    payoff : float
+        The player's objective at that action, as it was stated: a cost if the player minimizes.
+    sign : float
+        1 if the player maximizes and -1 if it minimizes, so a higher `sign * payoff` is always better.
+    space : ActionSpace
+        The shapes and bounds of the player's variables.
+    """
 
     player: str
     round: int
     action: Action
-    """Its last action; in the first round, the start."""
     payoff: float
-    """What that action earned."""
     sign: float
     _public: Mapping[str, Any] = field(repr=False)
     space: ActionSpace
@@ -34,43 +48,133 @@ class Observation:
 
     @cached_property
     def public(self) -> dict[str, Any]:
-        """The last round's prices and aggregates: a scenario's `expressions`, or a power market's figures."""
+        """The last round's public values, by name.
+
+        These are the game's reported expressions, each player's probabilities in a finite game, or `price`,
+        `prices` and `load` in a power market.
+        """
         return copy.deepcopy(dict(self._public))
 
     @cached_property
     def rng(self) -> np.random.Generator:
-        """Keyed by the seed, the player and the round, so that placement never changes a draw."""
+        """A random generator seeded by the run's seed, the player and the round, so runs are reproducible."""
         return np.random.default_rng([self._stream[0], zlib.crc32(self.player.encode()), *self._stream[1:]])
 
     def best_response(self) -> Action:
+        """Compute a best response, with the rivals' actions held fixed.
+
+        Returns
+        -------
+        Action
+            The best action found.
+
+        Raises
+        ------
+        ValueError
+            If the player's problem is found to be unbounded.
+        """
         return self.space.action(self._best())
 
     def what_if(self, action: Action) -> float:
-        """The payoff of another action, with the rivals held fixed."""
+        """Compute the payoff of an alternative action, with the rivals' actions held fixed.
+
+        Parameters
+        ----------
+        action : Action
+            A value for each of the player's variables.
+
+        Returns
+        -------
+        float
+            The player's objective, in the same sense as `payoff`.
+
+        Raises
+        ------
+        ValueError
+            If the action is malformed; see `ActionSpace.vector`.
+        """
         return float(self.what_ifs([action])[0])
 
     def what_ifs(self, actions: Sequence[Action]) -> Array:
-        """The same for several actions at once, which is quicker."""
+        """Compute the payoffs of several actions at once, which is faster than repeated `what_if`.
+
+        Parameters
+        ----------
+        actions : sequence of Action
+            The alternatives.
+
+        Returns
+        -------
+        ndarray
+            The player's objective for each, in the same sense as `payoff`.
+
+        Raises
+        ------
+        ValueError
+            If an action is malformed; see `ActionSpace.vector`.
+        """
         return self._payoffs(np.array([self.space.vector(each) for each in actions]))
 
 
 class Behavior(ABC):
-    """Decides for a player. The constructor's arguments are its options, and each player has its own copy."""
+    """Base class of the rules by which a player chooses its action in each round.
+
+    A subclass implements `act`, and may override `learn`, `save` and `restore`. The arguments of its
+    constructor are its options in a scenario file, and are checked against their annotations. Each player
+    gets its own instance.
+
+    Attributes
+    ----------
+    name : str
+        A class attribute that sets the name in scenario files. Without it, `MyBidder` is called `my-bidder`.
+    """
 
     name: ClassVar[str]
-    """What scenarios call it. By default `MyBidder` is `my-bidder`."""
 
     @abstractmethod
     def act(self, observation: Observation) -> Action:
-        """The action to play next."""
+        """Choose the next action.
+
+        Parameters
+        ----------
+        observation : Observation
+            What the player knows before the round.
+
+        Returns
+        -------
+        Action
+            A value for each variable, within the player's bounds and own constraints. In a finite game,
+            `{"probabilities": [...]}` or `{"action": label}`.
+        """
 
     def learn(self, observation: Observation) -> None:  # noqa: B027
-        """Hear how a round came out. What-ifs are against what the rivals played in it."""
+        """Update the state after a round. By default, this does nothing.
+
+        Parameters
+        ----------
+        observation : Observation
+            The action and the payoff of the round just played. Its `what_if` and `best_response` are against
+            the rivals' actions in that round.
+        """
 
     def save(self) -> dict[str, Any]:
-        """Its state as numbers, texts, arrays and containers of these. By default, its attributes."""
+        """Return the state, for checkpoints and for recovery from a lost actor.
+
+        Override this and `restore` if the attributes are not all plain data.
+
+        Returns
+        -------
+        dict
+            Numbers, strings, arrays, random generators and containers of these. By default, the attributes.
+        """
         return save_attributes(self)
 
     def restore(self, state: dict[str, Any]) -> None:
-        """Take up what `save` gave, after the constructor has run."""
+        """Load a saved state into a newly constructed instance.
+
+        Parameters
+        ----------
+        state : dict
+            What `save` returned.
+        """
         restore_attributes(self, state)

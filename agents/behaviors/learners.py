@@ -11,28 +11,73 @@ from .base import Behavior, Observation
 from .space import Action
 
 Points = Annotated[int, Field(ge=2, le=256)]
+"""The number of grid points for each decision."""
 Share = Annotated[float, Field(ge=0, le=1)]
 _MAX_STATES = 100_000
+"""The most states in a Q-table. Observing values that never repeat would otherwise grow it without limit."""
 _LOWEST_REWARD = -1e200
+"""Replaces a reward of minus infinity, that of an undefined payoff, so that sums of rewards stay finite."""
 
 
 class _DiscreteLearner(Behavior):
+    """Base class of the learners that choose from a finite list of actions."""
+
     def __init__(self, points: int) -> None:
         self.points, self.choice, self._menu = points, 0, list[Action]()
 
     def menu(self, observation: Observation) -> list[Action]:
+        """List the actions among which the learner chooses.
+
+        Parameters
+        ----------
+        observation : Observation
+            Supplies the action space.
+
+        Returns
+        -------
+        list of Action
+            `observation.space.choices(self.points)`, computed once.
+
+        Raises
+        ------
+        ValueError
+            If a variable lacks a bound.
+        """
         self._menu = self._menu or observation.space.choices(self.points)
         return self._menu
 
     def rewards(self, observation: Observation) -> Any:
+        """Compute the reward of every action in `menu`, with the rivals' actions held fixed.
+
+        Parameters
+        ----------
+        observation : Observation
+            Supplies the payoffs.
+
+        Returns
+        -------
+        ndarray
+            `sign * payoff` for each action, or minus infinity where the payoff is NaN.
+        """
         return np.nan_to_num(observation.sign * observation.what_ifs(self.menu(observation)), nan=-np.inf)
 
     def save(self) -> dict[str, Any]:
+        """Return the state, for checkpoints and for recovery from a lost actor.
+
+        Returns
+        -------
+        dict
+            The attributes without the cached menu, which is rebuilt on demand.
+        """
         return {name: value for name, value in super().save().items() if name != "_menu"}
 
 
 class FictitiousPlay(_DiscreteLearner):
-    """Plays what would have done best over all past rounds; if continuous, the mean of its best responses."""
+    """Fictitious play.
+
+    With finitely many actions, it plays the one with the highest total payoff against the rivals' past
+    actions. With continuous actions, it plays the mean of its best responses so far.
+    """
 
     def __init__(self) -> None:
         super().__init__(0)
@@ -40,6 +85,18 @@ class FictitiousPlay(_DiscreteLearner):
         self.turns = 0
 
     def act(self, observation: Observation) -> Action:
+        """Respond to the history of play.
+
+        Parameters
+        ----------
+        observation : Observation
+            What the player knows before the round.
+
+        Returns
+        -------
+        Action
+            The action with the highest total reward, or the running mean of the best responses.
+        """
         space = observation.space
         self.turns += 1
         if space.labels or space.levels:
@@ -49,31 +106,80 @@ class FictitiousPlay(_DiscreteLearner):
         return space.action(space.nearest(self.totals))
 
     def learn(self, observation: Observation) -> None:
+        """Add each action's reward in the last round to its total, if there are finitely many actions.
+
+        Parameters
+        ----------
+        observation : Observation
+            The outcome of the round just played.
+        """
         if observation.space.labels or observation.space.levels:
             self.totals = self.totals + self.rewards(observation)
 
 
 class NoRegret(_DiscreteLearner):
-    """Regret matching (Hart and Mas-Colell, 2000): each action as often as it is regretted."""
+    """Regret matching (Hart and Mas-Colell, 2000).
+
+    It plays each action with a probability proportional to its positive cumulative regret, and uniformly at
+    random while no regret is positive.
+
+    Parameters
+    ----------
+    points : int
+        The number of grid points for each continuous decision, from 2 to 256. The variables need bounds.
+    """
 
     def __init__(self, points: Points = 11) -> None:
         super().__init__(points)
         self.regrets: Any = None
 
     def act(self, observation: Observation) -> Action:
+        """Draw an action with a probability proportional to its positive regret.
+
+        Parameters
+        ----------
+        observation : Observation
+            What the player knows before the round.
+
+        Returns
+        -------
+        Action
+            An entry of `menu`.
+        """
         menu = self.menu(observation)
         weights = np.zeros(len(menu)) if self.regrets is None else self.regrets.clip(min=0)
         return menu[observation.rng.choice(len(menu), p=weights / weights.sum() if weights.any() else None)]
 
     def learn(self, observation: Observation) -> None:
+        """Add to each action's regret what it would have gained over the action played.
+
+        Parameters
+        ----------
+        observation : Observation
+            The outcome of the round just played.
+        """
         regrets = self.rewards(observation).clip(min=_LOWEST_REWARD) - observation.sign * observation.payoff
         self.regrets = regrets if self.regrets is None else self.regrets + regrets
 
 
 class QLearning(_DiscreteLearner):
-    """Its state is its last choice and the public values in `observe`.
+    """Tabular Q-learning with epsilon-greedy exploration.
 
-    It explores with chance exp(-decay t).
+    The state is the learner's last choice together with the observed public values. Each action's Q-value
+    starts at its reward in the first observation, divided by `1 - discount`.
+
+    Parameters
+    ----------
+    learning_rate : float
+        The step size of the update, in [0, 1].
+    discount : float
+        The discount factor of future rewards, in [0, 1).
+    decay : float
+        In round t, a random action is played with probability `exp(-decay * t)`.
+    points : int
+        The number of grid points for each continuous decision, from 2 to 256. The variables need bounds.
+    observe : tuple of str
+        The keys of `Observation.public` that are part of the state, rounded to four significant digits.
     """
 
     name = "q-learning"
@@ -94,6 +200,23 @@ class QLearning(_DiscreteLearner):
         self.state = 0
 
     def act(self, observation: Observation) -> Action:
+        """Choose a random action when exploring, and otherwise the one with the highest Q-value.
+
+        Parameters
+        ----------
+        observation : Observation
+            What the player knows before the round.
+
+        Returns
+        -------
+        Action
+            An entry of `menu`.
+
+        Raises
+        ------
+        ValueError
+            If a key in `observe` is not public, or more than 100,000 states have occurred.
+        """
         menu = self.menu(observation)
         if self.prior is None:
             self.prior = self.rewards(observation).clip(min=_LOWEST_REWARD) / (1 - self.discount)
@@ -104,12 +227,25 @@ class QLearning(_DiscreteLearner):
         return menu[self.choice]
 
     def learn(self, observation: Observation) -> None:
+        """Move the Q-value of the last state and action toward its one-step target.
+
+        Parameters
+        ----------
+        observation : Observation
+            The outcome of the round just played.
+
+        Raises
+        ------
+        ValueError
+            If more than 100,000 states have occurred.
+        """
         following = self._state(observation)
         target = observation.sign * observation.payoff + self.discount * self.values[following].max()
         error = target - self.values[self.state, self.choice]
         self.values[self.state, self.choice] += self.learning_rate * error
 
     def _state(self, observation: Observation) -> int:
+        """Return the current state's row in the Q-table, which grows when needed."""
         for name in set(self.observe) - observation.public.keys():
             raise ValueError(
                 f"nothing public is called '{name}'. {suggestion(name, observation.public)[:-1]}"

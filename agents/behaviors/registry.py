@@ -21,6 +21,7 @@ from . import learners, rules
 from .base import Behavior
 
 ENTRY_POINTS = "equiplay.behaviors"
+"""The entry point group under which installed packages offer behaviours."""
 BUILT_IN = (
     rules.Truthful,
     rules.Fixed,
@@ -33,9 +34,10 @@ BUILT_IN = (
 
 
 def load_plugin(source: str) -> str:
-    """Import a file, with its folder on the path, or a module. Its behaviours then go by name.
+    """Import a Python file or a module, so that the behaviours that it defines can be found by name.
 
-    The module's name is returned.
+    A file's folder, or for a module the working directory, is added to `sys.path`. Returns the module's name,
+    and raises `InputError` if the import fails.
     """
     path = Path(source)
     if is_file := path.suffix == ".py" or path.is_file():
@@ -56,22 +58,25 @@ def load_plugin(source: str) -> str:
 
 @dataclass(frozen=True)
 class BehaviorSpec:
-    """Each player gets an instance of its own, so that no two share anything that a constructor makes."""
+    """A behaviour's class and options. Each player constructs its own instance, so that none share state."""
 
     kind: type[Behavior]
     choice: BehaviorChoice
 
     @classmethod
     def of(cls, choice: BehaviorChoice) -> "BehaviorSpec":
+        """Find the named class, and check the options by constructing it once. Raises `InputError`."""
         spec = cls(_find_class(choice.name), choice)
         spec.create()
         return spec
 
     def create(self) -> Behavior:
+        """Construct a new instance from a copy of the options."""
         return _create(self.kind, copy.deepcopy(self.choice))
 
 
 def _create(kind: type[Behavior], choice: BehaviorChoice) -> Behavior:
+    """Construct a behaviour, checking its options against the constructor's signature and annotations."""
     parameters = inspect.signature(kind).parameters
     if not any(each.kind is each.VAR_KEYWORD for each in parameters.values()):
         for key in choice.options.keys() - parameters.keys():
@@ -98,12 +103,16 @@ def _validating(constructor: Any) -> Any:
 
 
 def name_of(kind: type[Behavior]) -> str:
+    """Return a behaviour's name in scenario files: its own `name`, or its class name in kebab case."""
     word_boundary = r"(?<=[a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])"
     return vars(kind).get("name") or re.sub(word_boundary, "-", kind.__name__).lower()
 
 
 def users_line(error: BaseException) -> str:
-    """The innermost frame that is neither Equiplay's nor a library's."""
+    """Return " (file, line n)" for the place in the user's code that raised `error`, or "" if there is none.
+
+    That is the innermost frame that belongs neither to Equiplay nor to a library.
+    """
     ours = tuple(str(Path(__file__).parents[2] / each) for each in ("agents", "sim"))
     libraries = (sys.prefix + "/lib", sys.base_prefix + "/lib")
     stack = traceback.extract_tb(error.__traceback__)
@@ -115,6 +124,7 @@ def users_line(error: BaseException) -> str:
 
 
 def _find_class(name: str) -> type[Behavior]:
+    """Find a behaviour among the imported subclasses of `Behavior`, or else among the entry points."""
     # A class that is defined again, as in a notebook, replaces the earlier one of that name.
     kinds = {
         (each.__module__, name_of(each)): each

@@ -9,36 +9,94 @@ from .base import Behavior, Observation
 from .space import Action
 
 _RELATIVE_WIDTH = 1e-6
+"""The step of `Gradient`'s central differences, relative to the size of the decision."""
 _MIN_SCALE = 1e-3
+"""The least size that a decision counts as having, so that the step does not vanish at zero."""
 _MIN_DIVISOR = 1e-300
+"""Avoids 0 / 0 in the difference quotient of a decision whose bounds are equal."""
 
 
 class Truthful(Behavior):
-    """Offers at marginal cost."""
+    """Offers at marginal cost in a power market, that is, with a markup of 1."""
 
     def act(self, observation: Observation) -> Action:
+        """Offer at marginal cost.
+
+        Parameters
+        ----------
+        observation : Observation
+            What the player knows before the round.
+
+        Returns
+        -------
+        Action
+            `{"markup": 1.0}`.
+
+        Raises
+        ------
+        ValueError
+            Unless `markup` is the player's only variable.
+        """
         if observation.space.shapes.keys() != {"markup"}:
             raise ValueError("truthful needs a player whose one variable is markup. Use fixed")
         return {"markup": 1.0}
 
 
 class Fixed(Behavior):
-    """Always plays the given values; without any, its start."""
+    """Plays the same action in every round.
+
+    Parameters
+    ----------
+    **values
+        A value for any of the player's variables. The others stay at their start. In a finite game, `action`
+        may name a pure action.
+    """
 
     def __init__(self, **values: Any) -> None:
         self.values = values
 
     def act(self, observation: Observation) -> Action:
+        """Play the fixed action.
+
+        Parameters
+        ----------
+        observation : Observation
+            What the player knows before the round.
+
+        Returns
+        -------
+        Action
+            The given values, and the last action's for all other variables.
+        """
         return self.values if "action" in self.values else {**observation.action, **self.values}
 
 
 class BestResponse(Behavior):
-    """Goes `1 - inertia` of the way to its best response. Among listed markups, it stays with that chance."""
+    """Plays a best response to the rivals' last actions. This is the default behaviour.
+
+    Parameters
+    ----------
+    inertia : float
+        In [0, 1). The weight of the last action in a convex combination with the best response. With a list
+        of markups, it is the probability of repeating the last action.
+    """
 
     def __init__(self, inertia: Annotated[float, Field(ge=0, lt=1)] = 0.0) -> None:
         self.inertia = inertia
 
     def act(self, observation: Observation) -> Action:
+        """Respond to the rivals' last actions.
+
+        Parameters
+        ----------
+        observation : Observation
+            What the player knows before the round.
+
+        Returns
+        -------
+        Action
+            The best response, damped by `inertia`.
+        """
         space = observation.space
         if not self.inertia or space.levels:
             stays = self.inertia and observation.rng.random() < self.inertia
@@ -48,13 +106,33 @@ class BestResponse(Behavior):
 
 
 class Gradient(Behavior):
-    """Moves by `step` times its payoff's slope, which it measures by what-ifs."""
+    """Projected gradient play, with the gradient of the payoff estimated by central differences.
+
+    The projection respects bounds, listed markups and probabilities, but no other constraints.
+
+    Parameters
+    ----------
+    step : float
+        The positive step size, which multiplies the gradient.
+    """
 
     def __init__(self, step: Annotated[float, Field(gt=0)] = 0.1) -> None:
         self.step = step
         self.aim: Any = None
 
     def act(self, observation: Observation) -> Action:
+        """Take one projected gradient step.
+
+        Parameters
+        ----------
+        observation : Observation
+            What the player knows before the round.
+
+        Returns
+        -------
+        Action
+            The new point.
+        """
         space, here = observation.space, observation.space.vector(observation.action)
         scale = np.maximum(np.abs(here), _MIN_SCALE)
         width = np.diff(space.levels).max(initial=0) if space.levels else _RELATIVE_WIDTH * scale

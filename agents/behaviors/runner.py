@@ -1,6 +1,4 @@
-"""Call a behaviour under guard: a time limit, a check of its action, and a message that names the user's
-line.
-"""
+"""Call a player's behaviour with a time limit, check its action, and report failures with the user's line."""
 
 import copy
 from collections.abc import Callable, Mapping
@@ -18,19 +16,24 @@ from .state import changed_attribute
 from .time_limit import TimeLimitExceeded, call_with_limit
 
 _VERIFY_EVERY = 16
+"""A user's behaviour has its state test-restored at each of this many first saves, then once in so many."""
 
 
 @dataclass(frozen=True)
 class BehaviorAssignment:
-    """Who follows which behaviour, and how strictly they are held."""
+    """The behaviour of each player that has one, and the settings under which behaviours run."""
 
     sources: PluginSources
+    """Must be the first field, so that the users' modules are importable before `behaviors` is unpickled."""
     behaviors: Mapping[str, Behavior | BehaviorSpec]
     seed: int = 0
     time_limit: float = 60.0
+    """Seconds for one call of a behaviour that is not built in."""
     continues_on_error: bool = False
+    """Whether a player whose behaviour fails keeps its last action. Otherwise the run fails."""
 
     def only(self, *players: str) -> Self:
+        """Return the assignment restricted to these players."""
         behaviors = {name: self.behaviors[name] for name in players if name in self.behaviors}
         return replace(self, behaviors=behaviors)
 
@@ -39,6 +42,11 @@ NO_BEHAVIORS = BehaviorAssignment(PluginSources({}), {})
 
 
 class BehaviorRunner:
+    """Holds one player's behaviour, by default `BestResponse`, and guards every call to it.
+
+    A failure in `act` or `learn` raises `RunError`, unless the assignment continues on errors.
+    """
+
     def __init__(self, player: str, assignment: BehaviorAssignment) -> None:
         self._player, self._assignment = player, assignment
         self._original = assignment.behaviors.get(player) or BestResponse()
@@ -46,10 +54,13 @@ class BehaviorRunner:
         self.learns = type(self._behavior).learn is not Behavior.learn
         self._is_custom = type(self._behavior) not in BUILT_IN
         self.fault = ""
-        """What went wrong last, if the run goes on regardless."""
+        """The message of the last failure in `act` or `learn`."""
 
     def act(self, observation: Observation, check: Callable[[Array], str | None]) -> Array | None:
-        """None if it failed, and the player keeps its last action."""
+        """Return the chosen action as a vector, or None if the behaviour failed and the run continues.
+
+        `check(vector)` returns why an action is infeasible, or None if it is feasible.
+        """
 
         def chosen() -> Array:
             vector = observation.space.vector(self._behavior.act(observation))
@@ -63,7 +74,7 @@ class BehaviorRunner:
         self._guarded(lambda: self._behavior.learn(observation), observation.round, "learn")
 
     def save(self) -> bytes | str:
-        """The state, or why there is none. Now and then a user's is restored on trial."""
+        """Return the encoded state as bytes, or as a string the reason why it cannot be saved."""
         self._saves += 1
         verifies = self._is_custom and (self._saves < _VERIFY_EVERY or self._saves % _VERIFY_EVERY == 0)
 
@@ -84,6 +95,7 @@ class BehaviorRunner:
             return f"the state of {self._player} cannot be saved, since {cause}; override save and restore"
 
     def restore(self, state: bytes | str) -> None:
+        """Replace the behaviour by one with the state that `save` returned. Raises `RunError` on failure."""
         if isinstance(state, str):
             raise RunError(f"an actor was lost, and {state}")
         try:
@@ -105,6 +117,7 @@ class BehaviorRunner:
         return call_with_limit(self._assignment.time_limit, call) if self._is_custom else call()
 
     def _guarded(self, call: Callable[[], Any], round_number: int, method: str) -> Any:
+        """Run `call`, which calls the behaviour's `method`, and record any failure in `fault`."""
         try:
             return self._timed(call)
         except RunError:

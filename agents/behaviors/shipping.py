@@ -1,4 +1,4 @@
-"""Carry users' modules to workers that do not have their files."""
+"""Send the source of users' modules to workers that do not have those files."""
 
 from __future__ import annotations
 
@@ -12,22 +12,28 @@ from pathlib import Path
 from typing import Any
 
 _MAX_BYTES = 500_000
+"""Source files of this size or more are not sent."""
 _MAX_FILES = 500
+"""The most files that are sent from one package."""
 
 
 class PluginSources(MetaPathFinder, SourceLoader):
-    """Unpickling it makes its modules importable, so it must come before the objects that need them."""
+    """An importer that serves modules from source files held in memory, by relative path.
+
+    Unpickling it installs it in `sys.meta_path`, so it must be pickled before the objects that need it.
+    """
 
     def __init__(self, files: dict[str, bytes]) -> None:
         self._files = files
 
     @classmethod
     def of(cls, kinds: Iterable[type]) -> PluginSources:
-        """The Python files and packages beside these classes, unless those are installed."""
+        """Collect the sources for the modules that define these classes and their base classes."""
         return cls.beside({base.__module__ for each in kinds for base in each.__mro__})
 
     @classmethod
     def beside(cls, modules: Iterable[str]) -> PluginSources:
+        """Collect the importable files and packages in these modules' folders, skipping installed modules."""
         libraries = tuple(sysconfig.get_path(each) for each in ("purelib", "platlib", "stdlib"))
         files: dict[str, bytes] = {}
         for name in modules:
@@ -48,6 +54,7 @@ class PluginSources(MetaPathFinder, SourceLoader):
         return _install, (self._files,)
 
     def find_spec(self, fullname: str, path: Any = None, target: Any = None) -> Any:
+        """Serve a module from memory, unless the worker has a file with the same content."""
         stem = fullname.replace(".", "/")
         if not any(name == f"{stem}.py" or name.startswith(f"{stem}/") for name in self._files):
             return None

@@ -1,4 +1,4 @@
-"""What a player may play."""
+"""Actions, and the space from which a player chooses them."""
 
 import math
 from collections.abc import Mapping
@@ -15,21 +15,44 @@ from ...sim.model.formula import Shape, describe
 Action = Mapping[str, Any]
 """A number or an array for each of the player's variables."""
 _MAX_CHOICES = 256
+"""The most actions in a full product grid."""
 
 
 @dataclass(frozen=True)
 class ActionSpace:
-    """`lower` and `upper` bound all variables, laid end to end as `vector` does."""
+    """The shapes and bounds of a player's variables, with conversions between actions and flat vectors.
+
+    Attributes
+    ----------
+    shapes : mapping of str to tuple of int
+        The shape of each variable, in the order in which `vector` concatenates them.
+    lower, upper : ndarray
+        The bounds on that flat vector.
+    levels : tuple of float
+        If not empty, the only values that an entry may take, as with a list of markups.
+    labels : tuple of str
+        In a finite game, the names of the pure actions. The only variable is then `probabilities`.
+    """
 
     shapes: Mapping[str, Shape]
     lower: Array
     upper: Array
     levels: tuple[float, ...] = ()
-    """If not empty, the only values that an entry may take, as with a list of markups."""
     labels: tuple[str, ...] = ()
-    """In a finite game, the actions. `{"action": label}` then stands for its `probabilities`."""
 
     def action(self, vector: Array) -> Action:
+        """Convert a flat vector to an action. This is the inverse of `vector`.
+
+        Parameters
+        ----------
+        vector : ndarray
+            The entries of all variables, concatenated.
+
+        Returns
+        -------
+        Action
+            A float for each scalar variable, and an array for each other one.
+        """
         action, place = {}, 0
         for name, shape in self.shapes.items():
             size = math.prod(shape)
@@ -40,7 +63,25 @@ class ActionSpace:
         return action
 
     def vector(self, action: Action) -> Array:
-        """A single number stands for every entry of a firm's `markup`."""
+        """Convert an action to a flat vector. Bounds are not checked.
+
+        Parameters
+        ----------
+        action : Action
+            A value for each variable. A single number may stand for all entries of `markup`, and in a finite
+            game `{"action": label}` for a pure action.
+
+        Returns
+        -------
+        ndarray
+            The entries of all variables, concatenated.
+
+        Raises
+        ------
+        ValueError
+            If a variable is missing or unknown, a value has the wrong shape or is not finite, or there is no
+            such label.
+        """
         if self.labels and isinstance(action, Mapping) and action.keys() == {"action"}:
             if (label := str(action["action"])) not in self.labels:
                 raise ValueError(f"there is no action '{label}'. {suggestion(label, self.labels)[:-1]}")
@@ -63,9 +104,24 @@ class ActionSpace:
         return np.array(parts)
 
     def choices(self, points: int = 11) -> list[Action]:
-        """A finite menu: the pure actions, or a grid.
+        """List finitely many actions: the pure actions of a finite game, or else a grid.
 
-        If that has over 256 points, all entries move together.
+        Parameters
+        ----------
+        points : int
+            The number of equally spaced values for each entry. It is ignored if there are `levels` or
+            `labels`.
+
+        Returns
+        -------
+        list of Action
+            The product grid over all entries. If that has more than 256 points, only its diagonal, along
+            which all entries move together.
+
+        Raises
+        ------
+        ValueError
+            If a variable lacks a bound.
         """
         if self.labels:
             return [self.action(row) for row in np.eye(len(self.labels))]
@@ -80,7 +136,20 @@ class ActionSpace:
         return [self.action(np.array(row)) for row in rows]
 
     def nearest(self, vector: Array) -> Array:
-        """Within the bounds, the levels or the probabilities. Constraints are not looked at."""
+        """Project a vector onto the bounds, the levels, or in a finite game the probability simplex.
+
+        The player's other constraints are ignored.
+
+        Parameters
+        ----------
+        vector : ndarray
+            The entries of all variables, concatenated.
+
+        Returns
+        -------
+        ndarray
+            The nearest such vector in the Euclidean norm.
+        """
         if self.labels:
             descending = np.sort(vector)[::-1]
             return (vector - ((descending.cumsum() - 1) / np.arange(1, len(vector) + 1)).max()).clip(min=0)
@@ -90,5 +159,6 @@ class ActionSpace:
 
 
 def outside(space: ActionSpace, action: Array) -> str | None:
+    """Return the text for an error message if the flat action violates a bound, and otherwise None."""
     violated = (action < space.lower) | (action > space.upper)
     return "is outside the bounds" if np.count_nonzero(violated) else None

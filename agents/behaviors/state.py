@@ -1,4 +1,4 @@
-"""A behaviour's attributes as plain data and back, and the test that nothing is lost on the way."""
+"""The default way to save and restore a behaviour's attributes, and the check that it loses nothing."""
 
 import inspect
 from collections import defaultdict, deque
@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 _METHOD = "(method)"
+"""The key under which an attribute that is a bound method is saved, by the method's name."""
 
 
 def attributes_of(owner: object) -> dict[str, Any]:
+    """Return an object's instance attributes, including those in `__slots__`."""
     slots = (
         name
         for kind in type(owner).__mro__
@@ -20,7 +22,7 @@ def attributes_of(owner: object) -> dict[str, Any]:
 
 
 def save_attributes(owner: object) -> dict[str, Any]:
-    """Its own methods go by name. Other functions are left to the constructor."""
+    """Return the attributes to save. The object's own methods go by name; other callables are left out."""
     return {
         name: {_METHOD: value.__name__} if callable(value) else value
         for name, value in attributes_of(owner).items()
@@ -29,16 +31,20 @@ def save_attributes(owner: object) -> dict[str, Any]:
 
 
 def restore_attributes(owner: object, state: dict[str, Any]) -> None:
+    """Set the attributes that `save_attributes` returned on a newly constructed object."""
     for name, value in state.items():
-        is_method = isinstance(value, dict) and value.keys() == {_METHOD}
-        value = (
-            getattr(owner, value[_METHOD]) if is_method else _with_factory(getattr(owner, name, None), value)
-        )
-        object.__setattr__(owner, name, value)
+        if isinstance(value, dict) and value.keys() == {_METHOD}:
+            object.__setattr__(owner, name, getattr(owner, value[_METHOD]))
+        else:
+            object.__setattr__(owner, name, _with_factory(getattr(owner, name, None), value))
 
 
 def changed_attribute(owner: Any, restored: Any, by_default: bool) -> str | None:
-    """The attribute that saving and restoring has changed."""
+    """Return the name of an attribute that saving and restoring does not preserve, or None.
+
+    An array that shares memory with another counts as changed, since the two are restored separately. With
+    `by_default` the attributes are compared, and otherwise the results of the objects' own `save`.
+    """
     before, after = (attributes_of(each) if by_default else each.save() for each in (owner, restored))
     arrays = [(name, each) for name, each in before.items() if isinstance(each, np.ndarray)]
     views = (
@@ -52,7 +58,7 @@ def changed_attribute(owner: Any, restored: Any, by_default: bool) -> str | None
 
 
 def _with_factory(present: Any, saved: Any) -> Any:
-    """A defaultdict's factory may be code, which only the constructor can supply."""
+    """Return `saved`, as a `defaultdict` with the factory of `present` if that is one. Code is not saved."""
     if not isinstance(present, defaultdict) or present.default_factory is None or not isinstance(saved, dict):
         return saved
     make = present.default_factory
@@ -64,6 +70,7 @@ def _with_factory(present: Any, saved: Any) -> Any:
 
 
 def _same(first: Any, second: Any) -> bool:
+    """Return whether two values have the same types and structure, and callables the same code."""
     if callable(first):
         return first is second or getattr(first, "__code__", 0) == getattr(second, "__code__", 1)
     if type(first) is not type(second):

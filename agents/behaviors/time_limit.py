@@ -10,10 +10,15 @@ from typing import Any
 
 
 class TimeLimitExceeded(BaseException):
-    """No `except Exception` in a behaviour catches it."""
+    """A call ran out of time. This is no `Exception`, so `except Exception` in a behaviour misses it."""
 
 
 def call_with_limit(seconds: float, call: Callable[[], Any]) -> Any:
+    """Return `call()`, or raise `TimeLimitExceeded` inside it after `seconds`.
+
+    The limit uses SIGALRM, so it applies only in the main thread and cannot interrupt compiled code. The
+    alarm repeats every half second, in case the call catches the exception.
+    """
     if threading.current_thread() is not threading.main_thread():
         return call()
     alarms = 0
@@ -36,10 +41,14 @@ def call_with_limit(seconds: float, call: Callable[[], Any]) -> Any:
 
 
 def _marked_call(call: Callable[[], Any]) -> Any:
+    """Put a known frame on the stack, by which the signal handler tells that the call is still running."""
     return call()
 
 
 class _RepeatedTimeLimit(TimeLimitExceeded):
-    """A bare `except` in a loop drops it, which rings again at once: outside the loop's `try`."""
+    """Raised from the second alarm on, to escape a loop whose bare `except` swallows the exception.
+
+    Discarding this exception triggers the alarm again at once, when control is outside the loop's `try`.
+    """
 
     __del__ = staticmethod(partial(_thread.interrupt_main, signal.SIGALRM))

@@ -9,5 +9,5 @@ Mask = NDArray[np.bool_]
 
 
 def magnitude(values: Array) -> Array:
-    """Absolute values, with zero in place of those that are not finite."""
+    """Return the absolute values, with zero in place of those that are not finite."""
     return np.where(np.isfinite(values), np.abs(values), 0.0)

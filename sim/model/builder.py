@@ -1,4 +1,4 @@
-"""A player, or a group of like players, under construction."""
+"""`PlayerBuilder`, which collects the variables, objective and constraints of a player or a group."""
 
 from __future__ import annotations
 
@@ -27,10 +27,11 @@ from .rows import member_row
 from .uncertainty import Ambiguity
 
 MAX_DECISIONS = 5_000_000
+"""The most members in a group, and the most entries of one variable over all its members."""
 
 
 class Names:
-    """Variables and parameters by attribute, or by `[name]` where the attribute is taken."""
+    """A namespace of formulas. Read one as `names.x`, or as `names["x"]` if a method has that name."""
 
     def __init__(self, owner: str) -> None:
         self._owner = owner
@@ -56,14 +57,33 @@ class Names:
 
 
 def formulas_of(names: Names) -> Mapping[str, Formula]:
+    """Return all formulas of a namespace, by name."""
     return names._formulas
 
 
 class PlayerBuilder(Names):
-    """A player or a group under construction; `Market.player` and `Market.group` make one.
+    """Collects the variables, objective and constraints of one player, or of a group of like players.
 
-    For a group, `firms.q` runs over the members and `firms.each.q` is one member's own entry. An
-    objective, constraint or bound with one entry for each member gives each member its own entry.
+    Create one with `Market.player` or `Market.group`. Its variables, parameters and table columns can be read
+    as attributes (`firms.q`), or by name (`firms["q"]`).
+
+    For a group, `firms.q` has a leading axis over the members. An objective, constraint or bound with such an
+    axis gives each member its own entry.
+
+    Parameters
+    ----------
+    name : str
+        The name of the player or the group.
+    names : tuple of str
+        The members' names. A single player is its own only member.
+    is_group : bool
+        Whether formulas get a leading axis over the members.
+
+    Attributes
+    ----------
+    each : Names
+        The same names for one generic member: `firms.each.q` has no axis over the members. For a group, it
+        can be used only in that group's own formulas.
     """
 
     def __init__(self, name: str, names: tuple[str, ...], is_group: bool) -> None:
@@ -80,7 +100,25 @@ class PlayerBuilder(Names):
         self._weight = np.ones(len(names))
 
     def parameter(self, name: str, value: Operand) -> Formula:
-        """Name a constant, which is the same for every member of a group."""
+        """Define a named constant, which is the same for every member of a group.
+
+        Parameters
+        ----------
+        name : str
+            Must differ from the player's other variables and parameters.
+        value : float or array_like
+            The constant's value.
+
+        Returns
+        -------
+        Formula
+            The constant. For a group, it is repeated along a leading axis over the members.
+
+        Raises
+        ------
+        InputError
+            If the name is taken, or the value is not a finite constant.
+        """
         own = as_formula(value)
         if own.op != "constant":
             raise InputError("a parameter is a number or an array of numbers.")
@@ -97,9 +135,33 @@ class PlayerBuilder(Names):
         start: Operand | None = None,
         recourse: bool = False,
     ) -> Formula:
-        """Add a decision: a number, or a vector of `size` entries, or a matrix if that is a pair.
+        """Add a decision variable.
 
-        With `recourse` it is chosen in each scenario, and its bounds may be any formulas.
+        Parameters
+        ----------
+        name : str
+            Must differ from the player's other variables and parameters.
+        size : int or (int, int), optional
+            The length of a vector, or the shape of a matrix. By default the variable is a scalar.
+        lower, upper : float, array_like or Formula, optional
+            Constant bounds: a number, an array of the variable's shape, or for a group one of these for each
+            member. By default there are none. The bounds of a recourse variable may also depend on variables
+            and scenario columns, and then become constraints.
+        start : float, array_like or Formula, optional
+            The initial value, given like a constant bound. It is clipped to the bounds.
+        recourse : bool
+            Whether this is a second-stage decision of a two-stage game, chosen in each scenario.
+
+        Returns
+        -------
+        Formula
+            The variable. For a group, it has a leading axis over the members.
+
+        Raises
+        ------
+        InputError
+            If the name is taken, the size is invalid, `lower` exceeds `upper`, or a bound or the start has
+            the wrong shape or is not constant where it must be.
         """
         shape = () if size is None else tuple(size) if isinstance(size, tuple | list) else (size,)
         count = len(self._members)
@@ -133,16 +195,52 @@ class PlayerBuilder(Names):
         return public
 
     def minimize(self, cost: Operand) -> None:
+        """Set the objective to a cost that the player minimizes.
+
+        Parameters
+        ----------
+        cost : Formula
+            A scalar, or for a group one entry for each member.
+
+        Raises
+        ------
+        InputError
+            If the player already has an objective, or `cost` has another shape.
+        """
         self._set_objective(cost, maximizes=False)
 
     def maximize(self, payoff: Operand) -> None:
+        """Set the objective to a payoff that the player maximizes.
+
+        Parameters
+        ----------
+        payoff : Formula
+            A scalar, or for a group one entry for each member.
+
+        Raises
+        ------
+        InputError
+            If the player already has an objective, or `payoff` has another shape.
+        """
         self._set_objective(payoff, maximizes=True)
 
     def complement(self, name: str, formula: Operand) -> None:
-        """Give a follower a condition in place of an objective.
+        """State a follower's response as a mixed complementarity condition, in place of an objective.
 
-        The formula is zero where the variable `name` is inside its bounds, at least zero on its lower
-        bound, and at most zero on its upper one.
+        Each of the follower's variables then needs a condition, and the follower can have no constraints.
+
+        Parameters
+        ----------
+        name : str
+            The variable whose bounds the formula is complementary to.
+        formula : Formula
+            Of the variable's shape. It must be zero where the variable is strictly inside its bounds,
+            nonnegative at the lower bound, and nonpositive at the upper bound.
+
+        Raises
+        ------
+        InputError
+            If there is no such variable, or the shapes differ.
         """
         shapes = {each.name: each.shape for each in self._variables}
         if name not in shapes:
@@ -153,10 +251,23 @@ class PlayerBuilder(Names):
         self._complements[name] = own
 
     def subject_to(self, *constraints: Constraint, memberwise: bool = True, label: str = "") -> None:
-        """Add constraints that bind this player alone; they may name rivals.
+        """Add private constraints, which bind this player alone but may depend on rivals' variables.
 
-        With `memberwise=False`, every member obeys all entries of a constraint that runs over the group.
-        Messages and tables call them by their `label`, and otherwise by their number.
+        Parameters
+        ----------
+        *constraints : Constraint
+            Comparisons of formulas with `<=`, `>=` or `==`.
+        memberwise : bool
+            Applies to a constraint whose leading axis runs over this group. If true, each member obeys its
+            own entry. If false, every member obeys all entries.
+        label : str
+            The constraints' name in messages and tables. By default it is `constraints[i]`.
+
+        Raises
+        ------
+        InputError
+            If an argument is not a constraint, contains no variable, or compares one member's variable with a
+            vector that holds the limits of all members.
         """
         for constraint in constraints:
             excess = constraint_function(constraint)
@@ -166,26 +277,55 @@ class PlayerBuilder(Names):
             self._constraints.append(Constraint(own, constraint.relation))
 
     def weigh(self, weight: Operand) -> None:
-        """Set Rosen's weight: this player faces each shadow price divided by it."""
+        """Set the player's weight in Rosen's normalized equilibrium.
+
+        The player's multiplier of a shared constraint is the shadow price divided by this weight.
+
+        Parameters
+        ----------
+        weight : float or array_like
+            A positive number, or for a group one for each member. A player's weight is 1 until this is
+            called.
+
+        Raises
+        ------
+        InputError
+            If a weight is not a positive constant.
+        """
         weights = self._member_values("weight", weight, (), 1.0)[:, 0]
         if (weights <= 0).any():
             raise InputError("a weight must be positive.", ("weight",))
         self._weight = weights
 
     def guard_against(self, ambiguity: Ambiguity | Sequence[Ambiguity]) -> None:
-        """Expect the worst distribution of a set; of one set for each member, if several are given."""
+        """Make this player of a two-stage game distributionally robust.
+
+        The player then optimizes its expected objective under the worst distribution of an ambiguity set.
+
+        Parameters
+        ----------
+        ambiguity : Ambiguity or sequence of Ambiguity
+            One set for all members, or one for each.
+
+        Raises
+        ------
+        InputError
+            If an item is not an `Ambiguity`, or their number differs from that of the members.
+        """
         sets = tuple(ambiguity) if isinstance(ambiguity, Sequence) else (ambiguity,) * len(self._members)
         if len(sets) != len(self._members) or not all(isinstance(each, Ambiguity) for each in sets):
             raise InputError(f"expected an Ambiguity, or one for each member, and got {ambiguity!r:.60}.")
         self._ambiguity = sets
 
     def _add_column(self, name: str, values: Any) -> None:
+        """Define a parameter that has a value for each member."""
         public = as_formula(values if isinstance(values, list | tuple) else np.asarray(values))
         if public.op != "constant" or public.shape[:1] != (len(self._members),):
             raise InputError(f"column '{name}' needs a number for each of {len(self._members)} members.")
         self._define(name, column(self._owner, public.data), constant(public.data, self._owner))
 
     def _define(self, name: str, own: Formula, public: Formula) -> Formula:
+        """Register a name: `own` is one member's formula, and `public` that of the whole group."""
         if name in self._formulas:
             raise InputError(f"'{self._owner}' already has a variable or parameter '{name}'. Rename one.")
         self._formulas[name], self.each._formulas[name] = public, own
@@ -197,6 +337,7 @@ class PlayerBuilder(Names):
         self._objective = objective_of(self, value), maximizes
 
     def _for_member(self, formula: Formula) -> Formula:
+        """Rewrite a formula with an entry for each member as one member's. Return any other unchanged."""
         if formula.rows != self._owner or self._owner in formula.owners:
             return formula
         row = member_row(formula, self._owner, self._owner, picking=True)
@@ -204,6 +345,7 @@ class PlayerBuilder(Names):
         return row
 
     def _member_values(self, key: str, value: Operand | None, shape: Shape, default: float) -> Array:
+        """Expand a bound, start or weight to the shape (members, entries). `key` names it in errors."""
         count, width = len(self._members), math.prod(shape)
         if value is None or (isinstance(value, float) and value == default):
             return np.full((count, width), default)
@@ -223,6 +365,7 @@ class PlayerBuilder(Names):
         return np.where(absent, default, np.broadcast_to(numbers, (count, width)))
 
     def _build(self, optimizes: bool = True) -> Player:
+        """Check the player and freeze it. `optimizes` is false if the game supplies the objective."""
         if not self._variables:
             raise InputError("a player needs at least one variable.")
         if self._complements:
@@ -246,7 +389,7 @@ class PlayerBuilder(Names):
         )
 
     def _refuse_broadcast_limits(self, excess: Formula) -> None:
-        """`q <= caps` would hold every member to the least of the caps."""
+        """Refuse `each.q <= caps`, where broadcasting would hold every member to the smallest cap."""
         if len(self._members) > 1 and excess.op == "add" and excess.shape[:1] == (len(self._members),):
             varying = [part for part in excess.args if part.varies]
             full_size = [part for part in excess.args if part.shape == excess.shape]
@@ -271,7 +414,7 @@ class PlayerBuilder(Names):
 
 
 def objective_of(player: PlayerBuilder, value: Operand) -> Formula:
-    """`value` as one member's objective."""
+    """Return `value` as the scalar objective of one member. Raises `InputError` if it is no scalar."""
     objective = player._for_member(as_formula(value))
     if objective.size != 1:
         raise InputError(
@@ -282,15 +425,17 @@ def objective_of(player: PlayerBuilder, value: Operand) -> Formula:
 
 
 def name_behavior(player: PlayerBuilder, choice: BehaviorChoice) -> None:
+    """Record the behaviour that a scenario file names for this player."""
     player._behavior = choice
 
 
 def position_of(player: PlayerBuilder) -> Formula | None:
-    """Each member's own place in its group."""
+    """Return each member's index in its group, from 0, as a formula. None for a single player."""
     return column(player._owner, np.arange(len(player._members), dtype=float)) if player._is_group else None
 
 
 def constraint_function(constraint: object) -> Formula:
+    """Return g of a constraint `g <= 0` or `g == 0`, after checking that it contains a variable."""
     if not isinstance(constraint, Constraint):
         raise InputError(f"expected a comparison of formulas with <=, >= or ==, and got {constraint!r:.60}.")
     if not constraint.excess.varies:

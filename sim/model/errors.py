@@ -5,14 +5,32 @@ from contextlib import contextmanager
 from difflib import get_close_matches
 
 KeyPath = tuple[str | int, ...]
+"""The keys and list indices that lead to an entry of a scenario file."""
 
 
 class EquiplayError(Exception):
-    """The base of every error that Equiplay raises on purpose."""
+    """Base class of every error that Equiplay raises on purpose."""
 
 
 class InputError(EquiplayError, ValueError):
-    """A model, a file or an option is wrong. `path` names the entry as a scenario file would."""
+    """A model, a file or an option is invalid.
+
+    The message has the form `source: path: problem`, without the parts that are empty.
+
+    Parameters
+    ----------
+    problem : str
+        What is wrong, and how to correct it.
+    path : tuple of str or int
+        The keys that lead to the entry in a scenario file, such as `("players", "north", "maximize")`.
+    source : str
+        The file, directory or command-line option that holds the mistake.
+
+    Attributes
+    ----------
+    is_anchored : bool
+        Whether the location is complete, so that enclosing entries must not add their keys to `path`.
+    """
 
     is_anchored = False
 
@@ -28,12 +46,12 @@ class InputError(EquiplayError, ValueError):
 
 
 class RunError(EquiplayError):
-    """A valid run could not go on: an actor was lost, or a behaviour misbehaved."""
+    """A valid run could not continue, for example because an actor was lost or a behaviour failed."""
 
 
 @contextmanager
 def within(*path: str | int) -> Iterator[None]:
-    """Put `path` in front of the path of any input error raised inside."""
+    """Prefix `path` to the path of an `InputError` raised in the block, unless its location is complete."""
     try:
         yield
     except InputError as error:
@@ -43,7 +61,7 @@ def within(*path: str | int) -> Iterator[None]:
 
 
 def suggestion(word: object, choices: Iterable[str]) -> str:
-    """A sentence that offers the nearest choice, or lists the choices when none is near."""
+    """Return a sentence that suggests the choice nearest to `word`, or lists the choices if none is near."""
     known = list(choices)
     by_lower_case = {choice.lower(): choice for choice in known}
     if near := get_close_matches(str(word).lower(), by_lower_case, n=1):

@@ -1,4 +1,7 @@
-"""Numbers that nobody chooses, which formulas read as the variables of one more player."""
+"""Exogenous parameters: scenario columns, series and random vectors.
+
+Formulas read them as the variables of an extra player, `NATURE`.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -14,7 +17,11 @@ G = TypeVar("G", bound=NashGame | LeaderFollowerGame)
 
 
 def nature_of(scenarios: Scenarios) -> Player:
-    """Its bounds are the columns' ranges, which tell the signs of factors. It starts at the first row."""
+    """Return the dummy player whose variables are the scenarios' columns.
+
+    Its bounds are the columns' ranges, from which the signs of factors can be proven. Its start is the first
+    scenario, and its objective is zero.
+    """
     flat = {name: column.reshape(len(scenarios), -1) for name, column in scenarios.columns.items()}
     variables = tuple(
         Variable(
@@ -27,7 +34,7 @@ def nature_of(scenarios: Scenarios) -> Player:
 
 
 def with_values(game: G, values: Mapping[str, Any]) -> G:
-    """The game in which those numbers are fixed, and every player optimizes."""
+    """Return the game with each exogenous parameter fixed at its value, and no behaviours or series."""
     seen: dict[bytes, Formula] = {}
 
     def visit(part: Formula, args: list[Formula]) -> Formula:
@@ -41,10 +48,8 @@ def with_values(game: G, values: Mapping[str, Any]) -> G:
         if isinstance(part, Constraint):
             return Constraint(rewrite(part.excess), part.relation)
         if isinstance(part, Player):
-            formulas = {
-                key: rewrite(getattr(part, key)) for key in ("objective", "constraints", "complements")
-            }
-            return replace(part, behavior=None, **formulas)
+            keys = ("objective", "constraints", "complements")
+            return replace(part, behavior=None, **{key: rewrite(getattr(part, key)) for key in keys})
         if isinstance(part, Mapping):
             return {name: rewrite(each) for name, each in part.items()}
         return tuple(map(rewrite, part)) if isinstance(part, tuple) else part

@@ -1,4 +1,4 @@
-"""Games in which every player has a list of actions."""
+"""Finite games in normal form, including Loomis games and absorbing games."""
 
 from __future__ import annotations
 
@@ -15,13 +15,39 @@ from .formula import describe
 from .game import BehaviorChoice, Game
 
 MAX_CELLS = 5_000_000
+"""The most entries in one payoff table."""
 _MAX_MAGNITUDE = 1e150
+"""Entries of a table must be smaller than this. The product of two such numbers is still finite."""
 Find = Literal["all", "one", "minmax"]
 
 
 @dataclass(frozen=True, eq=False)
 class FiniteGame(Game):
-    """A payoff is the mean of `payoffs` over the mean of `denominators`. `FiniteGame.of` makes one."""
+    """A finite game in normal form, played in mixed strategies. Create one with `FiniteGame.of`.
+
+    Each player maximizes the expectation of its `payoffs`, divided by that of its `denominators` if it has
+    any. Every table has one axis for each player, in the order of `actions`.
+
+    Attributes
+    ----------
+    name : str
+        The game's name.
+    actions : mapping of str to tuple of str
+        The labels of each player's actions.
+    payoffs : tuple of ndarray
+        Each player's payoff table.
+    denominators : tuple of ndarray or None
+        Each player's table of positive denominators, or None for an ordinary expected payoff.
+    find : {"all", "one", "minmax"}
+        What to compute; see `FiniteGame.of`.
+    behaviors : mapping of str to BehaviorChoice
+        The behaviours that a scenario file names, by player.
+    series : tuple of ndarray
+        If the payoffs change during a simulation, each player's tables with a leading axis over the rounds.
+    fractions : tuple
+        For each player, its exact payoffs in row-major order if they were given with fractions, and otherwise
+        None. Empty if no player has any.
+    """
 
     kind: ClassVar[str] = "finite"
     name: str
@@ -31,9 +57,7 @@ class FiniteGame(Game):
     find: Find
     behaviors: Mapping[str, BehaviorChoice] = field(default_factory=dict)
     series: tuple[Array, ...] = ()
-    """If the payoffs change from round to round, each player's tables."""
     fractions: tuple[tuple[Fraction, ...] | None, ...] = ()
-    """For each player whose payoffs were given with fractions, their exact values in row-major order."""
 
     def summary(self) -> str:
         return f"Actions: {' x '.join(str(len(each)) for each in self.actions.values())}."
@@ -51,9 +75,41 @@ class FiniteGame(Game):
         find: Find = "all",
         name: str = "",
     ) -> FiniteGame:
-        """Each table has an axis for each player, in the order of `payoffs`. Players maximize.
+        """Build a finite game from payoff tables. Every player maximizes.
 
-        Payoffs of type `Fraction` are kept exact.
+        `discount`, `continuation` and `absorbing_payoffs` together state an absorbing game. Its stationary
+        equilibria are those of a Loomis game, which is what is returned.
+
+        Parameters
+        ----------
+        payoffs : mapping of str to array_like
+            Each player's table, with one axis for each player in the order of this mapping. Entries of type
+            `Fraction` are kept exact, unless the payoff is a ratio.
+        actions : mapping of str to sequence of str, optional
+            The labels of a player's actions. By default they are "1", "2" and so on.
+        denominators : mapping of str to array_like, optional
+            Positive tables. Such a player's payoff is a ratio of two expectations (a Loomis game).
+        discount : float, optional
+            The weight of the present stage, in (0, 1].
+        continuation : float or array_like, optional
+            The probability that the game continues, for each profile of actions.
+        absorbing_payoffs : mapping of str to array_like, optional
+            Each player's payoff in every stage after absorption.
+        find : {"all", "one", "minmax"}
+            Whether to compute all equilibria, one equilibrium, or each player's min-max payoff.
+        name : str
+            The game's name.
+
+        Returns
+        -------
+        FiniteGame
+            The validated game.
+
+        Raises
+        ------
+        InputError
+            If a table has the wrong shape or invalid entries, a player is unknown, a size limit is exceeded,
+            or the arguments of an absorbing game are incomplete or combined with `denominators`.
         """
         actions, denominators, absorbing = actions or {}, denominators or {}, absorbing_payoffs or {}
         if not 1 <= len(payoffs) <= 24:
@@ -99,7 +155,10 @@ class FiniteGame(Game):
 
 
 def check_absorbing(discount: float | None, **others: bool) -> None:
-    """An absorbing game needs all of its keys. `others` says which of the rest are given."""
+    """Check the discount's range, and that an absorbing game's keys are all given or all absent.
+
+    `others` maps each key besides `discount` to whether it is given.
+    """
     given = {"discount": discount is not None, **others}
     if any(given.values()) and not all(given.values()):
         missing = " and ".join(key for key, present in given.items() if not present)
@@ -113,6 +172,7 @@ def check_absorbing(discount: float | None, **others: bool) -> None:
 def _continuation(
     discount: float | None, table: Any, shape: tuple[int, ...], absorbs: bool, has_ratios: bool
 ) -> Array | None:
+    """Return the checked table of continuation probabilities, or None if the game is not absorbing."""
     check_absorbing(discount, continuation=table is not None, absorbing_payoffs=absorbs)
     if table is None:
         return None
@@ -125,13 +185,14 @@ def _continuation(
 
 
 def _fractions(given: Any) -> tuple[Fraction, ...] | None:
-    """A float among fractions stands for its shortest decimal."""
+    """Return the exact entries of a table that contains fractions. A float counts as its shortest decimal."""
     if (table := np.asarray(given)).dtype != object:
         return None
     return tuple(each if isinstance(each, Fraction) else Fraction(str(each)) for each in table.flat)
 
 
 def _table(given: Any, shape: tuple[int, ...] | None, *path: str) -> Array:
+    """Convert to a checked array of floats, of `shape` if that is given. `path` locates it in errors."""
     try:
         table = np.array(given)
     except ValueError:

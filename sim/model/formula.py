@@ -15,25 +15,54 @@ from .errors import InputError
 from .operations import apply
 
 MAX_DEPTH = 100
+"""The deepest nesting of a formula. Formulas are traversed by recursion."""
 MAX_ENTRIES = 20_000_000
+"""The most entries in the value of any one node."""
 
 Shape = tuple[int, ...]
 Operand: TypeAlias = "Formula | float | np.number[Any] | np.ndarray[Any, Any] | Sequence[Operand]"
+"""Anything that `as_formula` converts."""
 
 
 class Selection(NamedTuple):
-    """The flat positions that an index picks, and the index as it was written."""
+    """The data of a `take` node, which indexes an array."""
 
     positions: Indices
+    """The selected positions in the flattened argument, in the shape of the result."""
     key: tuple[Any, ...] | None
+    """The index as it was written, if it begins with `:` and so keeps the leading axis."""
 
 
 class Formula:
-    """An array-valued expression in the players' variables. Combine formulas as you would NumPy arrays.
+    """An immutable, array-valued expression in the players' variables.
 
-    The leaves are `constant`, `variable` (one player's), `members` (a variable over a whole group) and
-    `column` (a number that differs from member to member); tracing adds `total`. `owners` names whose
-    leaves occur, and `rows` names the group that the leading axis runs over, if there is one.
+    Formulas come from `PlayerBuilder.variable` and similar methods, not from this constructor. They combine
+    like NumPy arrays, with `+`, `-`, `*`, `/`, `**`, `@`, `abs`, indexing and broadcasting. Comparing with
+    `<=`, `>=` or `==` gives a `Constraint`. An invalid operation raises `InputError`.
+
+    Attributes
+    ----------
+    op : str
+        The operation at this node. The leaves are `constant`, `variable` (of one player or member), `members`
+        (a variable over a whole group) and `column` (a constant that differs between members). Tracing adds
+        `total`, a sum over a group.
+    args : tuple of Formula
+        The operands.
+    data : object
+        What `op` needs besides them: a constant's values, a variable's (owner, name), a reduction's axis, or
+        an index's `Selection`.
+    shape : tuple of int
+        The shape of the value, as in NumPy.
+    rows : str or None
+        The group over whose members the leading axis runs, if any.
+    owners : frozenset of str
+        The players and groups whose leaves occur.
+    varies : bool
+        Whether any variable occurs.
+    depth : int
+        The number of levels in the expression graph.
+    key : bytes
+        A digest of the structure, by which equal subexpressions are recognized.
     """
 
     __slots__ = ("args", "data", "depth", "key", "op", "owners", "rows", "shape", "varies")
@@ -63,6 +92,7 @@ class Formula:
 
     @property
     def size(self) -> int:
+        """The number of entries."""
         return math.prod(self.shape)
 
     @property
@@ -74,12 +104,63 @@ class Formula:
         return node("take", [self], positions.shape, Selection(positions, None))
 
     def sum(self, axis: int | None = None) -> Formula:
+        """Sum the entries.
+
+        Parameters
+        ----------
+        axis : int, optional
+            The axis to sum along. By default, all entries are summed.
+
+        Returns
+        -------
+        Formula
+            The sum, without that axis.
+
+        Raises
+        ------
+        InputError
+            If there is no such axis.
+        """
         return reduction("sum", self, axis)
 
     def min(self, axis: int | None = None) -> Formula:
+        """Take the smallest entry.
+
+        Parameters
+        ----------
+        axis : int, optional
+            The axis to minimize along. By default, the minimum is over all entries.
+
+        Returns
+        -------
+        Formula
+            The minimum, without that axis.
+
+        Raises
+        ------
+        InputError
+            If there is no such axis.
+        """
         return reduction("least", self, axis)
 
     def max(self, axis: int | None = None) -> Formula:
+        """Take the largest entry.
+
+        Parameters
+        ----------
+        axis : int, optional
+            The axis to maximize along. By default, the maximum is over all entries.
+
+        Returns
+        -------
+        Formula
+            The maximum, without that axis.
+
+        Raises
+        ------
+        InputError
+            If there is no such axis.
+        """
         return reduction("greatest", self, axis)
 
     def __getitem__(self, key: Any) -> Formula:
@@ -188,7 +269,15 @@ class Formula:
 
 @dataclass(frozen=True, eq=False)
 class Constraint:
-    """`excess <= 0` or `excess == 0`, entry by entry. Comparing two formulas makes one."""
+    """An entrywise constraint `excess <= 0` or `excess == 0`. Comparing formulas creates one.
+
+    Attributes
+    ----------
+    excess : Formula
+        The constraint function: `a - b` for `a <= b` and `a == b`, and `b - a` for `a >= b`.
+    relation : {"<=", "=="}
+        How `excess` compares with zero.
+    """
 
     excess: Formula
     relation: Literal["<=", "=="]
@@ -201,37 +290,42 @@ class Constraint:
 
 
 def describe(shape: Shape) -> str:
+    """Return a shape in words, for messages."""
     if not shape:
         return "a single number"
     return f"a vector of {shape[0]}" if len(shape) == 1 else f"an array of {' x '.join(map(str, shape))}"
 
 
 def constant(value: Any, rows: str | None = None) -> Formula:
+    """Return a constant leaf. `rows` names the group over which its leading axis runs, if any."""
     numbers = np.array(value, dtype=float) + 0.0
     _require_finite(numbers)
     return Formula("constant", (), np.asarray(numbers), numbers.shape, rows)
 
 
 def column(owner: str, values: Array) -> Formula:
-    """The current member's entry of `values`, which has one entry for each member."""
+    """Return a leaf for one member's entry of `values`, whose leading axis runs over the group `owner`."""
     _require_finite(values)
     return Formula("column", (), np.ascontiguousarray(values) + 0.0, values.shape[1:], owner=owner)
 
 
 def variable(owner: str, name: str, shape: Shape) -> Formula:
+    """Return a leaf for the variable of a single player, or of one generic member of a group."""
     return Formula("variable", (), (owner, name), shape, owner=owner)
 
 
 def members(group: str, name: str, shape: Shape) -> Formula:
+    """Return a leaf for a variable of a whole group. `shape` includes the leading axis over the members."""
     return Formula("members", (), (group, name), shape, rows=group, owner=everyone_in(group))
 
 
 def everyone_in(group: str) -> str:
-    """The owner of leaves that range over a group, as opposed to belonging to one member."""
+    """Return the name under which a group's `members` leaves appear in `Formula.owners`."""
     return f"{group}[:]"
 
 
 def as_formula(value: Operand) -> Formula:
+    """Convert a number, an array or a nested list of operands to a formula, or raise `InputError`."""
     if isinstance(value, Formula):
         return value
     if isinstance(value, list | tuple) and not all(isinstance(item, int | float) for item in value):
@@ -253,7 +347,7 @@ def as_formula(value: Operand) -> Formula:
 def node(
     op: str, args: Sequence[Formula], shape: Shape, data: Any = None, rows: str | None = None
 ) -> Formula:
-    """An inner node, or its value when it holds no variable."""
+    """Return an inner node. One without variables, and of at most one owner, is folded into a leaf."""
     if math.prod(shape) > MAX_ENTRIES:
         raise InputError(f"the formula makes {describe(shape)}, above the limit of {MAX_ENTRIES:,} entries.")
     formula = Formula(op, tuple(args), data, shape, rows)
@@ -264,6 +358,7 @@ def node(
 
 
 def elementwise(op: str, *operands: Operand) -> Formula:
+    """Apply an operation of `operations.ELEMENTWISE`, with NumPy's broadcasting."""
     args = [as_formula(operand) for operand in operands]
     shapes = list(dict.fromkeys(arg.shape for arg in args))
     try:
@@ -287,6 +382,7 @@ def elementwise(op: str, *operands: Operand) -> Formula:
 
 
 def reduction(op: str, operand: Formula, axis: int | None) -> Formula:
+    """Apply an operation of `operations.REDUCTIONS` along an axis, or over all entries if that is None."""
     rank = len(operand.shape)
     if axis is not None and not -rank <= axis < rank:
         raise InputError(f"{describe(operand.shape)} has no axis {axis}.")
@@ -300,6 +396,7 @@ def reduction(op: str, operand: Formula, axis: int | None) -> Formula:
 
 
 def matmul(left: Formula, right: Formula) -> Formula:
+    """Return `left @ right` for vectors and matrices."""
     if not {len(left.shape), len(right.shape)} <= {1, 2} or left.shape[-1] != right.shape[0]:
         raise InputError(
             f"@ cannot multiply {describe(left.shape)} by {describe(right.shape)}. "
@@ -310,7 +407,7 @@ def matmul(left: Formula, right: Formula) -> Formula:
 
 
 def look_up(array: Formula, indices: Formula) -> Formula:
-    """For each member of a group, the entry of `array` at that member's own place."""
+    """Return `array[i]` for each member's own index `i`, as a product with a 0-1 selection matrix."""
     numbers = _whole_numbers(indices, "column")
     if numbers.ndim != 1 or len(array.shape) not in (1, 2):
         raise InputError("each member can pick one entry of a vector, or one row of a matrix.")
@@ -325,43 +422,129 @@ def look_up(array: Formula, indices: Formula) -> Formula:
 
 
 def _whole_numbers(index: Formula, *other_ops: str) -> Indices:
+    """Return the integer values of an index, which is a constant or a leaf of one of `other_ops`."""
     if index.op not in ("constant", *other_ops) or (index.data % 1).any():
         raise InputError("an index must be a whole number, and only the first may differ between members.")
     return index.data.clip(-MAX_ENTRIES - 1, MAX_ENTRIES).astype(np.intp)
 
 
 def exp(value: Operand) -> Formula:
+    """Take the exponential, entry by entry.
+
+    Parameters
+    ----------
+    value : Formula, float or array_like
+        The exponent.
+
+    Returns
+    -------
+    Formula
+        Of the same shape as `value`.
+
+    Raises
+    ------
+    InputError
+        If `value` is a constant whose exponential overflows.
+    """
     return elementwise("exp", value)
 
 
 def log(value: Operand) -> Formula:
-    """The natural logarithm."""
+    """Take the natural logarithm, entry by entry.
+
+    Parameters
+    ----------
+    value : Formula, float or array_like
+        The argument.
+
+    Returns
+    -------
+    Formula
+        Of the same shape as `value`.
+
+    Raises
+    ------
+    InputError
+        If `value` is a constant that is not positive.
+    """
     return elementwise("log", value)
 
 
 def sqrt(value: Operand) -> Formula:
+    """Take the square root, entry by entry.
+
+    Parameters
+    ----------
+    value : Formula, float or array_like
+        The argument.
+
+    Returns
+    -------
+    Formula
+        Of the same shape as `value`.
+
+    Raises
+    ------
+    InputError
+        If `value` is a negative constant.
+    """
     return elementwise("sqrt", value)
 
 
 def minimum(first: Operand, *others: Operand) -> Formula:
-    """The least of the arguments, entry by entry."""
+    """Take the smallest of the arguments, entry by entry.
+
+    Parameters
+    ----------
+    first, *others : Formula, float or array_like
+        The values to compare.
+
+    Returns
+    -------
+    Formula
+        Of the arguments' broadcast shape.
+
+    Raises
+    ------
+    InputError
+        If the shapes cannot be broadcast together.
+    """
     return elementwise("min", first, *others)
 
 
 def maximum(first: Operand, *others: Operand) -> Formula:
-    """The greatest of the arguments, entry by entry."""
+    """Take the largest of the arguments, entry by entry.
+
+    Parameters
+    ----------
+    first, *others : Formula, float or array_like
+        The values to compare.
+
+    Returns
+    -------
+    Formula
+        Of the arguments' broadcast shape.
+
+    Raises
+    ------
+    InputError
+        If the shapes cannot be broadcast together.
+    """
     return elementwise("max", first, *others)
 
 
 def fold(formula: Formula, visit: Callable[[Formula, list[Any]], Any], seen: dict[bytes, Any]) -> Any:
-    """Compute `visit(node, results of its arguments)` from the leaves up, once for each distinct node."""
+    """Compute `visit(node, results of its arguments)` from the leaves up, once for each distinct node.
+
+    `seen` caches the results by `Formula.key`, and may be shared between calls with the same `visit`.
+    """
     if formula.key not in seen:
         seen[formula.key] = visit(formula, [fold(arg, visit, seen) for arg in formula.args])
     return seen[formula.key]
 
 
 def variables_in(formula: Formula) -> frozenset[tuple[str, str]]:
-    """The owner and the name of every variable that occurs."""
+    """Return the (owner, name) of every variable that occurs."""
 
     def visit(part: Formula, args: list[frozenset[tuple[str, str]]]) -> frozenset[tuple[str, str]]:
         return frozenset([part.data] if part.op in ("variable", "members") else []).union(*args)
@@ -370,7 +553,11 @@ def variables_in(formula: Formula) -> frozenset[tuple[str, str]]:
 
 
 def evaluate(formula: Formula, values: Mapping[tuple[str, str], Array]) -> Array:
-    """The value at `values[player, variable]`, with a leading axis over the members that it concerns."""
+    """Evaluate a formula numerically, given `values[owner, name]` for each variable.
+
+    The result has an extra leading axis: over the members for one member's formula, and otherwise of length
+    1.
+    """
 
     def visit(part: Formula, args: list[Array]) -> Array:
         if part.op in ("variable", "members"):

@@ -1,4 +1,4 @@
-"""Games as plain frozen data."""
+"""The base class `Game`, and the Nash, leader-follower and two-stage games, as frozen data."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -15,7 +15,7 @@ from .uncertainty import Ambiguity, Scenarios
 
 @dataclass(frozen=True, eq=False)
 class Variable:
-    """A decision. The arrays have one row for each member; `start` is NaN where none was given."""
+    """A decision variable. The arrays have the shape (members, size); `start` is NaN if none was given."""
 
     name: str
     shape: Shape
@@ -27,6 +27,7 @@ class Variable:
 
     @property
     def size(self) -> int:
+        """The number of entries for one member."""
         return self.lower.shape[1]
 
 
@@ -40,31 +41,34 @@ class BehaviorChoice:
 
 @dataclass(frozen=True, eq=False)
 class Player:
-    """One player, or a group of like players who share the formulas."""
+    """One player, or a group of like players whose formulas are written for one generic member."""
 
     name: str
     members: tuple[str, ...]
     is_group: bool
     variables: tuple[Variable, ...]
     objective: Formula | None
+    """None if the player has `complements`, or if the game supplies its payoff."""
     maximizes: bool
     constraints: tuple[Constraint, ...]
     weight: Array
+    """Each member's weight in Rosen's normalized equilibrium."""
     complements: tuple[Formula, ...] = ()
     """In place of an objective: for each variable, the formula that is complementary to its bounds."""
     labels: tuple[str, ...] = ()
-    """What to call each constraint."""
+    """The name of each constraint in messages and tables."""
     ambiguity: tuple[Ambiguity, ...] = ()
-    """For each member, if they do not trust the scenarios' probabilities."""
+    """Each member's ambiguity set. Empty if the player uses the scenarios' nominal probabilities."""
     behavior: BehaviorChoice | None = None
 
     @property
     def formulas(self) -> list[Formula]:
+        """The objective, the complements and the constraint functions."""
         objective = [] if self.objective is None else [self.objective]
         return [*objective, *self.complements, *(each.excess for each in self.constraints)]
 
     def unpack(self, strategies: Array) -> dict[str, Array]:
-        """Cut rows of stacked decisions into one array for each variable."""
+        """Split strategies of the shape (members, decisions) into one array for each variable."""
         ends = np.cumsum([variable.size for variable in self.variables])
         return {
             variable.name: strategies[:, end - variable.size : end].reshape(-1, *variable.shape)
@@ -73,7 +77,7 @@ class Player:
 
 
 class ComparedByContent:
-    """Instances are equal when their arrays and formulas are."""
+    """Mixin that makes instances equal if their attributes, including arrays and formulas, are equal."""
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and _content(self) == _content(other)
@@ -83,20 +87,47 @@ class ComparedByContent:
 
 
 class Game(ComparedByContent, ABC):
-    """Base class of everything that `solve` takes."""
+    """Base class of everything that `solve` takes. Games are immutable, and compare equal by content.
+
+    Attributes
+    ----------
+    kind : str
+        The value of `kind` in a scenario file.
+    name : str
+        The game's name, which may be empty.
+    """
 
     kind: ClassVar[str]
-    """The value of `kind` in a scenario file."""
     name: str
 
     @abstractmethod
     def summary(self) -> str:
-        """The game's size in a sentence or two, as `equiplay validate` prints it."""
+        """Describe the game's size.
+
+        Returns
+        -------
+        str
+            A few short sentences, as `equiplay validate` prints them.
+        """
 
 
 @dataclass(frozen=True, eq=False)
 class NashGame(Game):
-    """Players who move at once, under shared constraints."""
+    """A generalized Nash game, in which all players move at once. `Market.build` creates one.
+
+    Attributes
+    ----------
+    name : str
+        The game's name.
+    players : tuple of Player
+        The players and groups.
+    shared : mapping of str to Constraint
+        The constraints that bind all players jointly.
+    expressions : mapping of str to Formula
+        The formulas whose values the result reports.
+    series : Scenarios or None
+        Parameters with a row for each round of a simulation.
+    """
 
     kind: ClassVar[str] = "nash"
     name: str
@@ -104,7 +135,6 @@ class NashGame(Game):
     shared: Mapping[str, Constraint]
     expressions: Mapping[str, Formula]
     series: Scenarios | None = None
-    """Parameters with a row for each round of a simulation."""
 
     def summary(self) -> str:
         return summarize(self.players, self.shared)
@@ -112,7 +142,23 @@ class NashGame(Game):
 
 @dataclass(frozen=True, eq=False)
 class LeaderFollowerGame(Game):
-    """Leaders move at once, foreseeing how the followers will answer. Shared constraints bind followers."""
+    """A game in which leaders move at once, anticipating the equilibrium of the followers.
+
+    `Market.build` creates one if any player leads.
+
+    Attributes
+    ----------
+    name : str
+        The game's name.
+    leaders, followers : tuple of Player
+        The players and groups of the upper and of the lower level.
+    shared : mapping of str to Constraint
+        The constraints that bind the followers jointly.
+    expressions : mapping of str to Formula
+        The formulas whose values the result reports.
+    series : Scenarios or None
+        Parameters with a row for each round of a simulation.
+    """
 
     kind: ClassVar[str] = "leader-follower"
     name: str
@@ -124,6 +170,7 @@ class LeaderFollowerGame(Game):
 
     @property
     def players(self) -> tuple[Player, ...]:
+        """The leaders, then the followers."""
         return self.leaders + self.followers
 
     def summary(self) -> str:
@@ -132,7 +179,23 @@ class LeaderFollowerGame(Game):
 
 @dataclass(frozen=True, eq=False)
 class TwoStageGame(Game):
-    """Players commit at once, learn the scenario, and then choose their recourse at once."""
+    """A stochastic Nash game: players choose a first stage, observe the scenario, and choose recourse.
+
+    `Market.build` creates one if the market has scenarios.
+
+    Attributes
+    ----------
+    name : str
+        The game's name.
+    players : tuple of Player
+        The players and groups.
+    shared : mapping of str to Constraint
+        The constraints that bind all players jointly.
+    expressions : mapping of str to Formula
+        The formulas whose values the result reports.
+    scenarios : Scenarios
+        The scenarios and their nominal probabilities.
+    """
 
     kind: ClassVar[str] = "two-stage"
     name: str
@@ -146,6 +209,7 @@ class TwoStageGame(Game):
 
 
 FormulaGame = NashGame | LeaderFollowerGame | TwoStageGame
+"""What `Market.build` returns."""
 
 
 def summarize(players: tuple[Player, ...], shared: Mapping[str, Constraint] | None = None) -> str:
@@ -156,13 +220,14 @@ def summarize(players: tuple[Player, ...], shared: Mapping[str, Constraint] | No
 
 
 def path_of(game: FormulaGame, name: str) -> tuple[str, str]:
-    """Where a scenario file has this player."""
+    """Return the keys under which a scenario file has this player, for the path of an `InputError`."""
     if isinstance(game, LeaderFollowerGame):
         return "leaders" if any(each.name == name for each in game.leaders) else "followers", name
     return "players", name
 
 
 def _content(part: Any) -> Any:
+    """Convert to nested plain values that can be compared with `==`."""
     if isinstance(part, Formula):
         return part.key
     if isinstance(part, np.ndarray):

@@ -1,4 +1,4 @@
-"""The Python way to state a game. Scenario files are read through the same classes."""
+"""`Market`, the builder of games that are stated in formulas. Scenario files are read through it too."""
 
 from __future__ import annotations
 
@@ -17,10 +17,20 @@ from .randomness import MomentSet, RandomVector
 from .uncertainty import NATURE, Scenarios
 
 _LIKE_PROBABILITIES = 1e-3
+"""An unused column is taken for misnamed probabilities if it sums to 1 within this, and varies by more."""
 
 
 class Market:
-    """Collects players, shared constraints and reported expressions; `build` gives the game."""
+    """Builds a game from players, shared constraints and reported expressions.
+
+    Add players with `player` and `group`, state their problems on the builders that these return, and then
+    call `build` or one of the `build_*` methods.
+
+    Parameters
+    ----------
+    name : str
+        The game's name.
+    """
 
     def __init__(self, name: str = "") -> None:
         self._name = name
@@ -33,7 +43,25 @@ class Market:
         self._expressions: dict[str, Formula] = {}
 
     def player(self, name: str, *, leads: bool = False) -> PlayerBuilder:
-        """Add a player. Once one `leads`, all who do not are followers."""
+        """Add a single player.
+
+        Parameters
+        ----------
+        name : str
+            Must differ from the names of all other players and groups.
+        leads : bool
+            Whether the player is a leader. If any player leads, all who do not are followers.
+
+        Returns
+        -------
+        PlayerBuilder
+            On which to state the player's variables, objective and constraints.
+
+        Raises
+        ------
+        InputError
+            If the name is taken.
+        """
         return self._add(PlayerBuilder(name, (name,), is_group=False), leads)
 
     def group(
@@ -44,7 +72,31 @@ class Market:
         table: Mapping[str, Any] | None = None,
         leads: bool = False,
     ) -> PlayerBuilder:
-        """Add like players: `count` of them, or one for each row of `table`, a mapping of columns."""
+        """Add a group of players who share the same formulas and differ only in their data.
+
+        Parameters
+        ----------
+        name : str
+            The group's name. By default its members are called `name1`, `name2` and so on.
+        count : int, optional
+            The number of members.
+        table : mapping of str to array_like, optional
+            In place of `count`: columns, or a data frame, with a row for each member. A column `name` names
+            the members, and every other column becomes a parameter.
+        leads : bool
+            Whether the members are leaders. If any player leads, all who do not are followers.
+
+        Returns
+        -------
+        PlayerBuilder
+            On which to state the members' variables, objective and constraints.
+
+        Raises
+        ------
+        InputError
+            If the name is taken, not exactly one of `count` and `table` is given, the group is empty or too
+            large, or a column lacks a number for a member.
+        """
         if (count is None) == (table is None):
             raise InputError("a group takes one of count and table.")
         columns = {} if table is None else {key: table[key] for key in table}
@@ -58,11 +110,43 @@ class Market:
         return self._add(group, leads)
 
     def scenarios(self, table: Mapping[str, Any]) -> Names:
-        """Make this a two-stage game. The columns of `table` come back as formulas, by name."""
+        """Add scenarios, which makes this a two-stage game.
+
+        Parameters
+        ----------
+        table : mapping of str to array_like
+            Columns with a row for each scenario, as for `Scenarios.of`.
+
+        Returns
+        -------
+        Names
+            The columns of numbers as formulas, by attribute or by `[name]`.
+
+        Raises
+        ------
+        InputError
+            If the table is invalid or has no such column, or the market already has scenarios or a series.
+        """
         return self._columns(table)
 
     def series(self, table: Mapping[str, Any]) -> Names:
-        """Parameters with a row for each round of `play`. The columns come back as formulas, by name."""
+        """Add parameters that change from round to round of the method `play`.
+
+        Parameters
+        ----------
+        table : mapping of str to array_like
+            Columns with a row for each round. The rows repeat if there are more rounds.
+
+        Returns
+        -------
+        Names
+            The columns of numbers as formulas, by attribute or by `[name]`.
+
+        Raises
+        ------
+        InputError
+            If the table is invalid or has no such column, or the market already has scenarios or a series.
+        """
         self._is_series = self._scenarios is None
         return self._columns(table)
 
@@ -87,26 +171,119 @@ class Market:
         upper: Any = None,
         ellipsoids: Sequence[tuple[Any, Any]] = (),
     ) -> Formula:
-        """A random number or vector for `build_residual`, by its moments or by rows of samples."""
+        """Add a random number or vector, for a game that `build_residual` builds.
+
+        Parameters
+        ----------
+        name : str
+            Must differ from the other random vectors, which are uncorrelated with this one.
+        mean : float or array_like, optional
+            A number, or a vector of at most 60 entries.
+        covariance : float or array_like, optional
+            A positive semidefinite matrix. A number stands for that multiple of the identity.
+        samples : array_like, optional
+            In place of `mean` and `covariance`: at least two rows, from which both are estimated.
+        lower, upper : float or array_like, optional
+            Bounds on the support.
+        ellipsoids : sequence of (centre, matrix)
+            The support also lies in each ellipsoid `(x - centre)' inv(matrix) (x - centre) <= 1`.
+
+        Returns
+        -------
+        Formula
+            The random vector, of the mean's shape.
+
+        Raises
+        ------
+        InputError
+            If the name is taken, an argument is missing or invalid, or the mean is outside the support.
+        """
         vector = RandomVector.of(mean, covariance, samples, lower, upper, ellipsoids)
         return variable(NATURE, name, _add_unique(self._random, name, vector, "a random vector").shape)
 
     def share(self, name: str, constraint: Constraint) -> None:
-        """Add a constraint that binds all players together and has a shadow price."""
+        """Add a shared constraint, which binds the players jointly and has a shadow price.
+
+        In a leader-follower game it binds the followers.
+
+        Parameters
+        ----------
+        name : str
+            The constraint's key in `Result.shadow_prices`.
+        constraint : Constraint
+            A comparison of formulas with `<=`, `>=` or `==`.
+
+        Raises
+        ------
+        InputError
+            If the name is taken, or `constraint` is not a comparison that contains a variable.
+        """
         constraint_function(constraint)
         _add_unique(self._shared, name, constraint, "a shared constraint")
 
     def report(self, name: str, expression: Operand) -> Formula:
-        """Have the result show the value of `expression`."""
+        """Name an expression whose value the result should report.
+
+        Parameters
+        ----------
+        name : str
+            The expression's key in `Result.expressions`.
+        expression : Formula, float or array_like
+            What to evaluate at the final profile.
+
+        Returns
+        -------
+        Formula
+            The expression, for use in other formulas.
+
+        Raises
+        ------
+        InputError
+            If the name is taken.
+        """
         return _add_unique(self._expressions, name, as_formula(expression), "an expression")
 
     def build(self) -> FormulaGame:
+        """Check the model, and build the game.
+
+        Returns
+        -------
+        NashGame, LeaderFollowerGame or TwoStageGame
+            A `TwoStageGame` if there are scenarios, a `LeaderFollowerGame` if any player leads, and otherwise
+            a `NashGame`.
+
+        Raises
+        ------
+        InputError
+            If the model is incomplete or inconsistent, or has random vectors.
+        """
         if self._random:
             raise InputError("a market with random vectors is built by `build_residual`.")
         return self._game()
 
     def build_residual(self, gamma1: float = 0.0, gamma2: float = 1.0, exact: bool = False) -> ResidualGame:
-        """Kind `expected-residual`, in which the random vectors' moments are trusted so far."""
+        """Build a game of kind `expected-residual`, with the moment ambiguity set of Delage and Ye.
+
+        Parameters
+        ----------
+        gamma1 : float
+            The true mean lies within `sqrt(gamma1)` standard deviations of the given one. At least 0.
+        gamma2 : float
+            The second moment about the given mean is at most `gamma2` times the covariance. At least 1.
+        exact : bool
+            Whether the mean and the covariance are known exactly. The gammas must then keep their defaults.
+
+        Returns
+        -------
+        ResidualGame
+            The game.
+
+        Raises
+        ------
+        InputError
+            If the model is invalid, has no random vector, or has leaders or scenarios, or if a gamma is out
+            of range.
+        """
         if not self._random or not isinstance(game := self._game(), NashGame):
             raise InputError(
                 "this kind needs a random vector, and has neither leaders nor scenarios.", ("random",)
@@ -114,7 +291,24 @@ class Market:
         return ResidualGame(self._name, game, dict(self._random), MomentSet(gamma1, gamma2, exact))
 
     def build_minmax(self, plus_max_of: Sequence[Operand] = ()) -> MinMaxProblem:
-        """Kind `minmax`: the one player minimizes its objective plus the largest of these."""
+        """Build a problem of kind `minmax` from a market with a single, minimizing player.
+
+        Parameters
+        ----------
+        plus_max_of : sequence of Formula
+            Terms of which the largest is added to the player's objective.
+
+        Returns
+        -------
+        MinMaxProblem
+            The problem.
+
+        Raises
+        ------
+        InputError
+            If there is not exactly one player, the player maximizes, or the market has groups, leaders,
+            scenarios, random vectors or shared constraints.
+        """
         (builder,), terms = self._single_players(1), tuple(map(as_formula, plus_max_of))
         if (player := builder._build()).maximizes:
             raise InputError("this kind minimizes. Negate the objective.")
@@ -129,7 +323,33 @@ class Market:
         continuation: Operand | None = None,
         absorbing_payoff: Operand | None = None,
     ) -> PolynomialGame:
-        """Kind `polynomial`: the first player mixes to maximize `payoff`, and the second to minimize it."""
+        """Build a zero-sum game of kind `polynomial` from a market with two players without objectives.
+
+        The last three arguments, given together, make it an absorbing game.
+
+        Parameters
+        ----------
+        payoff : Formula
+            A scalar polynomial. The first player maximizes its expectation, and the second minimizes it.
+        discount : float, optional
+            The weight of the present stage, in (0, 1].
+        continuation : Formula or float, optional
+            The probability that the game continues.
+        absorbing_payoff : Formula or float, optional
+            The payoff in every stage after absorption.
+
+        Returns
+        -------
+        PolynomialGame
+            The game.
+
+        Raises
+        ------
+        InputError
+            If there are not exactly two players, one has an objective or a constraint that depends on its
+            rival, the arguments of an absorbing game are incomplete, or the market has groups, leaders,
+            scenarios, random vectors or shared constraints.
+        """
         check_absorbing(
             discount, continuation=continuation is not None, absorbing_payoff=absorbing_payoff is not None
         )
@@ -148,6 +368,7 @@ class Market:
         return PolynomialGame(self._name, tuple(players), formulas[0], discount or 1.0, *formulas[1:])
 
     def _single_players(self, count: int) -> list[PlayerBuilder]:
+        """Return the builders, after checking that the market holds just `count` single players."""
         players = list(self._players.values())
         if len(players) != count or any(each._is_group for each in players):
             raise InputError(f"this kind has {'one player' if count == 1 else 'two players'}, and no group.")
@@ -184,7 +405,7 @@ class Market:
         return LeaderFollowerGame(self._name, leaders, followers, *rest, series=series)
 
     def _used_scenarios(self, scenarios: Scenarios, players: list[Player]) -> Scenarios:
-        """A column that no formula reads must not count in the distance between scenarios."""
+        """Drop the columns that no formula reads, which must not count in distances between scenarios."""
         if self._leaders:
             raise InputError("a game has leaders or scenarios, and not both.", ("scenarios",))
         formulas = [each for player in players for each in player.formulas]
@@ -223,6 +444,8 @@ class Market:
         return player
 
     def _check_leaves(self, formulas: Sequence[Formula], reader: str | None) -> None:
+        """Refuse leaves of another market, and `.each` of any group but `reader`, who owns the formulas."""
+
         def visit(part: Formula, _: list[None]) -> None:
             if part.args or not part.owners:
                 return

@@ -1,7 +1,7 @@
-"""What each operation of a formula means on numbers.
+"""Numerical evaluation of the operations in formulas.
 
-Every value carries one extra leading axis, of length 1 or one entry for each member of a group, so
-that a group's template is evaluated for all its members at once.
+Every value has one extra leading axis, of length 1 or with an entry for each member of a group, so that a
+member's formula is evaluated for all members at once.
 """
 
 from collections.abc import Callable, Sequence
@@ -46,4 +46,5 @@ def apply(op: str, data: Any, values: Sequence[Array]) -> Array:
 
 
 def _with_rank(value: Array, rank: int) -> Array:
+    """Insert axes after the leading one, so that the remaining axes broadcast as in NumPy."""
     return value.reshape(value.shape[:1] + (1,) * (rank - value.ndim) + value.shape[1:])

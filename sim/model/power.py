@@ -15,37 +15,81 @@ from .game import BehaviorChoice, ComparedByContent, Game
 
 @dataclass(frozen=True, eq=False)
 class Network(ComparedByContent):
-    """The elements that are in service. Buses go by their place in `buses`, and power is in MW."""
+    """The elements of a MATPOWER case that are in service, for a DC optimal power flow. Power is in MW.
+
+    Above its minimum output, a generator's cost curve is a sequence of segments. An output x within a segment
+    costs `segment_slope * x + segment_quadratic * x**2`.
+    """
 
     buses: Indices
+    """Each bus's number in the case. Other fields refer to a bus by its index in this array."""
     areas: Indices
+    """Each bus's area number."""
     load: Array
     shunts: Array
+    """The power that each bus's shunt conductance consumes."""
     generators: Indices
-    """Each one's row in the case, from 1."""
+    """Each generator's row in the case, from 1."""
     listed_generators: int
+    """The number of generators in the case, including those out of service."""
     generator_bus: Indices
     least_output: Array
     least_cost: Array
+    """Each generator's cost at its minimum output."""
     segment_owner: Indices
-    """Above its least output, a generator's cost is segments that each cost `slope * x + bend * x^2`."""
+    """The index of each segment's generator."""
     segment_width: Array
     segment_slope: Array
     segment_bend: Array
     branches: Indices
+    """Each branch's row in the case, from 1."""
     ends: Indices
+    """The from-buses and the to-buses, of shape (2, branches)."""
     susceptance: Array
     shift_flow: Array
-    """What a branch carries when the angles at its ends are equal."""
+    """The flow that a branch's phase shift causes when the angles at its ends are equal."""
     flow_limits: Array
+    """The lower and the upper limits that ratings and angle limits imply, of shape (2, branches)."""
     warnings: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)
 class PowerMarket(Game):
-    """`load` has a row of factors for each round, with one for each area.
+    """A repeated electricity market, cleared by DC optimal power flow, in which firms choose markups.
 
-    Rounds past its end start it again.
+    `equiplay.scenarios.load` creates one from a scenario of kind `power-market`.
+
+    Attributes
+    ----------
+    name : str
+        The market's name.
+    network : Network
+        The buses, generators and branches that are in service.
+    firms : mapping of str to sequence of int
+        Each firm's generators, as rows of the MATPOWER case from 1. Those out of service are dropped.
+    markups : tuple of float
+        The factors by which a firm may multiply a generator's marginal cost.
+    is_range : bool
+        Whether the values between the markups are allowed too.
+    rounds : int
+        The default number of rounds.
+    load : ndarray
+        Factors on the network's load, with a row for each round and a column for each area in ascending
+        order. The rows repeat if there are more rounds.
+    price_cap : float
+        The price at which load is shed.
+    price_floor : float
+        The price at which surplus minimum output is spilled.
+    pay_as_bid : bool
+        Whether generators are paid their offers, and not the nodal prices.
+    behaviors : mapping of str to BehaviorChoice
+        The behaviours that a scenario file names, by firm.
+
+    Raises
+    ------
+    InputError
+        If a generator does not exist or has two owners, a firm has no generator in service, or `price_cap` is
+        not above `price_floor`.
     """
 
     kind: ClassVar[str] = "power-market"
@@ -54,7 +98,6 @@ class PowerMarket(Game):
     firms: Mapping[str, Sequence[int]]
     markups: tuple[float, ...]
     is_range: bool
-    """Whether the values between the markups are allowed too."""
     rounds: int
     load: Array
     price_cap: float
@@ -85,6 +128,7 @@ class PowerMarket(Game):
 
     @property
     def warnings(self) -> list[str]:
+        """Warnings from reading the network, and about owned generators that are out of service."""
         if not (idle := vars(self)["_idle"]):
             return list(self.network.warnings)
         listed = ", ".join(map(str, idle[:12])) + (", ..." if len(idle) > 12 else "")
@@ -95,7 +139,31 @@ class PowerMarket(Game):
         return " ".join([counts, f"Firms: {len(self.firms)}.", *self.warnings])
 
     def generators_of(self, firm: str) -> Indices:
+        """Find a firm's generators in the network's arrays.
+
+        Parameters
+        ----------
+        firm : str
+            A key of `firms`.
+
+        Returns
+        -------
+        ndarray of int
+            Indices into `network.generators`.
+        """
         return np.searchsorted(self.network.generators, self.firms[firm])
 
     def demand(self, hour: int) -> Array:
+        """Compute the demand at every bus.
+
+        Parameters
+        ----------
+        hour : int
+            A row of `load`, from 0.
+
+        Returns
+        -------
+        ndarray
+            The scaled load plus the shunt's consumption, in MW, in the order of `network.buses`.
+        """
         return self.network.load * self.load[hour][vars(self)["_area"]] + self.network.shunts

@@ -1,4 +1,4 @@
-"""Random vectors of which only moments are known, and how far those are trusted."""
+"""Random vectors that are known by their moments and support, and the ambiguity set of those moments."""
 
 from __future__ import annotations
 
@@ -14,13 +14,20 @@ from .errors import InputError
 from .formula import Shape, describe
 
 MAX_RANDOM_SIZE = 60
+"""The most entries in one random vector."""
 _MATRIX_ERROR = 1e-9
+"""The asymmetry or negative eigenvalue that counts as rounding, in a matrix scaled to a unit diagonal."""
 _MIN_EIGENVALUE = 1e-12
+"""The least eigenvalue with which a matrix, scaled to a unit diagonal, counts as positive definite."""
 
 
 @dataclass(frozen=True)
 class MomentSet:
-    """A mean within sqrt(gamma1) deviations, and at most gamma2 times the covariance (Delage and Ye)."""
+    """The moment ambiguity set of Delage and Ye (2010).
+
+    The mean is within `sqrt(gamma1)` standard deviations of the nominal one, and the second moment about the
+    nominal mean is at most `gamma2` times the covariance. With `exact`, both equal their nominal values.
+    """
 
     gamma1: float = 0.0
     gamma2: float = 1.0
@@ -37,8 +44,9 @@ class MomentSet:
 
 @dataclass(frozen=True, eq=False)
 class RandomVector:
-    """Its values lie within the bounds and in every ellipsoid, a centre c and a matrix P: (x - c)' P^-1 (x -
-    c) <= 1.
+    """A random number or vector, given by its mean, covariance and support.
+
+    The arrays treat a number as a vector of one entry. `shape` is what formulas see.
     """
 
     shape: Shape
@@ -47,7 +55,9 @@ class RandomVector:
     lower: Array
     upper: Array
     ellipsoids: tuple[tuple[Array, Array], ...]
+    """Pairs (c, P). The support lies within the bounds, and in each `(x - c)' inv(P) (x - c) <= 1`."""
     samples: Array | None
+    """The rows from which the moments were estimated, if any."""
 
     @classmethod
     def of(
@@ -59,6 +69,7 @@ class RandomVector:
         upper: Any,
         ellipsoids: Sequence[tuple[Any, Any]],
     ) -> RandomVector:
+        """Validate the arguments of `Market.random`, and estimate the moments if samples are given."""
         if (samples is None) == (mean is None) or (mean is None) != (covariance is None):
             raise InputError("give both mean and covariance, or else samples.")
         if samples is not None:
@@ -88,7 +99,7 @@ class RandomVector:
         return found
 
     def holds(self, values: Array) -> Any:
-        """Which rows lie in the support."""
+        """Return a mask of the rows of `values` that lie in the support."""
         inside = ((self.lower <= values) & (values <= self.upper)).all(axis=1)
         for centre, matrix in self.ellipsoids:
             inside &= (np.linalg.solve(matrix, (values - centre).T).T * (values - centre)).sum(axis=1) <= 1
@@ -96,6 +107,7 @@ class RandomVector:
 
 
 def _numbers(given: Any, shape: Shape | None, key: str, allowed: float = 0.0) -> Array:
+    """Convert to floats that are finite or equal to `allowed`: one number, or an array of `shape`."""
     try:
         numbers = np.array(given, dtype=float)
     except (TypeError, ValueError):
@@ -110,7 +122,7 @@ def _numbers(given: Any, shape: Shape | None, key: str, allowed: float = 0.0) ->
 
 
 def _semidefinite(given: Any, size: int, key: str, definite: bool = False) -> Array:
-    """A number stands for that multiple of the identity."""
+    """Return a checked, symmetric positive (semi)definite matrix. A number multiplies the identity."""
     matrix = _numbers(given, (size, size), key)
     matrix = matrix if matrix.ndim else matrix * np.eye(size)
     scale = np.sqrt(np.abs(matrix.diagonal())) + (matrix.diagonal() == 0)

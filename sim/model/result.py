@@ -1,4 +1,4 @@
-"""What a run returns."""
+"""The result of a run, its certificate, and their JSON form."""
 
 from __future__ import annotations
 
@@ -13,7 +13,9 @@ import numpy as np
 from .arrays import Array
 
 RESULT_FORMAT = 1
+"""The version of the JSON result document."""
 _QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
+"""The levels at which a `Spread` reports quantiles."""
 
 Status = Literal[
     "converged", "completed", "not-converged", "cycling", "infeasible", "unbounded", "interrupted", "failed"
@@ -26,24 +28,63 @@ Stationarity = Literal["strong", "mordukhovich", "clarke", "weak", "none"]
 Value = Any
 """A number, or nested lists of numbers."""
 Strategies = dict[str, dict[str, Value]]
+"""The value of each variable, by player and then by variable name."""
 Table = dict[str, Any]
 """Columns of equal length, as arrays."""
 
 
 @dataclass(frozen=True)
 class Deviation:
-    """A strategy that gains `gain` for `player` while the rivals stay put."""
+    """A profitable unilateral deviation, which refutes an equilibrium.
+
+    Attributes
+    ----------
+    player : str
+        Who deviates.
+    strategy : dict
+        The better strategy, by variable name.
+    gain : float
+        The improvement in the player's objective.
+    response : dict or None
+        If the player is a leader, the followers' strategies after the deviation.
+    """
 
     player: str
     strategy: dict[str, Value]
     gain: float
     response: Strategies | None = None
-    """If the player is a leader, what the followers would answer."""
 
 
 @dataclass(frozen=True)
 class Certificate:
-    """How much each player could still gain, in the units of its own objective."""
+    """The outcome of checking a profile for profitable unilateral deviations.
+
+    Gains are in the units of each player's own objective. For min-max and expected-residual problems, the
+    level refers to the minimization and not to an equilibrium.
+
+    Attributes
+    ----------
+    level : {"global", "local", "refuted", "unchecked"}
+        `global`: a bound proves that no player can gain more than its allowance. `local`: a search found no
+        such gain, but there is no proof. `refuted`: a profitable deviation was found. `unchecked`: the check
+        was switched off or could not be completed, or the profile is infeasible.
+    message : str
+        The reason for the level, in words.
+    gap : float or None
+        The largest of the `gaps`.
+    gaps : dict of str to float
+        For each player, the proven bound on its gain, or else the largest gain found. For a leader it is
+        always the latter.
+    deviation : Deviation or None
+        The deviation that refutes the profile.
+    stationarity : dict of str to str, or None
+        For each leader, the strongest MPCC stationarity that holds: `strong`, `mordukhovich`, `clarke`,
+        `weak` or `none`.
+    complete : bool or None
+        For a finite game, whether the equilibria found are proven to be all.
+    allowances : dict of str to float, or None
+        For each player, the largest gain that counts as zero under the gap tolerance.
+    """
 
     level: Level
     message: str
@@ -52,14 +93,12 @@ class Certificate:
     deviation: Deviation | None = None
     stationarity: dict[str, Stationarity] | None = None
     complete: bool | None = None
-    """For a finite game, whether the list is proven to be all equilibria."""
     allowances: dict[str, float] | None = None
-    """The gain that the tolerance forgives each player."""
 
 
 @dataclass(frozen=True)
 class Equilibrium:
-    """One of several equilibria found from different starts."""
+    """One of several equilibria that a run found. The fields mean the same as in `Result`."""
 
     strategies: Strategies
     objectives: dict[str, float]
@@ -70,7 +109,63 @@ class Equilibrium:
 
 @dataclass(frozen=True)
 class Result:
-    """The end of a run. Unless `ok` is true, the strategies are where it stopped and no equilibrium."""
+    """The outcome of a run.
+
+    Unless `ok` is true, the strategies are only the point at which the run stopped. Optional fields are None
+    where they do not apply.
+
+    Attributes
+    ----------
+    kind : str
+        The kind of game, as in a scenario file.
+    method : str
+        The method that gave the answer.
+    status : str
+        `converged`, `completed` (a simulation played all its rounds), `not-converged`, `cycling`,
+        `infeasible`, `unbounded`, `interrupted` or `failed`.
+    message : str
+        Why the run ended, and what to try if it found nothing.
+    iterations : int
+        The iterations of all methods that were tried, or the rounds of a simulation.
+    seconds : float
+        The elapsed time.
+    certificate : Certificate
+        The check of the strategies for profitable deviations.
+    concept : str or None
+        The solution concept: `nash`, `normalized` (Rosen), `generalized`, `leader-follower`, `optimistic`
+        (the followers have several responses), `two-stage`, `mixed` or `residual`.
+    strategies : dict
+        `strategies[player][variable]` is a number or nested lists. For a simulation, the last round.
+    objectives : dict of str to float
+        Each player's objective as it was stated, without its weight. For a simulation, the mean over the
+        rounds. A follower with complements has none.
+    expressions : dict
+        The values of the reported expressions, by name.
+    shadow_prices : dict
+        The multipliers of the shared constraints, by name. Only a normalized equilibrium has them.
+    equilibria : list of Equilibrium, or None
+        Each distinct equilibrium from several starts, or of a finite game. The fields above repeat the first.
+    cycle : list of dict, or None
+        If the status is `cycling`, the strategies in each round of the cycle.
+    value : float or None
+        The value of a constant-sum game or a min-max problem. For an expected-residual game, the sample mean
+        of the residual, or an upper bound on its worst expectation.
+    bounds : list of float, or None
+        Proven lower and upper bounds on the value.
+    minimizers : list of dict, or None
+        The minimizers found for a min-max problem, each by variable name.
+    minmax : dict of str to float, or None
+        For a finite game with `find="minmax"`, the lowest payoff to which the rivals can hold each player.
+    market : dict or None
+        For a power market, the last round's prices, dispatch, flows and summary figures, with the figures'
+        means under `mean` and their means under truthful offers under `truthful`.
+    distance : float or None
+        For a simulation with `compare`, the largest difference in any decision between the last round and the
+        nearest equilibrium found.
+    tables : mapping of str to dict
+        Long-format tables by name, each a mapping of columns that a data frame accepts. A run directory
+        stores them as CSV, and `to_json` omits them.
+    """
 
     kind: str
     method: str
@@ -88,14 +183,11 @@ class Result:
     cycle: list[Strategies] | None = None
     value: float | None = None
     bounds: list[float] | None = None
-    """Proven lower and upper bounds on the value."""
     minimizers: list[dict[str, Value]] | None = None
     minmax: dict[str, float] | None = None
     market: dict[str, Value] | None = None
     distance: float | None = None
-    """On request, the largest difference between a simulation's last round and the nearest equilibrium."""
     tables: Mapping[str, Table] = field(default_factory=dict, compare=False, repr=False)
-    """The long tables. A run directory keeps them as CSV, and the document leaves them out."""
 
     @property
     def ok(self) -> bool:
@@ -105,7 +197,14 @@ class Result:
         )
 
     def to_json(self) -> str:
-        """The result document."""
+        """Serialize the result, as in `result.json`.
+
+        Returns
+        -------
+        str
+            A JSON document without `tables` and the fields that are None. Numbers that are not finite are
+            null.
+        """
         return to_json(
             **{name: value for name, value in vars(self).items() if value is not None and name != "tables"}
         )
@@ -113,7 +212,17 @@ class Result:
 
 @dataclass(frozen=True)
 class Spread:
-    """A player's payoffs over the scenarios. The `worst` is the lowest profit, or the highest cost."""
+    """A summary of the distribution of a payoff over scenarios.
+
+    Attributes
+    ----------
+    mean : float
+        The expectation.
+    quantiles : dict of str to float
+        By level, from "0.05" to "0.95".
+    worst : float
+        The lowest profit, or the highest cost.
+    """
 
     mean: float
     quantiles: dict[str, float]
@@ -121,7 +230,7 @@ class Spread:
 
     @classmethod
     def of(cls, values: Array, weights: Array, sign: float) -> Spread:
-        """`sign` is 1 for costs and -1 for profits."""
+        """Summarize `values` under unnormalized `weights`. `sign` is 1 for costs and -1 for profits."""
         quantiles = np.quantile(values, _QUANTILES, weights=weights, method="inverted_cdf")
         by_level = dict(zip(map(str, _QUANTILES), quantiles.tolist(), strict=True))
         return cls(float(values @ weights / weights.sum()), by_level, float(sign * (sign * values).max()))
@@ -129,7 +238,20 @@ class Spread:
 
 @dataclass(frozen=True)
 class Evaluation:
-    """How a first stage fares on some scenarios. The payoffs leave out those that are `infeasible`."""
+    """The performance of fixed strategies on given scenarios, as `evaluate` returns it.
+
+    Attributes
+    ----------
+    message : str
+        A summary in words.
+    payoffs : dict of str to Spread
+        The mean, quantiles and worst value of each player's payoff over the feasible scenarios. For an
+        expected-residual game, the only key is `residual`.
+    infeasible : list of str
+        The names of the scenarios in which a constraint is violated.
+    table : dict of str to ndarray
+        The payoff of each player in each scenario, or the residual of each outcome, as columns.
+    """
 
     message: str
     payoffs: dict[str, Spread]
@@ -138,11 +260,12 @@ class Evaluation:
 
 
 def table_of(heading: list[str], rows: list[Any]) -> Table:
+    """Convert rows to a `Table` with the column names `heading`."""
     return dict(zip(heading, np.array(rows, dtype=object).reshape(-1, len(heading)).T, strict=True))
 
 
 def to_json(**entries: Any) -> str:
-    """A document in the result format. A value that is not finite becomes null."""
+    """Serialize entries as a document in the result format. A number that is not finite becomes null."""
     return json.dumps({"format": RESULT_FORMAT, **_plain(entries)}, allow_nan=False)
 
 

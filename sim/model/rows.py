@@ -7,10 +7,11 @@ from .operations import ELEMENTWISE, REDUCTIONS
 
 
 def member_row(formula: Formula, group: str, owner: str, picking: bool = False) -> Formula | None:
-    """Entry i of the leading axis, written in the leaves of member i, who is called `owner`.
+    """Return entry i of the formula's leading axis, written in the variables and columns of member i.
 
-    None when the entries cannot be written that way, as after a reversal or a slice. With `picking`,
-    each member picks its own entry out of such a part.
+    The leading axis runs over `group`, and the new leaves belong to `owner`. The result is None if the
+    entries cannot be written that way, as after a reversal or a slice. With `picking`, such a subexpression
+    is kept whole and indexed by the member's position, so the result is never None.
     """
     seen: dict[bytes, Formula | None] = {}
 

@@ -1,4 +1,4 @@
-"""What is not known in the first stage: the scenarios, and the distributions that a player guards against."""
+"""The scenarios of a two-stage game, and the interface of ambiguity sets over them."""
 
 from __future__ import annotations
 
@@ -15,14 +15,25 @@ from .errors import InputError, suggestion
 from .formula import describe
 
 NATURE = "(scenario)"
-"""The owner of the scenarios' columns, which formulas read as they would a player's variables."""
+"""The owner of scenario columns, series and random vectors, which formulas read like a player's variables."""
 MAX_SCENARIOS = 2_000_000
 _PROBABILITY_SUM_ERROR = 1.001e-3
+"""How far from 1 the probabilities may sum before they are rescaled. Three times 0.333 just passes."""
 
 
 @dataclass(frozen=True, eq=False)
 class Scenarios:
-    """Each column has an entry, a number or a vector, for each scenario."""
+    """A finite set of scenarios with nominal probabilities. Create one with `Scenarios.of`.
+
+    Attributes
+    ----------
+    names : tuple of str
+        The scenarios' names.
+    probabilities : ndarray
+        The nominal distribution, which sums to 1.
+    columns : mapping of str to ndarray
+        The values of each uncertain parameter, with a leading axis over the scenarios.
+    """
 
     names: tuple[str, ...]
     probabilities: Array
@@ -38,7 +49,23 @@ class Scenarios:
         return np.hstack([np.empty((len(self), 0)), *columns])
 
     def like(self, other: Scenarios) -> Scenarios:
-        """These scenarios with the columns that `other` has."""
+        """Select the columns that another set of scenarios has.
+
+        Parameters
+        ----------
+        other : Scenarios
+            Gives the names, the order and the shapes of the columns.
+
+        Returns
+        -------
+        Scenarios
+            These scenarios, with only those columns.
+
+        Raises
+        ------
+        InputError
+            If a column is missing, or its entries have another shape.
+        """
         for name, column in other.columns.items():
             if name not in self.columns:
                 raise InputError(f"the scenarios have no column '{name}'. {suggestion(name, self.columns)}")
@@ -48,7 +75,25 @@ class Scenarios:
 
     @classmethod
     def of(cls, table: Mapping[str, Any]) -> Scenarios:
-        """From a mapping of columns, among which `name` and `probability` are optional."""
+        """Build scenarios from a table.
+
+        Parameters
+        ----------
+        table : mapping of str to array_like
+            Columns, or a data frame, with a number or a vector for each scenario. The optional column `name`
+            defaults to "1", "2" and so on, and `probability` to the uniform distribution.
+
+        Returns
+        -------
+        Scenarios
+            With the probabilities rescaled to sum to 1.
+
+        Raises
+        ------
+        InputError
+            If the table is empty or too long, names repeat, a column lacks a finite value for a scenario, or
+            the probabilities are negative or do not sum to 1 within 0.001.
+        """
         given = {key: table[key] for key in table}
         count = len(next(iter(given.values()), ()))
         if not 1 <= count <= MAX_SCENARIOS:
@@ -81,11 +126,24 @@ def _numbers(key: str, cells: Any, count: int) -> Array:
 
 
 class Ambiguity(ABC):
-    """A closed convex set of distributions over the scenarios. A player expects the worst of them."""
+    """Base class of ambiguity sets: closed convex sets of distributions over the scenarios.
+
+    Pass one to `PlayerBuilder.guard_against`. To define your own, implement `worst_case`.
+    """
 
     @abstractmethod
     def worst_case(self, costs: Array, scenarios: Scenarios) -> Array:
-        """A distribution of the set under which the mean of `costs` is highest.
+        """Find a distribution in the set that maximizes the expected cost.
 
-        A profit is a negative cost.
+        Parameters
+        ----------
+        costs : ndarray
+            The player's cost in each scenario. A profit is a negative cost.
+        scenarios : Scenarios
+            The scenarios, with their nominal probabilities.
+
+        Returns
+        -------
+        ndarray
+            A probability for each scenario.
         """

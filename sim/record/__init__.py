@@ -1,1 +1,1 @@
-"""The event stream of a run, and the directory that keeps it."""
+"""The event stream of a run, and the run directory that stores it."""

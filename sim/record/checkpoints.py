@@ -1,4 +1,4 @@
-"""Checkpoint files: a line of JSON with a digest and the long tables' lengths, then the state."""
+"""Checkpoint files. Each is a JSON header line, with a digest and the CSV files' lengths, then the state."""
 
 import hashlib
 import json
@@ -10,16 +10,19 @@ from pathlib import Path
 
 CHECKPOINT_FORMAT = 1
 _FILES_KEPT = 2
+"""The number of checkpoints kept, so that there is an older one if the newest is damaged."""
 
 
 @dataclass(frozen=True)
 class Checkpoint:
+    """A coordinator's serialized state, and the length in bytes of each streamed CSV file at that time."""
+
     state: bytes
     lengths: dict[str, int]
 
 
 def write_atomically(path: Path, content: bytes) -> None:
-    """Whatever happens, `path` is the old file or the whole new one."""
+    """Replace a file so that, even after a crash, it has either its old or all of its new content."""
     draft = path.with_name(f"{path.name}.draft")
     try:
         with draft.open("wb") as file:
@@ -33,6 +36,7 @@ def write_atomically(path: Path, content: bytes) -> None:
 
 
 def save(folder: Path, checkpoint: Checkpoint) -> None:
+    """Write the next numbered checkpoint file, and delete all but the newest `_FILES_KEPT`."""
     earlier = _files(folder)
     header = {"format": CHECKPOINT_FORMAT, "lengths": checkpoint.lengths, "sha256": _digest(checkpoint)}
     number = int(earlier[0].suffix[1:]) + 1 if earlier else 1
@@ -42,7 +46,10 @@ def save(folder: Path, checkpoint: Checkpoint) -> None:
 
 
 def newest_first(folder: Path) -> Iterator[tuple[Path, Checkpoint | None]]:
-    """None stands for one that is damaged, or whose tables are shorter than they were."""
+    """Yield each checkpoint's path and content, newest first.
+
+    The content is None if the file is damaged, or if a CSV file is shorter than the checkpoint records.
+    """
     for path in _files(folder):
         found = None
         with suppress(OSError, ValueError, KeyError, TypeError, AttributeError):
@@ -58,6 +65,7 @@ def newest_first(folder: Path) -> Iterator[tuple[Path, Checkpoint | None]]:
 
 
 def _files(folder: Path) -> list[Path]:
+    """Return the paths of the checkpoint files, newest first."""
     paths = (path for path in folder.glob("checkpoint.*") if path.suffix[1:].isdecimal())
     return sorted(paths, key=lambda path: -int(path.suffix[1:]))
 

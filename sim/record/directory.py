@@ -1,4 +1,4 @@
-"""The run directory: the scenario as it ran, the log, the long tables, checkpoints and the result."""
+"""Write a run directory: the inputs, the log, the CSV tables, checkpoints and the result."""
 
 from __future__ import annotations
 
@@ -28,7 +28,9 @@ from .saved import DIRECTORY_FORMAT, claim, manifest_of
 from .tidy import as_text, finite_or_none, strategies_table, write_table
 
 STREAMS = ("history", "actions", "payoffs", "rounds", "prices", "dispatch", "flows")
+"""The CSV tables that grow during a run, and are truncated when it returns to a checkpoint."""
 _PLAYER_LOG_SECONDS = 1.0
+"""The interval at which players' states are logged, which is enough for `equiplay watch`."""
 
 
 class DiskError(EquiplayError):
@@ -36,7 +38,7 @@ class DiskError(EquiplayError):
 
 
 class RunDirectory:
-    """Writes one run, which no other process can write while this one lives."""
+    """The writer of one run directory. It holds the directory's lock until `close`."""
 
     def __init__(self, path: Path) -> None:
         self.path, self._files = path, ExitStack()
@@ -57,7 +59,24 @@ class RunDirectory:
 
     @classmethod
     def create(cls, path: Path | None, name: str, inputs: Mapping[str, bytes], **facts: Any) -> RunDirectory:
-        """Claim `path`, which must be new or empty, or else a fresh directory under runs/."""
+        """Create a run directory with its inputs and its manifest, `run.json`.
+
+        Parameters
+        ----------
+        path : Path or None
+            Must be new or empty. If None, a directory under runs/ is named after `name` and the time.
+        name : str
+            The run's name.
+        inputs : mapping of str to bytes
+            The files to store, by name. The manifest records their digests.
+        **facts
+            Further entries of the manifest.
+
+        Raises
+        ------
+        InputError
+            If the directory is not empty or cannot be written.
+        """
         try:
             if path is None:
                 path = _new_directory(
@@ -83,6 +102,7 @@ class RunDirectory:
 
     @classmethod
     def reopen(cls, path: Path) -> RunDirectory:
+        """Open an existing run directory. Raises `InputError` if it is in use or its inputs have changed."""
         for name, digest in manifest_of(path)["inputs"].items():
             file = path / name
             if not file.is_file() or hashlib.sha256(file.read_bytes()).hexdigest() != digest:
@@ -91,10 +111,15 @@ class RunDirectory:
         return cls(path)
 
     def describe(self, manifest: Mapping[str, Any]) -> None:
+        """Replace `run.json`."""
         write_atomically(self.path / "run.json", json.dumps(manifest).encode())
 
     def rewind(self) -> tuple[bytes | None, int]:
-        """Go back to the newest whole checkpoint. Its state is returned, with the number of damaged ones."""
+        """Return to the newest intact checkpoint, in order to resume.
+
+        This deletes the result and newer damaged checkpoints, and truncates the streamed tables. It returns
+        the checkpoint's state (None if there is none) and the number of damaged checkpoints.
+        """
         found, damaged = None, []
         with self._writing():
             for path, found in checkpoints.newest_first(self.path):
@@ -110,6 +135,7 @@ class RunDirectory:
         return found.state if found else None, len(damaged)
 
     def record(self, event: Event) -> None:
+        """Write an event to the log, a CSV table or a checkpoint file. This is the run's `Listener`."""
         with self._writing():
             match event:
                 case Recorded(tables):
@@ -136,6 +162,7 @@ class RunDirectory:
             self._log(event)
 
     def finish(self, result: Result) -> None:
+        """Write the result's tables, and then `result.json`."""
         with self._writing():
             for stream in self._streams.values():
                 stream.flush()
@@ -147,10 +174,12 @@ class RunDirectory:
             )
 
     def close(self) -> None:
+        """Close the files and release the lock."""
         with suppress(OSError):
             self._files.close()
 
     def write_table(self, name: str, table: Table) -> None:
+        """Write or replace `name`.csv atomically."""
         write_table(text := io.StringIO(newline=""), table)
         write_atomically(self.path / f"{name}.csv", text.getvalue().encode())
 
@@ -166,7 +195,7 @@ class RunDirectory:
         stream.flush()
 
     def _log(self, event: Event) -> None:
-        """Players' states go in once a second, which is enough for `watch`."""
+        """Append an event to `log.jsonl`, named in snake case. Players' states are throttled."""
         entries = dict(vars(event))
         if players := entries.pop("players", ()) if isinstance(event, Iterated | Advanced) else ():
             is_last = isinstance(event, Advanced) and event.share == 1
@@ -186,6 +215,7 @@ class RunDirectory:
         return self._streams[name]
 
     def _truncate_streams(self) -> None:
+        """Cut the streamed tables back to their lengths at the last checkpoint."""
         while self._streams:
             self._streams.popitem()[1].close()
         for name in STREAMS:
@@ -196,6 +226,7 @@ class RunDirectory:
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
+        """Turn an `OSError` in the block into a `DiskError`."""
         try:
             yield
         except OSError as error:
@@ -206,6 +237,7 @@ class RunDirectory:
 
 
 def _new_directory(stem: Path) -> Path:
+    """Create the directory `stem`, or if that exists the first free one of `stem-2`, `stem-3` and so on."""
     stem.parent.mkdir(parents=True, exist_ok=True)
     for number in itertools.count(1):
         with suppress(FileExistsError):

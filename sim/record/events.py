@@ -1,4 +1,4 @@
-"""What a coordinator reports while it runs. The live view, the log and the history all read this."""
+"""The events that a coordinator emits while it runs. The live view, the log and the history read them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -8,7 +8,7 @@ from ..model.result import Table
 
 @dataclass(frozen=True)
 class ActorsStarted:
-    """`places` maps each actor's name to where it runs."""
+    """The actors are running. `places` maps each actor's name to where it runs."""
 
     players: int
     places: dict[str, str]
@@ -17,7 +17,7 @@ class ActorsStarted:
 
 @dataclass(frozen=True)
 class PhaseStarted:
-    """A method, or the certificate check, has begun. A check has no tolerance to iterate toward."""
+    """A method or the certificate check has begun. The check has no `tolerance`."""
 
     phase: str
     tolerance: float | None = None
@@ -26,49 +26,58 @@ class PhaseStarted:
 
 @dataclass(frozen=True)
 class PlayerState:
+    """A snapshot of one player for the live view. `strategy` may hold only the first few decisions."""
+
     name: str
     strategy: tuple[float, ...]
     payoff: float
     solve_seconds: float
     place: str
+    """Where the player's actor runs."""
     tilt: float | None = None
-    """How much of the probability its distribution has moved, in a two-stage game."""
+    """In a two-stage game, the total variation distance of its distribution from the nominal one."""
 
 
 @dataclass(frozen=True)
 class Iterated:
-    """One iteration, counted over the whole run. `players` is a capped sample, sent a few times a second."""
+    """An iteration has finished."""
 
     iteration: int
+    """Counted over the whole run."""
     phase: str
     seconds: float
     residual: float
     measures: dict[str, float] = field(default_factory=dict)
+    """Further measures of progress, by name."""
     players: tuple[PlayerState, ...] = ()
+    """A limited sample of the players, included only a few times a second."""
 
 
 @dataclass(frozen=True)
 class Noted:
-    """A decision that the user should hear of, such as a fallback or a restart."""
+    """A message for the user, such as a fallback to another method or a restart."""
 
     text: str
 
 
 @dataclass(frozen=True)
 class Relaxed:
-    """The SDP service has solved a relaxation. `ranks` are those of each truncation of its moment matrix."""
+    """The SDP service has solved a moment relaxation."""
 
     subject: str
+    """What was relaxed, in words."""
     order: int
     moments: int
+    """The number of moment variables."""
     solver: str
     bound: float
     ranks: tuple[int, ...]
+    """The rank of each truncation of the moment matrix."""
 
 
 @dataclass(frozen=True)
 class Advanced:
-    """So much of a task of known length is done."""
+    """Progress of a task of known length. `share` is the fraction done, from 0 to 1."""
 
     share: float
     text: str
@@ -78,22 +87,23 @@ class Advanced:
 
 @dataclass(frozen=True)
 class Recorded:
-    """More rows of the long tables."""
+    """New rows to append to the streamed CSV tables, by table name."""
 
     tables: dict[str, Table]
 
 
 @dataclass(frozen=True)
 class Checkpointed:
-    """`replays` says that a run which starts from here reports everything again."""
+    """The coordinator's serialized state, from which a run can resume."""
 
     state: bytes
     replays: bool = False
+    """Whether a resumed run emits its earlier events again, so that the streamed tables must start empty."""
 
 
 @dataclass(frozen=True)
 class CellFinished:
-    """A cell of a sweep, with its result in JSON."""
+    """A cell of a sweep has finished. `document` is its result in JSON."""
 
     name: str
     document: str
@@ -101,7 +111,7 @@ class CellFinished:
 
 @dataclass(frozen=True)
 class Rewound:
-    """A new coordinator starts from the last checkpoint, so what was reported since then is void."""
+    """A new coordinator starts from the last checkpoint, so the events since that checkpoint are void."""
 
     text: str
 

@@ -1,4 +1,4 @@
-"""Read a run directory. It holds JSON and CSV, so nothing in it is ever run."""
+"""Read and lock a run directory. Only JSON and CSV are parsed, so reading never executes code."""
 
 import fcntl
 import json
@@ -27,6 +27,7 @@ from .events import (
 from .tidy import SavedTables
 
 DIRECTORY_FORMAT = 1
+"""The version of the run directory's layout."""
 _EVENTS_BY_NAME = {
     "actors_started": ActorsStarted,
     "phase_started": PhaseStarted,
@@ -39,11 +40,29 @@ _EVENTS_BY_NAME = {
 
 
 def manifest_of(path: Path) -> dict[str, Any]:
+    """Read `run.json`. Raises `InputError` if it is missing, damaged or of a newer format."""
     return _read_document(path / "run.json", DIRECTORY_FORMAT, "this is no run directory")
 
 
 def load_result(path: str | PathLike[str]) -> Result:
-    """The result of a saved run. Its tables are read when they are asked for."""
+    """Load the result of a saved run.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The run directory.
+
+    Returns
+    -------
+    Result
+        The stored result. Each of its `tables` is read from CSV when it is accessed.
+
+    Raises
+    ------
+    InputError
+        If the path is not a run directory, holds a sweep, has no result yet, is damaged, or was written in a
+        newer format.
+    """
     folder = Path(path)
     if "grid" in manifest_of(folder):
         raise InputError(
@@ -58,6 +77,8 @@ def load_result(path: str | PathLike[str]) -> Result:
 
 
 def result_of(document: dict[str, Any]) -> Result:
+    """Build a `Result` from a parsed result document. A null number becomes NaN."""
+
     def parse_point(entries: dict[str, Any]) -> dict[str, Any]:
         certificate = _with_nans(
             {key: each for key, each in entries["certificate"].items() if each is not None}
@@ -73,6 +94,7 @@ def result_of(document: dict[str, Any]) -> Result:
 
 
 def event_of(line: str) -> Event | None:
+    """Parse a line of `log.jsonl`. Returns None if it is malformed or is not one of `_EVENTS_BY_NAME`."""
     with suppress(ValueError, TypeError, KeyError, AttributeError):
         entries = {key: value for key, value in json.loads(line).items() if key not in ("level", "timestamp")}
         kind = _EVENTS_BY_NAME[entries.pop("event")]
@@ -88,7 +110,10 @@ def event_of(line: str) -> Event | None:
 
 @contextmanager
 def claim(path: Path) -> Iterator[None]:
-    """The system drops the lock when its process ends, however that happens."""
+    """Hold the run directory's write lock. Raises `InputError` if another process has it.
+
+    The operating system releases the lock when the process ends, even if it is killed.
+    """
     with (path / "lock").open("a") as lock:
         for retries_left in reversed(range(10)):  # `is_running` in another process may hold it briefly
             try:
@@ -104,6 +129,7 @@ def claim(path: Path) -> Iterator[None]:
 
 
 def is_running(path: Path) -> bool:
+    """Return whether a process holds the run directory's write lock."""
     try:
         with (path / "lock").open() as lock:
             fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
@@ -113,6 +139,7 @@ def is_running(path: Path) -> bool:
 
 
 def _read_document(path: Path, newest: int, absent: str) -> dict[str, Any]:
+    """Read a JSON file of format at most `newest`. `absent` is the error's text if the file is missing."""
     try:
         document = json.loads(path.read_bytes())
         is_newer = document["format"] > newest
@@ -127,7 +154,7 @@ def _read_document(path: Path, newest: int, absent: str) -> dict[str, Any]:
 
 
 def _with_nans(value: Any) -> Any:
-    """A null stands for a number that is not finite."""
+    """Replace None by NaN in nested data, since numbers that are not finite are stored as null."""
     if isinstance(value, dict):
         return {key: _with_nans(each) for key, each in value.items()}
     if isinstance(value, list):

@@ -1,4 +1,4 @@
-"""Plain data as bytes and back. Reading never imports or runs anything."""
+"""Serialize the plain data of checkpoints as tagged JSON. Unlike pickle, decoding never executes code."""
 
 import base64
 import json
@@ -18,6 +18,7 @@ STORED_AS = "stored_as"
 
 _SEQUENCES: dict[str, Any] = {"tuple": tuple, "set": set, "frozenset": frozenset}
 _FACTORIES: tuple[Any, ...] = (int, float, list, dict, set, Counter)
+"""The factories with which a `defaultdict` is stored as such. With any other it becomes a `dict`."""
 _MAPPINGS: dict[str, Any] = {"dict": dict, "Counter": Counter, "OrderedDict": OrderedDict}
 _MAPPINGS |= {f"defaultdict of {each.__name__}": partial(defaultdict, each) for each in _FACTORIES}
 
@@ -32,7 +33,7 @@ def stored_fields(cls: type) -> dict[str, str]:
 
 
 def encode(value: Any, classes: Mapping[str, type] | None = None) -> bytes:
-    """Serialize plain data as JSON.
+    """Serialize plain data as JSON. Raises `NotPlain` for anything else, and for cyclic data.
 
     `classes` maps a tag to each dataclass that may occur. The tags and the fields' stored names belong to the
     checkpoint format, so they stay the same when a class or a field is renamed.
@@ -40,7 +41,7 @@ def encode(value: Any, classes: Mapping[str, type] | None = None) -> bytes:
     tags, seen = {cls: tag for tag, cls in (classes or {}).items()}, dict[int, tuple[int, Any]]()
 
     def tagged(value: Any) -> Any:
-        """What two places share, they share again when it is read."""
+        """Encode a mutable object once, and by reference after that, so that decoding preserves aliasing."""
         if not isinstance(value, list | dict | set | deque | np.ndarray):
             return plain(value)
         if id(value) in seen:

@@ -1,4 +1,4 @@
-"""Long tables as CSV that a spreadsheet opens safely."""
+"""Write and read long-format tables as CSV, escaping text that a spreadsheet would run as a formula."""
 
 import csv
 import math
@@ -11,6 +11,7 @@ import numpy as np
 from ..model.result import Result, Table, table_of
 
 _ESCAPED_PREFIXES = ("=", "+", "-", "@", "\t", "\r", "'")
+"""The characters that can start a spreadsheet formula, and the escape character itself."""
 _TEXT_COLUMNS = {
     "player",
     "variable",
@@ -26,10 +27,11 @@ _TEXT_COLUMNS = {
     "level",
     "message",
 }
+"""The columns that are read back as text. All others are parsed as numbers."""
 
 
 def write_table(file: TextIO, table: Table, heading: bool = True) -> None:
-    """A value that is not finite leaves its cell empty."""
+    """Write a table as CSV, with a header row if `heading`. Numbers that are not finite are left empty."""
 
     def cells(column: Any) -> list[Any]:
         if column.dtype.kind in "iuf" and np.isfinite(column).all():
@@ -49,7 +51,7 @@ def write_table(file: TextIO, table: Table, heading: bool = True) -> None:
 
 
 def rows_of(path: Path) -> Iterator[dict[str, str]]:
-    """Without a last row that is still being written."""
+    """Yield a CSV file's rows as unescaped text by column name, skipping any that is incomplete."""
     with path.open(encoding="utf-8", newline="", errors="replace") as file:
         reader = csv.reader(line for line in file if line.endswith("\n"))
         heading = [each.removeprefix("'") for each in next(reader, [])]
@@ -59,7 +61,7 @@ def rows_of(path: Path) -> Iterator[dict[str, str]]:
 
 
 class SavedTables(Mapping[str, Table]):
-    """The CSV files of a run directory, each read when it is asked for."""
+    """The CSV tables of a run directory, each read on access. Copies of input tables are left out."""
 
     def __init__(self, folder: Path) -> None:
         paths = sorted(folder.glob("*.csv"))
@@ -86,6 +88,7 @@ class SavedTables(Mapping[str, Table]):
 
 
 def strategies_table(result: Result) -> Table:
+    """Return the result's strategies as a table with a row for each entry of each variable."""
     rows = [
         (player, name, index, entry)
         for player, strategy in result.strategies.items()
@@ -98,6 +101,7 @@ def strategies_table(result: Result) -> Table:
 
 
 def _flattened(strategy: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    """Yield (name, value) pairs. A mixed strategy's atoms become `name[i].weight` and `name[i].variable`."""
     for name, value in strategy.items():
         if isinstance(value, list) and isinstance(value[0], dict):
             for place, atom in enumerate(value):
@@ -108,6 +112,7 @@ def _flattened(strategy: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
 
 
 def finite_or_none(value: Any) -> Any:
+    """Replace each float that is not finite by None, also inside dicts, lists and tuples."""
     if isinstance(value, dict):
         return {key: finite_or_none(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
@@ -116,5 +121,5 @@ def finite_or_none(value: Any) -> Any:
 
 
 def as_text(name: str) -> str:
-    """A spreadsheet would run a cell that starts like a formula. A leading apostrophe keeps it text."""
+    """Prefix an apostrophe to text that a spreadsheet would otherwise run as a formula."""
     return f"'{name}" if name.startswith(_ESCAPED_PREFIXES) else name

@@ -15,10 +15,18 @@ from .interface import ActorContext, T
 
 
 class RayRuntime:
-    """Runs on Ray: the cluster at `address` or RAY_ADDRESS, else a private instance on this machine.
+    """Runs the coordinator and the agents as Ray actors. Pass it to `solve` as `runtime`.
 
-    A `with` block keeps one instance for many runs. If this process has joined Ray already, that
-    connection is used and left open.
+    Each run connects to Ray and disconnects afterwards. Use the runtime in a `with` block to keep one
+    connection for many runs. If this process has already initialized Ray, that connection is used and left
+    open.
+
+    Parameters
+    ----------
+    address : str, optional
+        The head of a running cluster, as `HOST:PORT`. The default is the environment variable `RAY_ADDRESS`.
+        If neither is set, or the address is `local`, a private instance is started on this machine's loopback
+        interface.
     """
 
     def __init__(self, address: str | None = None) -> None:
@@ -42,6 +50,32 @@ class RayRuntime:
         stop: Flag,
         keeper: CheckpointSchedule | None = None,
     ) -> T:
+        """Run a job in a coordinator actor, and wait for it to finish. `solve` calls this.
+
+        Parameters
+        ----------
+        job : callable
+            Called in the actor with an `ActorContext`. It must be serializable by cloudpickle.
+        listener : callable
+            Called in this thread with each event that the job emits.
+        stop : threading.Event
+            Set it to ask the job to stop early.
+        keeper : CheckpointSchedule, optional
+            When to take checkpoints, and the one to resume from. By default they are taken every few seconds,
+            so that a lost coordinator can be replaced.
+
+        Returns
+        -------
+        object
+            What `job` returns.
+
+        Raises
+        ------
+        InputError
+            If the cluster cannot be joined, lacks CPUs or memory, or has another version of Equiplay.
+        RunError
+            If an actor fails, does not start in time, or is lost too often.
+        """
         with self:
             from .ray_actors import WorkerEnvironment, run_coordinator
 

@@ -1,4 +1,4 @@
-"""Start Ray on this machine so that it stays on loopback, and end it so that nothing is left."""
+"""Start a private Ray instance that stays on loopback and is cleaned up afterwards, or join a cluster."""
 
 import logging
 import os
@@ -24,7 +24,9 @@ _COMMON_ENVIRONMENT = {
     # Otherwise a launch under `uv run` uploads the working directory and rebuilds the environment.
     "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
 }
+"""Environment variables that are set while Ray is started or joined."""
 _CLOSED_PROXY = "http://127.0.0.1:9"
+"""A loopback address at which nothing is expected to listen: the port of the discard service."""
 # Ray's head asks cloud metadata addresses over HTTP even with usage statistics off. A proxy that nobody
 # answers ends those requests on this machine.
 _PROXIES = {
@@ -37,16 +39,19 @@ _EMBEDDED_ENVIRONMENT = {
     "OPENBLAS_NUM_THREADS": "1",
     "OMP_NUM_THREADS": "1",
 }
+"""Further variables that are set while a private instance starts. Its processes inherit them."""
 _JOIN_SECONDS = 15.0
+"""How long to wait for `ray.init` to join a cluster."""
 _QUIET = {"log_to_driver": False, "logging_level": logging.CRITICAL}
 
 
 def users_proxies() -> dict[str, str | None]:
-    """The proxy settings that workers must get back."""
+    """Return this process's proxy variables, which workers restore in place of the inherited `_PROXIES`."""
     return {name: os.environ.get(name) for name in _PROXIES}
 
 
 def set_environment(values: Mapping[str, str | None]) -> None:
+    """Set environment variables. A value of None removes the variable."""
     for name, value in values.items():
         if value is None:
             os.environ.pop(name, None)
@@ -56,7 +61,7 @@ def set_environment(values: Mapping[str, str | None]) -> None:
 
 @contextmanager
 def embedded_ray() -> Iterator[None]:
-    """A private Ray instance, whose processes and files are gone afterwards."""
+    """Run a private Ray instance on loopback, and remove its processes and files afterwards."""
     # Socket paths are limited to about 100 characters, of which Ray takes 70.
     parent = tempfile.gettempdir()
     scratch = tempfile.mkdtemp(
@@ -85,7 +90,7 @@ def embedded_ray() -> Iterator[None]:
 
 @contextmanager
 def joined_ray(address: str) -> Iterator[None]:
-    """A connection to a running cluster, which is left running."""
+    """Connect to a running cluster, and leave it running afterwards. Raises `InputError` on failure."""
     host, _, port = address.removeprefix("ray://").rpartition(":")
     try:
         if address != "auto":
@@ -128,7 +133,7 @@ def joined_ray(address: str) -> Iterator[None]:
 
 @contextmanager
 def _muted() -> Iterator[None]:
-    """Ray reports a lost worker on standard output whatever its log settings say."""
+    """Suppress Ray's reports of lost workers, which it prints whatever its log settings say."""
     worker: Any = import_module("ray._private.worker")
     printer, worker.print_to_stdstream = getattr(worker, "print_to_stdstream", None), lambda *_, **__: None
     try:
@@ -139,7 +144,7 @@ def _muted() -> Iterator[None]:
 
 @contextmanager
 def _starting(environment: Mapping[str, str]) -> Iterator[None]:
-    """Keep what Ray's start needs, and what it does to SIGTERM, from outlasting that start."""
+    """Set environment variables while Ray starts. Afterwards restore them, and the SIGTERM handler."""
     wanted = {**_COMMON_ENVIRONMENT, **environment}
     before, on_terminate = {name: os.environ.get(name) for name in wanted}, signal.getsignal(signal.SIGTERM)
     set_environment(wanted)
@@ -153,7 +158,10 @@ def _starting(environment: Mapping[str, str]) -> Iterator[None]:
 
 
 def _provide_token() -> None:
-    """Ray writes this file itself when it is missing, but announces that in the middle of the screen."""
+    """Create Ray's authentication token if there is none.
+
+    Ray would create it too, but prints a notice that disturbs the live view.
+    """
     if "RAY_AUTH_TOKEN" in os.environ or "RAY_AUTH_TOKEN_PATH" in os.environ:
         return
     with suppress(OSError, RuntimeError):
@@ -166,6 +174,7 @@ def _provide_token() -> None:
 
 
 def _shut_down(heads: set[psutil.Process]) -> None:
+    """Shut Ray down, kill what remains of `heads` and their descendants, and wait up to 3 s for them."""
     import ray
 
     started = set(heads)

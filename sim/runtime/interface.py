@@ -1,4 +1,4 @@
-"""The little that agents and coordinators may assume of a runtime."""
+"""The protocols through which agents and coordinators use a runtime, in process or on Ray."""
 
 from collections.abc import Callable, Iterator, Sequence
 from threading import Event as Flag
@@ -17,7 +17,9 @@ class Interrupted(Exception):
 class Handler(Protocol):
     """An actor's logic. It may be rebuilt from its factory at any time, and may see a message twice."""
 
-    def handle(self, message: Any) -> Any: ...
+    def handle(self, message: Any) -> Any:
+        """Process a message, and return the reply."""
+        ...
 
 
 class ActorContext(Protocol):
@@ -25,38 +27,46 @@ class ActorContext(Protocol):
 
     schedule: CheckpointSchedule
     loses_actors: bool
+    """Whether an actor can be lost and restarted without its state."""
 
     def hosts_for(self, agents: int) -> int:
-        """How many actors should carry this many agents."""
+        """Return the number of actors over which to spread this many agents."""
         ...
 
     def spawn(self, factories: dict[str, Callable[[], Handler]]) -> dict[str, str]:
-        """Start actors, and say where each runs."""
+        """Start an actor for each named factory, and return where each runs."""
         ...
 
     def ask(self, requests: Sequence[tuple[str, Any]]) -> list[Any]:
-        """Deliver all messages at once, and return the replies in the same order."""
+        """Send each (actor name, message) pair, concurrently if possible, and return the replies in order."""
         ...
 
     def link(self, name: str) -> Handler:
-        """A way to ask this actor, which other agents can be given."""
+        """Return a handle that other agents can use to send messages to this actor."""
         ...
 
     def farm(
         self, factory: Callable[[], Handler], workers: int | None, messages: Sequence[Any]
     ) -> Iterator[tuple[int, Any]]:
-        """Each message's place and reply, as workers finish.
+        """Process independent messages on a pool of workers, and yield (index, reply) as each finishes.
 
-        One that cannot be answered gives a `RunError`.
+        On Ray, `workers` defaults to the number of cores, and a `RunError` is yielded as the reply to a
+        message that fails.
         """
         ...
 
-    def emit(self, event: Event) -> None: ...
+    def emit(self, event: Event) -> None:
+        """Pass an event to the run's listener."""
+        ...
 
-    def should_stop(self) -> bool: ...
+    def should_stop(self) -> bool:
+        """Return whether the user has asked the run to stop."""
+        ...
 
 
 class Runtime(Protocol):
+    """Where a coordinator and its agents run: `LocalRuntime` or `RayRuntime`."""
+
     def run(
         self,
         job: Callable[[ActorContext], T],
@@ -64,5 +74,8 @@ class Runtime(Protocol):
         stop: Flag,
         keeper: CheckpointSchedule | None = None,
     ) -> T:
-        """Run a coordinator to its end, passing its events to `listener` in the calling thread."""
+        """Run `job` and return its result, passing its events to `listener` in the calling thread.
+
+        Setting `stop` asks the job to end early. `keeper` says when to take checkpoints.
+        """
         ...

@@ -12,6 +12,8 @@ from .interface import ActorContext, Handler, T
 
 
 class LocalRuntime:
+    """A `Runtime` whose actors are plain objects, called one after another in this thread."""
+
     def run(
         self,
         job: Callable[[ActorContext], T],
@@ -25,11 +27,13 @@ class LocalRuntime:
 
 
 def in_process(job: Callable[[ActorContext], T]) -> T:
-    """Run a job that nobody watches."""
+    """Run a job in this process, without checkpoints, and discard its events."""
     return LocalRuntime().run(job, lambda _: None, Flag())
 
 
 class _LocalContext:
+    """The `ActorContext` of `LocalRuntime`."""
+
     def __init__(self, listener: Listener, stop: Flag, schedule: CheckpointSchedule) -> None:
         self.schedule, self.loses_actors = schedule, False
         self._actors: dict[str, Handler] = {}

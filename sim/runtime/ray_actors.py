@@ -25,22 +25,29 @@ from .embedded import set_environment
 from .interface import ActorContext, Handler, T
 
 _AGENTS_PER_CORE = 4
+"""Up to this many agents a core, each has its own actor. Beyond that, there is one actor for each core."""
 _MAX_RESTARTS = 3
+"""How often a lost actor or coordinator is replaced before the run fails."""
 _ACTOR_BYTES = 100e6
+"""The memory that one actor is assumed to need."""
 _START_SECONDS = 120.0
+"""How long to wait for actors to start."""
 _MAX_BACKLOG = 200
+"""The number of events awaiting the launcher above which new table rows make the coordinator wait."""
 _BACKLOG_WAIT_SECONDS = 0.01
+"""How long the coordinator then sleeps before it checks the backlog again."""
 
 
 @dataclass(frozen=True)
 class WorkerEnvironment:
-    """What a worker takes over from the launching process."""
+    """The environment variables, import paths and Equiplay version that a worker takes from the launcher."""
 
     environment: dict[str, str | None]
     paths: list[str]
     release: str = version("equiplay")
 
     def unpack(self, payload: bytes) -> Any:
+        """Check the version, apply the environment, unpickle `payload`, and limit BLAS to one thread."""
         if (here := version("equiplay")) != self.release:
             raise InputError(
                 f"the node {socket.gethostname()} has Equiplay {here}, and the launcher {self.release}. "
@@ -61,10 +68,11 @@ class _Raised:
 
 
 class _Lost(RunError):
-    """Ray gave up on an actor."""
+    """An actor died, and Ray could not replace it."""
 
 
 def _catching(action: Callable[..., Any], argument: Any) -> Any:
+    """Return `action(argument)`, or its exception as `_Raised`. An unexpected one becomes a `RunError`."""
     try:
         return action(argument)
     except EquiplayError as error:
@@ -76,6 +84,7 @@ def _catching(action: Callable[..., Any], argument: Any) -> Any:
 
 
 def _collect(references: list[Any], seconds: float | None = None) -> list[Any]:
+    """Wait for remote calls and return their values, raising any error that one of them returned."""
     try:
         replies = ray.get(references, timeout=seconds)
     except GetTimeoutError:
@@ -101,15 +110,18 @@ def _replies(references: list[Any]) -> list[Any]:
 
 
 def _place() -> str:
+    """Return where this process runs, as `host/node:pid`."""
     return f"{socket.gethostname().split('.')[0]}/{ray.get_runtime_context().get_node_id()[:4]}:{os.getpid()}"
 
 
 class AgentActor:
+    """The Ray actor around one `Handler`. If building the handler fails, every call returns that error."""
+
     def __init__(self, environment: WorkerEnvironment, factory: bytes) -> None:
         self._handler: Any = _catching(lambda payload: environment.unpack(payload)(), factory)
 
     def handle(self, payload: bytes) -> Any:
-        """Ray passes bytes on as they are, which is quicker than its own way with small arrays."""
+        """Answer a pickled message with a pickled reply. For small arrays, Ray's serialization is slower."""
         if isinstance(self._handler, _Raised):
             return self._handler
         return _catching(lambda message: pickle.dumps(self._handler.handle(message)), pickle.loads(payload))
@@ -120,6 +132,8 @@ class AgentActor:
 
 @dataclass(frozen=True)
 class _Link:
+    """A `Handler` that forwards messages to a Ray actor."""
+
     actor: Any
 
     def handle(self, message: Any) -> Any:
@@ -127,7 +141,10 @@ class _Link:
 
 
 class CoordinatorActor:
-    """Runs the job in one thread and is its stage, while another thread hands out its events."""
+    """The Ray actor that runs a job and serves as its `ActorContext`.
+
+    The job occupies one thread. A second one answers `poll`, through which the launcher fetches events.
+    """
 
     loses_actors = True
 
@@ -139,6 +156,7 @@ class CoordinatorActor:
         self._lock, self._stop = threading.Lock(), threading.Event()
 
     def run(self, job: bytes) -> Any:
+        """Run the pickled job, and then kill the actors that it started."""
         try:
             return _catching(lambda payload: self._environment.unpack(payload)(self), job)
         finally:
@@ -149,6 +167,7 @@ class CoordinatorActor:
         return _place()
 
     def poll(self, stop: bool) -> list[Event]:
+        """Return the events since the last call. If `stop` is true, ask the job to stop."""
         if stop:
             self._stop.set()
         with self._lock:
@@ -220,6 +239,7 @@ def _cores() -> int:
 
 
 def _require_memory(actors: int) -> None:
+    """Raise `InputError` if the cluster has too little memory for this many actors."""
     if actors * _ACTOR_BYTES > (memory := ray.cluster_resources().get("memory", math.inf)):
         raise InputError(
             f"{actors:,} actors need about {actors * _ACTOR_BYTES / 1e9:.1f} GB, and the cluster has "
@@ -234,9 +254,9 @@ def run_coordinator(
     stop: threading.Event,
     schedule: CheckpointSchedule,
 ) -> T:
-    """Start the coordinator's actor and relay its events until it returns.
+    """Run a job in a `CoordinatorActor`, relay its events to `listener`, and return its result.
 
-    A lost one starts from its checkpoint.
+    A lost coordinator is replaced by one that resumes from the last checkpoint, up to `_MAX_RESTARTS` times.
     """
     if not ray.cluster_resources().get("CPU"):
         raise InputError(
