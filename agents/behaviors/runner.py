@@ -1,6 +1,4 @@
-"""Call a behaviour under guard: a time limit, a check of its action, and a message that names the user's
-line.
-"""
+"""Call a player's behaviour with a time limit, check its action, and report failures with the user's line."""
 
 import copy
 from collections.abc import Callable, Mapping
@@ -14,48 +12,59 @@ from .base import Behavior, Observation
 from .registry import BUILT_IN, BehaviorSpec, users_line
 from .rules import BestResponse
 from .shipping import PluginSources
-from .state import difference
-from .time_limit import TimeLimitExceeded, within_seconds
+from .state import changed_attribute
+from .time_limit import TimeLimitExceeded, call_with_limit
+
+_VERIFY_EVERY = 16
+"""A user's behaviour has its state test-restored at each of this many first saves, then once in so many."""
 
 
 @dataclass(frozen=True)
 class BehaviorAssignment:
-    """Who follows which behaviour, and how strictly they are held."""
+    """The behaviour of each player that has one, and the settings under which behaviours run."""
 
     sources: PluginSources
+    """Must be the first field, so that the users' modules are importable before `behaviors` is unpickled."""
     behaviors: Mapping[str, Behavior | BehaviorSpec]
     seed: int = 0
     time_limit: float = 60.0
-    keeps_going: bool = False
+    """Seconds for one call of a behaviour that is not built in."""
+    continues_on_error: bool = False
+    """Whether a player whose behaviour fails keeps its last action. Otherwise the run fails."""
 
     def only(self, *players: str) -> Self:
-        return replace(
-            self, behaviors={name: self.behaviors[name] for name in players if name in self.behaviors}
-        )
+        """Return the assignment restricted to these players."""
+        behaviors = {name: self.behaviors[name] for name in players if name in self.behaviors}
+        return replace(self, behaviors=behaviors)
 
 
 NO_BEHAVIORS = BehaviorAssignment(PluginSources({}), {})
 
 
 class BehaviorRunner:
-    def __init__(self, player: str, assignment: BehaviorAssignment) -> None:
-        self._player, self._assignment, self._original = (
-            player,
-            assignment,
-            assignment.behaviors.get(player) or BestResponse(),
-        )
-        self._behavior, self._saves = self._fresh(), 0
-        self.learns = type(self._behavior).learn is not Behavior.learn
-        self._is_timed = type(self._behavior) not in BUILT_IN
-        self.fault = ""
-        """What went wrong last, if the run goes on regardless."""
+    """Holds one player's behaviour, by default `BestResponse`, and guards every call to it.
 
-    def act(self, observation: Observation, objection: Callable[[Array], str | None]) -> Array | None:
-        """None if it failed, and the player keeps its last action."""
+    A failure in `act` or `learn` raises `RunError`, unless the assignment continues on errors.
+    """
+
+    def __init__(self, player: str, assignment: BehaviorAssignment) -> None:
+        self._player, self._assignment = player, assignment
+        self._original = assignment.behaviors.get(player) or BestResponse()
+        self._behavior, self._saves = self._new_instance(), 0
+        self.learns = type(self._behavior).learn is not Behavior.learn
+        self._is_custom = type(self._behavior) not in BUILT_IN
+        self.fault = ""
+        """The message of the last failure in `act` or `learn`."""
+
+    def act(self, observation: Observation, check: Callable[[Array], str | None]) -> Array | None:
+        """Return the chosen action as a vector, or None if the behaviour failed and the run continues.
+
+        `check(vector)` returns why an action is infeasible, or None if it is feasible.
+        """
 
         def chosen() -> Array:
             vector = observation.space.vector(self._behavior.act(observation))
-            if problem := objection(vector):
+            if problem := check(vector):
                 raise ValueError(f"the action {vector.tolist()!r:.80} {problem}")
             return vector
 
@@ -65,14 +74,14 @@ class BehaviorRunner:
         self._guarded(lambda: self._behavior.learn(observation), observation.round, "learn")
 
     def save(self) -> bytes | str:
-        """The state, or why there is none. Now and then a user's is restored on trial."""
+        """Return the encoded state as bytes, or as a string the reason why it cannot be saved."""
         self._saves += 1
-        on_trial = self._is_timed and (self._saves < 16 or self._saves % 16 == 0)
+        verifies = self._is_custom and (self._saves < _VERIFY_EVERY or self._saves % _VERIFY_EVERY == 0)
 
         def saved() -> bytes:
             state, kind = encode(self._behavior.save()), type(self._behavior)
-            if on_trial and (
-                name := difference(self._behavior, self._restored(state), kind.save is Behavior.save)
+            if verifies and (
+                name := changed_attribute(self._behavior, self._restored(state), kind.save is Behavior.save)
             ):
                 raise NotPlain(f"'{name}' would not come back as it is")
             return state
@@ -86,6 +95,7 @@ class BehaviorRunner:
             return f"the state of {self._player} cannot be saved, since {cause}; override save and restore"
 
     def restore(self, state: bytes | str) -> None:
+        """Replace the behaviour by one with the state that `save` returned. Raises `RunError` on failure."""
         if isinstance(state, str):
             raise RunError(f"an actor was lost, and {state}")
         try:
@@ -95,34 +105,32 @@ class BehaviorRunner:
                 f"the behaviour of {self._player} failed to restore{users_line(error)}: {error!r:.200}"
             ) from None
 
-    def _fresh(self) -> Behavior:
-        return (
-            self._original.create()
-            if isinstance(self._original, BehaviorSpec)
-            else copy.deepcopy(self._original)
-        )
+    def _new_instance(self) -> Behavior:
+        original = self._original
+        return original.create() if isinstance(original, BehaviorSpec) else copy.deepcopy(original)
 
     def _restored(self, state: bytes) -> Behavior:
-        (behavior := self._fresh()).restore(decode(state))
+        (behavior := self._new_instance()).restore(decode(state))
         return behavior
 
     def _timed(self, call: Callable[[], Any]) -> Any:
-        return within_seconds(self._assignment.time_limit, call) if self._is_timed else call()
+        return call_with_limit(self._assignment.time_limit, call) if self._is_custom else call()
 
     def _guarded(self, call: Callable[[], Any], round_number: int, method: str) -> Any:
+        """Run `call`, which calls the behaviour's `method`, and record any failure in `fault`."""
         try:
             return self._timed(call)
         except RunError:
             raise
         except (Exception, SystemExit, TimeLimitExceeded) as error:
             line, code = users_line(error), getattr(getattr(type(self._behavior), method), "__code__", None)
-            if not line and code and self._is_timed:
+            if not line and code and self._is_custom:
                 line = f" ({code.co_filename.rpartition('/')[2]}, line {code.co_firstlineno})"
             if isinstance(error, TimeLimitExceeded):
                 cause = f"it took longer than the time_limit of {self._assignment.time_limit:g} s"
             else:
                 cause = f"{type(error).__name__}: {error}".removeprefix("ValueError: ").rstrip(".")
             self.fault = f"the behaviour of {self._player} failed in round {round_number}{line}: {cause}"
-            if not self._assignment.keeps_going:
+            if not self._assignment.continues_on_error:
                 raise RunError(self.fault) from None
             return None

@@ -1,4 +1,4 @@
-"""Carry users' modules to workers that do not have their files."""
+"""Send the source of users' modules to workers that do not have those files."""
 
 from __future__ import annotations
 
@@ -11,22 +11,29 @@ from importlib.util import spec_from_loader
 from pathlib import Path
 from typing import Any
 
-_MAX_BYTES, _MAX_FILES = 500_000, 500
+_MAX_BYTES = 500_000
+"""Source files of this size or more are not sent."""
+_MAX_FILES = 500
+"""The most files that are sent from one package."""
 
 
 class PluginSources(MetaPathFinder, SourceLoader):
-    """Unpickling it makes its modules importable, so it must come before the objects that need them."""
+    """An importer that serves modules from source files held in memory, by relative path.
+
+    Unpickling it installs it in `sys.meta_path`, so it must be pickled before the objects that need it.
+    """
 
     def __init__(self, files: dict[str, bytes]) -> None:
         self._files = files
 
     @classmethod
     def of(cls, kinds: Iterable[type]) -> PluginSources:
-        """The Python files and packages beside these classes, unless those are installed."""
+        """Collect the sources for the modules that define these classes and their base classes."""
         return cls.beside({base.__module__ for each in kinds for base in each.__mro__})
 
     @classmethod
     def beside(cls, modules: Iterable[str]) -> PluginSources:
+        """Collect the importable files and packages in these modules' folders, skipping installed modules."""
         libraries = tuple(sysconfig.get_path(each) for each in ("purelib", "platlib", "stdlib"))
         files: dict[str, bytes] = {}
         for name in modules:
@@ -44,21 +51,17 @@ class PluginSources(MetaPathFinder, SourceLoader):
         return cls(files)
 
     def __reduce__(self) -> Any:
-        return _installed, (self._files,)
+        return _install, (self._files,)
 
     def find_spec(self, fullname: str, path: Any = None, target: Any = None) -> Any:
+        """Serve a module from memory, unless the worker has a file with the same content."""
         stem = fullname.replace(".", "/")
         if not any(name == f"{stem}.py" or name.startswith(f"{stem}/") for name in self._files):
             return None
         real = PathFinder.find_spec(fullname, path)
-        if real and (
-            not real.origin
-            or (
-                real.origin.endswith(".py")
-                and Path(real.origin).read_bytes() == self.get_data(self.get_filename(fullname))
-            )
-        ):
-            return real if real.origin else spec_from_loader(fullname, self)
+        if real and real.origin and real.origin.endswith(".py"):
+            is_same = Path(real.origin).read_bytes() == self.get_data(self.get_filename(fullname))
+            return real if is_same else spec_from_loader(fullname, self)
         return spec_from_loader(fullname, self)
 
     def get_filename(self, fullname: str) -> str:
@@ -83,7 +86,7 @@ def _is_importable(entry: Path) -> bool:
     return any(place and Path(place).resolve() == entry for place in places)
 
 
-def _installed(files: dict[str, bytes]) -> PluginSources:
+def _install(files: dict[str, bytes]) -> PluginSources:
     sources = PluginSources(files)
     if files:
         sys.meta_path.insert(0, sources)

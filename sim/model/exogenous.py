@@ -1,4 +1,7 @@
-"""Numbers that nobody chooses, which formulas read as the variables of one more player."""
+"""Exogenous parameters: scenario columns, series and random vectors.
+
+Formulas read them as the variables of an extra player, `NATURE`.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -14,7 +17,11 @@ G = TypeVar("G", bound=NashGame | LeaderFollowerGame)
 
 
 def nature_of(scenarios: Scenarios) -> Player:
-    """Its bounds are the columns' ranges, which tell the signs of factors. It starts at the first row."""
+    """Return the dummy player whose variables are the scenarios' columns.
+
+    Its bounds are the columns' ranges, from which the signs of factors can be proven. Its start is the first
+    scenario, and its objective is zero.
+    """
     flat = {name: column.reshape(len(scenarios), -1) for name, column in scenarios.columns.items()}
     variables = tuple(
         Variable(
@@ -22,12 +29,12 @@ def nature_of(scenarios: Scenarios) -> Player:
         )
         for name, rows in flat.items()
     )
-    idle = 0 * variable(NATURE, variables[0].name, variables[0].shape).sum()
-    return Player(NATURE, (NATURE,), False, variables, idle, False, (), np.ones(1))
+    zero_objective = 0 * variable(NATURE, variables[0].name, variables[0].shape).sum()
+    return Player(NATURE, (NATURE,), False, variables, zero_objective, False, (), np.ones(1))
 
 
 def with_values(game: G, values: Mapping[str, Any]) -> G:
-    """The game in which those numbers are fixed, and every player optimizes."""
+    """Return the game with each exogenous parameter fixed at its value, and no behaviours or series."""
     seen: dict[bytes, Formula] = {}
 
     def visit(part: Formula, args: list[Formula]) -> Formula:
@@ -35,19 +42,16 @@ def with_values(game: G, values: Mapping[str, Any]) -> G:
             return constant(np.reshape(values[part.data[1]], part.shape))
         return node(part.op, args, part.shape, part.data, part.rows) if args else part
 
-    def fixed(part: Any) -> Any:
+    def rewrite(part: Any) -> Any:
         if isinstance(part, Formula):
             return fold(part, visit, seen)
         if isinstance(part, Constraint):
-            return Constraint(fixed(part.excess), part.relation)
+            return Constraint(rewrite(part.excess), part.relation)
         if isinstance(part, Player):
-            return replace(
-                part,
-                behavior=None,
-                **{key: fixed(getattr(part, key)) for key in ("objective", "constraints", "complements")},
-            )
+            keys = ("objective", "constraints", "complements")
+            return replace(part, behavior=None, **{key: rewrite(getattr(part, key)) for key in keys})
         if isinstance(part, Mapping):
-            return {name: fixed(each) for name, each in part.items()}
-        return tuple(map(fixed, part)) if isinstance(part, tuple) else part
+            return {name: rewrite(each) for name, each in part.items()}
+        return tuple(map(rewrite, part)) if isinstance(part, tuple) else part
 
-    return replace(game, **{key: fixed(value) for key, value in vars(game).items()} | {"series": None})
+    return replace(game, **{key: rewrite(value) for key, value in vars(game).items()} | {"series": None})

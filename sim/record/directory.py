@@ -1,4 +1,4 @@
-"""The run directory: the scenario as it ran, the log, the long tables, checkpoints and the result."""
+"""Write a run directory: the inputs, the log, the CSV tables, checkpoints and the result."""
 
 from __future__ import annotations
 
@@ -25,10 +25,12 @@ from . import checkpoints
 from .checkpoints import Checkpoint, write_atomically
 from .events import Advanced, Checkpointed, Event, Iterated, Recorded, Relaxed, Rewound
 from .saved import DIRECTORY_FORMAT, claim, manifest_of
-from .tidy import as_text, finite, strategies_table, write_table
+from .tidy import as_text, finite_or_none, strategies_table, write_table
 
 STREAMS = ("history", "actions", "payoffs", "rounds", "prices", "dispatch", "flows")
-_PLAYERS_SECONDS = 1.0
+"""The CSV tables that grow during a run, and are truncated when it returns to a checkpoint."""
+_PLAYER_LOG_SECONDS = 1.0
+"""The interval at which players' states are logged, which is enough for `equiplay watch`."""
 
 
 class DiskError(EquiplayError):
@@ -36,13 +38,15 @@ class DiskError(EquiplayError):
 
 
 class RunDirectory:
-    """Writes one run, which no other process can write while this one lives."""
+    """The writer of one run directory. It holds the directory's lock until `close`."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self._files, self._streams = path, ExitStack(), dict[str, TextIO]()
+        self.path, self._files = path, ExitStack()
+        self._streams: dict[str, TextIO] = {}
         self._files.enter_context(claim(path))
         self._log_file = self._files.enter_context((path / "log.jsonl").open("a", encoding="utf-8"))
-        self._lengths, self._sampled = dict[str, int](), 0.0
+        self._lengths: dict[str, int] = {}
+        self._players_logged_at = 0.0
         self.log = structlog.wrap_logger(
             structlog.WriteLogger(self._log_file),
             processors=[
@@ -55,10 +59,27 @@ class RunDirectory:
 
     @classmethod
     def create(cls, path: Path | None, name: str, inputs: Mapping[str, bytes], **facts: Any) -> RunDirectory:
-        """Claim `path`, which must be new or empty, or else a fresh directory under runs/."""
+        """Create a run directory with its inputs and its manifest, `run.json`.
+
+        Parameters
+        ----------
+        path : Path or None
+            Must be new or empty. If None, a directory under runs/ is named after `name` and the time.
+        name : str
+            The run's name.
+        inputs : mapping of str to bytes
+            The files to store, by name. The manifest records their digests.
+        **facts
+            Further entries of the manifest.
+
+        Raises
+        ------
+        InputError
+            If the directory is not empty or cannot be written.
+        """
         try:
             if path is None:
-                path = _fresh(
+                path = _new_directory(
                     Path("runs") / f"{re.sub(r'[^-_A-Za-z0-9]+', '-', name)}-{time.strftime('%Y%m%d-%H%M%S')}"
                 )
             path.mkdir(parents=True, exist_ok=True)
@@ -81,22 +102,24 @@ class RunDirectory:
 
     @classmethod
     def reopen(cls, path: Path) -> RunDirectory:
-        for file, digest in manifest_of(path)["inputs"].items():
-            if (
-                not (path / file).is_file()
-                or hashlib.sha256((path / file).read_bytes()).hexdigest() != digest
-            ):
-                raise InputError(
-                    "it is missing or has changed since the run began. Restore it, or start a new run.",
-                    source=str(path / file),
-                )
+        """Open an existing run directory. Raises `InputError` if it is in use or its inputs have changed."""
+        for name, digest in manifest_of(path)["inputs"].items():
+            file = path / name
+            if not file.is_file() or hashlib.sha256(file.read_bytes()).hexdigest() != digest:
+                problem = "it is missing or has changed since the run began. Restore it, or start a new run."
+                raise InputError(problem, source=str(file))
         return cls(path)
 
     def describe(self, manifest: Mapping[str, Any]) -> None:
+        """Replace `run.json`."""
         write_atomically(self.path / "run.json", json.dumps(manifest).encode())
 
     def rewind(self) -> tuple[bytes | None, int]:
-        """Go back to the newest whole checkpoint. Its state is returned, with the number of damaged ones."""
+        """Return to the newest intact checkpoint, in order to resume.
+
+        This deletes the result and newer damaged checkpoints, and truncates the streamed tables. It returns
+        the checkpoint's state (None if there is none) and the number of damaged checkpoints.
+        """
         found, damaged = None, []
         with self._writing():
             for path, found in checkpoints.newest_first(self.path):
@@ -106,12 +129,13 @@ class RunDirectory:
             for path in [*damaged, self.path / "result.json"]:
                 path.unlink(missing_ok=True)
             self._lengths = found.lengths if found else {}
-            self._cut_streams()
-            self._log_file.write("\n" * (self._log_file.tell() > 0))  # in case the last line was cut short
+            self._truncate_streams()
+            self._log_file.write("\n" if self._log_file.tell() else "")  # the last line may be incomplete
             self.log.info("resumed")
         return found.state if found else None, len(damaged)
 
     def record(self, event: Event) -> None:
+        """Write an event to the log, a CSV table or a checkpoint file. This is the run's `Listener`."""
         with self._writing():
             match event:
                 case Recorded(tables):
@@ -122,29 +146,23 @@ class RunDirectory:
                     for stream in self._streams.values():
                         stream.flush()
                         os.fsync(stream.fileno())
-                    self._lengths = (
-                        {}
-                        if replays
-                        else self._lengths | {name: each.tell() for name, each in self._streams.items()}
-                    )
+                    lengths = {name: stream.tell() for name, stream in self._streams.items()}
+                    self._lengths = {} if replays else self._lengths | lengths
                     checkpoints.save(self.path, Checkpoint(state, self._lengths))
                     return
                 case Rewound():
-                    self._cut_streams()
+                    self._truncate_streams()
                 case Iterated():
-                    self._history(
-                        event.iteration,
-                        event.phase,
-                        f"{event.seconds:.6f}",
-                        {"residual": event.residual, **event.measures},
-                    )
+                    measures = {"residual": event.residual, **event.measures}
+                    self._add_history(event.iteration, event.phase, f"{event.seconds:.6f}", measures)
                 case Relaxed():
-                    self._history(event.order, event.subject, "", {"bound": event.bound})
+                    self._add_history(event.order, event.subject, "", {"bound": event.bound})
                 case _:
                     pass
             self._log(event)
 
     def finish(self, result: Result) -> None:
+        """Write the result's tables, and then `result.json`."""
         with self._writing():
             for stream in self._streams.values():
                 stream.flush()
@@ -156,33 +174,38 @@ class RunDirectory:
             )
 
     def close(self) -> None:
+        """Close the files and release the lock."""
         with suppress(OSError):
             self._files.close()
 
     def write_table(self, name: str, table: Table) -> None:
+        """Write or replace `name`.csv atomically."""
         write_table(text := io.StringIO(newline=""), table)
         write_atomically(self.path / f"{name}.csv", text.getvalue().encode())
 
-    def _history(self, iteration: int, phase: str, seconds: str, measures: Mapping[str, float]) -> None:
+    def _add_history(self, iteration: int, phase: str, seconds: str, measures: Mapping[str, float]) -> None:
         is_new = "history" not in self._streams and "history" not in self._lengths
         writer = csv.writer(stream := self._stream("history"))
-        writer.writerows([["iteration", "phase", "seconds", "measure", "value"]] * is_new)
+        if is_new:
+            writer.writerow(["iteration", "phase", "seconds", "measure", "value"])
         writer.writerows(
-            [iteration, as_text(phase), seconds, name, finite(value)] for name, value in measures.items()
+            [iteration, as_text(phase), seconds, name, finite_or_none(value)]
+            for name, value in measures.items()
         )
         stream.flush()
 
     def _log(self, event: Event) -> None:
-        """Players' states go in once a second, which is enough for `watch`."""
+        """Append an event to `log.jsonl`, named in snake case. Players' states are throttled."""
         entries = dict(vars(event))
         if players := entries.pop("players", ()) if isinstance(event, Iterated | Advanced) else ():
-            if time.monotonic() > self._sampled + _PLAYERS_SECONDS or (
-                isinstance(event, Advanced) and event.share == 1
-            ):
-                self._sampled, entries["players"] = time.monotonic(), list(map(asdict, players))
+            is_last = isinstance(event, Advanced) and event.share == 1
+            if is_last or time.monotonic() > self._players_logged_at + _PLAYER_LOG_SECONDS:
+                self._players_logged_at, entries["players"] = time.monotonic(), list(map(asdict, players))
             elif isinstance(event, Advanced):
                 return
-        self.log.info(re.sub(r"(?<=.)(?=[A-Z])", "_", type(event).__name__).lower(), **finite(entries))
+        self.log.info(
+            re.sub(r"(?<=.)(?=[A-Z])", "_", type(event).__name__).lower(), **finite_or_none(entries)
+        )
 
     def _stream(self, name: str) -> TextIO:
         if name not in self._streams:
@@ -191,7 +214,8 @@ class RunDirectory:
             )
         return self._streams[name]
 
-    def _cut_streams(self) -> None:
+    def _truncate_streams(self) -> None:
+        """Cut the streamed tables back to their lengths at the last checkpoint."""
         while self._streams:
             self._streams.popitem()[1].close()
         for name in STREAMS:
@@ -202,17 +226,18 @@ class RunDirectory:
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
+        """Turn an `OSError` in the block into a `DiskError`."""
         try:
             yield
         except OSError as error:
             raise DiskError(
                 f"{self.path} cannot be written ({error.strerror}). Its last checkpoint is whole: make "
-                "room, then "
-                f"run `equiplay resume {self.path}`."
+                f"room, then run `equiplay resume {self.path}`."
             ) from None
 
 
-def _fresh(stem: Path) -> Path:
+def _new_directory(stem: Path) -> Path:
+    """Create the directory `stem`, or if that exists the first free one of `stem-2`, `stem-3` and so on."""
     stem.parent.mkdir(parents=True, exist_ok=True)
     for number in itertools.count(1):
         with suppress(FileExistsError):

@@ -1,4 +1,4 @@
-"""Read a run directory. It holds JSON and CSV, so nothing in it is ever run."""
+"""Read and lock a run directory. Only JSON and CSV are parsed, so reading never executes code."""
 
 import fcntl
 import json
@@ -27,7 +27,8 @@ from .events import (
 from .tidy import SavedTables
 
 DIRECTORY_FORMAT = 1
-_LOGGED = {
+"""The version of the run directory's layout."""
+_EVENTS_BY_NAME = {
     "actors_started": ActorsStarted,
     "phase_started": PhaseStarted,
     "iterated": Iterated,
@@ -39,18 +40,36 @@ _LOGGED = {
 
 
 def manifest_of(path: Path) -> dict[str, Any]:
-    return _document(path / "run.json", DIRECTORY_FORMAT, "this is no run directory")
+    """Read `run.json`. Raises `InputError` if it is missing, damaged or of a newer format."""
+    return _read_document(path / "run.json", DIRECTORY_FORMAT, "this is no run directory")
 
 
 def load_result(path: str | PathLike[str]) -> Result:
-    """The result of a saved run. Its tables are read when they are asked for."""
+    """Load the result of a saved run.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The run directory.
+
+    Returns
+    -------
+    Result
+        The stored result. Each of its `tables` is read from CSV when it is accessed.
+
+    Raises
+    ------
+    InputError
+        If the path is not a run directory, holds a sweep, has no result yet, is damaged, or was written in a
+        newer format.
+    """
     folder = Path(path)
     if "grid" in manifest_of(folder):
         raise InputError(
             "this is a sweep. Its table is sweep.csv, and its results are in cells/.", source=str(folder)
         )
-    cure = "it is still running" if is_running(folder) else "`equiplay resume` goes on with it"
-    document = _document(folder / "result.json", RESULT_FORMAT, f"the run has no result yet; {cure}")
+    advice = "it is still running" if is_running(folder) else "`equiplay resume` goes on with it"
+    document = _read_document(folder / "result.json", RESULT_FORMAT, f"the run has no result yet; {advice}")
     try:
         return replace(result_of(document), tables=SavedTables(folder))
     except (TypeError, KeyError, AttributeError) as error:
@@ -58,45 +77,50 @@ def load_result(path: str | PathLike[str]) -> Result:
 
 
 def result_of(document: dict[str, Any]) -> Result:
-    def point(entries: dict[str, Any]) -> dict[str, Any]:
-        certificate = {
-            key: _numbers(value) for key, value in entries["certificate"].items() if value is not None
-        }
+    """Build a `Result` from a parsed result document. A null number becomes NaN."""
+
+    def parse_point(entries: dict[str, Any]) -> dict[str, Any]:
+        certificate = _with_nans(
+            {key: each for key, each in entries["certificate"].items() if each is not None}
+        )
         if "deviation" in certificate:
             certificate["deviation"] = Deviation(**certificate["deviation"])
-        return {key: _numbers(value) for key, value in entries.items()} | {
-            "certificate": Certificate(**certificate)
-        }
+        return _with_nans(entries) | {"certificate": Certificate(**certificate)}
 
-    entries = point({key: value for key, value in document.items() if key != "format"})
+    entries = parse_point({key: value for key, value in document.items() if key != "format"})
     if "equilibria" in document:
-        entries["equilibria"] = [Equilibrium(**point(each)) for each in document["equilibria"]]
+        entries["equilibria"] = [Equilibrium(**parse_point(each)) for each in document["equilibria"]]
     return Result(**entries)
 
 
 def event_of(line: str) -> Event | None:
+    """Parse a line of `log.jsonl`. Returns None if it is malformed or is not one of `_EVENTS_BY_NAME`."""
     with suppress(ValueError, TypeError, KeyError, AttributeError):
         entries = {key: value for key, value in json.loads(line).items() if key not in ("level", "timestamp")}
-        kind = _LOGGED[entries.pop("event")]
+        kind = _EVENTS_BY_NAME[entries.pop("event")]
         if kind in (Iterated, Advanced, Relaxed):
             players = tuple(
-                PlayerState(**_numbers(each) | {"tilt": each["tilt"]}) for each in entries.pop("players", [])
+                PlayerState(**_with_nans(each) | {"tilt": each["tilt"]})
+                for each in entries.pop("players", [])
             )
-            entries = _numbers(entries) | ({"players": players} if players else {})
+            entries = _with_nans(entries) | ({"players": players} if players else {})
         return kind(**entries)
     return None
 
 
 @contextmanager
 def claim(path: Path) -> Iterator[None]:
-    """The system drops the lock when its process ends, however that happens."""
+    """Hold the run directory's write lock. Raises `InputError` if another process has it.
+
+    The operating system releases the lock when the process ends, even if it is killed.
+    """
     with (path / "lock").open("a") as lock:
-        for patience in reversed(range(10)):  # a watcher holds it for an instant
+        for retries_left in reversed(range(10)):  # `is_running` in another process may hold it briefly
             try:
                 fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
                 break
             except BlockingIOError:
-                if not patience:
+                if not retries_left:
                     raise InputError(
                         "another process is writing this run. `equiplay watch` shows it.", source=str(path)
                     ) from None
@@ -105,6 +129,7 @@ def claim(path: Path) -> Iterator[None]:
 
 
 def is_running(path: Path) -> bool:
+    """Return whether a process holds the run directory's write lock."""
     try:
         with (path / "lock").open() as lock:
             fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
@@ -113,7 +138,8 @@ def is_running(path: Path) -> bool:
     return False
 
 
-def _document(path: Path, newest: int, absent: str) -> dict[str, Any]:
+def _read_document(path: Path, newest: int, absent: str) -> dict[str, Any]:
+    """Read a JSON file of format at most `newest`. `absent` is the error's text if the file is missing."""
     try:
         document = json.loads(path.read_bytes())
         is_newer = document["format"] > newest
@@ -122,21 +148,15 @@ def _document(path: Path, newest: int, absent: str) -> dict[str, Any]:
     except (ValueError, KeyError, TypeError):
         raise InputError("the file is damaged.", source=str(path)) from None
     if is_newer:
-        raise InputError(
-            f"this Equiplay reads format {newest}, and the file has {document['format']}. Upgrade it.",
-            source=str(path),
-        )
+        problem = f"this Equiplay reads format {newest}, and the file has {document['format']}. Upgrade it."
+        raise InputError(problem, source=str(path))
     return document
 
 
-def _numbers(value: Any) -> Any:
-    """A null stands for a number that is not finite."""
+def _with_nans(value: Any) -> Any:
+    """Replace None by NaN in nested data, since numbers that are not finite are stored as null."""
     if isinstance(value, dict):
-        return {key: _numbers(each) for key, each in value.items()}
-    return (
-        [_numbers(each) for each in value]
-        if isinstance(value, list)
-        else math.nan
-        if value is None
-        else value
-    )
+        return {key: _with_nans(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_with_nans(each) for each in value]
+    return math.nan if value is None else value

@@ -1,4 +1,4 @@
-"""Plain data as bytes and back. Reading never imports or runs anything."""
+"""Serialize the plain data of checkpoints as tagged JSON. Unlike pickle, decoding never executes code."""
 
 import base64
 import json
@@ -18,6 +18,7 @@ STORED_AS = "stored_as"
 
 _SEQUENCES: dict[str, Any] = {"tuple": tuple, "set": set, "frozenset": frozenset}
 _FACTORIES: tuple[Any, ...] = (int, float, list, dict, set, Counter)
+"""The factories with which a `defaultdict` is stored as such. With any other it becomes a `dict`."""
 _MAPPINGS: dict[str, Any] = {"dict": dict, "Counter": Counter, "OrderedDict": OrderedDict}
 _MAPPINGS |= {f"defaultdict of {each.__name__}": partial(defaultdict, each) for each in _FACTORIES}
 
@@ -32,7 +33,7 @@ def stored_fields(cls: type) -> dict[str, str]:
 
 
 def encode(value: Any, classes: Mapping[str, type] | None = None) -> bytes:
-    """Serialize plain data as JSON.
+    """Serialize plain data as JSON. Raises `NotPlain` for anything else, and for cyclic data.
 
     `classes` maps a tag to each dataclass that may occur. The tags and the fields' stored names belong to the
     checkpoint format, so they stay the same when a class or a field is renamed.
@@ -40,7 +41,7 @@ def encode(value: Any, classes: Mapping[str, type] | None = None) -> bytes:
     tags, seen = {cls: tag for tag, cls in (classes or {}).items()}, dict[int, tuple[int, Any]]()
 
     def tagged(value: Any) -> Any:
-        """What two places share, they share again when it is read."""
+        """Encode a mutable object once, and by reference after that, so that decoding preserves aliasing."""
         if not isinstance(value, list | dict | set | deque | np.ndarray):
             return plain(value)
         if id(value) in seen:
@@ -60,17 +61,11 @@ def encode(value: Any, classes: Mapping[str, type] | None = None) -> bytes:
         if isinstance(value, list):
             return [tagged(each) for each in value]
         if isinstance(value, dict):
-            factory = getattr(value, "default_factory", None)
-            kind = (
-                f"defaultdict of {factory.__name__}"
-                if factory and factory in _FACTORIES
-                else type(value).__name__
-            )
-            return {
-                kind if kind in _MAPPINGS else "dict": [
-                    [tagged(key), tagged(each)] for key, each in value.items()
-                ]
-            }
+            factory: Any = getattr(value, "default_factory", None)
+            has_known_factory = factory and factory in _FACTORIES
+            kind = f"defaultdict of {factory.__name__}" if has_known_factory else type(value).__name__
+            items = [[tagged(key), tagged(each)] for key, each in value.items()]
+            return {kind if kind in _MAPPINGS else "dict": items}
         if isinstance(value, tuple | set | frozenset) and type(value) in _SEQUENCES.values():
             return {type(value).__name__: [tagged(each) for each in value]}
         if isinstance(value, deque):
@@ -94,9 +89,9 @@ def decode(content: bytes, classes: Mapping[str, type] | None = None) -> Any:
     """The inverse of `encode`. An unknown tag or field raises an `InputError`."""
     seen = []
 
-    def built(value: Any) -> Any:
+    def decoded(value: Any) -> Any:
         if isinstance(value, list):
-            return [built(each) for each in value]
+            return [decoded(each) for each in value]
         if not isinstance(value, dict):
             return value
         ((tag, body),) = value.items()
@@ -107,29 +102,29 @@ def decode(content: bytes, classes: Mapping[str, type] | None = None) -> Any:
             case "bytes":
                 return base64.b64decode(body)
             case "first":
-                seen.append(built(body))
+                seen.append(decoded(body))
                 return seen[-1]
             case "again":
                 return seen[body]
             case _ if tag in _MAPPINGS:
-                return _MAPPINGS[tag](dict(built(body)))
+                return _MAPPINGS[tag](dict(decoded(body)))
             case "deque":
-                return deque(built(body[0]), body[1])
+                return deque(decoded(body[0]), body[1])
             case "generator":
                 generator = np.random.default_rng(0)
-                generator.bit_generator.state = built(body)
+                generator.bit_generator.state = decoded(body)
                 return generator
             case "random":
-                (source := random.Random()).setstate(built(body))
+                (source := random.Random()).setstate(decoded(body))
                 return source
             case "class":
                 cls = _known(classes or {}, body[0])
                 names = stored_fields(cls)
-                return cls(**{_known(names, key): built(each) for key, each in body[1].items()})
+                return cls(**{_known(names, key): decoded(each) for key, each in body[1].items()})
             case _:
-                return _known(_SEQUENCES, tag)(built(body))
+                return _known(_SEQUENCES, tag)(decoded(body))
 
-    return built(json.loads(content))
+    return decoded(json.loads(content))
 
 
 def _known(table: Mapping[str, Any], tag: str) -> Any:

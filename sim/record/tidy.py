@@ -1,4 +1,4 @@
-"""Long tables as CSV that a spreadsheet opens safely."""
+"""Write and read long-format tables as CSV, escaping text that a spreadsheet would run as a formula."""
 
 import csv
 import math
@@ -10,7 +10,8 @@ import numpy as np
 
 from ..model.result import Result, Table, table_of
 
-_RUNS_AS_A_FORMULA = ("=", "+", "-", "@", "\t", "\r", "'")
+_ESCAPED_PREFIXES = ("=", "+", "-", "@", "\t", "\r", "'")
+"""The characters that can start a spreadsheet formula, and the escape character itself."""
 _TEXT_COLUMNS = {
     "player",
     "variable",
@@ -26,10 +27,11 @@ _TEXT_COLUMNS = {
     "level",
     "message",
 }
+"""The columns that are read back as text. All others are parsed as numbers."""
 
 
 def write_table(file: TextIO, table: Table, heading: bool = True) -> None:
-    """A value that is not finite leaves its cell empty."""
+    """Write a table as CSV, with a header row if `heading`. Numbers that are not finite are left empty."""
 
     def cells(column: Any) -> list[Any]:
         if column.dtype.kind in "iuf" and np.isfinite(column).all():
@@ -38,17 +40,18 @@ def write_table(file: TextIO, table: Table, heading: bool = True) -> None:
         return [
             (known.get(each) or known.setdefault(each, as_text(each)))
             if isinstance(each, str)
-            else finite(each)
+            else finite_or_none(each)
             for each in column.tolist()
         ]
 
     writer = csv.writer(file)
-    writer.writerows([list(map(as_text, table))] * heading)
+    if heading:
+        writer.writerow(map(as_text, table))
     writer.writerows(zip(*map(cells, table.values()), strict=True))
 
 
 def rows_of(path: Path) -> Iterator[dict[str, str]]:
-    """Without a last row that is still being written."""
+    """Yield a CSV file's rows as unescaped text by column name, skipping any that is incomplete."""
     with path.open(encoding="utf-8", newline="", errors="replace") as file:
         reader = csv.reader(line for line in file if line.endswith("\n"))
         heading = [each.removeprefix("'") for each in next(reader, [])]
@@ -58,14 +61,11 @@ def rows_of(path: Path) -> Iterator[dict[str, str]]:
 
 
 class SavedTables(Mapping[str, Table]):
-    """The CSV files of a run directory, each read when it is asked for."""
+    """The CSV tables of a run directory, each read on access. Copies of input tables are left out."""
 
     def __init__(self, folder: Path) -> None:
-        self._paths = {
-            path.stem: path.resolve()
-            for path in sorted(folder.glob("*.csv"))
-            if not path.stem.startswith("table-")
-        }
+        paths = sorted(folder.glob("*.csv"))
+        self._paths = {path.stem: path.resolve() for path in paths if not path.stem.startswith("table-")}
 
     def __getitem__(self, name: str) -> Table:
         columns: dict[str, list[Any]] = {}
@@ -88,6 +88,7 @@ class SavedTables(Mapping[str, Table]):
 
 
 def strategies_table(result: Result) -> Table:
+    """Return the result's strategies as a table with a row for each entry of each variable."""
     rows = [
         (player, name, index, entry)
         for player, strategy in result.strategies.items()
@@ -100,25 +101,25 @@ def strategies_table(result: Result) -> Table:
 
 
 def _flattened(strategy: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    """Yield (name, value) pairs. A mixed strategy's atoms become `name[i].weight` and `name[i].variable`."""
     for name, value in strategy.items():
         if isinstance(value, list) and isinstance(value[0], dict):
             for place, atom in enumerate(value):
-                yield from (
-                    (f"{name}[{place}].{key}", each)
-                    for key, each in [("weight", atom["weight"]), *atom["point"].items()]
-                )
+                for key, each in [("weight", atom["weight"]), *atom["point"].items()]:
+                    yield f"{name}[{place}].{key}", each
         else:
             yield name, value
 
 
-def finite(value: Any) -> Any:
+def finite_or_none(value: Any) -> Any:
+    """Replace each float that is not finite by None, also inside dicts, lists and tuples."""
     if isinstance(value, dict):
-        return {key: finite(entry) for key, entry in value.items()}
+        return {key: finite_or_none(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
-        return [finite(entry) for entry in value]
+        return [finite_or_none(entry) for entry in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def as_text(name: str) -> str:
-    """A spreadsheet would run a cell that starts like a formula. A leading apostrophe keeps it text."""
-    return f"'{name}" if name.startswith(_RUNS_AS_A_FORMULA) else name
+    """Prefix an apostrophe to text that a spreadsheet would otherwise run as a formula."""
+    return f"'{name}" if name.startswith(_ESCAPED_PREFIXES) else name

@@ -25,19 +25,29 @@ from .embedded import set_environment
 from .interface import ActorContext, Handler, T
 
 _AGENTS_PER_CORE = 4
-_RESTARTS = 3
-_ACTOR_BYTES, _START_SECONDS, _BACKLOG = 100e6, 120.0, 200
+"""Up to this many agents a core, each has its own actor. Beyond that, there is one actor for each core."""
+_MAX_RESTARTS = 3
+"""How often a lost actor or coordinator is replaced before the run fails."""
+_ACTOR_BYTES = 100e6
+"""The memory that one actor is assumed to need."""
+_START_SECONDS = 120.0
+"""How long to wait for actors to start."""
+_MAX_BACKLOG = 200
+"""The number of events awaiting the launcher above which new table rows make the coordinator wait."""
+_BACKLOG_WAIT_SECONDS = 0.01
+"""How long the coordinator then sleeps before it checks the backlog again."""
 
 
 @dataclass(frozen=True)
 class WorkerEnvironment:
-    """What a worker takes over from the launching process."""
+    """The environment variables, import paths and Equiplay version that a worker takes from the launcher."""
 
     environment: dict[str, str | None]
     paths: list[str]
     release: str = version("equiplay")
 
-    def unpack(self, parcel: bytes) -> Any:
+    def unpack(self, payload: bytes) -> Any:
+        """Check the version, apply the environment, unpickle `payload`, and limit BLAS to one thread."""
         if (here := version("equiplay")) != self.release:
             raise InputError(
                 f"the node {socket.gethostname()} has Equiplay {here}, and the launcher {self.release}. "
@@ -45,7 +55,7 @@ class WorkerEnvironment:
             )
         set_environment(self.environment)
         sys.path.extend(path for path in self.paths if path not in sys.path)
-        content = cloudpickle.loads(parcel)
+        content = cloudpickle.loads(payload)
         threadpool_limits(1)
         return content
 
@@ -58,10 +68,11 @@ class _Raised:
 
 
 class _Lost(RunError):
-    """Ray gave up on an actor."""
+    """An actor died, and Ray could not replace it."""
 
 
-def _guarded(action: Callable[..., Any], argument: Any) -> Any:
+def _catching(action: Callable[..., Any], argument: Any) -> Any:
+    """Return `action(argument)`, or its exception as `_Raised`. An unexpected one becomes a `RunError`."""
     try:
         return action(argument)
     except EquiplayError as error:
@@ -73,6 +84,7 @@ def _guarded(action: Callable[..., Any], argument: Any) -> Any:
 
 
 def _collect(references: list[Any], seconds: float | None = None) -> list[Any]:
+    """Wait for remote calls and return their values, raising any error that one of them returned."""
     try:
         replies = ray.get(references, timeout=seconds)
     except GetTimeoutError:
@@ -98,18 +110,21 @@ def _replies(references: list[Any]) -> list[Any]:
 
 
 def _place() -> str:
+    """Return where this process runs, as `host/node:pid`."""
     return f"{socket.gethostname().split('.')[0]}/{ray.get_runtime_context().get_node_id()[:4]}:{os.getpid()}"
 
 
 class AgentActor:
-    def __init__(self, environment: WorkerEnvironment, factory: bytes) -> None:
-        self._handler: Any = _guarded(lambda parcel: environment.unpack(parcel)(), factory)
+    """The Ray actor around one `Handler`. If building the handler fails, every call returns that error."""
 
-    def handle(self, parcel: bytes) -> Any:
-        """Ray passes bytes on as they are, which is quicker than its own way with small arrays."""
+    def __init__(self, environment: WorkerEnvironment, factory: bytes) -> None:
+        self._handler: Any = _catching(lambda payload: environment.unpack(payload)(), factory)
+
+    def handle(self, payload: bytes) -> Any:
+        """Answer a pickled message with a pickled reply. For small arrays, Ray's serialization is slower."""
         if isinstance(self._handler, _Raised):
             return self._handler
-        return _guarded(lambda message: pickle.dumps(self._handler.handle(message)), pickle.loads(parcel))
+        return _catching(lambda message: pickle.dumps(self._handler.handle(message)), pickle.loads(payload))
 
     def place(self) -> Any:
         return self._handler if isinstance(self._handler, _Raised) else _place()
@@ -117,6 +132,8 @@ class AgentActor:
 
 @dataclass(frozen=True)
 class _Link:
+    """A `Handler` that forwards messages to a Ray actor."""
+
     actor: Any
 
     def handle(self, message: Any) -> Any:
@@ -124,7 +141,10 @@ class _Link:
 
 
 class CoordinatorActor:
-    """Runs the job in one thread and is its stage, while another thread hands out its events."""
+    """The Ray actor that runs a job and serves as its `ActorContext`.
+
+    The job occupies one thread. A second one answers `poll`, through which the launcher fetches events.
+    """
 
     loses_actors = True
 
@@ -136,8 +156,9 @@ class CoordinatorActor:
         self._lock, self._stop = threading.Lock(), threading.Event()
 
     def run(self, job: bytes) -> Any:
+        """Run the pickled job, and then kill the actors that it started."""
         try:
-            return _guarded(lambda parcel: self._environment.unpack(parcel)(self), job)
+            return _catching(lambda payload: self._environment.unpack(payload)(self), job)
         finally:
             for actor in self._started:
                 ray.kill(actor)
@@ -146,6 +167,7 @@ class CoordinatorActor:
         return _place()
 
     def poll(self, stop: bool) -> list[Event]:
+        """Return the events since the last call. If `stop` is true, ask the job to stop."""
         if stop:
             self._stop.set()
         with self._lock:
@@ -156,7 +178,7 @@ class CoordinatorActor:
         return agents if agents <= _AGENTS_PER_CORE * _cores() else _cores()
 
     def spawn(self, factories: dict[str, Callable[[], Handler]]) -> dict[str, str]:
-        _expect_room(len(factories))
+        _require_memory(len(factories))
         self._actors |= {name: self._start(factory) for name, factory in factories.items()}
         places = _collect(
             [self._actors[name].place.remote() for name in factories], _START_SECONDS + len(factories)
@@ -172,12 +194,10 @@ class CoordinatorActor:
     def farm(
         self, factory: Callable[[], Handler], workers: int | None, messages: Sequence[Any]
     ) -> Iterator[tuple[int, Any]]:
-        _expect_room(count := min(len(messages), workers or _cores()))
-        waiting, idle, busy = (
-            list(enumerate(messages))[::-1],
-            [self._start(factory) for _ in range(count)],
-            {},
-        )
+        _require_memory(count := min(len(messages), workers or _cores()))
+        waiting = list(enumerate(messages))[::-1]
+        idle = [self._start(factory) for _ in range(count)]
+        busy = {}
         while (waiting or busy) and not self.should_stop():
             while waiting and idle:
                 (place, message), actor = waiting.pop(), idle.pop()
@@ -192,8 +212,8 @@ class CoordinatorActor:
                 yield place, reply
 
     def emit(self, event: Event) -> None:
-        while len(self._events) > _BACKLOG and isinstance(event, Recorded):
-            time.sleep(0.01)  # the launcher's disk is slower than the run
+        while len(self._events) > _MAX_BACKLOG and isinstance(event, Recorded):
+            time.sleep(_BACKLOG_WAIT_SECONDS)  # the launcher's disk is slower than the run
         with self._lock:
             self._events.append(event)
 
@@ -204,8 +224,8 @@ class CoordinatorActor:
         # Actors wait for most of a round, so they reserve no core; `hosts_for` bounds their number.
         options: Any = dict(
             num_cpus=0,
-            max_restarts=_RESTARTS,
-            max_task_retries=_RESTARTS,
+            max_restarts=_MAX_RESTARTS,
+            max_task_retries=_MAX_RESTARTS,
             enable_task_events=False,
             scheduling_strategy="SPREAD",
         )
@@ -218,49 +238,48 @@ def _cores() -> int:
     return max(1, int(ray.cluster_resources().get("CPU", 1)))
 
 
-def _expect_room(actors: int) -> None:
+def _require_memory(actors: int) -> None:
+    """Raise `InputError` if the cluster has too little memory for this many actors."""
     if actors * _ACTOR_BYTES > (memory := ray.cluster_resources().get("memory", math.inf)):
         raise InputError(
             f"{actors:,} actors need about {actors * _ACTOR_BYTES / 1e9:.1f} GB, and the cluster has "
-            f"{memory / 1e9:.1f} GB. "
-            "Lower --actors, or add nodes."
+            f"{memory / 1e9:.1f} GB. Lower --actors, or add nodes."
         )
 
 
-def direct(
+def run_coordinator(
     job: Callable[[ActorContext], T],
     environment: WorkerEnvironment,
     listener: Listener,
     stop: threading.Event,
     schedule: CheckpointSchedule,
 ) -> T:
-    """Start the coordinator's actor and relay its events until it returns.
+    """Run a job in a `CoordinatorActor`, relay its events to `listener`, and return its result.
 
-    A lost one starts from its checkpoint.
+    A lost coordinator is replaced by one that resumes from the last checkpoint, up to `_MAX_RESTARTS` times.
     """
     if not ray.cluster_resources().get("CPU"):
         raise InputError(
             "the cluster has no node with a CPU. Start its workers, or give the head --num-cpus."
         )
     remote: Any = ray.remote(CoordinatorActor)
-    parcel, losses = cloudpickle.dumps(job), 0
+    payload, losses = cloudpickle.dumps(job), 0
     while True:
         coordinator = remote.options(num_cpus=0, max_concurrency=2).remote(environment, schedule)
         try:
             place = _collect([coordinator.place.remote()], _START_SECONDS)[0]
-            outcome, done = coordinator.run.remote(parcel), False
+            outcome, done = coordinator.run.remote(payload), False
             while not done:
                 done = bool(ray.wait([outcome], timeout=0.05)[0])
                 for event in _collect([coordinator.poll.remote(stop.is_set())])[0]:
                     if isinstance(event, Checkpointed):
                         schedule = replace(schedule, saved=event.state)
-                    is_crew = isinstance(event, ActorsStarted)
-                    listener(
-                        replace(event, places=event.places | {"coordinator": place}) if is_crew else event
-                    )
+                    elif isinstance(event, ActorsStarted):
+                        event = replace(event, places=event.places | {"coordinator": place})
+                    listener(event)
             return _collect([outcome])[0]
         except _Lost:
-            if (losses := losses + 1) > _RESTARTS:
+            if (losses := losses + 1) > _MAX_RESTARTS:
                 raise
             listener(Rewound("The coordinator was lost. A new one goes on from the last checkpoint."))
         finally:
