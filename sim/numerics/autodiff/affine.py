@@ -1,4 +1,7 @@
-"""Vectors of affine forms in compressed rows. SciPy's matrices cost too much to set up for small ones."""
+"""Vectors of affine forms in compressed sparse row (CSR) storage.
+
+SciPy's sparse matrices cost too much to set up when they are small.
+"""
 
 from __future__ import annotations
 
@@ -14,13 +17,18 @@ from ...model.arrays import Array, Indices, Mask
 from ...model.errors import InputError
 
 MAX_COEFFICIENTS = 100_000_000
-"""For one matrix. Building it takes about 60 bytes a coefficient."""
+"""The most coefficients that one matrix may have. Building it then takes about 6 GB."""
 _BYTES_PER_COEFFICIENT = 60
+"""About the memory that building a matrix takes, for the estimate in the error message."""
 
 
 @dataclass(frozen=True, eq=False)
 class Affine:
-    """Row i is `constant[i]` plus its weights times their columns, from `starts[i]` to `starts[i + 1]`."""
+    """A vector of affine forms, `A @ v + constant`, with A in CSR storage.
+
+    The coefficients of row i are `weights[starts[i]:starts[i + 1]]`, and the same slice of `columns` says
+    which entries of v they multiply. The length of v is not stored.
+    """
 
     starts: Indices
     columns: Indices
@@ -29,16 +37,18 @@ class Affine:
 
     @classmethod
     def of_constants(cls, values: Array) -> Affine:
+        """Forms that have these constant terms and no coefficients."""
         return cls(np.zeros(len(values) + 1, dtype=np.intp), np.empty(0, dtype=np.intp), np.empty(0), values)
 
     @classmethod
     def of_columns(cls, columns: Indices) -> Affine:
+        """Forms that select entries: row i is `v[columns[i]]`."""
         count = len(columns)
         return cls(np.arange(count + 1), columns, np.ones(count), np.zeros(count))
 
     @classmethod
     def of_entries(cls, rows: Indices, columns: Indices, weights: Array, constant: Array) -> Affine:
-        """Entries at the same place add up, and zeros are dropped."""
+        """Build forms from (row, column, weight) triplets. Duplicates add up, and zeros are dropped."""
         if len(rows) > 1:
             order, firsts = sorted_runs(rows, columns)
             rows, columns = rows[order[firsts]], columns[order[firsts]]
@@ -50,6 +60,7 @@ class Affine:
 
     @classmethod
     def stacked(cls, parts: Sequence[Affine]) -> Affine:
+        """The rows of all parts, one part after the other."""
         parts = [part for part in parts if len(part)] or [cls.of_constants(np.empty(0))]
         if len(parts) == 1:
             return parts[0]
@@ -66,7 +77,7 @@ class Affine:
 
     @classmethod
     def total(cls, parts: Sequence[Affine]) -> Affine:
-        """The sum of vectors of one length."""
+        """The row-by-row sum of parts that have the same length."""
         constant = sum((part.constant for part in parts[1:]), parts[0].constant)
         varying = [part for part in parts if len(part.columns)] or parts[:1]
         if len(varying) == 1:
@@ -82,10 +93,12 @@ class Affine:
         return len(self.constant)
 
     def __getstate__(self) -> dict[str, Any]:
+        """Pickle the fields without the cached properties."""
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     @property
     def lengths(self) -> Indices:
+        """The number of coefficients in each row."""
         return self.starts[1:] - self.starts[:-1]
 
     @cached_property
@@ -94,11 +107,12 @@ class Affine:
         return np.arange(len(self)).repeat(self.lengths)
 
     def take(self, rows: Indices) -> Affine:
+        """The forms at the indices `rows`, which may repeat."""
         starts, entries = gather(self.starts, rows)
         return Affine(starts, self.columns[entries], self.weights[entries], self.constant[rows])
 
     def scaled(self, factors: Array) -> Affine:
-        """Each row times its factor. Zero times anything is zero."""
+        """Each row multiplied by its factor. In the constants, zero times infinity or NaN is zero."""
         weights = self.weights * factors[self.rows]
         constant = np.where((factors == 0) | (self.constant == 0), 0.0, self.constant * factors)
         if weights.all():
@@ -106,16 +120,16 @@ class Affine:
         return Affine.of_entries(self.rows, self.columns, weights, constant)
 
     def only(self, kept: Mask) -> Affine:
-        """Some of the coefficients, and no constant."""
+        """The forms with only the coefficients marked by `kept`, and with zero constants."""
         starts = row_starts(self.rows[kept], len(self))
         return Affine(starts, self.columns[kept], self.weights[kept], np.zeros(len(self)))
 
     def renumbered(self, columns: Indices) -> Affine:
-        """With a new column for each coefficient."""
+        """The same forms with `columns` as the column of each coefficient."""
         return Affine(self.starts, columns, self.weights, self.constant)
 
-    def after(self, inner: Affine) -> Affine:
-        """These forms with row j of `inner` in place of column j."""
+    def compose(self, inner: Affine) -> Affine:
+        """The composition `self(inner(v))`: row j of `inner` is substituted for column j."""
         starts, entries = gather(inner.starts, self.columns)
         outer = np.arange(len(self.columns)).repeat(starts[1:] - starts[:-1])
         shift = np.bincount(self.rows, self.weights * inner.constant[self.columns], len(self))
@@ -123,36 +137,37 @@ class Affine:
         return Affine.of_entries(self.rows[outer], inner.columns[entries], weights, self.constant + shift)
 
     def largest(self, by_column: np.ndarray) -> np.ndarray:
-        """For each row, the largest value that one of its columns has; zero for a constant row."""
+        """For each row, the maximum of `by_column` over its columns; zero for a constant row."""
         found = np.zeros(len(self), dtype=by_column.dtype)
         if len(self.columns):
             used = self.starts[1:] > self.starts[:-1]
             found[used] = np.maximum.reduceat(by_column[self.columns], self.starts[:-1][used])
         return found
 
-    def matrix(self, width: int, weights: Array | None = None) -> Any:
-        values = self.weights if weights is None else weights
-        return sparse.csr_array((values, self.columns, self.starts), shape=(len(self), width))
+    def matrix(self, width: int) -> Any:
+        """The coefficients as a SciPy CSR array with `width` columns."""
+        return sparse.csr_array((self.weights, self.columns, self.starts), shape=(len(self), width))
 
     def fingerprints(self) -> np.ndarray:
-        """64 bits for each row, equal for equal rows."""
-        terms = _mixed(_mixed(self.columns.astype(np.uint64)) + self.weights.view(np.uint64))
+        """A 64-bit hash of each row. Equal rows have equal hashes."""
+        terms = _hash64(_hash64(self.columns.astype(np.uint64)) + self.weights.view(np.uint64))
         sums = np.append(np.uint64(0), terms.cumsum())
-        constant = _mixed((self.constant + 0.0).view(np.uint64))
-        return _mixed(sums[self.starts[1:]] - sums[self.starts[:-1]] + constant)
+        constant = _hash64((self.constant + 0.0).view(np.uint64))
+        return _hash64(sums[self.starts[1:]] - sums[self.starts[:-1]] + constant)
 
 
 def row_starts(rows: Indices, height: int) -> Indices:
-    """Where each row begins, among entries that are sorted by row."""
+    """The CSR row pointers, of length `height + 1`, of entries with the sorted row indices `rows`."""
     starts = np.zeros(height + 1, dtype=np.intp)
     np.bincount(rows, minlength=height).cumsum(out=starts[1:])
     return starts
 
 
 def gather(starts: Indices, rows: Indices) -> tuple[Indices, Indices]:
-    """The row starts of some compressed rows, and the places of their entries.
+    """Select `rows` from a CSR matrix that has the row pointers `starts`.
 
-    Raises `InputError` before it builds a matrix that is too large.
+    Returns the row pointers of the selection, and the index of each of its entries in the original. Raises
+    `InputError` if there would be more than `MAX_COEFFICIENTS` entries.
     """
     first = starts[rows]
     lengths, picked = starts[rows + 1] - first, np.zeros(len(rows) + 1, dtype=np.intp)
@@ -167,7 +182,10 @@ def gather(starts: Indices, rows: Indices) -> tuple[Indices, Indices]:
 
 
 def sorted_runs(rows: Indices, columns: Indices) -> tuple[Indices, Indices]:
-    """The order that sorts entries by row and column, and where each distinct place begins in it."""
+    """Sort entries by row and then by column, and find the runs of duplicates.
+
+    Returns the stable sorting permutation, and the position in it of the first entry of each run.
+    """
     if not len(rows):
         return rows, rows
     least = columns.min()
@@ -178,7 +196,7 @@ def sorted_runs(rows: Indices, columns: Indices) -> tuple[Indices, Indices]:
     return order, is_first.nonzero()[0]
 
 
-def _mixed(bits: np.ndarray) -> np.ndarray:
+def _hash64(bits: np.ndarray) -> np.ndarray:
     """The SplitMix64 hash of Steele, Lea and Flood (2014)."""
     bits = bits + np.uint64(0x9E3779B97F4A7C15)
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)

@@ -1,4 +1,4 @@
-"""Exact derivatives of expressions, which are expressions again. The work follows the nonzero entries."""
+"""Symbolic differentiation of sparse expressions, in time that grows with the number of nonzero entries."""
 
 from __future__ import annotations
 
@@ -14,7 +14,10 @@ from .graph import Flattened, Layer
 
 @dataclass(frozen=True)
 class SparseMatrix:
-    """A matrix of formulas: its entries that are not identically zero, sorted by row and column."""
+    """A sparse matrix of formulas, as triplets sorted by row and column.
+
+    `entries[k]` is at `(rows[k], columns[k])`. Entries that are identically zero are left out.
+    """
 
     shape: tuple[int, int]
     rows: Indices
@@ -23,7 +26,7 @@ class SparseMatrix:
 
     @classmethod
     def of(cls, shape: tuple[int, int], rows: Indices, columns: Indices, terms: Expression) -> SparseMatrix:
-        """Terms at the same place add up."""
+        """Build a matrix from unsorted triplets. Duplicates add up, and zeros are dropped."""
         order, firsts = sorted_runs(rows, columns)
         if len(firsts) == len(order):
             order = order[((terms.form.lengths > 0) | (terms.form.constant != 0))[order]]
@@ -42,75 +45,79 @@ class SparseMatrix:
         return self + SparseMatrix(other.shape, other.rows, other.columns, -other.entries)
 
     def __matmul__(self, other: SparseMatrix) -> SparseMatrix:
-        left, right = other._partners(self.columns)
+        left, right = other._entries_in_rows(self.columns)
         products = self.entries.take(left) * other.entries.take(right)
-        return SparseMatrix.of(
-            (self.shape[0], other.shape[1]), self.rows[left], other.columns[right], products
-        )
+        shape = self.shape[0], other.shape[1]
+        return SparseMatrix.of(shape, self.rows[left], other.columns[right], products)
 
     def times(self, vector: Expression) -> Expression:
+        """The product of this matrix with a column."""
         return (self.entries * vector.take(self.columns)).summed(self.rows, self.shape[0])
 
     def mapped(self, form: Affine) -> SparseMatrix:
-        """The coefficients of `form` times this matrix."""
-        left, right = self._partners(form.columns)
+        """The product `A @ self`, where A holds the coefficients of `form`."""
+        left, right = self._entries_in_rows(form.columns)
         if not len(left):
             return SparseMatrix((len(form), self.shape[1]), left, left, Expression.of([]))
         products = self.entries.take(right).scaled(form.weights[left])
         return SparseMatrix.of((len(form), self.shape[1]), form.rows[left], self.columns[right], products)
 
-    def _partners(self, rows: Indices) -> tuple[Indices, Indices]:
-        """Every pair of a place in `rows` and an entry of that row."""
+    def _entries_in_rows(self, rows: Indices) -> tuple[Indices, Indices]:
+        """Index pairs (k, entry) for each k and each entry of this matrix in row `rows[k]`."""
         starts, entries = gather(row_starts(self.rows, self.shape[0]), rows)
         return np.arange(len(rows)).repeat(starts[1:] - starts[:-1]), entries
 
 
 def jacobian(outputs: Expression, by: Expression) -> SparseMatrix:
-    """In forward mode, by the symbols `by`."""
+    """The Jacobian of `outputs` with respect to the symbols `by`, in forward mode."""
     flat, width = Flattened([outputs], [by]), by.numel()
     shape, places = (flat.graph.size, width), np.arange(width)
-    slopes = SparseMatrix(shape, places, places, Expression.of(np.ones(width)))
+    tangents = SparseMatrix(shape, places, places, Expression.of(np.ones(width)))
     for layer in flat.graph.layers:
         found: SparseMatrix | None = None
         for side, arg in enumerate(layer.args):
-            inner = slopes.mapped(arg)
+            inner = tangents.mapped(arg)
             if len(inner.rows):
-                moved, entry_rows = np.unique(inner.rows, return_inverse=True)
-                entries = inner.entries * _partial(flat, layer, side, moved).take(entry_rows)
+                varying, entry_rows = np.unique(inner.rows, return_inverse=True)
+                entries = inner.entries * _partial(flat, layer, side, varying).take(entry_rows)
                 part = SparseMatrix(shape, inner.rows + layer.places.start, inner.columns, entries)
                 found = part if found is None else found + part
         if found is not None:
-            rows, columns = np.append(slopes.rows, found.rows), np.append(slopes.columns, found.columns)
-            slopes = SparseMatrix(shape, rows, columns, Expression.stacked([slopes.entries, found.entries]))
-    return slopes.mapped(flat.graph.output)
+            rows, columns = np.append(tangents.rows, found.rows), np.append(tangents.columns, found.columns)
+            tangents = SparseMatrix(
+                shape, rows, columns, Expression.stacked([tangents.entries, found.entries])
+            )
+    return tangents.mapped(flat.graph.output)
 
 
 def gradient(outputs: Expression, by: Expression, weights: Expression) -> Expression:
-    """In reverse mode: the transposed Jacobian times `weights`."""
+    """The transposed Jacobian of `outputs` by the symbols `by`, times `weights`, in reverse mode."""
     flat = Flattened([outputs], [by])
     graph = flat.graph
     varies = graph.degrees(flat.first_input()) > 0
 
-    def pulled(form: Affine, seeds: Expression) -> Expression:
+    def pull_back(form: Affine, seeds: Expression) -> Expression:
         kept = varies[form.columns]
         transposed = Affine.of_entries(
             form.columns[kept], form.rows[kept], form.weights[kept], np.zeros(graph.size)
         )
         return seeds.mapped(transposed)
 
-    adjoints = pulled(graph.output, weights)
+    adjoints = pull_back(graph.output, weights)
     for layer in reversed(graph.layers):
         parts = [adjoints]
         for side, arg in enumerate(layer.args):
-            if len(moved := np.flatnonzero(arg.largest(varies))):
-                seeds = adjoints.take(moved + layer.places.start) * _partial(flat, layer, side, moved)
-                parts.append(pulled(arg.take(moved), apply("sum", seeds) if layer.op == "sum" else seeds))
+            if len(varying := np.flatnonzero(arg.largest(varies))):
+                seeds = adjoints.take(varying + layer.places.start) * _partial(flat, layer, side, varying)
+                parts.append(
+                    pull_back(arg.take(varying), apply("sum", seeds) if layer.op == "sum" else seeds)
+                )
         adjoints = Expression.total(parts)
     return adjoints[: by.numel()]
 
 
 def _partial(flat: Flattened, layer: Layer, side: int, rows: Indices) -> Expression:
-    """The derivative of some of a layer's nodes by their first or second argument."""
+    """The derivatives of a layer's nodes `rows` by their first (`side` 0) or second (1) argument."""
     a, b = (flat.expression(layer.args[each].take(rows)) for each in (0, -1))
     value = flat.nodes(rows + layer.places.start)
     match layer.op, side:

@@ -1,7 +1,7 @@
-"""Vectors of formulas. Each entry is affine in some nodes: symbols, and results of nonlinear operations.
+"""Sparse symbolic vectors, whose entries are affine in *nodes*: symbols and results of nonlinear operations.
 
 Linear operations multiply out into the coefficients, so an affine formula is one sparse matrix, and a
-quadratic one is a sparse matrix over products of two such forms.
+quadratic one is a sparse matrix over products of two affine forms.
 """
 
 from __future__ import annotations
@@ -20,7 +20,10 @@ from .tape import POINTWISE
 
 @dataclass(frozen=True, eq=False)
 class Nodes:
-    """Consecutively numbered nodes: `op` on the entries of `args`, or symbols if there are none."""
+    """A block of `count` nodes, numbered from `first`: `op` applied entrywise to `args`.
+
+    A block of symbols has the operation "input" and no arguments.
+    """
 
     first: int
     count: int
@@ -29,12 +32,13 @@ class Nodes:
 
 
 class _Numbering:
-    """Hands out node numbers, so that every node comes after those that it depends on."""
+    """A thread-safe counter of node numbers. Every node is numbered after those that it depends on."""
 
     def __init__(self) -> None:
         self._next, self._lock = 0, threading.Lock()
 
     def new(self, count: int, op: str, args: tuple[Expression, ...]) -> Expression:
+        """Create a block of nodes, and return the expression whose entries are those nodes."""
         with self._lock:
             first, self._next = self._next, self._next + count
         nodes = {first: Nodes(first, count, op, args)} if count else {}
@@ -47,7 +51,9 @@ _NUMBERING = _Numbering()
 class Expression:
     """A column of formulas, with the arithmetic and the indexing of a CasADi column.
 
-    Node numbers mean something only in the process that made them. A `Graph` can be sent to another.
+    `form` has a row for each entry, and its columns are node numbers. `nodes` holds the blocks that those
+    numbers belong to, keyed by their first number. Node numbers mean something only in the process that made
+    them, so an expression cannot be pickled. A `Graph` can.
     """
 
     __slots__ = ("form", "nodes")
@@ -58,42 +64,48 @@ class Expression:
 
     @staticmethod
     def symbols(count: int) -> Expression:
+        """A column of `count` new symbols."""
         return _NUMBERING.new(count, "input", ())
 
     @staticmethod
     def of(value: Any) -> Expression:
-        """An expression as it is, and numbers as constants."""
+        """Convert numbers to a constant column. An expression is returned unchanged."""
         if isinstance(value, Expression):
             return value
         return Expression(Affine.of_constants(np.array(value, dtype=float).ravel()), {})
 
     @staticmethod
     def stacked(parts: Sequence[Expression]) -> Expression:
+        """The concatenation of the columns `parts`."""
         return Expression(Affine.stacked([part.form for part in parts]), _nodes_of(parts))
 
     @staticmethod
     def total(terms: Sequence[Any]) -> Expression:
+        """The entrywise sum of expressions and numbers. Those with a single entry are broadcast."""
         parts = _broadcast(terms)
         return Expression(Affine.total([part.form for part in parts]), _nodes_of(parts))
 
     def numel(self) -> int:
+        """The number of entries, under CasADi's name for it."""
         return len(self.form)
 
     def take(self, rows: Indices) -> Expression:
+        """The entries at the indices `rows`, which may repeat."""
         return Expression(self.form.take(rows), self.nodes)
 
     def mapped(self, matrix: Affine) -> Expression:
-        """`matrix` times these entries."""
-        return Expression(matrix.after(self.form), self.nodes)
+        """The affine map `matrix` applied to this column."""
+        return Expression(matrix.compose(self.form), self.nodes)
 
     def summed(self, groups: Indices, count: int) -> Expression:
-        """`count` sums, with entry i added to the sum `groups[i]`."""
+        """A column of `count` sums, in which entry i is added to sum `groups[i]`."""
         form = self.form
         constant = np.bincount(groups, form.constant, count).astype(float)
         summed = Affine.of_entries(groups[form.rows], form.columns, form.weights, constant)
         return Expression(summed, self.nodes)
 
     def scaled(self, factors: Array) -> Expression:
+        """Each entry multiplied by its number in `factors`."""
         with np.errstate(all="ignore"):
             return Expression(self.form.scaled(factors), self.nodes)
 
@@ -134,21 +146,23 @@ class Expression:
 
 
 def apply(op: str, *operands: Any) -> Expression:
-    """An operation of `POINTWISE`, entry by entry. Entries that stay affine get no node.
+    """Apply the operation `op` of `POINTWISE` entrywise. Operands with a single entry are broadcast.
 
-    The operation `sum` changes no value. Its node keeps a long sum from being copied into every form that
-    uses it.
+    Constants are folded, and an entry that stays affine, such as a product with a number, gets no new node.
+    The operation "sum" is the identity: its node keeps a long sum from being copied into every form that uses
+    it.
     """
     args = _broadcast(operands)
     first, last = args[0], args[-1]
     first_fixed, last_fixed, number = first.form.lengths == 0, last.form.lengths == 0, last.form.constant
-    cases: list[tuple[Any, Any]] = [(first_fixed & last_fixed, lambda *given: _evaluated(op, given))]
+    # A case is a mask of entries and a function that builds them. Each entry takes the first that applies.
+    cases: list[tuple[Any, Any]] = [(first_fixed & last_fixed, lambda *given: _fold_constants(op, given))]
     if op == "mul":
         cases += [
             (last_fixed, lambda a, b: a.scaled(b.form.constant)),
             (first_fixed, lambda a, b: b.scaled(a.form.constant)),
         ]
-        if _is_same(first.form, last.form):
+        if _are_equal(first.form, last.form):
             cases.append((~first_fixed, lambda a, _: apply("sq", a)))
     elif op == "div":
         cases += [
@@ -163,24 +177,24 @@ def apply(op: str, *operands: Any) -> Expression:
         ]
     elif op == "sum":
         cases.append((first.form.lengths == 1, lambda a: a))
-    left, places, parts = np.ones(len(number), dtype=bool), [], []
-    for fits, build in [*cases, (left, lambda *given: _NUMBERING.new(given[0].numel(), op, given))]:
-        rows = (fits & left).nonzero()[0]
-        if len(rows) == len(left):
+    pending, positions, parts = np.ones(len(number), dtype=bool), [], []
+    for applies, build in [*cases, (pending, lambda *given: _NUMBERING.new(given[0].numel(), op, given))]:
+        rows = (applies & pending).nonzero()[0]
+        if len(rows) == len(pending):
             return build(*args)
         if len(rows):
-            places.append(rows)
+            positions.append(rows)
             parts.append(build(*(arg.take(rows) for arg in args)))
-            left[rows] = False
-    return Expression.stacked(parts).take(np.concatenate(places).argsort())
+            pending[rows] = False
+    return Expression.stacked(parts).take(np.concatenate(positions).argsort())
 
 
-def _evaluated(op: str, args: Sequence[Expression]) -> Expression:
+def _fold_constants(op: str, args: Sequence[Expression]) -> Expression:
     with np.errstate(all="ignore"):
         return Expression.of(POINTWISE[op](*(arg.form.constant for arg in args)))
 
 
-def _is_same(first: Affine, second: Affine) -> bool:
+def _are_equal(first: Affine, second: Affine) -> bool:
     return len(first.columns) == len(second.columns) and all(
         np.array_equal(getattr(first, name), getattr(second, name))
         for name in ("columns", "weights", "constant", "starts")

@@ -1,4 +1,7 @@
-"""Evaluate formulas on NumPy arrays, for many members at once."""
+"""Numerical evaluation of formulas on NumPy arrays, at a batch of points at once.
+
+A *member* of a batch is one point, such as one player of a group or one scenario.
+"""
 
 from __future__ import annotations
 
@@ -14,12 +17,15 @@ from .graph import Graph, casadi
 from .symbolic import Symbolic, is_sparse
 
 _CHUNK = 128
-"""Mapping a function takes time and memory for each row, so a few short maps serve every count."""
+"""Members for each call of CasADi. Its `map` takes time and memory for each, so short maps are reused."""
 
 
 @dataclass(frozen=True)
 class SparseBatch:
-    """One sparse matrix for each member. They share a pattern, and `values` has a row for each."""
+    """A batch of sparse matrices with the same shape and sparsity pattern.
+
+    `values[m, k]` is the entry of member m's matrix at `(rows[k], columns[k])`.
+    """
 
     shape: tuple[int, int]
     rows: Indices
@@ -27,7 +33,7 @@ class SparseBatch:
     values: Array
 
     def times(self, vectors: Array) -> Array:
-        """Each member's matrix times its own vector."""
+        """Each member's matrix times its row of `vectors`. The result has shape (members, rows)."""
         return _row_sums(self.values * vectors[:, self.columns], self.rows, self.shape[0])
 
     def transposed(self) -> SparseBatch:
@@ -38,17 +44,22 @@ class SparseBatch:
         return SparseBatch(self.shape, self.rows, self.columns, magnitude(self.values))
 
     def dense(self) -> Array:
+        """The matrices as one array of shape (members, rows, columns)."""
         matrices = np.zeros((len(self.values), *self.shape))
         matrices[:, self.rows, self.columns] = self.values
         return matrices
 
     def matrix(self) -> sparse.csc_matrix:
-        """The first member's matrix."""
+        """The first member's matrix, for SciPy."""
         return sparse.csc_matrix((self.values[0], (self.rows, self.columns)), shape=self.shape)
 
 
 class Kernel:
-    """A function of column vectors. Arguments and results have one row for each member."""
+    """Formulas in either representation, compiled for evaluation at a batch of points.
+
+    `inputs` are columns of symbols. `vectors` are columns of formulas in them, and `matrices` are sparse
+    matrices of formulas, such as Jacobians.
+    """
 
     def __init__(
         self, inputs: Sequence[Symbolic], vectors: Sequence[Symbolic], matrices: Sequence[Symbolic] = ()
@@ -62,13 +73,16 @@ class Kernel:
         self._patterns = [(matrix.shape, *_pattern(matrix)) for matrix in matrices]
 
     def __call__(self, *arguments: Array) -> list[Any]:
-        """The vectors as arrays, then the matrices as `SparseBatch`."""
+        """Evaluate with one array of shape (members, size) for each input.
+
+        Returns an array of shape (members, size) for each vector, and then a `SparseBatch` for each matrix.
+        """
         count, function = len(arguments[0]), self._function
-        held = [
+        arrays = [
             np.ascontiguousarray(argument, dtype=float).reshape(count, width)
             for argument, width in zip(arguments, self._widths, strict=True)
         ]
-        results = function.evaluate(np.hstack(held)) if isinstance(function, Graph) else function(held)
+        results = function.evaluate(np.hstack(arrays)) if isinstance(function, Graph) else function(arrays)
         vectors = len(results) - len(self._patterns)
         matrices = zip(self._patterns, results[vectors:], strict=True)
         return [*results[:vectors], *(SparseBatch(*pattern, values=values) for pattern, values in matrices)]
@@ -103,6 +117,7 @@ class _ScalarFunction:
 
 
 def _pattern(matrix: Symbolic) -> tuple[Indices, Indices]:
+    """The row and column indices of a symbolic matrix's entries, in storage order."""
     if is_sparse(matrix):
         return matrix.rows, matrix.columns
     rows, columns = matrix.sparsity().get_triplet()
@@ -110,6 +125,7 @@ def _pattern(matrix: Symbolic) -> tuple[Indices, Indices]:
 
 
 def _row_sums(products: Array, rows: Indices, height: int) -> Array:
+    """For each member, add up `products` by their index in `rows`. The shape is (members, height)."""
     count = len(products)
     cells = (np.arange(count)[:, None] * height + rows).ravel()
     return np.bincount(cells, products.ravel(), count * height).astype(float).reshape(count, height)

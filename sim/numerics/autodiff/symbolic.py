@@ -1,7 +1,8 @@
-"""One vocabulary for formulas as sparse expressions and as CasADi's scalar graphs.
+"""Operations that accept both representations of a formula: a sparse `Expression` or a CasADi `SX` column.
 
-A small problem is quickest as a scalar graph, which runs without NumPy's cost for each call, and IPOPT and
-the moment relaxations need one. A large problem is differentiated and evaluated as sparse matrices.
+A small problem is quickest as CasADi's scalar graph, which runs without NumPy's cost for each call, and IPOPT
+and the moment relaxations need one. A large problem is differentiated and evaluated as sparse matrices. A
+parameter named `like` is any formula, and selects the representation of the result.
 """
 
 from collections.abc import Sequence
@@ -22,20 +23,22 @@ SCALAR_GRAPH_LIMIT = 3000
 
 
 def is_sparse(formula: Symbolic) -> bool:
+    """Whether the formula has the sparse representation, as opposed to CasADi's."""
     return isinstance(formula, Expression | SparseMatrix)
 
 
 def symbols(name: str, size: int, like: Symbolic = None) -> Symbolic:
-    """New symbols of the same sort as `like`; by default CasADi's."""
+    """A column of new symbols in the representation of `like`; by default CasADi's."""
     return Expression.symbols(size) if is_sparse(like) else casadi.SX.sym(name, size)
 
 
 def suited_to(work: int) -> Symbolic:
-    """An empty formula of the sort that suits so many operations, to pass as `like`."""
+    """An empty formula to pass as `like`, in the representation that is quicker for `work` operations."""
     return Expression.symbols(0) if work > SCALAR_GRAPH_LIMIT else casadi.SX(0, 1)
 
 
 def constants(values: Any, like: Symbolic) -> Symbolic:
+    """The numbers `values`, flattened to a constant column in the representation of `like`."""
     values = np.ravel(values).astype(float)
     if is_sparse(like):
         return Expression.of(values)
@@ -43,7 +46,7 @@ def constants(values: Any, like: Symbolic) -> Symbolic:
 
 
 def stack(parts: Sequence[Symbolic], like: Symbolic = None) -> Symbolic:
-    """One column of all parts; unlike `vertcat`, symbolic and 0 x 1 when there are none."""
+    """Concatenate columns. Unlike CasADi's `vertcat`, it gives a symbolic 0 x 1 column for no parts."""
     if is_sparse(like) or any(is_sparse(part) for part in parts):
         return Expression.stacked([Expression.of(part) for part in parts])
     return casadi.vertcat(casadi.SX(0, 1), *parts)
@@ -56,7 +59,7 @@ def pick(vector: Symbolic, positions: Any) -> Symbolic:
 
 
 def summed(vector: Symbolic, groups: Any, count: int) -> Symbolic:
-    """`count` sums, with entry i added to the sum `groups[i]`."""
+    """A column of `count` sums, in which entry i of `vector` is added to sum `groups[i]`."""
     groups = np.asarray(groups, dtype=np.intp).ravel()
     if is_sparse(vector):
         return vector.summed(groups, count)
@@ -65,27 +68,33 @@ def summed(vector: Symbolic, groups: Any, count: int) -> Symbolic:
 
 
 def dot(first: Symbolic, second: Symbolic) -> Symbolic:
-    return (
-        summed(first * second, np.zeros(first.numel()), 1) if is_sparse(first) else casadi.dot(first, second)
-    )
+    """The inner product of two columns."""
+    if is_sparse(first):
+        return summed(first * second, np.zeros(first.numel()), 1)
+    return casadi.dot(first, second)
 
 
 def gradient(outputs: Symbolic, by: Symbolic, weights: Symbolic = None) -> Symbolic:
-    """That of a single formula, or the sum of several formulas' gradients times `weights`."""
+    """The gradient of a scalar formula with respect to the symbols `by`.
+
+    With `weights`, `outputs` may be a column, and the result is its transposed Jacobian times `weights`. The
+    weights are not differentiated, even if they depend on `by`.
+    """
     if is_sparse(by):
         return derivatives.gradient(outputs, by, Expression.of(1.0) if weights is None else weights)
     if weights is None:
         return casadi.gradient(outputs, by)
-    held = symbols("weights", weights.numel())
-    return casadi.substitute(casadi.gradient(casadi.dot(held, outputs), by), held, weights)
+    placeholders = symbols("weights", weights.numel())
+    return casadi.substitute(casadi.gradient(casadi.dot(placeholders, outputs), by), placeholders, weights)
 
 
 def jacobian(outputs: Symbolic, by: Symbolic) -> Symbolic:
+    """The Jacobian of the column `outputs` with respect to the symbols `by`."""
     return derivatives.jacobian(outputs, by) if is_sparse(by) else casadi.jacobian(outputs, by)
 
 
 def product(matrix: Symbolic, other: Symbolic) -> Symbolic:
-    """A Jacobian times another, or times a column."""
+    """The product of a Jacobian with another Jacobian, or with a column."""
     if is_sparse(matrix):
         return matrix @ other if isinstance(other, SparseMatrix) else matrix.times(other)
     found = casadi.mtimes(matrix, other)
@@ -101,7 +110,7 @@ def substitute(formulas: Sequence[Symbolic], old: Symbolic, new: Symbolic) -> li
 
 
 def depends(vector: Symbolic, on: Symbolic, order: int = 1) -> Mask:
-    """Which entries depend on the symbols `on`; with order 2, which do so other than affinely."""
+    """Which entries of `vector` depend on the symbols `on`; with `order=2`, which do so nonlinearly."""
     if not vector.numel() or not on.numel():
         return np.zeros(vector.numel(), dtype=bool)
     if is_sparse(on):
@@ -116,7 +125,7 @@ def degrees(vector: Expression, by: Expression) -> np.ndarray:
 
 
 def occur(given: Expression, formulas: Expression) -> Mask:
-    """Which of the given symbols occur in the formulas."""
+    """For each of the symbols `given`, whether it occurs in `formulas`."""
     graph = Flattened([formulas], [given]).graph
     used = np.zeros(graph.size, dtype=bool)
     for form in [graph.output, *(arg for layer in graph.layers for arg in layer.args)]:
@@ -125,14 +134,17 @@ def occur(given: Expression, formulas: Expression) -> Mask:
 
 
 def function_of(inputs: Sequence[Symbolic], outputs: Sequence[Symbolic]) -> Any:
-    """Formulas in a form that can be sent to another process. `opened` gives them back."""
+    """The function from the symbols `inputs` to `outputs`, as a `Graph` or a CasADi `Function`.
+
+    Unlike a formula, it can be sent to another process. `inputs_and_outputs` turns it back into formulas.
+    """
     if is_sparse(inputs[0]):
         return Graph.of(inputs, outputs)
     return casadi.Function("formulas", list(inputs), [*map(casadi.densify, outputs)])
 
 
 def opened(function: Any) -> tuple[list[Symbolic], list[Symbolic]]:
-    """The inputs and outputs of a `function_of`, on new symbols."""
+    """New symbols for the inputs of a `function_of` result, and its outputs as formulas in them."""
     if isinstance(function, Graph):
         inputs = [Expression.symbols(size) for size in function.input_sizes]
     else:
@@ -141,8 +153,16 @@ def opened(function: Any) -> tuple[list[Symbolic], list[Symbolic]]:
 
 
 def as_scalars(inputs: Sequence[Symbolic], outputs: Sequence[Symbolic]) -> tuple[list[Any], list[Any]]:
-    """A function's inputs and outputs on CasADi's symbols."""
+    """The same symbols and formulas in CasADi's representation. Sparse ones are rebuilt on new symbols."""
     if not is_sparse(inputs[0]):
         return list(inputs), list(outputs)
     scalars = [symbols("input", each.numel()) for each in inputs]
     return scalars, Graph.of(inputs, outputs).call(scalars)
+
+
+def as_sparse(inputs: Sequence[Symbolic], output: Symbolic) -> list[Expression]:
+    """The symbols `inputs`, then `output`, as sparse expressions. CasADi's are rebuilt on new symbols."""
+    if is_sparse(inputs[0]):
+        return [*inputs, output]
+    new_inputs, outputs = opened(Graph.of_scalars(inputs, output))
+    return new_inputs + outputs
