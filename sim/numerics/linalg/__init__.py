@@ -1,1 +1,1 @@
-"""Sparse linear algebra: storage, scaling and factorizations."""
+"""Sparse linear algebra: storage, scaling, factorizations and a test for semidefiniteness."""

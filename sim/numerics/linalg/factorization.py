@@ -1,7 +1,8 @@
-"""Factor many sparse matrices of one pattern, in a fill-reducing order that is found once.
+"""LU and LDL factorizations of many sparse matrices with one pattern, in an order that is found once.
 
-No rows are exchanged, so the order alone decides the fill. That is stable for a matrix whose symmetric part
-is definite, or is after some rows change sign, so callers shift the diagonal and refine the solution.
+There is no pivoting, so the fill-reducing order alone decides the fill. That is stable for a matrix whose
+symmetric part is definite, or is after some rows change sign, so callers shift the diagonal and refine the
+solution.
 """
 
 from functools import partial
@@ -18,9 +19,10 @@ from ..autodiff.affine import row_starts
 from .elimination import Elimination, Pattern, Solve
 
 DENSE_ORDER = 150
-"""Up to this order a dense factorization is quicker, and it exchanges rows."""
-_HIGH_DEGREE, _MOST_LAST = 400, 200
-"""Up to so many unknowns with so many entries, such as capacities, come last, unsearched."""
+"""Up to this order a dense LU factorization, with partial pivoting, is quicker."""
+_HIGH_DEGREE, _MAX_DEFERRED = 400, 200
+"""Unknowns with more entries than the first number, such as capacities, are left out of the minimum-degree
+search and ordered last. The second number limits how many."""
 
 
 class SingularMatrix(ArithmeticError):
@@ -28,10 +30,11 @@ class SingularMatrix(ArithmeticError):
 
 
 class Factorization:
-    """For square matrices with entries at `rows` and `columns`, which may repeat, and on the diagonal.
+    """Factors matrices of order `size` that have entries at `rows` and `columns`, and on the diagonal.
 
-    A symmetric one is factored by QDLDL, and any other in the order that QDLDL finds: its short
-    columns by array operations, and the rest by SuperLU.
+    Entries at the same position add up. A small matrix is factored densely, and a symmetric one by QDLDL from
+    its upper triangle. Any other is factored in the order that QDLDL finds: its short columns by
+    `Elimination`, and the rest by SuperLU.
     """
 
     def __init__(self, size: int, rows: Indices, columns: Indices, is_symmetric: bool = False) -> None:
@@ -58,13 +61,14 @@ class Factorization:
         self._last = pattern.rows.astype(np.int32), row_starts(pattern.columns, pattern.size).astype(np.int32)
 
     def factor(self, entries: Array, diagonal: Array) -> Solve:
-        """What solves with the matrix of these entries plus this diagonal, until the next call.
+        """Factor the matrix with these `entries`, plus `diagonal` on its diagonal.
 
-        Raises `SingularMatrix`.
+        `entries` follows the constructor's `rows` and `columns`. Returns a solver for one right-hand side or
+        a matrix of them, which is valid until the next call. Raises `SingularMatrix`.
         """
-        values = np.bincount(self._slots[: len(entries)], entries, self._count + 1)[:-1].astype(
-            float, copy=False
-        )
+        # One extra slot collects the lower triangle of a symmetric matrix, and is dropped.
+        values = np.bincount(self._slots[: len(entries)], entries, self._count + 1)[:-1]
+        values = values.astype(float, copy=False)
         values[self._slots[len(entries) :]] += diagonal
         if not np.isfinite(values).all():
             raise SingularMatrix
@@ -84,26 +88,24 @@ class Factorization:
         return partial(_each_column, self._ldl.solve)
 
     def _unsymmetric(self, done: int, values: Array) -> Solve:
+        """Factor the Schur complement `values` that is left after `done` elimination passes."""
         if done < len(self._passes):
             return self._passes[done].factor(values, partial(self._unsymmetric, done + 1))
         if not np.isfinite(values).all():
             raise SingularMatrix
+        no_pivoting = {"permc_spec": "NATURAL", "diag_pivot_thresh": 0.0}
         options = {"SymmetricMode": True, "Equil": False}
-        return _superlu(
-            self._matrix(values),
-            permc_spec="NATURAL",
-            diag_pivot_thresh=0.0,
-            relax=1,
-            panel_size=4,
-            options=options,
-        )
+        return _superlu(self._matrix(values), **no_pivoting, relax=1, panel_size=4, options=options)
 
     def _matrix(self, values: Array) -> Any:
         return sparse.csc_matrix((values, *self._last), shape=(len(self._last[1]) - 1,) * 2)
 
 
 def pivoted_solver(matrix: Any) -> Solve:
-    """Factor one sparse matrix with row exchanges, which may fill it in. Raises `SingularMatrix`."""
+    """Factor one SciPy sparse matrix by LU with partial pivoting. Raises `SingularMatrix`.
+
+    The row exchanges may cause much fill.
+    """
     entries, places = sparse.coo_matrix(matrix), np.arange(matrix.shape[0])
     if not np.isfinite(entries.data).all():
         raise SingularMatrix
@@ -115,26 +117,34 @@ def pivoted_solver(matrix: Any) -> Solve:
 
 
 def refined(solve: Solve, times: Solve, target: Array, accuracy: float, steps: int) -> Array:
-    """The solution after up to `steps` of iterative refinement, which stops at this relative error."""
+    """Solve a linear system for the right-hand side `target`, with iterative refinement.
+
+    `solve` is an approximate solver, and `times` multiplies by the exact matrix. Refinement stops after
+    `steps` steps, once the residual's largest entry is within `accuracy` times that of `target`, or when a
+    step fails to halve it.
+    """
     solution = solve(target)
     error, goal = target - times(solution), accuracy * np.abs(target).max(initial=0.0)
     for _ in range(steps):
         if (worst := np.abs(error).max(initial=0.0)) <= goal:
             break
         better = solution + solve(error)
-        left = target - times(better)
-        if not np.abs(left).max() < worst:
+        new_error = target - times(better)
+        if not np.abs(new_error).max() < worst:
             break
-        solution, error = better, left
-        if np.abs(left).max() > worst / 2:
+        solution, error = better, new_error
+        if np.abs(new_error).max() > worst / 2:
             break
     return solution
 
 
 def _minimum_degree_order(size: int, rows: Indices, columns: Indices) -> Indices:
-    """QDLDL shows its order only with a factorization, so it gets a diagonally dominant matrix."""
+    """QDLDL's approximate minimum degree order, with the unknowns of very high degree last.
+
+    QDLDL reveals its order only after a factorization, so it is given a diagonally dominant matrix.
+    """
     degrees = np.bincount(np.append(rows, columns), minlength=size)
-    is_last = degrees > max(_HIGH_DEGREE, np.sort(degrees)[-min(size, _MOST_LAST)])
+    is_last = degrees > max(_HIGH_DEGREE, np.sort(degrees)[-min(size, _MAX_DEFERRED)])
     kept = (rows == columns) | ~(is_last[rows] | is_last[columns])
     rows, columns = rows[kept], columns[kept]
     weights = np.where(rows == columns, 2.0 * len(rows), 1.0)
