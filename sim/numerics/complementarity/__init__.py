@@ -1,1 +1,1 @@
-"""Solvers for complementarity problems, and the linear algebra of their steps."""
+"""Solvers for complementarity problems and fixed points, and the linear algebra of their steps."""

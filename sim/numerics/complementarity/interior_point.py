@@ -1,7 +1,7 @@
 """A primal-dual interior-point method for mixed complementarity problems, with Mehrotra's corrector.
 
-Linear costs and ties make the Jacobian singular on nearly every active set, and leave it regular along this
-path. Every step costs one sparse factorization.
+Linear costs and ties make the Jacobian singular on nearly every active set, but the Newton system stays
+nonsingular along the interior path. Every step costs one sparse factorization.
 """
 
 from __future__ import annotations
@@ -13,30 +13,34 @@ import numpy as np
 
 from ...model.arrays import Array
 from ..linalg.factorization import SingularMatrix, Solve
+from ..tolerances import ACTIVE_BOUND, OPTIMALITY, ROUNDING
 from .interior_start import interior_start
 from .newton_system import NewtonSystem
 from .problem import ComplementarityProblem, FiniteBounds, LinearModel
 
-ACCURATE = 1e-12
-"""An error at which rounding leaves nothing to gain."""
-_TO_BOUNDARY = 0.995
-_STEP_ACCURACY, _LAST_STEP_ACCURACY = 1e-6, 1e-13
+ACCURATE = ROUNDING
+"""The relative error at which a solve has converged, since rounding leaves nothing to gain."""
+_FRACTION_TO_BOUNDARY = 0.995
+"""A step goes this share of the longest step that keeps slacks and duals nonnegative."""
+_STEP_ACCURACY, _POLISH_ACCURACY = 1e-6, 1e-13
+"""The relative residuals to which interior steps, and active-set steps, refine their linear solves."""
 _MODEL_ERROR, _HALVINGS = 0.3, 20
-"""A step is halved until the linear model misses no condition by more than this share of its terms."""
+"""A step is halved, at most so often, until the linear model predicts F within this share of its scale."""
 _SHORT_STEP, _RAISED_BARRIERS = 0.1, (0.5, 3.0, 20.0, 200.0)
-"""When the bounds cut a step this short, these multiples of the barrier are tried."""
+"""When the bounds cut a step below this length, steps toward these multiples of the barrier are tried."""
+_MIN_BARRIER_RATIO = 1e-2
+"""The floor on the predictor's reduction of the barrier. Its cube is the least centring parameter."""
 _NEARLY_LINEAR = 1e-3
-"""In a curved problem the barrier falls no faster than the residual, until that is this small."""
-_ON_A_BOUND = 1e-6
-"""A solution puts an unknown on a bound that it presses on and is this near to, relative to its size."""
-_DIVERGING = 10.0
-"""Active-set steps are given up once one raises the error this many times."""
-_ROUNDING_SETS_IN, _PATIENCE, _LATE_PATIENCE = 1e-7, 25, 4
+"""In a nonlinear problem the barrier falls no faster than the residual, until that is this small."""
+_DIVERGENCE_FACTOR = 10.0
+"""Active-set steps are abandoned once one multiplies the error by more than this."""
+_PATIENCE, _LATE_PATIENCE = 25, 4
+"""The steps without progress that are tolerated before, and after, the error has reached `OPTIMALITY`."""
 
 
 @dataclass(frozen=True)
 class Iterate:
-    """`slacks` and `duals` have an entry for each finite bound."""
+    """A primal-dual iterate: the linear model at its point, and a slack and a dual for each finite bound."""
 
     model: LinearModel
     slacks: Array
@@ -45,50 +49,64 @@ class Iterate:
 
 @dataclass(frozen=True)
 class Direction:
+    """A search direction: the changes of an iterate's point, slacks and duals in a full step."""
+
     point: Array
     slacks: Array
     duals: Array
 
 
 class StoppingRule:
-    """Decides when to leave a path. Past the tolerance it goes on while each step gains a digit."""
+    """Decides when the interior-point iteration stops.
+
+    `has_ended` turns true when the error reaches rounding level, when progress stalls, or when the error is
+    within `tolerance` and a step no longer divides it by 5. `least_error` is the smallest error recorded.
+    """
 
     def __init__(self, tolerance: float) -> None:
         self.least, self.has_ended = np.inf, False
-        self._tolerance, self._barrier, self._waited = tolerance, np.inf, 0
+        self._tolerance, self._barrier, self._stalled = tolerance, np.inf, 0
 
     def record(self, error: float, barrier: float) -> bool:
-        """Take note of an iterate, and say whether it is the best so far."""
-        is_late, before = self.least <= _ROUNDING_SETS_IN, self.least
-        # Far from the end, the barrier falls while the largest violation hardly does.
+        """Record an iterate's error and barrier parameter. Returns whether it is the best so far."""
+        is_late, before = self.least <= OPTIMALITY, self.least
+        # Far from a solution the error hardly falls, so halving the barrier counts as progress too.
         if error < before / 2 or (not is_late and barrier < self._barrier / 2):
-            self._barrier, self._waited = barrier, 0
+            self._barrier, self._stalled = barrier, 0
         else:
-            self._waited += 1
+            self._stalled += 1
         self.least = min(before, error)
         self.has_ended = (
             self.least <= min(ACCURATE, self._tolerance)
             or (before <= self._tolerance and error > before / 5)
-            or self._waited > (_LATE_PATIENCE if is_late else _PATIENCE)
+            or self._stalled > (_LATE_PATIENCE if is_late else _PATIENCE)
         )
         return error <= before
 
 
 class InteriorPoint:
-    """Each product of slack and dual is held to a falling share of its first value."""
+    """The steps of the method for one problem. The caller runs the loop: `begin`, then `step` repeatedly.
+
+    The method follows a weighted central path, on which each bound's product of slack and dual is the barrier
+    parameter times its initial value.
+    """
 
     def __init__(self, problem: ComplementarityProblem) -> None:
         self._problem, self._bounds = problem, FiniteBounds(problem.lower, problem.upper)
         self._system, self._weights = NewtonSystem(problem.signs), np.empty(0)
 
     def begin(self, start: Array, consistent: Callable[[Array], Array] = np.copy) -> Iterate:
-        """The first iterate, near `start`. `consistent` sets the unknowns that follow from the others."""
+        """The first iterate, near `start`.
+
+        `consistent(point)` returns the point with those unknowns recomputed that are determined by the
+        others.
+        """
         model, self._weights = interior_start(self._problem, self._bounds, start, consistent)
         slacks = self._bounds.slacks(model.point)
         return Iterate(model, slacks, self._weights / slacks)
 
     def step(self, here: Iterate) -> Iterate | None:
-        """The next iterate, or None if there is no direction or every step leaves the domain of F."""
+        """The next iterate, or None if the Newton system is singular or no step length is accepted."""
         try:
             solve = self.solver(here)
         except SingularMatrix:
@@ -96,34 +114,44 @@ class InteriorPoint:
         return self.advance(here, self.direction(here, solve))
 
     def solver(self, here: Iterate) -> Solve:
-        """Factor the Newton system. The result maps wanted changes of F to a step."""
+        """Factor the Newton system at `here`. Raises `SingularMatrix`.
+
+        The result maps a desired change of F to the step in the unknowns.
+        """
         barrier = self._bounds.totals(here.duals / here.slacks)
         return self._system.solver(here.model, barrier, self._bounds.fixed, _STEP_ACCURACY)
 
     def direction(self, here: Iterate, solve: Solve) -> Direction:
-        """Mehrotra's direction. The last call of `solve` is the one for the direction that is returned."""
+        """Mehrotra's predictor-corrector direction, or a centring direction if that allows only a short step.
+
+        `solve` is as returned by `solver`. Its last call is always the one for the direction that is
+        returned.
+        """
         bounds = self._bounds
 
         def toward(products: Array) -> Direction:
             move = solve(bounds.totals(bounds.signs * products / here.slacks) - here.model.values)
-            widening = bounds.signs * move[bounds.places]
-            return Direction(move, widening, (products - here.duals * widening) / here.slacks - here.duals)
+            slack_move = bounds.signs * move[bounds.indices]
+            return Direction(
+                move, slack_move, (products - here.duals * slack_move) / here.slacks - here.duals
+            )
 
         predictor = toward(np.zeros(len(here.slacks)))
         if not len(here.slacks):
             return predictor
-        barrier, length = self.barrier(here), _longest(here, predictor)
+        barrier, length = self.barrier(here), _max_length(here, predictor)
         reached = (here.slacks + length * predictor.slacks) * (here.duals + length * predictor.duals)
-        aim = barrier * float(np.clip(np.mean(reached / self._weights) / barrier, 1e-2, 1.0)) ** 3
-        # Curvature leaves new residuals behind each step, and a low barrier leaves no room to mend them.
+        ratio = np.mean(reached / self._weights) / barrier
+        target = barrier * float(np.clip(ratio, _MIN_BARRIER_RATIO, 1.0)) ** 3
+        # Nonlinearity adds to the residual at each step, and a low barrier leaves no room to correct that.
         if self._problem.is_curved and (residual := self._residual(here)) > _NEARLY_LINEAR:
-            aim = max(aim, min(barrier, residual))
-        corrector = toward(aim * self._weights - length * predictor.slacks * predictor.duals)
-        if _longest(here, corrector) >= _SHORT_STEP:
+            target = max(target, min(barrier, residual))
+        corrector = toward(target * self._weights - length * predictor.slacks * predictor.duals)
+        if _max_length(here, corrector) >= _SHORT_STEP:
             return corrector
         lengths = []
         for multiple in _RAISED_BARRIERS:
-            lengths.append(_longest(here, raised := toward(multiple * barrier * self._weights)))
+            lengths.append(_max_length(here, raised := toward(multiple * barrier * self._weights)))
             if lengths[-1] >= _SHORT_STEP:
                 return raised
         return toward(_RAISED_BARRIERS[int(np.argmax(lengths))] * barrier * self._weights)
@@ -131,76 +159,83 @@ class InteriorPoint:
     def advance(
         self, here: Iterate, direction: Direction, on_trial: Callable[[float], None] = lambda _: None
     ) -> Iterate | None:
-        """Go as far as the bounds and the curvature allow. `on_trial(length)` is called before each try."""
+        """Step along `direction`, staying inside the bounds and backtracking until the linear model holds.
+
+        `on_trial(length)` is called before each trial. Returns None if no step length is accepted.
+        """
         problem, model = self._problem, here.model
-        length = _TO_BOUNDARY * _longest(here, direction) if len(here.slacks) else 1.0
+        length = _FRACTION_TO_BOUNDARY * _max_length(here, direction) if len(here.slacks) else 1.0
         for _ in range(_HALVINGS if np.isfinite(direction.point).all() else 0):
             on_trial(length)
             there = model.moved_to(model.point + length * direction.point, problem)
-            if problem.is_affine or self._is_foreseen(model, there):
-                return Iterate(
-                    there, here.slacks + length * direction.slacks, here.duals + length * direction.duals
-                )
+            if problem.is_affine or self._predicts_well(model, there):
+                slacks = here.slacks + length * direction.slacks
+                return Iterate(there, slacks, here.duals + length * direction.duals)
             length /= 2
         return None
 
     def on_active_set(self, model: LinearModel, steps: int) -> LinearModel | None:
-        """An accurate solution, if so many Newton steps reach one with pressing unknowns on their bounds."""
-        problem, bounds, places, before = self._problem, self._bounds, self._bounds.places, np.inf
-        if model.error(problem) <= ACCURATE:  # a further step would only drift among ties, led by rounding
+        """Polish the point of `model` by at most `steps` active-set Newton steps.
+
+        Each step fixes an unknown on its bound if its scaled multiplier exceeds its scaled slack, and solves
+        for the others. Returns the linear model at a solution whose error is at rounding level, or else None.
+        """
+        problem, bounds, indices, before = self._problem, self._bounds, self._bounds.indices, np.inf
+        if model.error(problem) <= ACCURATE:  # with ties, rounding would steer a further step
             return model
         for _ in range(steps):
-            scaled_multiplier = bounds.signs * model.values[places] / model.scale[places]
-            is_held, point = (
-                bounds.slacks(model.point) / model.size[places] < scaled_multiplier,
-                model.point.copy(),
-            )
-            point[places[is_held]] = bounds.edges[is_held]
+            scaled_multiplier = bounds.signs * model.values[indices] / model.scale[indices]
+            is_active = bounds.slacks(model.point) / model.size[indices] < scaled_multiplier
+            point = model.point.copy()
+            point[indices[is_active]] = bounds.limits[is_active]
+            fixed = np.append(bounds.fixed, indices[is_active])
             try:
-                solve = self._system.solver(
-                    model, 0 * point, np.append(bounds.fixed, places[is_held]), _LAST_STEP_ACCURACY
-                )
+                solve = self._system.solver(model, 0 * point, fixed, _POLISH_ACCURACY)
             except SingularMatrix:
                 return None
             model = model.moved_to(point + solve(-model.moved_to(point, problem).values), problem)
             if (error := model.error(problem)) <= ACCURATE:
                 return model
-            if not error <= _DIVERGING * before:
+            if not error <= _DIVERGENCE_FACTOR * before:
                 return None
             before = error
         return None
 
     def barrier(self, here: Iterate) -> float:
-        """The mean product of slack and dual, as a share of its first value."""
+        """The barrier parameter: the mean of each product of slack and dual over its initial value."""
         return float(np.mean(here.slacks * here.duals / self._weights)) if len(here.slacks) else 0.0
 
     def gaps(self, here: Iterate) -> Array:
-        """For each unknown, the products of slack and dual of its bounds."""
+        """For each unknown, the complementarity gap: slack times dual, summed over its bounds."""
         return self._bounds.totals(here.slacks * here.duals)
 
     def error(self, here: Iterate) -> float:
+        """The largest relative violation of the complementarity conditions at `here`."""
         return here.model.error(self._problem)
 
     def solution(self, here: Iterate) -> Array:
-        """The point, exactly on the bounds that hold it."""
-        model, places = here.model, self._bounds.places
+        """The iterate's point, with the unknowns whose bounds are active put exactly on them."""
+        model, indices = here.model, self._bounds.indices
         point = model.point.clip(self._problem.lower, self._problem.upper)
-        held = here.slacks / model.size[places] < np.minimum(here.duals / model.scale[places], _ON_A_BOUND)
-        point[places[held]] = self._bounds.edges[held]
+        is_active = here.slacks / model.size[indices] < np.minimum(
+            here.duals / model.scale[indices], ACTIVE_BOUND
+        )
+        point[indices[is_active]] = self._bounds.limits[is_active]
         return point
 
     def _residual(self, here: Iterate) -> float:
+        """The largest scaled difference between F and the duals of the bounds."""
         bounds, model = self._bounds, here.model
         residual = (model.values - bounds.totals(bounds.signs * here.duals)) / model.scale[: len(model.point)]
         return float(np.abs(np.delete(residual, bounds.fixed)).max(initial=0.0))
 
-    def _is_foreseen(self, model: LinearModel, there: LinearModel) -> bool:
+    def _predicts_well(self, model: LinearModel, there: LinearModel) -> bool:
+        """Whether `model` predicts F at the point of `there` within `_MODEL_ERROR`."""
         miss = np.abs(there.values - model.values - model.change(there.point - model.point))
         return bool(np.delete(miss <= _MODEL_ERROR * there.scale[: len(miss)], self._bounds.fixed).all())
 
 
-def _longest(here: Iterate, direction: Direction) -> float:
-    """The share of the direction, 1 at most, that keeps slacks and duals from turning negative."""
-    return -1 / float(
-        min((direction.slacks / here.slacks).min(initial=-1), (direction.duals / here.duals).min(initial=-1))
-    )
+def _max_length(here: Iterate, direction: Direction) -> float:
+    """The longest step length, at most 1, that keeps the slacks and duals nonnegative."""
+    slack_rate = (direction.slacks / here.slacks).min(initial=-1)
+    return -1 / float(min(slack_rate, (direction.duals / here.duals).min(initial=-1)))

@@ -1,4 +1,4 @@
-"""Where an interior path starts: well inside the bounds, on the scale of the problem's own numbers."""
+"""The starting point of the interior-point method: well inside the bounds, on the problem's own scale."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,23 +7,28 @@ import numpy as np
 
 from ...model.arrays import Array
 from ..linalg.scaling import balanced_sizes, implied_widths
+from ..tolerances import CANCELLATION
 from .problem import ComplementarityProblem, FiniteBounds, LinearModel
 
-_LEAST_SIZE = 1e-2
+_MIN_SIZE_SHARE = 1e-2
 """An unknown near zero is measured against this share of its natural size."""
-_CANCELLED = 1e-9
-"""A constant term below this share of the other terms is what is left of a cancellation."""
 _FIRST_SLACK, _FIRST_DUAL = 5.0, 0.05
-"""In natural sizes. These took the fewest steps on the benchmarks' markets."""
-_EVENED_OUT = 1e3
-"""A confined owner's products are raised toward the largest owner's, at most so many times."""
-_RETREATS = 20
+"""The initial slacks, in natural sizes, and the initial duals, in scales of F. These values took the fewest
+steps on the benchmarks' markets."""
+_MAX_PRODUCT_RAISE = 1e3
+"""The most by which the products of a player with a bounded box are raised toward the largest player's."""
+_BACKTRACKS = 20
+"""How often the point may be moved halfway back to the given start while F is not finite."""
 
 
 def interior_start(
     problem: ComplementarityProblem, bounds: FiniteBounds, start: Array, consistent: Callable[[Array], Array]
 ) -> tuple[LinearModel, Array]:
-    """The first point, near `start`, and the first product of slack and dual for each bound."""
+    """Choose an interior point near `start`, and the weights of the central path.
+
+    `consistent` is as in `InteriorPoint.begin`. Returns the linear model at the point, and for each finite
+    bound the initial product of slack and dual.
+    """
     start = start.clip(problem.lower, problem.upper)
     values, jacobian = problem.linearize(start)
     given = LinearModel(start, values, jacobian, np.zeros(jacobian.shape[0]))
@@ -31,31 +36,28 @@ def interior_start(
     margin = np.minimum(_FIRST_SLACK * natural[: len(start)], width / 2)
     given = replace(given, least_size=natural)
     model = given.moved_to(consistent(start.clip(problem.lower + margin, problem.upper - margin)), problem)
-    for _ in range(_RETREATS):
+    for _ in range(_BACKTRACKS):
         if np.isfinite(model.values).all():
             break
         model = given.moved_to((model.point + start) / 2, problem)
 
-    # Equal products of slack and dual allow long steps, but each owner's are in its own units.
-    places, owners = bounds.places, problem.owners[bounds.places]
-    products = model.scale[places] * np.minimum(bounds.slacks(model.point), model.size[places])
+    # Equal products of slack and dual allow long steps, but each player's are in its own units.
+    indices, owners = bounds.indices, problem.owners[bounds.indices]
+    products = model.scale[indices] * np.minimum(bounds.slacks(model.point), model.size[indices])
     means = np.bincount(owners, products) / np.bincount(owners).clip(min=1)
-    # An owner whom its bounds keep small cannot be pushed far, and gains from a barrier like the others'.
-    is_confined = np.bincount(owners, np.isinf(width[places])) == 0
-    means = np.where(is_confined, np.minimum(_EVENED_OUT * means, means.max(initial=0.0)), means)
-    return replace(model, least_size=_LEAST_SIZE * natural), _FIRST_DUAL * means[owners]
+    # A larger barrier cannot move a player far whose bounds are all finite, so it can be nearer the others'.
+    is_boxed = np.bincount(owners, np.isinf(width[indices])) == 0
+    means = np.where(is_boxed, np.minimum(_MAX_PRODUCT_RAISE * means, means.max(initial=0.0)), means)
+    return replace(model, least_size=_MIN_SIZE_SHARE * natural), _FIRST_DUAL * means[owners]
 
 
 def _natural_sizes(problem: ComplementarityProblem, model: LinearModel) -> Array:
-    constant, border = (
-        model.padded(model.values - model.change(model.point)),
-        len(model.size) - len(model.point),
-    )
-    constant[np.abs(constant) <= _CANCELLED * (model.jacobian.magnitudes @ model.size)] = 0.0
-    lower, upper = (
-        np.append(problem.lower, np.full(border, -np.inf)),
-        np.append(problem.upper, np.full(border, np.inf)),
-    )
+    """The typical size of each unknown, the border's included, from the Jacobian and the bounds."""
+    constant = model.padded(model.values - model.change(model.point))
+    border = len(model.size) - len(model.point)
+    constant[np.abs(constant) <= CANCELLATION * (model.jacobian.magnitudes @ model.size)] = 0.0
+    lower = np.append(problem.lower, np.full(border, -np.inf))
+    upper = np.append(problem.upper, np.full(border, np.inf))
     widths = upper - lower
     if problem.is_affine:
         # With one bound the condition has a known sign, and with none it is an equation.

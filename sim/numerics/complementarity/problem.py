@@ -1,7 +1,7 @@
-"""A large mixed complementarity problem, and its linear model at a point.
+"""The interface of a large mixed complementarity problem, and its linearization at a point.
 
-The problem is to find z within bounds at which each F(z) is zero, or positive on a lower bound, or negative
-on an upper one.
+The problem is to find z within bounds such that each F_i(z) is zero, or positive with z_i on its lower bound,
+or negative with z_i on its upper bound.
 """
 
 from __future__ import annotations
@@ -16,35 +16,40 @@ from ...model.arrays import Array, Indices, magnitude
 from ..linalg.triplets import Triplets
 
 _BORDER_DEPTH = 2
-"""A border unknown depends on z, or on border unknowns that do."""
+"""Substitution passes that determine the border: its unknowns depend on z, or on border unknowns that do."""
 
 
 class ComplementarityProblem(Protocol):
+    """What the interior-point method needs of a problem: the bounds on z, F and its Jacobian."""
+
     lower: Array
     upper: Array
     owners: Indices
-    """For each unknown, a number for the player in whose units its condition is."""
+    """For each unknown, the index of the player whose units its entry of F has."""
     is_affine: bool
     is_curved: bool
-    """Whether F is nonlinear by more than products with probabilities."""
+    """Whether F is nonlinear, not counting products with scenario probabilities."""
 
     @property
     def signs(self) -> Array | None:
-        """Row signs that make the Jacobian symmetric, if there are any."""
+        """A sign for each row that makes the Jacobian symmetric, or None if there are none."""
         ...
 
     def linearize(self, point: Array) -> tuple[Array, Triplets]:
-        """F and its Jacobian, with the same pattern at every point.
+        """F and its Jacobian at `point`. The sparsity pattern is the same at every point.
 
-        The Jacobian may have a border: further unknowns, such as aggregates, each with a defining equation
-        in which its own coefficient is 1.
+        The Jacobian may have a *border*: further rows and columns for auxiliary unknowns, such as aggregates.
+        Each has a defining equation in which its own coefficient is 1.
         """
         ...
 
 
 @dataclass(frozen=True)
 class LinearModel:
-    """F and its Jacobian at a point. No unknown is measured against less than its `least_size`."""
+    """The `values` of F and its `jacobian` at a point, with the scales for measuring errors there.
+
+    `least_size` is a floor on `size`, with an entry for each unknown, the border's included.
+    """
 
     point: Array
     values: Array
@@ -53,7 +58,7 @@ class LinearModel:
 
     @cached_property
     def size(self) -> Array:
-        """What each unknown is measured against. For one of the border, that is the size of its terms."""
+        """The scale of each unknown: its magnitude, or for a border unknown that of its terms."""
         count, size = len(self.point), np.maximum(self.least_size, self.padded(np.abs(self.point)))
         if len(size) > count:
             terms = (self.jacobian.magnitudes @ self.padded(size[:count]))[count:]
@@ -62,32 +67,31 @@ class LinearModel:
 
     @cached_property
     def scale(self) -> Array:
-        """The sum of the magnitudes of each condition's terms."""
+        """The scale of each row: the summed magnitudes of its terms and value, or 1 if that is zero."""
         scale = self.jacobian.magnitudes @ self.size + magnitude(self.padded(self.values))
         return np.where(scale > 0, scale, 1.0)
 
     def padded(self, vector: Array) -> Array:
-        """With zeros for the border."""
+        """The vector extended by zeros for the border."""
         return np.concatenate([vector, np.zeros(self.jacobian.shape[0] - len(vector))])
 
     def change(self, move: Array) -> Array:
-        """The change of F along a move, with the border's unknowns following it."""
+        """The first-order change of F under the step `move`, with the border's unknowns eliminated."""
         count, matrix, whole = len(move), self.jacobian.compressed, self.padded(move)
         for _ in range(_BORDER_DEPTH * (len(whole) > count)):
             whole[count:] -= (matrix @ whole)[count:]
         return (matrix @ whole)[:count]
 
     def moved_to(self, point: Array, problem: ComplementarityProblem) -> LinearModel:
+        """The linear model at another point. An affine problem is not evaluated again."""
         if problem.is_affine:
-            return LinearModel(
-                point, self.values + self.change(point - self.point), self.jacobian, self.least_size
-            )
-        return LinearModel(
-            point, *problem.linearize(point.clip(problem.lower, problem.upper)), self.least_size
-        )
+            values, jacobian = self.values + self.change(point - self.point), self.jacobian
+        else:
+            values, jacobian = problem.linearize(point.clip(problem.lower, problem.upper))
+        return LinearModel(point, values, jacobian, self.least_size)
 
     def error(self, problem: ComplementarityProblem) -> float:
-        """The largest relative violation of the conditions."""
+        """The largest entry of the scaled natural residual, or infinity if that is not finite."""
         size, scale = self.size[: len(self.point)], self.scale[: len(self.point)]
         room = (problem.lower - self.point) / size, (problem.upper - self.point) / size
         error = np.abs(np.clip(-self.values / scale, *room)).max()
@@ -95,20 +99,21 @@ class LinearModel:
 
 
 class FiniteBounds:
-    """The bounds as `sign * (z[place] - edge) >= 0`, without those of the `fixed` unknowns."""
+    """The finite bounds, as inequalities `signs * (z[indices] - limits) >= 0`.
+
+    `fixed` lists the unknowns whose two bounds are equal. Their bounds are left out.
+    """
 
     def __init__(self, lower: Array, upper: Array) -> None:
         below, above = (np.flatnonzero(np.isfinite(side) & (lower < upper)) for side in (lower, upper))
-        self.places, self.signs = np.append(below, above), np.repeat([1.0, -1.0], [len(below), len(above)])
-        self.edges, self.fixed, self._count = (
-            np.append(lower[below], upper[above]),
-            np.flatnonzero(lower == upper),
-            len(lower),
-        )
+        self.indices, self.signs = np.append(below, above), np.repeat([1.0, -1.0], [len(below), len(above)])
+        self.limits = np.append(lower[below], upper[above])
+        self.fixed, self._count = np.flatnonzero(lower == upper), len(lower)
 
     def slacks(self, point: Array) -> Array:
-        return self.signs * (point[self.places] - self.edges)
+        """The distance of `point` from each bound; negative if the bound is violated."""
+        return self.signs * (point[self.indices] - self.limits)
 
     def totals(self, by_bound: Array) -> Array:
-        """For each unknown, the sum over its bounds."""
-        return np.bincount(self.places, by_bound, self._count).astype(float, copy=False)
+        """For each unknown, the sum of `by_bound` over its bounds."""
+        return np.bincount(self.indices, by_bound, self._count).astype(float, copy=False)
