@@ -1,1 +1,1 @@
-"""The evidence in certificates: interval bounds, convexity proofs, dual bounds and rays."""
+"""The evidence in certificates: interval bounds, convexity proofs, dual bounds, rays and gap allowances."""

@@ -1,41 +1,48 @@
-"""The one rule for how much gain a certificate forgives.
+"""The gap allowance: how much a deviation may gain without refuting an equilibrium. All certificates use it.
 
-A gain is forgiven up to the tolerance times the payoff, or times the terms of the objective that the
-deviation changes if those are smaller, plus rounding error. All of it is measured at the profile, so a
-shift, a change of units, or a term that is zero there changes nothing beyond rounding.
+The allowance is the tolerance times the payoff, or times the terms of the objective that the deviation
+changes if those are smaller, plus rounding error. All of it is measured at the profile, so a shift, a change
+of units, or a term that is zero there changes nothing beyond rounding.
 """
 
 import numpy as np
 
 from ...model.arrays import Array, magnitude
-from ..autodiff.expression import Expression
-from ..autodiff.graph import Flattened, Graph
+from ..autodiff.graph import Flattened
 from ..autodiff.rounding import rounding_errors
-from ..autodiff.symbolic import Symbolic, is_sparse
+from ..autodiff.symbolic import Symbolic, as_sparse
+from ..tolerances import LAST_DIGITS
 
-_RESOLUTION = 1e-2
+_RESOLUTION_SHARE = 1e-2
 """Decisions count as known to this share of the tolerance, in their unit."""
-_LAST_DIGITS = 1e-14
 
 
 def resolution(tolerance: float, x: Array, unit: Array | float) -> Array:
-    """The distance within which two values of a decision count as the same. `unit` is at most 1."""
-    return _RESOLUTION * tolerance * unit + _LAST_DIGITS * np.abs(x)
+    """The distance within which two values of the decision `x` count as the same.
+
+    It is a share of `tolerance` times the decision's `unit`, which is at most 1, plus the rounding error of
+    x.
+    """
+    return _RESOLUTION_SHARE * tolerance * unit + LAST_DIGITS * np.abs(x)
 
 
 def forgiven(tolerance: float, payoff: Array, terms: Array, rounding: Array) -> Array:
-    """The rule itself, given the size of the terms at stake."""
+    """The allowance `tolerance * min(|payoff|, terms) + rounding`.
+
+    `terms` is the summed size of the objective's terms that the deviation changes, and `rounding` the error
+    of computing the gain.
+    """
     return tolerance * np.minimum(magnitude(payoff), terms) + rounding
 
 
 class Allowance:
-    """The rule for `cost(x, context)`. Arguments have a row for each point."""
+    """Computes the gap allowance of the formula `cost(x, context)`, in which x holds the decisions.
+
+    The methods' arrays have a row for each point, and allowances have an entry for each.
+    """
 
     def __init__(self, x: Symbolic, context: Symbolic, cost: Symbolic) -> None:
-        if not is_sparse(x):
-            graph = Graph.of_scalars([x, context], cost)
-            x, context = map(Expression.symbols, graph.input_sizes)
-            (cost,) = graph.call([x, context])
+        x, context, cost = as_sparse([x, context], cost)
         flat = Flattened([cost], [x, context])
         self._graph, terms = flat.graph, flat.graph.without_top_sums()
         varies = self._graph.degrees(flat.first_input())[terms.columns] > 0
@@ -43,19 +50,19 @@ class Allowance:
         self._is_linear = self._nodes < x.numel()
 
     def at(self, tolerance: float, x: Array, context: Array) -> Array:
-        """The most that any deviation from x is forgiven. A proof has to bound every gain by this."""
+        """The allowance at `x` with all terms counted. A proof has to bound every gain by this."""
         return forgiven(tolerance, *self.at_stake(tolerance, x, None, context))
 
     def for_move(self, tolerance: float, x: Array, there: Array, context: Array) -> Array:
-        """What the move from x to `there` is forgiven."""
+        """The allowance for the deviation from `x` to `there`."""
         return forgiven(tolerance, *self.at_stake(tolerance, x, there, context))
 
     def at_stake(
         self, tolerance: float, x: Array, there: Array | None, context: Array
     ) -> tuple[Array, Array, Array]:
-        """The cost, the terms that a move changes, and the rounding error. Without a move, all terms count.
+        """The `payoff`, `terms` and `rounding` of `gap_allowance`, for the deviation from `x` to `there`.
 
-        A term lends no more than its own change.
+        No term adds more to the allowance than its own change. If `there` is None, all terms count in full.
         """
         (cost, before, sizes), rounding = self.terms(x, context), self.rounding(x, context)
         if there is not None:
@@ -65,7 +72,11 @@ class Allowance:
         return cost, sizes.sum(axis=1), rounding
 
     def terms(self, x: Array, context: Array) -> tuple[Array, Array, Array]:
-        """The cost, the value of each term that x moves, and the size that each counts with."""
+        """The cost, and the values and sizes of its terms that depend on x, of shape (points, terms).
+
+        A size is the term's magnitude. Those of the linear terms are scaled down so that their sum does not
+        exceed the magnitude of the cost's affine part.
+        """
         inputs = np.hstack([x, context])
         with np.errstate(all="ignore"):
             cost = self._graph.evaluate(inputs)[0][:, 0]
@@ -77,5 +88,5 @@ class Allowance:
         return cost, values, sizes
 
     def rounding(self, x: Array, context: Array) -> Array:
-        """A bound on the error with which the cost is computed."""
+        """Twice the estimated rounding error of evaluating the cost."""
         return 2 * rounding_errors(self._graph, np.hstack([x, context]))[:, 0]

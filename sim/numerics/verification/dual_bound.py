@@ -10,16 +10,20 @@ import numpy as np
 from ...model.arrays import Array, magnitude
 from ..autodiff.kernel import SparseBatch
 from ..nlp.active_set import NlpBounds
+from ..tolerances import ROUNDING
 
-ROUNDING = 1e-12
-"""A reduced cost within this share of its terms is rounding error, and opens no ray of descent."""
-_MODERATE = 1e3
-"""Multipliers that pull harder than this many times the steepest cost cancel, and excuse no more rounding."""
-_TRACE = 1e-10
+_MAX_MULTIPLIER_TERMS = 1e3
+"""The multipliers' terms widen the rounding tolerance only up to this multiple of the largest gradient
+entry. Larger ones cancel each other."""
+_NEGLIGIBLE_MULTIPLIER = 1e-10
+"""If the bound is infinite, it is tried again without multipliers that weigh below this share of the most."""
 
 
 def admissible(multipliers: Array, limits: NlpBounds) -> Array:
-    """The multipliers, with zero for those whose sign points to a limit that a row does not have."""
+    """The multipliers, with zero for any that is not finite or whose sign refers to an infinite bound.
+
+    A positive multiplier belongs to a constraint's upper bound, and a negative one to its lower bound.
+    """
     limit = np.where(multipliers > 0, limits.row_upper, limits.row_lower)
     return np.where(np.isfinite(limit) & np.isfinite(multipliers), multipliers, 0.0)
 
@@ -27,37 +31,49 @@ def admissible(multipliers: Array, limits: NlpBounds) -> Array:
 def greatest_descent(
     x: Array,
     gradient: Array,
-    rows: Array,
+    constraints: Array,
     jacobian: SparseBatch,
     multipliers: Array,
     limits: NlpBounds,
     size: Array,
     terms: Array,
 ) -> Array:
-    """An upper bound on the cost at x less the least feasible cost, for each row of the arguments.
+    """An upper bound on the cost at `x` minus the optimal cost, for each convex problem of a batch.
 
-    `terms` are the magnitudes of what the gradient adds up. A reduced cost that is rounding error of the
-    gradient and the multipliers is zero. One that is so only by those terms, as under a stiff penalty, is
-    charged over the variable's `size`, and any other over the whole distance to its bound.
+    A reduced cost (an entry of the Lagrangian's gradient) counts as zero if it is within rounding error of
+    the gradient and the multipliers. If it is within rounding error only of `terms`, as under a steep
+    penalty, it is multiplied by at most the variable's `size`. Any other is multiplied by the whole distance
+    to the variable's bound, so the result may be infinite.
+
+    Parameters:
+        x, gradient: the points and the costs' gradients there, of shape (problems, variables).
+        constraints, multipliers: the constraints' values at `x` and any multipliers, one row a problem.
+        jacobian: the constraints' Jacobians at `x`.
+        limits: the bounds on the variables and on the constraints.
+        size: the typical size of each variable.
+        terms: for each entry of the gradient, the summed magnitudes of its terms.
     """
     multipliers, columns = admissible(multipliers, limits), jacobian.transposed()
-    steepest = _MODERATE * magnitude(gradient).max(axis=1, keepdims=True)
+    cap = _MAX_MULTIPLIER_TERMS * magnitude(gradient).max(axis=1, keepdims=True)
 
-    def descent(multipliers: Array) -> Array:
-        reduced, pull = gradient + columns.times(multipliers), columns.magnitudes().times(np.abs(multipliers))
+    def bound_with(multipliers: Array) -> Array:
+        reduced = gradient + columns.times(multipliers)
+        multiplier_terms = columns.magnitudes().times(np.abs(multipliers))
         room = np.where(reduced > 0, x - limits.lower, limits.upper - x)
-        room = np.where(np.abs(reduced) <= ROUNDING * (terms + pull), np.minimum(room, size), room)
-        is_zero = (room == 0) | (
-            np.abs(reduced) <= ROUNDING * (magnitude(gradient) + np.minimum(pull, steepest))
+        room = np.where(
+            np.abs(reduced) <= ROUNDING * (terms + multiplier_terms), np.minimum(room, size), room
         )
-        slack = np.where(multipliers > 0, limits.row_upper, limits.row_lower) - rows
+        noise = ROUNDING * (magnitude(gradient) + np.minimum(multiplier_terms, cap))
+        is_zero = (room == 0) | (np.abs(reduced) <= noise)
+        slack = np.where(multipliers > 0, limits.row_upper, limits.row_lower) - constraints
         total = np.where(is_zero, 0.0, np.abs(reduced) * room).sum(axis=1)
         total += np.where(multipliers == 0, 0.0, multipliers * slack).sum(axis=1)
         return np.where(np.isnan(total), np.inf, total)
 
-    found = descent(multipliers)
+    found = bound_with(multipliers)
     if np.isinf(found).any() and multipliers.size:
-        # On a variable that costs nothing, even the trace of a multiplier opens a ray.
-        worth = np.abs(multipliers) * jacobian.magnitudes().times(np.broadcast_to(size, x.shape))
-        found = np.minimum(found, descent(multipliers * (worth > _TRACE * worth.max(axis=1, keepdims=True))))
+        # For an unbounded variable with zero cost, even a tiny multiplier makes the bound infinite.
+        weight = np.abs(multipliers) * jacobian.magnitudes().times(np.broadcast_to(size, x.shape))
+        kept = weight > _NEGLIGIBLE_MULTIPLIER * weight.max(axis=1, keepdims=True)
+        found = np.minimum(found, bound_with(multipliers * kept))
     return found

@@ -1,4 +1,4 @@
-"""Interval arithmetic on a graph, for many boxes at once. Arrays have a column for each box."""
+"""Interval arithmetic on a `Graph`, for many boxes at once."""
 
 from __future__ import annotations
 
@@ -13,14 +13,18 @@ from .intervals import Interval, hazards, interval_of, product, sum_below
 
 
 class GraphRanges:
-    """The range of every node over the boxes from `low` to `high`, which have one box a row."""
+    """Interval enclosures of every node of a graph, over the boxes from `low` to `high`.
+
+    The arguments have shape (boxes, inputs), and the attributes `low` and `high` (nodes, boxes). `arguments`
+    holds the enclosures of each layer's arguments.
+    """
 
     def __init__(self, graph: Graph, low: Array, high: Array) -> None:
         self._graph = graph
         self.low, self.high = np.empty((2, graph.size, len(low)))
         self.low[: graph.inputs], self.high[: graph.inputs] = low.T, high.T
         self.pole, self.undefined, self.kinked = np.zeros((3, len(low)), dtype=bool)
-        """For each box, what it ran into anywhere in the graph; see `intervals.hazards`."""
+        """For each box, whether any node may have a pole, be undefined or have a kink; see `hazards`."""
         self.arguments: list[list[Interval]] = []
         with np.errstate(all="ignore"):
             for layer in graph.layers:
@@ -34,14 +38,15 @@ class GraphRanges:
 
     @cached_property
     def output(self) -> Interval:
+        """The lower and upper bounds of the output entries, each of shape (entries, boxes)."""
         return self.of(self._graph.output)
 
     def of(self, form: Affine) -> Interval:
-        """The range of forms over the graph's nodes, rounded outward."""
-        weights, rising = form.weights[:, None], form.weights[:, None] > 0
+        """Lower and upper bounds of affine forms of the nodes, rounded outward, of shape (forms, boxes)."""
+        weights, positive = form.weights[:, None], form.weights[:, None] > 0
         low, high = self.low[form.columns], self.high[form.columns]
         # The upper end is minus the lower end of the opposite form.
-        ends = np.stack([np.where(rising, low, -high), np.where(rising, -high, low)])
+        ends = np.stack([np.where(positive, low, -high), np.where(positive, -high, low)])
         scaled = np.flatnonzero(np.abs(form.weights) != 1)
         with np.errstate(all="ignore"):
             if len(scaled):
@@ -53,7 +58,10 @@ class GraphRanges:
 
 
 def _totals_below(form: Affine, terms: Array) -> Array:
-    """Each form's terms, along the second axis, added in pairs and rounded down. It overwrites them."""
+    """Each form's sum of `terms`, which run along axis 1, added pairwise and rounded down.
+
+    `terms` is overwritten.
+    """
     lengths, starts = form.lengths, form.starts[:-1]
     if (lengths == 1).all():
         return terms
@@ -68,7 +76,7 @@ def _totals_below(form: Affine, terms: Array) -> Array:
 
 
 def row_totals(form: Affine, terms: np.ndarray) -> np.ndarray:
-    """`terms`, which has a row for each coefficient, added up for each form. Truth values add as `or`."""
+    """Add up `terms`, which has a row for each coefficient, by form. Booleans are combined by `or`."""
     totals, used = np.zeros((len(form), terms.shape[1]), dtype=terms.dtype), form.lengths > 0
     if len(terms):
         totals[used] = np.add.reduceat(terms, form.starts[:-1][used], dtype=terms.dtype)

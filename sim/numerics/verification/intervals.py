@@ -1,7 +1,7 @@
-"""Interval arithmetic on a tape, for many boxes at once. Ends are rounded outward.
+"""Interval arithmetic on a `Tape`, for many boxes at once. Endpoints are rounded outward.
 
-Points at which a formula is undefined are left out of its range, and a range that is empty is NaN.
-Sums, products, quotients and square roots that are exact stay so, and rounding never crosses zero.
+Points at which a formula is undefined are left out of its range, and an empty range is NaN. Sums, products,
+quotients and square roots that are exact stay so, and rounding never crosses zero.
 """
 
 from dataclasses import dataclass
@@ -14,6 +14,7 @@ from ...model.arrays import Array, Mask
 from ..autodiff.tape import Tape
 
 Interval = tuple[Any, Any]
+"""The lower and the upper endpoints, as numbers or as arrays that broadcast together."""
 
 _SPLITTER = 2.0**27 + 1
 """Multiplying by this splits a float into two halves whose products are exact (Dekker)."""
@@ -26,7 +27,11 @@ _SMALLEST = float(np.finfo(float).smallest_subnormal)
 
 @dataclass(frozen=True)
 class TapeRanges:
-    """The range of every step of a tape, and what the boxes ran into."""
+    """Interval enclosures of a tape over some boxes, and for each box the irregularities that it may hold.
+
+    `steps` has the enclosure of every step. `low` and `high` bound the outputs, and have shape (boxes,
+    outputs).
+    """
 
     steps: list[Interval]
     low: Array
@@ -40,7 +45,7 @@ class TapeRanges:
 
 
 def enclose(tape: Tape, low: Array, high: Array) -> TapeRanges:
-    """Bound the tape's outputs over the boxes from `low` to `high`, one box a row."""
+    """Bound the tape's outputs over the boxes from `low` to `high`, which have shape (boxes, inputs)."""
     count = len(low)
     pole, undefined, kinked = (np.zeros(count, dtype=bool) for _ in range(3))
     steps: list[Interval] = []
@@ -62,19 +67,20 @@ def enclose(tape: Tape, low: Array, high: Array) -> TapeRanges:
     return TapeRanges(steps, bounds[0], bounds[1], pole, undefined, kinked)
 
 
-def is_whole(a: Interval) -> Any:
+def is_integer(a: Interval) -> Any:
+    """Whether the interval is a single integer."""
     return (a[0] == a[1]) & (a[0] == np.floor(a[0]))
 
 
 def hazards(op: str, a: Interval, b: Interval) -> tuple[Any, Any, Any]:
-    """Whether an operation on these ranges meets a pole, leaves its domain, and switches at a kink."""
+    """Whether `op` on these intervals may have a pole, leave its domain, or have a kink: three masks."""
     match op:
         case "div" | "inv":
-            return _straddles(b), False, False
+            return _straddles_zero(b), False, False
         case "sqrt" | "log":
             return False, a[0] < 0, False
         case "pow":
-            return _straddles(a) & is_whole(b) & (b[0] < 0), (a[0] < 0) & ~is_whole(b), False
+            return _straddles_zero(a) & is_integer(b) & (b[0] < 0), (a[0] < 0) & ~is_integer(b), False
         case "fabs":
             return False, False, (a[0] <= 0) & (a[1] >= 0) & (a[0] < a[1])
         case "fmin" | "fmax":
@@ -84,16 +90,19 @@ def hazards(op: str, a: Interval, b: Interval) -> tuple[Any, Any, Any]:
 
 
 def interval_of(op: str, a: Interval, b: Interval) -> Interval:
-    """The range of one operation. A unary one ignores `b`."""
+    """An enclosure of `op` on the intervals `a` and `b`.
+
+    A unary operation ignores `b`, and an unknown one gives the whole real line.
+    """
     match op:
         case "add":
             return sum_below(a[0], b[0]), 0.0 - sum_below(-a[1], -b[1])
         case "sub":
             return sum_below(a[0], -b[1]), 0.0 - sum_below(-a[1], b[0])
         case "mul":
-            return _times(a, b)
+            return _multiply(a, b)
         case "div":
-            return _divided(a, b)
+            return _divide(a, b)
         case "inv":
             return _reciprocal(a)
         case "neg":
@@ -108,13 +117,13 @@ def interval_of(op: str, a: Interval, b: Interval) -> Interval:
         case "sign":
             return np.sign(a[0]), np.sign(a[1])
         case "exp":
-            low, high = (_blurred(np.exp(end), (end == 0) | np.isinf(end)) for end in a)
+            low, high = (_widen(np.exp(end), (end == 0) | np.isinf(end)) for end in a)
             return low[0], high[1]
         case "log":
-            low, high = (_blurred(np.log(end), end == 1) for end in _not_negative(a))
+            low, high = (_widen(np.log(end), end == 1) for end in _nonnegative_part(a))
             return low[0], high[1]
         case "sqrt":
-            low, high = map(_root, _not_negative(a))
+            low, high = map(_root, _nonnegative_part(a))
             return low[0], high[1]
         case "pow":
             return _power(a, b)
@@ -135,7 +144,7 @@ def interval_of(op: str, a: Interval, b: Interval) -> Interval:
 
 
 def sum_below(x: Any, y: Any) -> Any:
-    """The greatest float that is at most x + y, by Knuth's exact error of a sum."""
+    """x + y rounded toward minus infinity, by Knuth's error-free sum (TwoSum)."""
     total = x + y
     part = total - x
     is_above = (x - (total - part)) + (y - part) < 0
@@ -143,14 +152,14 @@ def sum_below(x: Any, y: Any) -> Any:
 
 
 def product(x: Any, y: Any) -> Interval:
-    """The floats around x y. Zero times an infinite end is zero, because the end is a limit."""
+    """x y rounded down and up. Zero times infinity is zero, because an infinite endpoint is a limit."""
     nearest, is_zero = x * y, (x == 0) | (y == 0)
     error = np.where(is_zero, 0.0, _product_error(x, y, nearest))
     return _around(np.where(is_zero, 0.0, nearest), error)
 
 
 def _product_error(x: Any, y: Any, nearest: Any) -> Any:
-    """The exact x y less `nearest`, or NaN where that is not known."""
+    """The exact x y minus its rounded value `nearest` (Dekker), or NaN where that is not known."""
     x_head, y_head = (each * _SPLITTER - (each * _SPLITTER - each) for each in (x, y))
     x_tail, y_tail = x - x_head, y - y_head
     error = x_head * y_head - nearest + x_head * y_tail + x_tail * y_head + x_tail * y_tail
@@ -158,7 +167,7 @@ def _product_error(x: Any, y: Any, nearest: Any) -> Any:
 
 
 def _around(nearest: Any, error: Any) -> Interval:
-    """The floats around a correctly rounded result, given the sign of its error or NaN."""
+    """Enclose a correctly rounded result, given the sign of (exact - `nearest`), or NaN if it is unknown."""
     if not np.any(error):
         return nearest, nearest
     is_finite, is_zero, is_negative = np.isfinite(nearest), nearest == 0, np.signbit(nearest)
@@ -171,6 +180,7 @@ def _around(nearest: Any, error: Any) -> Interval:
 
 
 def _quotient(x: Any, y: Any) -> Interval:
+    """x / y rounded down and up."""
     nearest = np.divide(x, y)
     back = nearest * y
     error = (x - back - _product_error(nearest, y, back)) * np.sign(y)
@@ -178,32 +188,33 @@ def _quotient(x: Any, y: Any) -> Interval:
 
 
 def _root(x: Any) -> Interval:
+    """The square root of x, rounded down and up."""
     nearest = np.sqrt(x)
     back = nearest * nearest
     return _around(nearest, np.where(x == 0, 0.0, x - back - _product_error(nearest, nearest, back)))
 
 
-def _blurred(value: Any, is_exact: Any) -> Interval:
-    """The floats around a library function's value. One that underflowed to zero is positive."""
+def _widen(value: Any, is_exact: Any) -> Interval:
+    """Widen NumPy's value of exp, log or power by its error. An underflow to zero counts as positive."""
     error = np.where(is_exact | np.isinf(value), 0.0, _LIBRARY_ERROR * np.abs(value) + _SMALLEST)
     return np.where(value >= 0, np.maximum(value - error, 0.0), value - error), value + error
 
 
-def _raised(x: Any, y: Any) -> Interval:
-    """The floats around x^y, for x that is not negative."""
+def _point_power(x: Any, y: Any) -> Interval:
+    """An enclosure of x^y, for nonnegative x."""
     value = x**y
     is_exact = (x == 0) | (x == 1) | (y == 0) | (y == 1) | np.isinf(x) | np.isinf(y)
-    # A whole power has at most that many times the digits of its base.
+    # An integer power y has at most y times the significant bits of its base, and is exact if 53 hold them.
     fraction = np.frexp(x)[0] * 2.0 ** np.floor(np.divide(53, np.maximum(y, 1)))
     is_short = (y == np.floor(y)) & (y > 0) & (fraction == np.floor(fraction)) & (value > _UNDERFLOW)
-    return _blurred(value, is_exact | is_short)
+    return _widen(value, is_exact | is_short)
 
 
 def _hull(parts: list[Interval]) -> Interval:
     return reduce(np.minimum, (low for low, _ in parts)), reduce(np.maximum, (high for _, high in parts))
 
 
-def _straddles(a: Interval) -> Any:
+def _straddles_zero(a: Interval) -> Any:
     return (a[0] < 0) & (a[1] > 0)
 
 
@@ -211,46 +222,48 @@ def _absolute(a: Interval) -> Interval:
     return np.maximum(np.maximum(a[0], -a[1]), 0.0), np.maximum(-a[0], a[1])
 
 
-def _not_negative(a: Interval) -> Interval:
+def _nonnegative_part(a: Interval) -> Interval:
+    """The intersection with [0, inf); NaN if it is empty."""
     empty = a[1] < 0
     return np.where(empty, np.nan, np.maximum(a[0], 0.0) + 0.0), np.where(empty, np.nan, a[1] + 0.0)
 
 
-def _times(a: Interval, b: Interval) -> Interval:
+def _multiply(a: Interval, b: Interval) -> Interval:
     ends = np.array(np.broadcast_arrays(*a, *b))
     low, high = product(ends[:2, None], ends[None, 2:])
     return low.min(axis=(0, 1)), high.max(axis=(0, 1))
 
 
-def _divided(a: Interval, b: Interval) -> Interval:
-    """A quotient may be exact where the reciprocal is not, as 3 / 3 is."""
+def _divide(a: Interval, b: Interval) -> Interval:
+    """Interval division. It divides directly where it can, since 3 / 3 is exact and 3 * (1 / 3) is not."""
     is_plain = ((b[0] > 0) | (b[1] < 0)) & np.isfinite(b[1] - b[0])
     ends = np.array(np.broadcast_arrays(*a, *b))
     low, high = _quotient(ends[:2, None], ends[None, 2:])
     plain = low.min(axis=(0, 1)), high.max(axis=(0, 1))
     if np.all(is_plain):
         return plain
-    low, high = _times(a, _reciprocal(b))
+    low, high = _multiply(a, _reciprocal(b))
     return np.where(is_plain, plain[0], low), np.where(is_plain, plain[1], high)
 
 
 def _reciprocal(a: Interval) -> Interval:
-    through_zero = _straddles(a)
+    through_zero = _straddles_zero(a)
     low = np.where(through_zero | (a[1] == 0), -np.inf, _quotient(1.0, a[1])[0])
     return low, np.where(through_zero | (a[0] == 0), np.inf, _quotient(1.0, a[0])[1])
 
 
 def _power(base: Interval, exponent: Interval) -> Interval:
-    low, high = _hull([_raised(x, y) for x in _not_negative(base) for y in exponent])
-    signed = is_whole(exponent) & (base[0] < 0)
+    """An enclosure of base^exponent. A negative base has a power only for an integer exponent."""
+    low, high = _hull([_point_power(x, y) for x in _nonnegative_part(base) for y in exponent])
+    signed = is_integer(exponent) & (base[0] < 0)
     if not np.any(signed):
-        # A varying exponent passes whole numbers, at which a negative base has a power after all.
+        # A varying exponent may pass integers, at which a negative base has a power.
         unknown = (base[0] < 0) & (exponent[0] < exponent[1])
         return np.where(unknown, -np.inf, low), np.where(unknown, np.inf, high)
     degree = np.abs(exponent[0])
     even, folded = degree % 2 == 0, _absolute(base)
     first, last = np.where(even, folded[0], base[0]), np.where(even, folded[1], base[1])
-    at_first, at_last = _raised(np.abs(first), degree), _raised(np.abs(last), degree)
+    at_first, at_last = _point_power(np.abs(first), degree), _point_power(np.abs(last), degree)
     whole = np.where(first < 0, -at_first[1], at_first[0]), np.where(last < 0, -at_last[0], at_last[1])
     whole = np.where(exponent[0] < 0, _reciprocal(whole), whole)
     return np.where(signed, whole[0], low), np.where(signed, whole[1], high)
