@@ -17,9 +17,9 @@ from .formats.document import Document, to_yaml
 from .formats.tables import InputTable, from_csv
 from .formats.text import read_bytes
 from .formulas.names import Namespace
+from .kinds.finite import finite_game, minmax_problem, polynomial_game
 from .kinds.players import game_of_players, namespace_of
 from .kinds.power_market import power_market
-from .kinds.problems import finite_game, minmax_problem, polynomial_game
 from .schema import (
     KINDS,
     SCENARIO_FORMAT,

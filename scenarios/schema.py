@@ -15,7 +15,7 @@ from pydantic import (
 
 from ..coordinators.options import Auto, Method
 from ..sim.model.game import BehaviorChoice
-from .kinds.uncertainty import AmbiguitySpec, ScenariosSpec
+from .kinds.two_stage import AmbiguitySpec, ScenariosSpec
 from .sections import Count, Expression, Numbers, Section, Size, TableSource
 
 SCENARIO_FORMAT = 1

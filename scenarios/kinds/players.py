@@ -31,7 +31,7 @@ from ..schema import (
     StagedPlayerSpec,
     TwoStageSpec,
 )
-from .uncertainty import ambiguity_sets, sampled
+from .two_stage import ambiguity_sets, sampled
 
 TableReader = Callable[[KeyPath, str], InputTable]
 """Reads a CSV table, given the key that names it and its path as written."""

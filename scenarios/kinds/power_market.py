@@ -9,10 +9,10 @@ from ...sim.model.arrays import Array
 from ...sim.model.errors import InputError, KeyPath, within
 from ...sim.model.power import Network, PowerMarket
 from ..formats.matpower import read_case
+from ..formats.network import network_of
 from ..formats.tables import InputTable, from_csv, from_rows
 from ..formats.text import decode
 from ..schema import MarkupRange, PowerSpec
-from .power_network import network_of
 
 FileReader = Callable[[KeyPath, str], tuple[bytes, str]]
 """Gives a file's content and its path, for the key that names it and its path as written."""

@@ -8,7 +8,7 @@ import numpy as np
 from ...sim.model.arrays import Array, Indices
 from ...sim.model.errors import InputError
 from ...sim.model.power import Network
-from ..formats.matpower import MatpowerCase
+from .matpower import MatpowerCase
 
 _ISOLATED, _HUGE = 4, 1e12
 _LEFT_OUT = {
