@@ -9,28 +9,13 @@ from os import PathLike
 from pathlib import PurePath
 from typing import Any
 
-from ..coordinators.options import Method, method_named
-from ..sim.model.errors import InputError, KeyPath, suggestion, within
+from ..coordinators.options import Method
+from ..sim.model.errors import InputError, KeyPath, suggestion
 from ..sim.model.game import Game
 from . import catalog
 from .formats.document import Document, to_yaml
-from .formats.tables import InputTable, from_csv
-from .formats.text import read_bytes
-from .formulas.names import Namespace
-from .kinds.finite import finite_game, minmax_problem, polynomial_game
-from .kinds.players import game_of_players, namespace_of
-from .kinds.power_market import power_market
-from .schema import (
-    KINDS,
-    SCENARIO_FORMAT,
-    FiniteSpec,
-    MarketSpec,
-    MinMaxSpec,
-    PolynomialSpec,
-    PowerSpec,
-    Spec,
-)
-from .sections import validate
+from .kinds.common import SCENARIO_FORMAT, DataFiles, namespace_of
+from .schema import KIND_MODULES, validate_scenario
 
 
 @dataclass(frozen=True)
@@ -70,11 +55,12 @@ class ScenarioFile:
         return copy.deepcopy(self)
 
     def read(self) -> Scenario:
+        files = DataFiles(self.document.path.parent, self.tables)
         with self.document.located():
-            spec = self._validated()
-            space = namespace_of(spec, self._read_table)
-            game = self._game(spec, space)
-            self._refuse_idle_overrides(space.used)
+            spec = validate_scenario(self.document.data)
+            namespace = namespace_of(spec, files)
+            game = KIND_MODULES[spec.kind].build(spec, namespace, files)
+            self._refuse_idle_overrides(namespace.used)
         return Scenario(game, spec.method, spec.seed)
 
     def files(self) -> dict[str, bytes]:
@@ -86,57 +72,6 @@ class ScenarioFile:
             )
             files[name] = content
         return {"scenario.yaml": to_yaml(data).encode(), **files}
-
-    def _game(self, spec: Spec, space: Namespace) -> Game:
-        match spec:
-            case FiniteSpec():
-                return finite_game(spec, space, self._read_table)
-            case PolynomialSpec():
-                return polynomial_game(spec, space)
-            case MinMaxSpec():
-                return minmax_problem(spec, space)
-            case PowerSpec():
-                return power_market(spec, self._read_file)
-            case _:
-                return game_of_players(spec, space, self._read_table)
-
-    def _validated(self) -> Spec:
-        data = {
-            key: value
-            for key, value in self.document.data.items()
-            if value is not None or key not in MarketSpec.model_fields
-        }
-        version, kind = (
-            data.get("format", SCENARIO_FORMAT),
-            data.get(
-                "kind",
-                "leader-follower" if "leaders" in data else "two-stage" if "scenarios" in data else "nash",
-            ),
-        )
-        if isinstance(version, int) and version > SCENARIO_FORMAT:
-            raise InputError(
-                f"this Equiplay reads format {SCENARIO_FORMAT}, and the file has {version}. Upgrade it.",
-                ("format",),
-            )
-        if not isinstance(kind, str) or kind not in KINDS:
-            raise InputError(f"this Equiplay has no kind '{kind}'. {suggestion(kind, KINDS)}", ("kind",))
-        method = data.get("method", {})
-        method = method if isinstance(method, dict) else {"name": method}
-        options = method_named(method.get("name", "auto"))
-        with within("method"):
-            data["method"] = validate(options, method)
-        return validate(KINDS[kind], data)
-
-    def _read_table(self, keys: KeyPath, written: str) -> InputTable:
-        return from_csv(*self._read_file(keys, written))
-
-    def _read_file(self, keys: KeyPath, written: str) -> tuple[bytes, str]:
-        path = self.document.path.parent / written
-        try:
-            self.tables[keys] = written, read_bytes(path)
-        except InputError as error:
-            raise InputError(str(error)) from None
-        return self.tables[keys][1], str(path)
 
     def _refuse_idle_overrides(self, used: set[str]) -> None:
         """A misspelt override would otherwise add a parameter, change nothing, and look like a result."""

@@ -90,37 +90,37 @@ class Namespace:
 class PlayerScope:
     """Inside a player its own names come first; then the parameters and the expressions."""
 
-    space: Namespace
+    namespace: Namespace
     player: str | None
 
     def name(self, name: str) -> Formula:
-        space = self.space
-        own = formulas_of(space.players[self.player].each) if self.player else {}
-        space.used.add(name)
+        namespace = self.namespace
+        own = formulas_of(namespace.players[self.player].each) if self.player else {}
+        namespace.used.add(name)
         name = self._spelling(name, own)
-        space.used.add(name)
-        if (self.player, name) in space.unreadable:
-            raise space.unreadable[str(self.player), name]
+        namespace.used.add(name)
+        if (self.player, name) in namespace.unreadable:
+            raise namespace.unreadable[str(self.player), name]
         if key := _key(name, own):
             return own[key]
-        if (NATURE, name) in space.unreadable:
-            raise space.unreadable[NATURE, name]
-        if key := _key(name, space.parameters):
-            return space.parameters[key]
-        if key := _key(name, space.expressions):
-            expression = space.expression(key)
-            for both in sorted(space.bare_names_in(key) & own.keys()):
+        if (NATURE, name) in namespace.unreadable:
+            raise namespace.unreadable[NATURE, name]
+        if key := _key(name, namespace.parameters):
+            return namespace.parameters[key]
+        if key := _key(name, namespace.expressions):
+            expression = namespace.expression(key)
+            for both in sorted(namespace.bare_names_in(key) & own.keys()):
                 raise InputError(
                     f"the expression '{key}' reads the parameter '{both}', and not this player's own "
                     f"'{both}'. "
                     "Rename one, or write the formula out here."
                 )
             return expression
-        if name in space.players:
-            example = next(reversed(list(formulas_of(space.players[name]))), "x")
+        if name in namespace.players:
+            example = next(reversed(list(formulas_of(namespace.players[name]))), "x")
             raise InputError(f"'{name}' is a player. Name one of its variables, as in {name}.{example}.")
-        owner = next((player for player, each in space.players.items() if name in formulas_of(each)), None)
-        known = [*own, *space.parameters, *space.expressions]
+        owner = next((key for key, each in namespace.players.items() if name in formulas_of(each)), None)
+        known = [*own, *namespace.parameters, *namespace.expressions]
         raise InputError(
             f"unknown name '{name}'. "
             + (f"Did you mean '{owner}.{name}'?" if owner else suggestion(name, known))
@@ -128,49 +128,47 @@ class PlayerScope:
 
     def _spelling(self, name: str, own: Mapping[str, Formula]) -> str:
         """`name`, or the header that it stands for in another case."""
-        space = self.space
-        if _key(name, own) or (self.player, name) in space.unreadable:
+        namespace = self.namespace
+        if _key(name, own) or (self.player, name) in namespace.unreadable:
             return name
-        taken = _key(name, space.parameters) or _key(name, space.expressions)
+        taken = _key(name, namespace.parameters) or _key(name, namespace.expressions)
         if taken and len(name) == 1:  # single letters are symbols, and c and C are two of them
             return name
-        header = heading(name, space.columns(self.player)) or heading(name, space.columns(NATURE))
+        header = heading(name, namespace.columns(self.player)) or heading(name, namespace.columns(NATURE))
         if header is None:
             return name
         if taken and taken != header:
             raise InputError(
                 f"'{name}' may be the column '{header}' or the "
-                f"{'parameter' if taken in space.parameters else 'expression'} '{taken}'. Rename one."
+                f"{'parameter' if taken in namespace.parameters else 'expression'} '{taken}'. Rename one."
             )
         return header
 
     def position(self, name: str) -> Formula | None:
         """Inside a group, its name as an index stands for the member's own place."""
-        player = self.space.players.get(name) if name == self.player else None
+        player = self.namespace.players.get(name) if name == self.player else None
         return None if player is None or name in formulas_of(player) else position_of(player)
 
     def attribute(self, owner: str, name: str) -> Formula:
-        space, player = self.space, _key(owner, self.space.players)
-        space.used.add(f".{name}")
-        if player is None or not _key(name, formulas_of(space.players[player])):
-            name = heading(name, space.columns(player or owner)) or name
-            space.used.add(f".{name}")
-        if (owner, name) in space.unreadable:
-            raise space.unreadable[owner, name]
-        if owner in space.tables:
-            if (key := _key(name, space.tables[owner])) is None:
-                raise InputError(
-                    f"'{owner}' has no column of numbers '{name}'. {suggestion(name, space.tables[owner])}"
-                )
-            return space.tables[owner][key]
+        namespace, player = self.namespace, _key(owner, self.namespace.players)
+        namespace.used.add(f".{name}")
+        if player is None or not _key(name, formulas_of(namespace.players[player])):
+            name = heading(name, namespace.columns(player or owner)) or name
+            namespace.used.add(f".{name}")
+        if (owner, name) in namespace.unreadable:
+            raise namespace.unreadable[owner, name]
+        if (table := namespace.tables.get(owner)) is not None:
+            if (key := _key(name, table)) is None:
+                raise InputError(f"'{owner}' has no column of numbers '{name}'. {suggestion(name, table)}")
+            return table[key]
         if player is None:
             if name == "T":
                 return self.name(owner).T
             raise InputError(
-                f"unknown player '{owner}'. {suggestion(owner, [*space.players, *space.tables])} "
+                f"unknown player '{owner}'. {suggestion(owner, [*namespace.players, *namespace.tables])} "
                 f"One member of a group is read as group.{name}[0]."
             )
-        return space.players[player][_key(name, formulas_of(space.players[player])) or name]
+        return namespace.players[player][_key(name, formulas_of(namespace.players[player])) or name]
 
 
 def heading(name: str, headers: Collection[str]) -> str | None:

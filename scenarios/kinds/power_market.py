@@ -1,27 +1,67 @@
-"""Build a `power-market`, with the table that scales its load."""
+"""Kind `power-market`: firms that bid markups on a MATPOWER network, with a table that scales its load."""
 
 import re
-from collections.abc import Callable
+from typing import Annotated, Literal
 
 import numpy as np
+from pydantic import Discriminator, Field, FiniteFloat, Tag
 
 from ...sim.model.arrays import Array
-from ...sim.model.errors import InputError, KeyPath, within
+from ...sim.model.errors import InputError, within
 from ...sim.model.power import Network, PowerMarket
 from ..formats.matpower import read_case
 from ..formats.network import network_of
 from ..formats.tables import InputTable, from_csv, from_rows
 from ..formats.text import decode
-from ..schema import MarkupRange, PowerSpec
+from ..formulas.names import Namespace
+from ..sections import Section, TableSource
+from .common import (
+    Behaves,
+    CommonSpec,
+    DataFiles,
+)
 
-FileReader = Callable[[KeyPath, str], tuple[bytes, str]]
-"""Gives a file's content and its path, for the key that names it and its path as written."""
 _FACTORS, _TOTALS = ("factor", "scale"), ("load", "demand", "total", "mw")
 
 
-def power_market(spec: PowerSpec, read: FileReader) -> PowerMarket:
+class FirmSpec(Section):
+    generators: list[Annotated[int, Field(strict=True)]] = Field(
+        min_length=1, description="Rows of the case, from 1."
+    )
+    behavior: Behaves = None
+
+
+class MarkupRange(Section):
+    lower: FiniteFloat
+    upper: FiniteFloat
+    points: int = Field(default=11, ge=2, le=1000, description="The grid on which best responses search it.")
+
+
+class PowerSpec(CommonSpec):
+    """An Equiplay scenario of kind power-market."""
+
+    kind: Literal["power-market"]
+    network: str = Field(description="The path of a MATPOWER case.")
+    firms: dict[str, FirmSpec] = Field(default={})
+    markups: Annotated[
+        Annotated[MarkupRange, Tag("range")] | Annotated[list[FiniteFloat], Tag("list")],
+        Discriminator(lambda value: "list" if isinstance(value, list) else "range"),
+    ] = MarkupRange(lower=1, upper=2)
+    rounds: int = Field(default=1, ge=1, strict=True)
+    load: TableSource = Field(
+        default=None, description="A table that scales demand, with a row for each round."
+    )
+    price_cap: float = Field(default=10_000.0, lt=1e9)
+    price_floor: float = Field(default=-500.0, gt=-1e9)
+    payment: Literal["nodal", "pay-as-bid"] = "nodal"
+
+
+SPEC = PowerSpec
+
+
+def build(spec: PowerSpec, namespace: Namespace, files: DataFiles) -> PowerMarket:
     with within("network"):
-        network = network_of(read_case(*read(("network",), spec.network)))
+        network = network_of(read_case(*files.read(("network",), spec.network)))
     if isinstance(grid := spec.markups, MarkupRange):
         markups = np.linspace(grid.lower, grid.upper, grid.points).tolist() if grid.lower < grid.upper else []
     else:
@@ -34,7 +74,7 @@ def power_market(spec: PowerSpec, read: FileReader) -> PowerMarket:
         load = (
             np.ones((1, len(np.unique(network.areas))))
             if spec.load is None
-            else _factors(_load_table(spec.load, read, network), network)
+            else _factors(_load_table(spec.load, files, network), network)
         )
     return PowerMarket(
         spec.name,
@@ -51,12 +91,12 @@ def power_market(spec: PowerSpec, read: FileReader) -> PowerMarket:
     )
 
 
-def _load_table(source: object, read: FileReader, network: Network) -> InputTable:
+def _load_table(source: object, files: DataFiles, network: Network) -> InputTable:
     if isinstance(source, list) and source and all(isinstance(row, dict) for row in source):
         return from_rows(source)
     if not isinstance(source, str):
         raise InputError("give the path of a table, or a list of rows such as {factor: 0.9}.")
-    content, path = read(("load",), source)
+    content, path = files.read(("load",), source)
     if content.startswith(b"PK"):
         return from_csv(content, path)
     # A table's header must be words, and here it may be area numbers.

@@ -1,4 +1,4 @@
-"""The `scenarios` and `ambiguity` sections of a two-stage file."""
+"""Kind `two-stage`: players with recourse and ambiguity sets, over tabulated or sampled scenarios."""
 
 import zlib
 from typing import Annotated, Any, Literal
@@ -7,31 +7,28 @@ import numpy as np
 from pydantic import BeforeValidator, Field
 
 from ...sim.model.arrays import Array
+from ...sim.model.builder import formulas_of
 from ...sim.model.errors import InputError, suggestion, within
 from ...sim.model.formula import Formula
-from ...sim.model.uncertainty import MAX_SCENARIOS, Ambiguity
-from ...sim.numerics.ambiguity.sets import (
-    KL,
-    Candidates,
-    ChiSquare,
-    CVaR,
-    TotalVariation,
-    Wasserstein,
-    WorstCase,
-)
+from ...sim.model.game import Game
+from ...sim.model.market import Market
+from ...sim.model.uncertainty import MAX_SCENARIOS, NATURE, Ambiguity
+from ...sim.numerics.ambiguity import sets
 from ..formulas.names import Namespace
 from ..formulas.parser import whole_number
 from ..sections import Count, Expression, Section, TableSource
+from .common import DataFiles, read_table
+from .players import MarketSpec, PlayerSpec, ProblemSpec, fill_market
 
 _SETS: dict[str, tuple[Any, tuple[str, ...]]] = {
     "none": (lambda: None, ()),
-    "kl": (KL, ("radius",)),
-    "chi-square": (ChiSquare, ("radius",)),
-    "total-variation": (TotalVariation, ("radius",)),
-    "wasserstein": (Wasserstein, ("radius",)),
-    "cvar": (CVaR, ("level",)),
-    "worst-case": (WorstCase, ()),
-    "candidates": (Candidates, ("distributions",)),
+    "kl": (sets.KL, ("radius",)),
+    "chi-square": (sets.ChiSquare, ("radius",)),
+    "total-variation": (sets.TotalVariation, ("radius",)),
+    "wasserstein": (sets.Wasserstein, ("radius",)),
+    "cvar": (sets.CVaR, ("level",)),
+    "worst-case": (sets.WorstCase, ()),
+    "candidates": (sets.Candidates, ("distributions",)),
 }
 _LAWS = {"uniform": ("lower", "upper"), "normal": ("mean", "std"), "lognormal": ("mean", "std")}
 
@@ -70,18 +67,77 @@ AmbiguitySpec = Annotated[
 ]
 
 
-def sampled(spec: ScenariosSpec, space: Namespace, seed: int) -> dict[str, Array]:
+class StagedPlayerSpec(PlayerSpec):
+    recourse: ProblemSpec | None = Field(
+        default=None, description="What it decides once the scenario is known."
+    )
+    ambiguity: AmbiguitySpec | None = Field(
+        default=None, description="The distributions that it guards against."
+    )
+
+    def stages(self) -> dict[tuple[str, ...], ProblemSpec]:
+        return {(): self, ("recourse",): self.recourse} if self.recourse else {(): self}
+
+    def state_conditions(self, namespace: Namespace, name: str) -> None:
+        super().state_conditions(namespace, name)
+        with within("ambiguity"):
+            if self.ambiguity and (ambiguity := _ambiguity_sets(self.ambiguity, namespace, name)) is not None:
+                namespace.players[name].guard_against(ambiguity)
+
+
+class TwoStageSpec(MarketSpec):
+    """An Equiplay scenario of kind two-stage."""
+
+    kind: Literal["two-stage"]
+    scenarios: ScenariosSpec
+    players: dict[str, StagedPlayerSpec]
+
+
+SPEC = TwoStageSpec
+
+
+def build(spec: TwoStageSpec, namespace: Namespace, files: DataFiles) -> Game:
+    market = Market(spec.name)
+    with within("scenarios"):
+        _add_scenarios(market, namespace, spec, files)
+    fill_market(market, spec, namespace, files, "players")
+    return market.build()
+
+
+def _add_scenarios(market: Market, namespace: Namespace, spec: TwoStageSpec, files: DataFiles) -> None:
+    section = spec.scenarios
+    if section.table is None:
+        columns = _sample_columns(section, namespace, spec.seed)
+    elif section.sample or section.count is not None or section.sobol:
+        raise InputError("give a table, or else sample and count, and not both.")
+    else:
+        with within("table"):
+            columns = read_table(namespace, NATURE, ("scenarios", "table"), section.table, files).columns
+        if (NATURE, "probability") in namespace.unreadable:
+            raise namespace.unreadable[NATURE, "probability"]
+        if not columns.keys() - {"name", "probability"}:
+            raise next(
+                (error for (owner, _), error in namespace.unreadable.items() if owner == NATURE),
+                InputError("the table has no data."),
+            )
+    for name, formula in formulas_of(market.scenarios(columns)).items():
+        if name in namespace.parameters or name in namespace.expressions:
+            raise InputError(f"the column '{name}' is a parameter or an expression too. Rename one.")
+        namespace.parameters[name] = formula
+
+
+def _sample_columns(spec: ScenariosSpec, namespace: Namespace, seed: int) -> dict[str, Array]:
     """Each column has its own random stream, so that adding one changes no other. Sobol's share one."""
     if spec.count is None or not spec.sample:
         raise InputError("give a table, or else both sample and count.")
     with within("count"):
-        count = whole_number(space.read(spec.count), "count")
+        count = whole_number(namespace.read(spec.count), "count")
         if not 1 <= count <= MAX_SCENARIOS:
             raise InputError(f"there are from 1 to {MAX_SCENARIOS:,} scenarios.")
     laws = {}
     for name, law in spec.sample.items():
         with within("sample", name):
-            laws[name] = _law(law, space)
+            laws[name] = _law(law, namespace)
     widths = [first.size for first, _ in laws.values()]
     if count * sum(widths) > 10 * MAX_SCENARIOS:
         raise InputError(f"{count:,} scenarios of {sum(widths):,} numbers are too many.", ("count",))
@@ -101,28 +157,30 @@ def sampled(spec: ScenariosSpec, space: Namespace, seed: int) -> dict[str, Array
     }
 
 
-def ambiguity_sets(spec: _AmbiguitySpec, space: Namespace, player: str) -> Ambiguity | list[Ambiguity] | None:
+def _ambiguity_sets(
+    spec: _AmbiguitySpec, namespace: Namespace, player: str
+) -> Ambiguity | list[Ambiguity] | None:
     """One set, or one for each member if its option is a column of the group."""
     kind, wanted = _chosen(spec, _SETS)
-    _expect(spec, wanted, optional=("norm",) * (kind is Wasserstein))
+    _expect(spec, wanted, optional=("norm",) * (kind is sets.Wasserstein))
     extra = {} if spec.norm is None else {"norm": spec.norm}
     if not wanted:
         return kind()
     with within(wanted[0]):
-        option = _fixed(space.read(getattr(spec, wanted[0]), player), "column")
-        if option.shape and kind is not Candidates:
+        option = _fixed(namespace.read(getattr(spec, wanted[0]), player), "column")
+        if option.shape and kind is not sets.Candidates:
             raise InputError("expected a single number.")
     values = option.data.tolist()
     return [kind(value, **extra) for value in values] if option.op == "column" else kind(values, **extra)
 
 
-def _law(spec: LawSpec, space: Namespace) -> tuple[Array, Array]:
+def _law(spec: LawSpec, namespace: Namespace) -> tuple[Array, Array]:
     keys = _chosen(spec, _LAWS)
     _expect(spec, keys)
     numbers = []
     for key in keys:
         with within(key):
-            numbers.append(_fixed(space.read(getattr(spec, key))).data)
+            numbers.append(_fixed(namespace.read(getattr(spec, key))).data)
     if numbers[0].shape and numbers[1].shape and numbers[0].shape != numbers[1].shape:
         raise InputError(f"{keys[0]} and {keys[1]} have different lengths.")
     first, second = np.broadcast_arrays(*numbers)

@@ -1,0 +1,27 @@
+"""Kind `nash`: players who move at once, possibly under shared constraints."""
+
+from typing import Literal
+
+from ...sim.model.game import Game
+from ...sim.model.market import Market
+from ..formulas.names import Namespace
+from .common import DataFiles, Series
+from .players import MarketSpec, PlayerSpec, add_series, fill_market
+
+
+class NashSpec(MarketSpec):
+    """An Equiplay scenario of kind nash."""
+
+    kind: Literal["nash"]
+    series: Series = None
+    players: dict[str, PlayerSpec]
+
+
+SPEC = NashSpec
+
+
+def build(spec: NashSpec, namespace: Namespace, files: DataFiles) -> Game:
+    market = Market(spec.name)
+    add_series(market, spec.series, namespace, files)
+    fill_market(market, spec, namespace, files, "players")
+    return market.build()
