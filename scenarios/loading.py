@@ -1,4 +1,4 @@
-"""From a file, or a name in the catalogue, to a game with its method."""
+"""Load a scenario: from a file, or a name in the catalogue, to a game with its method."""
 
 import copy
 from collections.abc import Mapping
@@ -20,7 +20,19 @@ from .schema import KIND_MODULES, validate_scenario
 
 @dataclass(frozen=True)
 class Scenario:
-    """What a scenario file says: `solve(scenario.game, scenario.method, seed=scenario.seed)` runs it."""
+    """A game with the method and the seed that its scenario file gives, as `load` returns it.
+
+    Run it with `solve(scenario.game, scenario.method, seed=scenario.seed)`.
+
+    Parameters
+    ----------
+    game : Game
+        The model, of the class that belongs to the file's `kind`.
+    method : Method
+        The solution method with its options. It is `Auto()` if the file names none.
+    seed : int
+        The seed of all random draws. It is 0 if the file gives none.
+    """
 
     game: Game
     method: Method
@@ -28,7 +40,28 @@ class Scenario:
 
 
 def load(source: str | PathLike[str], overrides: Mapping[str, Any] | None = None) -> Scenario:
-    """Read a scenario file, or a name from the catalogue. `overrides` maps dotted keys to new values."""
+    """Read a scenario from a file or from the catalogue, and build its game.
+
+    Parameters
+    ----------
+    source : str or path-like
+        The path of a YAML, JSON or Gambit .nfg file, or a name in the catalogue, such as "duopoly".
+        An existing file takes precedence over a catalogue entry of the same name.
+    overrides : mapping, optional
+        Values that replace or add to those of the file, by dotted key, as in
+        `{"parameters.cost": 4, "method.name": "newton"}`. The entries of a list count from 0.
+
+    Returns
+    -------
+    Scenario
+        The game, the method and the seed.
+
+    Raises
+    ------
+    InputError
+        If the scenario or a file that it names is missing or invalid, or if an override adds a parameter
+        or a column that no formula uses. The message gives the file and, where known, the line and the key.
+    """
     file = ScenarioFile(source)
     for keys, value in (overrides or {}).items():
         file.document.override(keys, value, f"override {keys}")
@@ -36,12 +69,15 @@ def load(source: str | PathLike[str], overrides: Mapping[str, Any] | None = None
 
 
 class ScenarioFile:
-    """A scenario on its way in. It keeps what it read, for the run directory."""
+    """A parsed scenario file, whose `document` can take overrides before `read` builds the game.
+
+    It keeps the data files that it reads, so that `files` can copy them into a run directory.
+    """
 
     def __init__(self, source: str | PathLike[str]) -> None:
         self.document = Document(catalog.find(source))
         self.tables: dict[KeyPath, tuple[str, bytes]] = {}
-        """By the key that names it, each CSV table's path as written and its content."""
+        """The data files read so far, by the keys that name each: its path as written, and its content."""
         data = self.document.data
         if not isinstance(data, dict):
             raise InputError(
@@ -55,26 +91,29 @@ class ScenarioFile:
         return copy.deepcopy(self)
 
     def read(self) -> Scenario:
+        """Validate the document and build its game. An `InputError` names the file and the line."""
         files = DataFiles(self.document.path.parent, self.tables)
         with self.document.located():
             spec = validate_scenario(self.document.data)
             namespace = namespace_of(spec, files)
             game = KIND_MODULES[spec.kind].build(spec, namespace, files)
-            self._refuse_idle_overrides(namespace.used)
+            self._refuse_unused_overrides(namespace.used)
         return Scenario(game, spec.method, spec.seed)
 
     def files(self) -> dict[str, bytes]:
-        """The scenario with its overrides applied, and its tables, as files that run the same anywhere."""
+        """A self-contained copy of the scenario with its overrides applied, as contents by file name.
+
+        It includes the data files that `read` has opened, so call that first.
+        """
         data, files = {"format": SCENARIO_FORMAT, **copy.deepcopy(self.document.data)}, {}
         for number, (keys, (written, content)) in enumerate(self.tables.items(), 1):
-            reduce(getitem, keys[:-1], data)[keys[-1]] = name = (
-                f"table-{number}{PurePath(written).suffix.lower() or '.csv'}"
-            )
+            name = f"table-{number}{PurePath(written).suffix.lower() or '.csv'}"
+            reduce(getitem, keys[:-1], data)[keys[-1]] = name
             files[name] = content
         return {"scenario.yaml": to_yaml(data).encode(), **files}
 
-    def _refuse_idle_overrides(self, used: set[str]) -> None:
-        """A misspelt override would otherwise add a parameter, change nothing, and look like a result."""
+    def _refuse_unused_overrides(self, used: set[str]) -> None:
+        """Refuse an override that adds a parameter or a column that no formula uses: a likely typo."""
         for path in self.document.added:
             is_cell = path[:1] == ("tables",) or path[:2] == ("scenarios", "table") or path[2:3] == ("table",)
             is_cell &= bool(path[3:]) and path[-1] not in ("name", "probability")

@@ -1,4 +1,4 @@
-"""What the sections of a scenario file are made of, and plain messages for files that do not keep to them."""
+"""The base class and value types of a scenario's sections, and their validation with plain messages."""
 
 import math
 from typing import Annotated, Any, TypeVar, get_args
@@ -10,39 +10,43 @@ from ..sim.model.errors import InputError, suggestion
 M = TypeVar("M", bound=BaseModel)
 
 
-def _one_of(*kinds: str) -> BeforeValidator:
+def _one_of(*json_types: str) -> BeforeValidator:
     """Admit a value of one of these JSON types. A union would give one message for each type."""
     types = {"number": int | float, "integer": int, "string": str, "array": list}
     words = {"number": "a number", "integer": "a whole number", "string": "a formula", "array": "a list"}
 
     def check(value: Any) -> Any:
-        if isinstance(value, bool) or not any(isinstance(value, types[kind]) for kind in kinds):
-            raise ValueError(f"Input should be {' or '.join(words[kind] for kind in kinds)}")
+        if isinstance(value, bool) or not any(isinstance(value, types[each]) for each in json_types):
+            raise ValueError(f"Input should be {' or '.join(words[each] for each in json_types)}")
         if isinstance(value, float) and math.isnan(value):
             raise ValueError("Input should be a number")
         return value
 
-    shown = Annotated[Any, WithJsonSchema({"type": list(kinds)})]
+    shown = Annotated[Any, WithJsonSchema({"type": list(json_types)})]
     return BeforeValidator(check, json_schema_input_type=shown)
 
 
 Numbers = Annotated[Any, _one_of("number", "array")]
 Expression = Annotated[Any, _one_of("number", "string", "array")]
+"""A number, the text of a formula, or a nested list of either."""
 Count = Annotated[Any, _one_of("integer", "string")]
 Size = Annotated[Any, _one_of("integer", "string", "array")]
 TableSource = Annotated[Any, WithJsonSchema({"type": ["string", "array"], "items": {"type": "object"}})]
+"""The path of a table's file, or a list of rows. It is checked when the table is read."""
 
 
 class Section(BaseModel):
+    """A mapping in a scenario file. Unknown keys are errors."""
+
     model_config = ConfigDict(extra="forbid", coerce_numbers_to_str=True)
 
 
 def validate(model: type[M], data: Any) -> M:
-    """`data` as `model`, or an `InputError` for its most telling mistake."""
+    """Validate `data` as `model`. Raises `InputError` for an unknown key, or else the first mistake."""
     try:
         return model.model_validate(data)
     except ValidationError as failure:
-        # A misspelt key also shows up as a missing one, and only the former suggests the cure.
+        # A misspelt key also shows up as a missing one, and only the former suggests the right spelling.
         error = min(failure.errors(), key=lambda each: each["type"] != "extra_forbidden")
     path = error["loc"]
     if error["type"] == "extra_forbidden":
@@ -65,6 +69,7 @@ def validate(model: type[M], data: Any) -> M:
 
 
 def _keys_at(model: Any, path: tuple[Any, ...]) -> list[str]:
+    """The keys that are allowed in the section at `path` inside `model`."""
     for key in path:
         if key == "range" and _is_model(model) and key not in model.model_fields:
             continue  # the tag of a union

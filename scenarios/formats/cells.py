@@ -1,4 +1,4 @@
-"""The cells of a table, and the numbers that they hold."""
+"""Find a table's header and decimal mark, and convert its cells to numbers."""
 
 import math
 import re
@@ -13,16 +13,19 @@ Row = tuple[int, list[str]]
 """A row's line in the file, and its cells without padding."""
 
 RESERVED = ("name", "probability")
+"""The headers that have a meaning of their own, in upper or lower case."""
 
 _NUMBER = re.compile(DECIMAL, re.ASCII)
-_GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}}") for mark in ".,"}
+_MAYBE_THOUSANDS = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}}") for mark in ".,"}
+"""For each mark, a number such as 1,250, in which it may separate either decimals or thousands."""
 _PLAIN_COLUMN = re.compile(r"[-+0-9.eE]*")
 _WORD = re.compile(r"(?!(na|nan|null|none|missing|inf)$)\w+", re.IGNORECASE)
 _TITLE_ROWS = 30
+"""How many of the first rows are searched for the header."""
 
 
 class WorkbookNumber(str):
-    """A number that a workbook holds as such, so that its decimal mark is in no doubt."""
+    """The text of a cell that a workbook stores as a number, so that its decimal mark is unambiguous."""
 
 
 class DateCell(str):
@@ -34,13 +37,15 @@ class UncomputedFormula(str):
 
 
 def is_number(cell: str) -> bool:
+    """Whether the cell is a decimal number, with a point or a comma."""
     return bool(_NUMBER.fullmatch(plain_signs(cell).replace(",", ".")))
 
 
 def header_place(rows: Sequence[Row]) -> int:
-    """Where the header stands among the rows of words that open a table, below titles and comments.
+    """The index of the header among the rows before the first number, below any titles and comments.
 
-    It is the first of the widest, since a later one may be units or data, unless a later one is surely it.
+    A row of several words with a reserved header is the header. Otherwise it is the first of the widest rows,
+    since a later one may hold units or data; but a one-word row wins over a one-cell title above it.
     """
     place, widest = 0, 0
     for at, (_, cells) in enumerate(rows[:_TITLE_ROWS]):
@@ -59,6 +64,7 @@ def header_place(rows: Sequence[Row]) -> int:
 
 
 def check_size(rows: int, columns: int, cells: int, source: str) -> None:
+    """Raise `InputError` if a table exceeds the limits on rows, columns or cells."""
     if rows > MAX_ROWS or columns > MAX_COLUMNS or cells > MAX_TABLE_CELLS:
         raise InputError(
             f"a table has at most {MAX_ROWS:,} rows, {MAX_COLUMNS:,} columns and {MAX_TABLE_CELLS:,} cells, "
@@ -68,7 +74,7 @@ def check_size(rows: int, columns: int, cells: int, source: str) -> None:
 
 
 def decimal_marks(columns: Iterable[Sequence[str]], known: set[str]) -> set[str]:
-    """The `known` decimal marks, and those that cells show beyond doubt, as 0,25 does and 1,250 does not."""
+    """The `known` decimal marks, and those that a cell shows for certain, as 0,25 does and 1,250 does not."""
     marks = set(known)
     for cells in columns:
         joined = "".join(cells)
@@ -77,16 +83,20 @@ def decimal_marks(columns: Iterable[Sequence[str]], known: set[str]) -> set[str]
                 mark in cell
                 and type(cell) is str
                 and is_number(cell)
-                and not _GROUPED[mark].fullmatch(plain_signs(cell))
+                and not _MAYBE_THOUSANDS[mark].fullmatch(plain_signs(cell))
                 for cell in cells
             ):
                 marks.add(mark)
     return marks
 
 
-def numbers(
+def parse_column(
     key: str, cells: Sequence[str], lines: Sequence[int], marks: set[str], source: str
 ) -> list[float]:
+    """The numbers in the column `key`, given the table's decimal `marks` and the line of each cell.
+
+    Raises `InputError`, with its line, for the first cell that is not a number or is ambiguous.
+    """
     if marks == {"."} and _PLAIN_COLUMN.fullmatch("".join(cells)):
         with suppress(ValueError):  # most columns are plain, and need no look at each cell
             if math.isfinite(sum(values := list(map(float, cells)))):
@@ -94,20 +104,20 @@ def numbers(
     values = []
     for line, cell in zip(lines, cells, strict=True):
         try:
-            values.append(_number(cell, marks))
+            values.append(_parse_cell(cell, marks))
         except ValueError as problem:
             raise InputError(f"column '{key}' {problem}", source=f"{source}:{line}") from None
     return values
 
 
-def _number(cell: str, marks: set[str]) -> float:
+def _parse_cell(cell: str, marks: set[str]) -> float:
     if isinstance(cell, DateCell):
         raise ValueError(f"holds the date or time {cell}. Format the cell as a number, and check its value.")
     if isinstance(cell, UncomputedFormula):
         raise ValueError("holds a formula without a value. Open the workbook, recalculate it and save it.")
     text = cell if cell.isascii() else plain_signs(cell).strip()
     mark = "," if "," in text else "."
-    if marks != {mark} and not isinstance(cell, WorkbookNumber) and _GROUPED[mark].fullmatch(text):
+    if marks != {mark} and not isinstance(cell, WorkbookNumber) and _MAYBE_THOUSANDS[mark].fullmatch(text):
         raise ValueError(
             f"holds {cell}, where '{mark}' may mark decimals or thousands. "
             f"Write {text}0 or {text.replace(mark, '')}."

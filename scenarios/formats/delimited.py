@@ -13,25 +13,25 @@ from .cells import Row, check_size, header_place, is_number
 
 _DELIMITERS = "\t;|,"  # the comma loses a tie, since it may be the decimal mark
 _SAMPLE_ROWS, _SAMPLE_CHARACTERS = 200, 2_000_000
-_END = "\0"  # which no decoded text holds
+_END = "\0"  # marks the end of the input: no decoded text holds it
 
 
 def read_delimited(text: str, source: str) -> tuple[list[Row], str]:
-    """The rows that hold anything, from the header on, and the delimiter."""
+    """The non-empty rows from the header on, and the delimiter, which is detected unless `sep=` gives it."""
     if declared := re.match(r'"?sep=([^"\n ])"?[,;\t]*\n', text, re.IGNORECASE):
         text = "\n" + text[declared.end() :]
     lines = text.count("\n")
     check_size(lines // 2, 0, 0, source)  # every other line may be blank
-    delimiter = declared[1] if declared else max(_DELIMITERS, key=lambda each: _fit(text, each))
+    delimiter = declared[1] if declared else max(_DELIMITERS, key=lambda each: _delimiter_score(text, each))
     check_size(0, 0, text.count(delimiter), source)
     rows = list(_rows(text, delimiter, source))
     return rows[header_place(rows) :], delimiter
 
 
-def _fit(text: str, delimiter: str) -> tuple[bool, float]:
-    """Whether the delimiter splits the header, and then how few of the first rows differ from it."""
+def _delimiter_score(text: str, delimiter: str) -> tuple[bool, float]:
+    """Rank a delimiter: by whether it splits the header, then by how few rows differ from that in width."""
     rows: list[Row] = []
-    with suppress(InputError):  # the rows before the fault still tell, and the full reading reports it
+    with suppress(InputError):  # score the rows before the error; the full reading reports it
         rows.extend(islice(_rows(text[:_SAMPLE_CHARACTERS], delimiter, ""), _SAMPLE_ROWS))
     if not rows:
         return False, -math.inf
@@ -40,15 +40,15 @@ def _fit(text: str, delimiter: str) -> tuple[bool, float]:
 
 
 def _rows(text: str, delimiter: str, source: str) -> Iterator[Row]:
+    """Yield the non-empty rows. Raises `InputError` for an unclosed quotation mark."""
     reader = csv.reader(chain(io.StringIO(text), [_END]), delimiter=delimiter, skipinitialspace=True)
     line, width = 1, 0
     try:
         for row in reader:
             if row == [_END]:
                 return
-            if (row and row[-1].endswith(_END)) or (
-                reader.line_num > line and _swallows(row, delimiter, width)
-            ):
+            is_unclosed = row and row[-1].endswith(_END)
+            if is_unclosed or (reader.line_num > line and _contains_row(row, delimiter, width)):
                 column = next(at for at, cell in enumerate(row, 1) if "\n" in cell or cell.endswith(_END))
                 raise InputError(
                     f"a quotation mark in column {column} is not closed on this line, so its cell would "
@@ -66,7 +66,7 @@ def _rows(text: str, delimiter: str, source: str) -> Iterator[Row]:
         ) from None
 
 
-def _swallows(row: list[str], delimiter: str, width: int) -> bool:
+def _contains_row(row: list[str], delimiter: str, width: int) -> bool:
     """Whether a cell of several lines holds what looks like a row, as between two ditto marks."""
     inner = (line.split(delimiter) for cell in row for line in cell.split("\n")[1:])
     return any(len(cells) == width > 1 and any(is_number(each.strip()) for each in cells) for cells in inner)

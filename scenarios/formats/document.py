@@ -1,4 +1,4 @@
-"""A YAML or JSON document as plain data, with overrides, which can say on what line a key stands."""
+"""A YAML, JSON or .nfg file as plain data, with overrides and with line numbers for errors."""
 
 import re
 from collections.abc import Iterator
@@ -13,18 +13,27 @@ from .text import decode, read_bytes
 
 __all__ = ["Document", "parse_yaml", "to_yaml"]
 
+_NAMED_SECTIONS = ("players", "firms", "leaders", "followers", "variables")
+"""An override may add a whole entry to these, but a key inside an unknown entry is refused as misspelt."""
+
 
 class Document:
+    """The parsed content of a file, in `data`. The suffix chooses the parser, and the default is YAML."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self._text = decode(read_bytes(path), str(path))
         self._overrides: dict[KeyPath, str] = {}
         self.added: list[KeyPath] = []
-        """The keys that overrides brought in, which the file does not have."""
+        """The key paths that overrides have added, which the file does not have."""
         parse = {".json": parse_json, ".nfg": parse_nfg}.get(path.suffix.lower(), parse_yaml)
         self.data: Any = parse(self._text, str(path))
 
     def override(self, keys: str, value: Any, source: str) -> None:
+        """Set the entry at the dotted `keys`, creating missing mappings on the way.
+
+        An entry of a list is written `key.0` or `key[0]`. `source` names the override in error messages.
+        """
         path: list[str | int] = []
         parts, holder = re.sub(r"\[(\d+)\]", r".\1", keys).split("."), self.data
         for depth, part in enumerate(parts, 1):
@@ -32,11 +41,7 @@ class Document:
                 path.append(int(part))
             elif isinstance(holder, dict) and part:
                 path.append(part)
-                if (
-                    part not in holder
-                    and depth < len(parts)
-                    and path[-2:-1] in (["players"], ["firms"], ["leaders"], ["followers"], ["variables"])
-                ):
+                if part not in holder and 1 < depth < len(parts) and path[-2] in _NAMED_SECTIONS:
                     raise InputError(
                         f"there is no '{part}'. {suggestion(part, holder)}", tuple(path[:-1]), source
                     )
@@ -47,7 +52,7 @@ class Document:
                 if holder.get(part) is None:
                     holder[part] = {}
             else:
-                hint = " It is a list, whose entries count from 0." * isinstance(holder, list)
+                hint = " It is a list, whose entries count from 0." if isinstance(holder, list) else ""
                 raise InputError(f"this has no entry '{part}'.{hint}", tuple(path), source)
             container: Any = holder
             if depth == len(parts):
@@ -57,7 +62,7 @@ class Document:
 
     @contextmanager
     def located(self) -> Iterator[None]:
-        """Give input errors raised inside the file and line of their key, or the override that set it."""
+        """Give each `InputError` raised inside the file and line of its key, or the override that set it."""
         try:
             yield
         except InputError as error:

@@ -17,29 +17,26 @@ _TOKEN = re.compile(r'"(?:[^"\\]|\\.)*+"|[{}"]|[^\s{}",]+|(?<=\d),(?=\d)', re.DO
 _NUMBER = re.compile(rf"({DECIMAL})(?:/(0*+[1-9]\d*+))?", re.ASCII)
 _FLOAT_DIGITS = 15
 """A decimal of at most this many characters is given back exactly by its float."""
-_LONGEST = 1000
+_MAX_DIGITS = 1000
 """More digits than this in a number, or a larger exponent, would make exact arithmetic crawl."""
 
 
 def fraction_of(text: str) -> Fraction | None:
     """The exact value of a number such as 3, 0.25 or 1/3; None for any other text."""
-    if len(text) > _LONGEST or not (found := _NUMBER.fullmatch(text)):
+    if len(text) > _MAX_DIGITS or not (found := _NUMBER.fullmatch(text)):
         return None
-    if abs(int(found[1].lower().partition("e")[2] or 0)) > _LONGEST:
+    if abs(int(found[1].lower().partition("e")[2] or 0)) > _MAX_DIGITS:
         return None
     return Fraction(found[1]) / int(found[2] or 1)
 
 
 def parse_nfg(text: str, source: str) -> dict[str, Any]:
+    """Parse the text of a .nfg file to the keys of a scenario. `source` names the file in errors."""
     reader = _NfgReader(text, source)
     if [reader.take().upper() for _ in range(3)] not in (["NFG", "1", "R"], ["NFG", "1", "D"]):
         reader.refuse("a strategic game of Gambit starts with NFG 1 R. Export an extensive one as .nfg.")
-    title, players = reader.label(), _unique(reader.listed(reader.label), "player")
-    actions = reader.listed(
-        lambda: (
-            _unique(reader.listed(reader.label), "") if reader.peek() == "{" else reader.count(1, MAX_CELLS)
-        )
-    )
+    title, players = reader.label(), _unique_labels(reader.braced(reader.label), "player")
+    actions = reader.braced(reader.actions)
     shape = [each if isinstance(each, int) else len(each) for each in actions]
     cells = math.prod(shape)
     if len(shape) != len(players) or not 1 <= len(players) <= 24 or not 1 <= cells <= MAX_CELLS:
@@ -53,7 +50,7 @@ def parse_nfg(text: str, source: str) -> dict[str, Any]:
         )
     description = reader.label() if reader.peek().startswith('"') else ""
     if reader.peek() == "{":
-        outcomes = [[0.0] * len(players), *reader.listed(lambda: reader.outcome(len(players)))]
+        outcomes = [[0.0] * len(players), *reader.braced(lambda: reader.outcome(len(players)))]
         payoffs = [outcomes[reader.count(0, len(outcomes) - 1)] for _ in range(cells)]
     else:
         payoffs = [reader.payoff() for _ in range(cells * len(players))]
@@ -74,8 +71,8 @@ def parse_nfg(text: str, source: str) -> dict[str, Any]:
     }
 
 
-def _unique(labels: list[str], blank: str) -> list[str]:
-    """Gambit lets labels be empty or repeated."""
+def _unique_labels(labels: list[str], blank: str) -> list[str]:
+    """Number the labels that are repeated or empty, which Gambit allows. An empty one starts with `blank`."""
     uses = Counter(labels)
     unique: dict[str, None] = {}
     for place, each in enumerate(labels, 1):
@@ -87,11 +84,14 @@ def _unique(labels: list[str], blank: str) -> list[str]:
 
 
 class _NfgReader:
+    """Reads a .nfg file token by token, with one token of lookahead."""
+
     def __init__(self, text: str, source: str) -> None:
         self._text, self._source, self._tokens = text, source, _TOKEN.finditer(text)
         self._next, self._position = next(self._tokens, None), 0
 
     def refuse(self, problem: str) -> NoReturn:
+        """Raise `InputError` at the line of the last token taken."""
         raise InputError(problem, source=f"{self._source}:{self._text.count(chr(10), 0, self._position) + 1}")
 
     def peek(self) -> str:
@@ -116,20 +116,22 @@ class _NfgReader:
         return value
 
     def payoff(self) -> float | str:
-        """A float if that loses nothing, and otherwise the text of a fraction."""
+        """Read a payoff: a float if that loses nothing, and otherwise the text of a fraction."""
         token, value = self.peek(), self.number()
         if len(token) <= _FLOAT_DIGITS and "/" not in token:
             return value
         if (exact := fraction_of(plain_signs(token))) is None:
-            self.refuse(f"a number has at most {_LONGEST:,} digits.")
+            self.refuse(f"a number has at most {_MAX_DIGITS:,} digits.")
         return value if exact == value == Fraction(repr(value)) else str(exact)
 
     def count(self, least: int, most: int) -> int:
+        """Read a whole number from `least` to `most`."""
         if (value := self.number()) % 1 or not least <= value <= most:
             self.refuse(f"expected a whole number from {least} to {most:,}, and found {value:g}.")
         return int(value)
 
-    def listed(self, read: Any) -> list[Any]:
+    def braced(self, read: Any) -> list[Any]:
+        """Read a list in braces, calling `read` for each entry."""
         if (token := self.take()) != "{":
             self.refuse(f"expected {{, and found {token:.40}.")
         entries = []
@@ -138,7 +140,13 @@ class _NfgReader:
         self.take()
         return entries
 
+    def actions(self) -> list[str] | int:
+        """Read one player's strategies: their labels, or only their number."""
+        return _unique_labels(self.braced(self.label), "") if self.peek() == "{" else self.count(1, MAX_CELLS)
+
     def outcome(self, players: int) -> list[float | str]:
+        """Read an outcome's payoffs, one for each player, and skip its label."""
+
         def entry() -> float | str | None:
             if self.peek().startswith('"'):
                 self.label()
@@ -148,7 +156,7 @@ class _NfgReader:
                 return self.payoff()
             return None
 
-        payoffs = [each for each in self.listed(entry) if each is not None]
+        payoffs = [each for each in self.braced(entry) if each is not None]
         if len(payoffs) != players:
             self.refuse(
                 f"an outcome has a payoff for each of {players} players, and this one has {len(payoffs)}."

@@ -1,4 +1,4 @@
-"""YAML and JSON text to plain data and back, within the limits."""
+"""Convert YAML and JSON text to plain data and back, within the limits on size and nesting."""
 
 import io
 import json
@@ -15,23 +15,24 @@ from ...sim.model.errors import InputError, KeyPath
 from ..limits import MAX_ALIASED_VALUES, MAX_NESTING, MAX_VALUES, MAX_YAML_ENTRIES
 from .text import DECIMAL, plain_signs
 
-_LONG = 200_000
-"""Past so many characters the YAML library takes seconds, and JSON, which is YAML too, stands in for it."""
-_LONG_LIST, _LIFTED = re.compile(r"\[[-+\d.eE, \n\[\]]{200,}+"), "!lifted"
+_LONG_TEXT = 200_000
+"""Above so many characters the YAML library takes seconds, so the JSON parser is used where it can be."""
+_LONG_LIST, _LIST_TAG = re.compile(r"\[[-+\d.eE, \n\[\]]{200,}+"), "!lifted"
 _NUMBER = re.compile(DECIMAL, re.ASCII)
 _ODD_SPACES = str.maketrans(dict.fromkeys("\u00a0\u202f\u2009", " ") | {"\u200b": "", "\ufeff": ""})
 _TOO_DEEP = f"the file nests more than {MAX_NESTING} levels. Flatten it."
 
 
 def parse_yaml(text: str, source: str) -> Any:
-    if len(text) > _LONG and text.startswith('{"'):
+    """Parse YAML to dicts, lists and scalars. Raises `InputError`, in which `source` names the text."""
+    if len(text) > _LONG_TEXT and text.startswith('{"'):
         try:
-            return _plain(_json(text, source), source)
+            return _plain_copy(_load_json(text, source), source)
         except json.JSONDecodeError:
             pass
     try:
         with warnings.catch_warnings(action="ignore"):
-            return _plain(_yaml(text, source), source)
+            return _plain_copy(_load_yaml(text, source), source)
     except MarkedYAMLError as error:
         mark: Any = error.problem_mark or error.context_mark
         if isinstance(error, DuplicateKeyError):
@@ -53,8 +54,9 @@ def parse_yaml(text: str, source: str) -> Any:
 
 
 def parse_json(text: str, source: str) -> Any:
+    """Parse JSON to dicts, lists and scalars. Raises `InputError`, in which `source` names the text."""
     try:
-        return _plain(_json(text, source), source)
+        return _plain_copy(_load_json(text, source), source)
     except json.JSONDecodeError as error:
         raise InputError(
             f"this is not valid JSON at column {error.colno}: {error.msg}. JSON has no comments, and no "
@@ -64,7 +66,8 @@ def parse_json(text: str, source: str) -> Any:
 
 
 def to_yaml(data: Any) -> str:
-    if len(compact := json.dumps(data, ensure_ascii=False, default=str)) > _LONG:
+    """Write plain data as YAML, with its keys in order. Long data is written as JSON, which is YAML too."""
+    if len(compact := json.dumps(data, ensure_ascii=False, default=str)) > _LONG_TEXT:
         return compact + "\n"
     yaml, text = YAML(typ="safe", pure=True), io.StringIO()
     yaml.width = 10_000
@@ -74,10 +77,10 @@ def to_yaml(data: Any) -> str:
 
 
 def line_of(path: KeyPath, text: str) -> int | None:
-    """Where the longest part of `path` that the text has stands, if that can be found in good time."""
-    text, line = _lift(text.translate(_ODD_SPACES).replace("\t", " "))[0], None
+    """The line of the deepest key of `path` that the text has. None if it has none, or is too long."""
+    text, line = _extract_lists(text.translate(_ODD_SPACES).replace("\t", " "))[0], None
     try:
-        node = YAML(typ="safe", pure=True).compose(text) if len(text) < 10 * _LONG else None
+        node = YAML(typ="safe", pure=True).compose(text) if len(text) < 10 * _LONG_TEXT else None
     except (YAMLError, RecursionError):
         return None
     for key in path:
@@ -93,7 +96,7 @@ def line_of(path: KeyPath, text: str) -> int | None:
     return line
 
 
-def _json(text: str, source: str) -> Any:
+def _load_json(text: str, source: str) -> Any:
     _check_values(text, source)
     try:
         return json.loads(text, object_pairs_hook=lambda pairs: _mapping(pairs, source))
@@ -105,26 +108,29 @@ def _json(text: str, source: str) -> Any:
         raise InputError(f"this is not valid JSON: {error}.", source=source) from None
 
 
-def _yaml(text: str, source: str) -> Any:
+def _load_yaml(text: str, source: str) -> Any:
     _check_values(text, source)
     text = text if text.isascii() else text.translate(_ODD_SPACES)
-    short, lists = _lift(text)
+    short, lists = _extract_lists(text)
     root, found = _compose(short, source)
-    if found != len(lists):  # one stood inside a text or a comment
+    if found != len(lists):  # a list stood inside a string or a comment
         (root, _), lists = _compose(text, source), []
 
     class Constructor(SafeConstructor):
         pass
 
     if lists:
-        Constructor.add_constructor(_LIFTED, lambda _, node: lists[int(node.value[0].value)])
+        Constructor.add_constructor(_LIST_TAG, lambda _, node: lists[int(node.value[0].value)])
     yaml = YAML(typ="safe", pure=True)
     yaml.Constructor = Constructor
     return None if root is None else yaml.constructor.construct_document(root)
 
 
-def _lift(text: str) -> tuple[str, list[Any]]:
-    """Take long lists of numbers out of a long text, and leave tags that keep its lines in place."""
+def _extract_lists(text: str) -> tuple[str, list[Any]]:
+    """Parse the long lists of numbers in a long text as JSON, for speed.
+
+    Returns the text with a tag in place of each list and its line numbers unchanged, and the lists.
+    """
     lists: list[Any] = []
 
     def tag(run: re.Match[str]) -> str:
@@ -134,13 +140,13 @@ def _lift(text: str) -> tuple[str, list[Any]]:
             return run[0]
         lists.append(value)
         lines = "\n" * run[0].count("\n", 0, end)
-        return f"{_LIFTED} [{len(lists) - 1}{lines} ]{run[0][end:]}"
+        return f"{_LIST_TAG} [{len(lists) - 1}{lines} ]{run[0][end:]}"
 
-    return _LONG_LIST.sub(tag, text) if len(text) > _LONG and _LIFTED not in text else text, lists
+    return _LONG_LIST.sub(tag, text) if len(text) > _LONG_TEXT and _LIST_TAG not in text else text, lists
 
 
 def _compose(text: str, source: str) -> tuple[Node | None, int]:
-    """The tree of nodes, checked before anything expands its aliases, and the number of lifted lists."""
+    """The YAML node tree, checked against the limits before aliases expand, and its number of list tags."""
     if text.count(",") + text.count("\n") > MAX_YAML_ENTRIES:
         raise InputError(
             f"a YAML file has at most {MAX_YAML_ENTRIES:,} lines and entries. Save it as JSON, or put long "
@@ -149,10 +155,10 @@ def _compose(text: str, source: str) -> tuple[Node | None, int]:
         )
     root = YAML(typ="safe", pure=True).compose(text)
     sizes: dict[int, int] = {}
-    aliased = lifted = 0
+    aliased = extracted = 0
 
     def size(node: Node) -> int:
-        nonlocal aliased, lifted
+        nonlocal aliased, extracted
         if id(node) in sizes:
             if (aliased := aliased + sizes[id(node)]) > MAX_ALIASED_VALUES:
                 raise InputError(
@@ -162,7 +168,7 @@ def _compose(text: str, source: str) -> tuple[Node | None, int]:
                 )
             return sizes[id(node)]
         sizes[id(node)] = MAX_ALIASED_VALUES + 1  # for an alias inside its own anchor
-        lifted += node.tag == _LIFTED
+        extracted += node.tag == _LIST_TAG
         parts = [] if isinstance(node, ScalarNode) else node.value
         parts = [part for pair in parts for part in pair] if isinstance(node, MappingNode) else parts
         sizes[id(node)] = 1 + sum(map(size, parts))
@@ -170,7 +176,7 @@ def _compose(text: str, source: str) -> tuple[Node | None, int]:
 
     if root is not None:
         size(root)
-    return root, lifted
+    return root, extracted
 
 
 def _check_values(text: str, source: str) -> None:
@@ -179,6 +185,7 @@ def _check_values(text: str, source: str) -> None:
 
 
 def _mapping(pairs: list[tuple[str, Any]], source: str) -> dict[str, Any]:
+    """A dict of `pairs`. Raises `InputError` for a repeated key."""
     found: dict[str, Any] = {}
     for key, value in pairs:
         if key in found:
@@ -187,8 +194,8 @@ def _mapping(pairs: list[tuple[str, Any]], source: str) -> dict[str, Any]:
     return found
 
 
-def _plain(data: Any, source: str) -> Any:
-    """A copy with text keys in which aliases are written out, so that an override changes one place only."""
+def _plain_copy(data: Any, source: str) -> Any:
+    """A copy with string keys and with aliases expanded, so that an override changes one place only."""
     budget = MAX_VALUES
 
     def copy(value: Any, depth: int) -> Any:

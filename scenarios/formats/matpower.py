@@ -18,50 +18,59 @@ _HEADER = re.compile(r"function\s++\[?\s*+(\w++)\s*+\]?\s*+=\s*+[\w.-]++[ \t]*+(
 _VALUE = rf"\[[^\[\]]*+\]|\{{(?:{_STRING}|[^{{}}'\"]++)*+\}}|{_STRING}|{_NUMBER.pattern}"
 _NEXT = re.compile(r"[^\s;,]")
 _TIGHT_COMMA, _BARE_SPACE = re.compile(r"(?<![\d.])\d++,\d+"), re.compile(r"[^\s,][ \t]++[^\s,]")
-_WIDTHS = {"baseMVA": 1, "bus": 7, "gen": 10, "branch": 11, "gencost": 4}
+_MIN_COLUMNS = {"baseMVA": 1, "bus": 7, "gen": 10, "branch": 11, "gencost": 4}
+"""The fields that a case must have, and the least number of columns in each."""
+LARGEST_NUMBER = 1e12
+"""A number of a case that is not below this in magnitude is refused as not finite."""
 
 
 @dataclass(frozen=True)
 class MatpowerCase:
+    """The content of a MATPOWER case file. `source` names the file in errors."""
+
     source: str
     base: float
+    """The system's base power, baseMVA."""
     tables: dict[str, Array]
+    """The matrices bus, gen, branch and gencost, with MATPOWER's columns."""
     others: dict[str, str]
     """The fields that a DC market does not read, as text."""
 
 
 @dataclass(frozen=True)
 class _Code:
-    """A file without its comments. A continued line keeps its end as a form feed, which ends no row."""
+    """MATLAB text without comments. A continued line ends in a form feed, which ends no row."""
 
     text: str
     source: str
 
-    def place(self, position: int) -> str:
+    def location(self, position: int) -> str:
         line = 1 + self.text.count("\n", 0, position) + self.text.count("\f", 0, position)
         return f"{self.source}:{line}"
 
 
 def read_case(content: bytes, source: str) -> MatpowerCase:
-    text = _without_blocks(plain_signs(decode(content, source, has_names=False)), source)
-    code = _Code(_COMMENT.sub(_what_remains, text), source)
+    """Parse a MATPOWER case of version 2. Raises `InputError` for code, or a missing or malformed table."""
+    text = _strip_block_comments(plain_signs(decode(content, source, has_names=False)), source)
+    code = _Code(_COMMENT.sub(_strip_comment, text), source)
     name, fields = _fields(code)
-    for key in _WIDTHS:
+    for key in _MIN_COLUMNS:
         if key not in fields:
             raise InputError(f"the case has no {name}.{key}, which a market needs.", source=source)
-    tables = {key: _table(key, *fields.pop(key), code) for key in _WIDTHS}
+    tables = {key: _table(key, *fields.pop(key), code) for key in _MIN_COLUMNS}
     base = tables.pop("baseMVA")
-    if base.size != 1 or not 0 < base[0, 0] < 1e12:
+    if base.size != 1 or not 0 < base[0, 0] < LARGEST_NUMBER:
         raise InputError("baseMVA must be one positive number.", source=source)
     return MatpowerCase(source, float(base[0, 0]), tables, {key: body for key, (body, _) in fields.items()})
 
 
-def _what_remains(found: re.Match[str]) -> str:
+def _strip_comment(found: re.Match[str]) -> str:
+    """The replacement for a match of `_COMMENT`: a string stays, and a continuation becomes a form feed."""
     return found[0] if found[0][0] in "'\"" else "\f" if found[0][0] == "." else ""
 
 
-def _without_blocks(text: str, source: str) -> str:
-    """Block comments nest. Their line ends stay."""
+def _strip_block_comments(text: str, source: str) -> str:
+    """Remove block comments, which may nest, and keep their line ends."""
     parts, start, depth = [], 0, 0
     for mark in _BLOCK_MARK.finditer(text):
         if mark[1] == "{":
@@ -73,7 +82,8 @@ def _without_blocks(text: str, source: str) -> str:
             parts.append("\n" * text.count("\n", start, mark.end()))
             start = mark.end()
     if depth:
-        raise InputError("this block comment is not closed with %}.", source=_Code(text, source).place(start))
+        location = _Code(text, source).location(start)
+        raise InputError("this block comment is not closed with %}.", source=location)
     return "".join([*parts, text[start:]])
 
 
@@ -94,7 +104,7 @@ def _fields(code: _Code) -> tuple[str, dict[str, tuple[str, int]]]:
                 f"{line!r} is MATLAB code, lacks a closing bracket, or sets a field again. Equiplay runs no "
                 "code, and ignoring it could misread the units. Load the case in MATPOWER, and write it out "
                 "as version 2 with savecase.",
-                source=code.place(position),
+                source=code.location(position),
             )
         if found[1]:
             fields[found[1]] = found[2], found.start(2)
@@ -105,9 +115,9 @@ def _fields(code: _Code) -> tuple[str, dict[str, tuple[str, int]]]:
 
 
 def _table(key: str, body: str, start: int, code: _Code) -> Array:
-    """Only the rows of gencost may differ in length."""
+    """Parse the matrix `key`, whose text `body` is at `start`. Short rows of gencost are padded with NaN."""
     rows: list[list[float]] = []
-    longest = width = _WIDTHS[key]
+    longest = width = _MIN_COLUMNS[key]
     for row in re.finditer(r"[^;\n\[\]]+", body):
         if not (cells := row[0].replace(",", " ").split()):
             continue
@@ -123,5 +133,5 @@ def _table(key: str, body: str, start: int, code: _Code) -> Array:
             rows.append([float(cell.lower().replace("d", "e")) for cell in cells])
             width = width if key == "gencost" else len(cells)
             continue
-        raise InputError(f"row {len(rows) + 1} of {key} {cause}.", source=code.place(start + row.start()))
+        raise InputError(f"row {len(rows) + 1} of {key} {cause}.", source=code.location(start + row.start()))
     return np.array([row + [np.nan] * (longest - len(row)) for row in rows]).reshape(len(rows), longest)

@@ -1,4 +1,4 @@
-"""From a MATPOWER case to the network of a DC market, by MATPOWER's conventions."""
+"""Convert a MATPOWER case to the network of a DC market, by MATPOWER's conventions."""
 
 import re
 from typing import Any
@@ -8,9 +8,16 @@ import numpy as np
 from ...sim.model.arrays import Array, Indices
 from ...sim.model.errors import InputError
 from ...sim.model.power import Network
-from .matpower import MatpowerCase
+from .matpower import LARGEST_NUMBER, MatpowerCase
 
-_ISOLATED, _HUGE = 4, 1e12
+_ISOLATED = 4
+"""MATPOWER's type of a bus that is out of service."""
+_SMALLEST_DIVISOR = 1 / LARGEST_NUMBER
+"""A reactance, a tap ratio or a step between a cost curve's outputs must exceed this: each is divided by."""
+_MAX_OUTPUT_RANGE = 1e7
+"""The most MW that a generator offers above its Pmin, or above zero. It makes an infinite Pmax finite."""
+_NONCONVEXITY = 1e-4
+"""A cost curve gets a warning if making it convex raises a point by more than this share of its largest."""
 _LEFT_OUT = {
     "dcline": "DC lines",
     "reserves": "Reserves",
@@ -20,9 +27,17 @@ _LEFT_OUT = {
     "storage": "Storage units",
     "switch": "Switches",
 }
+"""The fields of a case that the market ignores, with their names in the warning."""
 
 
 def network_of(case: MatpowerCase) -> Network:
+    """The buses, generators and branches that are in service. Raises `InputError` for inconsistent data.
+
+    The columns that are read, counted from 0, are these. Of bus: 0 number, 1 type, 2 load, 4 shunt
+    conductance and 6 area. Of gen: 0 bus, 7 status, 8 Pmax and 9 Pmin. Of branch: 0 and 1 its ends, 3
+    reactance, 5 rating, 8 tap ratio, 9 phase shift, 10 status, and 11 and 12 the limits on the angle
+    difference.
+    """
     bus, gen, branch, gencost = (case.tables[key] for key in ("bus", "gen", "branch", "gencost"))
 
     def expect(holds: Any, table: str, problem: str) -> None:
@@ -30,56 +45,43 @@ def network_of(case: MatpowerCase) -> Network:
             raise InputError(f"row {np.argmin(holds) + 1} of {table} {problem}.", source=case.source)
 
     for table, columns in (("bus", [0, 1, 2, 4, 6]), ("gen", [0, 7, 9]), ("branch", [0, 1, 3, 8, 9, 10])):
-        expect(
-            (np.abs(case.tables[table][:, columns]) < _HUGE).all(axis=1),
-            table,
-            "holds a number that is not finite",
-        )
+        is_finite = (np.abs(case.tables[table][:, columns]) < LARGEST_NUMBER).all(axis=1)
+        expect(is_finite, table, "holds a number that is not finite")
     expect((bus[:, [0, 6]] % 1 == 0).all(axis=1), "bus", "has a bus or area number that is not whole")
-    expect(
-        np.isin(np.arange(len(bus)), np.unique(bus[:, 0], return_index=True)[1]),
-        "bus",
-        "repeats a bus number",
-    )
+    is_first = np.isin(np.arange(len(bus)), np.unique(bus[:, 0], return_index=True)[1])
+    expect(is_first, "bus", "repeats a bus number")
     expect(np.isin(gen[:, 0], bus[:, 0]), "gen", "is at a bus that the case does not have")
-    expect(
-        np.isin(branch[:, :2], bus[:, 0]).all(axis=1), "branch", "ends at a bus that the case does not have"
-    )
+    has_ends = np.isin(branch[:, :2], bus[:, 0]).all(axis=1)
+    expect(has_ends, "branch", "ends at a bus that the case does not have")
     if len(gencost) not in (len(gen), 2 * len(gen)):
         raise InputError(f"gencost has {len(gencost)} rows for {len(gen)} generators.", source=case.source)
     bus = bus[bus[:, 1] != _ISOLATED]
-    runs, carries = (
-        (gen[:, 7] > 0) & np.isin(gen[:, 0], bus[:, 0]),
-        (branch[:, 10] != 0) & np.isin(branch[:, :2], bus[:, 0]).all(axis=1),
-    )
-    if not runs.any():
+    gen_on = (gen[:, 7] > 0) & np.isin(gen[:, 0], bus[:, 0])
+    branch_on = (branch[:, 10] != 0) & np.isin(branch[:, :2], bus[:, 0]).all(axis=1)
+    if not gen_on.any():
         raise InputError("no generator is in service.", source=case.source)
-    expect(~runs | (gen[:, 9] <= gen[:, 8]), "gen", "has a Pmin above its Pmax")
-    expect(
-        ~carries | (np.abs(branch[:, 3]) > 1 / _HUGE),
-        "branch",
-        "has no reactance, so its DC flow is not defined",
-    )
-    expect(
-        ~carries | (branch[:, 8] == 0) | (np.abs(branch[:, 8]) > 1 / _HUGE),
-        "branch",
-        "has a tap ratio next to zero",
-    )
-    expect(~carries | (branch[:, 5] >= 0), "branch", "has a negative rating")
+    expect(~gen_on | (gen[:, 9] <= gen[:, 8]), "gen", "has a Pmin above its Pmax")
+    has_reactance = np.abs(branch[:, 3]) > _SMALLEST_DIVISOR
+    expect(~branch_on | has_reactance, "branch", "has no reactance, so its DC flow is not defined")
+    has_valid_tap = (branch[:, 8] == 0) | (np.abs(branch[:, 8]) > _SMALLEST_DIVISOR)
+    expect(~branch_on | has_valid_tap, "branch", "has a tap ratio next to zero")
+    expect(~branch_on | (branch[:, 5] >= 0), "branch", "has a negative rating")
 
-    def places(numbers: Array) -> Indices:
+    def bus_indices(numbers: Array) -> Indices:
         order = np.argsort(bus[:, 0])
         return order[np.searchsorted(bus[:, 0], numbers, sorter=order)]
 
     curves, warnings = [], []
-    for row in np.flatnonzero(runs):
+    for row in np.flatnonzero(gen_on):
+        most = min(gen[row, 8], max(gen[row, 9], 0) + _MAX_OUTPUT_RANGE)
         try:
-            curves.append(_curve(gencost[row], gen[row, 9], min(gen[row, 8], max(gen[row, 9], 0) + 1e7)))
+            curves.append(_cost_curve(gencost[row], gen[row, 9], most))
         except ValueError as problem:
             raise InputError(f"row {row + 1} of gencost {problem}.", source=case.source) from None
-    if bent := [int(row) + 1 for row, curve in zip(np.flatnonzero(runs), curves, strict=True) if curve[2]]:
+    least_costs, pieces, is_nonconvex = zip(*curves, strict=True)
+    if nonconvex := (np.flatnonzero(gen_on)[np.array(is_nonconvex)] + 1).tolist():
         warnings.append(
-            f"The costs of generators {str(bent[:8])[1:-1]} are not convex; as in MATPOWER, the highest "
+            f"The costs of generators {str(nonconvex[:8])[1:-1]} are not convex; as in MATPOWER, the highest "
             "segment counts."
         )
     for key, words in _LEFT_OUT.items():
@@ -87,35 +89,31 @@ def network_of(case: MatpowerCase) -> Network:
             name.partition(".")[0] == key and re.search(r"\d", body) for name, body in case.others.items()
         ):
             warnings.append(f"{words} in the case are left out.")
-    branch = branch[carries]
+    branch = branch[branch_on]
     susceptance = case.base / branch[:, 3] / np.where(branch[:, 8] == 0, 1.0, branch[:, 8])
-    shift_flow, rating = (
-        -susceptance * np.radians(branch[:, 9]),
-        np.where(branch[:, 5] == 0, np.inf, branch[:, 5]),
-    )
+    shift_flow = -susceptance * np.radians(branch[:, 9])
+    rating = np.where(branch[:, 5] == 0, np.inf, branch[:, 5])
     angles = branch[:, 11:13] if branch.shape[1] >= 13 else np.zeros((len(branch), 2))
     is_free = (angles == 0).all(axis=1, keepdims=True) | ~(np.abs(angles) < 360)
-    by_angle = (
-        np.sort(susceptance[:, None] * np.radians(np.where(is_free, [-np.inf, np.inf], angles)))
-        + shift_flow[:, None]
-    )
-    segments = np.hstack([curve[1] for curve in curves])
+    angle_limits = np.radians(np.where(is_free, [-np.inf, np.inf], angles))
+    by_angle = np.sort(susceptance[:, None] * angle_limits) + shift_flow[:, None]
+    segments = np.hstack(pieces)
     return Network(
         bus[:, 0].astype(np.intp),
         bus[:, 6].astype(np.intp),
         bus[:, 2],
         bus[:, 4],
-        np.flatnonzero(runs) + 1,
+        np.flatnonzero(gen_on) + 1,
         len(gen),
-        places(gen[runs, 0]),
-        gen[runs, 9],
-        np.array([curve[0] for curve in curves]),
-        np.repeat(np.arange(len(curves)), [curve[1].shape[1] for curve in curves]),
+        bus_indices(gen[gen_on, 0]),
+        gen[gen_on, 9],
+        np.array(least_costs),
+        np.repeat(np.arange(len(curves)), [each.shape[1] for each in pieces]),
         segments[0],
         segments[1],
         segments[2],
-        np.flatnonzero(carries) + 1,
-        places(branch[:, :2].T),
+        np.flatnonzero(branch_on) + 1,
+        bus_indices(branch[:, :2].T),
         susceptance,
         shift_flow,
         np.array([np.maximum(-rating, by_angle[:, 0]), np.minimum(rating, by_angle[:, 1])]),
@@ -123,38 +121,37 @@ def network_of(case: MatpowerCase) -> Network:
     )
 
 
-def _curve(row: Array, least: float, most: float) -> tuple[float, Array, bool]:
-    """The least output's cost; the segments' widths, slopes and bends; and whether it was made convex."""
+def _cost_curve(row: Array, least: float, most: float) -> tuple[float, Array, bool]:
+    """Convert a row of gencost to convex segments that cover the outputs from `least` to `most`.
+
+    Returns the cost at `least`; an array of shape (3, segments) with their widths, linear coefficients and
+    quadratic coefficients; and whether the cost was not convex. A piecewise linear cost (model 1) is replaced
+    by the upper envelope of its lines, and a polynomial (model 2) gives one segment. Raises `ValueError` for
+    a malformed row.
+    """
     if row[0] not in (1, 2) or row[3] not in range(len(row)):
         raise ValueError("needs a model of 1 or 2, and the number of its terms")
     count = int(row[3] * (3 - row[0]))
-    if len(numbers := row[4 : 4 + count]) < count or not (np.abs(numbers) < _HUGE).all():
+    if len(numbers := row[4 : 4 + count]) < count or not (np.abs(numbers) < LARGEST_NUMBER).all():
         raise ValueError(f"needs {count} finite numbers after its first four")
     if row[0] == 2:
-        *higher, bend, slope, constant = np.pad(numbers, (3, 0))
-        if any(higher) or bend < 0:
+        *higher, quadratic, slope, constant = np.pad(numbers, (3, 0))
+        if any(higher) or quadratic < 0:
             raise ValueError("is not a linear or a convex quadratic cost")
-        return (
-            constant + slope * least + bend * least**2,
-            np.array([[most - least], [slope + 2 * bend * least], [bend]]),
-            False,
-        )
+        segment = np.array([[most - least], [slope + 2 * quadratic * least], [quadratic]])
+        return constant + slope * least + quadratic * least**2, segment, False
     outputs, costs = numbers[::2], numbers[1::2]
-    if not 2 <= len(outputs) <= 500 or (np.diff(outputs) <= 1 / _HUGE).any():
+    if not 2 <= len(outputs) <= 500 or (np.diff(outputs) <= _SMALLEST_DIVISOR).any():
         raise ValueError("needs from 2 to 500 points, with rising outputs")
     slopes = np.diff(costs) / np.diff(outputs)
-    levels = costs[:-1] - slopes * outputs[:-1]
-    line, at, segments = int(np.argmax(levels + slopes * least)), least, []
+    intercepts = costs[:-1] - slopes * outputs[:-1]
+    line, at, segments = int(np.argmax(intercepts + slopes * least)), least, []
     while not segments or at < most:  # along the upper envelope of the segments' lines
         steeper = np.flatnonzero(slopes > slopes[line])
-        crossings = np.append((levels[line] - levels[steeper]) / (slopes[steeper] - slopes[line]), most).clip(
-            at, most
-        )
+        crossings = (intercepts[line] - intercepts[steeper]) / (slopes[steeper] - slopes[line])
+        crossings = np.append(crossings, most).clip(at, most)
         segments.append([crossings.min() - at, slopes[line], 0.0])
         line, at = np.append(steeper, line)[crossings.argmin()], crossings.min()
-    excess = (levels[:, None] + slopes[:, None] * outputs).max(axis=0) - costs
-    return (
-        float((levels + slopes * least).max()),
-        np.array(segments).T,
-        bool(excess.max() > 1e-4 * np.abs(costs).max()),
-    )
+    raised_by = (intercepts[:, None] + slopes[:, None] * outputs).max(axis=0) - costs
+    is_nonconvex = bool(raised_by.max() > _NONCONVEXITY * np.abs(costs).max())
+    return float((intercepts + slopes * least).max()), np.array(segments).T, is_nonconvex

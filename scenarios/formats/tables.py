@@ -1,4 +1,4 @@
-"""Tables of numbers, from CSV files and workbooks as people save them, or from rows in the scenario."""
+"""Read tables of numbers from CSV files, from workbooks, or from rows written in the scenario."""
 
 import math
 import re
@@ -10,29 +10,38 @@ from itertools import pairwise
 from typing import Any
 
 from ...sim.model.errors import InputError
-from .cells import RESERVED, Row, UncomputedFormula, check_size, decimal_marks, is_number, numbers
+from .cells import RESERVED, Row, UncomputedFormula, check_size, decimal_marks, is_number, parse_column
 from .delimited import read_delimited
 from .text import decode
 from .workbook import is_workbook, read_workbook
 
 _TOTAL = re.compile(r"(grand |sub-?)?(total[es]?|sum(me|a)?|somme|gesamt|all)\b", re.IGNORECASE)
+_TOTAL_TOLERANCE = 5e-3
+"""The relative difference up to which a cell counts as the sum of the others, which may be rounded."""
 _INVISIBLE = str.maketrans("", "", "\u200b\u200e\u200f\u2060\ufeff\u00ad")
 
 
 @dataclass
 class InputTable:
-    """Columns of numbers, and `name`. A column that cannot be read is an error only if a formula uses it."""
+    """A table's columns of numbers or of arrays, and its column `name` if it has one."""
 
     rows: int
     columns: dict[str, list[Any]] = field(default_factory=dict)
     unreadable: dict[str, InputError] = field(default_factory=dict)
+    """The error of each column that could not be read. It is raised only if that column is used."""
+
+    @property
+    def headers(self) -> list[str]:
+        """The headers of the readable columns, then those of the unreadable ones."""
+        return [*self.columns, *self.unreadable]
 
 
 def from_rows(rows: list[dict[str, Any]]) -> InputTable:
+    """A table from rows written in the scenario, each a mapping from header to cell."""
     table, keys = InputTable(len(rows)), dict.fromkeys(key for row in rows for key in row)
     check_size(len(rows), len(keys), len(rows) * len(keys), "")
     for written in keys:
-        key, cells = _heading(written), [row.get(written) for row in rows]
+        key, cells = _normalize_header(written), [row.get(written) for row in rows]
         if key in table.columns or key in table.unreadable:
             raise InputError(f"the column '{key}' is spelt in two ways. Keep to one.")
         if key == "name":
@@ -52,7 +61,7 @@ def from_rows(rows: list[dict[str, Any]]) -> InputTable:
 
 
 def from_csv(content: bytes, source: str) -> InputTable:
-    """A table from a CSV file or an .xlsx workbook, which its content tells apart."""
+    """A table from the content of a CSV file or an .xlsx workbook. `source` names the file in errors."""
     if is_workbook(content):
         rows, delimiter = read_workbook(content, source), ""
     else:
@@ -69,7 +78,7 @@ def from_csv(content: bytes, source: str) -> InputTable:
     marks = decimal_marks(data.values(), {"."} if delimiter == "," else set())
     for key, cells in data.items():
         try:
-            table.columns[key] = numbers(key, cells, lines, marks, source)
+            table.columns[key] = parse_column(key, cells, lines, marks, source)
         except InputError as error:
             table.unreadable[key] = error
     _refuse_totals(table, rows[1:], source)
@@ -77,14 +86,15 @@ def from_csv(content: bytes, source: str) -> InputTable:
     return table
 
 
-def _heading(cell: str) -> str:
+def _normalize_header(cell: str) -> str:
     key = unicodedata.normalize("NFC", cell.translate(_INVISIBLE).removeprefix("# ").strip())
     return key.lower() if key.lower() in RESERVED else key
 
 
 def _columns(rows: list[Row], source: str) -> dict[str, list[str]]:
+    """The cells under each header. Refuses repeated or numeric headers, and cells under no header."""
     (header_line, written), body = rows[0], rows[1:]
-    header = [_heading(cell) for cell in written]
+    header = [_normalize_header(cell) for cell in written]
     while header and not header[-1]:
         header.pop()
     check_size(len(body), len(header), len(body) * len(header), source)
@@ -117,7 +127,7 @@ def _columns(rows: list[Row], source: str) -> dict[str, list[str]]:
 
 
 def _refuse_gaps(key: str, lines: list[int], source: str) -> None:
-    """In a single column a missing value looks like a blank row, and skipping it would shift the rest."""
+    """Refuse a blank line in a table of one column: it may be a missing value, and would shift the rest."""
     steps = [after - before for before, after in pairwise(lines)]
     is_double_spaced = len(steps) > 1 and set(steps) == {2}
     for line, step in zip(lines, steps, strict=False):
@@ -129,12 +139,19 @@ def _refuse_gaps(key: str, lines: list[int], source: str) -> None:
 
 
 def _refuse_totals(table: InputTable, body: list[Row], source: str) -> None:
-    """A firm may be called Total, so a row at the top or the bottom must also add up the others."""
+    """Refuse a row of totals at the top or the bottom.
+
+    A firm may be called Total, so the row must also hold the sum of the others in some column.
+    """
     for at in (0, *range(max(table.rows - 3, 2), table.rows)) if table.rows > 2 else ():
         line, cells = body[at]
         for key, column in table.columns.items() if any(map(_TOTAL.match, cells)) else ():
             others = column[:at] or column[1:]
-            if key != "name" and column[at] and math.isclose(sum(others), column[at], rel_tol=5e-3):
+            if (
+                key != "name"
+                and column[at]
+                and math.isclose(sum(others), column[at], rel_tol=_TOTAL_TOLERANCE)
+            ):
                 raise InputError(
                     f"this row is the total of the others in '{key}', and would count as one more. "
                     "Remove it.",
@@ -143,13 +160,10 @@ def _refuse_totals(table: InputTable, body: list[Row], source: str) -> None:
 
 
 def _gather_vectors(table: InputTable, source: str) -> None:
-    """The columns cost[0], cost[1] and so on are one column of vectors."""
-    keys = {*table.columns, *table.unreadable}
-    for name, count in Counter(
-        found[1]
-        for key in [*table.columns, *table.unreadable]
-        if (found := re.fullmatch(r"(\w+)\[\d+\]", key))
-    ).items():
+    """Merge the columns cost[0], cost[1] and so on into one column of vectors."""
+    keys = set(table.headers)
+    vectors = Counter(found[1] for key in table.headers if (found := re.fullmatch(r"(\w+)\[\d+\]", key)))
+    for name, count in vectors.items():
         entries = [f"{name}[{index}]" for index in range(count)]
         if name in keys or not set(entries) <= keys:
             problem = f"the columns of '{name}' must be {entries[0]} to {entries[-1]}, and no others."
@@ -158,12 +172,11 @@ def _gather_vectors(table: InputTable, source: str) -> None:
         elif errors := [table.unreadable[key] for key in entries if key in table.unreadable]:
             table.unreadable[name] = errors[0]
         else:
-            table.columns[name] = [
-                list(cells) for cells in zip(*map(table.columns.pop, entries), strict=True)
-            ]
+            table.columns[name] = list(map(list, zip(*map(table.columns.pop, entries), strict=True)))
 
 
 def _names(cells: Sequence[str], lines: Sequence[int], source: str) -> list[str]:
+    """The cells of the column `name`, normalized. Refuses an empty or a repeated name."""
     seen: dict[str, int] = {}
     for line, cell in zip(lines, cells, strict=True):
         name = (
@@ -183,6 +196,7 @@ def _names(cells: Sequence[str], lines: Sequence[int], source: str) -> list[str]
 
 
 def _shape(cell: Any) -> tuple[int, ...] | None:
+    """The shape of a finite number or of a rectangular nested list of them, and None for anything else."""
     if isinstance(cell, list):
         shapes = {_shape(entry) for entry in cell}
         inner = shapes.pop() if len(shapes) == 1 else None

@@ -1,4 +1,4 @@
-"""The one place where users' files become text."""
+"""Read users' files within the size limit, and decode them to text."""
 
 import codecs
 import re
@@ -10,7 +10,7 @@ from ..limits import MAX_FILE_BYTES
 DECIMAL = r"[-+]?(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?"
 """The pattern of a number. It never backtracks, so a long run of digits takes linear time."""
 
-_MARKS = [
+_BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -22,7 +22,7 @@ _OTHER_SCRIPT = re.compile(
     rb"|[\x81\x8d\x8f\x90\x9d]"  # Windows-1252 leaves these out
     rb"|[\x82\x83][\x40-\xf1][\x82\x83]"  # kana in Shift JIS
 )
-_CURE = "Save it as text in UTF-8."
+_ADVICE = "Save it as text in UTF-8."
 _PASTED = {"\u2212": "-", "\u2013": "-", "\u00d7": "*", "\u00b7": "*", "\u22c5": "*", "\u00f7": "/"}
 _PASTED |= {"\u2264": "<=", "\u2265": ">=", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u200b": ""}
 _PASTED |= dict.fromkeys("\u2010\u2011\u2012\uff0d", "-") | {"\u2217": "*", "\u2a7d": "<=", "\u2a7e": ">="}
@@ -30,6 +30,7 @@ _PLAIN = str.maketrans(_PASTED)
 
 
 def read_bytes(path: Path) -> bytes:
+    """The content of a file. Raises `InputError` if it is missing, unreadable or too large."""
     try:
         if path.stat().st_size <= MAX_FILE_BYTES:
             with path.open("rb") as file:
@@ -48,34 +49,36 @@ def read_bytes(path: Path) -> bytes:
 
 
 def decode(content: bytes, source: str, *, has_names: bool = True) -> str:
-    """By its byte-order mark, else UTF-8, else Windows-1252. Line ends become newlines.
+    """Decode a file by its byte-order mark, else as UTF-8, else as Windows-1252. Line ends become newlines.
 
-    A doubtful encoding is refused, unless the file has no names that it could garble.
+    Raises `InputError` for binary content. With `has_names` it also refuses text that seems to be in another
+    code page, since names in it would be garbled.
     """
-    marked = [encoding for mark, encoding in _MARKS if content.startswith(mark)]
+    marked = [encoding for mark, encoding in _BYTE_ORDER_MARKS if content.startswith(mark)]
     if not marked and 0 in content[:2]:
         marked = ["utf-16-be" if content[0] == 0 else "utf-16-le"]
     try:
         text = content.decode(marked[0] if marked else "utf-8")
     except UnicodeDecodeError as error:
         if marked:
-            raise InputError(f"the file is damaged, or is not text. {_CURE}", source=source) from None
+            raise InputError(f"the file is damaged, or is not text. {_ADVICE}", source=source) from None
         if has_names and 0 not in content:
             _require_western(content, error.start, source)
         text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
     if "\0" in text:
-        raise InputError(f"this is not a text file: it holds a zero byte. {_CURE}", source=source)
+        raise InputError(f"this is not a text file: it holds a zero byte. {_ADVICE}", source=source)
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
-def _require_western(content: bytes, first_fault: int, source: str) -> None:
+def _require_western(content: bytes, first_error: int, source: str) -> None:
+    """Refuse content that is not valid UTF-8 and does not look like Windows-1252 either."""
     if _SURELY_UTF8.search(content):
-        place, problem = first_fault, "the file is UTF-8, but for a character on this line"
+        place, problem = first_error, "the file is UTF-8, but for a character on this line"
     elif foreign := _OTHER_SCRIPT.search(content):
         place, problem = foreign.start(), "this line is neither UTF-8 nor Windows-1252, and would be garbled"
     else:
         return
-    raise InputError(f"{problem}. {_CURE}", source=f"{source}:{len(content[: place + 1].splitlines())}")
+    raise InputError(f"{problem}. {_ADVICE}", source=f"{source}:{len(content[: place + 1].splitlines())}")
 
 
 def plain_signs(text: str) -> str:

@@ -13,12 +13,16 @@ from ..limits import MAX_UNPACKED_BYTES
 from .cells import DateCell, Row, UncomputedFormula, WorkbookNumber, check_size, header_place, is_number
 
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-# Real sheets pack about tenfold. Past this allowance, a part that packs a hundredfold is a zip bomb.
-_ALLOWANCE, _MAX_PACKING = 10_000_000, 100
+_MAX_COMPRESSION = 100
+"""Real sheets compress about tenfold. A part that compresses more than this may be a zip bomb."""
+_MAX_SUSPECT_BYTES = 10_000_000
+"""The unpacked size that such parts may have together."""
 
 
 @dataclass(frozen=True)
 class _Sheet:
+    """A visible worksheet: its non-empty rows, and its ranges of merged cells."""
+
     title: str
     rows: list[Row]
     merged: list[Any]
@@ -33,11 +37,15 @@ class _Sheet:
 
 
 def is_workbook(content: bytes) -> bool:
+    """Whether the content starts like a zip archive (.xlsx) or like an old Excel file (.xls)."""
     return content.startswith((_ZIP, _OLD_EXCEL))
 
 
 def read_workbook(content: bytes, source: str) -> list[Row]:
-    """The rows that hold anything, from the header on."""
+    """The non-empty rows, from the header on, of the one visible sheet that holds numbers.
+
+    Raises `InputError` for a damaged or an .xls workbook, for several such sheets, and for merged cells.
+    """
     if content.startswith(_OLD_EXCEL):
         raise InputError(
             "this is an .xls workbook, or one with a password. Save it as .xlsx without one, or as CSV.",
@@ -80,7 +88,7 @@ def read_workbook(content: bytes, source: str) -> list[Row]:
 
 def _sheets(content: bytes, source: str) -> list[_Sheet]:
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        _refuse_bombs(archive, source)
+        _refuse_zip_bomb(archive, source)
         if "xl/workbook.xml" not in archive.namelist():
             raise InputError(
                 "this archive is no .xlsx workbook. Save the table as .xlsx or CSV.", source=source
@@ -91,24 +99,25 @@ def _sheets(content: bytes, source: str) -> list[_Sheet]:
     from openpyxl import load_workbook
 
     book = load_workbook(io.BytesIO(content), read_only=True, data_only=True, keep_links=False)
-    return [_read(sheet, is_stale, source) for sheet in book.worksheets if sheet.sheet_state == "visible"]
+    return [_read_sheet(each, is_stale, source) for each in book.worksheets if each.sheet_state == "visible"]
 
 
-def _refuse_bombs(archive: zipfile.ZipFile, source: str) -> None:
-    """The stated sizes are enough, because zipfile never unpacks more than those."""
+def _refuse_zip_bomb(archive: zipfile.ZipFile, source: str) -> None:
+    """Refuse an archive that unpacks to too much. zipfile never unpacks more than the stated sizes."""
     parts = archive.infolist()
-    packed_tightly = (part for part in parts if part.file_size > _MAX_PACKING * part.compress_size)
+    suspect = (part for part in parts if part.file_size > _MAX_COMPRESSION * part.compress_size)
     unpacked = sum(part.file_size for part in parts)
-    if unpacked > MAX_UNPACKED_BYTES or sum(part.file_size for part in packed_tightly) > _ALLOWANCE:
+    if unpacked > MAX_UNPACKED_BYTES or sum(part.file_size for part in suspect) > _MAX_SUSPECT_BYTES:
         raise InputError(
             f"the workbook unpacks to {unpacked // 10**6:,} MB. The limit is "
-            f"{MAX_UNPACKED_BYTES // 10**6} MB, and {_MAX_PACKING} times the packed size. Save the "
+            f"{MAX_UNPACKED_BYTES // 10**6} MB, and {_MAX_COMPRESSION} times the packed size. Save the "
             "table as CSV.",
             source=source,
         )
 
 
-def _read(sheet: Any, is_stale: bool, source: str) -> _Sheet:
+def _read_sheet(sheet: Any, is_stale: bool, source: str) -> _Sheet:
+    """Read a worksheet's rows. With `is_stale`, a formula whose saved value is 0 counts as uncomputed."""
     # openpyxl's public streaming interface hides merged cells, trusts the stated extent of a sheet,
     # and shows a formula without a value as an empty cell. The parser beneath it does none of that.
     from openpyxl.worksheet._reader import FORMULA_TAG, WorkSheetParser
@@ -136,6 +145,7 @@ def _read(sheet: Any, is_stale: bool, source: str) -> _Sheet:
 
 
 def _text(value: Any) -> str:
+    """A cell's value as text, whose class tells a number, a date or an uncomputed formula from a string."""
     if value is None or isinstance(value, UncomputedFormula):
         return value or ""
     if isinstance(value, datetime.date | datetime.time | datetime.timedelta):

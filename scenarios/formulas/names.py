@@ -1,4 +1,4 @@
-"""What the names in a scenario's formulas stand for."""
+"""Resolve the names in a scenario's formulas to parameters, expressions, columns and variables."""
 
 import math
 import unicodedata
@@ -12,33 +12,43 @@ from ...sim.model.formula import Formula, as_formula
 from ...sim.model.uncertainty import NATURE
 from .parser import parse_formula
 
+_LARGEST_PLAIN_NUMBER = 1e18
+"""Below this a whole number fits in 64 bits, so a list of such numbers converts to an array at once."""
+
 
 class LocatedError(InputError):
-    """An error whose path is complete, wherever the formula that ran into it stands."""
+    """An input error whose key path is already complete, so that `within` adds no keys to it."""
 
     is_anchored = True
 
 
 @dataclass
 class Namespace:
-    """The parameters, expressions and players of one scenario. Expressions are parsed on first use."""
+    """The parameters, expressions, tables and players of a scenario. Expressions are parsed lazily."""
 
     parameters: dict[str, Formula]
+    """What any formula can use by a bare name. A kind may add to it, as with the columns of scenarios."""
     expressions: Mapping[str, Any]
+    """The named expressions, as written."""
     players: dict[str, PlayerBuilder] = field(default_factory=dict)
     tables: dict[str, dict[str, Formula]] = field(default_factory=dict)
+    """The columns of each named table."""
     unreadable: dict[tuple[str, str], InputError] = field(default_factory=dict)
+    """By owner and header, the error to raise if a formula uses a column that could not be read."""
     used: set[str] = field(default_factory=set)
+    """The names that formulas have used so far. One that followed a dot, as in `firm.cost`, is `.cost`."""
     _parsed: dict[str, Formula] = field(default_factory=dict)
     _reads: dict[str, set[str]] = field(default_factory=dict)
-    _open: list[str] = field(default_factory=list)
+    """The names that each parsed expression uses."""
+    _in_progress: list[str] = field(default_factory=list)
+    """The expressions that are being parsed, outermost first, to detect circular references."""
 
     def read(self, value: Any, player: str | None = None) -> Formula:
-        """A number, a formula, or a list of either, as `player` would mean it."""
+        """Convert a number, a formula's text or a nested list of either, in the scope of `player`."""
         if isinstance(value, str):
             return parse_formula(value, PlayerScope(self, player))
         if isinstance(value, list):
-            if all(type(entry) in (int, float) and abs(entry) < 1e18 for entry in value):
+            if all(type(entry) in (int, float) and abs(entry) < _LARGEST_PLAIN_NUMBER for entry in value):
                 return as_formula(value)  # in one piece, since a payoff table may have millions
             return as_formula([self.read(entry, player) for entry in value])
         if isinstance(value, float) and math.isinf(value):
@@ -46,7 +56,7 @@ class Namespace:
         return as_formula(value)
 
     def numbers(self, value: Any, *path: str) -> Any:
-        """A number or a table that holds no variable, or None if there is none."""
+        """Evaluate a constant `value` to a number or a nested list. None stays None; errors get `path`."""
         with within(*path):
             if value is None:
                 return None
@@ -55,18 +65,19 @@ class Namespace:
             return formula.data.tolist()
 
     def expression(self, name: str) -> Formula:
-        if name in self._open:
-            circle = " -> ".join([*self._open[self._open.index(name) :], name])
+        """The formula of a named expression. Raises `InputError` if expressions refer to it in a circle."""
+        if name in self._in_progress:
+            circle = " -> ".join([*self._in_progress[self._in_progress.index(name) :], name])
             raise InputError(f"expressions refer to each other in a circle: {circle}.")
         if name not in self._parsed:
-            self._open.append(name)
+            self._in_progress.append(name)
             outer, self.used = self.used, set()
             try:
                 with within("expressions", name):
                     self._parsed[name] = self.read(self.expressions[name])
             except InputError as error:
                 raise LocatedError(error.problem, error.path, error.source) from None
-            self._open.pop()
+            self._in_progress.pop()
             self._reads[name], self.used = self.used, outer
         self.used |= self._reads[name]
         return self._parsed[name]
@@ -82,13 +93,17 @@ class Namespace:
             readable = [key for key, each in own.items() if each.op == "column"]
         return [*readable, *(key for table, key in self.unreadable if table == owner)]
 
-    def bare_names_in(self, expression: str) -> set[str]:
+    def parameters_read_by(self, expression: str) -> set[str]:
+        """The parameters that an already parsed expression uses."""
         return self._reads[expression] & self.parameters.keys()
 
 
 @dataclass(frozen=True)
 class PlayerScope:
-    """Inside a player its own names come first; then the parameters and the expressions."""
+    """The `NameResolver` for the formulas of one player, or for those outside any if `player` is None.
+
+    The player's own names come first, then the parameters, then the expressions.
+    """
 
     namespace: Namespace
     player: str | None
@@ -97,23 +112,22 @@ class PlayerScope:
         namespace = self.namespace
         own = formulas_of(namespace.players[self.player].each) if self.player else {}
         namespace.used.add(name)
-        name = self._spelling(name, own)
+        name = self._resolve_case(name, own)
         namespace.used.add(name)
         if (self.player, name) in namespace.unreadable:
             raise namespace.unreadable[str(self.player), name]
-        if key := _key(name, own):
+        if key := _find_key(name, own):
             return own[key]
         if (NATURE, name) in namespace.unreadable:
             raise namespace.unreadable[NATURE, name]
-        if key := _key(name, namespace.parameters):
+        if key := _find_key(name, namespace.parameters):
             return namespace.parameters[key]
-        if key := _key(name, namespace.expressions):
+        if key := _find_key(name, namespace.expressions):
             expression = namespace.expression(key)
-            for both in sorted(namespace.bare_names_in(key) & own.keys()):
+            for both in sorted(namespace.parameters_read_by(key) & own.keys()):
                 raise InputError(
                     f"the expression '{key}' reads the parameter '{both}', and not this player's own "
-                    f"'{both}'. "
-                    "Rename one, or write the formula out here."
+                    f"'{both}'. Rename one, or write the formula out here."
                 )
             return expression
         if name in namespace.players:
@@ -126,12 +140,12 @@ class PlayerScope:
             + (f"Did you mean '{owner}.{name}'?" if owner else suggestion(name, known))
         )
 
-    def _spelling(self, name: str, own: Mapping[str, Formula]) -> str:
-        """`name`, or the header that it stands for in another case."""
+    def _resolve_case(self, name: str, own: Mapping[str, Formula]) -> str:
+        """The header of a column that differs from `name` only in case, or else `name` itself."""
         namespace = self.namespace
-        if _key(name, own) or (self.player, name) in namespace.unreadable:
+        if _find_key(name, own) or (self.player, name) in namespace.unreadable:
             return name
-        taken = _key(name, namespace.parameters) or _key(name, namespace.expressions)
+        taken = _find_key(name, namespace.parameters) or _find_key(name, namespace.expressions)
         if taken and len(name) == 1:  # single letters are symbols, and c and C are two of them
             return name
         header = heading(name, namespace.columns(self.player)) or heading(name, namespace.columns(NATURE))
@@ -145,20 +159,20 @@ class PlayerScope:
         return header
 
     def position(self, name: str) -> Formula | None:
-        """Inside a group, its name as an index stands for the member's own place."""
+        """Each member's index if `name` is the group that this scope belongs to, and otherwise None."""
         player = self.namespace.players.get(name) if name == self.player else None
         return None if player is None or name in formulas_of(player) else position_of(player)
 
     def attribute(self, owner: str, name: str) -> Formula:
-        namespace, player = self.namespace, _key(owner, self.namespace.players)
+        namespace, player = self.namespace, _find_key(owner, self.namespace.players)
         namespace.used.add(f".{name}")
-        if player is None or not _key(name, formulas_of(namespace.players[player])):
+        if player is None or not _find_key(name, formulas_of(namespace.players[player])):
             name = heading(name, namespace.columns(player or owner)) or name
             namespace.used.add(f".{name}")
         if (owner, name) in namespace.unreadable:
             raise namespace.unreadable[owner, name]
         if (table := namespace.tables.get(owner)) is not None:
-            if (key := _key(name, table)) is None:
+            if (key := _find_key(name, table)) is None:
                 raise InputError(f"'{owner}' has no column of numbers '{name}'. {suggestion(name, table)}")
             return table[key]
         if player is None:
@@ -168,12 +182,15 @@ class PlayerScope:
                 f"unknown player '{owner}'. {suggestion(owner, [*namespace.players, *namespace.tables])} "
                 f"One member of a group is read as group.{name}[0]."
             )
-        return namespace.players[player][_key(name, formulas_of(namespace.players[player])) or name]
+        return namespace.players[player][_find_key(name, formulas_of(namespace.players[player])) or name]
 
 
 def heading(name: str, headers: Collection[str]) -> str | None:
-    """The header that is spelt like `name`, or else the only one that differs from it in case."""
-    if exact := _key(name, headers):
+    """The header that equals `name`, or else the one that differs from it only in case, or else None.
+
+    Raises `InputError` if several differ from it only in case.
+    """
+    if exact := _find_key(name, headers):
         return exact
     alike = [key for key in headers if unicodedata.normalize("NFKC", key).casefold() == name.casefold()]
     if len(alike) > 1:
@@ -181,8 +198,11 @@ def heading(name: str, headers: Collection[str]) -> str | None:
     return alike[0] if alike else None
 
 
-def _key(name: str, keys: Iterable[str]) -> str | None:
-    """Python's parser normalizes identifiers, so that a micro sign arrives as a Greek mu."""
+def _find_key(name: str, keys: Iterable[str]) -> str | None:
+    """The key that equals `name`, as it is or after Unicode normalization (NFKC), or else None.
+
+    Python's parser normalizes identifiers, so that a micro sign arrives as a Greek mu.
+    """
     if name in keys:
         return name
     return next((key for key in keys if unicodedata.normalize("NFKC", key) == name), None)

@@ -1,4 +1,4 @@
-"""Parse formulas with Python's grammar and an allow-list. Nothing in a formula is ever run."""
+"""Parse formulas with Python's grammar and an allow-list of syntax. No formula is ever executed."""
 
 import ast
 import keyword
@@ -28,13 +28,19 @@ _COMPARISONS: dict[type, Callable[[Formula, Formula], Any]] = {
 }
 _FUNCTIONS = ("sum", "exp", "log", "sqrt", "abs", "min", "max", "len")
 _REDUCTIONS = {"sum": "sum", "min": "least", "max": "greatest"}
-# Modellers call parameters `lambda` and `yield`, so Python's keywords are disguised before parsing.
-_KEYWORD, _DISGUISE = re.compile(rf"\b({'|'.join(keyword.kwlist)})\b"), "__keyword"
-_RAISED = "\u207b\u2070\u00b9\u00b2\u00b3\u2074\u2075\u2076\u2077\u2078\u2079"
-_SUPERSCRIPT, _LOWERED = re.compile(f"[{_RAISED}]+"), str.maketrans(_RAISED, "-0123456789")
+# Modellers call parameters `lambda` and `yield`, so Python's keywords get a suffix before parsing.
+_KEYWORD, _ESCAPE = re.compile(rf"\b({'|'.join(keyword.kwlist)})\b"), "__keyword"
+_SUPERSCRIPTS = "\u207b\u2070\u00b9\u00b2\u00b3\u2074\u2075\u2076\u2077\u2078\u2079"
+_POWER, _TO_DIGITS = re.compile(f"[{_SUPERSCRIPTS}]+"), str.maketrans(_SUPERSCRIPTS, "-0123456789")
 
 
 class NameResolver(Protocol):
+    """Gives the formula that a name stands for, or raises `InputError`.
+
+    `name` resolves `x`, and `attribute` resolves `owner.x`. `position` resolves a group's name used as an
+    index, as in `cost[firm]`, and returns None for any other name.
+    """
+
     def name(self, name: str) -> Formula: ...
 
     def attribute(self, owner: str, name: str) -> Formula: ...
@@ -43,12 +49,13 @@ class NameResolver(Protocol):
 
 
 def parse_formula(text: str, scope: NameResolver) -> Formula:
-    return _FormulaReader(scope).formula(_tree(text))
+    """Parse the text of a formula. Raises `InputError` for bad syntax or an unknown name."""
+    return _FormulaReader(scope).formula(_syntax_tree(text))
 
 
 def parse_constraints(text: str, scope: NameResolver) -> list[Constraint]:
-    """One constraint for each comparison in a chain such as `0 <= x <= 1`."""
-    tree, reader = _tree(text), _FormulaReader(scope)
+    """Parse a comparison. A chain such as `0 <= x <= 1` gives one constraint for each link."""
+    tree, reader = _syntax_tree(text), _FormulaReader(scope)
     if not isinstance(tree, ast.Compare) or not all(type(op) in _COMPARISONS for op in tree.ops):
         raise InputError(f"'{text:.80}' is no constraint. Compare two sides with <=, >= or ==.")
     sides = [reader.formula(side) for side in (tree.left, *tree.comparators)]
@@ -58,14 +65,15 @@ def parse_constraints(text: str, scope: NameResolver) -> list[Constraint]:
     ]
 
 
-def _tree(text: str) -> ast.expr:
+def _syntax_tree(text: str) -> ast.expr:
+    """Parse `text` as a Python expression, after translating `^`, superscripts and pasted signs."""
     if len(text) > MAX_FORMULA_CHARACTERS:
         raise InputError(
             f"a formula has at most {MAX_FORMULA_CHARACTERS:,} characters. Put its data in a table."
         )
-    source = _SUPERSCRIPT.sub(lambda power: f"^({power[0].translate(_LOWERED)})", plain_signs(text))
+    source = _POWER.sub(lambda power: f"^({power[0].translate(_TO_DIGITS)})", plain_signs(text))
     source = " ".join(source.split())
-    source = _KEYWORD.sub(rf"\1{_DISGUISE}", source.replace("^", "**"))
+    source = _KEYWORD.sub(rf"\1{_ESCAPE}", source.replace("^", "**"))
     try:
         if "#" in source:
             raise SyntaxError("a comment cannot stand inside a formula")
@@ -87,6 +95,8 @@ def _tree(text: str) -> ast.expr:
 
 
 class _FormulaReader:
+    """Converts a Python syntax tree to a `Formula`, and refuses all syntax that it does not list."""
+
     def __init__(self, scope: NameResolver) -> None:
         self._scope = scope
 
@@ -101,35 +111,35 @@ class _FormulaReader:
             case ast.Constant(value=int() | float() as number) if not isinstance(number, bool):
                 return as_formula(number)
             case ast.Name(id=name):
-                return self._scope.name(_undisguised(name))
+                return self._scope.name(_unescape(name))
             case ast.Attribute(value=ast.Name(id=owner), attr=name):
-                return self._scope.attribute(_undisguised(owner), _undisguised(name))
+                return self._scope.attribute(_unescape(owner), _unescape(name))
             case ast.Attribute(value=value, attr="T"):
                 return self._read(value).T
             case ast.Attribute(value=value):
-                self._read(value)
+                self._read(value)  # an error inside it is reported first
             case ast.UnaryOp(op=ast.USub() | ast.UAdd() as op, operand=operand):
                 return -self._read(operand) if isinstance(op, ast.USub) else self._read(operand)
             case ast.BinOp(op=op) if type(op) in _BINARY:
-                return self._chain(tree)
+                return self._read_binary(tree)
             case ast.List(elts=entries):
                 return as_formula([self._read(entry) for entry in entries])
             case ast.Subscript(value=value, slice=key):
                 parts = key.elts if isinstance(key, ast.Tuple) else [key]
-                return self._read(value)[tuple(self._index(part) for part in parts)]
+                return self._read(value)[tuple(self._read_index(part) for part in parts)]
             case ast.Call(func=ast.Name(id=name)):
-                return self._call(_undisguised(name), tree)
+                return self._read_call(_unescape(name), tree)
             case ast.Compare():
                 raise InputError("a comparison cannot stand here. List it under constraints.")
             case _:
                 pass
         raise InputError(
-            f"'{_undisguised(ast.unparse(tree)):.80}' is not allowed in a formula. Use numbers, names, "
+            f"'{_unescape(ast.unparse(tree)):.80}' is not allowed in a formula. Use numbers, names, "
             f"lists, indices, + - * / ^ @ and the functions {', '.join(_FUNCTIONS)}."
         )
 
-    def _chain(self, tree: ast.expr) -> Formula:
-        """A long sum nests to the left, so walk down that side without recursion."""
+    def _read_binary(self, tree: ast.expr) -> Formula:
+        """Read binary operations. A long sum nests to the left, so that side is walked without recursion."""
         pending: list[ast.BinOp] = []
         while isinstance(tree, ast.BinOp) and type(tree.op) in _BINARY:
             pending.append(tree)
@@ -139,14 +149,12 @@ class _FormulaReader:
             value = _BINARY[type(step.op)](value, self._read(step.right))
         return value
 
-    def _call(self, name: str, call: ast.Call) -> Formula:
+    def _read_call(self, name: str, call: ast.Call) -> Formula:
         if name not in _FUNCTIONS:
             hint = "Did you mean 'log'?" if name == "ln" else suggestion(name, _FUNCTIONS)
             raise InputError(f"there is no function '{name}'; for a product, write *. {hint}")
-        args, options = (
-            [self._read(arg) for arg in call.args],
-            {each.arg: each.value for each in call.keywords},
-        )
+        args = [self._read(arg) for arg in call.args]
+        options = {each.arg: each.value for each in call.keywords}
         if name == "sum" and len(args) == 1 and args[0].op == "variable" and not args[0].shape:
             group, own = args[0].data
             if self._scope.position(group) is not None:
@@ -159,19 +167,19 @@ class _FormulaReader:
             return as_formula(args[0].shape[0])
         if not options and (len(args) > 1 if name in ("min", "max") else len(args) == 1):
             return elementwise(name, *args)
-        forms = {
+        usage = {
             "sum": "sum(x) or sum(x, axis=0)",
             "min": "min(x) or min(a, b)",
             "max": "max(x) or max(a, b)",
         }
-        raise InputError(f"{name} does not take these arguments. Write {forms.get(name, f'{name}(x)')}.")
+        raise InputError(f"{name} does not take these arguments. Write {usage.get(name, f'{name}(x)')}.")
 
-    def _index(self, tree: ast.expr) -> Any:
+    def _read_index(self, tree: ast.expr) -> Any:
         if isinstance(tree, ast.Slice):
             return slice(*(part and self._integer(part) for part in (tree.lower, tree.upper, tree.step)))
-        if isinstance(tree, ast.Name) and _undisguised(tree.id) == "None":
+        if isinstance(tree, ast.Name) and _unescape(tree.id) == "None":
             return None
-        position = self._scope.position(_undisguised(tree.id)) if isinstance(tree, ast.Name) else None
+        position = self._scope.position(_unescape(tree.id)) if isinstance(tree, ast.Name) else None
         return self._read(tree) if position is None else position
 
     def _integer(self, tree: ast.expr) -> int:
@@ -179,10 +187,11 @@ class _FormulaReader:
 
 
 def whole_number(formula: Formula, what: str) -> int:
+    """The value of a constant integer formula. `what` names it in the error for any other formula."""
     if formula.op != "constant" or formula.shape or formula.data % 1:
         raise InputError(f"{what} must be a whole number that is the same for every player.")
     return int(formula.data)
 
 
-def _undisguised(name: str) -> str:
-    return name.replace(_DISGUISE, "")
+def _unescape(name: str) -> str:
+    return name.replace(_ESCAPE, "")

@@ -18,6 +18,9 @@ from ..formulas.names import LocatedError, Namespace
 from ..sections import Expression, Numbers, Section, TableSource
 
 SCENARIO_FORMAT = 1
+"""The newest value of the key `format` that can be read."""
+_MISSPELLING_SIMILARITY = 0.7
+"""The difflib ratio from which a column of a series is taken for a misspelt parameter."""
 
 
 class BehaviorChoiceSpec(Section):
@@ -32,6 +35,7 @@ class BehaviorChoiceSpec(Section):
 
 
 def _by_name(value: Any) -> Any:
+    """Expand the shorthand `key: x` to `key: {name: x}`."""
     return {"name": value} if isinstance(value, str) else value
 
 
@@ -47,6 +51,8 @@ Series = Annotated[
 
 
 class CommonSpec(Section):
+    """The keys that every kind of scenario has."""
+
     format: Literal[1] = SCENARIO_FORMAT
     name: str = ""
     description: str = ""
@@ -60,6 +66,8 @@ class CommonSpec(Section):
 
 
 class AbsorbingSpec(CommonSpec):
+    """The keys of the kinds that can be absorbing games, in which each stage may end the game."""
+
     discount: Expression | None = Field(default=None, description="The weight of the present stage.")
     continuation: Expression | None = Field(
         default=None, description="The probability that the game goes on."
@@ -68,19 +76,24 @@ class AbsorbingSpec(CommonSpec):
 
 @dataclass
 class DataFiles:
+    """Reads the tables and networks that a scenario names, from paths relative to `folder`."""
+
     folder: Path
     contents: dict[KeyPath, tuple[str, bytes]]
+    """Each file read so far, by the keys that name it: its path as written, and its content."""
 
     def read(self, keys: KeyPath, written: str) -> tuple[bytes, str]:
+        """The content and the path of the file that the scenario gives as `written` under `keys`."""
         path = self.folder / written
         try:
             self.contents[keys] = written, read_bytes(path)
         except InputError as error:
-            raise InputError(str(error)) from None
+            raise InputError(str(error)) from None  # without a source, it gets the line of the key
         return self.contents[keys][1], str(path)
 
 
 def namespace_of(spec: CommonSpec, files: DataFiles) -> Namespace:
+    """The namespace with a scenario's parameters, expressions and named tables, and no players yet."""
     namespace = Namespace(read_parameters(spec.parameters), spec.expressions)
     for name in spec.expressions.keys() & spec.parameters.keys():
         raise InputError(f"'{name}' is a parameter too. Rename one.", ("expressions", name))
@@ -94,6 +107,7 @@ def namespace_of(spec: CommonSpec, files: DataFiles) -> Namespace:
 
 
 def read_parameters(values: dict[str, Any]) -> dict[str, Formula]:
+    """The values of a `parameters` section, as constant formulas."""
     parameters = {}
     for name, value in values.items():
         with within("parameters", name):
@@ -102,6 +116,11 @@ def read_parameters(values: dict[str, Any]) -> dict[str, Formula]:
 
 
 def read_table(namespace: Namespace, owner: str, path: KeyPath, source: Any, files: DataFiles) -> InputTable:
+    """Read the table that the scenario gives under `path`: `source` is a file's path or a list of rows.
+
+    The error of each unreadable column is kept in `namespace` under `owner`, and is raised only if a formula
+    uses that column.
+    """
     if isinstance(source, str):
         table = from_csv(*files.read(path, source))
     elif isinstance(source, list) and source and all(isinstance(row, dict) for row in source):
@@ -118,19 +137,23 @@ def read_table(namespace: Namespace, owner: str, path: KeyPath, source: Any, fil
 
 
 def read_series(source: Any, namespace: Namespace, files: DataFiles) -> dict[str, Any] | None:
-    """The columns that are named like parameters, which they replace."""
+    """Each parameter that a `series` table replaces, with its value in every round. None without a table.
+
+    A column replaces the parameter of the same name, or else one that differs from it only in case.
+    """
     if source is None:
         return None
     with within("series"):
         table = read_table(namespace, "(series)", ("series",), source, files)
         keys = {
             key: name
-            for key in [*table.columns, *table.unreadable]
+            for key in table.headers
             for name in namespace.parameters
             if key == name or (key not in namespace.parameters and key.lower() == name.lower())
         }
-        for key in (key for key in [*table.columns, *table.unreadable] if key not in (*keys, "name")):
-            if near := get_close_matches(key, namespace.parameters.keys() - keys.values(), 1, 0.7):
+        unmatched = namespace.parameters.keys() - keys.values()
+        for key in (key for key in table.headers if key not in (*keys, "name")):
+            if near := get_close_matches(key, unmatched, 1, _MISSPELLING_SIMILARITY):
                 raise InputError(f"the column '{key}' would change nothing. Did you mean '{near[0]}'?")
         if not keys:
             raise InputError("no column is named like one of the `parameters`, so nothing would change.")
@@ -143,6 +166,7 @@ def read_series(source: Any, namespace: Namespace, files: DataFiles) -> dict[str
 
 
 def read_discount(spec: AbsorbingSpec, namespace: Namespace) -> float | None:
+    """The value of the key `discount`, if it is given."""
     if isinstance(discount := namespace.numbers(spec.discount, "discount"), list):
         raise InputError("expected a single number.", ("discount",))
     return discount

@@ -1,6 +1,6 @@
 """Kind `expected-residual`: a game with random vectors that are known by their moments or by samples."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from pydantic import Field
@@ -15,11 +15,15 @@ from .players import MarketSpec, PlayerSpec, fill_market
 
 
 class EllipsoidSpec(Section):
+    """An ellipsoid that contains the support of a random vector."""
+
     centre: Numbers
     shape: Numbers = Field(description="P in (x - centre)' P^-1 (x - centre) <= 1.")
 
 
 class RandomSpec(Section):
+    """A random number or vector: its moments or its samples, and bounds on its support."""
+
     mean: Expression | None = None
     covariance: Expression | None = None
     samples: TableSource = Field(
@@ -34,6 +38,8 @@ class RandomSpec(Section):
 
 
 class MomentSetSpec(Section):
+    """The ambiguity set: how far the true moments may be from the stated ones."""
+
     type: Literal["moment", "exact"] = "moment"
     gamma1: float = Field(default=0.0, strict=True, description="The mean's squared distance, in deviations.")
     gamma2: float = Field(default=1.0, strict=True, description="The largest multiple of the covariance.")
@@ -52,6 +58,7 @@ SPEC = ResidualSpec
 
 
 def build(spec: ResidualSpec, namespace: Namespace, files: DataFiles) -> Game:
+    """Build the game with its random vectors and their ambiguity set."""
     market = Market(spec.name)
     for name, random in spec.random.items():
         with within("random", name):
@@ -61,35 +68,35 @@ def build(spec: ResidualSpec, namespace: Namespace, files: DataFiles) -> Game:
 
 
 def _add_random(market: Market, namespace: Namespace, name: str, spec: RandomSpec, files: DataFiles) -> None:
+    """Add a random vector to the market, and make its name known to formulas."""
     if name in namespace.parameters or name in namespace.expressions:
         raise InputError(f"'{name}' is a parameter or an expression too. Rename one.")
     given = {key: namespace.numbers(getattr(spec, key), key) for key in ("mean", "covariance")}
     if spec.samples is not None:
         with within("samples"):
-            table = read_table(namespace, name, ("random", name, "samples"), spec.samples, files)
-            headers = [key for key in [*table.columns, *table.unreadable] if key != "name"]
-            keys = [heading(key, headers) or key for key in spec.columns or headers]
-            if not spec.columns and "probability" in keys:
-                raise InputError(
-                    "samples count alike, so they have no probability. List the `columns` to use."
-                )
-            for key in keys:
-                if key not in table.columns or key == "name":
-                    raise namespace.unreadable.get((name, key)) or InputError(
-                        f"there is no column '{key}'. {suggestion(key, table.columns)}"
-                    )
-                if (
-                    not spec.columns
-                    and len(keys) > 1
-                    and table.rows > 3
-                    and np.array_equal(np.diff(table.columns[key], axis=0), np.ones(table.rows - 1))
-                ):
-                    raise InputError(f"the column '{key}' counts the rows. List the `columns` to use.")
-            columns = [table.columns[key] for key in keys]
-            given["samples"] = columns[0] if len(columns) == 1 else np.column_stack(columns)
+            given["samples"] = _read_samples(namespace, name, spec, files)
     elif spec.columns:
         raise InputError("columns are picked from samples. Give those, or remove this.", ("columns",))
     ellipsoids = [(each.centre, each.shape) for each in spec.ellipsoids]
     namespace.parameters[name] = market.random(
         name, lower=spec.lower, upper=spec.upper, ellipsoids=ellipsoids, **given
     )
+
+
+def _read_samples(namespace: Namespace, name: str, spec: RandomSpec, files: DataFiles) -> Any:
+    """The samples of a random vector, one in each row. Refuses a column that looks like a row counter."""
+    table = read_table(namespace, name, ("random", name, "samples"), spec.samples, files)
+    headers = [key for key in table.headers if key != "name"]
+    keys = [heading(key, headers) or key for key in spec.columns or headers]
+    if not spec.columns and "probability" in keys:
+        raise InputError("samples count alike, so they have no probability. List the `columns` to use.")
+    may_have_counter = not spec.columns and len(keys) > 1 and table.rows > 3
+    for key in keys:
+        if key not in table.columns or key == "name":
+            raise namespace.unreadable.get((name, key)) or InputError(
+                f"there is no column '{key}'. {suggestion(key, table.columns)}"
+            )
+        if may_have_counter and np.array_equal(np.diff(table.columns[key], axis=0), np.ones(table.rows - 1)):
+            raise InputError(f"the column '{key}' counts the rows. List the `columns` to use.")
+    columns = [table.columns[key] for key in keys]
+    return columns[0] if len(columns) == 1 else np.column_stack(columns)

@@ -17,6 +17,8 @@ from .common import AbsorbingSpec, Behaves, DataFiles, Series, read_discount, re
 
 
 class FinitePlayerSpec(Section):
+    """A player of a finite game: its payoffs, and the names of its actions."""
+
     payoffs: Expression = Field(description="A table with an axis for each player, in their order.")
     actions: list[str] | None = None
     denominators: Expression | None = None
@@ -37,18 +39,16 @@ SPEC = FiniteSpec
 
 
 def build(spec: FiniteSpec, namespace: Namespace, files: DataFiles) -> FiniteGame:
+    """Build the finite game. With a `series`, its payoff tables are evaluated again for each round."""
     behaviors = {name: player.behavior.choice for name, player in spec.players.items() if player.behavior}
-    game = replace(_finite_game(spec, namespace), behaviors=behaviors)
+    game = replace(_stage_game(spec, namespace), behaviors=behaviors)
     if (series := read_series(spec.series, namespace, files)) is None:
         return game
     rounds = []
     for values in zip(*series.values(), strict=True):
-        now = Namespace(
-            namespace.parameters | dict(zip(series, map(as_formula, values), strict=True)),
-            namespace.expressions,
-            tables=namespace.tables,
-        )
-        rounds.append(_finite_game(spec, now))
+        parameters = namespace.parameters | dict(zip(series, map(as_formula, values), strict=True))
+        in_round = Namespace(parameters, namespace.expressions, tables=namespace.tables)
+        rounds.append(_stage_game(spec, in_round))
         if not all(np.all(a == b) for a, b in zip(rounds[-1].denominators, game.denominators, strict=True)):
             raise InputError(
                 "a series may change payoffs, and not denominators or the continuation.", ("series",)
@@ -58,13 +58,14 @@ def build(spec: FiniteSpec, namespace: Namespace, files: DataFiles) -> FiniteGam
     return replace(game, series=tuple(map(np.array, zip(*(each.payoffs for each in rounds), strict=True))))
 
 
-def _finite_game(spec: FiniteSpec, namespace: Namespace) -> FiniteGame:
+def _stage_game(spec: FiniteSpec, namespace: Namespace) -> FiniteGame:
+    """The game at the parameter values of `namespace`, without behaviours or a series."""
+
     def tables(key: str) -> dict[str, Any]:
-        given = {name: getattr(player, key) for name, player in spec.players.items()}
         return {
-            name: namespace.numbers(each, "players", name, key)
-            for name, each in given.items()
-            if each is not None
+            name: namespace.numbers(table, "players", name, key)
+            for name, player in spec.players.items()
+            if (table := getattr(player, key)) is not None
         }
 
     return FiniteGame.of(
@@ -80,7 +81,7 @@ def _finite_game(spec: FiniteSpec, namespace: Namespace) -> FiniteGame:
 
 
 def _payoffs(given: Any, namespace: Namespace, player: str) -> Any:
-    """A table of plain numbers and fractions such as 1/3 is kept exact. Any other is read as formulas."""
+    """A player's payoff table. Plain numbers and fractions such as 1/3 stay exact; formulas give floats."""
     cells = np.array(given, dtype=object)
     if any(isinstance(each, str) for each in cells.ravel()):
         exact = [fraction_of(each) if isinstance(each, str) else each for each in cells.ravel()]

@@ -14,6 +14,8 @@ from .players import MarketSpec, PlayerSpec, add_series, fill_market
 
 
 class FollowerSpec(PlayerSpec):
+    """A follower, or a group of them: it has an objective, or else complementarity conditions."""
+
     complements: dict[str, Expression] = Field(
         default={}, description="In place of an objective: each variable's complementary formula."
     )
@@ -38,6 +40,7 @@ SPEC = LeaderFollowerSpec
 
 
 def build(spec: LeaderFollowerSpec, namespace: Namespace, files: DataFiles) -> Game:
+    """Build the leader-follower game."""
     market = Market(spec.name)
     add_series(market, spec.series, namespace, files)
     fill_market(market, spec, namespace, files, "leaders", "followers", leading="leaders")

@@ -25,6 +25,7 @@ SPEC = MinMaxSpec
 
 
 def build(spec: MinMaxSpec, namespace: Namespace, files: DataFiles) -> MinMaxProblem:
+    """Build the min-max problem, whose one player is called `minimizer`."""
     market, terms = Market(spec.name), []
     add_single_player(market, namespace, "minimizer", spec, set())
     state_constraints(namespace, "minimizer", spec)

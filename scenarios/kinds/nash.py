@@ -21,6 +21,7 @@ SPEC = NashSpec
 
 
 def build(spec: NashSpec, namespace: Namespace, files: DataFiles) -> Game:
+    """Build the Nash game."""
     market = Market(spec.name)
     add_series(market, spec.series, namespace, files)
     fill_market(market, spec, namespace, files, "players")

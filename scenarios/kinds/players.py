@@ -1,4 +1,4 @@
-"""The sections of players who state their own optimization problems, and how a `Market` is given them."""
+"""The sections of players who state their own optimization problems, and how they enter a `Market`."""
 
 import math
 from functools import reduce
@@ -17,8 +17,12 @@ from ..formulas.parser import parse_constraints, whole_number
 from ..sections import Count, Expression, Numbers, Section, Size, TableSource
 from .common import Behaves, CommonSpec, DataFiles, read_parameters, read_series, read_table
 
+_VALUE_KEYS = ("lower", "upper", "start")
+
 
 class VariableSpec(Section):
+    """A decision variable: its size, its bounds and its starting value."""
+
     size: Size | None = Field(default=None, description="The length of a vector, or [rows, columns].")
     lower: Expression | None = None
     upper: Expression | None = None
@@ -26,6 +30,8 @@ class VariableSpec(Section):
 
 
 class SetSpec(Section):
+    """A feasible set: variables and their constraints."""
+
     variables: dict[
         str, Annotated[VariableSpec, BeforeValidator(lambda value: {} if value is None else value)]
     ] = Field(default={})
@@ -33,11 +39,15 @@ class SetSpec(Section):
 
 
 class ProblemSpec(SetSpec):
+    """An optimization problem: a feasible set, and an objective to minimize or to maximize."""
+
     minimize: Expression | None = None
     maximize: Expression | None = None
 
 
 class PlayerSpec(ProblemSpec):
+    """A player, or a group of like players."""
+
     parameters: dict[str, Numbers] = Field(default={})
     weight: Expression | None = Field(
         default=None, description="Rosen's weight in the normalized equilibrium."
@@ -47,20 +57,25 @@ class PlayerSpec(ProblemSpec):
     table: TableSource = Field(default=None, description="Makes this a group: a CSV path, or a list of rows.")
 
     def stages(self) -> dict[tuple[str, ...], ProblemSpec]:
+        """The problem of each stage, by its keys within the player's section. The first stage has none."""
         return {(): self}
 
     def state_conditions(self, namespace: Namespace, name: str) -> None:
+        """Give the player `name` its constraints. A kind's subclass adds the conditions of its own keys."""
         for path, stage in self.stages().items():
             state_constraints(namespace, name, stage, path)
 
 
 class MarketSpec(CommonSpec):
+    """The keys of the kinds whose players may share constraints."""
+
     shared: dict[str, str] = Field(
         default={}, description="Named comparisons that bind all players, or all followers, together."
     )
 
 
 def add_series(market: Market, source: Any, namespace: Namespace, files: DataFiles) -> None:
+    """Replace the parameters that the `series` table `source` has columns for by the market's series."""
     if (series := read_series(source, namespace, files)) is not None:
         namespace.parameters |= formulas_of(market.series(series))
 
@@ -68,6 +83,11 @@ def add_series(market: Market, source: Any, namespace: Namespace, files: DataFil
 def fill_market(
     market: Market, spec: MarketSpec, namespace: Namespace, files: DataFiles, *roles: str, leading: str = ""
 ) -> None:
+    """Add a scenario's players, shared constraints and reported expressions to `market`.
+
+    `roles` are the keys of `spec` that map names to a `PlayerSpec`. The players under the key `leading` are
+    leaders.
+    """
     # A formula may name any player, so all are declared before the first one is read.
     players = [(role, name, player) for role in roles for name, player in getattr(spec, role).items()]
     for role, name, player in players:
@@ -77,7 +97,7 @@ def fill_market(
             leads = role == leading
             namespace.players[name] = _add_player(market, namespace, (role, name), player, files, leads)
     stages = [(role, name, *stage) for role, name, player in players for stage in player.stages().items()]
-    for role, name, path, stage in sorted(stages, key=lambda each: len(each[2])):  # all first stages first
+    for role, name, path, stage in sorted(stages, key=lambda each: len(each[2])):  # recourse comes last
         with within(role, name, *path):
             _declare_variables(namespace, name, stage, recourse=bool(path))
     for role, name, player in players:
@@ -96,7 +116,10 @@ def fill_market(
 def add_single_player(
     market: Market, namespace: Namespace, name: str, spec: SetSpec, ambiguous: set[str]
 ) -> None:
-    """Outside the player too, its variables go by their bare names."""
+    """Add a player with its variables, which every formula can then use without the player's name.
+
+    The variables in `ambiguous` are excepted, since another player has them too.
+    """
     namespace.players[name] = market.player(name)
     _declare_variables(namespace, name, spec)
     for key, formula in formulas_of(namespace.players[name]).items():
@@ -107,18 +130,18 @@ def add_single_player(
 
 
 def state_constraints(namespace: Namespace, name: str, spec: SetSpec, path: tuple[str, ...] = ()) -> None:
+    """Give the player `name` the constraints of `spec`, which stands at `path` within its section."""
     for index, text in enumerate(spec.constraints):
         with within(*path, "constraints", index):
-            constraints, label = (
-                parse_constraints(text, PlayerScope(namespace, name)),
-                ".".join([*path, f"constraints[{index}]"]),
-            )
+            constraints = parse_constraints(text, PlayerScope(namespace, name))
+            label = ".".join([*path, f"constraints[{index}]"])
             namespace.players[name].subject_to(*constraints, memberwise=False, label=label)
 
 
 def _add_player(
     market: Market, namespace: Namespace, path: KeyPath, spec: PlayerSpec, files: DataFiles, leads: bool
 ) -> PlayerBuilder:
+    """Add a player or a group with its own parameters, and no variables yet. `path` ends with its name."""
     name = str(path[-1])
     if spec.table is not None:
         if spec.count is not None:
@@ -148,10 +171,7 @@ def _declare_variables(namespace: Namespace, name: str, spec: SetSpec, recourse:
                 )
             with within("size"):
                 size = None if variable.size is None else _size(namespace.read(variable.size, name))
-            numbers = {
-                each: _bound(namespace, name, each, getattr(variable, each))
-                for each in ("lower", "upper", "start")
-            }
+            numbers = {each: _bound(namespace, name, each, getattr(variable, each)) for each in _VALUE_KEYS}
             namespace.players[name].variable(key, size, recourse=recourse, **numbers)
 
 
@@ -160,10 +180,12 @@ def _size(size: Formula) -> Any:
 
 
 def _bound(namespace: Namespace, player: str, key: str, value: Any) -> Any:
-    def plain(entry: Any) -> Any:
+    """Read a bound or a start. One with infinite entries stays plain numbers, since formulas are finite."""
+
+    def parse_infinity(entry: Any) -> Any:
         return {"inf": math.inf, "-inf": -math.inf}.get(entry, entry) if isinstance(entry, str) else entry
 
-    entries = [plain(entry) for entry in (value if isinstance(value, list) else [value])]
+    entries = [parse_infinity(entry) for entry in (value if isinstance(value, list) else [value])]
     if value is None or any(isinstance(entry, float) and math.isinf(entry) for entry in entries):
         return entries if isinstance(value, list) else entries[0]
     with within(key):
@@ -171,6 +193,7 @@ def _bound(namespace: Namespace, player: str, key: str, value: Any) -> Any:
 
 
 def _state_problem(namespace: Namespace, name: str, spec: PlayerSpec) -> None:
+    """Give a declared player its objective, constraints, behaviour and weight."""
     _state_objective(namespace, name, spec.stages())
     spec.state_conditions(namespace, name)
     if spec.behavior is not None:
@@ -182,7 +205,7 @@ def _state_problem(namespace: Namespace, name: str, spec: PlayerSpec) -> None:
 
 
 def _state_objective(namespace: Namespace, name: str, stages: dict[tuple[str, ...], ProblemSpec]) -> None:
-    """The objectives of the stages add up."""
+    """Set the player's objective to the sum of its stages' objectives."""
     terms: list[tuple[str, Formula]] = []
     for (path, stage), sense in product(stages.items(), ("minimize", "maximize")):
         if (written := getattr(stage, sense)) is not None:

@@ -25,6 +25,7 @@ SPEC = PolynomialSpec
 
 
 def build(spec: PolynomialSpec, namespace: Namespace, files: DataFiles) -> PolynomialGame:
+    """Build the zero-sum game. The maximizer is its first player."""
     market, formulas = Market(spec.name), {}
     sides = {"maximizer": spec.maximizer, "minimizer": spec.minimizer}
     ambiguous = spec.maximizer.variables.keys() & spec.minimizer.variables.keys()

@@ -14,6 +14,7 @@ from ...sim.model.game import Game
 from ...sim.model.market import Market
 from ...sim.model.uncertainty import MAX_SCENARIOS, NATURE, Ambiguity
 from ...sim.numerics.ambiguity import sets
+from ...sim.numerics.tolerances import UNIT_ROUNDOFF
 from ..formulas.names import Namespace
 from ..formulas.parser import whole_number
 from ..sections import Count, Expression, Section, TableSource
@@ -30,10 +31,14 @@ _SETS: dict[str, tuple[Any, tuple[str, ...]]] = {
     "worst-case": (sets.WorstCase, ()),
     "candidates": (sets.Candidates, ("distributions",)),
 }
+"""For each `type` of ambiguity set, its class and the options that it requires."""
 _LAWS = {"uniform": ("lower", "upper"), "normal": ("mean", "std"), "lognormal": ("mean", "std")}
+"""For each `type` of distribution, its two parameters."""
 
 
 class LawSpec(Section):
+    """The distribution of a sampled column."""
+
     type: str = Field(json_schema_extra={"enum": list(_LAWS)})
     lower: Expression | None = None
     upper: Expression | None = None
@@ -42,6 +47,8 @@ class LawSpec(Section):
 
 
 class ScenariosSpec(Section):
+    """The scenarios: a table, or else distributions to sample and a count."""
+
     table: TableSource = Field(
         default=None, description="A CSV path or rows, with an optional probability column."
     )
@@ -51,6 +58,8 @@ class ScenariosSpec(Section):
 
 
 class _AmbiguitySpec(Section):
+    """An ambiguity set: its type, and the options of that type."""
+
     type: str = Field(json_schema_extra={"enum": list(_SETS)})
     radius: Expression | None = None
     level: Expression | None = None
@@ -68,6 +77,8 @@ AmbiguitySpec = Annotated[
 
 
 class StagedPlayerSpec(PlayerSpec):
+    """A player, or a group of like players, who decides before the scenario is known."""
+
     recourse: ProblemSpec | None = Field(
         default=None, description="What it decides once the scenario is known."
     )
@@ -97,6 +108,7 @@ SPEC = TwoStageSpec
 
 
 def build(spec: TwoStageSpec, namespace: Namespace, files: DataFiles) -> Game:
+    """Build the two-stage game."""
     market = Market(spec.name)
     with within("scenarios"):
         _add_scenarios(market, namespace, spec, files)
@@ -105,6 +117,7 @@ def build(spec: TwoStageSpec, namespace: Namespace, files: DataFiles) -> Game:
 
 
 def _add_scenarios(market: Market, namespace: Namespace, spec: TwoStageSpec, files: DataFiles) -> None:
+    """Add the tabulated or sampled scenarios to the market, and make their columns known to formulas."""
     section = spec.scenarios
     if section.table is None:
         columns = _sample_columns(section, namespace, spec.seed)
@@ -127,7 +140,11 @@ def _add_scenarios(market: Market, namespace: Namespace, spec: TwoStageSpec, fil
 
 
 def _sample_columns(spec: ScenariosSpec, namespace: Namespace, seed: int) -> dict[str, Array]:
-    """Each column has its own random stream, so that adding one changes no other. Sobol's share one."""
+    """Draw each column by inverse transform sampling, with a row for each scenario.
+
+    Each column has its own random stream, so that adding one changes no other. With `sobol`, all columns are
+    coordinates of one sequence.
+    """
     if spec.count is None or not spec.sample:
         raise InputError("give a table, or else both sample and count.")
     with within("count"):
@@ -137,7 +154,7 @@ def _sample_columns(spec: ScenariosSpec, namespace: Namespace, seed: int) -> dic
     laws = {}
     for name, law in spec.sample.items():
         with within("sample", name):
-            laws[name] = _law(law, namespace)
+            laws[name] = _law_parameters(law, namespace)
     widths = [first.size for first, _ in laws.values()]
     if count * sum(widths) > 10 * MAX_SCENARIOS:
         raise InputError(f"{count:,} scenarios of {sum(widths):,} numbers are too many.", ("count",))
@@ -145,42 +162,43 @@ def _sample_columns(spec: ScenariosSpec, namespace: Namespace, seed: int) -> dic
         from scipy.stats import qmc
 
         points = qmc.Sobol(sum(widths), rng=seed).random_base2((count - 1).bit_length())[:count]
-        shares = np.split(points, np.cumsum(widths)[:-1], axis=1)
+        uniforms = np.split(points, np.cumsum(widths)[:-1], axis=1)
     else:
-        shares = [
+        uniforms = [
             np.random.default_rng([seed, zlib.crc32(name.encode())]).random((count, width))
             for name, width in zip(laws, widths, strict=True)
         ]
     return {
-        name: _quantiles(spec.sample[name].type, share.reshape(count, *pair[0].shape), *pair)
-        for (name, pair), share in zip(laws.items(), shares, strict=True)
+        name: _quantiles(spec.sample[name].type, draws.reshape(count, *pair[0].shape), *pair)
+        for (name, pair), draws in zip(laws.items(), uniforms, strict=True)
     }
 
 
 def _ambiguity_sets(
     spec: _AmbiguitySpec, namespace: Namespace, player: str
 ) -> Ambiguity | list[Ambiguity] | None:
-    """One set, or one for each member if its option is a column of the group."""
-    kind, wanted = _chosen(spec, _SETS)
-    _expect(spec, wanted, optional=("norm",) * (kind is sets.Wasserstein))
+    """A player's ambiguity set, or one for each member if its option is a column of the group's table."""
+    set_class, wanted = _lookup_type(spec, _SETS)
+    _check_options(spec, wanted, optional=("norm",) if set_class is sets.Wasserstein else ())
     extra = {} if spec.norm is None else {"norm": spec.norm}
     if not wanted:
-        return kind()
+        return set_class()
     with within(wanted[0]):
-        option = _fixed(namespace.read(getattr(spec, wanted[0]), player), "column")
-        if option.shape and kind is not sets.Candidates:
+        option = _require_constant(namespace.read(getattr(spec, wanted[0]), player), "column")
+        if option.shape and set_class is not sets.Candidates:
             raise InputError("expected a single number.")
-    values = option.data.tolist()
-    return [kind(value, **extra) for value in values] if option.op == "column" else kind(values, **extra)
+    data = option.data.tolist()
+    return [set_class(each, **extra) for each in data] if option.op == "column" else set_class(data, **extra)
 
 
-def _law(spec: LawSpec, namespace: Namespace) -> tuple[Array, Array]:
-    keys = _chosen(spec, _LAWS)
-    _expect(spec, keys)
+def _law_parameters(spec: LawSpec, namespace: Namespace) -> tuple[Array, Array]:
+    """The two parameters of a distribution, checked and broadcast to one shape."""
+    keys = _lookup_type(spec, _LAWS)
+    _check_options(spec, keys)
     numbers = []
     for key in keys:
         with within(key):
-            numbers.append(_fixed(namespace.read(getattr(spec, key))).data)
+            numbers.append(_require_constant(namespace.read(getattr(spec, key))).data)
     if numbers[0].shape and numbers[1].shape and numbers[0].shape != numbers[1].shape:
         raise InputError(f"{keys[0]} and {keys[1]} have different lengths.")
     first, second = np.broadcast_arrays(*numbers)
@@ -193,25 +211,29 @@ def _law(spec: LawSpec, namespace: Namespace) -> tuple[Array, Array]:
     return first, second
 
 
-def _quantiles(law: str, shares: Array, first: Array, second: Array) -> Array:
+def _quantiles(law: str, uniforms: Array, first: Array, second: Array) -> Array:
+    """The quantiles of a distribution with the parameters `first` and `second`, at the levels `uniforms`."""
     from scipy.special import ndtri
 
     if law == "uniform":
-        return first + (second - first) * shares
-    normal = ndtri(shares.clip(1e-16, 1 - 1e-16))
+        return first + (second - first) * uniforms
+    normal = ndtri(uniforms.clip(UNIT_ROUNDOFF, 1 - UNIT_ROUNDOFF))
     if law == "normal":
         return first + second * normal
     variance = np.log1p((second / first) ** 2)
     return first * np.exp(np.sqrt(variance) * normal - variance / 2)
 
 
-def _chosen(spec: LawSpec | _AmbiguitySpec, choices: dict[str, Any]) -> Any:
+def _lookup_type(spec: LawSpec | _AmbiguitySpec, choices: dict[str, Any]) -> Any:
     if spec.type not in choices:
         raise InputError(f"there is no type '{spec.type}'. {suggestion(spec.type, choices)}", ("type",))
     return choices[spec.type]
 
 
-def _expect(spec: LawSpec | _AmbiguitySpec, wanted: tuple[str, ...], optional: tuple[str, ...] = ()) -> None:
+def _check_options(
+    spec: LawSpec | _AmbiguitySpec, wanted: tuple[str, ...], optional: tuple[str, ...] = ()
+) -> None:
+    """Refuse an option that `spec.type` does not take, and a missing one that it requires."""
     for key, value in spec:
         if value is not None and key not in ("type", *wanted, *optional):
             raise InputError(
@@ -222,7 +244,8 @@ def _expect(spec: LawSpec | _AmbiguitySpec, wanted: tuple[str, ...], optional: t
             raise InputError(f"the key '{key}' is missing. Add it.")
 
 
-def _fixed(formula: Formula, *also: str) -> Formula:
+def _require_constant(formula: Formula, *also: str) -> Formula:
+    """Return `formula` if it is a constant, or if its operation is one of `also`."""
     if formula.op not in ("constant", *also):
         raise InputError("this cannot depend on a variable or on the scenario.")
     return formula
