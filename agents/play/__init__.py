@@ -1,1 +1,1 @@
-"""The players of a repeated game, and for each kind the operator who settles its rounds."""
+"""The players of a repeated game, and for each kind its payoff oracle and the operator of its rounds."""

@@ -1,7 +1,8 @@
-"""A repeated game that is stated in formulas. A sight is the signals, and with leaders theirs and the
-response.
+"""The oracle and the operator of a repeated Nash or leader-follower game, which is stated in formulas.
 
-Parameters that follow a series are the variables of a first player, whom the operator moves.
+The public state is the signals. With leaders it goes on with the signals of the leaders alone, and then the
+followers' response. Parameters that follow a series are the variables of an extra first player, whose values
+the operator sets in each round.
 """
 
 from functools import cached_property
@@ -23,29 +24,30 @@ from ..player.subproblem import Subproblem
 from .messages import GetPublicState, Settle, Settlement
 
 _STARTS = 2
+"""The further starting points of a best response whose problem is not proved convex."""
+_LEADER_BUDGET = SearchBudget(None, 4, 0.2)
+"""A leader's best response gets a fifth of the usual branching nodes, then four starts."""
 
 
 class GroupModel:
-    """What the members of a group share. Its solvers are built where they are used."""
+    """The template, data and solvers that the members of the group `number` share.
+
+    The solvers are built on first use, in the process that uses them.
+    """
 
     def __init__(
         self, traced: TracedGame, number: int, seed: int, hierarchy: TracedLeaderFollower | None = None
     ) -> None:
-        self.template, self.members, self.signals = (
-            traced.templates[number],
-            traced.tables[number],
-            traced.signals,
-        )
+        self.template, self.members = traced.templates[number], traced.tables[number]
+        self.signals = traced.signals
         player, self._seed = traced.game.players[number], seed
-        self.shapes, self.sign = (
-            {each.name: each.shape for each in player.variables},
-            -1.0 if player.maximizes else 1.0,
-        )
-        self.leads = (
-            (hierarchy.forms[number], hierarchy.reaction)
-            if hierarchy and number < len(hierarchy.forms)
-            else None
-        )
+        self.shapes = {each.name: each.shape for each in player.variables}
+        self.sign = -1.0 if player.maximizes else 1.0
+        """The factor that turns the minimized cost into the objective as stated."""
+        self.leader_parts = None
+        """For leaders, their template and the followers' KKT system."""
+        if hierarchy and number < len(hierarchy.forms):
+            self.leader_parts = hierarchy.forms[number], hierarchy.reaction
 
     @cached_property
     def derivatives(self) -> PlayerDerivatives:
@@ -56,107 +58,112 @@ class GroupModel:
         return Subproblem(self.template, self.members, self.derivatives.parts, self._seed)
 
     @cached_property
-    def model(self) -> LeaderModel:
-        assert self.leads
-        return LeaderModel(self.derivatives, *self.leads, self._seed)
+    def leader_model(self) -> LeaderModel:
+        assert self.leader_parts
+        return LeaderModel(self.derivatives, *self.leader_parts, self._seed)
 
-    def padded(self, decisions: Array) -> Array:
+    def pad(self, decisions: Array) -> Array:
+        """Append zeros for the template's extra variables to each row of `decisions`."""
         extras = self.template.extras
         return np.hstack([decisions, np.zeros((len(decisions), extras))]) if extras else decisions
 
 
 class FormulaOracle:
+    """The `PayoffOracle` of one member of a group. A leader's payoffs include the followers' response."""
+
     def __init__(self, group: GroupModel, member: int) -> None:
         self._group, self._member, self.sign = group, member, -group.sign
         own = member, slice(group.template.decisions)
         self.space = ActionSpace(group.shapes, group.members.lower[own], group.members.upper[own])
 
     def payoffs(self, public_state: Array, own: Array, actions: Array) -> Array:
-        group = self._group
+        group, points = self._group, self._group.pad(actions)
         with np.errstate(all="ignore"):
-            if group.leads:
-                return group.sign * np.array(
-                    [self._as_leader(public_state, own).cost_of(each) for each in group.padded(actions)]
-                )
-            return group.sign * group.subproblem.cost(
-                group.padded(actions), self._context(public_state, own).repeat(len(actions), axis=0)
-            )
+            if group.leader_parts:
+                costs = [self._leader_problem(public_state, own).cost_of(each) for each in points]
+                return group.sign * np.array(costs)
+            context = self._context(public_state, own).repeat(len(actions), axis=0)
+            return group.sign * group.subproblem.cost(points, context)
 
     def best(self, public_state: Array, own: Array) -> Array:
+        """Solve the player's problem. Raises `ValueError` if it is unbounded."""
         group, member = self._group, self._member
         with np.errstate(all="ignore"):
-            if group.leads:
-                found = self._as_leader(public_state, own).respond(SearchBudget(None, 4, 0.2)).best
+            if group.leader_parts:
+                found = self._leader_problem(public_state, own).respond(_LEADER_BUDGET).best
                 x, is_unbounded = found.point if found else own, bool(found and found.status == "unbounded")
             else:
                 context = self._context(public_state, own)
                 starts = 0 if group.subproblem.is_convex(context, slice(member, member + 1))[0] else _STARTS
                 response = group.subproblem.best_response(
-                    member, group.padded(own[None])[0], context[0], starts, warm=False
+                    member, group.pad(own[None])[0], context[0], starts, warm=False
                 )
                 x, is_unbounded = response.x, response.outcome is SolveStatus.UNBOUNDED
         if is_unbounded:
             raise ValueError("it can improve without limit. Bound its variables")
         return x[: len(own)].clip(self.space.lower, self.space.upper)
 
-    def objection(self, public_state: Array, own: Array, action: Array) -> str | None:
+    def why_infeasible(self, public_state: Array, own: Array, action: Array) -> str | None:
         group = self._group
         if (problem := outside(self.space, action)) or not group.template.labels:
             return problem
-        return group.subproblem.objection(
-            self._member, group.padded(action[None])[0], self._context(public_state, own)[0]
-        )
+        context = self._context(public_state, own)[0]
+        return group.subproblem.objection(self._member, group.pad(action[None])[0], context)
 
     def _context(self, public_state: Array, own: Array) -> Array:
+        """The parameters of this member's subproblem, as an array of one row."""
         group, signals = self._group, public_state[self._group.template.reads]
-        return group.derivatives.context(
-            PlayerInputs(group.padded(own[None]), signals, signals), slice(self._member, self._member + 1)
-        )
+        inputs = PlayerInputs(group.pad(own[None]), signals, signals)
+        return group.derivatives.context(inputs, slice(self._member, self._member + 1))
 
-    def _as_leader(self, public_state: Array, own: Array) -> LeaderProblem:
+    def _leader_problem(self, public_state: Array, own: Array) -> LeaderProblem:
         group = self._group
         _, signals, response = np.split(public_state, [group.signals, 2 * group.signals])
-        return LeaderProblem(
-            group.model, LeaderState(self._member, group.padded(own[None])[0], signals, response)
-        )
+        state = LeaderState(self._member, group.pad(own[None])[0], signals, response)
+        return LeaderProblem(group.leader_model, state)
 
 
 class FormulaOperator:
-    """With `answers`, the followers do not act: the operator finds their equilibrium."""
+    """Settles each round: evaluates the objectives, the expressions and the shared constraints.
+
+    `series` has a row of parameter values for each round, or is empty. With `solves_followers` the followers
+    take no turns, and the operator computes their equilibrium.
+    """
 
     def __init__(
-        self, traced: TracedGame, hierarchy: TracedLeaderFollower | None, series: Array, answers: bool
+        self,
+        traced: TracedGame,
+        hierarchy: TracedLeaderFollower | None,
+        series: Array,
+        solves_followers: bool,
     ) -> None:
-        self._traced, self._hierarchy, self._series, self._answers = traced, hierarchy, series, answers
+        self._traced, self._hierarchy, self._series = traced, hierarchy, series
+        self._solves_followers = solves_followers
         self._groups = [GroupModel(traced, number, 0, hierarchy) for number in range(len(traced.tables))]
 
     def handle(self, message: GetPublicState | Settle) -> Array | Settlement:
         with np.errstate(all="ignore"):
-            profile = self._dated(message.profile, message.round)
-            return (
-                self._public_state(profile)
-                if isinstance(message, GetPublicState)
-                else self._settle(profile, message.round)
-            )
+            profile = self._with_series(message.profile, message.round)
+            if isinstance(message, GetPublicState):
+                return self._public_state(profile)
+            return self._settle(profile, message.round)
 
     def _settle(self, profile: Array, number: int) -> Settlement:
+        """Settle the round `number`. Round 0 is the start, where a missing response or value is no error."""
         traced, width = self._traced, len(self._traced.start)
-        if self._hierarchy and self._answers:
+        if self._hierarchy and self._solves_followers:
             x, response = self._hierarchy.split(profile)
-            found = self._hierarchy.reaction.solve(
-                response, self._signals(profile, len(self._hierarchy.forms))
-            )
+            signals = self._signals(profile, len(self._hierarchy.forms))
+            found = self._hierarchy.reaction.solve(response, signals)
             if found is None and number:
                 raise RunError(f"the followers have no response to the leaders' actions in round {number}")
             profile = profile if found is None else np.append(x, found)
-        public_state, payoffs, first = self._public_state(profile), [], bool(self._series.size)
-        for group, x in list(zip(self._groups, traced.split(profile[:width]), strict=True))[first:]:
+        public_state, payoffs, has_series = self._public_state(profile), [], bool(self._series.size)
+        # The first player is skipped if it only holds the series.
+        for group, x in list(zip(self._groups, traced.split(profile[:width]), strict=True))[has_series:]:
             signals = public_state[group.template.reads]
-            payoffs.append(
-                group.sign
-                * group.subproblem.cost(x, group.derivatives.context(PlayerInputs(x, signals, signals)))
-                + 0.0
-            )
+            context = group.derivatives.context(PlayerInputs(x, signals, signals))
+            payoffs.append(group.sign * group.subproblem.cost(x, context) + 0.0)  # adding 0 turns -0 into 0
             if number and not np.isfinite(payoffs[-1]).all():
                 raise RunError(
                     f"the objective of {group.members.names[int(np.isfinite(payoffs[-1]).argmin())]} "
@@ -168,29 +175,28 @@ class FormulaOperator:
         }
         figures = {}
         if len(traced.shared):
-            excess = traced.shared.function.evaluate(public_state[None, : traced.signals])[0][0]
-            figures["shared excess"] = float(
-                np.where(traced.shared.equal, np.abs(excess), excess).max(initial=0)
-            )
-        following = self._public_state(self._dated(profile, number + 1)) if first else public_state
+            shared = traced.shared.function.evaluate(public_state[None, : traced.signals])[0][0]
+            violations = np.where(traced.shared.equal, np.abs(shared), shared)
+            figures["shared excess"] = float(violations.max(initial=0))
+        following = self._public_state(self._with_series(profile, number + 1)) if has_series else public_state
         return Settlement(profile, np.concatenate(payoffs), public, public_state, following, figures)
 
-    def _dated(self, profile: Array, number: int) -> Array:
+    def _with_series(self, profile: Array, number: int) -> Array:
+        """The profile with the series' values for the round `number`. The series repeats past its end."""
         if not self._series.size:
             return profile
-        return np.append(
-            self._series[max(0, number - 1) % len(self._series)], profile[self._series.shape[1] :]
-        )
+        parameters = self._series[max(0, number - 1) % len(self._series)]
+        return np.append(parameters, profile[self._series.shape[1] :])
 
     def _public_state(self, profile: Array) -> Array:
         signals = self._signals(profile, len(self._groups))
         if self._hierarchy is None:
             return signals
-        return np.concatenate(
-            [signals, self._signals(profile, len(self._hierarchy.forms)), self._hierarchy.split(profile)[1]]
-        )
+        leader_signals = self._signals(profile, len(self._hierarchy.forms))
+        return np.concatenate([signals, leader_signals, self._hierarchy.split(profile)[1]])
 
     def _signals(self, profile: Array, groups: int) -> Array:
+        """The signals of the first `groups` groups, with zeros for the others."""
         signals = np.zeros(self._traced.signals)
         for group, x in zip(self._groups[:groups], self._traced.split(profile), strict=False):
             signals[group.template.writes] = group.derivatives.terms(x, False)[0].sum(axis=0)

@@ -1,6 +1,7 @@
 """The messages of a repeated game.
 
-A *sight* is all that players' what-ifs depend on; behaviours never see it.
+A *profile* is all players' actions in one vector. A *public state* is a vector with all that a payoff oracle
+needs to know of a profile and a round. Each kind lays it out in its own way, and behaviours never see it.
 """
 
 from dataclasses import dataclass, field
@@ -12,7 +13,7 @@ from ...sim.record.serialization import STORED_AS
 
 @dataclass(frozen=True)
 class GetPublicState:
-    """The reply is the sight of a profile in a round."""
+    """Ask the operator for the public state of a profile in a round. The reply is an array."""
 
     round: int
     profile: Array
@@ -20,25 +21,37 @@ class GetPublicState:
 
 @dataclass(frozen=True)
 class Settle:
+    """Ask the operator for the outcome of a profile in a round. The reply is a `Settlement`."""
+
     round: int
     profile: Array
 
 
 @dataclass(frozen=True)
 class Settlement:
+    """The outcome of a round."""
+
     profile: Array
+    """The profile as played, with the followers' response where the operator computes it."""
     payoffs: Array
+    """Each player's objective value, which is a cost for one who minimizes."""
     public: dict[str, Any]
+    """The prices and aggregates that behaviours see as `Observation.public`."""
     public_state: Array = field(metadata={STORED_AS: "sight"})
     next_public_state: Array = field(metadata={STORED_AS: "next_sight"})
-    """The same profile under the next round's parameters."""
+    """The public state of the same profile under the next round's parameters."""
     figures: dict[str, float] = field(default_factory=dict)
+    """Scalar statistics of the round, by name."""
     details: dict[str, Array] = field(default_factory=dict)
+    """Arrays of the round, such as nodal prices, by name."""
 
 
 @dataclass(frozen=True)
 class TakeTurn:
-    """Learn from the round before, if there was one, and act on `public_state`, if there is one."""
+    """Ask a player to learn from the previous round, if any, and to act. The reply is a `TurnResult`.
+
+    `action`, `payoff`, `public` and `last_public_state` are those of the previous round.
+    """
 
     round: int
     action: Array
@@ -46,18 +59,24 @@ class TakeTurn:
     public: dict[str, Any]
     last_public_state: Array
     public_state: Array | None
+    """The state to act on. With None the player only learns."""
     saves: bool
+    """Whether the reply is to include the behaviour's state."""
     state: bytes | str | None = None
-    """The behaviour as it was before this turn, for a player who has lost it."""
+    """The behaviour's state before this turn, for an actor that was restarted and has lost it."""
 
 
 @dataclass(frozen=True)
 class TurnResult:
+    """A player's action in a round. It is the previous one if the behaviour did not act, or failed."""
+
     action: Array
     state: bytes | str | None
+    """The behaviour's state after the turn, if `TakeTurn.saves` asked for it."""
     fault: str
+    """What went wrong in the behaviour, or an empty string."""
 
 
 @dataclass(frozen=True)
 class SaveBehavior:
-    """The reply is the behaviour's state."""
+    """Ask a player for its behaviour's state, for a checkpoint."""

@@ -1,4 +1,4 @@
-"""A player of a repeated game. Its behaviour decides, and its lens answers that behaviour's questions."""
+"""A player of a repeated game: a behaviour that decides, and an oracle that answers its payoff queries."""
 
 from typing import Protocol
 
@@ -10,32 +10,41 @@ from .messages import SaveBehavior, TakeTurn, TurnResult
 
 
 class PayoffOracle(Protocol):
-    """`own` is the player's part of the profile that the sight was taken of."""
+    """Evaluates one player's actions against rivals who are held fixed.
+
+    `public_state` describes a profile, and `own` is the player's action in that profile.
+    """
 
     space: ActionSpace
     sign: float
+    """1 if the player maximizes its objective, and -1 if it minimizes."""
 
-    def payoffs(self, public_state: Array, own: Array, actions: Array) -> Array: ...
+    def payoffs(self, public_state: Array, own: Array, actions: Array) -> Array:
+        """The objective value of each row of `actions`."""
+        ...
 
-    def best(self, public_state: Array, own: Array) -> Array: ...
+    def best(self, public_state: Array, own: Array) -> Array:
+        """A best response, or the best action that a limited search finds."""
+        ...
 
-    def objection(self, public_state: Array, own: Array, action: Array) -> str | None:
-        """Why an action is not allowed."""
+    def why_infeasible(self, public_state: Array, own: Array, action: Array) -> str | None:
+        """The reason why `action` is not allowed, or None if it is."""
         ...
 
 
 class Participant:
+    """The message handler of one player, which runs its behaviour round by round."""
+
     def __init__(self, assignment: BehaviorAssignment, name: str, oracle: PayoffOracle) -> None:
-        self._name, self._seed, self._oracle, self._runner = (
-            name,
-            assignment.seed,
-            oracle,
-            BehaviorRunner(name, assignment),
-        )
+        self._name, self._seed, self._oracle = name, assignment.seed, oracle
+        self._runner = BehaviorRunner(name, assignment)
         self._round, self._reply = 0, None
 
     def handle(self, message: TakeTurn | SaveBehavior) -> TurnResult | bytes | str | None:
-        """None asks for the same turn again with the state, which a new actor lacks."""
+        """Take a turn, or save the behaviour. A turn that is delivered twice gets the same reply.
+
+        A restarted actor replies None to a turn without `state`, which asks for that turn again with it.
+        """
         if isinstance(message, SaveBehavior):
             return self._runner.save()
         if message.round == self._round:
@@ -51,17 +60,15 @@ class Participant:
         if public_state is not None:
             action = runner.act(
                 self._observation(message, public_state, (message.round,)),
-                lambda vector: self._oracle.objection(public_state, own, vector),
+                lambda vector: self._oracle.why_infeasible(public_state, own, vector),
             )
-        self._round, self._reply = (
-            message.round,
-            TurnResult(
-                own if action is None else action, runner.save() if message.saves else None, runner.fault
-            ),
-        )
+        state = runner.save() if message.saves else None
+        self._round = message.round
+        self._reply = TurnResult(own if action is None else action, state, runner.fault)
         return self._reply
 
     def _observation(self, turn: TakeTurn, public_state: Array, stream: tuple[int, ...]) -> Observation:
+        """What the behaviour sees. `stream` starts with the round, and keys its random numbers."""
         oracle, own = self._oracle, turn.action
         return Observation(
             self._name,

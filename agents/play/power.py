@@ -1,4 +1,8 @@
-"""A power market's operator, and its firms' view of it. A sight is the round and every generator's markup."""
+"""The operator of a power market, and the payoff oracle of its firms.
+
+A profile has the markups of the firms' generators, firm by firm. The public state is the round, then the
+profile.
+"""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -15,13 +19,17 @@ from ..behaviors.space import ActionSpace, outside
 from .messages import GetPublicState, Settle, Settlement
 
 EXHAUSTIVE = 4096
-"""The most combinations of markups that a certificate tries one by one. A best response tries a sixteenth."""
-_REMEMBERED = 512
+"""The most combinations of markups that a certificate enumerates. A best response enumerates a sixteenth."""
+_CACHED_CLEARINGS = 512
+_MIN_GAIN = 1e-9
+"""The relative gain in profit above which a search takes other markups to be better."""
+_COORDINATE_SWEEPS = 5
+"""The most passes over a firm's generators in a coordinate search."""
 
 
 @dataclass(frozen=True)
 class WhatIf:
-    """The reply is a firm's profit for each row of its markups."""
+    """Ask the operator for a firm's profit at each row of `markups`, with its rivals' markups fixed."""
 
     public_state: Array
     firm: int
@@ -29,45 +37,37 @@ class WhatIf:
 
 
 class PowerOperator:
-    """A profile has the markups of the firms' generators, firm by firm."""
+    """Clears the market in each round, as bid and at true costs, and answers the firms' `WhatIf` queries."""
 
     def __init__(self, market: PowerMarket) -> None:
         self._market, self._network = market, market.network
         self._clearing = Clearing(market.network, market.price_cap, market.price_floor)
         self._own = [market.generators_of(name) for name in market.firms]
-        self._owned, self._count = (
-            np.concatenate([np.empty(0, dtype=np.intp), *self._own]),
-            len(market.network.generator_bus),
-        )
+        self._owned = np.concatenate([np.empty(0, dtype=np.intp), *self._own])
+        self._count = len(market.network.generator_bus)
         self._holdings = np.zeros((len(self._own), self._count))
         for firm, own in enumerate(self._own):
             self._holdings[firm, own] = 1.0
         self._is_unowned = 1 - self._holdings.sum(axis=0)
-        self._outcome = lru_cache(_REMEMBERED)(self._clear)
+        self._outcome = lru_cache(_CACHED_CLEARINGS)(self._clear)
         self._truthful = np.ones(len(self._owned)).tobytes()
-        self._figures = lru_cache(4)(self._measure)
+        self._figures = lru_cache(4)(self._compute_figures)
 
     def handle(self, message: GetPublicState | Settle | WhatIf) -> Any:
         if isinstance(message, WhatIf):
-            first, profile, profits = (
-                sum(map(len, self._own[: message.firm])),
-                message.public_state[1:].copy(),
-                [],
-            )
+            first = sum(map(len, self._own[: message.firm]))
+            hour = self._load_row(message.public_state[0])
+            profile, profits = message.public_state[1:].copy(), []
             for row in message.markups:
                 profile[first : first + len(row)] = row
-                profits.append(
-                    self._outcome(self._hour(message.public_state[0]), profile.tobytes())[2][message.firm]
-                )
+                profits.append(self._outcome(hour, profile.tobytes())[2][message.firm])
             return np.array(profits)
         public_state = np.concatenate([[message.round], message.profile])
         if isinstance(message, GetPublicState):
             return public_state
-        hour, key = self._hour(message.round), message.profile.tobytes()
-        (cleared, _, profits), (base, _, base_profits) = (
-            self._outcome(hour, key),
-            self._outcome(hour, self._truthful),
-        )
+        hour, key = self._load_row(message.round), message.profile.tobytes()
+        cleared, _, profits = self._outcome(hour, key)
+        base, _, base_profits = self._outcome(hour, self._truthful)
         truthful = self._figures(hour, self._truthful)
         figures = self._figures(hour, key) | {f"truthful {name}": value for name, value in truthful.items()}
         public = {"price": figures["price"], "load": figures["load"], "prices": cleared.prices}
@@ -76,27 +76,22 @@ class PowerOperator:
             "dispatch": cleared.output,
             "flows": cleared.flows,
             "truthful profits": base_profits,
-        }
-        details |= {
             "truthful prices": base.prices,
             "truthful dispatch": base.output,
             "truthful flows": base.flows,
         }
-        return Settlement(
-            message.profile,
-            profits,
-            public,
-            public_state,
-            np.concatenate([[message.round + 1], message.profile]),
-            figures,
-            details,
-        )
+        following = np.concatenate([[message.round + 1], message.profile])
+        return Settlement(message.profile, profits, public, public_state, following, figures, details)
 
-    def _hour(self, number: float) -> int:
+    def _load_row(self, number: float) -> int:
+        """The row of the load table for the round `number`. The table repeats past its end."""
         return max(0, int(number) - 1) % len(self._market.load)
 
     def _clear(self, hour: int, profile: bytes) -> tuple[ClearingResult, Array, Array]:
-        """Also each generator's revenue, and each firm's profit."""
+        """Clear the market, and return the result, each generator's revenue and each firm's profit.
+
+        The profile is passed as bytes so that it can be a key of the cache.
+        """
         markups = np.ones(self._count)
         markups[self._owned] = np.frombuffer(profile)
         cleared = self._clearing.clear(markups, self._market.demand(hour))
@@ -106,40 +101,35 @@ class PowerOperator:
             revenue = cleared.prices[self._network.generator_bus] * cleared.output
         return cleared, revenue, self._holdings @ (revenue - cleared.costs)
 
-    def _measure(self, hour: int, profile: bytes) -> dict[str, float]:
+    def _compute_figures(self, hour: int, profile: bytes) -> dict[str, float]:
+        """The statistics of a clearing: costs, payments, the mean price and the indices of market power."""
         cleared, revenue, profits = self._outcome(hour, profile)
         demand, prices, made = self._market.demand(hour), cleared.prices, cleared.output.clip(min=0)
-        taken, nodal, as_bid = (
-            made - cleared.output,
-            prices[self._network.generator_bus],
-            self._market.pay_as_bid,
-        )
+        taken = made - cleared.output  # by generators with negative output, which are dispatchable loads
+        nodal, as_bid = prices[self._network.generator_bus], self._market.pay_as_bid
         wanted, total, paid = demand.clip(min=0), made.sum() or 1.0, float(revenue @ (made > 0))
-        rent = float(
-            prices[self._network.ends[1]] @ cleared.flows - prices[self._network.ends[0]] @ cleared.flows
-        )
+        starts, ends = self._network.ends
+        rent = float(prices[ends] @ cleared.flows - prices[starts] @ cleared.flows)
+        mean_nodal_price = (prices @ wanted + nodal @ taken) / (wanted.sum() + taken.sum() or 1.0)
+        squared_outputs = ((self._holdings @ made) ** 2).sum() + self._is_unowned @ made**2
         return {
             "cost": float(cleared.costs.sum()),
             "load": float(demand.sum() + taken.sum()),
-            "price": float(
-                paid / total
-                if as_bid
-                else (prices @ wanted + nodal @ taken) / (wanted.sum() + taken.sum() or 1.0)
-            ),
+            "price": float(paid / total if as_bid else mean_nodal_price),
             "consumer_payments": paid if as_bid else float(prices @ (demand - cleared.shed) + nodal @ taken),
             "congestion_rent": 0.0 if as_bid else rent,
             "profits": float(profits.sum()),
             "shed": float(cleared.shed.sum()),
             "spilled": cleared.spilled,
-            "hhi": float(
-                1e4 * (((self._holdings @ made) ** 2).sum() + self._is_unowned @ made**2) / total**2
-            ),
+            "hhi": float(1e4 * squared_outputs / total**2),
             "lerner": float(1 - cleared.marginal_costs @ made / paid) if paid > 0 else 0.0,
             "markup": float(1 + (np.frombuffer(profile) - 1) @ made[self._owned] / total),
         }
 
 
 class PowerOracle:
+    """The `PayoffOracle` of one firm. It asks the operator to clear the market for each action."""
+
     sign = 1.0
 
     def __init__(self, market: PowerMarket, firm: int, operator: Handler) -> None:
@@ -156,36 +146,37 @@ class PowerOracle:
     def best(self, public_state: Array, own: Array) -> Array:
         return self.search(public_state, own, EXHAUSTIVE // 16)[0]
 
-    def objection(self, public_state: Array, own: Array, action: Array) -> str | None:
-        """Offering at cost is always allowed."""
+    def why_infeasible(self, public_state: Array, own: Array, action: Array) -> str | None:
+        """Why the markups are not allowed, or None. A markup of 1, the offer at cost, is always allowed."""
         if self._allowed.issuperset(action.tolist()):
             return None
-        return (
-            f"is not among the markups {self._grid.tolist()!r:.80}"
-            if self.space.levels
-            else outside(self.space, np.where(action == 1, self._grid[0], action))
-        )
+        if self.space.levels:
+            return f"is not among the markups {self._grid.tolist()!r:.80}"
+        return outside(self.space, np.where(action == 1, self._grid[0], action))
 
     def search(self, public_state: Array, own: Array, most: int) -> tuple[Array, float, bool]:
-        """The best markups on the grid, their gain, and whether every combination was tried."""
+        """Search the grid of markups, and return the best, its gain over `own`, and whether all were tried.
+
+        Up to `most` combinations are enumerated. With more, it tries equal markups on all generators, and
+        then a coordinate search over one generator at a time.
+        """
         is_exhaustive, grid = len(self._searched) ** len(own) <= most, self._searched
         best, (present,) = own, self.payoffs(public_state, own, own[None])
         profit = present
 
-        def improves(rows: Any) -> bool:
+        def try_markups(rows: Any) -> bool:
             nonlocal best, profit
             profits = self.payoffs(public_state, own, rows)
-            if is_better := profits.max() > profit + 1e-9 * max(1.0, abs(profit)):
+            if is_better := profits.max() > profit + _MIN_GAIN * max(1.0, abs(profit)):
                 best, profit = rows[profits.argmax()], profits.max()
             return bool(is_better)
 
-        improves(
-            np.array(list(product(grid, repeat=len(own))))
-            if is_exhaustive
-            else np.outer(grid, np.ones(len(own)))
-        )
+        if is_exhaustive:
+            try_markups(np.array(list(product(grid, repeat=len(own)))))
+            return best, float(profit - present), True
+        try_markups(np.outer(grid, np.ones(len(own))))
         places: Indices = np.arange(len(own))
-        for _ in range(0 if is_exhaustive else 5):
-            if not sum(improves(np.where(places == place, grid[:, None], best)) for place in places):
+        for _ in range(_COORDINATE_SWEEPS):
+            if not sum(try_markups(np.where(places == place, grid[:, None], best)) for place in places):
                 break
-        return best, float(profit - present), is_exhaustive
+        return best, float(profit - present), False
