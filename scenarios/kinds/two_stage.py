@@ -179,13 +179,13 @@ def _ambiguity_sets(
 ) -> Ambiguity | list[Ambiguity] | None:
     """A player's ambiguity set, or one for each member if its option is a column of the group's table."""
     set_class, wanted = _lookup_type(spec, _SETS)
-    _check_options(spec, wanted, optional=("norm",) if set_class is sets.Wasserstein else ())
+    _check_options(spec, wanted, optional=("norm",) if spec.type == "wasserstein" else ())
     extra = {} if spec.norm is None else {"norm": spec.norm}
     if not wanted:
         return set_class()
     with within(wanted[0]):
         option = _require_constant(namespace.read(getattr(spec, wanted[0]), player), "column")
-        if option.shape and set_class is not sets.Candidates:
+        if option.shape and spec.type != "candidates":
             raise InputError("expected a single number.")
     data = option.data.tolist()
     return [set_class(each, **extra) for each in data] if option.op == "column" else set_class(data, **extra)
