@@ -1,0 +1,172 @@
+"""The keys that all kinds share, and the reading of parameters, tables and series."""
+
+from dataclasses import dataclass
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import BeforeValidator, ConfigDict, Field
+
+from ...coordinators.options import Auto, Method
+from ...sim.model.errors import InputError, KeyPath, within
+from ...sim.model.formula import Formula, as_formula
+from ...sim.model.game import BehaviorChoice
+from ..formats.tables import InputTable, from_csv, from_rows
+from ..formats.text import read_bytes
+from ..formulas.names import LocatedError, Namespace
+from ..sections import Expression, Numbers, Section, TableSource
+
+SCENARIO_FORMAT = 1
+"""The newest value of the key `format` that can be read."""
+_MISSPELLING_SIMILARITY = 0.7
+"""The difflib ratio from which a column of a series is taken for a misspelt parameter."""
+
+
+class BehaviorChoiceSpec(Section):
+    """A behaviour's name. The other keys are its options."""
+
+    model_config = ConfigDict(extra="allow")
+    name: str
+
+    @property
+    def choice(self) -> BehaviorChoice:
+        return BehaviorChoice(self.name, self.model_extra or {})
+
+
+def _by_name(value: Any) -> Any:
+    """Expand the shorthand `key: x` to `key: {name: x}`."""
+    return {"name": value} if isinstance(value, str) else value
+
+
+Behaves = (
+    Annotated[BehaviorChoiceSpec, BeforeValidator(_by_name, json_schema_input_type=BehaviorChoiceSpec | str)]
+    | None
+)
+
+
+Series = Annotated[
+    TableSource, Field(description="For play: a table of parameters, with a row for each round.")
+]
+
+
+class CommonSpec(Section):
+    """The keys that every kind of scenario has."""
+
+    format: Literal[1] = SCENARIO_FORMAT
+    name: str = ""
+    description: str = ""
+    parameters: dict[str, Numbers] = Field(default={})
+    tables: dict[str, TableSource] = Field(default={}, description="Named tables, whose columns are vectors.")
+    expressions: dict[str, Expression] = Field(
+        default={}, description="Named formulas; the result shows them."
+    )
+    method: Annotated[Method, BeforeValidator(_by_name, json_schema_input_type=Method | str)] = Auto()
+    seed: int = Field(default=0, ge=0, strict=True)
+
+
+class AbsorbingSpec(CommonSpec):
+    """The keys of the kinds that can be absorbing games, in which each stage may end the game."""
+
+    discount: Expression | None = Field(default=None, description="The weight of the present stage.")
+    continuation: Expression | None = Field(
+        default=None, description="The probability that the game goes on."
+    )
+
+
+@dataclass
+class DataFiles:
+    """Reads the tables and networks that a scenario names, from paths relative to `folder`."""
+
+    folder: Path
+    contents: dict[KeyPath, tuple[str, bytes]]
+    """Each file read so far, by the keys that name it: its path as written, and its content."""
+
+    def read(self, keys: KeyPath, written: str) -> tuple[bytes, str]:
+        """The content and the path of the file that the scenario gives as `written` under `keys`."""
+        path = self.folder / written
+        try:
+            self.contents[keys] = written, read_bytes(path)
+        except InputError as error:
+            raise InputError(str(error)) from None  # without a source, it gets the line of the key
+        return self.contents[keys][1], str(path)
+
+
+def namespace_of(spec: CommonSpec, files: DataFiles) -> Namespace:
+    """The namespace with a scenario's parameters, expressions and named tables, and no players yet."""
+    namespace = Namespace(read_parameters(spec.parameters), spec.expressions)
+    for name in spec.expressions.keys() & spec.parameters.keys():
+        raise InputError(f"'{name}' is a parameter too. Rename one.", ("expressions", name))
+    for name, source in spec.tables.items():
+        with within("tables", name):
+            table = read_table(namespace, name, ("tables", name), source, files)
+            namespace.tables[name] = {
+                key: as_formula(cells) for key, cells in table.columns.items() if key != "name"
+            }
+    return namespace
+
+
+def read_parameters(values: dict[str, Any]) -> dict[str, Formula]:
+    """The values of a `parameters` section, as constant formulas."""
+    parameters = {}
+    for name, value in values.items():
+        with within("parameters", name):
+            parameters[name] = as_formula(value)
+    return parameters
+
+
+def read_table(namespace: Namespace, owner: str, path: KeyPath, source: Any, files: DataFiles) -> InputTable:
+    """Read the table that the scenario gives under `path`: `source` is a file's path or a list of rows.
+
+    The error of each unreadable column is kept in `namespace` under `owner`, and is raised only if a formula
+    uses that column.
+    """
+    if isinstance(source, str):
+        table = from_csv(*files.read(path, source))
+    elif isinstance(source, list) and source and all(isinstance(row, dict) for row in source):
+        table = from_rows(source)
+    else:
+        raise InputError(
+            "a table is the path of a CSV file, or a list of rows such as {name: north, cost: 4}."
+        )
+    for column, error in table.unreadable.items():
+        namespace.unreadable[owner, column] = LocatedError(
+            error.problem, () if error.source else (*path, *error.path), error.source
+        )
+    return table
+
+
+def read_series(source: Any, namespace: Namespace, files: DataFiles) -> dict[str, Any] | None:
+    """Each parameter that a `series` table replaces, with its value in every round. None without a table.
+
+    A column replaces the parameter of the same name, or else one that differs from it only in case.
+    """
+    if source is None:
+        return None
+    with within("series"):
+        table = read_table(namespace, "(series)", ("series",), source, files)
+        keys = {
+            key: name
+            for key in table.headers
+            for name in namespace.parameters
+            if key == name or (key not in namespace.parameters and key.lower() == name.lower())
+        }
+        unmatched = namespace.parameters.keys() - keys.values()
+        for key in (key for key in table.headers if key not in (*keys, "name")):
+            if near := get_close_matches(key, unmatched, 1, _MISSPELLING_SIMILARITY):
+                raise InputError(f"the column '{key}' would change nothing. Did you mean '{near[0]}'?")
+        if not keys:
+            raise InputError("no column is named like one of the `parameters`, so nothing would change.")
+        for key, name in keys.items():
+            if key in table.unreadable:
+                raise namespace.unreadable["(series)", key]
+            if np.shape(table.columns[key][0]) != namespace.parameters[name].shape:
+                raise InputError(f"the column '{key}' has another shape than the parameter.")
+        return {name: table.columns[key] for key, name in keys.items()}
+
+
+def read_discount(spec: AbsorbingSpec, namespace: Namespace) -> float | None:
+    """The value of the key `discount`, if it is given."""
+    if isinstance(discount := namespace.numbers(spec.discount, "discount"), list):
+        raise InputError("expected a single number.", ("discount",))
+    return discount
