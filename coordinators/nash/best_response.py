@@ -11,32 +11,45 @@ from ..options import GaussSeidel, Jacobi
 from ..search.damping import Damping
 from ..search.loop import AlgorithmState, Progress, Termination, trouble
 
+_REPORTED_FAULTS = 5
+"""Only the first few faults of behaviours are reported to the user."""
+_MAX_PROJECTIONS = 20
+"""How often the profile may be projected on the feasible set before the method gives up."""
+
 
 class BestResponseDynamics:
+    """Damped best-response iteration. The residual is the relative distance from a profile to its responses.
+
+    With `has_behaviors`, some players follow a behaviour instead of optimizing, and each round sends them the
+    values of the game's named expressions.
+    """
+
     patience = 300
 
     def __init__(
         self, pool: PlayerPool, progress: Progress, options: GaussSeidel | Jacobi, has_behaviors: bool
     ) -> None:
         self._pool, self._traced, self._progress, self._options = pool, pool.traced, progress, options
-        # Simultaneous moves of n players can need a share as small as 1 / n.
+        # Simultaneous moves of n players can need a step length as small as 1 / n.
         least = 1 / max(8, len(pool.traced.names) if isinstance(options, Jacobi) else 0)
         self._damping = Damping(pool.traced, progress, options.damping, least)
-        self._repairs, self._has_behaviors, self._faults = 0, has_behaviors, 0
-        self._states: dict[str, Any] = {}
+        self._projections, self._has_behaviors, self._faults = 0, has_behaviors, 0
+        self._states: dict[str, Any] = {}  # of the behaviours, by player
         self._signals: Signals | None = None
 
     def memory(self) -> tuple[Any, ...]:
-        return self._damping.memory(), self._repairs, self._states
+        """The state to checkpoint, which `recall` restores."""
+        return self._damping.memory(), self._projections, self._states
 
     def recall(self, memory: tuple[Any, ...]) -> None:
         self._damping.recall(memory[0])
-        self._repairs, self._states = memory[1:]
+        self._projections, self._states = memory[1:]
 
     def begin(self, profile: Array) -> AlgorithmState:
         return AlgorithmState(profile=profile)
 
     def step(self, state: AlgorithmState) -> AlgorithmState:
+        """Let every player respond once, and move toward the responses."""
         signals = self._signals
         if signals is None or signals.profile is not state.profile:
             signals = self._pool.publish(state.profile)
@@ -46,15 +59,12 @@ class BestResponseDynamics:
             for name, each in self._traced.game.expressions.items()
             if values
         }
-        moves = (
-            self._at_once(signals, public)
-            if isinstance(self._options, Jacobi)
-            else self._in_turn(signals, public)
-        )
+        play = self._jacobi_round if isinstance(self._options, Jacobi) else self._gauss_seidel_round
+        moves = play(signals, public)
         self._states = self._states | {name: kept for move in moves for name, kept in move.states.items()}
         for fault in (fault for move in moves for fault in move.faults.values()):
             self._faults += 1
-            if self._faults <= 5:
+            if self._faults <= _REPORTED_FAULTS:
                 self._progress.note(f"Going on, though {fault}.")
         termination = trouble(self._traced, moves, tolerated=(SolveStatus.FAILED,))
         if termination and termination.status == "unbounded":
@@ -62,48 +72,34 @@ class BestResponseDynamics:
         responses = self._traced.join([move.x for move in moves])
         profile = self._damping.toward(state.profile, responses)
         if termination:
-            return self._repair(profile, termination)
+            return self._restore_feasibility(profile, termination)
         if isinstance(self._options, Jacobi):  # the replies hold the next signals, which saves a message
             terms = [move.terms for move in moves]
             self._signals = Signals(profile, self._pool.total(terms), signals.spread, terms)
         residual = self._traced.distance(state.profile, responses)
-        termination = (
-            self._damping.watch(state.profile, responses, residual)
-            if residual > self._options.tolerance
-            else None
-        )
+        if residual > self._options.tolerance:
+            termination = self._damping.watch(state.profile, responses, residual)
         return AlgorithmState(profile=profile, residual=residual, termination=termination)
 
-    def _at_once(self, signals: Signals, public: dict[str, Any]) -> list[Move]:
-        round_number = self._progress.iterations + 1
+    def _jacobi_round(self, signals: Signals, public: dict[str, Any]) -> list[Move]:
+        """All players respond to the same signals. Returns one `Move` for each group."""
+        number, share, states = self._progress.iterations + 1, self._damping.share, self._states
         return self._pool.ask_players(
-            lambda shard: Act(
-                shard.situation(signals),
-                round_number,
-                round_number,
-                None,
-                self._damping.share,
-                public,
-                self._states,
-            )
+            lambda shard: Act(shard.situation(signals), number, number, None, share, public, states)
         )
 
-    def _in_turn(self, signals: Signals, public: dict[str, Any]) -> list[Move]:
+    def _gauss_seidel_round(self, signals: Signals, public: dict[str, Any]) -> list[Move]:
+        """Each player responds to signals that include the earlier moves of this round.
+
+        Returns one `Move` for each player, and stops early at a player whose problem is unbounded.
+        """
         values, moves = signals.values.copy(), []
-        round_number = self._progress.iterations + 1
+        number, share, states = self._progress.iterations + 1, self._damping.share, self._states
         for shard in self._pool.shards:
             reads, writes = shard.template.reads, shard.template.writes
             for member, x in enumerate(shard.of(signals.profile)):
-                situation = PlayerInputs(x[None], values[reads], signals.spread[reads])
-                request = Act(
-                    situation,
-                    round_number,
-                    round_number * shard.count + member,
-                    member,
-                    self._damping.share,
-                    public,
-                    self._states,
-                )
+                inputs = PlayerInputs(x[None], values[reads], signals.spread[reads])
+                request = Act(inputs, number, number * shard.count + member, member, share, public, states)
                 (move,) = self._pool.ask_shards([(shard, request)])
                 values[writes] += move.terms[0] - signals.terms[shard.group][shard.members.start + member]
                 moves.append(move)
@@ -111,15 +107,16 @@ class BestResponseDynamics:
                     return moves
         return moves
 
-    def _repair(self, profile: Array, termination: Termination) -> AlgorithmState:
-        """A player has no feasible response, so the operator moves everyone to a feasible profile."""
-        self._repairs += 1
-        metric = self._traced.size(profile) ** -2
-        found = self._pool.ask_operator(Project(profile, metric, profile)) if self._repairs <= 20 else None
-        if self._repairs % 2 == 0:
+    def _restore_feasibility(self, profile: Array, termination: Termination) -> AlgorithmState:
+        """Project the profile on the feasible set, after a player had no feasible response.
+
+        The method ends with `termination` if the projection fails or has been needed too often.
+        """
+        self._projections += 1
+        request = Project(profile, self._traced.size(profile) ** -2, profile)
+        found = self._pool.ask_operator(request) if self._projections <= _MAX_PROJECTIONS else None
+        if self._projections % 2 == 0:
             self._damping.increase("Players leave each other no feasible response")
-        return (
-            AlgorithmState(profile=profile, termination=termination)
-            if found is None
-            else AlgorithmState(profile=found[0])
-        )
+        if found is None:
+            return AlgorithmState(profile=profile, termination=termination)
+        return AlgorithmState(profile=found[0])

@@ -1,4 +1,8 @@
-"""The players' derivative blocks and the operator's, joined into sparse matrices over the whole game."""
+"""Assemble the players' and the operator's derivatives into sparse matrices over the whole game.
+
+Throughout, `common` means that each shared constraint has one multiplier for all players, its shadow price.
+Otherwise each player has a multiplier of its own for it. `a_by_b` is the Jacobian of a with respect to b.
+"""
 
 from functools import cached_property
 from typing import Any
@@ -13,43 +17,45 @@ from ...sim.tracing.template import TracedGame
 from ..common.player_pool import PlayerPool
 
 
-def row_counts(traced: TracedGame, common: bool) -> list[int]:
-    """How many constraints each member of each group has multipliers of its own for."""
-    return [form.private_rows if common else len(form.equal) for form in traced.templates]
+def multiplier_counts(traced: TracedGame, common: bool) -> list[int]:
+    """For each group, the number of constraints for which a member has its own multiplier."""
+    return [template.private_rows if common else len(template.equal) for template in traced.templates]
 
 
-def equation_rows(traced: TracedGame, common: bool) -> Mask:
-    groups = zip(traced.templates, traced.tables, row_counts(traced, common), strict=True)
-    return np.concatenate([np.tile(form.equal[:count], len(table)) for form, table, count in groups])
+def equality_mask(traced: TracedGame, common: bool) -> Mask:
+    """For each of the players' own multipliers, whether its constraint is an equation."""
+    groups = zip(traced.templates, traced.tables, multiplier_counts(traced, common), strict=True)
+    return np.concatenate([np.tile(template.equal[:count], len(table)) for template, table, count in groups])
 
 
 def split_multipliers(traced: TracedGame, multipliers: Array | None, common: bool) -> list[Array]:
-    """The players' own multipliers, or zeros, with a matrix for each group and a row for each member."""
-    shapes = [
-        (len(table), count) for count, table in zip(row_counts(traced, common), traced.tables, strict=True)
-    ]
+    """Split the players' own multipliers into a (members, constraints) array per group. None gives zeros."""
+    shapes = list(zip(map(len, traced.tables), multiplier_counts(traced, common), strict=True))
     ends = np.cumsum([members * count for members, count in shapes])
     parts = np.split(np.zeros(ends[-1]) if multipliers is None else multipliers, ends)
     return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=False)]
 
 
 def multipliers_by_group(traced: TracedGame, multipliers: Array, prices: Array | None) -> list[Array]:
-    """The multipliers of every row of each member's own problem, in the units of its objective."""
-    groups = zip(
-        split_multipliers(traced, multipliers, prices is not None),
-        traced.templates,
-        traced.tables,
-        strict=True,
-    )
+    """The multipliers of each member's whole problem, as a (members, constraints) array per group.
+
+    The shadow `prices`, if given, follow the member's own multipliers. All are divided by the member's Rosen
+    weight, which puts them in the units of its objective.
+    """
+    by_group = split_multipliers(traced, multipliers, prices is not None)
     return [
-        (own if prices is None else np.hstack([own, np.tile(prices[form.shared_rows], (len(table), 1))]))
+        (own if prices is None else np.hstack([own, np.tile(prices[each.shared_rows], (len(table), 1))]))
         / table.weight[:, None]
-        for own, form, table in groups
+        for own, each, table in zip(by_group, traced.templates, traced.tables, strict=True)
     ]
 
 
 class Linearization:
-    """The first-order conditions at a point. Without `prices`, each player has its own multipliers."""
+    """The values and derivatives of all players' KKT conditions at one point, gathered from the actors.
+
+    `multipliers` are the players' own, and None stands for zeros. `prices` are the common multipliers of the
+    shared constraints. With None, those constraints count among each player's own.
+    """
 
     def __init__(
         self, pool: PlayerPool, profile: Array, multipliers: Array | None, prices: Array | None
@@ -57,9 +63,8 @@ class Linearization:
         traced, common = pool.traced, prices is not None
         self._traced = traced
         self.signals = pool.publish(profile, relaxed=common)
-        self.shared_state = pool.evaluate_shared(
-            self.signals.values, np.empty(0) if prices is None else prices
-        )
+        prices = np.empty(0) if prices is None else prices
+        self.shared_state = pool.evaluate_shared(self.signals.values, prices)
         own = split_multipliers(traced, multipliers, common)
         signal_prices = self.shared_state.signal_prices
         self._groups: list[KktBlock] = pool.ask_players(
@@ -71,66 +76,77 @@ class Linearization:
         )
 
     def vector(self, name: str) -> Array:
-        """A field of `KktBlock`, over all members."""
+        """The array field `name` of `KktBlock`, concatenated over all players."""
         return self._traced.join([getattr(group, name) for group in self._groups])
 
     def diagonal(self, name: str) -> Triplets:
-        """A derivative by the members' own variables: one block for each member."""
+        """The block-diagonal matrix of the field `name` of `KktBlock`, a Jacobian by own variables."""
         return assemble([getattr(group, name) for group in self._groups], None, None, 0)
 
     def by_signals(self, name: str) -> Triplets:
-        reads = [form.reads for form in self._traced.templates]
+        """The field `name` of `KktBlock`, a Jacobian by signals, stacked over all players."""
+        reads = [template.reads for template in self._traced.templates]
         return assemble([getattr(group, name) for group in self._groups], None, reads, self._traced.signals)
 
     @cached_property
     def terms_by_x(self) -> Triplets:
-        writes = [form.writes for form in self._traced.templates]
+        """The Jacobian of the signals by the profile."""
+        writes = [template.writes for template in self._traced.templates]
         return assemble([group.terms_by_x for group in self._groups], writes, None, self._traced.signals)
 
     @cached_property
     def signals_by_x(self) -> Any:
+        """`terms_by_x` as a SciPy sparse matrix."""
         return self.terms_by_x.matrix()
 
     @cached_property
-    def excess_by_x(self) -> Any:
+    def shared_by_x(self) -> Any:
+        """The Jacobian of the shared constraints by the profile, as a SciPy sparse matrix."""
         return self.shared_state.excess_by_signals.matrix() @ self.signals_by_x
 
     @cached_property
     def priced_signals(self) -> Array:
         """1 for each signal that a shared constraint reads, and 0 for the others."""
-        return np.isin(np.arange(self._traced.signals), self.shared_state.excess_by_signals.columns).astype(
-            float
-        )
+        read = self.shared_state.excess_by_signals.columns
+        return np.isin(np.arange(self._traced.signals), read).astype(float)
 
     @cached_property
-    def excess_size(self) -> Array:
+    def shared_scale(self) -> Array:
+        """The typical size of each shared constraint's terms, or 1 where that is zero."""
         size = self.shared_state.excess_by_signals.magnitudes().times(self.signals.spread[None])[0]
         return np.where(size > 0, size, 1.0)
 
     @cached_property
-    def slope(self) -> Array:
-        """The size of the pull on each variable, which is positive even for one that nothing pulls on."""
-        traced, slope = self._traced, self.vector("slope")
+    def gradient_scale(self) -> Array:
+        """For each variable, the summed magnitudes of the terms of its Lagrangian gradient. Always positive.
+
+        Where all terms are zero, the scale is taken from the player's other variables, or else from the other
+        players.
+        """
+        traced, scale = self._traced, self.vector("slope")
         size = traced.size(self.signals.profile)
-        stakes = np.zeros(len(traced.names))
-        np.maximum.at(stakes, traced.owner, slope * size)
-        stakes = np.where(stakes > 0, stakes, stakes.max() or 1.0)
-        return np.where(slope > 0, slope, stakes[traced.owner] / size)
+        cost_scale = np.zeros(len(traced.names))
+        np.maximum.at(cost_scale, traced.owner, scale * size)
+        cost_scale = np.where(cost_scale > 0, cost_scale, cost_scale.max() or 1.0)
+        return np.where(scale > 0, scale, cost_scale[traced.owner] / size)
 
 
 def assemble(
     groups: list[SparseBatch], rows: list[Indices] | None, columns: list[Indices] | None, signals: int
 ) -> Triplets:
-    """Place every member's block. A side runs member by member, or else over the signals listed for it."""
+    """Join the members' blocks, given as one batch per group, into one sparse matrix.
+
+    `rows` and `columns` each describe one axis. With None, the members' blocks follow one another along it.
+    Otherwise the axis has length `signals`, and the list maps each group's local indices to signals.
+    """
     places: list[list[Indices]] = [[], []]
     extent = [0, 0]
     for number, blocks in enumerate(groups):
         count = len(blocks.values)
         for side, (listed, local) in enumerate(((rows, blocks.rows), (columns, blocks.columns))):
             if listed is None:
-                places[side].append(
-                    (extent[side] + blocks.shape[side] * np.arange(count)[:, None] + local).ravel()
-                )
+                starts = extent[side] + blocks.shape[side] * np.arange(count)[:, None]
+                places[side].append((starts + local).ravel())
                 extent[side] += blocks.shape[side] * count
             else:
                 places[side].append(np.tile(listed[number][local], count))

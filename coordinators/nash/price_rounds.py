@@ -1,4 +1,4 @@
-"""One round of prices and answers: a linearized augmented Lagrangian step, taken by all players at once."""
+"""One iteration of price coordination: a linearized augmented Lagrangian step by all players at once."""
 
 from dataclasses import dataclass
 
@@ -13,24 +13,35 @@ from ..common.player_pool import PlayerPool, Signals
 from ..search.loop import AlgorithmState, Termination, trouble
 from .linearization import Linearization
 
-_LONGEST_LEAP = 2.0
+_LONGEST_EXTRAPOLATION = 2.0
+"""Anderson acceleration may move a variable beyond the plain step by this many times its size."""
 _LONG_VECTOR = 20
+"""A vector variable with more entries than this is given one typical size by `typical_profile`."""
+_NEARLY_LINEAR = 1e-3
+"""A cost counts as linear in a variable if curvature makes up less than this part of its gradient scale."""
+_LEAST_SENSITIVITY = 1e-2
+"""A constraint's sensitivity to its price counts as at least this part of a typical one, to cap the step."""
 
 
 @dataclass(frozen=True)
 class ProximalCentre:
-    """Players take their rivals as they are in `signals`, and are pulled toward that profile by `pull`.
+    """The centre of the proximal subproblem (5) of Flam and Ruszczynski (2006), a single convex program.
 
-    The rounds then solve a single convex program: problem (5) of Flam and Ruszczynski (2006).
+    Each player takes its rivals as fixed at `signals`, and pays `weight / 2` times its squared distance from
+    `signals.profile`. `weight` is the paper's rho, with an entry for each variable.
     """
 
     signals: Signals
-    pull: Array
+    weight: Array
 
 
 @dataclass(frozen=True)
 class Curvatures:
-    """Each variable's curvature: in its own cost, through its rivals, and in the shared constraints."""
+    """For each variable, the size of the second derivatives in its row of the game's Jacobian.
+
+    They are split into those by the player's `own` variables, those by its `rivals`' variables, and those of
+    the priced `shared` constraints.
+    """
 
     own: Array
     rivals: Array
@@ -38,18 +49,20 @@ class Curvatures:
 
     @classmethod
     def of(cls, linear: Linearization, size: Array) -> "Curvatures":
+        """The curvatures at a linearization, for variables of typical size `size`."""
         own, coupling = linear.vector("stiffness"), linear.vector("coupling")
-        bend = linear.shared_state.signal_prices_by_signals.magnitudes().times(linear.signals.spread[None])[0]
-        shared = abs(linear.signals_by_x).T @ bend
-        # A linear cost has no curvature to measure steps by, so its slope stands in.
-        flat = own + coupling + shared < 1e-3 * linear.slope
-        return cls(own / size, np.where(flat, linear.slope, coupling) / size, shared / size)
+        shared_hessian = linear.shared_state.signal_prices_by_signals.magnitudes()
+        shared = abs(linear.signals_by_x).T @ shared_hessian.times(linear.signals.spread[None])[0]
+        # A linear cost has no curvature to derive a step size from, so its gradient scale is used instead.
+        is_linear = own + coupling + shared < _NEARLY_LINEAR * linear.gradient_scale
+        return cls(own / size, np.where(is_linear, linear.gradient_scale, coupling) / size, shared / size)
 
 
 def typical_profile(traced: TracedGame, profile: Array) -> Array:
-    """The profile with every entry of a long vector at least as large as that vector's usual entry in use.
+    """The profile at which to fit step sizes: small entries of long vectors are raised to a typical value.
 
-    Steps that were fitted to an idle pipe or hour would be far too short once it comes into use.
+    That value is the mean of the entries' magnitudes, weighted by those magnitudes. A step size fitted to an
+    entry near zero, such as an idle pipe's flow, would be far too short once that entry grows.
     """
     typical = profile.copy()
     for player, rows in zip(traced.game.players, traced.split(typical), strict=True):
@@ -63,73 +76,76 @@ def typical_profile(traced: TracedGame, profile: Array) -> Array:
 
 
 class AugmentedLagrangianStep:
-    """Rounds whose step lengths are fitted to one point of the game. `caution` shortens players' steps."""
+    """The map from a profile and prices to the next ones, with step sizes fitted to `profile` and `prices`.
+
+    `damping` multiplies the players' proximal weights, and so shortens their steps. With a `centre`, the
+    map's fixed point solves that proximal subproblem instead of the game. The attribute `size` holds the
+    variables' typical sizes at the time of fitting.
+    """
 
     def __init__(
-        self, pool: PlayerPool, profile: Array, prices: Array, caution: float, anchor: ProximalCentre | None
+        self, pool: PlayerPool, profile: Array, prices: Array, damping: float, centre: ProximalCentre | None
     ) -> None:
-        self._pool, self._traced, self._anchor = pool, pool.traced, anchor
+        self._pool, self._traced, self._centre = pool, pool.traced, centre
         typical = typical_profile(pool.traced, profile)
         linear, self.size = Linearization(pool, typical, None, prices), pool.traced.size(typical)
-        stiffness, slopes = Curvatures.of(linear, self.size), linear.excess_by_x
-        self._pull = anchor.pull if anchor else np.zeros_like(profile)
-        inertia = caution * (stiffness.shared + (0.0 if anchor else stiffness.rivals))
-        total = stiffness.own + self._pull + inertia
-        # Each price moves by the step that would clear its constraint, shared out among those it overlaps.
-        gram = abs(slopes @ sparse.diags(1 / total) @ slopes.T)
-        usual = np.maximum(linear.excess_size, np.abs(linear.shared_state.excess)) ** 2 / (
-            total @ self.size**2
-        )
-        give = np.maximum(gram.diagonal(), 1e-2 * usual)
-        self._steps: Array = 1 / (give * np.maximum(1.0, gram @ give**-0.5 * give**-0.5))
-        priced = abs(linear.signals_by_x).T @ linear.priced_signals > 0
-        self._inertia = inertia + caution * total * priced
-        self._weights = np.sqrt(np.append(total + self._inertia, 1 / self._steps))
-        # A step that inertia keeps short still counts by the force behind it.
-        moves = np.minimum(self.size, linear.slope / self._inertia)
-        self._yardstick = np.append(moves, self._steps * linear.excess_size)
+        curvatures, jacobian = Curvatures.of(linear, self.size), linear.shared_by_x
+        self._rho = centre.weight if centre else np.zeros_like(profile)
+        proximal = damping * (curvatures.shared + (0.0 if centre else curvatures.rivals))
+        total = curvatures.own + self._rho + proximal
+        # A price's step would clear its constraint alone. It is shortened where constraints share variables.
+        gram = abs(jacobian @ sparse.diags(1 / total) @ jacobian.T)
+        scale = np.maximum(linear.shared_scale, np.abs(linear.shared_state.excess))
+        sensitivity = np.maximum(gram.diagonal(), _LEAST_SENSITIVITY * (scale**2 / (total @ self.size**2)))
+        overlap = np.maximum(1.0, gram @ sensitivity**-0.5 * sensitivity**-0.5)
+        self._price_steps: Array = 1 / (sensitivity * overlap)
+        is_priced = abs(linear.signals_by_x).T @ linear.priced_signals > 0
+        self._proximal_weight = proximal + damping * total * is_priced
+        self._norm_weights = np.sqrt(np.append(total + self._proximal_weight, 1 / self._price_steps))
+        # A large proximal weight keeps a move short, so the residual then measures the gradient behind it.
+        move_scale = np.minimum(self.size, linear.gradient_scale / self._proximal_weight)
+        self._residual_scale = np.append(move_scale, self._price_steps * linear.shared_scale)
 
-    def play(self, profile: Array, prices: Array) -> AlgorithmState:
-        pool, signals = self._pool, self._pool.publish(profile, relaxed=True)
-        quoted = pool.evaluate_shared(signals.values, prices, self._steps).signal_prices
-        view, stiffness = self._anchor.signals if self._anchor else signals, self._inertia + self._pull
-        centre = profile + np.where(self._pull > 0, self._pull / stiffness, 0.0) * (view.profile - profile)
+    def apply(self, profile: Array, prices: Array) -> AlgorithmState:
+        """Predict the prices, let the players respond to them, and update `prices` at the responses.
+
+        The residual is the largest scaled change. The state has a termination if a player's problem is
+        unbounded or the change is not finite.
+        """
+        pool, signals, steps = self._pool, self._pool.publish(profile, relaxed=True), self._price_steps
+        predicted = pool.evaluate_shared(signals.values, prices, steps).signal_prices
+        rivals, weight = self._centre.signals if self._centre else signals, self._proximal_weight + self._rho
+        # The two proximal terms, about `profile` and about the centre, add up to one about `target`.
+        target = profile + np.where(self._rho > 0, self._rho / weight, 0.0) * (rivals.profile - profile)
         moves = pool.ask_players(
             lambda shard: RespondToPrices(
-                shard.situation(view), quoted[shard.template.writes], shard.of(centre), shard.of(stiffness)
+                shard.situation(rivals), predicted[shard.template.writes], shard.of(target), shard.of(weight)
             )
         )
-        answers = self._traced.join([move.x for move in moves])
-        cleared = pool.evaluate_shared(pool.total([move.terms for move in moves]), prices, self._steps).prices
-        change = float((np.abs(np.append(answers - profile, cleared - prices)) / self._yardstick).max())
-        termination = None
-        if trouble(
-            self._traced, moves, tolerated=(SolveStatus.FAILED, SolveStatus.INFEASIBLE)
-        ) or not np.isfinite(change):
-            termination = Termination(
-                "not-converged", "the players' answers grow without bound or leave a formula's domain"
-            )
-        return AlgorithmState(
-            profile=answers,
-            prices=cleared,
-            residual=np.inf if termination else change,
-            termination=termination,
-        )
+        responses = self._traced.join([move.x for move in moves])
+        updated = pool.evaluate_shared(pool.total([move.terms for move in moves]), prices, steps).prices
+        change = np.abs(np.append(responses - profile, updated - prices))
+        residual, termination = float((change / self._residual_scale).max()), None
+        is_unbounded = trouble(self._traced, moves, tolerated=(SolveStatus.FAILED, SolveStatus.INFEASIBLE))
+        if is_unbounded or not np.isfinite(residual):
+            reason = "the players' answers grow without bound or leave a formula's domain"
+            residual, termination = np.inf, Termination("not-converged", reason)
+        return AlgorithmState(profile=responses, prices=updated, residual=residual, termination=termination)
 
     def extrapolate(
-        self, anderson: Anderson, offer: tuple[Array, Array], answer: tuple[Array, Array]
+        self, anderson: Anderson, point: tuple[Array, Array], result: tuple[Array, Array]
     ) -> tuple[Array, Array]:
-        image, traced = np.append(*answer), self._traced
-        proposal, is_leap = anderson.propose(np.append(*offer), image, self._weights), anderson.extrapolated
-        reach = (np.abs(proposal - image)[: len(self.size)] / self.size).max()
-        if is_leap and reach > _LONGEST_LEAP:
-            proposal = image + (proposal - image) * _LONGEST_LEAP / reach
+        """Anderson's next point, within the bounds, given that `apply` took `point` to `result`.
+
+        Each of the three is a pair of a profile and prices.
+        """
+        image, lower, upper = np.append(*result), self._traced.lower, self._traced.upper
+        proposal = anderson.propose(np.append(*point), image, self._norm_weights)
+        length = (np.abs(proposal - image)[: len(self.size)] / self.size).max()
+        if anderson.extrapolated and length > _LONGEST_EXTRAPOLATION:
+            proposal = image + (proposal - image) * _LONGEST_EXTRAPOLATION / length
         profile, prices = np.split(proposal, [len(self.size)])
-        if is_leap:
+        if anderson.extrapolated:
             # Stop short of a bound that the players did not reach: a formula may be undefined on it.
-            profile = np.clip(
-                profile, 0.9 * traced.lower + 0.1 * answer[0], 0.9 * traced.upper + 0.1 * answer[0]
-            )
-        return profile.clip(traced.lower, traced.upper), np.where(
-            traced.shared.equal, prices, prices.clip(min=0)
-        )
+            profile = np.clip(profile, 0.9 * lower + 0.1 * result[0], 0.9 * upper + 0.1 * result[0])
+        return profile.clip(lower, upper), np.where(self._traced.shared.equal, prices, prices.clip(min=0))
