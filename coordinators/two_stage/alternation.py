@@ -1,4 +1,8 @@
-"""Algorithms 3 and 4 of Hori (2023), with the worst case's sign and the prices' centring corrected."""
+"""Algorithms 3 and 4 of Hori (2023), for two-stage distributionally robust games.
+
+They differ from the printed ones in two corrections: the sign of the worst case, and the centring of the
+prices whenever the distributions change.
+"""
 
 from dataclasses import replace
 
@@ -9,89 +13,79 @@ from ...sim.model.arrays import Array
 from ..options import ProgressiveHedging
 from ..search.journal import Journal
 from ..search.loop import Termination
-from .distributions import HedgingResult, begin
-from .hedging import HedgingParameters, HedgingState, advanced
+from .distributions import HedgingResult, initial_parameters
+from .extensive_form import first_stage_weights
+from .hedging import HedgingParameters, HedgingState, recentre
 from .pool import StochasticProblem
+
+_LOOSEST_INNER_TOLERANCE = 1e-2
+"""The inner loop runs to at least this residual, however far the distributions are from the worst cases."""
 
 
 class Alternation:
+    """Alternate between the players' worst cases and the equilibrium under fixed distributions.
+
+    This is the method for `accelerate: false`. It has no convergence guarantee.
+    """
+
     def __init__(self, problem: StochasticProblem, options: ProgressiveHedging) -> None:
         self._problem, self._options, self._first = problem, options, problem.system.first
         self._rounds = 0
 
     def run(self, profiles: Array, journal: Journal) -> HedgingResult:
-        """Algorithm 3: the worst cases of the present plans, then the equilibrium under them."""
+        """Run Algorithm 3 from `profiles`, or from the journal's checkpoint if it has one.
+
+        `profiles` has a row for each scenario, or one for all.
+        """
         problem, options = self._problem, self._options
-        anchors, share, shift, residual = (
-            begin(problem, profiles),
-            1.0 - (options.damping or 0.0),
-            1.0,
-            np.inf,
-        )
-        natural, fresh = anchors.scales.size, True
+        parameters = initial_parameters(problem, profiles)
+        share, shift, residual, is_first = 1.0 - (options.damping or 0.0), 1.0, np.inf, True
+        initial_size = parameters.scales.size
         if saved := journal.begin_loop():
-            anchors, share, shift, residual, fresh, self._rounds = saved
+            parameters, share, shift, residual, is_first, self._rounds = saved
         while self._rounds < options.max_iterations:
-            journal.stands_at(lambda kept=(anchors, share, shift, residual, fresh, self._rounds): kept)
-            costs = problem.conditions(anchors.centre)[1].T
+            journal.stands_at(lambda kept=(parameters, share, shift, residual, is_first, self._rounds): kept)
+            costs, previous = problem.conditions(parameters.centre)[1].T, parameters.distributions
             if not np.isfinite(costs).all():
                 break
-            worst = np.array(
-                [belief.worst_case(own) for belief, own in zip(problem.beliefs, costs, strict=True)]
-            )
-            before, shift = shift, float(np.abs(worst - anchors.distributions).sum(axis=1).max())
-            if max(shift, residual) <= options.tolerance:
-                return HedgingResult(
-                    anchors.centre, Termination("converged"), max(shift, residual), None, worst
-                )
-            if options.damping is None and not fresh and shift > 0.9 * before:
-                share = 1 / (1 / share + 1)  # the average of the worst cases since they began to jump
-            distributions = anchors.distributions + (1.0 if fresh else share) * (
-                worst - anchors.distributions
-            )
-            prices = anchors.prices - (self._weights(distributions) * anchors.prices).sum(axis=0)
-            anchors = replace(
-                anchors,
-                distributions=distributions,
-                prices=prices,
-                scales=problem.scales(anchors.centre, natural / 10),
-            )
-            target, fresh = (
-                min(options.inner_tolerance or max(shift / 100, options.tolerance / 10), 1e-2),
-                False,
-            )
+            pairs = zip(problem.beliefs, costs, strict=True)
+            worst = np.array([belief.worst_case(own) for belief, own in pairs])
+            previous_shift, shift = shift, float(np.abs(worst - previous).sum(axis=1).max())
+            if (error := max(shift, residual)) <= options.tolerance:
+                return HedgingResult(parameters.centre, Termination("converged"), error, None, worst)
+            if options.damping is None and not is_first and shift > 0.9 * previous_shift:
+                share = 1 / (1 / share + 1)  # steps of 1/2, 1/3, ... average the oscillating worst cases
+            distributions = previous + (1.0 if is_first else share) * (worst - previous)
+            # Each player's prices must have mean zero under its new distribution.
+            mean = (first_stage_weights(problem, distributions) * parameters.prices).sum(axis=0)
+            prices, scales = parameters.prices - mean, problem.scales(parameters.centre, initial_size / 10)
+            parameters = replace(parameters, distributions=distributions, prices=prices, scales=scales)
+            target = options.inner_tolerance or max(shift / 100, options.tolerance / 10)
+            target, is_first = min(target, _LOOSEST_INNER_TOLERANCE), False
             while self._rounds < options.max_iterations:
-                last = self._hedge(anchors, shift)
-                anchors, residual = advanced(anchors, last, self._first), last.inner
+                last = self._round(parameters, shift)
+                parameters, residual = recentre(parameters, last, self._first), last.inner
                 if not target < residual < np.inf:
                     break
             if residual == np.inf:
                 break
         residual = max(shift, residual)
         reason = f"the residual is still {residual:.1e} after {self._rounds} rounds"
-        return HedgingResult(anchors.centre, Termination("not-converged", reason), residual)
+        return HedgingResult(parameters.centre, Termination("not-converged", reason), residual)
 
-    def _hedge(self, anchors: HedgingParameters, shift: float) -> HedgingState:
-        """One round of Algorithm 4."""
-        problem, first, scales = self._problem, self._first, anchors.scales
-        weight = self._options.proximal_weight
-        stiffness = scales.force / scales.size / 4 if weight is None else np.full(len(scales.size), weight)
-        factor = np.ones(len(problem.data))
-        plans = problem.copies.ask(
-            SolveScenarios(
-                problem.data, factor, anchors.guess, anchors.centre, anchors.prices, stiffness, scales, True
-            )
-        )
+    def _round(self, parameters: HedgingParameters, shift: float) -> HedgingState:
+        """One round of Algorithm 4, plain progressive hedging. `shift` is only passed on for reporting."""
+        problem, first, scales, centre = self._problem, self._first, parameters.scales, parameters.centre
+        given, distributions = self._options.proximal_weight, parameters.distributions
+        sigma = scales.force / scales.size / 4 if given is None else np.full(len(scales.size), given)
+        factor, prices = np.ones(len(problem.data)), parameters.prices
+        request = SolveScenarios(problem.data, factor, parameters.guess, centre, prices, sigma, scales, True)
+        plans = problem.copies.ask(request)
         points = problem.points(plans.guess)
-        consensus = (self._weights(anchors.distributions) * points[:, first]).sum(axis=0)
-        prices = anchors.prices + stiffness[first] * (points[:, first] - consensus)
-        errors = np.abs(points - anchors.centre) * np.maximum(stiffness / scales.force, 1 / scales.size)
-        played = HedgingState(
-            consensus, plans, points, prices, anchors.distributions, errors.max(axis=0), np.zeros(1), shift
-        )
+        consensus = (first_stage_weights(problem, distributions) * points[:, first]).sum(axis=0)
+        prices = prices + sigma[first] * (points[:, first] - consensus)
+        errors = (np.abs(points - centre) * np.maximum(sigma / scales.force, 1 / scales.size)).max(axis=0)
+        state = HedgingState(consensus, plans, points, prices, distributions, errors, np.zeros(1), shift)
         self._rounds += 1
-        problem.report(played)
-        return played
-
-    def _weights(self, distributions: Array) -> Array:
-        return np.vstack([distributions, self._problem.nominal])[self._problem.system.owner[self._first]].T
+        problem.report(state)
+        return state

@@ -1,4 +1,7 @@
-"""What the plans of all scenarios come to: payoffs, broken constraints and the long tables."""
+"""Turn the scenarios' solutions into a result: payoffs, constraint violations and tables.
+
+Throughout, `points` has a row of `ScenarioSystem` unknowns for each scenario.
+"""
 
 from dataclasses import dataclass
 
@@ -10,73 +13,79 @@ from ...sim.tracing.two_stage import TracedTwoStage
 from .pool import StochasticProblem
 from .unilateral import UnilateralProblem
 
+_WORTH_MENTIONING = 1e-3
+"""A message counts the other scenarios whose violation is above this part of the largest."""
+
 
 @dataclass(frozen=True)
 class Violation:
+    """A constraint's relative violation, and a text that names the constraint and the scenario."""
+
     amount: float
     where: str
 
 
 def first_stage(traced: TracedTwoStage, profile: Array) -> Strategies:
-    later = {
+    """The first-stage decisions in one scenario's profile, by player and variable."""
+    recourse = {
         member: {each.name for each in player.variables if each.is_recourse}
         for player in traced.game.players
         for member in player.members
     }
     strategies = traced.players.strategies(profile)
     return {
-        member: {name: value for name, value in own.items() if name not in later[member]}
+        member: {name: value for name, value in own.items() if name not in recourse[member]}
         for member, own in strategies.items()
     }
 
 
 def violations(problem: StochasticProblem, points: Array) -> Array:
-    """For each scenario and constraint, its excess relative to its size."""
+    """The constraints' violations relative to their sizes, as (scenarios, constraints).
+
+    An undefined value counts as infinite. Constraints that the user did not state count as zero.
+    """
     system, points = problem.system, problem.padded(points[:, : problem.system.strategies])
-    slack, size = (
-        problem.conditions(points)[0][:, system.strategies :],
-        problem.scales(points).force[system.strategies :],
-    )
-    excess = np.where(np.isinf(system.lower[system.strategies :]), np.abs(slack), -slack)
-    return np.nan_to_num(excess.clip(min=0) / size, nan=np.inf) * [bool(label) for label in system.labels]
+    slack = problem.conditions(points)[0][:, system.strategies :]
+    size = problem.scales(points).force[system.strategies :]
+    amounts = np.where(np.isinf(system.lower[system.strategies :]), np.abs(slack), -slack)
+    return np.nan_to_num(amounts.clip(min=0) / size, nan=np.inf) * [bool(label) for label in system.labels]
 
 
 def worst_violation(
-    traced: TracedTwoStage, problem: StochasticProblem, points: Array, excess: Array | None = None
+    traced: TracedTwoStage, problem: StochasticProblem, points: Array, amounts: Array | None = None
 ) -> Violation:
-    excess, system = violations(problem, points) if excess is None else excess, problem.system
-    if not excess.size:
+    """The largest violation in any scenario. `amounts` is the result of `violations`, if that is at hand."""
+    amounts, system = violations(problem, points) if amounts is None else amounts, problem.system
+    if not amounts.size:
         return Violation(0.0, "")
-    scenario, row = np.unravel_index(excess.argmax(), excess.shape)
+    scenario, row = np.unravel_index(amounts.argmax(), amounts.shape)
     owner, label = system.owner[system.strategies + row], system.labels[row]
     whose = "" if "shared constraint" in label else f" of {traced.players.names[owner]}"
-    others = int((excess > 1e-3 * excess.max()).any(axis=1).sum()) - 1
+    others = int((amounts > _WORTH_MENTIONING * amounts.max()).any(axis=1).sum()) - 1
     more = f" (and others in {others:,} more)" if others > 0 else ""
-    return Violation(
-        float(excess.max()), f"{label}{whose} in scenario {traced.game.scenarios.names[scenario]}{more}"
-    )
+    where = f"{label}{whose} in scenario {traced.game.scenarios.names[scenario]}{more}"
+    return Violation(float(amounts.max()), where)
 
 
-def payoffs(traced: TracedTwoStage, points: Array) -> tuple[Array, Array]:
-    """Each player's cost in each scenario, a row for each player, and the sign that makes it a payoff."""
+def costs_and_signs(traced: TracedTwoStage, points: Array) -> tuple[Array, Array]:
+    """The costs as (players, scenarios), and for each player the sign that turns its cost into its payoff."""
     profiles = points[:, : len(traced.players.start)]
-    signs = np.array(
-        [-1.0 if player.maximizes else 1.0 for player in traced.game.players for _ in player.members]
-    )
-    return UnilateralProblem(traced, profiles).costs(profiles).T, signs
+    signs = [-1.0 if player.maximizes else 1.0 for player in traced.game.players for _ in player.members]
+    return UnilateralProblem(traced, profiles).costs(profiles).T, np.array(signs)
 
 
 def describe(
     traced: TracedTwoStage, problem: StochasticProblem, points: Array, certificate: Certificate, priced: bool
 ) -> tuple[Equilibrium, dict[str, Table]]:
-    """Payoffs are under each player's worst case, and other values of a scenario are nominal means."""
-    (costs, signs), nominal, shared = payoffs(traced, points), problem.nominal, traced.players.shared
-    worst = np.array(
-        [
-            belief.worst_case(own) if np.isfinite(own).all() else nominal
-            for belief, own in zip(problem.beliefs, costs, strict=True)
-        ]
-    )
+    """The equilibrium and its tables, by name. Shadow prices are included only if `priced`.
+
+    Payoffs are means under each player's worst case. The named expressions and the equilibrium's shadow
+    prices are means under the nominal distribution.
+    """
+    costs, signs = costs_and_signs(traced, points)
+    nominal, shared = problem.nominal, traced.players.shared
+    pairs = zip(problem.beliefs, costs, strict=True)
+    worst = np.array([belief.worst_case(own) if np.isfinite(own).all() else nominal for belief, own in pairs])
     profiles, prices = points[:, : problem.system.strategies], points[:, points.shape[1] - len(shared) :]
     means = {
         name: np.tensordot(nominal, traced.evaluated(formula, profiles), 1).tolist()
@@ -91,8 +100,8 @@ def describe(
     )
     names = traced.game.scenarios.names
     tables = {
-        "recourse": _recourse(traced, profiles),
-        "distributions": tidy(
+        "recourse": _recourse_table(traced, profiles),
+        "distributions": long_table(
             names,
             {"player": traced.players.names},
             probability=np.broadcast_to(nominal, costs.shape).T,
@@ -100,20 +109,24 @@ def describe(
             payoff=(signs[:, None] * costs).T,
         ),
     }
-    return equilibrium, tables | (
-        {"shadow_prices": _shadow_prices(traced, problem, points)} if priced else {}
-    )
+    if priced:
+        tables["shadow_prices"] = _price_table(traced, problem, points)
+    return equilibrium, tables
 
 
-def tidy(scenarios: tuple[str, ...], keys: dict[str, list], **values: Array) -> Table:
-    """A row for each scenario and each entry of the keys."""
+def long_table(scenarios: tuple[str, ...], keys: dict[str, list], **values: Array) -> Table:
+    """A table with a row for each scenario and each entry of the `keys`.
+
+    `keys` holds label columns of one length, and each of `values` is a (scenarios, that length) array.
+    """
     count = len(next(iter(keys.values())))
     table = {"scenario": np.repeat(np.array(scenarios, dtype=object), count)}
     table |= {name: np.tile(np.array(cells, dtype=object), len(scenarios)) for name, cells in keys.items()}
     return table | {name: cells.ravel() + 0.0 for name, cells in values.items()}
 
 
-def _recourse(traced: TracedTwoStage, profiles: Array) -> Table:
+def _recourse_table(traced: TracedTwoStage, profiles: Array) -> Table:
+    """Every second-stage decision in every scenario."""
     keys: dict[str, list] = {"player": [], "variable": [], "index": []}
     for player in traced.game.players:
         for member in player.members:
@@ -121,25 +134,22 @@ def _recourse(traced: TracedTwoStage, profiles: Array) -> Table:
                 keys["player"] += [member] * each.size
                 keys["variable"] += [each.name] * each.size
                 keys["index"] += list(range(each.size)) if each.shape else [""]
-    return tidy(
-        traced.game.scenarios.names,
-        keys,
-        value=profiles[:, traced.players.is_decision & ~traced.is_first_stage],
-    )
+    values = profiles[:, traced.players.is_decision & ~traced.is_first_stage]
+    return long_table(traced.game.scenarios.names, keys, value=values)
 
 
-def _shadow_prices(traced: TracedTwoStage, problem: StochasticProblem, points: Array) -> Table:
-    """A player's own are in the units of its objective, without its weight."""
+def _price_table(traced: TracedTwoStage, problem: StochasticProblem, points: Array) -> Table:
+    """The multiplier of every stated constraint in every scenario.
+
+    A player's own multipliers are divided by its Rosen weight, which puts them in the units of its objective.
+    """
     system, players = problem.system, traced.players
-    owner, stated = (
-        system.owner[system.strategies :],
-        np.flatnonzero([bool(label) for label in system.labels]),
-    )
+    owner = system.owner[system.strategies :]
+    stated = np.flatnonzero([bool(label) for label in system.labels])
     weights = np.concatenate([*(table.weight for table in players.tables), [1.0]])[owner]
     keys = {
         "player": [[*players.names, ""][owner[row]] for row in stated],
         "constraint": [system.labels[row] for row in stated],
     }
-    return tidy(
-        traced.game.scenarios.names, keys, value=(points[:, system.strategies :] / weights)[:, stated]
-    )
+    values = (points[:, system.strategies :] / weights)[:, stated]
+    return long_table(traced.game.scenarios.names, keys, value=values)
