@@ -1,4 +1,4 @@
-"""A player of a finite game, who holds its own payoffs and says what it regrets."""
+"""The agent of a finite game's player, which computes its regret at mixed profiles."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,7 @@ from ..sim.numerics.finite.payoffs import Mixed, PayoffTensor
 
 @dataclass(frozen=True)
 class ComputeRegret:
-    """The reply has a `Regret` for each profile."""
+    """Request a `Regret` for each of the mixed profiles. `tolerance` sets the allowances."""
 
     profiles: list[Mixed]
     tolerance: float
@@ -15,17 +15,22 @@ class ComputeRegret:
 
 @dataclass(frozen=True)
 class Regret:
-    """The best action among those that gain more than they are forgiven, or else the best of all."""
+    """A player's expected payoff at a mixed profile, and its gains from deviating to a pure action."""
 
     payoff: float
     gap: float
     """The largest gain of any action."""
     action: int
+    """The best action among those that gain more than their allowance, or else the best of all."""
     gain: float
+    """The gain of `action`."""
     allowed: float
+    """The allowance of `action`: the gain that counts as none."""
 
 
 class FinitePlayer:
+    """Holds one player's payoff tensor, and answers `ComputeRegret`."""
+
     def __init__(self, table: PayoffTensor) -> None:
         self._table = table
 
@@ -33,8 +38,8 @@ class FinitePlayer:
         return [self._regret(each, message.tolerance) for each in message.profiles]
 
     def _regret(self, profile: Mixed, tolerance: float) -> Regret:
-        gains, stakes = self._table.regrets(profile)
-        allowed = self._table.allowances(profile, stakes, tolerance)
+        gains, sizes = self._table.regrets(profile)
+        allowed = self._table.allowances(profile, sizes, tolerance)
         refuting = gains * (gains > allowed)
         action = int((refuting if refuting.any() else gains).argmax())
         payoff = self._table.payoff(profile)

@@ -1,7 +1,8 @@
-"""The messages between a coordinator and its agents.
+"""The requests that a coordinator sends to players and to the operator, and their replies.
 
-A request carries all the state that its answer depends on, so an agent that was rebuilt, or that
-sees a request twice, gives the same answer. Players' arrays have one row for each member they seat.
+A request carries all the state that its answer depends on, so an agent that was rebuilt, or that sees a
+request twice, gives the same answer. A player agent holds one or more members of a group, and its arrays have
+a row for each, except those of signals and their prices. `sim.tracing` defines the terms.
 """
 
 from dataclasses import dataclass, field
@@ -14,7 +15,7 @@ from ..sim.numerics.autodiff.kernel import SparseBatch
 
 @dataclass(frozen=True)
 class ComputeSignalTerms:
-    """What do these strategies add to each signal? `relaxed` lets a kink's variable stand for it."""
+    """Request the `SignalTerms` of the strategies x. With `relaxed`, use the template's `relaxed_terms`."""
 
     x: Array
     relaxed: bool
@@ -22,62 +23,74 @@ class ComputeSignalTerms:
 
 @dataclass(frozen=True)
 class SignalTerms:
+    """Each member's term in each signal that its group writes."""
+
     terms: Array
     spread: Array
-    """How far each term moves when the variables move by their own size."""
+    """The scale of each term: how far it moves, to first order, when the variables move by their own size."""
 
 
 @dataclass(frozen=True)
 class PlayerInputs:
-    """The members' own strategies, and the signals that their formulas read."""
+    """The members' own strategies, and the values of the signals that their template reads."""
 
     x: Array
     signals: Array
     spread: Array
+    """The scale of each of those signals: the sum of its terms' `SignalTerms.spread`."""
 
 
 @dataclass(frozen=True)
 class EvaluateCosts:
-    """What would the strategies `trial` cost, with the rivals as they are in the situation?"""
+    """Request the `TrialCosts` of the strategies `trial`, with each member's rivals fixed as in `inputs`."""
 
-    situation: PlayerInputs
+    inputs: PlayerInputs
     trial: Array
 
 
 @dataclass(frozen=True)
 class TrialCosts:
+    """Each member's cost and its derivatives at a trial strategy. The first three include Rosen's weight."""
+
     cost: Array
     gradient: Array
     externality: Array
     """The cost's derivative by each signal that the member reads, as rivals move it."""
     own_slopes: SparseBatch
-    """The derivative of the member's own term in each of those signals."""
+    """The Jacobian of the member's own terms in those signals."""
     term_slopes: SparseBatch
+    """The Jacobian of its relaxed terms in the signals that it writes."""
 
 
 @dataclass(frozen=True)
 class Differentiate:
-    """State the first-order conditions. Without `signal_prices`, shared constraints count as private."""
+    """Request the members' `KktBlock` at the given strategies and multipliers."""
 
-    situation: PlayerInputs
+    inputs: PlayerInputs
     multipliers: Array
     signal_prices: Array | None
+    """The price of each signal that the group writes. With None, shared constraints count as private."""
 
 
 @dataclass(frozen=True)
 class KktBlock:
-    """A member's block of the KKT system. `held` marks derivatives by x with the signals held fixed."""
+    """The members' blocks of the KKT system: residuals, their scales, and their Jacobians.
+
+    A Jacobian named `by_x` holds the rivals fixed, so the signals move with the member's own terms. One named
+    `held` is by x too, but holds the signals fixed.
+    """
 
     force: Array
-    """The gradient of the Lagrangian."""
+    """The gradient of the Lagrangian, without the bounds' multipliers."""
     rows: Array
     slope: Array
-    """The size of all that pulls on each variable; `force` is judged against it."""
+    """The scale of that gradient: the magnitudes of its terms, plus the next two fields."""
     stiffness: Array
-    """The part of `slope` that comes from the member's own curvature."""
+    """How far the gradient moves, at most and to first order, when x moves by its own size."""
     coupling: Array
-    """The part of `slope` that comes from rivals' moves."""
+    """The same when the rivals move the signals by their share of the spread."""
     row_size: Array
+    """The scale of each constraint: how far both of those moves change it."""
     gradient_held: SparseBatch
     gradient_by_signals: SparseBatch
     rows_by_x: SparseBatch
@@ -88,31 +101,38 @@ class KktBlock:
 
 @dataclass(frozen=True)
 class Act:
-    """Move, as your behaviour sees fit. `serial` tells a repeated delivery from a new request."""
+    """Request a `Move`: each member's action under its behaviour, which by default is a best response."""
 
-    situation: PlayerInputs
+    inputs: PlayerInputs
     round: int
     serial: int
+    """Identifies the request, so that a repeated delivery gets the stored reply."""
     member: int | None = None
-    """The one seated member whose turn it is, and whose row the situation holds; None for all."""
+    """The index of the one member that moves, whose row alone `inputs` holds. With None, all move."""
     share: float = 1.0
-    """How much of the way to its new action the member will go; the reply's terms are for that point."""
+    """The damping factor. The reply's terms are for this share of the way from x to the new action."""
     public: dict[str, Any] = field(default_factory=dict)
+    """What every behaviour may observe."""
     states: dict[str, Any] = field(default_factory=dict)
-    """By player, its behaviour's state after its last move, for an agent that is new."""
+    """By player, its behaviour's state after its last move, from which a restarted agent restores it."""
 
 
 @dataclass(frozen=True)
 class RespondToPrices:
-    """Minimize weighted cost, plus the price of your terms, plus stiffness / 2 * (x - centre)^2."""
+    """Request a price taker's `Move`, which ignores the shared constraints.
 
-    situation: PlayerInputs
+    It minimizes weight * cost + signal_prices @ terms + proximal_weight @ (x - centre)^2 / 2.
+    """
+
+    inputs: PlayerInputs
     signal_prices: Array
     centre: Array
-    stiffness: Array
+    proximal_weight: Array
 
 
 class SolveStatus(IntEnum):
+    """How the solve of a player's problem ended."""
+
     OPTIMAL = 0
     FAILED = 1
     INFEASIBLE = 2
@@ -121,48 +141,60 @@ class SolveStatus(IntEnum):
 
 @dataclass(frozen=True)
 class Move:
+    """The members' new strategies."""
+
     x: Array
     outcome: Indices
+    """Each member's `SolveStatus`."""
     terms: Array
     """What the new strategies add to each signal."""
     states: dict[str, Any] = field(default_factory=dict)
+    """By player, the state of its behaviour after the move."""
     faults: dict[str, str] = field(default_factory=dict)
+    """By player, what went wrong with its behaviour in this move."""
 
 
 @dataclass(frozen=True)
 class FindDeviation:
-    """Look for your best deviation, whatever your behaviour is."""
+    """Request a `DeviationReport`: each member's best unilateral deviation, whatever its behaviour is."""
 
-    situation: PlayerInputs
+    inputs: PlayerInputs
     tolerance: float
     starts: int
+    """The number of random starts for a problem whose gain cannot be bounded."""
     hints: dict[int, Array]
     """By member, one more point to start from, in the variables that `FormulatePlayer` gave."""
     multipliers: Array | None = None
-    """A guess at those of each member's rows. It can save a solve, and a wrong one proves nothing."""
+    """A guess at each member's multipliers. It can save a solve; a wrong one cannot give a false proof."""
 
 
 @dataclass(frozen=True)
 class FormulatePlayer:
-    """State a member's problem for a moment relaxation. The reply is it and the present point, or None."""
+    """Request one member's problem for a moment relaxation, without the blocks that have a bound already.
 
-    situation: PlayerInputs
+    The reply is a `RationalProgram` and the member's present point in it. It is None if nothing is left to
+    bound, or if the problem has a hard kink or more than `max_variables` variables.
+    """
+
+    inputs: PlayerInputs
     member: int
     tolerance: float
-    most: int
+    max_variables: int
     """A problem with more variables than this is not stated."""
 
 
 @dataclass(frozen=True)
 class DeviationReport:
+    """For each member, the best deviation found and a bound on the gain of all others."""
+
     gain: Array
-    """That of the best deviation found."""
+    """The fall in cost from playing `deviation`."""
     bound: Array
     """No deviation gains more than this. It is infinite where nothing is proven."""
     allowed: Array
-    """The allowance, less what the blocks that are proven take of it."""
+    """A `gain` above this refutes the equilibrium: the allowance, less what the bounded blocks take of it."""
     allowance: Array
-    """The gain that the tolerance forgives."""
+    """The gain that counts as none at the requested tolerance."""
     deviation: Array
     proven: Mask
     """The bound is within the allowance."""
@@ -171,31 +203,35 @@ class DeviationReport:
     unbounded: Mask
     """The deviation lies on a ray along which the cost falls without limit."""
     violation: Array
-    """Each stated constraint's excess, relative to its size."""
+    """The violation of each stated constraint at the present profile, relative to its scale."""
 
 
 @dataclass(frozen=True)
 class EvaluateShared:
-    """Where do the shared constraints stand? With `steps`, first move the prices along their excess."""
+    """Request the operator's `SharedConstraintState` at these signals and shadow prices."""
 
     signals: Array
     prices: Array
     steps: Array | None = None
+    """If given, the step sizes of a projected dual ascent step that updates the prices first."""
 
 
 @dataclass(frozen=True)
 class SharedConstraintState:
+    """The shared constraints' prices and values, and Jacobians by the signals in batches of one."""
+
     prices: Array
     excess: Array
+    """The value of each row. An inequality is violated where this is positive."""
     signal_prices: Array
-    """What one more unit of each signal costs at these prices."""
+    """The cost of one more unit of each signal: the gradient of the rows' sum weighted by `prices`."""
     excess_by_signals: SparseBatch
     signal_prices_by_signals: SparseBatch
 
 
 @dataclass(frozen=True)
 class Project:
-    """Which feasible profile is nearest to `target`? The reply is it and the multipliers, or None."""
+    """Request the feasible profile nearest to `target`. See `FeasibleSet.project`."""
 
     target: Array
     metric: Array
@@ -204,6 +240,8 @@ class Project:
 
 @dataclass(frozen=True)
 class ProjectDirection:
+    """Request the projection of `direction` on a tangent cone. See `FeasibleSet.project_direction`."""
+
     profile: Array
     direction: Array
     metric: Array
@@ -212,12 +250,14 @@ class ProjectDirection:
 
 @dataclass(frozen=True)
 class FindConflict:
-    """Is there no feasible profile at all? The reply is a `Conflict` or None."""
+    """Request a test of whether the feasible set is empty. See `FeasibleSet.conflict`."""
 
     starts: list[Array]
 
 
 @dataclass(frozen=True)
 class TimedReply:
+    """An agent's reply, with the time that it took to compute."""
+
     reply: Any
     seconds: float

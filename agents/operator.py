@@ -1,4 +1,4 @@
-"""The market operator, who owns the shared constraints and sets their prices."""
+"""The market operator: the agent that holds the shared constraints and updates their prices."""
 
 from functools import cached_property
 from typing import Any
@@ -13,21 +13,24 @@ from .messages import EvaluateShared, FindConflict, Project, ProjectDirection, S
 
 
 class MarketOperator:
+    """Evaluates the shared constraints, and projects on the joint feasible set. It uses no objective."""
+
     def __init__(
         self, templates: tuple[Template, ...], tables: tuple[Members, ...], shared: SharedConstraints
     ) -> None:
         self._game, self._equal = (templates, tables, shared), shared.equal
         signals = symbols("signals", shared.function.inputs, suited_to(shared.function.work))
-        prices, excess = symbols("prices", len(shared), signals), shared.excess(signals)
-        signal_prices = gradient(excess, signals, prices)
-        slopes = [jacobian(part, signals) for part in (excess, signal_prices)]
-        self._kernel = Kernel([signals, prices], [excess, signal_prices], slopes)
+        prices, constraints = symbols("prices", len(shared), signals), shared.values(signals)
+        signal_prices = gradient(constraints, signals, prices)
+        slopes = [jacobian(part, signals) for part in (constraints, signal_prices)]
+        self._kernel = Kernel([signals, prices], [constraints, signal_prices], slopes)
 
     @cached_property
     def _feasible(self) -> FeasibleSet:
         return FeasibleSet(*self._game)
 
     def handle(self, message: EvaluateShared | Project | ProjectDirection | FindConflict) -> Any:
+        """Answer a request. Each message's class describes its reply."""
         match message:
             case EvaluateShared():
                 return self._evaluate_shared(message)
@@ -43,5 +46,5 @@ class MarketOperator:
         if message.steps is not None:
             prices = prices + message.steps * self._kernel(signals, prices[None])[0][0]
             prices = np.where(self._equal, prices, prices.clip(min=0))
-        excess, signal_prices, *slopes = self._kernel(signals, prices[None])
-        return SharedConstraintState(prices, excess[0], signal_prices[0], *slopes)
+        constraints, signal_prices, *slopes = self._kernel(signals, prices[None])
+        return SharedConstraintState(prices, constraints[0], signal_prices[0], *slopes)

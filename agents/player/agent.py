@@ -1,4 +1,4 @@
-"""A player's actor. It may seat several members of one group, whose formulas it evaluates as a batch."""
+"""The agent that answers a coordinator's requests for one or more members of a group."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -29,9 +29,16 @@ from .deviation import ComplementarityCheck, DeviationSearch
 from .subproblem import Subproblem, SubproblemResult
 
 _RESPONSE_STARTS = 2
+"""The number of random starts for a best response, if the problem is not proven convex."""
 
 
 class PlayerAgent:
+    """Holds some members of one group, and evaluates their formulas as a batch.
+
+    `shapes` has the shape of each declared variable. `assignment` has the run's seed and the behaviours of
+    the players that do not simply play a best response.
+    """
+
     def __init__(
         self,
         template: Template,
@@ -41,11 +48,9 @@ class PlayerAgent:
         assignment: BehaviorAssignment,
     ) -> None:
         self._template, self._members, self._shapes, self._seed = template, members, shapes, assignment.seed
-        self._sign, self._assignment, self._runners = (
-            -1.0 if maximizes else 1.0,
-            assignment,
-            dict[str, BehaviorRunner](),
-        )
+        self._sign = -1.0 if maximizes else 1.0
+        self._assignment = assignment
+        self._runners: dict[str, BehaviorRunner] = {}
         self._derivatives = PlayerDerivatives(template, members)
         self._last: tuple[int, Move] | None = None
 
@@ -69,6 +74,7 @@ class PlayerAgent:
         | FindDeviation
         | FormulatePlayer,
     ) -> Any:
+        """Answer a request. Each message's class describes its reply."""
         with np.errstate(all="ignore"):
             match message:
                 case ComputeSignalTerms():
@@ -80,13 +86,10 @@ class PlayerAgent:
                 case RespondToPrices():
                     return self._respond(message)
                 case FindDeviation():
-                    return self._deviation_search.audit(message)
+                    return self._deviation_search.find_deviation(message)
                 case FormulatePlayer():
-                    return (
-                        self._deviation_search.formulate(message)
-                        if isinstance(self._deviation_search, DeviationSearch)
-                        else None
-                    )
+                    search = self._deviation_search
+                    return search.formulate(message) if isinstance(search, DeviationSearch) else None
                 case Act():
                     # A behaviour may keep state, so it must not be asked twice for one move.
                     if self._last is None or self._last[0] != message.serial:
@@ -94,38 +97,33 @@ class PlayerAgent:
                     return self._last[1]
 
     def _respond(self, message: RespondToPrices) -> Move:
-        problems = zip(
-            message.centre, self._derivatives.context(message.situation), message.stiffness, strict=True
-        )
+        contexts = self._derivatives.context(message.inputs)
+        problems = zip(message.centre, contexts, message.proximal_weight, strict=True)
         responses = [
-            self._subproblem.priced_response(member, centre, context, message.signal_prices, stiffness)
-            for member, (centre, context, stiffness) in enumerate(problems)
+            self._subproblem.priced_response(member, centre, context, message.signal_prices, weight)
+            for member, (centre, context, weight) in enumerate(problems)
         ]
-        x, outcomes = _gathered(responses)
+        x, outcomes = _stack_results(responses)
         return Move(x, outcomes, self._derivatives.terms(x, relaxed=True)[0])
 
     def _act(self, message: Act) -> Move:
         rows = slice(None) if message.member is None else slice(message.member, message.member + 1)
-        context = self._derivatives.context(message.situation, rows)
+        context = self._derivatives.context(message.inputs, rows)
         convex = self._subproblem.is_convex(context, rows)
-        turns = zip(range(len(self._members))[rows], message.situation.x, context, convex, strict=True)
-        x, outcomes = _gathered([self._consult(*turn, message) for turn in turns])
-        reached = x if message.share == 1 else message.situation.x + message.share * (x - message.situation.x)
+        turns = zip(range(len(self._members))[rows], message.inputs.x, context, convex, strict=True)
+        x, outcomes = _stack_results([self._choose_action(*turn, message) for turn in turns])
+        reached = x if message.share == 1 else message.inputs.x + message.share * (x - message.inputs.x)
         runners = {name: self._runners[name] for name in self._members.names[rows] if name in self._runners}
-        states, faults = (
-            {name: each.save() for name, each in runners.items()},
-            {name: each.fault for name, each in runners.items() if each.fault},
-        )
+        states = {name: each.save() for name, each in runners.items()}
+        faults = {name: each.fault for name, each in runners.items() if each.fault}
         return Move(x, outcomes, self._derivatives.terms(reached, False, rows)[0], states, faults)
 
-    def _consult(self, member: int, x: Array, context: Array, convex: bool, message: Act) -> SubproblemResult:
-        """Ask the member's behaviour for its action."""
-        name, subproblem, decisions, responses = (
-            self._members.names[member],
-            self._subproblem,
-            self._template.decisions,
-            [],
-        )
+    def _choose_action(
+        self, member: int, x: Array, context: Array, convex: bool, message: Act
+    ) -> SubproblemResult:
+        """The action that the member's behaviour chooses, or a best response if it has no behaviour."""
+        name, subproblem, decisions = self._members.names[member], self._subproblem, self._template.decisions
+        responses: list[SubproblemResult] = []
 
         def best_response() -> Array:
             responses.append(subproblem.best_response(member, x, context, 0 if convex else _RESPONSE_STARTS))
@@ -135,22 +133,19 @@ class PlayerAgent:
             best_response()
             return responses[-1]
 
-        def padded(actions: Array) -> Array:
+        def pad(actions: Array) -> Array:
             return np.pad(actions, ((0, 0), (0, self._template.extras)))
 
         def payoffs(actions: Array) -> Array:
-            return self._sign * subproblem.cost(padded(actions), np.tile(context, (len(actions), 1)))
+            return self._sign * subproblem.cost(pad(actions), np.tile(context, (len(actions), 1)))
 
         if name not in self._runners:
             self._runners[name] = BehaviorRunner(name, self._assignment)
             if name in message.states:
                 self._runners[name].restore(message.states[name])
-        runner, space = (
-            self._runners[name],
-            ActionSpace(
-                self._shapes, self._members.lower[member, :decisions], self._members.upper[member, :decisions]
-            ),
-        )
+        runner = self._runners[name]
+        lower, upper = self._members.lower[member, :decisions], self._members.upper[member, :decisions]
+        space = ActionSpace(self._shapes, lower, upper)
         payoff, stream = float(payoffs(x[None, :decisions])[0]), (self._seed, message.round)
         observation = Observation(
             name,
@@ -170,15 +165,15 @@ class PlayerAgent:
         chosen = runner.act(
             observation,
             lambda action: (
-                outside(space, action) or subproblem.objection(member, padded(action[None])[0], context)
+                outside(space, action) or subproblem.objection(member, pad(action[None])[0], context)
             ),
         )
-        chosen = x if chosen is None else subproblem.tighten(padded(chosen[None]), context[None])[0]
+        chosen = x if chosen is None else subproblem.tighten(pad(chosen[None]), context[None])[0]
         followed = responses and np.array_equal(chosen, responses[-1].x)
         return SubproblemResult(chosen, responses[-1].outcome if followed else SolveStatus.OPTIMAL)
 
 
-def _gathered(responses: list[SubproblemResult]) -> tuple[Array, Indices]:
-    return np.array([each.x for each in responses]), np.array(
-        [each.outcome for each in responses], dtype=np.intp
-    )
+def _stack_results(responses: list[SubproblemResult]) -> tuple[Array, Indices]:
+    """The results' strategies as a matrix, and their statuses as a vector."""
+    outcomes = np.array([each.outcome for each in responses], dtype=np.intp)
+    return np.array([each.x for each in responses]), outcomes

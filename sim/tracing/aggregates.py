@@ -9,22 +9,27 @@ from ..model.rows import member_row
 from .sums import LONG_SUM
 
 _MAX_PRODUCTS = 32
+"""A summand that separates into more products than this, for each of its entries, is left as it is."""
 _EXPAND_SQUARES_FROM = 50
-"""Expanding a square loses digits and hides its sign, so small groups keep theirs."""
+"""The group size from which a square is multiplied out. That loses digits and hides the square's sign."""
 
 Products = list[tuple[Formula, Formula]]
+"""A sum of products, each given as a factor common to all members and a member's own term."""
 _ONE = constant(1.0)
 
 
 def contributor(group: str) -> str:
-    """The owner of the leaves in an aggregate's term."""
+    """The owner's name that marks one generic member's variables and data in an aggregate's term."""
     return f"{group}[i]"
 
 
 def lift_aggregates(formula: Formula, sizes: Mapping[str, int], seen: dict[bytes, Formula]) -> Formula:
-    """`formula` with `total` nodes in place of every sum over a group that separates by member."""
+    """`formula` with `total` nodes in place of every sum over a group that separates by member.
 
-    def summed(summand: Formula | None, group: str) -> Formula | None:
+    `sizes` has the number of members of each group. `seen` caches results between calls.
+    """
+
+    def as_totals(summand: Formula | None, group: str) -> Formula | None:
         products = None if summand is None else _separate(summand, group, sizes[group])
         if summand is None or products is None:
             return None
@@ -34,13 +39,13 @@ def lift_aggregates(formula: Formula, sizes: Mapping[str, int], seen: dict[bytes
         ]
         return elementwise("add", *parts)
 
-    def over(part: Formula, group: str) -> Formula | None:
+    def lift_sum(part: Formula, group: str) -> Formula | None:
         def row(whole: Formula) -> Formula | None:
             fits = whole.shape[0] == sizes[group]
             return member_row(whole, group, contributor(group)) if fits else None
 
         if part.op == "sum":
-            total = summed(row(part.args[0]), group) if not part.data else None
+            total = as_totals(row(part.args[0]), group) if not part.data else None
             if total is None or part.data is not None or not total.shape:
                 return total
             inside = _inside_totals(part, [total])
@@ -48,12 +53,12 @@ def lift_aggregates(formula: Formula, sizes: Mapping[str, int], seen: dict[bytes
         left, right = row(part.args[0].T), row(part.args[1])
         if left is None or right is None:
             return None
-        return summed((left[:, None] if left.shape and right.shape else left) * right, group)
+        return as_totals((left[:, None] if left.shape and right.shape else left) * right, group)
 
     def visit(part: Formula, args: list[Formula]) -> Formula:
         if part.op in ("sum", "matmul"):
             for group in sizes:
-                if _runs_over(part, group) and (total := over(part, group)) is not None:
+                if _runs_over(part, group) and (total := lift_sum(part, group)) is not None:
                     return total
             if (inside := _inside_totals(part, args)) is not None:
                 return inside
@@ -67,35 +72,32 @@ def lift_aggregates(formula: Formula, sizes: Mapping[str, int], seen: dict[bytes
 
 
 def _inside_totals(part: Formula, args: list[Formula]) -> Formula | None:
-    """A sum or a constant matrix product of long totals, as totals of the members' shorter terms."""
+    """Move a sum or a constant matrix product of long totals into their terms, so fewer signals are needed.
+
+    None if `part`, with the arguments `args`, is not of that form.
+    """
     side = next((side for side, arg in enumerate(args) if arg.op != "constant"), 0)
     whole, others = args[side], args[:side] + args[side + 1 :]
     if any(other.op != "constant" for other in others) or not part.size < whole.size > LONG_SUM:
         return None
 
-    def reduced(operand: Formula) -> Formula:
+    def apply_to(operand: Formula) -> Formula:
         return node(part.op, [*args[:side], operand, *args[side + 1 :]], part.shape, part.data)
 
-    def pushed(operand: Formula) -> Formula | None:
+    def push_into(operand: Formula) -> Formula | None:
         if operand.shape != whole.shape:
             return None
         if operand.op == "total":
-            term = reduced(operand.data.formula)
-            return Formula(
-                "total", (), Term(operand.data.group, term), part.shape, owner=everyone_in(operand.data.group)
-            )
+            term = Term(operand.data.group, apply_to(operand.data.formula))
+            return Formula("total", (), term, part.shape, owner=everyone_in(term.group))
         if operand.op == "mul" and operand.args[0].key == _ONE.key:
-            return pushed(operand.args[1])
+            return push_into(operand.args[1])
         if operand.op != "add":
             return None
-        found = [pushed(arg) for arg in operand.args]
-        return (
-            None
-            if any(each is None for each in found)
-            else elementwise("add", *(each for each in found if each is not None))
-        )
+        found = [each for each in map(push_into, operand.args) if each is not None]
+        return elementwise("add", *found) if len(found) == len(operand.args) else None
 
-    return pushed(whole)
+    return push_into(whole)
 
 
 def _rows_as_totals(matrix: Formula, sizes: Mapping[str, int]) -> Formula | None:
@@ -112,11 +114,13 @@ def _rows_as_totals(matrix: Formula, sizes: Mapping[str, int]) -> Formula | None
 
 
 def _runs_over(part: Formula, group: str) -> bool:
+    """Whether the sum or matrix product `part` has an operand whose leading axis is the group's members."""
     contracted = part.args if part.op == "sum" or len(part.args[0].shape) == 1 else part.args[1:]
     return everyone_in(group) in part.owners and any(arg.rows == group for arg in contracted)
 
 
 def _total(term: Formula, group: str, count: int) -> Formula:
+    """The sum of `term` over the `count` members of a group. It is a constant if `term` has no variable."""
     if term.op == "constant":
         return term * count
     if term.op == "column":
@@ -125,7 +129,7 @@ def _total(term: Formula, group: str, count: int) -> Formula:
 
 
 class Term:
-    """What each member of `group` adds to a total. It is a leaf to whoever reads the total."""
+    """What each member of `group` adds to a total. It is the data of a `total` leaf of a formula."""
 
     def __init__(self, group: str, formula: Formula) -> None:
         self.group, self.formula = group, formula
@@ -135,7 +139,7 @@ class Term:
 
 
 def _separate(summand: Formula, group: str, count: int) -> Products | None:
-    """`summand` as a sum of products, each of a factor common to all members and a member's own term."""
+    """`summand` as a sum of products of a common factor and a member's own term, or None if that fails."""
     owner = contributor(group)
     if owner not in summand.owners:
         return [(summand, _ONE)]
@@ -167,6 +171,7 @@ def _separate(summand: Formula, group: str, count: int) -> Products | None:
 
 
 def _entries(factor: Formula, term: Formula, whole: Formula) -> Products:
+    """The product `factor * term`, broadcast to the shape of `whole`, as one product for each entry."""
     zero = constant(np.zeros(whole.shape))
     factor, term = factor + zero, term + zero
     return [(factor[index], term[index]) for index in np.ndindex(whole.shape)]

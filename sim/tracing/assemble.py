@@ -1,4 +1,4 @@
-"""Build the templates of a game."""
+"""Trace a game: find its signals, and build the template and the table of each group."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -14,62 +14,72 @@ from ..numerics.autodiff.graph import Graph
 from ..numerics.autodiff.symbolic import degrees, depends, gradient, occur, substitute
 from ..numerics.verification.graph_intervals import GraphRanges
 from . import kinks, sums
-from .size import expect_room
+from .size import check_memory
 from .start import complete, natural_units, starting_decisions
 from .template import Members, SharedConstraints, Template, TracedGame
 from .tracer import GroupSymbols, Tracer
 
 MAX_COUPLINGS = 5_000_000
+"""The limit on a group's members times the signals of one source, which is the size of a dense table."""
 stack = Expression.stacked
 
 
 OnProgress = Callable[[str], None]
-"""Hears which step of a long preparation comes next."""
+"""A callback that is given a description of each step of a long preparation, before the step begins."""
 
 
 def unheard(_: str) -> None:
+    """The `OnProgress` callback that does nothing."""
     pass
 
 
 def trace(game: FormulaGame, on_progress: OnProgress = unheard) -> TracedGame:
-    """Trace every formula once, whatever the number of members."""
-    expect_room(game)
+    """Build a game's templates, tables and start. Each formula is traced once, however many members it has.
+
+    Raises `InputError` if the game is too large, or if no start is found at which its formulas are defined.
+    """
+    check_memory(game)
     return _Assembly(game, on_progress).result()
 
 
 class _Assembly:
+    """The state of one call of `trace`. The constructor traces all formulas, and `result` builds on them."""
+
     def __init__(self, game: FormulaGame, on_progress: OnProgress) -> None:
         self.game, self.tracer, self._on_progress = game, Tracer(game), on_progress
         self.costs, self.complements, self.private = {}, {}, {}
         for player in game.players:
             on_progress(f"tracing the formulas of {player.name}")
             objective = [] if player.objective is None else [player.objective]
-            cost = self._traced(objective, player.name) if objective else Expression.of(0.0)
+            cost = self._trace_all(objective, player.name) if objective else Expression.of(0.0)
             self.costs[player.name] = -cost if player.maximizes else cost
         for player in game.players:
-            self.complements[player.name] = self._traced(player.complements, player.name)
+            self.complements[player.name] = self._trace_all(player.complements, player.name)
         for player in game.players:
-            self.private[player.name] = self._traced(
-                (each.excess for each in player.constraints), player.name
-            )
-        self.stated = self._traced((each.excess for each in game.shared.values()), None)
+            formulas = [each.excess for each in player.constraints]
+            self.private[player.name] = self._trace_all(formulas, player.name)
+        self.stated = self._trace_all((each.excess for each in game.shared.values()), None)
         self.own_formulas = stack([*self.costs.values(), *self.complements.values(), *self.private.values()])
         self._collect_signals()
         self.shared, self.shared_rows = self._smooth_shared()
 
     def result(self) -> TracedGame:
         groups = [self._template(group) for group in self.tracer.groups.values()]
-        templates, tables = tuple(form for form, _ in groups), tuple(table for _, table in groups)
+        templates, tables = tuple(template for template, _ in groups), tuple(table for _, table in groups)
         traced = TracedGame(self.game, templates, tables, self.shared, self.signals.numel(), np.empty(0))
         self._on_progress("choosing a start")
         traced = replace(traced, tables=natural_units(traced))
         return replace(traced, start=complete(traced, starting_decisions(traced)))
 
-    def _traced(self, formulas: Iterable[Formula], reader: str | None) -> Expression:
+    def _trace_all(self, formulas: Iterable[Formula], reader: str | None) -> Expression:
         return stack([self.tracer.trace(each, reader) for each in formulas])
 
     def _collect_signals(self) -> None:
-        """Keep the signals that some formula reads, and find their terms and their ranges."""
+        """Keep the signals that some formula reads, and find their terms and writers.
+
+        If the game has kinks, also bound each signal (`total_range`) and what is left of it without any one
+        member (`rest_range`). Both have a row of lower and a row of upper bounds.
+        """
         formulas, sources = stack([self.own_formulas, self.stated]), list(self.tracer.sources.values())
         ends = np.cumsum([source.signals.numel() for source in sources], dtype=int)
         is_read = np.split(occur(stack([source.signals for source in sources]), formulas), ends)
@@ -97,6 +107,7 @@ class _Assembly:
                 self.rest_range[:, writes] = low.clip(max=0).sum(axis=1), high.clip(min=0).sum(axis=1)
 
     def _smooth_shared(self) -> tuple[SharedConstraints, Expression]:
+        """The shared constraints with their kinks split into smooth pieces, and their rows' formulas."""
         equal, labels = _describe_rows(
             (f"shared constraint '{name}'", each) for name, each in self.game.shared.items()
         )
@@ -113,6 +124,7 @@ class _Assembly:
         return shared, rows
 
     def _template(self, group: GroupSymbols) -> tuple[Template, Members]:
+        """A group's template, and its table with all units still at 1."""
         player, decisions = group.player, group.x
         self._on_progress(f"assembling the problem of {player.name}")
         is_written = self.writers == player.name
@@ -121,30 +133,32 @@ class _Assembly:
         private, complements = self.private[player.name], self.complements[player.name]
         stated = stack([self.costs[player.name], private, self.shared_rows[moved], complements])
         reads = np.flatnonzero(occur(self.signals, stated))
-        # A single player's own variables are all of the signal, so nothing is left of it for rivals.
+        # Write each signal of the member's own group as its own term plus `rest`. A single player has no
+        # rivals in its group, so it needs no `rest` for these.
         seen = reads[is_written[reads]]
         reads = reads[~is_written[reads]] if len(player.members) == 1 else reads
-        view = self.terms[seen] + (0.0 if len(player.members) == 1 else self.signals[seen])
-        (stated,) = substitute([stated], self.signals[seen], view)
+        with_own = self.terms[seen] + (0.0 if len(player.members) == 1 else self.signals[seen])
+        (stated,) = substitute([stated], self.signals[seen], with_own)
         rest, terms, own = self.signals[reads], self.terms[writes], self.terms[reads] * is_written[reads]
+        # These written signals occur in shared constraints only, so their terms may be relaxed.
         priced = np.flatnonzero(~occur(self.signals[writes], self.own_formulas))
 
+        # Lift the long sums. `given` holds lower and upper bounds on `rest` and `data`.
         (data, table), (lower, upper) = group.table(), _bounds(group)
         ranges = np.where(is_written, self.rest_range, self.total_range)[:, None, reads]
         given = [np.hstack([np.repeat(side, len(table), axis=0), table]) for side in ranges]
         rows_end = stated.numel() - complements.numel()
-        exact = sums.merged(stack([stated[:rows_end], terms[priced], own]), decisions, rest, data)
-        # Leaders hold their followers' conditions written out, and lift sums there.
+        exact = sums.merge_duplicates(stack([stated[:rows_end], terms[priced], own]), decisions, rest, data)
+        # A leader-follower game lifts its sums later, in the followers' KKT system (reaction.py).
         if isinstance(self.game, LeaderFollowerGame):
             long = sums.nothing_lifted(exact, len(table))
         else:
             box = np.hstack([lower, given[0]]), np.hstack([upper, given[1]])
             long = sums.lift_sums(exact, decisions, rest, data, *box)
-        x, lower, upper = (
-            stack([decisions, long.s]),
-            np.hstack([lower, long.low]),
-            np.hstack([upper, long.high]),
-        )
+        x = stack([decisions, long.s])
+        lower, upper = np.hstack([lower, long.low]), np.hstack([upper, long.high])
+
+        # Lift the kinks, and find those whose epigraph form would change the problem.
         box, priced_end = (np.hstack([lower, given[0]]), np.hstack([upper, given[1]])), rows_end + len(priced)
         lifted = kinks.lift(long.outputs[:priced_end], x, stack([rest, data]), *box)
         smooth, split = lifted.outputs[:rows_end], 1 + private.numel()
@@ -152,11 +166,12 @@ class _Assembly:
         exact_equal = np.append(equal, self.shared.equal[moved])
         hard = kinks.hard_kinks(lifted, smooth, np.append(False, exact_equal), stack([x, rest, data]), *box)
 
+        # Collect the outputs, in the order of `TemplateFormulas`.
         x, places = stack([x, lifted.t]), np.arange(len(writes))
         places[priced] = len(writes) + np.arange(len(priced))
         rows = stack([smooth[1:split], long.rows, lifted.rows, smooth[split:]])
         relaxed = stack([terms, lifted.outputs[rows_end:]])[places]
-        force = stated[rows_end:] if player.complements else gradient(smooth[:1], x)
+        cost_gradient = stated[rows_end:] if player.complements else gradient(smooth[:1], x)
         extras = stack([long.exact, *substitute([lifted.exact], long.s, long.exact)])
         outputs = [smooth[:1], rows, exact[priced_end:], long.outputs[priced_end:], terms, relaxed, extras]
         if player.complements:
@@ -164,9 +179,10 @@ class _Assembly:
                 f"the complement of '{each.name}'" for each in player.variables for _ in range(each.size)
             ]
         defining = np.repeat([True, False], [long.s.numel(), lifted.rows.numel()])
+        condition_degrees = degrees(stack([cost_gradient, rows, relaxed, own]), stack([x, rest]))
         template = Template(
             player.name,
-            Graph.of([x, rest, data], [*outputs, exact[:1], exact[1:rows_end], force]),
+            Graph.of([x, rest, data], [*outputs, exact[:1], exact[1:rows_end], cost_gradient]),
             decisions=decisions.numel(),
             sums=long.s.numel(),
             private_rows=private.numel() + len(defining),
@@ -179,15 +195,11 @@ class _Assembly:
             shared_rows=moved,
             names_rivals=bool(depends(exact[1:split], rest).any()),
             optimizes=not player.complements,
-            has_linear_costs=not depends(force, x).any(),
-            has_affine_conditions=bool(
-                (degrees(stack([force, rows, relaxed, own]), stack([x, rest])) <= 1).all()
-            ),
+            has_linear_costs=not depends(cost_gradient, x).any(),
+            has_affine_conditions=bool((condition_degrees <= 1).all()),
         )
-        lower, upper = (
-            np.hstack([lower, lifted.floor]),
-            np.hstack([upper, np.full_like(lifted.floor, np.inf)]),
-        )
+        lower = np.hstack([lower, lifted.lower])
+        upper = np.hstack([upper, np.full_like(lifted.lower, np.inf)])
         return template, Members(player.members, table, lower, upper, np.ones_like(lower), player.weight)
 
 
@@ -197,7 +209,7 @@ def _bounds(group: GroupSymbols) -> tuple[Array, Array]:
 
 
 def _describe_rows(constraints: Iterable[tuple[str, Constraint]]) -> tuple[Mask, list[str]]:
-    """For each entry of the constraints, whether it is an equation, and what to call it."""
+    """For each entry of the named constraints, whether it is an equation, and its label."""
     equal: list[bool] = []
     labels: list[str] = []
     for name, constraint in constraints:

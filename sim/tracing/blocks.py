@@ -13,14 +13,16 @@ from ..numerics.autodiff.kernel import SparseBatch
 from ..numerics.autodiff.symbolic import depends, stack
 from .template import Members, Template, TemplateFormulas
 
-_MOST_BLOCKS = 24
+_MAX_BLOCKS = 24
 """Each block is compiled by itself, so a problem with more stays whole."""
 
 
 def separable_blocks(template: Template, hessian: SparseBatch, rows_by_x: SparseBatch) -> list[Mask]:
-    """The variables of each block: no cost term and no constraint holds those of two. Empty if there is one.
+    """A mask of the variables of each block, such that no cost term or constraint links two blocks.
 
-    Blocks that are plainly convex quadratic programs are joined.
+    The blocks are the connected components of the sparsity patterns of the cost's `hessian` and of the
+    constraints' Jacobian. Those that are quadratic programs with a diagonally dominant Hessian are joined
+    into one. The list is empty if there is only one block, or more than `_MAX_BLOCKS`.
     """
     width, parts = template.width, template.sparse_parts()
     links = np.append(hessian.rows, width + rows_by_x.rows), np.append(hessian.columns, rows_by_x.columns)
@@ -30,26 +32,30 @@ def separable_blocks(template: Template, hessian: SparseBatch, rows_by_x: Sparse
     is_dominant = (replace(hessian, values=signed).times(np.ones((len(signed), width))) >= 0).all(axis=0)
     is_hard = np.append(np.zeros(width - len(template.hard), dtype=bool), template.hard)
     is_plain = np.append(
-        is_dominant & ~is_hard & ~depends(parts.force, parts.x, 2), ~depends(parts.rows, parts.x, 2)
+        is_dominant & ~is_hard & ~depends(parts.cost_gradient, parts.x, 2),
+        ~depends(parts.constraints, parts.x, 2),
     )
     block = np.where(np.isin(block, block[~is_plain]), block, -1)[:width]
     numbers = np.unique(block)
-    return [block == number for number in numbers] if 1 < len(numbers) <= _MOST_BLOCKS else []
+    return [block == number for number in numbers] if 1 < len(numbers) <= _MAX_BLOCKS else []
 
 
-def restricted(template: Template, members: Members, x: Array, free: Mask) -> tuple[Template, Members]:
-    """The problem in the `free` variables, which are whole blocks. The others stay at x, as further data."""
+def restrict_to_block(template: Template, members: Members, x: Array, free: Mask) -> tuple[Template, Members]:
+    """The problem in the `free` variables, which must be whole blocks.
+
+    The other variables are fixed at x, which has a row for each member, and are appended to the data.
+    """
     own, fixed = Expression.symbols(int(free.sum())), Expression.symbols(int((~free).sum()))
     rest, data = (Expression.symbols(size) for size in template.function.input_sizes[1:])
     whole = stack([own, fixed])[np.append(np.flatnonzero(free), np.flatnonzero(~free)).argsort()]
     parts = TemplateFormulas(whole, rest, data, *template.function.call([whole, rest, data]))
-    rows, decisions = depends(parts.rows, own), template.decisions
+    rows, decisions = depends(parts.constraints, own), template.decisions
     stated, first_kink = rows[template.stated_rows], decisions + template.sums
     parts = parts._replace(
-        rows=parts.rows[rows],
-        exact_rows=parts.exact_rows[stated],
+        constraints=parts.constraints[rows],
+        exact_constraints=parts.exact_constraints[stated],
         extras=parts.extras[free[decisions:]],
-        force=parts.force[free],
+        cost_gradient=parts.cost_gradient[free],
     )
     block = replace(
         template,
@@ -64,6 +70,5 @@ def restricted(template: Template, members: Members, x: Array, free: Mask) -> tu
         shared_rows=template.shared_rows[rows[template.private_rows :]],
     )
     lower, upper, unit = (side[:, free] for side in (members.lower, members.upper, members.unit))
-    return block, Members(
-        members.names, np.hstack([members.data, x[:, ~free]]), lower, upper, unit, members.weight
-    )
+    table = np.hstack([members.data, x[:, ~free]])
+    return block, Members(members.names, table, lower, upper, unit, members.weight)

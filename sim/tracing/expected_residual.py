@@ -1,4 +1,4 @@
-"""A game with random objectives as a variational inequality: F(x, u) over a polyhedron."""
+"""Trace a game with random objectives into a stochastic variational inequality over a polyhedron."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +16,7 @@ from ..numerics.autodiff.graph import casadi
 from ..numerics.autodiff.kernel import Kernel
 from ..numerics.autodiff.symbolic import Symbolic, depends, stack, symbols
 from ..numerics.moments.residual import ResidualData
+from ..numerics.tolerances import ROUNDING
 from .flat import FlatProblem
 from .kinks import has_kinks
 
@@ -24,35 +25,43 @@ MAX_DECISIONS = 200
 
 @dataclass(frozen=True)
 class TracedResidual:
-    """The random vectors are `mean + factor @ u`. `function` maps x and them to F."""
+    """The variational inequality's map F, which stacks the gradients of the players' weighted costs.
+
+    `function` maps the decisions x and the random vectors to F. The random vectors are `mean + factor @ u`,
+    where u has mean zero and identity covariance.
+    """
 
     game: ResidualGame
     function: Any
     setting: ResidualData
+    """The polyhedron, the gap function's parameter, and the ambiguity set and support of u."""
     mean: Array
     factor: Array
     start: Array
 
     def coefficients(self) -> tuple[Symbolic, Symbolic]:
-        """x, and the matrix W for which F is W [1, u]."""
+        """New symbols x, and the matrix W(x) for which F = W(x) [1, u]."""
         x, u = symbols("x", len(self.start)), symbols("u", self.factor.shape[1])
-        force = self.function(x, self.mean + casadi.mtimes(casadi.DM(self.factor), u))
-        return x, casadi.substitute(casadi.horzcat(force, casadi.jacobian(force, u)), u, 0 * u)
+        gradients = self.function(x, self.mean + casadi.mtimes(casadi.DM(self.factor), u))
+        return x, casadi.substitute(casadi.horzcat(gradients, casadi.jacobian(gradients, u)), u, 0 * u)
 
 
 def trace_residual(game: ResidualGame, alpha: float) -> TracedResidual:
+    """Trace a game for the regularized gap function with the parameter `alpha`.
+
+    Raises `InputError` unless the game is small, its objectives are smooth with gradients affine in the
+    random vectors, and its constraints are linear, deterministic and, unless shared, free of rivals.
+    """
     players, vectors = game.nash.players, list(game.random.values())
-    if (
-        sum(each.size * len(player.members) for player in players for each in player.variables)
-        > MAX_DECISIONS
-    ):
+    decisions = sum(each.size * len(player.members) for player in players for each in player.variables)
+    if decisions > MAX_DECISIONS:
         raise InputError(f"this kind takes at most {MAX_DECISIONS} decisions.", ("players",))
     leaves = {(NATURE, name): symbols(name, len(each.mean)) for name, each in game.random.items()}
     flat, random = FlatProblem(players, leaves), stack(list(leaves.values()))
-    everything, forces, parts = stack([flat.x, random]), [], []
+    everything, gradients, parts = stack([flat.x, random]), [], []
 
-    def polyhedral(constraints: Any, row: int, own: Symbolic) -> None:
-        rows, equal = flat.rows(constraints, row)
+    def add_linear(constraints: Any, row: int, own: Symbolic) -> None:
+        rows, equal = flat.constraints(constraints, row)
         others = stack([each for each in everything.nonzeros() if not casadi.depends_on(own, each)])
         if depends(rows, own, order=2).any() or depends(rows, others).any():
             raise InputError(
@@ -64,60 +73,54 @@ def trace_residual(game: ResidualGame, alpha: float) -> TracedResidual:
         assert player.objective is not None
         for row, member in enumerate(player.members):
             with within("players", player.name):
-                cost = (
-                    (-1 if player.maximizes else 1) * player.weight[row] * flat.trace(player.objective, row)
-                )
-                forces.append(casadi.gradient(cost, flat.own[member]))
-                if has_kinks(cost) or depends(forces[-1], random, order=2).any():
+                sign = -1 if player.maximizes else 1
+                cost = sign * player.weight[row] * flat.trace(player.objective, row)
+                gradients.append(casadi.gradient(cost, flat.own[member]))
+                if has_kinks(cost) or depends(gradients[-1], random, order=2).any():
                     raise InputError(
                         "the objective must be smooth, with a gradient that is affine in the random vectors."
                     )
                 with within("constraints"):
-                    polyhedral(player.constraints, row, flat.own[member])
+                    add_linear(player.constraints, row, flat.own[member])
     with within("shared"):
-        polyhedral(list(game.nash.shared.values()), 0, flat.x)
+        add_linear(list(game.nash.shared.values()), 0, flat.x)
     rows, width = stack([each for each, _ in parts]), len(flat.lower)
-    excess, slopes = Kernel([flat.x], [rows], [casadi.jacobian(rows, flat.x)])(np.zeros((1, width)))
-    matrix, limits = (
-        np.vstack([slopes.dense()[0], -np.eye(width), np.eye(width)]),
-        np.concatenate([-excess[0], -flat.lower, flat.upper]),
-    )
-    equal, kept = (
-        np.concatenate([*(each for _, each in parts), np.zeros(2 * width, dtype=bool)]),
-        np.isfinite(limits),
-    )
+    at_zero, slopes = Kernel([flat.x], [rows], [casadi.jacobian(rows, flat.x)])(np.zeros((1, width)))
+    matrix = np.vstack([slopes.dense()[0], -np.eye(width), np.eye(width)])
+    limits = np.concatenate([-at_zero[0], -flat.lower, flat.upper])
+    equal = np.concatenate([*(each for _, each in parts), np.zeros(2 * width, dtype=bool)])
+    kept = np.isfinite(limits)
     norms = np.linalg.norm(matrix, axis=1) + ~matrix.any(axis=1)
 
-    mean, factor = (
-        np.concatenate([each.mean for each in vectors]),
-        block_diag(*(_root(each.covariance) for each in vectors)),
-    )
+    mean = np.concatenate([each.mean for each in vectors])
+    factor = block_diag(*(_covariance_factor(each.covariance) for each in vectors))
     factor = np.asarray(factor, dtype=float) if factor.size else np.zeros((len(mean), 1))
-    trust = game.ambiguity
+    ambiguity = game.ambiguity
     setting = ResidualData(
         alpha,
         (matrix / norms[:, None])[kept],
         (limits / norms)[kept],
         equal[kept],
-        trust.gamma1,
-        trust.gamma2,
-        trust.exact,
+        ambiguity.gamma1,
+        ambiguity.gamma2,
+        ambiguity.exact,
         _support(game, mean, factor),
     )
-    function = casadi.Function("force", [flat.x, random], [casadi.densify(stack(forces))])
+    function = casadi.Function("gradients", [flat.x, random], [casadi.densify(stack(gradients))])
     start = np.where(np.isnan(flat.start), np.clip(0.5, flat.lower, flat.upper), flat.start)
     return TracedResidual(game, function, setting, mean, factor, start)
 
 
 def at_the_mean(game: ResidualGame) -> NashGame:
+    """The deterministic Nash game with each random vector fixed at its mean."""
     return with_values(game.nash, {name: each.mean.reshape(each.shape) for name, each in game.random.items()})
 
 
-def _root(covariance: Array) -> Array:
-    """Without the directions in which nothing varies."""
+def _covariance_factor(covariance: Array) -> Array:
+    """A matrix L with L L' = covariance, and no column for a direction without variance."""
     scale = np.sqrt(covariance.diagonal()) + (covariance.diagonal() == 0)
     values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
-    return (scale[:, None] * vectors * np.sqrt(values.clip(min=0)))[:, values > 1e-12]
+    return (scale[:, None] * vectors * np.sqrt(values.clip(min=0)))[:, values > ROUNDING]
 
 
 def _support(game: ResidualGame, mean: Array, factor: Array) -> Array:

@@ -27,121 +27,135 @@ from ..numerics.nlp.program import Program, Solution
 from ..numerics.verification.convexity import Convexity
 from .template import Members, SharedConstraints, Template
 
-FEASIBLE = 1e-8
+_NO_CONFLICT = 1e-8
+"""A profile whose relative violations are at most this shows that the constraints do not conflict."""
+_CONFLICT_SHARE = 1e-4
+"""A conflict names the constraints whose violation is above this share of the largest."""
 
 
 @dataclass(frozen=True)
 class Conflict:
-    """The constraints that the least-violating profile still breaks."""
+    """The constraints that the least-violating profile found still breaks."""
 
     labels: list[str]
     proven: bool
+    """Whether convexity and a dual bound prove that no profile is feasible."""
 
 
 class FeasibleSet:
-    """Projections onto the set and onto its tangent cones. It knows no player's objective.
+    """Projects onto the joint feasible set and its tangent cones, and tests whether it is empty.
 
     The signals are variables of their own here, tied to the profile by equations, which keeps every
-    derivative sparse.
+    derivative sparse. A `metric` is the weight of each entry of a profile in the squared distance.
     """
 
     def __init__(
         self, templates: tuple[Template, ...], tables: tuple[Members, ...], shared: SharedConstraints
     ) -> None:
-        work = sum(form.function.work * len(table) for form, table in zip(templates, tables, strict=True))
+        work = sum(each.function.work * len(table) for each, table in zip(templates, tables, strict=True))
         signals = symbols("signal", shared.function.inputs, suited_to(work))
         totals, profile, rows, equal = constants(np.zeros(signals.numel()), signals), [], [], []
         self._labels: list[str] = []
-        for form, table in zip(templates, tables, strict=True):
-            parts, read, count = form.sparse_parts(), Expression.symbols(len(form.reads)), len(table)
-            (private,) = substitute([parts.rows[: form.private_rows]], parts.rest, read - parts.lifted_own)
+        for template, table in zip(templates, tables, strict=True):
+            parts, read, count = template.sparse_parts(), Expression.symbols(len(template.reads)), len(table)
+            (private,) = substitute(
+                [parts.constraints[: template.private_rows]], parts.rest, read - parts.lifted_own
+            )
             member = Graph.of([parts.x, read, parts.data], [private, parts.relaxed_terms])
-            profile.append(symbols("x", form.width * count, signals))
-            inputs = [profile[-1], pick(signals, np.tile(form.reads, count)), constants(table.data, signals)]
+            profile.append(symbols("x", template.width * count, signals))
+            inputs = [
+                profile[-1],
+                pick(signals, np.tile(template.reads, count)),
+                constants(table.data, signals),
+            ]
             private, terms = member.call(inputs, count)
-            totals = totals + summed(terms, np.tile(form.writes, count), signals.numel())
+            totals = totals + summed(terms, np.tile(template.writes, count), signals.numel())
             rows.append(private)
-            equal.append(np.tile(form.equal[: form.private_rows], count))
-            labels = form.row_labels("a sum, abs, min or max")[: form.private_rows]
+            equal.append(np.tile(template.equal[: template.private_rows], count))
+            labels = template.row_labels("a sum, abs, min or max")[: template.private_rows]
             self._labels += [f"{label} of {name}" for name in table.names for label in labels]
         self._labels += shared.labels
         self._profile = stack(profile)
         self._point = stack([self._profile, signals])
-        self._stated = stack([*rows, shared.excess(signals)])
+        self._stated = stack([*rows, shared.values(signals)])
         self._signals, self._sums = signals, totals
-        self._rows = stack([self._stated, totals - signals])
+        self._constraints = stack([self._stated, totals - signals])
         self._equal = np.concatenate([*equal, shared.equal, np.ones(signals.numel(), dtype=bool)])
+        self._row_lower = np.where(self._equal, 0.0, -np.inf)
         self._prices = slice(self._stated.numel() - len(shared), self._stated.numel())
         self._totals = Kernel([self._profile], [totals], [jacobian(totals, self._profile)])
-        self._linearize = Kernel([self._point], [self._rows], [jacobian(self._rows, self._point)])
+        self._linearize = Kernel(
+            [self._point], [self._constraints], [jacobian(self._constraints, self._point)]
+        )
         free = np.full(signals.numel(), np.inf)
         self._lower = np.concatenate([*(table.lower.ravel() for table in tables), -free])
         self._upper = np.concatenate([*(table.upper.ravel() for table in tables), free])
         self._unit = np.concatenate([table.unit.ravel() for table in tables])
 
     def project(self, target: Array, metric: Array, near: Array) -> tuple[Array, Array] | None:
-        """The nearest feasible profile and the shared constraints' multipliers, searched from `near`."""
+        """The feasible profile nearest to `target`, and the shared constraints' multipliers there.
+
+        The solver starts from `near`. The result is None if it fails.
+        """
         point, unit = self._extend(near)
-        limits = NlpBounds(
-            self._lower, self._upper, np.where(self._equal, 0.0, -np.inf), np.zeros(len(self._equal))
-        )
-        return self._read(self._projection.solve(point, np.concatenate([target, metric]), limits, unit))
+        limits = NlpBounds(self._lower, self._upper, self._row_lower, np.zeros(len(self._equal)))
+        return self._unpack(self._projection.solve(point, np.concatenate([target, metric]), limits, unit))
 
     def project_direction(self, profile: Array, direction: Array, metric: Array, margin: float) -> Array:
-        """The nearest direction in the tangent cone. Rows within the relative `margin` count as tight."""
+        """Project `direction` on the tangent cone at `profile`, or return it as it is if the solver fails.
+
+        Constraints and bounds count as active if their relative slack is at most `margin`.
+        """
         point, unit = self._extend(profile)
-        rows, scale = self._rows_at(point, unit)
-        reach = margin * np.maximum(np.abs(point), unit)
+        rows, scale = self._values_at(point, unit)
+        size = np.maximum(np.abs(point), unit)
+        reach = margin * size
         limits = NlpBounds(
             np.where(point - self._lower <= reach, 0.0, -np.inf),
             np.where(self._upper - point <= reach, 0.0, np.inf),
-            np.where(self._equal, 0.0, -np.inf),
+            self._row_lower,
             np.where(self._equal | (rows >= -margin * scale), 0.0, np.inf),
         )
         context = np.concatenate([direction, metric, point])
-        found = self._read(
-            self._cone.solve(np.zeros_like(point), context, limits, np.maximum(np.abs(point), unit))
-        )
+        found = self._unpack(self._cone.solve(np.zeros_like(point), context, limits, size))
         return direction if found is None else found[0]
 
     def conflict(self, starts: list[Array]) -> Conflict | None:
-        """None when a feasible profile turns up from one of the starts, or the search is inconclusive."""
+        """Minimize the sum of squared violations from each start, and report the constraints left violated.
+
+        None if a feasible profile is found, or if no solve converges. A convex set uses the first start only.
+        """
         count, proven = self._stated.numel(), self._is_convex()
         least: Array | None = None
         for start in starts[: 1 if proven else None] if count else []:
             point, unit = self._extend(start)
-            scale = self._rows_at(point, unit)[1][:count]
+            scale = self._values_at(point, unit)[1][:count]
             free, zeros = np.full(count, np.inf), np.zeros(len(self._equal))
             limits = NlpBounds(
-                np.append(self._lower, -free),
-                np.append(self._upper, free),
-                np.where(self._equal, 0.0, -np.inf),
-                zeros,
+                np.append(self._lower, -free), np.append(self._upper, free), self._row_lower, zeros
             )
             unit_of_all = np.append(unit, np.ones(count))
             solution = self._elastic.solve(np.append(point, np.zeros(count)), scale, limits, unit_of_all)
-            if proven:  # the least sum of squared excesses is bounded away from zero
+            if proven:  # a dual bound must keep the least sum of squared violations away from zero
                 reached = float(solution.x[-count:] @ solution.x[-count:]) / 2
                 fall = self._elastic.bound(
                     solution.x, solution.multipliers, scale, limits, unit_of_all, reached / 4
                 )
                 proven = fall <= reached / 2
             point = solution.x[: len(point)]
-            rows, scale = (part[:count] for part in self._rows_at(point, unit))
-            excess = np.where(self._equal[:count], np.abs(rows), rows.clip(min=0)) / scale
-            if excess.max() <= FEASIBLE:
+            rows, scale = (part[:count] for part in self._values_at(point, unit))
+            violation = np.where(self._equal[:count], np.abs(rows), rows.clip(min=0)) / scale
+            if violation.max() <= _NO_CONFLICT:
                 return None
-            if solution.status == "optimal" and (least is None or excess.max() < least.max()):
-                least = excess
+            if solution.status == "optimal" and (least is None or violation.max() < least.max()):
+                least = violation
         if least is None:
             return None
-        return Conflict(
-            list(dict.fromkeys(self._labels[row] for row in np.flatnonzero(least > 1e-4 * least.max()))),
-            proven,
-        )
+        violated = np.flatnonzero(least > _CONFLICT_SHARE * least.max())
+        return Conflict(list(dict.fromkeys(self._labels[row] for row in violated)), proven)
 
     def _is_convex(self) -> bool:
-        if not depends(self._rows, self._point, order=2).any():
+        if not depends(self._constraints, self._point, order=2).any():
             return True
         (flat,), width = substitute([self._stated], self._signals, self._sums), self._profile.numel()
         if (depends(flat, self._profile, order=2) & self._equal[: flat.numel()]).any():
@@ -153,22 +167,23 @@ class FeasibleSet:
     def _projection(self) -> Program:
         target, metric = (symbols(name, self._profile.numel(), self._point) for name in ("target", "metric"))
         distance = dot(metric, (self._profile - target) ** 2) / 2
-        return Program(self._point, stack([target, metric]), distance, self._rows)
+        return Program(self._point, stack([target, metric]), distance, self._constraints)
 
     @cached_property
     def _cone(self) -> Program:
         target, metric = (symbols(name, self._profile.numel(), self._point) for name in ("target", "metric"))
         move = symbols("move", self._point.numel(), self._point)
         distance = dot(metric, (move[: target.numel()] - target) ** 2) / 2
-        slopes = product(jacobian(self._rows, self._point), move)
+        slopes = product(jacobian(self._constraints, self._point), move)
         return Program(move, stack([target, metric, self._point]), distance, slopes)
 
     @cached_property
     def _elastic(self) -> Program:
+        """The program that gives each constraint a scaled slack, and minimizes the slacks' squares."""
         count = self._stated.numel()
-        excess, scale = symbols("excess", count, self._point), symbols("scale", count, self._point)
-        rows = stack([self._stated - scale * excess, self._rows[count:, 0]])
-        return Program(stack([self._point, excess]), scale, dot(excess, excess) / 2, rows)
+        violation, scale = symbols("violation", count, self._point), symbols("scale", count, self._point)
+        rows = stack([self._stated - scale * violation, self._constraints[count:, 0]])
+        return Program(stack([self._point, violation]), scale, dot(violation, violation) / 2, rows)
 
     def _extend(self, profile: Array) -> tuple[Array, Array]:
         """The profile with its signals, and the units of both."""
@@ -176,12 +191,14 @@ class FeasibleSet:
         size = slopes.magnitudes().times(np.maximum(np.abs(profile), self._unit)[None])[0]
         return np.append(profile, totals[0]), np.append(self._unit, np.where(size > 0, size, 1.0))
 
-    def _rows_at(self, point: Array, unit: Array) -> tuple[Array, Array]:
+    def _values_at(self, point: Array, unit: Array) -> tuple[Array, Array]:
+        """The constraints' values at a point, and the scale of each."""
         rows, slopes = self._linearize(point[None])
         scale = slopes.magnitudes().times(np.maximum(np.abs(point), unit)[None])[0]
         return rows[0], np.where(scale > 0, scale, 1.0)
 
-    def _read(self, solution: Solution) -> tuple[Array, Array] | None:
+    def _unpack(self, solution: Solution) -> tuple[Array, Array] | None:
+        """The profile and the shared constraints' multipliers of a solution, or None unless it is optimal."""
         if solution.status != "optimal":
             return None
         return solution.x[: self._profile.numel()], solution.multipliers[self._prices]

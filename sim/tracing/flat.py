@@ -17,7 +17,11 @@ from .tracer import operate
 
 
 class FlatProblem:
-    """`others` are the symbols of further leaves, such as random vectors."""
+    """Translates formulas into CasADi expressions of `x`, all players' variables, without signals.
+
+    `others` maps further leaves, such as random vectors, from (owner, name) to their symbols. `own` has each
+    member's part of `x`. `lower`, `upper` and `start` run over `x`, with NaN where no start is given.
+    """
 
     def __init__(
         self, players: Sequence[Player], others: Mapping[tuple[str, str], Symbolic] | None = None
@@ -28,9 +32,8 @@ class FlatProblem:
             for each in player.variables:
                 self._leaves[player.name, each.name] = [symbols(each.name, each.size) for _ in player.members]
             for row, member in enumerate(player.members):
-                self.own[member] = stack(
-                    [self._leaves[player.name, each.name][row] for each in player.variables]
-                )
+                leaves = [self._leaves[player.name, each.name][row] for each in player.variables]
+                self.own[member] = stack(leaves)
         self.x = stack(list(self.own.values()))
         self.lower, self.upper, self.start = (
             np.concatenate(
@@ -40,7 +43,7 @@ class FlatProblem:
         )
 
     def trace(self, formula: Formula, row: int = 0) -> Symbolic:
-        """For the member in this row of its group."""
+        """The entries of `formula` in row-major order, for the member with index `row` in its group."""
 
         def visit(part: Formula, args: list[Expression]) -> Expression:
             if part.args:
@@ -56,18 +59,22 @@ class FlatProblem:
         traced = fold(formula, visit, {})
         return Graph.of(inputs, [traced]).call(scalars)[0]
 
-    def rows(self, constraints: Sequence[Constraint], row: int = 0) -> tuple[Symbolic, Mask]:
+    def constraints(self, constraints: Sequence[Constraint], row: int = 0) -> tuple[Symbolic, Mask]:
+        """The constraints' values for the member with index `row`, and which of them are equations."""
         equal = [each.relation == "==" for each in constraints for _ in range(each.excess.size)]
         return stack([self.trace(each.excess, row) for each in constraints]), np.array(equal, dtype=bool)
 
     def form(self, cost: Symbolic, terms: Sequence[Symbolic] = ()) -> RationalProgram:
-        """Over the set of a single player."""
+        """The program that minimizes `cost` over the feasible set of a problem with a single player.
+
+        `terms` are further formulas for the program to carry.
+        """
         unit = np.where(np.nan_to_num(self.start) == 0, 1.0, np.abs(self.start))
-        return RationalProgram.of(
-            self.x, cost, terms, *self.rows(self.players[0].constraints), self.lower, self.upper, unit
-        )
+        rows, equal = self.constraints(self.players[0].constraints)
+        return RationalProgram.of(self.x, cost, terms, rows, equal, self.lower, self.upper, unit)
 
     def strategies(self, point: Array) -> Strategies:
+        """A value of `x` by player and variable name, as plain numbers and lists."""
         strategies: dict[str, Any] = {}
         for player in self.players:
             width = sum(each.size for each in player.variables)
@@ -80,5 +87,5 @@ class FlatProblem:
         return strategies
 
     def name_of(self, place: int) -> str:
-        """The variable of a single player at this place."""
+        """The name of the variable at index `place` of `x`, in a problem with a single player."""
         return [each.name for each in self.players[0].variables for _ in range(each.size)][place]

@@ -19,6 +19,7 @@ from ..numerics.verification.graph_intervals import GraphRanges
 _KINKS = ("fabs", "fmin", "fmax")
 _SCALAR_KINKS = {casadi.OP_FABS, casadi.OP_FMIN, casadi.OP_FMAX}
 _MAX_PIECES = 256
+"""The most smooth pieces that one row is split into. Each kink can double their number."""
 
 
 @dataclass(frozen=True)
@@ -30,11 +31,12 @@ class LiftedKinks:
     rows: Symbolic
     exact: Symbolic
     """The value of each t, in the original variables."""
-    floor: Array
-    """The least value of each t over each box."""
+    lower: Array
+    """A lower bound on each t, with a row for each box."""
 
 
 def has_kinks(outputs: Symbolic) -> bool:
+    """Whether an abs, min or max occurs in the formulas."""
     if is_sparse(outputs):
         return bool(_kinked(outputs).any())
     function = casadi.Function("probe", casadi.symvar(outputs), [outputs])
@@ -42,7 +44,11 @@ def has_kinks(outputs: Symbolic) -> bool:
 
 
 def lift(outputs: Symbolic, x: Symbolic, context: Symbolic, low: Array, high: Array) -> LiftedKinks:
-    """Lift the kinks that `x` moves. `low` and `high` bound x and the context, one box a row."""
+    """Replace each kink that depends on `x` by a new variable.
+
+    `low` and `high` bound x and then `context`, with a row for each box. A kink whose one argument is the
+    larger throughout all boxes is replaced by that argument instead.
+    """
     if not has_kinks(outputs):
         none = stack([], like=x)
         return LiftedKinks(outputs, none, none, none, np.empty((len(low), 0)))
@@ -51,7 +57,7 @@ def lift(outputs: Symbolic, x: Symbolic, context: Symbolic, low: Array, high: Ar
     flat = Flattened([outputs], [x, context])
     graph, ranges = flat.graph, GraphRanges(flat.graph, low, high)
     varies, spans = graph.degrees(flat.first_input()) > 0, iter(ranges.arguments)
-    ts, rows, exact, floors = [], [], [], [np.empty((0, len(low)))]
+    ts, rows, exact, lowers = [], [], [], [np.empty((0, len(low)))]
 
     def visit(layer: Layer, args: list[Expression]) -> Expression:
         bounds = next(spans)
@@ -70,21 +76,25 @@ def lift(outputs: Symbolic, x: Symbolic, context: Symbolic, low: Array, high: Ar
         ts.append(t)
         rows.append(stack([a[open_] - t, b[open_] - t])[np.arange(2 * len(open_)).reshape(2, -1).T.ravel()])
         exact.append(sign * flat.nodes(open_ + layer.places.start))
-        floors.append((ranges.low if sign > 0 else -ranges.high)[open_ + layer.places.start])
+        lowers.append((ranges.low if sign > 0 else -ranges.high)[open_ + layer.places.start])
         choice = np.where(moved, np.where(a_wins, 1, 2), 0) * count + np.arange(count)
         choice[open_] = 3 * count + np.arange(len(open_))
         return stack([apply(layer.op, *args), sign * a, sign * b, sign * t])[choice]
 
-    (lifted,), floor = graph.replay([x, context], visit), np.vstack(floors).T
-    return LiftedKinks(
-        lifted, stack(ts), stack(rows), stack(exact), np.where(np.isnan(floor), -np.inf, floor)
-    )
+    (lifted,), lower = graph.replay([x, context], visit), np.vstack(lowers).T
+    lower = np.where(np.isnan(lower), -np.inf, lower)
+    return LiftedKinks(lifted, stack(ts), stack(rows), stack(exact), lower)
 
 
 def hard_kinks(
     lifted: LiftedKinks, outputs: Expression, equal: Mask, inputs: Expression, low: Array, high: Array
 ) -> Mask:
-    """Which kinks cannot be relaxed, when `outputs` are to be small, or zero where `equal` says so."""
+    """Which lifted kinks cannot be relaxed to their epigraph form.
+
+    `outputs` are costs and constraints, of which `equal` marks the equations. A kink is hard if it occurs in
+    an equation or in another hard kink, or unless interval arithmetic proves every formula that uses it
+    nondecreasing in it. `low` and `high` bound `inputs`, with a row for each box.
+    """
     count = lifted.t.numel()
     hard = np.zeros(count, dtype=bool)
     if not count:
@@ -92,13 +102,13 @@ def hard_kinks(
     everything = stack([outputs, lifted.rows])
     slopes = jacobian(everything, lifted.t)
     rows, kinks = slopes.rows, slopes.columns
-    box = np.hstack([low, lifted.floor]), np.hstack([high, np.full_like(lifted.floor, np.inf)])
+    box = np.hstack([low, lifted.lower]), np.hstack([high, np.full_like(lifted.lower, np.inf)])
     rising = (GraphRanges(Graph.of([inputs, lifted.t], [slopes.entries]), *box).output[0] >= 0).all(axis=1)
     rising &= not GraphRanges(Graph.of([inputs, lifted.t], [everything[np.unique(rows)]]), *box).pole.any()
     definer = np.where(rows < outputs.numel(), -1, (rows - outputs.numel()) // 2)
     exact_row = np.append(equal, np.zeros(2 * count, dtype=bool))[rows]
     hard[kinks[(definer != kinks) & (exact_row | ~rising)]] = True
-    # What feeds a hard kink has to be exact as well.
+    # A kink inside an argument of a hard kink has to be exact as well.
     while len(feeding := kinks[(definer >= 0) & hard[definer] & ~hard[kinks]]):
         hard[feeding] = True
     return hard
@@ -107,9 +117,10 @@ def hard_kinks(
 def smooth_pieces(
     rows: Expression, equal: Mask, inputs: Expression, low: Array, high: Array
 ) -> tuple[Expression, Indices, bool]:
-    """Rows that hold exactly when `rows` do, the stated row of each, and whether all of them are smooth.
+    """Split constraints with kinks into smooth ones: max(a, b) <= 0 becomes a <= 0 and b <= 0.
 
-    A row stays as it is if it is an equation, has a hard kink, or would fall into too many pieces.
+    A row stays as it is if it is an equation, has a hard kink, or would fall into too many pieces. Returns
+    the new rows, the index in `rows` that each comes from, and whether all of them are smooth.
     """
     kinked = _kinked(rows)
     source = np.flatnonzero(kinked & ~equal)
@@ -118,24 +129,25 @@ def smooth_pieces(
     lifted = lift(rows[source], inputs, stack([], like=inputs), low, high)
     hard = hard_kinks(lifted, lifted.outputs, equal[source], inputs, low, high)
     sides = [lifted.rows[side::2] + lifted.t for side in (0, 1)]
-    pieces, rough = lifted.outputs, kinked & equal
+    pieces, nonsmooth = lifted.outputs, kinked & equal
     while len((uses := jacobian(pieces, lifted.t)).rows):
-        rough[source[uses.rows[hard[uses.columns]]]] = True
-        rough |= np.bincount(source, minlength=len(rough)) > _MAX_PIECES
+        nonsmooth[source[uses.rows[hard[uses.columns]]]] = True
+        nonsmooth |= np.bincount(source, minlength=len(nonsmooth)) > _MAX_PIECES
         # Split on the kinks that are the last in every piece that holds them, so on one at most in each.
         is_last = np.append(uses.rows[1:] != uses.rows[:-1], True)
         ready = np.setdiff1d(uses.columns[is_last], uses.columns[~is_last])
-        kept = ~rough[source]
+        kept = ~nonsmooth[source]
         split = kept & depends(pieces, lifted.t[ready])
         first, second = (substitute([pieces], lifted.t[ready], side[ready])[0] for side in sides)
         pieces, source = stack([first[kept], second[split]]), np.append(source[kept], source[split])
-    whole = np.flatnonzero(~kinked | rough)
+    whole = np.flatnonzero(~kinked | nonsmooth)
     entry = np.append(whole, source)
     order = entry.argsort(kind="stable")
-    return stack([rows[whole], pieces])[order], entry[order], not rough.any()
+    return stack([rows[whole], pieces])[order], entry[order], not nonsmooth.any()
 
 
 def _kinked(outputs: Expression) -> Mask:
+    """For each output, whether it contains a kink."""
     graph = Flattened([outputs], []).graph
     kinks = np.zeros(graph.size, dtype=bool)
     for layer in graph.layers:
@@ -144,9 +156,10 @@ def _kinked(outputs: Expression) -> Mask:
 
 
 def _lift_scalars(outputs: Symbolic, x: Symbolic, context: Symbolic, low: Array, high: Array) -> LiftedKinks:
+    """`lift` for CasADi's symbols, by way of sparse expressions."""
     graph = Graph.of_scalars([x, context], outputs)
     own, given = map(Expression.symbols, graph.input_sizes)
     lifted = lift(graph.call([own, given])[0], own, given, low, high)
     inputs, results = as_scalars([own, given, lifted.t], [lifted.outputs, lifted.rows, lifted.exact])
     outputs, rows, exact = casadi.substitute(results, inputs[:2], [x, context])
-    return LiftedKinks(outputs, inputs[2], rows, exact, lifted.floor)
+    return LiftedKinks(outputs, inputs[2], rows, exact, lifted.lower)

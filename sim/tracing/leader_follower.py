@@ -1,4 +1,7 @@
-"""A traced leader-follower game: the followers' reaction, and each leader's problem on top of it."""
+"""Trace a leader-follower game: the followers' KKT system, and each leader's MPCC on top of it.
+
+A *response* is the vector of that system's unknowns: the followers' strategies, multipliers, slacks and sums.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,34 +19,46 @@ from ..numerics.mpcc.pairs import Pairs
 from ..numerics.mpcc.reaction import FollowerKktSystem
 from . import kinks
 from .assemble import OnProgress, trace, unheard
-from .reaction import reaction_of
+from .reaction import follower_kkt_system
 from .start import arguments_at, decisions_of, scattered_start
 from .template import Members, Template, TracedGame
+
+_CONVEXITY_SAMPLES = 12
+"""The number of profiles at which a follower's Hessians are tested, if they are not constant."""
+_NEGATIVE_CURVATURE = 1e-10
+"""An eigenvalue counts as negative below minus this share of the largest magnitude among the eigenvalues."""
 
 
 @dataclass(frozen=True)
 class LeaderTemplate:
-    """A leader's problem in a *point*: its decisions, a response, then a variable for each kink and slack.
+    """A leader's problem as a mathematical program with complementarity constraints (MPCC).
 
-    The context is the other leaders' signals and the leader's own numbers. `function` gives the cost and
-    the equations, of which the last `stated` are the leader's constraints. `complete` makes a point of
-    decisions, a response and a context.
+    Its variables form a *point*: the leader's decisions, a response, then extra variables for kinks and
+    slacks. Its parameters form a *context*: what other leaders add to the signals, then the leader's data.
     """
 
     function: Any
+    """Maps a point and a context to the cost and the equations."""
     complete: Kernel
+    """Maps decisions, a response and a context to the point, with exact extra variables."""
     pairs: Pairs
     extra_lower: Array
+    """The lower bounds of the extra variables."""
     stated: int
+    """How many equations, the last ones, are the leader's own constraints."""
 
 
 @dataclass(frozen=True)
 class TracedLeaderFollower:
-    """A profile is the leaders' part of one, then a response, so it begins with a profile of `whole`."""
+    """A traced leader-follower game. `whole` has all players as one game, the leaders first.
+
+    A profile here is the leaders' variables and then a response, so it begins with a profile of `whole`.
+    """
 
     whole: TracedGame
     reaction: FollowerKktSystem
     forms: tuple[LeaderTemplate, ...]
+    """The MPCC of each group of leaders."""
     warnings: tuple[str, ...]
 
     @cached_property
@@ -55,78 +70,88 @@ class TracedLeaderFollower:
         return self.whole.part(slice(len(self.forms), None))
 
     def split(self, profile: Array) -> list[Array]:
+        """The leaders' variables, and the response."""
         return np.split(profile, [len(self.leaders.start)])
 
     def extended(self, profile: Array) -> Array:
-        """A profile of `whole`, with zeros for the rest of a response."""
+        """Pad a profile of `whole` with zeros for the response's multipliers, slacks and sums."""
         return np.pad(profile, (0, len(self.reaction.unit) - self.reaction.strategies))
 
 
 def trace_leader_follower(
     game: LeaderFollowerGame, on_progress: OnProgress = unheard
 ) -> TracedLeaderFollower:
+    """Trace the game, and derive the followers' KKT system and the leaders' MPCCs.
+
+    Raises `InputError` if KKT conditions cannot stand for the followers, as when a problem is not convex.
+    """
     whole, count = trace(game, on_progress), len(game.leaders)
     followers = whole.part(slice(count, None))
     _check_shared(followers)
     warnings = _check_convexity(whole, count)
     on_progress("deriving the followers' conditions")
-    reaction = reaction_of(followers)
+    reaction = follower_kkt_system(followers)
     forms = tuple(
-        _leader_form(form, table, sum(each.excess.size for each in player.constraints), reaction)
-        for player, form, table in zip(game.leaders, whole.templates, whole.tables, strict=False)
+        _leader_template(template, table, sum(each.excess.size for each in player.constraints), reaction)
+        for player, template, table in zip(game.leaders, whole.templates, whole.tables, strict=False)
     )
     return TracedLeaderFollower(whole, reaction, forms, warnings)
 
 
-def _leader_form(form: Template, table: Members, stated: int, reaction: FollowerKktSystem) -> LeaderTemplate:
-    parts, response = form.scalar_parts(), symbols("response", len(reaction.unit))
-    x, others = parts.x[: form.decisions, 0], symbols("others", reaction.function.numel_in(1))
+def _leader_template(
+    template: Template, table: Members, stated: int, reaction: FollowerKktSystem
+) -> LeaderTemplate:
+    """The MPCC of a group of leaders, each of which has `stated` rows of private constraints."""
+    parts, response = template.scalar_parts(), symbols("response", len(reaction.unit))
+    x, others = parts.x[: template.decisions, 0], symbols("others", reaction.function.numel_in(1))
     given, context = casadi.SX(others), stack([others, parts.data])
-    if len(form.writes):
-        given[form.writes.tolist()] += parts.terms
-    own = stack([parts.exact_cost, parts.exact_rows[:stated, 0]])
-    own = casadi.substitute(own, parts.rest, pick(reaction.function(response, others)[1], form.reads))
+    if len(template.writes):
+        given[template.writes.tolist()] += parts.terms
+    own = stack([parts.exact_cost, parts.exact_constraints[:stated, 0]])
+    own = casadi.substitute(own, parts.rest, pick(reaction.function(response, others)[1], template.reads))
     outputs = stack([own, reaction.function(response, given)[0]])
 
-    # Every kink becomes a pair, t - a and t - b, so that none has to bend a particular way.
+    # Every kink t = max(a, b) becomes the complementary pair t - a, t - b, so none needs to be convex.
     free = np.full(context.numel(), np.inf)
-    low = np.concatenate([table.lower.min(axis=0)[: form.decisions], reaction.lower, -free])
-    high = np.concatenate([table.upper.max(axis=0)[: form.decisions], reaction.upper, free])
+    low = np.concatenate([table.lower.min(axis=0)[: template.decisions], reaction.lower, -free])
+    high = np.concatenate([table.upper.max(axis=0)[: template.decisions], reaction.upper, free])
     lifted = kinks.lift(outputs, stack([x, response]), context, low[None], high[None])
-    constraints, loose = lifted.outputs[1 : 1 + stated, 0], np.flatnonzero(~form.exact_equal[:stated])
-    sides, slacks = symbols("side", lifted.rows.numel()), symbols("slack", len(loose))
+    constraints, inequalities = (
+        lifted.outputs[1 : 1 + stated, 0],
+        np.flatnonzero(~template.exact_equal[:stated]),
+    )
+    sides, slacks = symbols("side", lifted.rows.numel()), symbols("slack", len(inequalities))
     padded = casadi.SX(constraints)
-    if len(loose):
-        padded[loose.tolist(), 0] += slacks
+    if len(inequalities):
+        padded[inequalities.tolist(), 0] += slacks
     point = stack([x, response, lifted.t, sides, slacks])
     rows = stack([lifted.outputs[1 + stated :, 0], lifted.rows + sides, padded])
-    completed = stack([x, response, lifted.t, -lifted.rows, -pick(constraints, loose)])
-    first_side = form.decisions + response.numel() + lifted.t.numel()
+    completed = stack([x, response, lifted.t, -lifted.rows, -pick(constraints, inequalities)])
+    first_side = template.decisions + response.numel() + lifted.t.numel()
     return LeaderTemplate(
-        casadi.Function(
-            "leader", [point, context], [casadi.densify(lifted.outputs[0]), casadi.densify(rows)]
-        ),
+        casadi.Function("leader", [point, context], [*map(casadi.densify, (lifted.outputs[0], rows))]),
         Kernel([x, response, context], [casadi.substitute(completed, lifted.t, lifted.exact)]),
-        reaction.pairs.embedded(form.decisions, first_side + np.arange(sides.numel()).reshape(-1, 2).T),
+        reaction.pairs.embedded(template.decisions, first_side + np.arange(sides.numel()).reshape(-1, 2).T),
         np.append(np.full(lifted.t.numel(), -np.inf), np.zeros(sides.numel() + slacks.numel())),
         stated,
     )
 
 
 def _check_shared(followers: TracedGame) -> None:
+    """Refuse shared constraints that are not smooth, bind no follower, or bind one that has no cost."""
     shared = followers.shared
     if not shared.is_smooth:
         raise InputError("an abs, min or max here makes the followers' feasible set not convex.", ("shared",))
-    for form in followers.templates:
-        if not form.optimizes and len(form.equal):
+    for template in followers.templates:
+        if not template.optimizes and len(template.equal):
             raise InputError(
-                f"'{form.name}' has complements, so it cannot answer a shadow price. Make the price a "
+                f"'{template.name}' has complements, so it cannot answer a shadow price. Make the price a "
                 "variable with a complement of its own.",
                 ("shared",),
             )
-    seen = {label for form in followers.templates for label in form.labels}
-    for label in shared.labels:
-        if label not in seen:
+    seen = {entry for template in followers.templates for entry in shared.entry[template.shared_rows]}
+    for entry, label in zip(shared.entry, shared.labels, strict=True):
+        if entry not in seen:
             raise InputError(
                 f"{label} holds no follower's variable, and shared constraints bind followers. "
                 "Put it under the constraints of each leader that it binds.",
@@ -135,32 +160,30 @@ def _check_shared(followers: TracedGame) -> None:
 
 
 def _check_convexity(whole: TracedGame, leaders: int) -> tuple[str, ...]:
-    """Refuse a follower whose problem is never convex, and warn of one whose problem is somewhere not."""
+    """Refuse a follower whose problem is plainly not convex, and warn of one that is not so at a sample."""
     warnings, random, samples = [], np.random.default_rng(0), []
-    for group, form in enumerate(whole.templates[leaders:], leaders):
-        parts, path = form.scalar_parts(), ("followers", form.name)
+    for group, template in enumerate(whole.templates[leaders:], leaders):
+        parts, path = template.scalar_parts(), ("followers", template.name)
         reason = "Leaders foresee a follower by its first-order conditions, which needs a convex problem"
-        if form.hard.any():
+        if template.hard.any():
             raise InputError(f"an abs, min or max here bends the wrong way. {reason}.", path)
-        if (form.equal & depends(parts.rows, parts.x, order=2)).any():
+        if (template.equal & depends(parts.constraints, parts.x, order=2)).any():
             raise InputError(f"an equation here is not linear in the follower's variables. {reason}.", path)
-        outputs = stack([parts.cost, parts.rows])
-        curved = [
-            casadi.hessian(outputs[row], parts.x)[0] for row in np.flatnonzero(depends(outputs, parts.x, 2))
-        ]
+        outputs = stack([parts.cost, parts.constraints])
+        nonlinear = np.flatnonzero(depends(outputs, parts.x, 2))
+        curved = [casadi.hessian(outputs[row], parts.x)[0] for row in nonlinear]
         if not curved:
             continue
         entries = stack([entry for hessian in curved for entry in hessian.nonzeros()])
         varies = depends(entries, stack([parts.x, parts.rest])).any()
-        while len(samples) < (12 if varies else 1):
+        while len(samples) < (_CONVEXITY_SAMPLES if varies else 1):
             profile = scattered_start(whole, random) if samples else whole.start
             samples.append(arguments_at(whole, decisions_of(whole, profile)))
         kernel = Kernel(parts[:3], [], curved)
-        bent = np.any(
-            [_bends_down(blocks.dense()) for sample in samples for blocks in kernel(*sample[group])], axis=0
-        )
-        if bent.any():
-            name = whole.tables[group].names[int(np.argmax(bent))]
+        hessians = (blocks.dense() for sample in samples for blocks in kernel(*sample[group]))
+        not_convex = np.any([_has_negative_curvature(each) for each in hessians], axis=0)
+        if not_convex.any():
+            name = whole.tables[group].names[int(np.argmax(not_convex))]
             if not varies:
                 raise InputError(f"the problem of {name} is not convex. {reason}; check its signs.", path)
             warnings.append(
@@ -170,8 +193,8 @@ def _check_convexity(whole: TracedGame, leaders: int) -> tuple[str, ...]:
     return tuple(warnings)
 
 
-def _bends_down(hessians: Array) -> Any:
-    values = np.linalg.eigvalsh(
-        np.where(np.isfinite(hessians).all(axis=(1, 2), keepdims=True), hessians, 0.0)
-    )
-    return values[:, 0] < -1e-10 * np.abs(values).max(axis=1)
+def _has_negative_curvature(hessians: Array) -> Any:
+    """For each matrix of a stack, whether it has a negative eigenvalue. False if it is not finite."""
+    is_finite = np.isfinite(hessians).all(axis=(1, 2), keepdims=True)
+    values = np.linalg.eigvalsh(np.where(is_finite, hessians, 0.0))
+    return values[:, 0] < -_NEGATIVE_CURVATURE * np.abs(values).max(axis=1)

@@ -8,25 +8,26 @@ from ..model.game import FormulaGame, TwoStageGame
 _BYTES_PER_UNKNOWN = 2_000
 """A low estimate for a variable or a constraint, with its derivatives and its share of a factorization."""
 _BYTES_PER_COPIED_UNKNOWN = 150
-"""The same for what a coordinator holds of a scenario that a copy solves."""
+"""The same for each scenario of a two-stage game, of which the coordinator holds only some arrays."""
 
 
-def expect_room(game: FormulaGame) -> None:
+def check_memory(game: FormulaGame) -> None:
     """Raise an `InputError` that states the game's size, if this machine cannot hold it."""
-    _expect(game, "", _BYTES_PER_UNKNOWN)
+    _check(game, "", _BYTES_PER_UNKNOWN)
 
 
-def expect_room_for_scenarios(game: TwoStageGame) -> None:
+def check_memory_for_scenarios(game: TwoStageGame) -> None:
+    """The same check as `check_memory`, for the arrays over all scenarios of a two-stage game."""
     count = len(game.scenarios)
-    _expect(game, f" in each of {count:,} scenarios", _BYTES_PER_COPIED_UNKNOWN * count)
+    _check(game, f" in each of {count:,} scenarios", _BYTES_PER_COPIED_UNKNOWN * count)
 
 
 def fits_in_memory(unknowns: int) -> bool:
-    """Whether one factorization of so many leaves room to spare."""
+    """Whether a factorization with this many unknowns is estimated to take at most half of the memory."""
     return unknowns * _BYTES_PER_UNKNOWN <= psutil.virtual_memory().total / 2
 
 
-def _expect(game: FormulaGame, where: str, bytes_each: int) -> None:
+def _check(game: FormulaGame, where: str, bytes_each: int) -> None:
     variables = sum(len(player.members) * each.size for player in game.players for each in player.variables)
     constraints = sum(each.excess.size for each in game.shared.values())
     constraints += sum(

@@ -1,4 +1,8 @@
-"""Where a run starts, and the sizes that its variables are measured against."""
+"""Starting profiles, the units that variables are measured in, and the evaluation of templates for both.
+
+`decisions` is a list with a matrix for each group: a row for each member, and no extra variables.
+`background` is what players outside the traced game, such as leaders, add to each signal.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,24 +16,34 @@ from ..numerics.autodiff.kernel import Kernel
 from ..numerics.autodiff.symbolic import Symbolic, jacobian, stack, substitute
 from .template import Members, Template, TemplateFormulas, TracedGame
 
+_START_SCALES = (1.0, 1.0, 1e-2, 1e2, 1e-4, 1e4, 1e-6, 1e6, 0.1, 10.0)
+"""The distances from zero and from the bounds, in units, that successive attempts at a start try."""
+_SMALLEST_UNIT = 1e-2
+"""A member's unit is at least this share of its group's median, unless its bounds are narrower."""
+_ZERO_DISTANCE = 1e-12
+"""A distance to an optimum or a constraint up to this counts as zero, and sets no unit."""
+
 
 def starting_decisions(traced: TracedGame) -> list[Array]:
-    """The given starts, and elsewhere a point inside the bounds at which every formula is defined."""
+    """The given starts, and elsewhere a point inside the bounds at which every formula is defined.
+
+    It tries ten points from zero upward, ten negative ones, then twenty at random, and raises `InputError` if
+    all fail.
+    """
     given = [np.hstack([each.start for each in player.variables]) for player in traced.game.players]
     random, culprit = np.random.default_rng(0), ""
     for attempt in range(40):
         decisions = []
         for start, table in zip(given, traced.tables, strict=True):
-            lower, upper, unit = (
-                part[:, : start.shape[1]] for part in (table.lower, table.upper, table.unit)
-            )
+            width = start.shape[1]
+            lower, upper, unit = table.lower[:, :width], table.upper[:, :width], table.unit[:, :width]
             if attempt < 20:
-                reach = unit * (1.0, 1.0, 1e-2, 1e2, 1e-4, 1e4, 1e-6, 1e6, 0.1, 10.0)[attempt % 10]
-                guess = _inside(lower, upper, reach * (attempt > 0) * (1 if attempt < 10 else -1), reach)
+                reach = unit * _START_SCALES[attempt % 10]
+                aim = reach * (attempt > 0) * (1 if attempt < 10 else -1)
             else:
                 reach = unit * 10 ** random.uniform(-2, 2, unit.shape)
-                guess = _inside(lower, upper, reach * random.choice([-1, 1], unit.shape), reach)
-            decisions.append(np.where(np.isnan(start), guess, start))
+                aim = reach * random.choice([-1, 1], unit.shape)
+            decisions.append(np.where(np.isnan(start), clip_inside(aim, lower, upper, reach), start))
         if (undefined := undefined_player(traced, decisions)) is None:
             return decisions
         culprit = culprit or undefined
@@ -41,7 +55,10 @@ def starting_decisions(traced: TracedGame) -> list[Array]:
 
 
 def scattered_start(traced: TracedGame, random: np.random.Generator) -> Array:
-    """A random profile: anywhere between two bounds, and otherwise within a few sizes of the start."""
+    """A random profile for a restart: uniform between finite bounds, or within a few sizes of start or zero.
+
+    It returns `traced.start` if the formulas are undefined at every draw.
+    """
     for _ in range(20):
         reach = traced.size(traced.start) * 10 ** random.uniform(-0.5, 0.7)
         centre = traced.start * random.integers(2)
@@ -56,14 +73,14 @@ def scattered_start(traced: TracedGame, random: np.random.Generator) -> Array:
 
 
 def decisions_of(traced: TracedGame, profile: Array) -> list[Array]:
-    return [
-        rows[:, : form.decisions] for form, rows in zip(traced.templates, traced.split(profile), strict=True)
-    ]
+    """Each group's decisions in a profile, without the extra variables."""
+    groups = zip(traced.templates, traced.split(profile), strict=True)
+    return [rows[:, : template.decisions] for template, rows in groups]
 
 
 def complete(traced: TracedGame, decisions: list[Array], background: Array | float = 0.0) -> Array:
     """The profile with these decisions, and with the exact value of every extra variable."""
-    if not any(form.extras for form in traced.templates):
+    if not any(template.extras for template in traced.templates):
         return traced.join(decisions)
     extras = _evaluate(traced, decisions, lambda _, parts: parts.extras, background)
     return traced.join([np.hstack(pair) for pair in zip(decisions, extras, strict=True)])
@@ -71,79 +88,86 @@ def complete(traced: TracedGame, decisions: list[Array], background: Array | flo
 
 def undefined_player(traced: TracedGame, decisions: list[Array]) -> str | None:
     """The first player or group whose formulas have no finite value at these decisions."""
-    for form, values in zip(traced.templates, _evaluate(traced, decisions, _stated), strict=True):
+    for template, values in zip(
+        traced.templates, _evaluate(traced, decisions, _stated_formulas), strict=True
+    ):
         if not np.isfinite(values).all():
-            return form.name
+            return template.name
     return None
 
 
-def _stated(form: Template, parts: TemplateFormulas) -> Symbolic:
-    return stack([parts.exact_cost, parts.exact_rows]) if form.optimizes else parts.force
+def _stated_formulas(template: Template, parts: TemplateFormulas) -> Symbolic:
+    return stack([parts.exact_cost, parts.exact_constraints]) if template.optimizes else parts.cost_gradient
 
 
 def natural_units(traced: TracedGame) -> tuple[Members, ...]:
-    """Tables whose `unit` is 1, or less where the bounds or the formulas put the action on a smaller scale.
+    """The tables with `unit` set: to 1, or less where the bounds or the formulas imply a smaller scale.
 
-    The formulas' scale is the distance from zero to the first-order optimum or to a constraint, when
-    all members of a group move in step. A variable that nothing pulls away from zero there is measured
-    with the others at their own scales.
+    The formulas' scale is the distance from zero to the first-order optimum or to a constraint, when all
+    members of a group move in step. A variable that has no such distance at zero is measured again with the
+    other variables at their own scales.
     """
     scales = []
-    for form, table in zip(traced.templates, traced.tables, strict=True):
-        nearest = _reach(form, np.zeros_like(table.lower), None, table.data)
+    for template, table in zip(traced.templates, traced.tables, strict=True):
+        nearest = _distances(template, np.zeros_like(table.lower), None, table.data)
         typical = np.median(nearest.clip(max=1.0), axis=0)
-        width = table.upper - table.lower
-        scales.append(np.minimum(np.maximum(nearest, 1e-2 * typical), np.where(width > 0, width, np.inf)))
+        width = np.where(table.upper > table.lower, table.upper - table.lower, np.inf)
+        scales.append(np.minimum(np.maximum(nearest, _SMALLEST_UNIT * typical), width))
     for _ in range(3):
-        if all(np.isfinite(scale).all() for scale in scales) or not any(
-            (scale < 1).any() for scale in scales
-        ):
+        if np.isfinite(joined := traced.join(scales)).all() or not (joined < 1).any():
             break
-        probe = traced.join([np.where(np.isfinite(scale), scale, 0.0) for scale in scales])
+        probe = np.where(np.isfinite(joined), joined, 0.0)
         places = arguments_at(traced, decisions_of(traced, np.clip(probe, traced.lower, traced.upper)))
         scales = [
-            scale if np.isfinite(scale).all() else np.where(np.isfinite(scale), scale, _reach(form, *place))
-            for form, scale, place in zip(traced.templates, scales, places, strict=True)
+            scale
+            if np.isfinite(scale).all()
+            else np.where(np.isfinite(scale), scale, _distances(template, *place))
+            for template, scale, place in zip(traced.templates, scales, places, strict=True)
         ]
     return tuple(
         replace(table, unit=scale.clip(max=1.0)) for table, scale in zip(traced.tables, scales, strict=True)
     )
 
 
-def _reach(form: Template, x: Array, rest: Array | None, data: Array) -> Array:
-    """Each variable's distance to the first-order optimum or a constraint; infinite if there is none."""
-    parts, nearest = form.parts(), np.full_like(x, np.inf)
-    conditions = [parts.force, parts.rows]
+def _distances(template: Template, x: Array, rest: Array | None, data: Array) -> Array:
+    """Each variable's shortest Newton step to stationarity or onto a constraint; infinite if it has none.
+
+    With `rest` None, all members of the group move in step, and other groups' signals are zero.
+    """
+    parts, nearest = template.parts(), np.full_like(x, np.inf)
+    conditions = [parts.cost_gradient, parts.constraints]
     if rest is None:
         conditions = substitute(conditions, parts.rest, (len(x) - 1) * parts.lifted_own)
+        rest = np.zeros((len(x), len(template.reads)))
     kernel = Kernel(parts[:3], conditions, [jacobian(each, parts.x) for each in conditions])
-    slope, rows, hessian, row_slopes = kernel(
-        x, np.zeros((len(x), len(form.reads))) if rest is None else rest, data
-    )
+    slope, rows, hessian, row_slopes = kernel(x, rest, data)
     with np.errstate(all="ignore"):
         for values, blocks in ((slope, hessian), (rows, row_slopes)):
             reach = np.abs(values[:, blocks.rows] / blocks.values)
             own = (blocks.rows == blocks.columns) | (blocks is row_slopes)
-            np.minimum.at(nearest.T, blocks.columns, np.where((reach > 1e-12) & own, reach, np.inf).T)
+            np.minimum.at(
+                nearest.T, blocks.columns, np.where((reach > _ZERO_DISTANCE) & own, reach, np.inf).T
+            )
     return nearest
 
 
-def _inside(lower: Array, upper: Array, aim: Array, margin: Array) -> Array:
+def clip_inside(x: Array, lower: Array, upper: Array, margin: Array) -> Array:
+    """x clipped to lie `margin` inside the bounds, or midway between bounds that are too close for that."""
     margin = np.minimum(margin, (upper - lower) / 2)
-    return np.clip(aim, lower + margin, upper - margin)
+    return np.clip(x, lower + margin, upper - margin)
 
 
 def arguments_at(
     traced: TracedGame, decisions: list[Array], background: Array | float = 0.0
 ) -> list[tuple[Array, Array, Array]]:
-    """Each template's x, rest and data at a profile of decisions."""
+    """Each template's inputs x, `rest` and `data` at these decisions. Extra variables are zero."""
     signals, held = np.zeros(traced.signals) + background, []
     with np.errstate(all="ignore"):
-        for form, table, rows in zip(traced.templates, traced.tables, decisions, strict=True):
-            parts, x = form.parts(), np.pad(rows, ((0, 0), (0, form.extras)))
+        for template, table, rows in zip(traced.templates, traced.tables, decisions, strict=True):
+            parts, x = template.parts(), np.pad(rows, ((0, 0), (0, template.extras)))
             terms, own = Kernel([parts.x, parts.data], [parts.terms, parts.own])(x, table.data)
-            signals[form.writes] = terms.sum(axis=0)
-            held.append((x, form.reads, own, table.data))
+            signals[template.writes] = terms.sum(axis=0)
+            held.append((x, template.reads, own, table.data))
         return [(x, signals[reads] - own, data) for x, reads, own, data in held]
 
 
@@ -153,8 +177,11 @@ def _evaluate(
     output: Callable[[Template, TemplateFormulas], Symbolic],
     background: Array | float = 0.0,
 ) -> list[Array]:
+    """For each group, the values at these decisions of the formula that `output` selects."""
     values = []
-    for form, arguments in zip(traced.templates, arguments_at(traced, decisions, background), strict=True):
-        parts = form.parts()
-        values.append(Kernel(parts[:3], [output(form, parts)])(*arguments)[0])
+    for template, arguments in zip(
+        traced.templates, arguments_at(traced, decisions, background), strict=True
+    ):
+        parts = template.parts()
+        values.append(Kernel(parts[:3], [output(template, parts)])(*arguments)[0])
     return values

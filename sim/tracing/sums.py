@@ -18,7 +18,7 @@ from ..numerics.verification.graph_intervals import GraphRanges
 LONG_SUM = 20
 """A sum of more terms than this is kept as a node, and may get a variable."""
 _TOLERATED_FILL = 20_000
-"""A problem whose sums cost its derivatives no more entries than this keeps them written out."""
+"""Sums are lifted only if they would add more entries than this to the problem's derivatives."""
 
 
 @dataclass(frozen=True)
@@ -31,11 +31,12 @@ class LiftedSums:
     exact: Expression
     """The value of each s, in the original variables."""
     low: Array
+    """With `high`, the range of each s, with a row for each box."""
     high: Array
 
 
 def as_nodes(sums: Expression) -> Expression:
-    """The same values, with a node for each long sum. Multiples of one sum get equal nodes."""
+    """The same values, with a graph node for each long sum. Multiples of one sum get equal nodes."""
     form = sums.form
     if not (is_long := form.lengths > LONG_SUM).any():
         return sums
@@ -46,8 +47,8 @@ def as_nodes(sums: Expression) -> Expression:
     return stack([sums, leading * apply("sum", Expression(shape, sums.nodes)) + long.constant])[rows]
 
 
-def merged(outputs: Expression, x: Expression, rest: Expression, data: Expression) -> Expression:
-    """The outputs with one node for each distinct operation, and with rivals' terms in sums of their own."""
+def merge_duplicates(outputs: Expression, x: Expression, rest: Expression, data: Expression) -> Expression:
+    """The outputs with common subexpressions merged, and with rivals' terms in sums of their own."""
 
     def visit(layer: Layer, args: list[Expression]) -> Expression:
         if layer.op != "sum":
@@ -69,17 +70,16 @@ def lift_sums(
     """
     if not _worth_lifting(Flattened([outputs], [x, rest, data])).any():
         return nothing_lifted(outputs, len(low))
-    outputs = stack([_factored(outputs[:1], x, rest, data), outputs[1:]])
-    flat = Flattened([merged(outputs, x, rest, data)], [x, rest, data])
+    outputs = stack([_factor_out_sums(outputs[:1], x, rest, data), outputs[1:]])
+    flat = Flattened([merge_duplicates(outputs, x, rest, data)], [x, rest, data])
     chosen, variables, rows = _worth_lifting(flat, 0), [], []
 
     def visit(layer: Layer, args: list[Expression]) -> Expression:
         values, lifted = apply(layer.op, *args), chosen[layer.places]
         variables.append(Expression.symbols(int(lifted.sum())))
         rows.append(args[0][lifted] - variables[-1])
-        return stack([values, variables[-1]])[
-            np.where(lifted, len(lifted) + lifted.cumsum() - 1, np.arange(len(lifted)))
-        ]
+        places = np.where(lifted, len(lifted) + lifted.cumsum() - 1, np.arange(len(lifted)))
+        return stack([values, variables[-1]])[places]
 
     (outputs,), ranges = flat.graph.replay([x, rest, data], visit), GraphRanges(flat.graph, low, high)
     least, most = np.fmax(ranges.low[chosen].T, -np.inf), np.fmin(ranges.high[chosen].T, np.inf)
@@ -87,26 +87,23 @@ def lift_sums(
 
 
 def nothing_lifted(outputs: Expression, boxes: int) -> LiftedSums:
+    """The `LiftedSums` that leaves the outputs as they are."""
     none = Expression.symbols(0)
     return LiftedSums(outputs, none, none, none, *np.empty((2, boxes, 0)))
 
 
 def _distinct_sums(sums: Expression, rest: Expression) -> Expression:
+    """The same sums, each split into its own and the rivals' part, with one node for proportional parts."""
     form = sums.form
     rivals = depends(Expression(Affine.of_columns(form.columns), sums.nodes), rest)
     parts = Expression(Affine.stacked([form.only(~rivals), form.only(rivals)]), sums.nodes)
-    leading = np.append(parts.form.weights, 1.0)[parts.form.starts[:-1]]
-    shapes = Affine(
-        parts.form.starts,
-        parts.form.columns,
-        parts.form.weights / leading[parts.form.rows],
-        parts.form.constant,
-    )
+    split = parts.form
+    leading = np.append(split.weights, 1.0)[split.starts[:-1]]
+    shapes = Affine(split.starts, split.columns, split.weights / leading[split.rows], split.constant)
     _, firsts, copies = np.unique(shapes.fingerprints(), return_index=True, return_inverse=True)
     kept = np.sort(firsts)
-    values = leading * as_nodes(Expression(shapes, sums.nodes).take(kept)).take(
-        kept.searchsorted(firsts)[copies]
-    )
+    distinct = as_nodes(Expression(shapes, sums.nodes).take(kept))
+    values = leading * distinct.take(kept.searchsorted(firsts)[copies])
     return values[: len(form)] + values[len(form) :] + form.constant
 
 
@@ -125,7 +122,10 @@ def _width(form: Affine, widths: Array) -> Array:
 
 
 def _worth_lifting(flat: Flattened, tolerated: float = _TOLERATED_FILL) -> Mask:
-    """The long affine sums in x alone whose gradient would stand in many rows of a Jacobian or Hessian."""
+    """Mark the nodes that are long affine sums, free of `rest`, whose gradient would fill many rows.
+
+    None is marked unless together they would add more than `tolerated` entries to Jacobians and Hessians.
+    """
     graph = flat.graph
     is_sum, rivals = np.zeros((2, graph.size), dtype=bool)
     for layer in graph.layers:
@@ -146,7 +146,7 @@ def _worth_lifting(flat: Flattened, tolerated: float = _TOLERATED_FILL) -> Mask:
     return chosen & ((widths * copies)[chosen].sum() > tolerated)
 
 
-def _factored(cost: Expression, x: Expression, rest: Expression, data: Expression) -> Expression:
+def _factor_out_sums(cost: Expression, x: Expression, rest: Expression, data: Expression) -> Expression:
     """The cost with each long sum s taken out of its products: sum(s*q) becomes s*sum(q).
 
     Once s is a variable of its own, the first form is indefinite even where the second is the square s^2.
@@ -155,15 +155,13 @@ def _factored(cost: Expression, x: Expression, rest: Expression, data: Expressio
     graph, widths, terms = flat.graph, _widths(flat), flat.graph.without_top_sums()
     weights = np.bincount(terms.columns, terms.weights, graph.size).astype(float)
     products = [layer for layer in graph.layers if layer.op == "mul"]
-    places = np.concatenate(
-        [np.arange(0), *(np.arange(each.places.start, each.places.stop) for each in products)]
-    )
+    spans = [np.arange(each.places.start, each.places.stop) for each in products]
+    places = np.concatenate([np.arange(0), *spans])
     used = np.flatnonzero(weights[places])
     places = places[used]
     a, b = (Affine.stacked([layer.args[side] for layer in products]).take(used) for side in (0, 1))
-    common = (widths > LONG_SUM) & (
-        np.bincount(np.append(a.columns, b.columns), minlength=graph.size) > LONG_SUM
-    )
+    uses = np.bincount(np.append(a.columns, b.columns), minlength=graph.size)
+    common = (widths > LONG_SUM) & (uses > LONG_SUM)
 
     def without_common(form: Affine) -> Expression:
         return flat.expression(form.only(~common[form.columns])) + form.constant
@@ -171,12 +169,8 @@ def _factored(cost: Expression, x: Expression, rest: Expression, data: Expressio
     partners = []
     for form, other in ((a, flat.expression(b)), (b, without_common(a))):
         held = form.only(common[form.columns])
-        sums = Affine.of_entries(
-            (common.cumsum() - 1)[held.columns],
-            held.rows,
-            held.weights * weights[places][held.rows],
-            np.zeros(common.sum()),
-        )
+        rows, values = (common.cumsum() - 1)[held.columns], held.weights * weights[places][held.rows]
+        sums = Affine.of_entries(rows, held.rows, values, np.zeros(common.sum()))
         partners.append(other.mapped(sums))
     pieces = [
         flat.expression(terms.only(~np.isin(terms.columns, places))) + terms.constant,

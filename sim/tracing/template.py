@@ -1,4 +1,8 @@
-"""A traced game: one template and one table for each group, and the shared constraints."""
+"""The result of tracing: a template and a table for each group, and the shared constraints.
+
+The package's docstring defines the terms. A *row* is one scalar constraint, `value <= 0` or `value == 0`. An
+*exact* formula is as the user stated it, without extra variables.
+"""
 
 from __future__ import annotations
 
@@ -18,15 +22,18 @@ from ..numerics.autodiff.symbolic import Symbolic, suited_to, symbols
 
 
 class TemplateFormulas(NamedTuple):
-    """A template's formulas on fresh symbols. `rest` is each signal less the member's own term."""
+    """A template's three symbolic inputs, then the formulas in them. Each is a column vector."""
 
     x: Symbolic
+    """The member's decisions, then its extra variables."""
     rest: Symbolic
+    """The rivals' part of each signal that the member reads: the signal less the member's own term."""
     data: Symbolic
+    """The numbers that differ between members: a row of `Members.data`."""
     cost: Symbolic
     """To be minimized, and smooth in x."""
-    rows: Symbolic
-    """Private constraints, a row for each sum and two for each kink, then shared ones that x moves."""
+    constraints: Symbolic
+    """The private constraints, a row for each sum, two for each kink, then the shared rows that x affects."""
     own: Symbolic
     """The member's exact term in each signal that it reads."""
     lifted_own: Symbolic
@@ -34,36 +41,46 @@ class TemplateFormulas(NamedTuple):
     terms: Symbolic
     """Its exact term in each signal that it writes."""
     relaxed_terms: Symbolic
-    """The same, with the kinks that only shared constraints see replaced by their extra variables."""
+    """The same, with kinks and long sums lifted in the signals that only shared constraints read."""
     extras: Symbolic
-    """The exact value of each extra variable."""
+    """The exact value of each extra variable, as a function of the decisions."""
     exact_cost: Symbolic
-    exact_rows: Symbolic
-    """The private and shared constraints as they were stated, kinks and all."""
-    force: Symbolic
+    exact_constraints: Symbolic
+    """The private constraints without extra variables, then the shared rows that x affects."""
+    cost_gradient: Symbolic
     """The gradient of `cost`, or the complements of a follower who has no cost."""
 
 
 @dataclass(frozen=True)
 class Template:
-    """One member's problem. Its x holds the decisions, then an extra variable for each long sum and kink."""
+    """The optimization problem of one member of a group, with the rivals' signals as parameters.
+
+    Its x holds the decisions, then an extra variable for each long sum, then one for each kink.
+    """
 
     name: str
     function: Graph
+    """Maps the three inputs of `TemplateFormulas` to its other fields."""
     decisions: int
+    """The number of variables that the user declared."""
     sums: int
+    """The number of lifted sums."""
     private_rows: int
     """How many of the rows are private, those of the extra variables included."""
     equal: Mask
+    """Which rows of `constraints` are equations."""
     exact_equal: Mask
+    """Which rows of `exact_constraints` are equations."""
     labels: tuple[str, ...]
-    """How to name each exact row to the user."""
+    """What messages call each row of `exact_constraints`, or each complement of a follower with no cost."""
     hard: Mask
-    """The kinks that have no epigraph form."""
+    """For each lifted kink, whether its epigraph form would change the problem (see kinks.py)."""
     reads: Indices
+    """The indices of the signals that the problem depends on, in the order of `rest`."""
     writes: Indices
+    """The indices of the signals that the members have terms in, in the order of `terms`."""
     shared_rows: Indices
-    """The rows of the shared constraints that x moves."""
+    """The indices of the shared constraints' rows that x affects."""
     names_rivals: bool
     """Whether a private constraint depends on what rivals do."""
     optimizes: bool
@@ -75,42 +92,52 @@ class Template:
 
     @property
     def extras(self) -> int:
+        """The number of extra variables."""
         return self.sums + len(self.hard)
 
     @property
     def width(self) -> int:
+        """The length of x."""
         return self.decisions + self.extras
+
+    @property
+    def involves_shared(self) -> Mask:
+        """For each constraint row that `labels` names, whether it belongs to a shared constraint."""
+        return np.arange(len(self.labels)) >= len(self.labels) - len(self.shared_rows)
 
     @cached_property
     def stated_rows(self) -> Indices:
-        """The place among the rows of each constraint that the user stated."""
+        """For each row of `exact_constraints`, its index in `constraints`."""
         stated = self.private_rows - self.sums - 2 * len(self.hard)
         return np.append(np.arange(stated), np.arange(self.private_rows, len(self.equal)))
 
     def row_labels(self, unstated: str) -> list[str]:
-        """A label for every row, with this one for the rows of the extra variables."""
+        """A label for each row of `constraints`. The rows that define extra variables get `unstated`."""
         stated = self.private_rows - self.sums - 2 * len(self.hard)
         return [*self.labels[:stated], *[unstated] * (self.private_rows - stated), *self.labels[stated:]]
 
     def parts(self, like: Symbolic = None) -> TemplateFormulas:
-        """The formulas on symbols of the same sort as `like`; by default of the sort that suits them."""
+        """The formulas on new symbols, which are CasADi's or sparse expressions as `like` is.
+
+        By default a small template gets CasADi's symbols, and a large one sparse expressions.
+        """
         like = suited_to(self.function.work) if like is None else like
-        inputs = [
-            symbols(*each, like)
-            for each in zip(TemplateFormulas._fields, self.function.input_sizes, strict=False)
-        ]
+        sizes = zip(TemplateFormulas._fields, self.function.input_sizes, strict=False)
+        inputs = [symbols(name, size, like) for name, size in sizes]
         return TemplateFormulas(*inputs, *self.function.call(inputs))
 
     @cached_property
     def problem(self) -> Graph:
-        """From x, `rest` and `data` to the cost and the rows."""
+        """The function from x, `rest` and `data` to the cost and the constraints."""
         parts = self.sparse_parts()
-        return Graph.of(parts[:3], [parts.cost, parts.rows])
+        return Graph.of(parts[:3], [parts.cost, parts.constraints])
 
     def scalar_parts(self) -> TemplateFormulas:
+        """The formulas on new CasADi symbols."""
         return self.parts(suited_to(0))
 
     def sparse_parts(self) -> TemplateFormulas:
+        """The formulas as sparse expressions. Every call gives the same symbols."""
         return self._sparse_parts
 
     @cached_property
@@ -118,20 +145,23 @@ class Template:
         return self.parts(Expression.symbols(0))
 
     def __getstate__(self) -> dict[str, Any]:
+        """Pickle the fields without the cached properties."""
         return {entry.name: getattr(self, entry.name) for entry in fields(self)}
 
 
 @dataclass(frozen=True)
 class Members:
-    """The table of a group, or a part of it: one row for each member."""
+    """The table of a group, or a slice of it. Each array has a row for each member."""
 
     names: tuple[str, ...]
     data: Array
+    """The numbers that differ between members, which are the template's input `data`."""
     lower: Array
     upper: Array
     unit: Array
-    """The size against which a variable is measured when it is near zero."""
+    """The size against which a variable is measured when it is near zero. It is at most 1."""
     weight: Array
+    """Rosen's weight of each member, which multiplies its cost against the shared constraints' prices."""
 
     def __len__(self) -> int:
         return len(self.names)
@@ -142,20 +172,26 @@ class Members:
 
 @dataclass(frozen=True)
 class SharedConstraints:
-    """The shared constraints as a function of all signals. A kink may turn one entry into several rows."""
+    """The shared constraints as a function of all signals.
+
+    An entry of a stated constraint is one row, or one for each smooth piece if it has a kink.
+    """
 
     function: Graph
     equal: Mask
     entry: Indices
     """For each row, its place among the entries of all shared constraints."""
     shapes: dict[str, Shape]
+    """The shape of each stated constraint, by name."""
     labels: tuple[str, ...]
     is_smooth: bool
+    """False if a row keeps a kink that could not be split into smooth pieces."""
 
     def __len__(self) -> int:
         return len(self.equal)
 
-    def excess(self, signals: Symbolic) -> Symbolic:
+    def values(self, signals: Symbolic) -> Symbolic:
+        """The formula of each row, in terms of the given signals."""
         return self.function.call([signals])[0]
 
     @cached_property
@@ -164,6 +200,7 @@ class SharedConstraints:
         return bool((graph.output.largest(graph.degrees(np.ones(graph.inputs, dtype=bool))) <= 1).all())
 
     def prices_by_name(self, prices: Array) -> dict[str, Any]:
+        """The shadow prices of each stated constraint, in its shape, from the multipliers of the rows."""
         sizes = [int(np.prod(shape)) for shape in self.shapes.values()]
         totals = np.split(np.bincount(self.entry, prices, sum(sizes)) + 0.0, np.cumsum(sizes))
         return {
@@ -183,17 +220,20 @@ class BoundConstraints(NamedTuple):
 
 @dataclass(frozen=True)
 class TracedGame:
-    """A game ready for its actors. A profile is one flat vector: group by group, member by member."""
+    """A game as templates and tables. A profile is one flat vector: group by group, member by member."""
 
     game: FormulaGame
     templates: tuple[Template, ...]
     tables: tuple[Members, ...]
     shared: SharedConstraints
     signals: int
+    """The number of signals."""
     start: Array
+    """The profile at which a run starts."""
 
     @cached_property
     def offsets(self) -> Indices:
+        """Where each group begins in a profile, then the profile's length."""
         return np.cumsum([0, *(table.lower.size for table in self.tables)])
 
     @cached_property
@@ -220,21 +260,24 @@ class TracedGame:
 
     @cached_property
     def is_decision(self) -> Mask:
+        """For each entry of a profile, whether it is a decision and not an extra variable."""
         groups = zip(self.templates, self.tables, strict=True)
-        return np.concatenate(
-            [np.tile(np.arange(form.width) < form.decisions, len(table)) for form, table in groups]
-        )
+        masks = [
+            np.tile(np.arange(template.width) < template.decisions, len(table)) for template, table in groups
+        ]
+        return np.concatenate(masks)
 
     @property
     def lifted_sums(self) -> int:
-        return sum(form.sums for form in self.templates)
+        return sum(template.sums for template in self.templates)
 
     @cached_property
     def has_affine_conditions(self) -> bool:
-        return self.shared.is_affine and all(form.has_affine_conditions for form in self.templates)
+        return self.shared.is_affine and all(each.has_affine_conditions for each in self.templates)
 
     @cached_property
     def bounds(self) -> BoundConstraints:
+        """The decisions' finite bounds, the lower ones first. A fixed variable gives one equation."""
         fixed = (self.lower == self.upper) & self.is_decision
         below = np.flatnonzero(np.isfinite(self.lower) & self.is_decision & ~fixed)
         above = np.flatnonzero(np.isfinite(self.upper) & self.is_decision)
@@ -249,24 +292,26 @@ class TracedGame:
         return TracedGame(game, self.templates[groups], self.tables[groups], self.shared, self.signals, start)
 
     def split(self, profile: Array) -> list[Array]:
-        """Views of a profile, one matrix for each group."""
+        """Views of a profile: for each group, a matrix with a row for each member."""
         ends = zip(self.offsets, self.offsets[1:], self.tables, strict=False)
         return [profile[first:last].reshape(len(table), -1) for first, last, table in ends]
 
     @staticmethod
     def join(groups: list[Array]) -> Array:
+        """The inverse of `split`."""
         return np.concatenate([group.ravel() for group in groups])
 
     def size(self, profile: Array) -> Array:
+        """The scale of each variable: its magnitude, or its unit if that is larger."""
         return np.maximum(np.abs(profile), self.unit)
 
     def distance(self, profile: Array, other: Array) -> float:
-        """The largest relative difference between two profiles' decisions. They may go on beyond those."""
+        """The largest relative difference between two profiles' decisions. Trailing entries are ignored."""
         profile, other = profile[: len(self.start)], other[: len(self.start)]
         return float((np.abs(profile - other) / self.size(profile))[self.is_decision].max())
 
     def values(self, profile: Array) -> dict[tuple[str, str], Array]:
-        """The decisions by player and variable, as formulas take them."""
+        """The decisions by group and variable name, as `evaluate` takes them."""
         groups = zip(self.game.players, self.split(profile), strict=True)
         return {
             (player.name, name): value
@@ -275,7 +320,7 @@ class TracedGame:
         }
 
     def payoffs(self, profile: Array) -> dict[str, float]:
-        """Each optimizing player's objective, in its own sense."""
+        """Each optimizing player's objective, with the sign that the user stated."""
         values, payoffs = self.values(profile), {}
         for player in self.game.players:
             if player.objective is not None:
@@ -284,6 +329,7 @@ class TracedGame:
         return payoffs
 
     def strategies(self, profile: Array) -> Strategies:
+        """The decisions by player and variable name, as plain numbers and lists."""
         strategies: Strategies = {}
         for player, rows in zip(self.game.players, self.split(profile + 0.0), strict=True):
             columns = {name: value.tolist() for name, value in player.unpack(rows).items()}

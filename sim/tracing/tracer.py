@@ -20,18 +20,21 @@ from .aggregates import Term, lift_aggregates
 from .sums import as_nodes
 
 _KINKS = {"abs": "fabs", "min": "fmin", "max": "fmax", "least": "fmin", "greatest": "fmax"}
+"""The name of each nonsmooth operation of a formula in an `Expression`."""
 
 
 @dataclass
 class GroupSymbols:
-    """One member's variables, and a symbol for each number that differs between members."""
+    """The symbols of a group's template: one member's variables, and the numbers that differ by member."""
 
     player: Player
     x: Expression
     variables: dict[str, Expression]
     columns: dict[bytes, tuple[Expression, Array]] = field(default_factory=dict)
+    """The symbols that `column` has made, each with its values by member, keyed by content."""
 
     def column(self, values: Array) -> Expression:
+        """An expression for `values`, which have a row a member. Entries common to all are constants."""
         values = values.reshape(len(values), -1)
         differs = (values != values[0]).any(axis=0)
         if not differs.any():
@@ -42,10 +45,10 @@ class GroupSymbols:
         return symbols + np.where(differs, 0.0, values[0])
 
     def table(self) -> tuple[Expression, Array]:
+        """All data symbols made so far, and their values with a row for each member."""
         empty, columns = np.empty((len(self.player.members), 0)), self.columns.values()
-        return Expression.stacked([symbol for symbol, _ in columns]), np.hstack(
-            [empty, *(values for _, values in columns)]
-        )
+        table = np.hstack([empty, *(values for _, values in columns)])
+        return Expression.stacked([symbol for symbol, _ in columns]), table
 
 
 @dataclass(frozen=True)
@@ -59,29 +62,29 @@ class SignalSource:
 
 
 class Tracer:
+    """Translates one game's formulas into sparse expressions, and collects the signals in `sources`."""
+
     def __init__(self, game: FormulaGame) -> None:
         self.groups: dict[str, GroupSymbols] = {}
         for player in game.players:
             variables = {each.name: Expression.symbols(each.size) for each in player.variables}
-            self.groups[player.name] = GroupSymbols(
-                player, Expression.stacked([*variables.values()]), variables
-            )
+            x = Expression.stacked([*variables.values()])
+            self.groups[player.name] = GroupSymbols(player, x, variables)
         self.sources: dict[Any, SignalSource] = {}
         self._sizes = {player.name: len(player.members) for player in game.players if player.is_group}
         self._lifted: dict[bytes, Formula] = {}
         self._traced: dict[str | None, dict[bytes, Expression]] = {}
 
     def trace(self, formula: Formula, reader: str | None) -> Expression:
-        """The entries of `formula` in row-major order, as `reader` sees them; None is the operator."""
+        """The entries of `formula` in row-major order, in the variables of `reader` and in signals.
+
+        `reader` is a group's name, or None for a shared constraint, which depends on signals alone.
+        """
 
         def visit(part: Formula, args: list[Expression]) -> Expression:
-            if (
-                reader is None
-                and part.op in _KINKS
-                and len(part.owners) == 1
-                and part.owners <= self.groups.keys()
-            ):
-                # One player's kink in a shared constraint is that player's to bound.
+            is_shared_kink = reader is None and part.op in _KINKS
+            if is_shared_kink and len(part.owners) == 1 and part.owners <= self.groups.keys():
+                # A kink in one player's variables becomes a signal, so that the player's template lifts it.
                 return self._total(Term(next(iter(part.owners)), part), reader)
             return operate(part, args) if part.args else self._leaf(part, reader)
 
@@ -89,7 +92,7 @@ class Tracer:
         return fold(lifted, visit, self._traced.setdefault(reader, {}))
 
     def terms(self, source: SignalSource, entries: Indices) -> Expression:
-        """What a member adds to some of the source's signals."""
+        """A member's term in each of the source's signals whose index is in `entries`."""
         if source.terms is not None:
             return source.terms.take(entries)
         group = self.groups[source.group]
@@ -114,7 +117,8 @@ class Tracer:
         return self.sources[part.data].signals
 
     def _total(self, term: Term, reader: str | None) -> Expression:
-        # The operator's copy of a total with a kink is kept apart, since it may be replaced by a bound.
+        """The signals that stand for the sum of `term` over its group."""
+        # Shared constraints get their own copy of a total with a kink: its terms may be relaxed later.
         kinked = fold(term.formula, lambda part, args: any(args) or part.op in _KINKS, {})
         key = term.group, term.formula.key, kinked and reader is None
         if key not in self.sources:
@@ -134,17 +138,15 @@ def operate(part: Formula, args: list[Expression]) -> Expression:
         return reduce(partial(apply, op), spread) if part.op in ("min", "max") else apply(op, *spread)
     if part.op in REDUCTIONS:
         positions = np.arange(part.args[0].size).reshape(shapes[0])
-        lines = (positions if part.data is None else np.moveaxis(positions, part.data, 0)).reshape(
-            -1, part.size
-        )
+        positions = positions if part.data is None else np.moveaxis(positions, part.data, 0)
+        lines = positions.reshape(-1, part.size)
         value, count = args[0].take(lines.ravel()), len(lines)
         if part.op == "sum":
             return as_nodes(value.summed(np.tile(np.arange(part.size), count), part.size))
         while count > 1:  # by halves, so that the graph stays shallow
             half = count // 2 * part.size
-            value = Expression.stacked(
-                [apply(_KINKS[part.op], value[:half], value[half : 2 * half]), value[2 * half :]]
-            )
+            pairs = apply(_KINKS[part.op], value[:half], value[half : 2 * half])
+            value = Expression.stacked([pairs, value[2 * half :]])
             count -= count // 2
         return value
     if part.op == "matmul":
@@ -153,7 +155,7 @@ def operate(part: Formula, args: list[Expression]) -> Expression:
 
 
 def _matrix_product(left: Expression, right: Expression, inner: int) -> Expression:
-    """Only the pairs of entries that are both not zero are multiplied."""
+    """The product of two row-major matrices. Entries that are structurally zero are skipped."""
     height, width = left.numel() // inner, right.numel() // inner
     on_left, on_right = (_not_zero(each.form) for each in (left, right))
     starts, partners = gather(row_starts(on_right // width, inner), on_left % inner)
