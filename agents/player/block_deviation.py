@@ -153,9 +153,8 @@ class BlockSearch:
             terms = magnitude(here.marginal) + here.hessian.magnitudes().times(here.size)
             terms += here.marginal_by_signals.magnitudes().times(here.spread)
             limits = subproblem.relaxed_limits(slice(None), x, context)
-            descent = greatest_descent(
-                x, here.marginal, here.constraints, here.rows_by_x, multipliers, limits, here.size, terms
-            )
+            first_order = here.marginal, here.constraints, here.rows_by_x
+            descent = greatest_descent(x, *first_order, multipliers, limits, here.size, terms)
             closed = convex & (descent <= _BOUND_ACCURACY * goal)
             found.bound[closed], found.searched[closed], open_[closed] = descent[closed], True, False
         for member in np.flatnonzero(open_ & convex).tolist():

@@ -88,8 +88,7 @@ class PlayerDerivatives:
             inside = clip_inside(inputs.x, members.lower, members.upper, _SINGULARITY_MARGIN * size)
             nearby = self._conditions[common](inside, *arguments)[3:]
             blocks = [_replace_nonfinite(block, near) for block, near in zip(blocks, nearby, strict=True)]
-        hessian, own_slopes, gradient_held, gradient_by_signals, *slopes = blocks
-        rows_by_x, rows_held, rows_by_signals, terms_by_x = slopes
+        hessian, own_slopes, _, gradient_by_signals, rows_by_x, _, rows_by_signals, terms_by_x = blocks
         rivals = (inputs.spread - own_slopes.magnitudes().times(size)).clip(min=0)
         curvature, coupling = hessian.magnitudes().times(size), gradient_by_signals.magnitudes().times(rivals)
         inside = clip_inside(inputs.x, members.lower, members.upper, _CURVATURE_MARGIN * size)
@@ -103,9 +102,9 @@ class PlayerDerivatives:
         dual_part = rows_by_x.magnitudes().transposed().times(np.abs(message.multipliers))
         dual_part += terms_by_x.magnitudes().transposed().times(np.abs(prices))
         scale = magnitude(marginal) + dual_part + coupling + curvature
-        row_size = rows_by_x.magnitudes().times(size) + rows_by_signals.magnitudes().times(rivals)
-        matrices = gradient_held, gradient_by_signals, rows_by_x, rows_held, rows_by_signals, terms_by_x
-        return KktBlock(stationarity, rows, scale, curvature, coupling, row_size, *matrices)
+        row_size = rows_by_x.magnitudes().times(size)
+        row_size = row_size + rows_by_signals.magnitudes().times(rivals)
+        return KktBlock(stationarity, rows, scale, curvature, coupling, row_size, *blocks[2:])
 
     @cached_property
     def _lifted_own(self) -> Kernel:

@@ -140,7 +140,8 @@ class ComplementarityCheck:
         derivatives, x = self._derivatives, message.inputs.x
         here = derivatives.differentiate(Differentiate(message.inputs, np.empty((len(x), 0)), None))
         size, members = derivatives.size(x), derivatives.members
-        descent = np.where(here.force == 0, 0.0, -here.force / here.slope)
+        gradient = here.force
+        descent = np.where(gradient == 0, 0.0, -gradient / here.slope)
         violation = np.abs(np.clip(descent, (members.lower - x) / size, (members.upper - x) / size))
         violation = np.nan_to_num(violation, nan=np.inf)
         zero, done = np.zeros(len(x)), np.ones(len(x), dtype=bool)

@@ -17,16 +17,16 @@ _MAX_BLOCKS = 24
 """Each block is compiled by itself, so a problem with more stays whole."""
 
 
-def separable_blocks(template: Template, hessian: SparseBatch, rows_by_x: SparseBatch) -> list[Mask]:
+def separable_blocks(template: Template, hessian: SparseBatch, jacobian: SparseBatch) -> list[Mask]:
     """A mask of the variables of each block, such that no cost term or constraint links two blocks.
 
     The blocks are the connected components of the sparsity patterns of the cost's `hessian` and of the
-    constraints' Jacobian. Those that are quadratic programs with a diagonally dominant Hessian are joined
+    constraints' `jacobian`. Those that are quadratic programs with a diagonally dominant Hessian are joined
     into one. The list is empty if there is only one block, or more than `_MAX_BLOCKS`.
     """
     width, parts = template.width, template.sparse_parts()
-    links = np.append(hessian.rows, width + rows_by_x.rows), np.append(hessian.columns, rows_by_x.columns)
-    size = width + rows_by_x.shape[0]
+    links = np.append(hessian.rows, width + jacobian.rows), np.append(hessian.columns, jacobian.columns)
+    size = width + jacobian.shape[0]
     block = connected_components(sparse.coo_array((np.ones(len(links[0])), links), (size, size)))[1]
     signed = np.where(hessian.rows == hessian.columns, hessian.values, -np.abs(hessian.values))
     is_dominant = (replace(hessian, values=signed).times(np.ones((len(signed), width))) >= 0).all(axis=0)
