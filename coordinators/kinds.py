@@ -53,13 +53,13 @@ KINDS = {
     "two-stage": Kind(
         two_stage.METHODS, two_stage.prepare, two_stage.certify, evaluator=second_stage.EVALUATOR
     ),
-    "finite": Kind(finite.METHODS, finite.prepare, finite.certify, FiniteEnvironment),
-    "power-market": Kind(environment=PowerEnvironment),
-    "minmax": Kind(minmax.METHODS, minmax.prepare),
-    "polynomial": Kind(polynomial.METHODS, polynomial.prepare),
     "expected-residual": Kind(
         expected_residual.METHODS, expected_residual.prepare, evaluator=expected_residual.EVALUATOR
     ),
+    "finite": Kind(finite.METHODS, finite.prepare, finite.certify, FiniteEnvironment),
+    "polynomial": Kind(polynomial.METHODS, polynomial.prepare),
+    "minmax": Kind(minmax.METHODS, minmax.prepare),
+    "power-market": Kind(environment=PowerEnvironment),
 }
 METHODS: dict[str, type[Method]] = {
     method().name: method for kind in KINDS.values() for method in (Auto, *kind.methods)

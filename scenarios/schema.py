@@ -7,13 +7,13 @@ from typing import Any
 
 from pydantic import TypeAdapter
 
-from ..coordinators.options import METHODS_OF, method_named
+from ..coordinators.kinds import KINDS, method_named
 from ..sim.model.errors import InputError, suggestion, within
 from .kinds.common import SCENARIO_FORMAT
 from .kinds.players import MarketSpec
 from .sections import validate
 
-KIND_MODULES = {kind: import_module(f".kinds.{kind.replace('-', '_')}", __package__) for kind in METHODS_OF}
+KIND_MODULES = {kind: import_module(f".kinds.{kind.replace('-', '_')}", __package__) for kind in KINDS}
 """By `kind:` key, the module that has the kind's `SPEC` and `build`."""
 
 

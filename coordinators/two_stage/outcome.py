@@ -60,7 +60,7 @@ def worst_violation(
         return Violation(0.0, "")
     scenario, row = np.unravel_index(amounts.argmax(), amounts.shape)
     owner, label = system.owner[system.strategies + row], system.labels[row]
-    whose = "" if "shared constraint" in label else f" of {traced.players.names[owner]}"
+    whose = "" if system.involves_shared[row] else f" of {traced.players.names[owner]}"
     others = int((amounts > _WORTH_MENTIONING * amounts.max()).any(axis=1).sum()) - 1
     more = f" (and others in {others:,} more)" if others > 0 else ""
     where = f"{label}{whose} in scenario {traced.game.scenarios.names[scenario]}{more}"

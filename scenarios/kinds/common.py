@@ -2,12 +2,15 @@
 
 from dataclasses import dataclass
 from difflib import get_close_matches
+from functools import reduce
+from operator import or_
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import BeforeValidator, ConfigDict, Field
 
+from ...coordinators.kinds import METHODS
 from ...coordinators.options import Auto, Method
 from ...sim.model.errors import InputError, KeyPath, within
 from ...sim.model.formula import Formula, as_formula
@@ -21,6 +24,7 @@ SCENARIO_FORMAT = 1
 """The newest value of the key `format` that can be read."""
 _MISSPELLING_SIMILARITY = 0.7
 """The difflib ratio from which a column of a series is taken for a misspelt parameter."""
+_ANY_METHOD = reduce(or_, METHODS.values()) | str
 
 
 class BehaviorChoiceSpec(Section):
@@ -61,7 +65,7 @@ class CommonSpec(Section):
     expressions: dict[str, Expression] = Field(
         default={}, description="Named formulas; the result shows them."
     )
-    method: Annotated[Method, BeforeValidator(_by_name, json_schema_input_type=Method | str)] = Auto()
+    method: Annotated[Method, BeforeValidator(_by_name, json_schema_input_type=_ANY_METHOD)] = Auto()
     seed: int = Field(default=0, ge=0, strict=True)
 
 
