@@ -15,10 +15,10 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True)
 class Coordinates:
-    """A player states each decision x as `unit*(x + shift)`."""
+    """A player states each decision x as `unit*(x + shift)`. Both are numbers, or both are arrays."""
 
-    unit: np.ndarray
-    shift: np.ndarray
+    unit: Any
+    shift: Any
 
     @classmethod
     def random(cls, random: np.random.Generator, count: int) -> "Coordinates":

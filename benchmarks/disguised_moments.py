@@ -1,11 +1,10 @@
 """Min-max problems and polynomial games whose answers are known, in disguises that keep them known."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from disguise import Outcome
+from disguise import Coordinates, Outcome
 from numpy.polynomial import Polynomial
 
 from equiplay.coordinators import Moment, solve
@@ -18,33 +17,27 @@ ROUNDING = 1e-7
 """A bound may pass the truth by this much, since a shift of 1e5 leaves a decision only eleven digits."""
 
 
-@dataclass(frozen=True)
-class Axis:
-    """A drawn decision z is stated as `unit * (z + shift)`."""
-
-    name: str
-    unit: float
-    shift: float
-
-    @classmethod
-    def drawn(cls, random: np.random.Generator, name: str) -> "Axis":
-        unit = 10.0 ** random.integers(-4, 5) if random.random() < 0.6 else 1.0
-        shift = random.choice([-1, 1]) * 10.0 ** random.integers(1, 6) if random.random() < 0.6 else 0.0
-        return cls(name, float(unit), float(shift))
-
-    def declare(self, player: Any, ends: tuple[float, float] | None) -> Any:
-        lower, upper = (None, None) if ends is None else (self.unit * (end + self.shift) for end in ends)
-        return player.variable(self.name, lower=lower, upper=upper) / self.unit - self.shift
-
-    def read(self, point: dict[str, float]) -> float:
-        return point[self.name] / self.unit - self.shift
+def random_axis(random: np.random.Generator) -> Coordinates:
+    """The unit and the shift of one scalar decision."""
+    unit = 10.0 ** random.integers(-4, 5) if random.random() < 0.6 else 1.0
+    shift = random.choice([-1, 1]) * 10.0 ** random.integers(1, 6) if random.random() < 0.6 else 0.0
+    return Coordinates(float(unit), float(shift))
 
 
-def confined(random: np.random.Generator, player: Any, axis: Axis, pieces: list[tuple[float, float]]) -> Any:
+def declare(player: Any, name: str, axis: Coordinates, ends: tuple[float, float] | None) -> Any:
+    """Add a variable in these coordinates, and return the plain decision, which `ends` bound."""
+    lower, upper = (None, None) if ends is None else map(axis.stated, ends)
+    return axis.plain(player.variable(name, lower=lower, upper=upper))
+
+
+def confined(
+    random: np.random.Generator, player: Any, axis: Coordinates, pieces: list[tuple[float, float]]
+) -> Any:
     """A decision on one interval or two, which bounds or constraints give, some of them redundant."""
     ends, style = (pieces[0][0], pieces[-1][1]), random.integers(4)
     by_bounds = style == 0 and len(pieces) == 1
-    z = axis.declare(player, ends if by_bounds else (ends[0] - 1e3, ends[1] + 10) if style == 1 else None)
+    bounds = ends if by_bounds else (ends[0] - 1e3, ends[1] + 10) if style == 1 else None
+    z = declare(player, "x", axis, bounds)
     if style == 2 and len(pieces) == 1:
         rows = [ends[0] - z, z - ends[1]]
     else:
@@ -61,10 +54,10 @@ def idle_penalty(random: np.random.Generator, player: Any) -> Any:
     """A large cost on a further decision, which is zero where that is best. Often there is none."""
     if random.random() < 0.6:
         return 0.0
-    weight, axis = 10.0 ** random.integers(0, 9), Axis.drawn(random, "idle")
+    weight, axis = 10.0 ** random.integers(0, 9), random_axis(random)
     if axis.shift == 0 and random.random() < 0.5:
-        return weight * axis.declare(player, (0.0, 1.0))
-    return weight * axis.declare(player, (-1.0, 2.0)) ** 2
+        return weight * declare(player, "idle", axis, (0.0, 1.0))
+    return weight * declare(player, "idle", axis, (-1.0, 2.0)) ** 2
 
 
 def least_on(cost: Polynomial, pieces: list[tuple[float, float]]) -> tuple[float, list[float]]:
@@ -77,7 +70,7 @@ def least_on(cost: Polynomial, pieces: list[tuple[float, float]]) -> tuple[float
 def minmax(seed: int) -> Outcome:
     random, market = np.random.default_rng(seed), Market()
     player, money = market.player("p"), 10.0 ** random.integers(-4, 7)
-    axes, (left, right) = [Axis.drawn(random, "x")], random.uniform([-1.2, 0.4], [-0.4, 1.2]).tolist()
+    axes, (left, right) = [random_axis(random)], random.uniform([-1.2, 0.4], [-0.4, 1.2]).tolist()
     tilt, shape, z = float(random.choice([0.0, 1e-3, -0.1])), seed % 5, Polynomial([0.0, 1.0])
     terms, pieces = [], [(-2.0, 2.0)]
     if shape <= 1:  # two wells, in a narrow set or a wide one
@@ -98,8 +91,8 @@ def minmax(seed: int) -> Outcome:
         cost, terms = 0 * x + least - ((right - left) / 2) ** 2, [(x - left) ** 2, (x - right) ** 2]
         minimizers = [[(left + right) / 2]]
     else:  # a linear cost on a disc that only its constraint bounds
-        axes.append(Axis.drawn(random, "y"))
-        x, y = (each.declare(player, None) for each in axes)
+        axes.append(random_axis(random))
+        x, y = (declare(player, name, axis, None) for name, axis in zip("xy", axes, strict=True))
         for _ in range(random.integers(1, 3)):
             player.subject_to(x**2 + y**2 <= 1)
         length = float(np.hypot(left, right))
@@ -113,7 +106,8 @@ def minmax(seed: int) -> Outcome:
     if not result.minimizers:
         return Outcome(False, "")
     low, high = np.divide(result.bounds, money)
-    found = np.array([[axis.read(point) for axis in axes] for point in result.minimizers])
+    named = list(zip("xy", axes, strict=False))
+    found = np.array([[axis.plain(point[name]) for name, axis in named] for point in result.minimizers])
     if not low - ROUNDING <= least <= high + ROUNDING:
         return Outcome(is_proven, f"the bounds {low} and {high} do not hold the minimum {least}")
     if is_proven and high > least + WRONG:
@@ -142,7 +136,7 @@ def zero_sum(random: np.random.Generator, shape: int) -> tuple[Callable[[Any, An
 def polynomial(seed: int) -> Outcome:
     random, market = np.random.default_rng(seed), Market()
     (payoff, value, reach), money = zero_sum(random, seed % 5), 10.0 ** random.integers(-4, 7)
-    players, axes = [market.player(name) for name in ("max", "min")], [Axis.drawn(random, "x") for _ in "xy"]
+    players, axes = [market.player(name) for name in ("max", "min")], [random_axis(random) for _ in "xy"]
     pieces, payer = [(-reach, reach)], int(random.integers(2))
     x, y = (confined(random, player, axis, pieces) for player, axis in zip(players, axes, strict=True))
     penalty = (2 * payer - 1) * idle_penalty(random, players[payer])
@@ -151,7 +145,7 @@ def polynomial(seed: int) -> Outcome:
     if not result.strategies:
         return Outcome(False, "")
     ours, theirs = (
-        [(atom["weight"], axis.read(atom["point"])) for atom in own["atoms"]]
+        [(atom["weight"], axis.plain(atom["point"]["x"])) for atom in own["atoms"]]
         for axis, own in zip(axes, result.strategies.values(), strict=True)
     )
     most = -least_on(-sum(weight * payoff(z, at) for weight, at in theirs), pieces)[0]

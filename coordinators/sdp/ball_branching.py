@@ -1,8 +1,9 @@
-"""Confine the global minimizers to ever smaller boxes around the known ones.
+"""Branch and bound that confines the global minimizers to ever smaller boxes around the known ones.
 
-A relaxation is exact only to a share of the objective's range on its box, and its ranks merge minimizers that
-are close. So a ball is cut out around each good point, a bound shows that the rest of the box is worse, and
-each ball becomes a box of its own. That is shrunk to its good points, so the solver's error falls with it.
+A relaxation is accurate only to a share of the objective's range on its box, and its ranks merge minimizers
+that are close. So a ball is cut out around each good point, a bound shows that the rest of the box is worse,
+and each ball becomes a box of its own. That box is shrunk to its good points, which shrinks the solver's
+error too.
 """
 
 import math
@@ -18,164 +19,189 @@ from ...sim.numerics.moments.rational_program import RationalProgram
 from ...sim.numerics.moments.relaxation import SemialgebraicSet
 from .client import SdpClient
 from .incumbents import Incumbents
-from .lifting import bound_on, lifted
-from .narrowing import narrowed
+from .lifting import lift, program_bound
+from .narrowing import narrow_box
 from .scaled_program import ScaledProgram
 
-_RADII, _RETRIES, _MAX_BOXES, _MAX_HOLES = (0.1, 0.3), 4, 200, 16
+_RADII, _RETRIES = (0.1, 0.3), 4
+"""The radii of balls to try on the unit box, and how often new points may restart a split at each."""
+_MAX_BOXES, _MAX_BALLS = 200, 16
+"""The number of boxes after which none is divided further, and the most balls in one split."""
 ROUNDING = 1e-13
+"""The relative rounding error that is allowed in an optimal value."""
 _VISIBLE = 1e-4
 """Below this share of its range on a box, a change of the value is too small to split by."""
-_SMALL = 2e-4
-"""A box that is wider than this share of the set's is never taken for one minimizer."""
+_IMPROVEMENT, _SEPARATION = 1e-6, 1e-7
+"""Shares of the objective's range: a fall of the best value that counts, and the margin that prunes a box."""
+_SMALL_BOX = 2e-4
+"""A box that is wider than this share of the set's is not tested for an isolated minimizer."""
 _HEADROOM, _SHRINKS = 300.0, 0.8
-"""The points within one rounding error of an isolated minimum fill less than this share of the range of those
-within so many. Along a continuum both ranges are the same."""
+"""A minimizer is isolated if the points within one rounding error of its value span less than `_SHRINKS` of
+the width of those within `_HEADROOM` rounding errors. Along a continuum both widths are the same."""
 
 
 class BallBranching:
-    """`found` gains the points that turn up on the way.
+    """One branch-and-bound search of `form`. Points that it finds are added to `incumbents`.
 
-    A box is done once its bound reaches `target()`. Without one, it must be above the best value.
+    `order` limits the relaxations of a split. A box is pruned once its bound reaches `target()`. Without a
+    target its bound must be strictly above the best value, so that no minimizer is lost.
     """
 
     def __init__(
         self,
         sdp: SdpClient,
-        form: RationalProgram,
-        found: Incumbents,
+        program: RationalProgram,
+        incumbents: Incumbents,
         order: int,
         target: Callable[[], float] | None,
     ) -> None:
-        self._sdp, self._form, self._found, self._order, self._target = sdp, form, found, order, target
+        self._sdp, self._program, self._incumbents, self._order, self._target = (
+            sdp,
+            program,
+            incumbents,
+            order,
+            target,
+        )
         self._budget = _MAX_BOXES
-        self._left: list[tuple[RationalProgram, bool]] = []
-        """The boxes that may hold a minimizer, and for each whether that is isolated."""
+        self._leaves: list[tuple[RationalProgram, bool]] = []
+        """The boxes that may still hold a minimizer, and for each whether it counts as a single point."""
         self.at_minimizers = math.inf
-        """A bound on the boxes that count as the same decision as a minimizer, which `lower` leaves out."""
+        """A lower bound on the boxes within the resolution of a minimizer, which `bound` leaves out."""
 
     @property
     def value(self) -> float:
-        return self._found.value
+        return self._incumbents.value
 
     @property
     def has_all(self) -> bool:
-        """Whether each box that is left is a point, and one that is listed."""
-        return bool(self._left) and all(is_point and self._listed_near(box) for box, is_point in self._left)
+        """Whether every remaining box counts as a single point, and is near a listed minimizer."""
+        return bool(self._leaves) and all(
+            is_point and self._listed_near(box) for box, is_point in self._leaves
+        )
 
     @property
     def is_confined(self) -> bool:
-        """Whether each box that is left is small. If it is no point, a higher order would not make it one."""
-        return bool(self._left) and all(
-            self._is_small(box) and self._listed_near(box) for box, _ in self._left
-        )
+        """Whether each remaining box is small and near a listed minimizer. A higher order cannot help."""
+        boxes = [box for box, _ in self._leaves]
+        return bool(boxes) and all(self._is_small(box) and self._listed_near(box) for box in boxes)
 
-    def lower(self, box: RationalProgram, known: float = -math.inf) -> float:
-        """A bound on the box, which is `known` already to be no lower."""
+    def bound(self, box: RationalProgram, known: float = -math.inf) -> float:
+        """Return a lower bound on `box`, branching as needed. `known` is one that is already proven."""
         self._budget -= 1
         try:
-            return self._lower(ScaledProgram(self._sdp, box), max(known, box.floor))
+            return self._branch(ScaledProgram(self._sdp, box), max(known, box.interval_bound))
         except EmptySet:
-            if not len(inside := _within(box, self._form.feasible(self._found.points))):
+            if not len(inside := _within(box, self._program.feasible(self._incumbents.points))):
                 return math.inf
             if box.values(inside).min() > self.value:
                 return max(known, self.value)
-            self._left.append((box, False))
+            self._leaves.append((box, False))
             return known
 
-    def _lower(self, view: ScaledProgram, known: float) -> float:
-        box, level = view.form, self.value
-        objective = lifted(view, level)[0]
-        reach = objective.reach / view.least_denominator(view.cost)
-        if self._is_ruled_out(known := max(known, bound_on(view, level, objective.least)), view, reach):
+    def _branch(self, scaled: ScaledProgram, known: float) -> float:
+        """Prune the box, or else shrink it, split it or make it a leaf, and return its bound."""
+        box, level = scaled.form, self.value
+        objective = lift(scaled, level)[0]
+        variation = objective.variation / scaled.least_denominator(scaled.cost)
+        if self._is_ruled_out(
+            known := max(known, program_bound(scaled, level, objective.lower_bound)), scaled, variation
+        ):
             return known
-        inside = _within(box, self._found.points)
-        self._search(box, inside[np.argsort(box.values(inside))[:1]] if len(inside) else view.centre[None])
-        if self._target is not None and self._is_ruled_out(known := self._relaxed(view, known), view, reach):
+        inside = _within(box, self._incumbents.points)
+        self._search(box, inside[np.argsort(box.values(inside))[:1]] if len(inside) else scaled.centre[None])
+        if self._target is not None and self._is_ruled_out(
+            known := self._relax(scaled, known), scaled, variation
+        ):
             return known
         if self._is_resolved(box):
-            return self._leaf(view, known, True)
+            return self._leaf(scaled, known, True)
         if self._budget < 0:
-            return self._leaf(view, known, False)
-        ceiling = self.value + _HEADROOM * self._noise(view)
-        closer = narrowed(self._sdp, view, ceiling)
-        is_wide, shares = ~self._is_fine(box), _shares(view)
-        # A stiff variable must shrink beyond its resolution, until it no longer hides the others.
-        counts = is_wide | ((shares > _VISIBLE) & (shares[is_wide] > 0).any())
-        if (closer.upper - closer.lower < view.radius)[counts].any():
-            return max(known, min(ceiling, self.lower(closer, known)))
+            return self._leaf(scaled, known, False)
+        cutoff = self.value + _HEADROOM * self._rounding(scaled)
+        closer = narrow_box(self._sdp, scaled, cutoff)
+        is_wide, effects = ~self._resolved_axes(box), _sensitivities(scaled)
+        # A variable with a large effect must shrink beyond its resolution, until the others' effects show.
+        counts = is_wide | ((effects > _VISIBLE) & (effects[is_wide] > 0).any())
+        if (closer.upper - closer.lower < scaled.radius)[counts].any():
+            return max(known, min(cutoff, self.bound(closer, known)))
         if self._is_small(box):
-            core = narrowed(self._sdp, view, ceiling := self.value + self._noise(view))
-            if (
-                (core.upper - core.lower < _SHRINKS * (closer.upper - closer.lower)) | self._is_fine(core)
-            ).all():
-                return max(known, min(ceiling, self._leaf(ScaledProgram(self._sdp, core), known, True)))
-        if split := self._split(view, reach):
+            core = narrow_box(self._sdp, scaled, cutoff := self.value + self._rounding(scaled))
+            has_shrunk = core.upper - core.lower < _SHRINKS * (closer.upper - closer.lower)
+            if (has_shrunk | self._resolved_axes(core)).all():
+                return max(known, min(cutoff, self._leaf(ScaledProgram(self._sdp, core), known, True)))
+        if split := self._split(scaled, variation):
             outside, balls = split
-            return max(known, min([outside, *(self.lower(each, known) for each in balls)]))
-        return self._leaf(view, known, False)
+            return max(known, min([outside, *(self.bound(each, known) for each in balls)]))
+        return self._leaf(scaled, known, False)
 
-    def _leaf(self, view: ScaledProgram, known: float, is_point: bool) -> float:
-        self._left.append((view.form, is_point))
-        bound = self._relaxed(view, known)
-        spread = lifted(view, self.value)[0].reach / view.least_denominator(view.cost)
-        is_exact = self.value - bound <= self._found.precision.tolerance * spread
-        if is_exact and self._is_resolved(view.form) and self._listed_near(view.form):
+    def _leaf(self, scaled: ScaledProgram, known: float, is_point: bool) -> float:
+        """Record a box that is not divided. Return its bound, or inf if `at_minimizers` takes that."""
+        self._leaves.append((scaled.form, is_point))
+        bound = self._relax(scaled, known)
+        spread = lift(scaled, self.value)[0].variation / scaled.least_denominator(scaled.cost)
+        is_exact = self.value - bound <= self._incumbents.allowance.tolerance * spread
+        if is_exact and self._is_resolved(scaled.form) and self._listed_near(scaled.form):
             self.at_minimizers = min(self.at_minimizers, bound)
             return math.inf
         return bound
 
-    def _relaxed(self, view: ScaledProgram, known: float) -> float:
-        objective, region = lifted(view, level := self.value)
+    def _relax(self, scaled: ScaledProgram, known: float) -> float:
+        """The better of `known` and the bound from the relaxation of lowest order."""
+        objective, region = lift(scaled, level := self.value)
         (bound,) = self._sdp.bounds([objective], region, region.least_order(objective))
         if bound.proven == math.inf:
             raise EmptySet
-        return max(known, bound_on(view, level, bound.proven))
+        return max(known, program_bound(scaled, level, bound.proven))
 
-    def _noise(self, view: ScaledProgram) -> float:
+    def _rounding(self, scaled: ScaledProgram) -> float:
         """The rounding error in comparing values in this box with the best."""
-        precision, best = self._found.precision, self._found.best
+        allowance, best = self._incumbents.allowance, self._incumbents.best
         assert best is not None
-        return precision.rounding(best) + precision.rounding(view.centre)
+        return allowance.rounding(best) + allowance.rounding(scaled.centre)
 
-    def _is_fine(self, box: RationalProgram) -> Mask:
+    def _resolved_axes(self, box: RationalProgram) -> Mask:
         """For each variable, whether all its values in the box count as the same."""
-        return box.upper - box.lower <= self._found.precision.resolution(box.lower)
+        return box.upper - box.lower <= self._incumbents.allowance.resolution(box.lower)
 
     def _is_small(self, box: RationalProgram) -> bool:
-        return bool((box.upper - box.lower <= 2 * _SMALL * self._form.size).all())
+        return bool((box.upper - box.lower <= 2 * _SMALL_BOX * self._program.size).all())
 
     def _is_resolved(self, box: RationalProgram) -> bool:
-        return bool(self._is_fine(box).all())
+        return bool(self._resolved_axes(box).all())
 
     def _listed_near(self, box: RationalProgram) -> bool:
-        margin = np.maximum(box.upper - box.lower, self._found.precision.resolution(box.lower))
-        listed = self._found.minimizers
-        return bool(
-            ((listed >= box.upper - 2 * margin) & (listed <= box.lower + 2 * margin)).all(axis=1).any()
-        )
+        """Whether a listed minimizer is within two widths (or resolutions) of every point of the box."""
+        margin = np.maximum(box.upper - box.lower, self._incumbents.allowance.resolution(box.lower))
+        listed = self._incumbents.minimizers
+        is_near = (listed >= box.upper - 2 * margin) & (listed <= box.lower + 2 * margin)
+        return bool(is_near.all(axis=1).any())
 
-    def _split(self, view: ScaledProgram, reach: float) -> tuple[float, list[RationalProgram]] | None:
-        """A bound outside the balls that rules out a minimizer there, and their boxes."""
-        axes = self._telling_axes(view)
+    def _split(self, scaled: ScaledProgram, variation: float) -> tuple[float, list[RationalProgram]] | None:
+        """Cut balls out around the good points. Return the bound outside them and a box around each.
+
+        Returns None if no radius and order gives a bound that prunes the outside.
+        """
+        axes = self._sensitive_axes(scaled)
         for radius in _RADII:
             order, retries = 0, _RETRIES
             while order <= self._order and retries:
-                centres, level = self._centres(view, reach, radius, axes), self.value
-                if len(centres) > _MAX_HOLES:
+                centres, level = self._centres(scaled, variation, radius, axes), self.value
+                if len(centres) > _MAX_BALLS:
                     return None
-                objective, region = lifted(view, level)
-                region = _pierced(region, axes, centres, radius)
+                objective, region = lift(scaled, level)
+                region = _without_balls(region, axes, centres, radius)
                 order = max(order, region.least_order(objective))
                 (bound,) = self._sdp.bounds([objective], region, order)
-                if self._is_ruled_out(outside := bound_on(view, level, bound.proven), view, reach):
-                    middles = view.centre + view.radius * centres
-                    half = np.where(axes, radius * view.radius, np.inf)
-                    return outside, [view.form.within(each - half, each + half) for each in middles]
+                if self._is_ruled_out(
+                    outside := program_bound(scaled, level, bound.proven), scaled, variation
+                ):
+                    middles = scaled.centre + scaled.radius * centres
+                    half = np.where(axes, radius * scaled.radius, np.inf)
+                    return outside, [scaled.form.within(each - half, each + half) for each in middles]
                 if bound.atoms:
-                    self._search(view.form, view.points(bound.atoms.points[:12]))
-                is_new = self.value < level - 1e-6 * reach
-                if is_new or len(self._centres(view, reach, radius, axes)) > len(centres):
+                    self._search(scaled.form, scaled.points(bound.atoms.points[:12]))
+                is_new = self.value < level - _IMPROVEMENT * variation
+                if is_new or len(self._centres(scaled, variation, radius, axes)) > len(centres):
                     retries -= 1
                 else:
                     order += 1
@@ -183,43 +209,49 @@ class BallBranching:
                 break
         return None
 
-    def _telling_axes(self, view: ScaledProgram) -> Mask:
-        """Those that move the value visibly. No bound can cut along another, so a hole spans all of it."""
-        is_wide = ~self._is_fine(view.form)
-        telling = is_wide & (_shares(view) > _VISIBLE)
-        return telling if telling.any() else is_wide
+    def _sensitive_axes(self, scaled: ScaledProgram) -> Mask:
+        """The unresolved variables that visibly change the value, or all unresolved ones if none does.
 
-    def _is_ruled_out(self, bound: float, view: ScaledProgram, reach: float) -> bool:
+        No bound can separate points along another variable, so a ball extends over its whole range.
+        """
+        is_wide = ~self._resolved_axes(scaled.form)
+        sensitive = is_wide & (_sensitivities(scaled) > _VISIBLE)
+        return sensitive if sensitive.any() else is_wide
+
+    def _is_ruled_out(self, bound: float, scaled: ScaledProgram, variation: float) -> bool:
         if self._target is not None:
             return bound >= self._target() or self.value < self._target()
-        return bound > self.value + 1e-7 * reach + self._noise(view)
+        return bound > self.value + _SEPARATION * variation + self._rounding(scaled)
 
     def _search(self, box: RationalProgram, starts: Array) -> None:
-        """A descent that ends on a face of the small box goes on beyond it."""
+        """Add local minima from these starts. A search that ends on an inner face goes on beyond it."""
         inside = _within(box, starts)
         inside = inside[np.unique(((inside - box.lower) / box.size).round(2), axis=0, return_index=True)[1]]
-        reached = box.descend(inside[np.argsort(box.values(inside))[:_MAX_HOLES]])
-        on_face = ((reached <= box.lower) & (box.lower > self._form.lower)) | (
-            (reached >= box.upper) & (box.upper < self._form.upper)
-        )
-        is_cut, wider = on_face.any(axis=1), self._form.within(box.lower - box.size, box.upper + box.size)
+        reached = box.descend(inside[np.argsort(box.values(inside))[:_MAX_BALLS]])
+        on_face = (reached <= box.lower) & (box.lower > self._program.lower)
+        on_face |= (reached >= box.upper) & (box.upper < self._program.upper)
+        is_cut, wider = on_face.any(axis=1), self._program.within(box.lower - box.size, box.upper + box.size)
         reached = np.vstack([reached[~is_cut], wider.descend(reached[is_cut])])
-        self._found.add(np.vstack([self._form.feasible(self._form.snapped(reached)), reached]))
+        self._incumbents.add(
+            np.vstack([self._program.feasible(self._program.snap_to_zero(reached)), reached])
+        )
 
-    def _centres(self, view: ScaledProgram, reach: float, radius: float, axes: Mask) -> Array:
-        """On the unit box, points whose balls cover all that the solver cannot tell from the best."""
-        values = self._form.values(self._found.points)
-        good = self._found.points[np.argsort(values)][: (values <= self.value + _VISIBLE * reach).sum()]
-        scaled, centres = (good - view.centre) / np.where(view.radius > 0, view.radius, 1.0), []
-        for point in scaled[np.abs(scaled).max(axis=1) <= 1 + radius / 2].clip(-1, 1):
+    def _centres(self, scaled: ScaledProgram, variation: float, radius: float, axes: Mask) -> Array:
+        """Centres on the unit box whose balls cover the known points that are nearly as good as the best."""
+        values = self._program.values(self._incumbents.points)
+        good = self._incumbents.points[np.argsort(values)][
+            : (values <= self.value + _VISIBLE * variation).sum()
+        ]
+        points, centres = (good - scaled.centre) / np.where(scaled.radius > 0, scaled.radius, 1.0), []
+        for point in points[np.abs(points).max(axis=1) <= 1 + radius / 2].clip(-1, 1):
             if all(np.linalg.norm((point - each)[axes]) > radius / 2 for each in centres):
                 centres.append(point)
-        return np.reshape(centres, (-1, len(view.centre)))
+        return np.reshape(centres, (-1, len(scaled.centre)))
 
 
-def _shares(view: ScaledProgram) -> Array:
-    """How much each variable moves the cost or a term, as a share of what the strongest one does."""
-    tops = [each.numerator for each in (view.cost, *view.terms)]
+def _sensitivities(scaled: ScaledProgram) -> Array:
+    """Each variable's largest effect on the cost or a term, relative to the strongest variable's there."""
+    tops = [each.numerator for each in (scaled.cost, *scaled.terms)]
     effects = np.array([np.abs(top.coefficients) @ (top.powers > 0) for top in tops])
     return (effects / effects.max(axis=1, keepdims=True).clip(min=np.finfo(float).tiny)).max(axis=0)
 
@@ -228,7 +260,8 @@ def _within(box: RationalProgram, points: Array) -> Array:
     return points[((points >= box.lower) & (points <= box.upper)).all(axis=1)]
 
 
-def _pierced(region: SemialgebraicSet, along: Mask, centres: Array, radius: float) -> SemialgebraicSet:
+def _without_balls(region: SemialgebraicSet, along: Mask, centres: Array, radius: float) -> SemialgebraicSet:
+    """The region without the open balls around `centres`. Distance counts only the variables `along`."""
     axes, holes = Polynomial.coordinates(region.variables), []
     for centre in centres.tolist():
         offsets = [axes[at] - centre[at] for at in np.flatnonzero(along)]

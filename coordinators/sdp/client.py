@@ -1,4 +1,4 @@
-"""A coordinator's side of the SDP service: it refuses what will not fit, and reports each order."""
+"""The client through which coordinators use the SDP service: budgets, checkpoints and progress events."""
 
 import math
 import time
@@ -27,41 +27,54 @@ CHECKPOINT_TAGS: dict[str, type] = {
     "Saddle": SaddleSolution,
     "Solved": ResidualSolution,
 }
+"""The name under which each class of reply is stored. Stored runs depend on these names."""
 CHECKING = SdpBudget(seconds=20.0, gigabytes=2.0)
-"""For the relaxations that check an input or a certificate."""
+"""The budget for relaxations that only check an input or a certificate."""
 
 
 class TooLarge(Exception):
-    """A relaxation was refused before it was built. The text gives its size."""
+    """A relaxation would exceed the budget, and was not built. The message gives its size."""
 
 
 class SdpClient:
-    """The actor starts when it is first needed."""
+    """Send relaxations to the `SdpService` actor, which is started on first use.
+
+    With a `budget`, the relaxations are the run's main work: their replies are checkpointed, and replayed
+    when the run resumes. Without one, `CHECK_BUDGET` applies and nothing is stored. `reported` counts the
+    calls of `report`.
+    """
 
     def __init__(self, context: ActorContext, budget: SdpBudget | None = None) -> None:
-        """With its own `budget` it is the run's main work, and its replies are the checkpoints."""
         self._context, self._places = context, {}
         self.reported = 0
         self._replies: list[Any] | None = [] if budget else None
-        self._ahead = (
-            decode(context.schedule.saved, CHECKPOINT_TAGS) if budget and context.schedule.saved else []
-        )
+        saved = context.schedule.saved if budget else None
+        self._to_replay = decode(saved, CHECKPOINT_TAGS) if saved else []
+        """The pairs (number of moments, reply) of a checkpoint that are still to be replayed."""
         self.grant(budget or CHECKING)
 
     def grant(self, budget: SdpBudget) -> None:
+        """Replace the budget, and start its clock now."""
         self._budget, self._deadline = budget, time.monotonic() + budget.seconds
 
     @property
     def places(self) -> dict[str, str]:
+        """Where the service runs, by actor name. Reading this starts it."""
         self._places = self._places or self._context.spawn({NAME: SdpService})
         return self._places
 
     def bounds(
         self, objectives: list[Polynomial], region: SemialgebraicSet, order: int, accuracy: float = 1e-9
     ) -> list[MomentBound]:
+        """A lower bound of each objective on `region`, from the relaxation of this order. See `ask`."""
         return self.ask(Minimize(objectives, region, order, accuracy), region.size(order), f"order {order}")
 
     def ask(self, task: Minimize | FindSaddle | BoundResidual, size: RelaxationSize, what: str) -> Any:
+        """Return the service's reply to `task`, or the stored reply if the run is being resumed.
+
+        Raises `TooLarge`, with `what` as the subject of its message, if `size` exceeds the remaining budget
+        or the free memory. Raises `Interrupted` if the run was asked to stop.
+        """
         if self._context.should_stop():
             self._checkpoint()
             raise Interrupted
@@ -70,14 +83,13 @@ class SdpClient:
         if problem := conic.refusal(size, left):
             raise TooLarge(f"{what} was not built, since its {problem}")
         self._last = size, conic.solver_for(size, left)
-        if self._ahead and self._ahead[0][0] != size.moments:
-            self._ahead = []
-        if self._ahead:
-            reply = self._ahead.pop(0)[1]
+        if self._to_replay and self._to_replay[0][0] != size.moments:
+            self._to_replay = []
+        if self._to_replay:
+            reply = self._to_replay.pop(0)[1]
         else:
-            reply = self._context.ask(
-                [(next(iter(self.places)), SdpRequest(task, self._last[1], left.seconds))]
-            )[0]
+            request = SdpRequest(task, self._last[1], left.seconds)
+            reply = self._context.ask([(next(iter(self.places)), request)])[0]
         if self._replies is not None:
             self._replies.append((size.moments, reply))
             if self._context.schedule.is_due():
@@ -86,12 +98,11 @@ class SdpClient:
 
     def _checkpoint(self) -> None:
         if self._replies and self._context.schedule.is_on:
-            self._context.emit(
-                Checkpointed(encode(self._replies + self._ahead, CHECKPOINT_TAGS), replays=True)
-            )
+            state = encode(self._replies + self._to_replay, CHECKPOINT_TAGS)
+            self._context.emit(Checkpointed(state, replays=True))
             self._context.schedule.taken()
 
     def report(self, subject: str, order: int, bound: float = math.nan, ranks: tuple[int, ...] = ()) -> None:
-        """Tell the user of the relaxation that was solved last."""
+        """Emit a `Relaxed` event for the relaxation that was solved last."""
         self.reported += 1
         self._context.emit(Relaxed(subject, order, self._last[0].moments, self._last[1], bound, ranks))

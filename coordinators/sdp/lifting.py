@@ -1,4 +1,4 @@
-"""A form as one polynomial objective, which is negative where the form is below a level."""
+"""Reduce a rational min-max program to one polynomial objective, and map its bounds back."""
 
 import math
 
@@ -10,31 +10,34 @@ from ...sim.numerics.moments.relaxation import SemialgebraicSet
 from .scaled_program import ScaledProgram
 
 
-def lifted(view: ScaledProgram, best: float) -> tuple[Polynomial, SemialgebraicSet]:
-    """The level is the `best` value, or 0 if none is known. One more variable stands for the largest term."""
-    level, region = best if math.isfinite(best) else 0.0, view.region
-    top, bottom = view.cost.numerator, view.cost.denominator
-    if not view.terms:
+def lift(scaled: ScaledProgram, best: float) -> tuple[Polynomial, SemialgebraicSet]:
+    """Return a polynomial objective and its set. The minimum is negative if the program's is below a level.
+
+    The level v is `best`, or 0 if that is infinite. A cost p / q becomes p - v q. With terms it becomes p +
+    (t - v) q, where one more variable, scaled to [-1, 1], gives their epigraph t. Raises `EmptySet` if a term
+    has no finite range.
+    """
+    level, region = best if math.isfinite(best) else 0.0, scaled.region
+    top, bottom = scaled.cost.numerator, scaled.cost.denominator
+    if not scaled.terms:
         return top - level * bottom, region
-    ranges = np.array([view.range_of(each) for each in view.terms])
+    ranges = np.array([scaled.range_of(each) for each in scaled.terms])
     if not np.isfinite(ranges).all():
         raise EmptySet
     low, high = ranges.max(axis=0)
-    high = max(low, min(high, best - view.range_of(view.cost)[0]))
+    high = max(low, min(high, best - scaled.range_of(scaled.cost)[0]))
     axis = Polynomial.coordinates(region.variables + 1)[-1]
-    most = axis * float(0.51 * (high - low)) + float(low + high) / 2
-    binding = [each for each, (_, greatest) in zip(view.terms, ranges, strict=True) if greatest >= low]
-    above = [most * each.denominator.padded() - each.numerator.padded() for each in binding]
+    epigraph = axis * float(0.51 * (high - low)) + float(low + high) / 2
+    binding = [each for each, (_, greatest) in zip(scaled.terms, ranges, strict=True) if greatest >= low]
+    above = [epigraph * each.denominator.padded() - each.numerator.padded() for each in binding]
     inequalities = (*(each.padded() for each in region.inequalities), 1.0 - axis * axis, *above)
-    wider = SemialgebraicSet(
-        region.variables + 1, inequalities, tuple(each.padded() for each in region.equations)
-    )
-    return top.padded() + (most - level) * bottom.padded(), wider
+    equations = tuple(each.padded() for each in region.equations)
+    wider = SemialgebraicSet(region.variables + 1, inequalities, equations)
+    return top.padded() + (epigraph - level) * bottom.padded(), wider
 
 
-def bound_on(view: ScaledProgram, level: float, proven: float) -> float:
-    """The form's bound, from one on the objective that was lifted at this level."""
-    bottom = view.cost.denominator
-    return level + proven / (
-        view.least_denominator(view.cost) if proven < 0 else bottom.offset + bottom.reach
-    )
+def program_bound(scaled: ScaledProgram, level: float, proven: float) -> float:
+    """Convert a lower bound `proven` on the polynomial objective at `level` to one on the program."""
+    bottom = scaled.cost.denominator
+    divisor = scaled.least_denominator(scaled.cost) if proven < 0 else bottom.offset + bottom.variation
+    return level + proven / divisor

@@ -1,4 +1,4 @@
-"""Shrink a box to the points of a set, or to those that are good enough, by bounding each variable."""
+"""Optimization-based bound tightening: shrink a box by minimizing and maximizing each variable."""
 
 import math
 from dataclasses import replace
@@ -14,42 +14,51 @@ from ...sim.numerics.moments.relaxation import SemialgebraicSet
 from .client import SdpClient
 from .scaled_program import ScaledProgram
 
-_ACCURACY = 1e-6
+_BOUND_ERROR = 1e-6
 """On the unit box, bounds that cross by less than this may do so by rounding."""
 _MARGIN, _GUESSED_MARGIN = 1e-3, 2e-2
-"""Shares of the width. With them the set's own constraints bind a local search, and the box does not."""
+"""Shares of the width that widen a proven box and a guessed one, so that their faces are not active."""
 _SPOILED, _THICKNESS = 0.5, 1e-7
-"""A bound that is off by this much of the radius is tried again, with this slack in each normalized row."""
+"""A bound this far below its atoms is computed again, with this slack in each normalized constraint."""
 _HEADROOM = 1e-9
-"""The solver needs an interior, so a ceiling is raised by this share of the range of values on the box."""
-_THINNEST = 2e-15
-"""A box keeps a few floats to each side of a point."""
+"""The solver needs an interior, so each normalized sublevel constraint gets this slack."""
+_LEAST_MARGIN = 2e-15
+"""The least relative margin, which keeps a few floats to each side of a point."""
 
 
-def narrowed(sdp: SdpClient, view: ScaledProgram, ceiling: float, extra_orders: int = 0) -> RationalProgram:
-    """It loses no point whose value is at most `ceiling`, provided that the view has a box."""
-    region = view.region
-    if math.isfinite(ceiling):
-        cuts = (each.normalized() + _HEADROOM for each in view.at_most(ceiling))
+def narrow_box(
+    sdp: SdpClient, scaled: ScaledProgram, cutoff: float, extra_orders: int = 0
+) -> RationalProgram:
+    """The program with tighter bounds, from relaxations `extra_orders` above the lowest order.
+
+    If the program has finite bounds, no feasible point with a value of at most `cutoff` is lost. Raises
+    `EmptySet` if the relaxations have no such point.
+    """
+    region = scaled.region
+    if math.isfinite(cutoff):
+        cuts = (each.normalized() + _HEADROOM for each in scaled.sublevel_set(cutoff))
         region = replace(region, inequalities=(*region.inequalities, *cuts))
     low, high = extent(sdp, region, extra_orders)
-    lower, upper = view.centre + view.radius * low, view.centre + view.radius * high
-    return padded(view.form, lower, upper, view.radius)
+    lower, upper = scaled.centre + scaled.radius * low, scaled.centre + scaled.radius * high
+    return pad_box(scaled.form, lower, upper, scaled.radius)
 
 
 def extent(sdp: SdpClient, region: SemialgebraicSet, extra_orders: int = 0) -> tuple[Array, Array]:
-    """A lower and an upper bound on each variable of a region."""
+    """A lower and an upper bound on each variable of a region. Raises `EmptySet` if they cross.
+
+    If the region is not boxed, they are estimates with a margin.
+    """
     axes = Polynomial.coordinates(region.variables)
     objectives, order = [*axes, *(each * -1.0 for each in axes)], region.least_order() + extra_orders
     bounds = sdp.bounds(objectives, region, order)
     proven = np.array([each.proven for each in bounds])
-    # A set that is a speck in its box has huge multipliers, whose error spoils the bound.
+    # A set that is tiny within its box has huge multipliers, whose error spoils the bound.
     spoiled = [at for at, each in enumerate(objectives) if region.is_boxed and _is_spoiled(each, bounds[at])]
     if spoiled:
-        again = sdp.bounds([objectives[at] for at in spoiled], _thickened(region), order)
+        again = sdp.bounds([objectives[at] for at in spoiled], _thicken(region), order)
         proven[spoiled] = np.maximum(proven[spoiled], [each.proven for each in again])
     low, high = np.split(proven, 2)
-    if np.isposinf([low, high]).any() or (low + high > _ACCURACY).any():
+    if np.isposinf([low, high]).any() or (low + high > _BOUND_ERROR).any():
         raise EmptySet
     if region.is_boxed:
         return low, -high
@@ -63,13 +72,16 @@ def _is_spoiled(objective: Polynomial, bound: MomentBound) -> bool:
     return bool(least - bound.proven > _SPOILED)
 
 
-def _thickened(region: SemialgebraicSet) -> SemialgebraicSet:
-    rows = [*region.inequalities, *region.equations, *(each * -1.0 for each in region.equations)]
-    return SemialgebraicSet(region.variables, tuple(each.normalized() + _THICKNESS for each in rows))
+def _thicken(region: SemialgebraicSet) -> SemialgebraicSet:
+    """The region with every constraint relaxed by `_THICKNESS`, which gives it an interior."""
+    constraints = [*region.inequalities, *region.equations, *(each * -1.0 for each in region.equations)]
+    return SemialgebraicSet(region.variables, tuple(each.normalized() + _THICKNESS for each in constraints))
 
 
-def padded(form: RationalProgram, lower: Array, upper: Array, radius: Array | float = 0.0) -> RationalProgram:
-    """The form within these bounds and a margin. They were found in a box of this `radius`."""
-    margin = _ACCURACY * radius + _MARGIN * magnitude(upper - lower)
-    margin = np.maximum(margin, _THINNEST * np.maximum(magnitude(lower), magnitude(upper)))
-    return form.within(lower - margin, upper + margin)
+def pad_box(
+    program: RationalProgram, lower: Array, upper: Array, radius: Array | float = 0.0
+) -> RationalProgram:
+    """The program within these bounds plus a margin. `radius` is that of the box they were computed on."""
+    margin = _BOUND_ERROR * radius + _MARGIN * magnitude(upper - lower)
+    margin = np.maximum(margin, _LEAST_MARGIN * np.maximum(magnitude(lower), magnitude(upper)))
+    return program.within(lower - margin, upper + margin)

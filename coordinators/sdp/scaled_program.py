@@ -1,4 +1,4 @@
-"""A form as polynomials on the unit box, with the signs of its denominators settled."""
+"""A rational program as polynomials on the unit box, with denominators that are proven positive."""
 
 import math
 from collections import Counter
@@ -13,8 +13,9 @@ from ...sim.numerics.moments.relaxation import SemialgebraicSet
 from .client import SdpClient, TooLarge
 
 _EXTRA_ORDERS = 2
+"""The orders above the lowest that are tried to prove the sign of a denominator."""
 _NEGLIGIBLE = 1e-11
-"""An error below this share of a row's range on the box is lost in the accuracy of the solver."""
+"""An error below this share of a constraint's range on the box is lost in the accuracy of the solver."""
 
 
 class NotPositive(Exception):
@@ -22,125 +23,126 @@ class NotPositive(Exception):
 
 
 class ScaledProgram:
-    """With `flips`, a denominator that is negative throughout is as good as a positive one."""
+    """A program in the variables z, where x = `centre` + `radius` * z and a bounded x has z in [-1, 1].
+
+    `inputs` is x as polynomials in z, `region` is the feasible set, and `cost` and `terms` are ratios with
+    positive denominators. An unbounded variable is centred at `around`, by default 0. With `flips`, a
+    denominator that is negative throughout is negated with its numerator.
+
+    Raises `NotPolynomial` if a formula is not rational, and `NotPositive` if a denominator's sign is
+    unproven.
+    """
 
     def __init__(
-        self, sdp: SdpClient, form: RationalProgram, around: Array | None = None, flips: bool = True
+        self, sdp: SdpClient, program: RationalProgram, around: Array | None = None, flips: bool = True
     ) -> None:
-        self._sdp, self.form, count = sdp, form, len(form.lower)
-        boxed, near = np.isfinite(form.upper - form.lower), np.zeros(count) if around is None else around
-        with np.errstate(invalid="ignore"):
-            self.centre = np.where(
-                boxed, (form.lower + form.upper) / 2, np.clip(near, form.lower, form.upper)
-            )
-        self.radius = np.where(
-            boxed, (form.upper - form.lower) / 2, np.maximum(np.abs(self.centre), form.unit)
+        self._sdp, self.form, count = sdp, program, len(program.lower)
+        boxed, near = (
+            np.isfinite(program.upper - program.lower),
+            np.zeros(count) if around is None else around,
         )
+        near = np.clip(near, program.lower, program.upper)
+        with np.errstate(invalid="ignore"):
+            self.centre = np.where(boxed, (program.lower + program.upper) / 2, near)
+        unboxed = np.maximum(np.abs(self.centre), program.unit)
+        self.radius = np.where(boxed, (program.upper - program.lower) / 2, unboxed)
         axes, sides = Polynomial.coordinates(count), []
-        self.inputs = [
-            axis * radius + centre
-            for axis, radius, centre in zip(axes, self.radius.tolist(), self.centre.tolist(), strict=True)
-        ]
-        outputs, divisors = rationals(form.tape, self.inputs)
+        scalings = zip(axes, self.radius.tolist(), self.centre.tolist(), strict=True)
+        self.inputs = [axis * radius + centre for axis, radius, centre in scalings]
+        outputs, divisors = rationals(program.tape, self.inputs)
         for at, axis in enumerate(axes):
-            edges = (1.0, float(form.lower[at])), (-1.0, float(form.upper[at]))
-            sides += (
-                [1.0 - axis * axis]
-                if boxed[at]
-                else [way * (self.inputs[at] - edge) for way, edge in edges if math.isfinite(edge)]
-            )
-        first_row = len(outputs) - len(form.equal)
-        errors = form.rows.rounding(self.centre[None])[0].tolist()
-        rows = [
-            each
-            for row, equal, error in zip(outputs[first_row:], form.equal.tolist(), errors, strict=True)
-            for each in _loosened(row, equal, error)
-        ]
-        self.region = self._region(sides, [(row, equal) for row, equal in rows if not row.factors])
-        self._floors = {each: self._signed_floor(each, flips) for each in divisors}
-        self.cost, *self.terms = (self._positive(each) for each in outputs[:first_row])
-        self.region = self._region(sides, [(self._positive(row), equal) for row, equal in rows])
+            edges = (1.0, float(program.lower[at])), (-1.0, float(program.upper[at]))
+            if boxed[at]:
+                sides.append(1.0 - axis * axis)
+            else:
+                sides += [sign * (self.inputs[at] - edge) for sign, edge in edges if math.isfinite(edge)]
+        first = len(outputs) - len(program.equal)
+        errors = program.constraints.rounding(self.centre[None])[0].tolist()
+        constraints = []
+        for ratio, equal, error in zip(outputs[first:], program.equal.tolist(), errors, strict=True):
+            constraints += _loosen(ratio, equal, error)
+        # The signs of the denominators are proven on the set of the polynomial constraints alone.
+        self.region = self._region(
+            sides, [(ratio, equal) for ratio, equal in constraints if not ratio.factors]
+        )
+        self._margins = {each: self._signed_margin(each, flips) for each in divisors}
+        self.cost, *self.terms = (self._positive(each) for each in outputs[:first])
+        self.region = self._region(sides, [(self._positive(ratio), equal) for ratio, equal in constraints])
 
     def points(self, scaled: Array) -> Array:
-        """In the form's own units."""
-        return np.clip(
-            self.centre + self.radius * scaled[:, : len(self.centre)], self.form.lower, self.form.upper
-        )
+        """Map points z to x, clipped to the bounds. Further columns, such as an epigraph's, are dropped."""
+        points = self.centre + self.radius * scaled[:, : len(self.centre)]
+        return np.clip(points, self.form.lower, self.form.upper)
 
-    def at_most(self, ceiling: float) -> list[Polynomial]:
-        """Polynomials that are not negative where the value is at most `ceiling`."""
-        level = Rational(Polynomial.constant(ceiling, self.region.variables), Counter())
+    def sublevel_set(self, cutoff: float) -> list[Polynomial]:
+        """Polynomials that are nonnegative where the value is at most `cutoff`."""
+        level = Rational(Polynomial.constant(cutoff, self.region.variables))
         totals = [self.cost + each for each in self.terms] or [self.cost]
         return [cut for each in totals if (cut := (level + -each).numerator).degree]
 
     def least_denominator(self, ratio: Rational) -> float:
-        return math.prod(abs(self._floors[factor]) ** times for factor, times in ratio.factors.items())
+        """A positive lower bound of the ratio's denominator on the set."""
+        return math.prod(abs(self._margins[factor]) ** times for factor, times in ratio.factors.items())
 
     def range_of(self, ratio: Rational) -> tuple[float, float]:
-        """Bounds on a boxed view.
-
-        A negative numerator is lowest over the least denominator, not the greatest.
-        """
+        """A lower and an upper bound of the ratio on the set, for a program with finite bounds."""
         top, bottom = ratio.numerator, ratio.denominator
         bounds = self._sdp.bounds([top, top * -1.0], self.region, self.region.least_order(top))
-        ends = [way * each.proven for way, each in zip((1, -1), bounds, strict=True)]
-        corners = [
-            end / size
-            for end in ends
-            for size in (self.least_denominator(ratio), bottom.offset + bottom.reach)
-        ]
+        ends = [sign * each.proven for sign, each in zip((1, -1), bounds, strict=True)]
+        divisors = self.least_denominator(ratio), bottom.offset + bottom.variation
+        corners = [end / divisor for end in ends for divisor in divisors]
         return min(corners), max(corners)
 
     def _positive(self, ratio: Rational) -> Rational:
+        """The same ratio, with the negative factors of its denominator negated."""
         numerator, factors = ratio.numerator, Counter[Polynomial]()
         for factor, times in ratio.factors.items():
-            if self._floors[factor] < 0:
-                flipped = next(
-                    (each for each in self._floors if not len((each + factor).powers)), factor * -1.0
-                )
-                self._floors[flipped], numerator, factor = (
-                    -self._floors[factor],
-                    numerator * (-1.0) ** times,
-                    flipped,
-                )
+            if self._margins[factor] < 0:
+                opposites = (each for each in self._margins if not len((each + factor).powers))
+                flipped = next(opposites, factor * -1.0)
+                self._margins[flipped] = -self._margins[factor]
+                numerator, factor = numerator * (-1.0) ** times, flipped
             factors[factor] += times
         return Rational(numerator, factors)
 
-    def _region(self, sides: list[Polynomial], rows: list[tuple[Rational, bool]]) -> SemialgebraicSet:
-        """A row that no variable moves is someone else's to satisfy."""
-        moved = [(row.numerator * -1.0, equal) for row, equal in rows if row.numerator.degree]
-        inequalities, equations = (
-            [each for each, equal in moved if equal == wanted] for wanted in (False, True)
-        )
+    def _region(self, sides: list[Polynomial], constraints: list[tuple[Rational, bool]]) -> SemialgebraicSet:
+        """The set of the bounds `sides` and the constraints. One without variables is ignored."""
+        moved = [(ratio.numerator * -1.0, equal) for ratio, equal in constraints if ratio.numerator.degree]
+        inequalities = [each for each, equal in moved if not equal]
+        equations = [each for each, equal in moved if equal]
         axes = Polynomial.coordinates(len(self.centre))
         equations += [axes[fixed] for fixed in np.flatnonzero(self.radius == 0)]
-        return SemialgebraicSet(
-            len(self.centre), (*sides, *inequalities), tuple(equations), self.form.is_bounded
-        )
+        return SemialgebraicSet(len(axes), (*sides, *inequalities), tuple(equations), self.form.is_bounded)
 
-    def _signed_floor(self, divisor: Polynomial, flips: bool) -> float:
-        """The nearest that a divisor comes to zero."""
-        region, lowest = self.region, None
-        for way in (1.0, -1.0)[: 1 + flips] if region.is_boxed else ():
-            if (least := (divisor * way).least) > 0.1 * abs(divisor.offset):
-                return way * least
+    def _signed_margin(self, divisor: Polynomial, flips: bool) -> float:
+        """A bound that separates the divisor from zero on the set, and has its sign. Or raise `NotPositive`."""
+        region, lowest, signs = self.region, None, (1.0, -1.0) if flips else (1.0,)
+        for sign in signs if region.is_boxed else ():
+            if (least := (divisor * sign).lower_bound) > 0.1 * abs(divisor.offset):
+                return sign * least
         for order in range(region.least_order(divisor), region.least_order(divisor) + _EXTRA_ORDERS + 1):
             try:
-                bounds = self._sdp.bounds([divisor, divisor * -1.0][: 1 + flips], region, order)
+                bounds = self._sdp.bounds([divisor, divisor * -1.0] if flips else [divisor], region, order)
             except TooLarge:
                 break
-            for way, bound in zip((1, -1), bounds, strict=False):
+            for sign, bound in zip(signs, bounds, strict=True):
                 if bound.proven > 0:
-                    return way * min(bound.proven, abs(divisor.offset) + divisor.reach)
+                    return sign * min(bound.proven, abs(divisor.offset) + divisor.variation)
             if (atoms := bounds[0].atoms) and atoms.is_flat:
                 lowest = self.points(atoms.points)[0]
                 break
         raise NotPositive(lowest)
 
 
-def _loosened(row: Rational, equal: bool, error: float) -> list[tuple[Rational, bool]]:
-    """In a small box a row's rounding error counts, and must not cut off a feasible point."""
-    if error * abs(row.denominator.offset) <= _NEGLIGIBLE * row.numerator.reach or not row.numerator.degree:
-        return [(row, equal)]
-    slack = Rational(Polynomial.constant(-error, row.numerator.variables), Counter())
-    return [(each + slack, False) for each in (row, -row)[: 1 + equal]]
+def _loosen(ratio: Rational, equal: bool, error: float) -> list[tuple[Rational, bool]]:
+    """Relax a constraint by its rounding `error` where that matters, so that no feasible point is cut off.
+
+    It matters in a small box. An equation then becomes two inequalities.
+    """
+    if (
+        error * abs(ratio.denominator.offset) <= _NEGLIGIBLE * ratio.numerator.variation
+        or not ratio.numerator.degree
+    ):
+        return [(ratio, equal)]
+    slack = Rational(Polynomial.constant(-error, ratio.numerator.variables))
+    return [(each + slack, False) for each in ((ratio, -ratio) if equal else (ratio,))]

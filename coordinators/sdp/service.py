@@ -1,7 +1,4 @@
-"""The actor that builds and solves a run's semidefinite programs.
-
-It keeps the last one, and no other state.
-"""
+"""The actor that builds and solves a run's semidefinite programs, and its messages."""
 
 import pickle
 from dataclasses import dataclass
@@ -16,7 +13,7 @@ from ...sim.numerics.moments.saddle import relaxed_saddle
 
 @dataclass(frozen=True)
 class Minimize:
-    """The reply is a `Bound` for each objective."""
+    """Bound each objective from below on `region`. The reply is a `MomentBound` for each."""
 
     objectives: list[Polynomial]
     region: SemialgebraicSet
@@ -26,28 +23,36 @@ class Minimize:
 
 @dataclass(frozen=True)
 class FindSaddle:
-    top: Polynomial
-    bottom: Polynomial
+    """Solve a relaxed zero-sum game with `relaxed_saddle`. The reply is a `SaddleSolution` or None."""
+
+    numerator: Polynomial
+    denominator: Polynomial
     regions: list[SemialgebraicSet]
     order: int
 
 
 @dataclass(frozen=True)
 class BoundResidual:
-    setting: ResidualData
+    """Minimize a worst-case expected residual. The reply is a `ResidualSolution` or the solver's status."""
+
+    data: ResidualData
     model: ConvexGapModel
 
 
 @dataclass(frozen=True)
 class SdpRequest:
+    """A task, with the CVXPY solver to use and the time limit of each solve."""
+
     task: Minimize | FindSaddle | BoundResidual
     solver: str
     seconds: float
 
 
 class SdpService:
+    """Solve `SdpRequest`s. Its only state is a cache of the last compiled program, so it can be restarted."""
+
     def __init__(self) -> None:
-        self._kept: tuple[bytes, Any] = b"", None
+        self._cache: tuple[bytes, Any] = b"", None
 
     def handle(self, message: SdpRequest) -> Any:
         how = message.solver, message.seconds
@@ -55,12 +60,15 @@ class SdpService:
             case Minimize(objectives, region, order, accuracy):
                 program = self._program((region, order), lambda: MomentProgram(Relaxation(region, order)))
                 return [program.minimize(each, *how, accuracy) for each in objectives]
-            case FindSaddle(top, bottom, regions, order):
-                return relaxed_saddle(top, bottom, [Relaxation(each, order) for each in regions], *how)
-            case BoundResidual(setting, model):
-                return self._program(setting, lambda: ResidualProgram(setting)).solve(model, *how)
+            case FindSaddle(numerator, denominator, regions, order):
+                return relaxed_saddle(
+                    numerator, denominator, [Relaxation(each, order) for each in regions], *how
+                )
+            case BoundResidual(data, model):
+                return self._program(data, lambda: ResidualProgram(data)).solve(model, *how)
 
     def _program(self, content: Any, build: Any) -> Any:
-        if (key := pickle.dumps(content)) != self._kept[0]:
-            self._kept = key, build()
-        return self._kept[1]
+        """The cached program if it was built from the same `content`, or else the result of `build()`."""
+        if (key := pickle.dumps(content)) != self._cache[0]:
+            self._cache = key, build()
+        return self._cache[1]

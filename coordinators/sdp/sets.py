@@ -1,4 +1,4 @@
-"""Refuse a problem that the hierarchy cannot take, before any actor starts."""
+"""Check before any actor starts that the hierarchy can take a problem, and find finite bounds for it."""
 
 import math
 from contextlib import suppress
@@ -27,39 +27,50 @@ _FEW_VARIABLES = 12
 
 @dataclass(frozen=True)
 class BoundedProgram:
+    """A program with finite bounds around its feasible set, as `bounded_program` finds them."""
+
     form: RationalProgram | None
-    """With bounds that fit its set, or None if that has no point."""
+    """None if the set is empty, or seems to be."""
     is_proven: bool
-    """Otherwise there may be feasible points outside those bounds."""
+    """Whether the bounds, or the emptiness, are proven. If not, feasible points may have been lost."""
 
 
 def as_rationals(x: Symbolic, formula: Symbolic, path: KeyPath) -> list[Rational]:
+    """Convert formulas in `x` to ratios of polynomials.
+
+    Raises `InputError` if there are too many variables, or at `path` if a formula is not rational.
+    """
     if x.numel() > MAX_VARIABLES:
         raise InputError(f"moment relaxations take at most {MAX_VARIABLES} variables.", ("variables",))
     try:
         return rationals(Tape([x], formula), Polynomial.coordinates(x.numel()))[0]
     except NotPolynomial as reason:
-        raise InputError(
-            f"moment relaxations need polynomials and their ratios, and {reason}.", path
-        ) from None
+        problem = f"moment relaxations need polynomials and their ratios, and {reason}."
+        raise InputError(problem, path) from None
 
 
-def compact(flat: FlatProblem, form: RationalProgram, path: KeyPath = ()) -> BoundedProgram:
-    x, _, _, rows = form.parts()
-    as_rationals(x, rows, (*path, "constraints"))
+def compact(flat: FlatProblem, program: RationalProgram, path: KeyPath = ()) -> BoundedProgram:
+    """Find finite bounds for the program, proven if possible, and check that its denominators are positive.
+
+    `flat` names the variables in messages, and `path` locates the problem in the scenario. Raises
+    `InputError` if a constraint is not rational, a variable is unbounded, a denominator is not shown to be
+    positive, or the relaxations for these checks are too large.
+    """
+    x, _, _, constraints = program.parts()
+    as_rationals(x, constraints, (*path, "constraints"))
 
     def work(context: ActorContext) -> BoundedProgram:
         sdp = SdpClient(context)
-        if (box := enclosed(sdp, form)) is not None:
-            if len(form.equal) and (len(form.lower) <= _FEW_VARIABLES or not form.is_bounded):
+        if (box := enclosed(sdp, program)) is not None:
+            if len(program.equal) and (len(program.lower) <= _FEW_VARIABLES or not program.is_bounded):
                 box = fitted(sdp, box)
             # A smaller box, though it is a guess, may yet keep a denominator positive.
-            with suppress(*() if form.is_bounded else (NotPositive, NotPolynomial)):
+            with suppress(*() if program.is_bounded else (NotPositive, NotPolynomial)):
                 ScaledProgram(sdp, box, flips=False)
                 return BoundedProgram(box, True)
-        if (bare := guessed(sdp, form.at_most(math.inf))) is None:
+        if (bare := guessed(sdp, program.sublevel_set(math.inf))) is None:
             return BoundedProgram(None, False)
-        ScaledProgram(sdp, box := form.within(bare.lower, bare.upper), flips=False)
+        ScaledProgram(sdp, box := program.within(bare.lower, bare.upper), flips=False)
         return BoundedProgram(box, False)
 
     try:
@@ -67,11 +78,10 @@ def compact(flat: FlatProblem, form: RationalProgram, path: KeyPath = ()) -> Bou
     except EmptySet:
         return BoundedProgram(None, True)
     except TooLarge as refusal:
-        if form.is_bounded and not as_rationals(x, form.parts()[1], path)[0].factors:
-            return BoundedProgram(form, True)
-        raise InputError(
-            f"the set could not be checked: {refusal}. Give every variable bounds.", path
-        ) from None
+        if program.is_bounded and not as_rationals(x, program.parts()[1], path)[0].factors:
+            return BoundedProgram(program, True)
+        problem = f"the set could not be checked: {refusal}. Give every variable bounds."
+        raise InputError(problem, path) from None
     except NotBounded as error:
         problem = (
             "the set is not bounded in this variable, or not in a way that can be shown. Give it lower and "
@@ -79,10 +89,9 @@ def compact(flat: FlatProblem, form: RationalProgram, path: KeyPath = ()) -> Bou
         )
         raise InputError(problem, (*path, "variables", flat.name_of(error.args[0]))) from None
     except NotPositive as error:
-        low = error.args[0]
-        where = (
-            "" if low is None else f"; it is lowest at {next(iter(flat.strategies(low.round(6)).values()))}"
-        )
+        low, where = error.args[0], ""
+        if low is not None:
+            where = f"; it is lowest at {next(iter(flat.strategies(low.round(6)).values()))}"
         raise InputError(
             f"a denominator is not positive on the whole set, or cannot be shown to be{where}. "
             "Narrow the set, or change the signs of a negative one and of its numerator.",

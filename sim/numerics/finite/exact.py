@@ -7,13 +7,13 @@ import numpy as np
 
 from ...model.arrays import Array
 
-_SHORT = 10_000
+_MAX_DENOMINATOR = 10_000
 """A float that is nearest to a fraction with at most this denominator was written as that fraction."""
 
 
 def as_written(value: float) -> Fraction:
-    """The short fraction or decimal that a float stands for."""
-    short = Fraction(value).limit_denominator(_SHORT)
+    """The short fraction that rounds to this float, or else its shortest decimal representation."""
+    short = Fraction(value).limit_denominator(_MAX_DENOMINATOR)
     return short if float(short) == value else Fraction(repr(value))
 
 
@@ -24,7 +24,7 @@ def fractions_of(table: Array) -> Any:
 
 
 def floats_have_constant_sum(first: Array, second: Array) -> bool:
-    """Knuth's two-sum gives each sum's rounding error, so the test is exact."""
+    """Whether `first + second` is exactly the same in every cell, by Knuth's error-free two-sum."""
     total = first + second
     part = total - first
     return bool(np.ptp(total) == 0 and np.ptp((first - (total - part)) + (second - part)) == 0)

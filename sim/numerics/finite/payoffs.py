@@ -1,9 +1,12 @@
-"""A finite game's numbers. A player's payoff is its mean numerator over its mean denominator."""
+"""The payoff tensors of a finite game: expected payoffs, regrets and strict dominance.
+
+A player's payoff is the expectation of its numerator over that of its denominator, if it has one.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -11,37 +14,40 @@ import numpy as np
 
 from ...model.arrays import Array, Indices
 from ..moments.polynomial import Polynomial
+from ..tolerances import ROUNDING, UNIT_ROUNDOFF
 from ..verification.allowance import forgiven, resolution
 from .exact import floats_have_constant_sum, fractions_of
 
-_ROUNDING = 2e-14
+_PAYOFF_ERROR = 2e-14
+"""The relative rounding error that is assumed of an expected payoff."""
 Mixed = list[Array]
-"""Each player's probabilities."""
+"""A mixed profile: an array of probabilities for each player."""
 
 
 @dataclass(frozen=True)
 class PayoffTensor:
-    """One player's payoffs, with an axis for each player."""
+    """One player's payoffs, with an axis for each player. `player` is the index of its own axis."""
 
     player: int
     top: Array
     bottom: Array | None
+    """Positive, with the shape of `numerator`. None for ordinary payoffs."""
     noise: float = 0.0
-    """The rounding error that `top` keeps from a constant that was taken out of a ratio."""
+    """The rounding error left in `numerator` by `PayoffTensors.normalized`, which shifts a ratio."""
     fractions: Any = None
-    """The exact values of `top`, as an array of objects, if they were given as fractions."""
+    """The exact values of `numerator`, as an array of objects, if they were given as fractions."""
 
     def exact(self) -> Any:
         """The payoffs as fractions."""
         return fractions_of(self.top) if self.fractions is None else self.fractions
 
     def centred(self) -> Array:
-        """`top` less the best payoff against the same rivals' actions. Fractions are rounded afterwards."""
+        """`numerator` less its maximum over the player's own actions. Fractions are subtracted exactly."""
         cells = self.top if self.fractions is None else self.fractions
         return (cells - cells.max(axis=self.player, keepdims=True)).astype(float)
 
     def by_action(self, profile: Sequence[Any]) -> tuple[Any, Any]:
-        """The numerator and the denominator of each action, against the rivals' probabilities."""
+        """The expected numerator and denominator of each own action, against the rivals' probabilities."""
         top = contract(self.top, profile, self.player)
         return top, np.ones(len(top)) if self.bottom is None else contract(self.bottom, profile, self.player)
 
@@ -50,35 +56,41 @@ class PayoffTensor:
         return float(top @ profile[self.player] / (bottom @ profile[self.player]))
 
     def regrets(self, profile: Mixed) -> tuple[Array, Array]:
-        """For each action, the gain from playing it, and the size of the differences that the gain sums."""
+        """For each action, the gain from switching to it (at least 0), and the scale of that gain.
+
+        The scale is the expected magnitude of the payoff differences that the gain sums.
+        """
         own, payoff = profile[self.player], self.payoff(profile)
         bottom = np.ones(len(own)) if self.bottom is None else self.by_action(profile)[1]
         net = self.top if self.fractions is None else self.fractions
         net = net if self.bottom is None else self.top - payoff * self.bottom
-        # Taking out a played action first leaves no constant to round the differences.
-        lead = (net - np.take(net, [own.argmax()], self.player)).astype(float)
-        lead -= np.expand_dims(np.tensordot(lead, own, (self.player, 0)), self.player)
-        gains, sizes = (contract(each, profile, self.player) for each in (lead, np.abs(lead)))
-        if self.bottom is not None:  # A ratio's ties hold only to the rounding error of the payoff itself.
-            gains *= gains > _ROUNDING * abs(payoff) * np.maximum(own @ bottom, bottom) + 4 * self.noise
+        # Subtracting a played action first keeps a large constant from adding rounding error.
+        difference = (net - np.take(net, [own.argmax()], self.player)).astype(float)
+        difference -= np.expand_dims(np.tensordot(difference, own, (self.player, 0)), self.player)
+        gains, sizes = (contract(each, profile, self.player) for each in (difference, np.abs(difference)))
+        if self.bottom is not None:
+            # A ratio's ties hold only to the rounding error of the payoff itself.
+            gains *= gains > _PAYOFF_ERROR * abs(payoff) * np.maximum(own @ bottom, bottom) + 4 * self.noise
         return gains.clip(min=0) / bottom, (sizes + own @ sizes) / bottom
 
-    def allowances(self, profile: Mixed, stakes: Array, tolerance: float) -> Array:
-        """The gain that each action is forgiven, given the stakes from `regrets`.
+    def allowances(self, profile: Mixed, scales: Array, tolerance: float) -> Array:
+        """For each action, the gain that a certificate tolerates. `scales` comes from `regrets`.
 
-        The terms are the cells that are played, less their mean, so neither a constant nor a huge payoff
-        elsewhere counts beyond its rounding error.
+        The tolerance applies to the spread of the cells that are played, so neither a constant nor a huge
+        payoff elsewhere counts beyond its rounding error.
         """
         own, payoff = profile[self.player], self.payoff(profile)
         apart = np.abs(self.top - payoff * (1.0 if self.bottom is None else self.bottom))
         played = own @ contract(apart, profile, self.player) / (own @ self.by_action(profile)[1])
-        terms = np.minimum(stakes, played)
-        blur = resolution(tolerance, np.zeros(1), 1.0) * terms + _ROUNDING * stakes
-        return forgiven(tolerance, np.array(payoff), terms, blur)
+        terms = np.minimum(scales, played)
+        rounding = resolution(tolerance, np.zeros(1), 1.0) * terms + _PAYOFF_ERROR * scales
+        return forgiven(tolerance, np.array(payoff), terms, rounding)
 
 
 @dataclass(frozen=True)
 class PayoffTensors:
+    """A finite game in normal form: the `PayoffTensor` of each player, in the order of the axes."""
+
     players: tuple[PayoffTensor, ...]
 
     @property
@@ -91,31 +103,32 @@ class PayoffTensors:
 
     @cached_property
     def is_constant_sum(self) -> bool:
+        """Whether there are two players, without ratios, whose payoffs have an exactly constant sum."""
         if len(self.players) != 2 or self.has_ratios:
             return False
         first, second = self.players
         if first.fractions is second.fractions is None and floats_have_constant_sum(first.top, second.top):
             return True
-        if np.ptp(first.top + second.top) > _ROUNDING * (np.abs(first.top) + np.abs(second.top)).max():
+        if np.ptp(first.top + second.top) > _PAYOFF_ERROR * (np.abs(first.top) + np.abs(second.top)).max():
             return False
         totals = first.exact() + second.exact()
         return bool((totals == totals.flat[0]).all())
 
     @property
     def is_zero_sum(self) -> bool:
+        """Whether there are two players with opposite numerators and the same denominator."""
         first, last = self.players[0], self.players[-1]
-        return (
-            len(self.players) == 2
-            and bool((first.top == -last.top).all() and np.all(first.bottom == last.bottom))
-            and (self.has_ratios or self.is_constant_sum)
-        )
+        if len(self.players) != 2 or not (first.top == -last.top).all():
+            return False
+        return bool(np.all(first.bottom == last.bottom)) and (self.has_ratios or self.is_constant_sum)
 
     def is_equilibrium(self, profile: Mixed, tolerance: float = 1e-9) -> bool:
+        """Whether no action gains any player more than `tolerance` times the scale of that gain."""
         regrets = (each.regrets(profile) for each in self.players)
-        return all((gains <= tolerance * stakes).all() for gains, stakes in regrets)
+        return all((gains <= tolerance * scales).all() for gains, scales in regrets)
 
     def normalized(self) -> PayoffTensors:
-        """The same equilibria, with payoffs near 1 and without what a player's own action does not affect."""
+        """A game with the same equilibria, whose payoffs are shifted toward 0 and scaled to at most 1."""
         players = []
         for each in self.players:
             if each.bottom is None:
@@ -123,39 +136,32 @@ class PayoffTensors:
             else:
                 constant = np.median(each.top / each.bottom) * each.bottom
                 top, bottom = each.top - constant, each.bottom / each.bottom.max()
-                noise = 4e-16 * float(np.abs(constant).max())
+                noise = 4 * UNIT_ROUNDOFF * float(np.abs(constant).max())
             scale = 2.0 ** np.frexp(max(np.abs(top).max(), noise))[1]  # a power of two rounds nothing
             players.append(PayoffTensor(each.player, top / scale, bottom, noise / scale))
         return PayoffTensors(tuple(players))
 
     def restricted(self, actions: Sequence[Any]) -> PayoffTensors:
-        cut = np.ix_(*actions)
-        return PayoffTensors(
-            tuple(
-                replace(
-                    each,
-                    top=each.top[cut],
-                    bottom=None if each.bottom is None else each.bottom[cut],
-                    fractions=None if each.fractions is None else each.fractions[cut],
-                )
-                for each in self.players
-            )
-        )
+        """The game in which each player has only the actions with these indices."""
+        cut, players = np.ix_(*actions), []
+        for each in self.players:
+            bottom = None if each.bottom is None else each.bottom[cut]
+            fractions = None if each.fractions is None else each.fractions[cut]
+            players.append(PayoffTensor(each.player, each.top[cut], bottom, each.noise, fractions))
+        return PayoffTensors(tuple(players))
 
     def dominated(self, player: int, actions: Sequence[Any]) -> Any:
-        """Which of a player's actions another beats, whichever of these actions the rivals play."""
-        table, cut = (
-            self.players[player],
-            [
-                np.arange(self.shape[player]) if other == player else each
-                for other, each in enumerate(actions)
-            ],
-        )
-        top = np.moveaxis(table.top[np.ix_(*cut)], player, 0).reshape(self.shape[player], -1)
+        """A mask of the player's actions that another strictly dominates, if the rivals keep to `actions`.
+
+        For ratio payoffs the test is only sufficient: an action's best cell must be below another's worst.
+        """
+        table, count = self.players[player], self.shape[player]
+        cut = np.ix_(*actions[:player], np.arange(count), *actions[player + 1 :])
+        top = np.moveaxis(table.top[cut], player, 0).reshape(count, -1)
         if table.bottom is None:
             return np.array([(top > row).all(axis=1).any() for row in top])
-        ratios = top / np.moveaxis(table.bottom[np.ix_(*cut)], player, 0).reshape(top.shape)
-        margin = 1e-12 * np.abs(ratios).max() + 2 * table.noise / table.bottom.min()
+        ratios = top / np.moveaxis(table.bottom[cut], player, 0).reshape(top.shape)
+        margin = ROUNDING * np.abs(ratios).max() + 2 * table.noise / table.bottom.min()
         return ratios.max(axis=1) < ratios.min(axis=1).max() - margin
 
     def undominated(self) -> list[Indices]:
@@ -168,14 +174,14 @@ class PayoffTensors:
         return actions
 
     def leads(self, profile: Sequence[Sequence[Polynomial]], player: int) -> Any:
-        """For actions a and b, a polynomial that has the sign of a's payoff less b's."""
+        """A function of two actions a and b: a polynomial with the sign of a's payoff less b's."""
         top, bottom = self.players[player].by_action([np.array(each, dtype=object) for each in profile])
         zero = profile[player][0] * 0.0
         return lambda a, b: zero + top[a] * bottom[b] - top[b] * bottom[a]
 
 
 def contract(table: Array, profile: Sequence[Any], *kept: int) -> Any:
-    """The mean over the other players' actions. The probabilities may be polynomials."""
+    """The expectation of `table` over all axes but those `kept`. The probabilities may be polynomials."""
     result: Any = table
     for axis in reversed(range(table.ndim)):
         if axis not in kept:
@@ -186,7 +192,10 @@ def contract(table: Array, profile: Sequence[Any], *kept: int) -> Any:
 def simplices(
     supports: Sequence[Sequence[int]], shape: Sequence[int], free: Sequence[Polynomial]
 ) -> list[list[Polynomial]]:
-    """Each player's probabilities, with one of `free` for each action of its support but the last."""
+    """Each player's probabilities as polynomials, which are zero outside its support.
+
+    Each action of a support takes the next of `free`, except the last, which takes the remaining probability.
+    """
     zero, left, profile = free[0] * 0.0, iter(free), []
     for support, count in zip(supports, shape, strict=True):
         own = [zero] * count
@@ -198,7 +207,7 @@ def simplices(
 
 
 def mixed_at(point: Array, supports: Sequence[Sequence[int]], shape: Sequence[int]) -> Mixed:
-    """The profile for which `point` holds the free probabilities of `simplices`."""
+    """The profile whose free probabilities, in the order of `symbolic_profile`, are `point`."""
     profile, ends = [], np.cumsum([len(each) - 1 for each in supports])
     for support, count, free in zip(supports, shape, np.split(point, ends), strict=False):
         own = np.zeros(count)
@@ -208,5 +217,6 @@ def mixed_at(point: Array, supports: Sequence[Sequence[int]], shape: Sequence[in
 
 
 def is_among(profile: Mixed, known: Sequence[Mixed], within: float = 1e-7) -> bool:
+    """Whether some profile of `known` differs from this one by at most `within` in every probability."""
     flat = np.concatenate(profile)
     return any(np.abs(np.concatenate(each) - flat).max() <= within for each in known)

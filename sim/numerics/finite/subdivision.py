@@ -11,32 +11,48 @@ from itertools import combinations
 import numpy as np
 
 from ...model.arrays import Array
-from ..moments.polynomial import Polynomial, stacked, values_of
+from ..moments.polynomial import Polynomial, coefficient_matrix, values_of
+from ..tolerances import DISTINCT, LAST_DIGITS, UNIT_ROUNDOFF
 from .payoffs import Mixed, PayoffTensors, is_among, mixed_at, simplices
-from .polish import cleaned, polish
+from .polish import polish, round_to_equilibrium
 
 _MAX_BOXES, _CHUNK_ENTRIES = 50_000, 4_000_000
-_POINT, _SAME, _ROUNDING = 1e-8, 1e-6, 1e-14
+"""The number of boxes above which a support is given up, and the size of an array for one batch of boxes."""
+_POINT_WIDTH, _SAME_PROFILE = 1e-8, 1e-6
+"""The width below which a box counts as a point, and the distance within which equilibria count as one."""
+_DAMPING = 1e-20
+"""Added to squared singular values, so that a singular Jacobian still gives a finite preconditioner."""
+_RANK_CUTOFF, _SINGULAR = 1e-10, 1e-9
+"""In the test for a continuum: the cutoff of least squares, and the singular value that counts as zero."""
+_PROBE_STEP, _PROBE_RANGE = 1e-3, 1e-2
+"""The step along a null direction, and the distance within which a second equilibrium must then be found."""
 Supports = tuple[tuple[int, ...], ...]
 
 
-def all_equilibria(tables: PayoffTensors, tick: Callable[[float], bool]) -> tuple[list[Mixed], bool]:
-    """For normalized tables. `tick` hears of the share done, and says whether to go on."""
+def all_equilibria(tables: PayoffTensors, on_progress: Callable[[float], bool]) -> tuple[list[Mixed], bool]:
+    """Return the equilibria of normalized `tables`, and whether the list is proven complete.
+
+    `on_progress(fraction)` is called for each profile of supports and during long searches, and returns False
+    to stop.
+    """
     found, complete, total = [], True, math.prod(2**count - 1 for count in tables.shape)
     sizes = range(len(tables.shape), sum(tables.shape) + 1)
     for done, supports in enumerate(each for size in sizes for each in _supports(tables.shape, size)):
-        if not tick(done / total):
+        if not on_progress(done / total):
             return found, False
         if any(tables.dominated(player, supports)[list(own)].any() for player, own in enumerate(supports)):
             continue
         if sum(map(len, supports)) > len(supports):
-            complete &= _Support(tables, supports, found).search(lambda share=done / total: tick(share))
+            complete &= _SupportSystem(tables, supports, found).search(
+                lambda share=done / total: on_progress(share)
+            )
         elif tables.is_equilibrium(pure := mixed_at(np.empty(0), supports, tables.shape)):
             found.append(pure)
     return found, complete
 
 
 def _supports(shape: Sequence[int], total: int) -> Iterator[Supports]:
+    """Yield every profile of nonempty supports with `total` actions in all."""
     if not shape:
         yield ()
         return
@@ -45,8 +61,12 @@ def _supports(shape: Sequence[int], total: int) -> Iterator[Supports]:
             yield from ((own, *rest) for rest in _supports(shape[1:], total - size))
 
 
-class _Support:
-    """The ties among the actions of a support come first, then what must not be negative."""
+class _SupportSystem:
+    """The polynomial system of one profile of supports, in its free probabilities.
+
+    The equations come first: ties between the payoffs of a support's actions. The inequalities follow: each
+    player's last probability is nonnegative, and no action outside its support pays more.
+    """
 
     def __init__(self, tables: PayoffTensors, supports: Supports, found: list[Mixed]) -> None:
         self._tables, self._supports, self._found = tables, supports, found
@@ -54,43 +74,36 @@ class _Support:
         profile, ties, signs = simplices(supports, tables.shape, Polynomial.coordinates(free)), [], []
         tie_noise, sign_noise = [], []
         for player, (*others, last) in enumerate(supports):
-            lead = tables.leads(profile, player)
-            ties += [lead(last, action) for action in others]
+            difference = tables.leads(profile, player)
+            ties += [difference(last, action) for action in others]
             idle = sorted(set(range(tables.shape[player])) - {*others, last})
-            signs += [profile[player][last], *(lead(last, action) for action in idle)]
+            signs += [profile[player][last], *(difference(last, action) for action in idle)]
             noise = 2 * tables.players[player].noise
-            tie_noise, sign_noise = (
-                tie_noise + [noise] * len(others),
-                [*sign_noise, 0.0, *[noise] * len(idle)],
-            )
+            tie_noise += [noise] * len(others)
+            sign_noise += [0.0] + [noise] * len(idle)
         rows = [each.normalized() for each in ties + signs]
         sizes = [np.abs(each.coefficients).max(initial=0) or 1.0 for each in ties + signs]
         self._noise = np.divide(tie_noise + sign_noise, sizes)
-        self._point = float(np.clip(30 * self._noise[:free].max(), _POINT, 10 * _SAME))
-        self._powers, coefficients = stacked(
-            [*rows, *(each.derivative(axis) for each in rows for axis in range(free))]
-        )
-        self._values, self._slopes = coefficients[: len(rows)].T, coefficients[len(rows) :].T
+        self._point = float(np.clip(30 * self._noise[:free].max(), _POINT_WIDTH, 10 * _SAME_PROFILE))
+        derivatives = [each.derivative(axis) for each in rows for axis in range(free)]
+        self._powers, coefficients = coefficient_matrix(rows + derivatives)
+        self._values, self._derivatives = coefficients[: len(rows)].T, coefficients[len(rows) :].T
 
     def search(self, go_on: Callable[[], bool]) -> bool:
-        """Add this support's equilibria to those found, and say whether that is all of them."""
+        """Append this support's equilibria to `found`, and return whether they are proven to be all."""
         low, high, complete, probed = np.zeros((1, self._free)), np.ones((1, self._free)), True, 16
-        chunk = max(1, _CHUNK_ENTRIES // max(self._slopes.shape))
+        chunk = max(1, _CHUNK_ENTRIES // max(self._derivatives.shape))
         while len(low):
             if len(low) > probed:
                 probed *= 8
                 if self._is_degenerate((low + high) / 2) or len(low) > _MAX_BOXES or not go_on():
                     return False
-            parts = [
-                self._narrowed(low[at : at + chunk], high[at : at + chunk])
-                for at in range(0, len(low), chunk)
-            ]
+            batches = (slice(at, at + chunk) for at in range(0, len(low), chunk))
+            parts = [self._contract(low[each], high[each]) for each in batches]
             low, high, smear, before = map(np.concatenate, zip(*parts, strict=True))
             is_point, is_shrinking = before < self._point, (high - low).max(axis=1) <= before / 2
-            complete &= (
-                all([self._settle(point) for point in ((low + high) / 2)[is_point][:200]])
-                and is_point.sum() <= 200
-            )
+            points = ((low + high) / 2)[is_point]
+            complete &= all([self._record(point) for point in points[:200]]) and len(points) <= 200
             cut = ~is_point & ~is_shrinking
             axis, rows = smear[cut].argmax(axis=1), np.arange(cut.sum())
             left, right = high[cut], low[cut]
@@ -99,82 +112,85 @@ class _Support:
             low, high = np.vstack([low[kept], low[cut], right]), np.vstack([high[kept], left, high[cut]])
         return bool(complete)
 
-    def _narrowed(self, low: Array, high: Array) -> tuple[Array, Array, Array, Array]:
-        """Krawczyk's step on the boxes that may hold a solution.
+    def _contract(self, low: Array, high: Array) -> tuple[Array, Array, Array, Array]:
+        """Drop the boxes that hold no solution, and contract the others by Krawczyk's operator.
 
-        No probability is negative, so monomials rise.
+        Returns their lower and upper corners, each variable's smear (its effect on the equations, which
+        chooses the axis to bisect), and their largest widths before the step. Probabilities are nonnegative,
+        so the two corners of a box bound every monomial on it.
         """
         count, free, centre, radius = len(low), self._free, (low + high) / 2, (high - low) / 2
         least, middle, most = (values_of(self._powers, each) for each in (low, centre, high))
-        values, rounding = middle @ self._values, _ROUNDING * most @ np.abs(self._values) + self._noise
-        slopes = ((least + most) / 2 @ self._slopes).reshape(count, -1, free)
-        doubt = (((most - least) / 2 + _ROUNDING * most) @ np.abs(self._slopes)).reshape(count, -1, free)
-        reach = _times(np.abs(slopes) + doubt, radius) + rounding
-        may = (np.abs(values) <= reach)[:, :free].all(axis=1) & (values + reach >= 0).all(axis=1)
-        low, high, centre, radius, slopes, doubt, values, rounding = (
-            each[may] for each in (low, high, centre, radius, slopes, doubt, values, rounding)
+        values, rounding = middle @ self._values, LAST_DIGITS * most @ np.abs(self._values) + self._noise
+        jacobian = ((least + most) / 2 @ self._derivatives).reshape(count, -1, free)
+        spread = (((most - least) / 2 + LAST_DIGITS * most) @ np.abs(self._derivatives)).reshape(
+            count, -1, free
+        )
+        reach = _times(np.abs(jacobian) + spread, radius) + rounding
+        keep = (np.abs(values) <= reach)[:, :free].all(axis=1) & (values + reach >= 0).all(axis=1)
+        low, high, centre, radius, jacobian, spread, values, rounding = (
+            each[keep] for each in (low, high, centre, radius, jacobian, spread, values, rounding)
         )
 
-        ties, error = slopes[:, :free], _times(doubt[:, :free], radius) + rounding[:, :free]
+        ties, error = jacobian[:, :free], _times(spread[:, :free], radius) + rounding[:, :free]
         left, singular, right = np.linalg.svd(ties)
         mixes = left.transpose(0, 2, 1)
-        # Where the ties are dependent, some mix of them is nearly constant, and mostly not zero.
-        may = (
-            np.abs(_times(mixes, values[:, :free]))
-            <= _times(np.abs(mixes @ ties), radius) + _times(np.abs(mixes), error)
-        ).all(axis=1)
-        inverse = right.transpose(0, 2, 1) * (singular / (singular**2 + 1e-20))[:, None] @ mixes
+        # Where the ties are dependent, some combination of them is nearly constant, and usually not zero.
+        reach = _times(np.abs(mixes @ ties), radius) + _times(np.abs(mixes), error)
+        keep = (np.abs(_times(mixes, values[:, :free])) <= reach).all(axis=1)
+        inverse = right.transpose(0, 2, 1) * (singular / (singular**2 + _DAMPING))[:, None] @ mixes
         step, leftover = -_times(inverse, values[:, :free]), np.eye(free) - inverse @ ties
-        spread = _times(np.abs(leftover), radius) + _times(np.abs(inverse), error) + 1e-16
-        # The signs, with what the ties imply put in.
-        signs, through = slopes[:, free:], slopes[:, free:] @ inverse
-        highest = (
-            values[:, free:]
-            + _times(signs, step)
-            + _times(np.abs(signs @ leftover) + doubt[:, free:], radius)
-        )
-        may &= (highest + _times(np.abs(through), error) + rounding[:, free:] >= 0).all(axis=1)
-        low, high = np.maximum(low, centre + step - spread), np.minimum(high, centre + step + spread)
-        may &= (low <= high).all(axis=1)
-        smear = ((np.abs(slopes) + doubt)[:, :free].max(axis=1, initial=0) + 0.05) * (high - low)
-        return low[may], high[may], smear[may], 2 * radius.max(axis=1)[may]
+        new_radius = _times(np.abs(leftover), radius) + _times(np.abs(inverse), error) + UNIT_ROUNDOFF
+        # Bound the inequalities from above, with the Newton step of the ties substituted.
+        signs, through = jacobian[:, free:], jacobian[:, free:] @ inverse
+        highest = values[:, free:] + _times(signs, step)
+        highest += _times(np.abs(signs @ leftover) + spread[:, free:], radius)
+        keep &= (highest + _times(np.abs(through), error) + rounding[:, free:] >= 0).all(axis=1)
+        low, high = np.maximum(low, centre + step - new_radius), np.minimum(high, centre + step + new_radius)
+        keep &= (low <= high).all(axis=1)
+        smear = ((np.abs(jacobian) + spread)[:, :free].max(axis=1, initial=0) + 0.05) * (high - low)
+        return low[keep], high[keep], smear[keep], 2 * radius.max(axis=1)[keep]
 
-    def _settle(self, point: Array) -> bool:
-        """Whether a box that has shrunk to a point holds an equilibrium, which is then listed."""
+    def _record(self, point: Array) -> bool:
+        """Polish a box that has shrunk to a point. Return whether it has an equilibrium, and list it."""
         guess = mixed_at(point, self._supports, self._tables.shape)
-        if is_among(guess, self._found, _SAME):
+        if is_among(guess, self._found, _SAME_PROFILE):
             return True
         found = polish(self._tables, guess)
-        if found is None or not is_among(found, [guess], _SAME):
-            found = cleaned(self._tables, guess)
+        if found is None or not is_among(found, [guess], _SAME_PROFILE):
+            found = round_to_equilibrium(self._tables, guess)
         self._found += [found] if found else []
         return found is not None
 
     def _is_degenerate(self, centres: Array) -> bool:
-        """Whether two equilibria have another halfway, or lie near each other.
+        """Whether a few of these boxes lead to a continuum of equilibria, on which bisection would not end.
 
-        Then boxes would never run out.
+        The sign is an equilibrium with a singular Jacobian and a second one nearby, along the null direction.
+        The first is then listed.
         """
         for point in centres[np.linspace(0, len(centres) - 1, 3).astype(int)]:
-            slopes = np.empty(0)
+            jacobian = np.empty(0)
             for _ in range(8):
                 terms = values_of(self._powers, point[None])[0]
-                slopes = (terms @ self._slopes).reshape(-1, self._free)[: self._free]
-                point = (
-                    point - np.linalg.lstsq(slopes, (terms @ self._values)[: self._free], rcond=1e-10)[0]
-                ).clip(-1, 2)
-            _, singular, right = np.linalg.svd(slopes)
+                jacobian = (terms @ self._derivatives).reshape(-1, self._free)[: self._free]
+                step = np.linalg.lstsq(jacobian, (terms @ self._values)[: self._free], rcond=_RANK_CUTOFF)[0]
+                point = (point - step).clip(-1, 2)
+            _, singular, right = np.linalg.svd(jacobian)
             guess = mixed_at(point, self._supports, self._tables.shape)
-            if singular[-1] < 1e-9 and (found := cleaned(self._tables, guess)):
-                for way in (1e-3, -1e-3):
-                    other = polish(
-                        self._tables, mixed_at(point + way * right[-1], self._supports, self._tables.shape)
-                    )
-                    if other and is_among(other, [found], 1e-2) and not is_among(other, [found], 1e-4):
-                        self._found += [] if is_among(found, self._found, _SAME) else [found]
+            if singular[-1] < _SINGULAR and (found := round_to_equilibrium(self._tables, guess)):
+                for step in (_PROBE_STEP, -_PROBE_STEP):
+                    probe = mixed_at(point + step * right[-1], self._supports, self._tables.shape)
+                    near = polish(self._tables, probe)
+                    if (
+                        near
+                        and is_among(near, [found], _PROBE_RANGE)
+                        and not is_among(near, [found], DISTINCT)
+                    ):
+                        self._found += [] if is_among(found, self._found, _SAME_PROFILE) else [found]
                         return True
         return False
 
 
 def _times(matrices: Array, vectors: Array) -> Array:
+    """Multiply each matrix of a stack by its vector."""
     return np.einsum("kij,kj->ki", matrices, vectors)

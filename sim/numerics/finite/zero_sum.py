@@ -1,31 +1,42 @@
-"""Matrix games as linear programs."""
+"""Solve two-player zero-sum matrix games by linear programming."""
 
 import numpy as np
 
 from ...model.arrays import Array
 from .payoffs import Mixed
 
+_LP_TOLERANCE = 1e-10
+"""The LP solver's feasibility tolerance, and the duality gap accepted relative to the payoffs played."""
+_RATIO_TOLERANCE = 1e-13
+"""The search for a ratio's value stops at a change this small, relative to the payoffs played."""
+_VALUE_ROUNDING = 1e-15
+"""The relative rounding error of a value, which both stopping tests add."""
+_LEAST_RESCALING = 1e-6
+"""The scale of the payoffs shrinks by at most this factor from one solve to the next."""
+
 
 def optimal_strategies(payoffs: Array) -> Mixed | None:
-    """The rows maximize, and the columns minimize.
+    """Optimal strategies of the row player, who maximizes, and the column player. None if the LP fails.
 
-    A few huge payoffs would hide the rest from the solver, so it tries again on the scale of its own error.
+    A few huge payoffs would hide the rest from the solver, so the LP is solved up to four times, each time
+    rescaled to the duality gap that is left.
     """
     centre, scale, rows, columns = float(np.median(payoffs)), float(np.ptp(payoffs)) or 1.0, [], []
     best = None
     for _ in range(4):
-        if (found := _solved(((payoffs - centre) / scale).clip(-1e12, 1e12))) is None:
+        if (found := _solve_lp(((payoffs - centre) / scale).clip(-1e12, 1e12))) is None:
             break
         rows, columns, net = [*rows, found[0]], [*columns, found[1]], payoffs - centre
         x, y = best = [max(rows, key=lambda x: (x @ net).min()), min(columns, key=lambda y: (net @ y).max())]
         low, high = (x @ net).min(), (net @ y).max()
-        if high - low <= 1e-10 * (x @ np.abs(net - low) @ y) + 1e-15 * abs(centre):
+        if high - low <= _LP_TOLERANCE * (x @ np.abs(net - low) @ y) + _VALUE_ROUNDING * abs(centre):
             break
-        centre, scale = centre + x @ net @ y, max(high - low, 1e-6 * scale)
+        centre, scale = centre + x @ net @ y, max(high - low, _LEAST_RESCALING * scale)
     return best
 
 
-def _solved(scaled: Array) -> Mixed | None:
+def _solve_lp(scaled: Array) -> Mixed | None:
+    """Solve the row player's LP. Its multipliers are the column player's strategy."""
     from scipy.optimize import linprog
 
     rows, columns = scaled.shape
@@ -36,25 +47,29 @@ def _solved(scaled: Array) -> Mixed | None:
         [np.append(np.ones(rows), 0.0)],
         [1.0],
         [(0, None)] * rows + [(None, None)],
-        options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
+        options={"primal_feasibility_tolerance": _LP_TOLERANCE, "dual_feasibility_tolerance": _LP_TOLERANCE},
     )
     if not answer.success:
         return None
-    return [
-        each.clip(min=0) / each.clip(min=0).sum() for each in (answer.x[:rows], -answer.ineqlin.marginals)
-    ]
+    weights = answer.x[:rows].clip(min=0), (-answer.ineqlin.marginals).clip(min=0)
+    return [each / each.sum() for each in weights]
 
 
-def optimal_for_ratio(top: Array, bottom: Array) -> Mixed | None:
-    """For a mean of `top` over a mean of `bottom`: Newton's search for the value that makes a fair game."""
-    value, found = float(top.mean() / bottom.mean()), None
-    low, high = (top / bottom).min(), (top / bottom).max()
+def optimal_for_ratio(numerator: Array, denominator: Array) -> Mixed | None:
+    """Optimal strategies for the payoff E[numerator] / E[denominator]. None if an LP fails.
+
+    Newton's method, safeguarded by bisection, seeks the v at which the matrix game numerator - v *
+    denominator has value zero.
+    """
+    value, found = float(numerator.mean() / denominator.mean()), None
+    low, high = (numerator / denominator).min(), (numerator / denominator).max()
     for _ in range(60):
-        if (found := optimal_strategies(top - value * bottom)) is None:
+        if (found := optimal_strategies(numerator - value * denominator)) is None:
             break
-        better = float(found[0] @ top @ found[1] / (found[0] @ bottom @ found[1]))
-        stake = found[0] @ np.abs(top / bottom - better) @ found[1]
-        if abs(better - value) <= 1e-13 * stake + 1e-15 * abs(value) or (bottom == bottom.flat[0]).all():
+        better = float(found[0] @ numerator @ found[1] / (found[0] @ denominator @ found[1]))
+        spread = found[0] @ np.abs(numerator / denominator - better) @ found[1]
+        tolerance = _RATIO_TOLERANCE * spread + _VALUE_ROUNDING * abs(value)
+        if abs(better - value) <= tolerance or (denominator == denominator.flat[0]).all():
             break
         low, high = (value, high) if better > value else (low, value)
         value = better if low < better < high else (low + high) / 2
@@ -62,7 +77,10 @@ def optimal_for_ratio(top: Array, bottom: Array) -> Mixed | None:
 
 
 def is_unique(payoffs: Array, profile: Mixed) -> bool:
-    """It is if every other action is strictly worse, and the ties on the supports determine the weights."""
+    """Whether the equilibrium `profile` of a matrix game is provably its only one.
+
+    It is if every unplayed action is strictly worse, and indifference on the supports determines the weights.
+    """
     (x, y), scaled = profile, (payoffs - profile[0] @ payoffs @ profile[1]) / (np.ptp(payoffs) or 1.0)
     core = scaled[np.ix_(x > 0, y > 0)]
     if core.shape[0] != core.shape[1]:

@@ -1,1 +1,1 @@
-"""Polynomials, their moment relaxations, and the semidefinite programs that these come to."""
+"""Polynomials, their moment (Lasserre) relaxations, and the resulting semidefinite programs."""

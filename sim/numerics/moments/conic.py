@@ -1,4 +1,4 @@
-"""Choose a conic solver by size, refuse what will not fit, and call it through CVXPY."""
+"""Choose an SDP solver by problem size, estimate its time and memory, and call it through CVXPY."""
 
 import math
 import warnings
@@ -11,37 +11,45 @@ from .relaxation import RelaxationSize
 _INTERIOR_POINT_WORK = 2e9
 """Up to this many operations for a factorization, Clarabel's accuracy is worth its time."""
 _OPERATIONS_A_SECOND = 5e9
+"""The floating-point speed that time estimates assume."""
 _SCS_ITERATIONS = 1000
+"""The number of iterations that time estimates assume. SCS may take three times as many."""
+_REDUCED_ACCURACY = 1e-6
+"""In a strict solve, the accuracy that Clarabel must reach if it stalls before the one requested."""
 
 
 @dataclass(frozen=True)
 class SdpBudget:
+    """The time and memory that relaxations may take. Without a `solver`, one is chosen by size."""
+
     seconds: float
     gigabytes: float
     solver: str | None = None
 
 
 def cvxpy() -> Any:
-    """Imported on first use, since that takes a second."""
+    """The CVXPY module. It is imported on first use, since that takes a second."""
     return import_module("cvxpy")
 
 
 def semidefinite_solvers() -> list[str]:
+    """The names of the installed CVXPY solvers that support semidefinite constraints."""
     solvers = import_module("cvxpy.reductions.solvers.defines").SOLVER_MAP_CONIC
     installed = [name for name in cvxpy().installed_solvers() if name in solvers]
-    return [
-        name
-        for name in installed
-        if any("PSD" in each.__name__ for each in solvers[name].SUPPORTED_CONSTRAINTS)
-    ]
+    cones = {name: solvers[name].SUPPORTED_CONSTRAINTS for name in installed}
+    return [name for name in installed if any("PSD" in each.__name__ for each in cones[name])]
 
 
 def solver_for(size: RelaxationSize, budget: SdpBudget) -> str:
-    return budget.solver or ("CLARABEL" if _factorization(size) <= _INTERIOR_POINT_WORK else "SCS")
+    """The budget's solver, or else Clarabel (interior point) if the SDP is small and SCS (ADMM) if not."""
+    return budget.solver or ("CLARABEL" if _factorization_work(size) <= _INTERIOR_POINT_WORK else "SCS")
 
 
 def refusal(size: RelaxationSize, budget: SdpBudget) -> str | None:
-    """Why a relaxation should not be built. The estimates are rough, and the solver has a time limit too."""
+    """The reason why a relaxation would exceed the budget, or None if it fits.
+
+    The estimates are rough, so the solver gets a time limit too.
+    """
     if size.moments > 1e12:
         gigabytes = seconds = math.inf
     elif solver_for(size, budget) == "SCS":
@@ -50,43 +58,33 @@ def refusal(size: RelaxationSize, budget: SdpBudget) -> str | None:
         seconds = (_SCS_ITERATIONS * iteration + size.moments**3 / 3) / _OPERATIONS_A_SECOND
     else:
         gigabytes = (250 * size.entries + 16 * sum(side**4 for side in size.blocks)) / 1e9
-        seconds = 25 * _factorization(size) / _OPERATIONS_A_SECOND
-    what = f"{size.moments:,} moments and a matrix of side {max(size.blocks):,}"
+        seconds = 25 * _factorization_work(size) / _OPERATIONS_A_SECOND
+    what = f"{size.moments:,} moments and a matrix of side {max(size.blocks):,} would take about"
     if gigabytes > budget.gigabytes:
-        return (
-            f"{what} would take about {gigabytes:.2g} GB, above the memory_limit of {budget.gigabytes:g} GB"
-        )
+        return f"{what} {gigabytes:.2g} GB, above the memory_limit of {budget.gigabytes:g} GB"
     if seconds > budget.seconds:
-        return (
-            f"{what} would take about {seconds:.2g} s, and {max(0, budget.seconds):.2g} s of time_limit are "
-            "left"
-        )
+        return f"{what} {seconds:.2g} s, and {max(0, budget.seconds):.2g} s of time_limit are left"
     return None
 
 
-def solve(problem: Any, solver: str, seconds: float, accuracy: float = 1e-9, strict: bool = False) -> str:
-    """CVXPY's status, which the caller must not trust before it has checked the answer.
+def solve(problem: Any, solver: str, seconds: float, accuracy: float, strict: bool = False) -> str:
+    """Solve a CVXPY problem in place, and return CVXPY's status, or "failed" if the solver raised an error.
 
-    Unless `strict`, Clarabel returns its last iterate however far it came. Otherwise that is within 1e-6.
+    The caller must check the answer whatever the status. Unless `strict`, Clarabel returns its last iterate
+    however inaccurate it is. Only SCS and Clarabel are given `seconds` and `accuracy`.
     """
-    options = {
-        "SCS": {
-            "eps_abs": accuracy,
-            "eps_rel": accuracy,
-            "max_iters": 3 * _SCS_ITERATIONS,
-            "time_limit_secs": seconds,
-        },
-        "CLARABEL": {"time_limit": seconds, "max_threads": 1}
-        | (
-            dict.fromkeys(["reduced_tol_feas", "reduced_tol_gap_abs", "reduced_tol_gap_rel"], 1e-6)
-            if strict
-            else {"accept_unknown": True}
-        )
-        | dict.fromkeys(["tol_feas", "tol_gap_abs", "tol_gap_rel"], accuracy / 10),
-    }
+    options: dict[str, Any] = {}
+    if solver == "SCS":
+        options = {"eps_abs": accuracy, "eps_rel": accuracy}
+        options |= {"max_iters": 3 * _SCS_ITERATIONS, "time_limit_secs": seconds}
+    elif solver == "CLARABEL":
+        tolerances = dict.fromkeys(["tol_feas", "tol_gap_abs", "tol_gap_rel"], accuracy / 10)
+        options = {"time_limit": seconds, "max_threads": 1, **tolerances}
+        reduced = {f"reduced_{name}": _REDUCED_ACCURACY for name in tolerances}
+        options |= reduced if strict else {"accept_unknown": True}
     try:
         with warnings.catch_warnings(action="ignore"):
-            problem.solve(solver=solver, warm_start=False, **options.get(solver, {}))
+            problem.solve(solver=solver, warm_start=False, **options)
     except cvxpy().SolverError:
         return "failed"
     except BaseException as error:
@@ -96,5 +94,6 @@ def solve(problem: Any, solver: str, seconds: float, accuracy: float = 1e-9, str
     return problem.status
 
 
-def _factorization(size: RelaxationSize) -> float:
+def _factorization_work(size: RelaxationSize) -> float:
+    """The estimated number of operations in one iteration of an interior-point method."""
     return sum((side * (side + 1) / 2) ** 3 for side in size.blocks) / 3 + size.moments**3 / 3

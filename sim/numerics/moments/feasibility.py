@@ -1,7 +1,7 @@
-"""Tell whether points meet a set's rows to rounding error, and move those that nearly do onto the set.
+"""Test feasibility to rounding error, and move nearly feasible points onto the feasible set.
 
-A tolerance on the rows would not do. At a cusp, a point that misses them by 1e-9 can be better by 1e-3 than
-any that is feasible, and its value is then no upper bound.
+A fixed tolerance would not do. At a cusp, a point that violates the constraints by 1e-9 can be better by 1e-3
+than any feasible point, and its value is then no upper bound on the minimum.
 """
 
 import numpy as np
@@ -13,80 +13,89 @@ from ..autodiff.rounding import rounding_errors
 from ..autodiff.symbolic import Symbolic
 
 _EPSILON = float(np.finfo(float).eps)
-_STEPS = 100
-"""Where a row's slope vanishes on the set, each Gauss-Newton step gains only a fixed share."""
-_BINDING = 1e3
-"""A row within this many rounding errors of zero is active."""
-_LADDER = np.geomspace(1e-16, 1.0, 33)
-_DEPENDENT = 1e-10
-"""Rows whose directions differ by less count as one."""
+_MAX_STEPS = 100
+"""Many, since Gauss-Newton converges only linearly where a constraint's gradient vanishes on the set."""
+_ACTIVE_ROUNDINGS = 1e3
+"""A constraint within this many rounding errors of zero is active."""
+_PROBES = np.geomspace(1e-16, 1.0, 33)
+"""Scaled distances at which a constraint is evaluated, to find where its change exceeds rounding error."""
+_RANK_CUTOFF = 1e-10
+"""Normalized constraint gradients that differ by less than this count as linearly dependent."""
 
 
 class ConstraintFunctions:
-    """Each is at most zero, or zero where `equal`. Arguments have a row for each point."""
+    """The constraints g(x) <= 0 of a program, with g(x) = 0 where `equal`, compiled for evaluation.
 
-    def __init__(self, x: Symbolic, rows: Symbolic, equal: Mask) -> None:
-        self._kernel, self._equal = Kernel([x], [rows], [casadi.jacobian(rows, x)]), equal
-        self._graph = Graph.of_scalars([x], rows) if len(equal) else None
+    `points` has shape (points, variables), and `size` is the typical size of a move in each variable.
+    """
+
+    def __init__(self, x: Symbolic, values: Symbolic, equal: Mask) -> None:
+        self._kernel, self._equal = Kernel([x], [values], [casadi.jacobian(values, x)]), equal
+        self._graph = Graph.of_scalars([x], values) if len(equal) else None
 
     def rounding(self, points: Array) -> Array:
-        """The error of evaluating each row, and its change over the last digit of each variable."""
+        """The rounding error of each constraint at each point, shape (points, constraints).
+
+        It is the error of the evaluation plus the change over the last digit of each variable.
+        """
         if self._graph is None or not len(points):
             return np.zeros((len(points), len(self._equal)))
         last_digits = self._kernel(points)[1].magnitudes().times(_EPSILON * np.abs(points))
         return magnitude(rounding_errors(self._graph, points)) + last_digits
 
     def hold(self, points: Array) -> Mask:
-        return np.asarray((self._excess(self._kernel(points)[0]) <= self.rounding(points)).all(axis=1))
+        """For each point, whether all constraints hold to rounding error."""
+        return np.asarray((self._violation(self._kernel(points)[0]) <= self.rounding(points)).all(axis=1))
 
     def violations(self, points: Array, size: Array) -> Array:
-        """The largest excess of a row, relative to its change over moves of this size."""
-        rows, slopes = self._kernel(points)
+        """For each point, the largest violation relative to the constraint's change over moves of `size`."""
+        values, jacobian = self._kernel(points)
         with np.errstate(all="ignore"):
-            excess = self._excess(rows)
-            shares = np.where(excess <= 0, 0.0, excess / slopes.magnitudes().times(size))
+            violation = self._violation(values)
+            shares = np.where(violation <= 0, 0.0, violation / jacobian.magnitudes().times(size))
         return np.nan_to_num(shares, nan=np.inf).max(axis=1, initial=0.0)
 
-    def restored(self, point: Array, lower: Array, upper: Array, size: Array) -> Array:
-        """The end of Gauss-Newton steps toward the set, within the bounds. It may still be infeasible."""
-        held, is_free = self._equal.copy(), upper > lower
-        for _ in range(_STEPS):
-            rows, slopes = self._kernel(point[None])
-            if not np.isfinite(rows).all() or not np.isfinite(slopes.values).all():
+    def restore(self, point: Array, lower: Array, upper: Array, size: Array) -> Array:
+        """Take Gauss-Newton steps toward the set, within the bounds. The result may still be infeasible."""
+        active, is_free = self._equal.copy(), upper > lower
+        for _ in range(_MAX_STEPS):
+            values, jacobian = self._kernel(point[None])
+            if not np.isfinite(values).all() or not np.isfinite(jacobian.values).all():
                 break
-            if not (broken := self._excess(rows)[0] > self.rounding(point[None])[0]).any():
+            if not (violated := self._violation(values)[0] > self.rounding(point[None])[0]).any():
                 break
-            held |= broken
-            matrix = slopes.dense()[0][held] * size * is_free
+            active |= violated
+            matrix = jacobian.dense()[0][active] * size * is_free
             norms = np.linalg.norm(matrix, axis=1)
             norms[norms == 0] = np.inf
-            excess = np.where(self._equal, rows[0], rows[0].clip(min=0))[held] / norms
-            aim = point - size * np.linalg.lstsq(matrix / norms[:, None], excess, rcond=_DEPENDENT)[0]
-            if (aim == point).all():
+            violation = np.where(self._equal, values[0], values[0].clip(min=0))[active] / norms
+            trial = point - size * np.linalg.lstsq(matrix / norms[:, None], violation, rcond=_RANK_CUTOFF)[0]
+            if (trial == point).all():
                 break
-            point = np.clip(aim, lower, upper)
-            is_free = is_free & (point == aim)
+            point = np.clip(trial, lower, upper)
+            is_free = is_free & (point == trial)
         return point
 
-    def priced_rounding(self, point: Array, marginal: Array, size: Array) -> float:
-        """What the active rows' rounding error is worth at their multipliers.
+    def cost_of_rounding(self, point: Array, gradient: Array, size: Array) -> float:
+        """The error in the cost that rounding in the active constraints causes, by their multipliers.
 
-        `marginal` is the gradient of the cost, and `size` is zero for a variable at a bound.
+        The multipliers are least-squares estimates from the cost's `gradient`. `size` must be zero for a
+        variable at a bound.
         """
-        (rows, slopes), errors = self._kernel(point[None]), self.rounding(point[None])[0]
-        matrix = np.nan_to_num(slopes.dense()[0], posinf=0.0, neginf=0.0) * size
+        (values, jacobian), errors = self._kernel(point[None]), self.rounding(point[None])[0]
+        matrix = np.nan_to_num(jacobian.dense()[0], posinf=0.0, neginf=0.0) * size
         norms = np.linalg.norm(matrix, axis=1)
-        if not (active := (np.abs(rows[0]) <= _BINDING * errors) & (norms > 0)).any():
+        if not (active := (np.abs(values[0]) <= _ACTIVE_ROUNDINGS * errors) & (norms > 0)).any():
             return 0.0
         directions = matrix[active] / norms[active, None]
-        prices = np.linalg.lstsq(directions.T, marginal * size, rcond=_DEPENDENT)[0]
-        blurs = errors[active] / norms[active]
+        multipliers = np.linalg.lstsq(directions.T, gradient * size, rcond=_RANK_CUTOFF)[0]
+        shifts = errors[active] / norms[active]
         for at, row in enumerate(np.flatnonzero(active)):
-            # Where a row's slope vanishes, its curvature limits how far the boundary is blurred.
-            there = self._kernel(point + _LADDER[:, None] * directions[at] * size)[0][:, row]
-            is_seen = np.abs(there - rows[0, row]) > 2 * errors[row]
-            blurs[at] = min(blurs[at], _LADDER[is_seen].min(initial=1.0))
-        return float(np.abs(prices) @ blurs)
+            # Where the gradient vanishes, curvature limits how far rounding can shift the boundary.
+            there = self._kernel(point + _PROBES[:, None] * directions[at] * size)[0][:, row]
+            is_seen = np.abs(there - values[0, row]) > 2 * errors[row]
+            shifts[at] = min(shifts[at], _PROBES[is_seen].min(initial=1.0))
+        return float(np.abs(multipliers) @ shifts)
 
-    def _excess(self, rows: Array) -> Array:
-        return np.where(self._equal, np.abs(rows), rows)
+    def _violation(self, values: Array) -> Array:
+        return np.where(self._equal, np.abs(values), values)

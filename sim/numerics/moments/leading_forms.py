@@ -1,12 +1,11 @@
-"""The leading forms of a set's constraints, which decide whether it reaches to infinity.
+"""Prove that a set is bounded, from the leading forms (terms of highest degree) of its constraints.
 
-Give each unbounded variable a weight a, and write a point as z = r^a w with w on the surface of the unit
-box. Beyond some radius r, the lower terms of each constraint add at most a small slack to its leading form
-in w. If no w on the surface meets all leading forms with that slack, the set lies within the radius.
+Give each unbounded variable a weight a, and write a point as z = r^a w with w on the surface of the unit box.
+Beyond some radius r, the lower terms of each constraint add at most a small slack to its leading form in w.
+If no w on the surface meets all leading forms with that slack, the set lies within the radius.
 """
 
 import math
-from collections import Counter
 from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass
@@ -20,14 +19,17 @@ from .rational import Rational, rationals
 from .relaxation import SemialgebraicSet
 
 _SLACKS = (1e-2, 1e-6)
-"""A large slack gives a small radius. The least is still far above the error of a relaxation."""
-_MIXED_TERM = 1e-3
-"""The say of a mixed term in balancing the variables, beside that of a pure power."""
+"""The slacks to try. A larger one gives a smaller radius. Both are far above the error of a relaxation."""
+_MIXED_WEIGHT = 1e-3
+"""The weight of a mixed term in balancing the variables' units, where a pure power has weight 1."""
 
 
 @dataclass(frozen=True)
 class RecessionTest:
-    """If `directions` has no point with one of the `axes` at 1 or -1, the set is within these bounds."""
+    """A sufficient condition for the feasible set to lie between `lower` and `upper`.
+
+    It holds if the set `directions` has no point at which one of the variables `axes` is 1 or -1.
+    """
 
     directions: SemialgebraicSet
     axes: Indices
@@ -36,99 +38,113 @@ class RecessionTest:
 
 
 class LeadingForms:
-    """Polynomials that are not negative on the set, whatever the signs of its denominators.
+    """A program's constraints as polynomials that are nonnegative on its set, with denominators cleared.
 
-    A bounded variable is scaled to [-1, 1], and one with a single bound to the numbers from 0 up.
+    A bounded variable is scaled to [-1, 1], one with a single bound to [0, inf), and a free one is centred at
+    `around`. Raises `NotPolynomial` if a formula is not rational.
     """
 
     def __init__(self, known: Propagation, lower: Array, upper: Array, around: Array) -> None:
-        self._known, self.is_open = known, np.isinf(upper - lower)
+        self._propagation, self.is_unbounded = known, np.isinf(upper - lower)
         self._is_signed = np.isfinite(lower) != np.isfinite(upper)
         with np.errstate(invalid="ignore"):
             edge = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, around))
-            self._origin = np.where(self.is_open, edge, (lower + upper) / 2)
-        way = np.where(self._is_signed & np.isfinite(upper), -1.0, 1.0)
-        self._step = np.where(self.is_open, way * known.form.unit, (upper - lower) / 2)
-        self._axes, tape = Polynomial.coordinates(len(lower)), copy(known.form.tape)
+            self._origin = np.where(self.is_unbounded, edge, (lower + upper) / 2)
+        sign = np.where(self._is_signed & np.isfinite(upper), -1.0, 1.0)
+        self._step = np.where(self.is_unbounded, sign * known.program.unit, (upper - lower) / 2)
+        self._axes, tape = Polynomial.coordinates(len(lower)), copy(known.program.tape)
         tape.outputs = list(range(len(tape.steps)))
         places = zip(self._axes, self._step.tolist(), self._origin.tolist(), strict=True)
         self._values = rationals(tape, [axis * step + origin for axis, step, origin in places])[0]
         self._bases = [step.args[0] for step in tape.steps if step.op in ("sq", "pow")]
 
-    def horizons(self) -> Iterator[RecessionTest]:
-        """For all unbounded variables together, then for the groups that a row or a term holds."""
-        known, loose = self._known, frozenset(np.flatnonzero(self.is_open).tolist())
-        terms = {row: known.terms(row) for row, _ in known.rows}
+    def recession_tests(self) -> Iterator[RecessionTest]:
+        """Yield tests for all unbounded variables together, then for subsets of them.
+
+        The subsets are the variables of all affine constraints, of each constraint, and of each term.
+        """
+        known, loose = self._propagation, frozenset(np.flatnonzero(self.is_unbounded).tolist())
+        terms = {row: known.terms(row) for row, _ in known.constraints}
         affine = [known.variables[row] for row in terms if self._values[row].numerator.degree == 1]
         parts = [known.variables[each] for row in terms for each in (row, *terms[row])]
         groups = dict.fromkeys(each & loose for each in [loose, frozenset[int]().union(*affine), *parts])
         for group in filter(None, groups):
-            rows = [each for each in self._rows(loose - group, terms) if each.degree]
+            constraints = [each for each in self._inequalities(loose - group, terms) if each.degree]
             is_in = np.isin(np.arange(len(self._axes)), list(group))
-            degrees = np.max([0 * is_in, *(each.powers.max(axis=0) for each in rows)], axis=0)
+            degrees = np.max([0 * is_in, *(each.powers.max(axis=0) for each in constraints)], axis=0)
             if not degrees[is_in].all():
                 continue
             by_degree = np.where(is_in, np.lcm.reduce(degrees[is_in]) // degrees.clip(min=1), 0)
-            for weights in [1 * is_in, *[by_degree] * bool(by_degree.max() > 1)]:
-                yield from self._horizons(rows, weights)
+            for weights in [1 * is_in, by_degree] if by_degree.max() > 1 else [1 * is_in]:
+                yield from self._tests(constraints, weights)
 
-    def cleared(self, ratio: Rational) -> Polynomial:
+    def _same_sign(self, ratio: Rational) -> Polynomial:
         """A polynomial with the sign of the ratio, wherever that is defined."""
         found = ratio.numerator
         for factor, times in ratio.factors.items():
-            if times % 2 and not self._is_evident(factor):
-                found = found * (-1.0 if self._is_evident(factor * -1.0) else factor)
+            if times % 2 and not self._is_nonnegative(factor):
+                found = found * (-1.0 if self._is_nonnegative(factor * -1.0) else factor)
         return found
 
-    def rows(self) -> list[tuple[Polynomial, bool]]:
-        """Each of the set's own rows, and whether it is an equation."""
-        values = ((-self._values[row], equal) for row, equal in self._known.rows)
-        return [(each.numerator if equal else self.cleared(each), equal) for each, equal in values]
+    def constraints(self) -> list[tuple[Polynomial, bool]]:
+        """Each constraint as a pair (p, is_equation), which means p >= 0 or p = 0."""
+        values = ((-self._values[row], equal) for row, equal in self._propagation.constraints)
+        return [(each.numerator if equal else self._same_sign(each), equal) for each, equal in values]
 
-    def _is_evident(self, polynomial: Polynomial) -> bool:
-        """Whether the signs of its terms show that it is never negative."""
+    def _is_nonnegative(self, polynomial: Polynomial) -> bool:
+        """Whether the signs of the polynomial's terms show that it is never negative."""
         powers, coefficients = polynomial.powers, polynomial.coefficients
         is_safe = (coefficients > 0) & ((powers % 2 == 0) | self._is_signed).all(axis=1)
         lost = ~is_safe & powers.any(axis=1)
-        return not powers[lost][:, self.is_open].any() and polynomial.offset >= abs(coefficients[lost]).sum()
+        return (
+            not powers[lost][:, self.is_unbounded].any()
+            and polynomial.offset >= abs(coefficients[lost]).sum()
+        )
 
-    def _rows(self, others: frozenset[int], terms: dict[int, dict[int, float]]) -> Iterator[Polynomial]:
-        """Without the `others`: a term that holds one is replaced by the end of its range."""
-        known = self._known
-        for row, equal in known.rows:
+    def _inequalities(
+        self, others: frozenset[int], terms: dict[int, dict[int, float]]
+    ) -> Iterator[Polynomial]:
+        """Yield polynomials that are nonnegative on the set, and free of the variables `others`.
+
+        A term that contains one of those is replaced by an end of its range. The finite ranges of the bases
+        of powers give further inequalities.
+        """
+        known = self._propagation
+        for row, equal in known.constraints:
             if not known.variables[row] & others:
-                top = self._values[row].numerator
-                yield from [top, top * -1.0] if equal else [self.cleared(-self._values[row])]
+                numerator = self._values[row].numerator
+                yield from [numerator, numerator * -1.0] if equal else [self._same_sign(-self._values[row])]
                 continue
             kept = [each for each in terms[row] if not known.variables[each] & others]
-            for way in (-1.0, 1.0)[: 1 + equal]:
-                weights = {place: way * weight for place, weight in terms[row].items()}
+            for sign in (-1.0, 1.0) if equal else (-1.0,):
+                weights = {place: sign * weight for place, weight in terms[row].items()}
                 ends = [each * known.ranges[at][each > 0] for at, each in weights.items() if at not in kept]
                 if np.isfinite(ends).all():
                     parts = (self._number(weights[each]) * self._values[each] for each in kept)
-                    yield self.cleared(sum(parts, self._number(float(sum(ends)))))
+                    yield self._same_sign(sum(parts, self._number(float(sum(ends)))))
         for base in self._bases:
-            for way, end in zip((1.0, -1.0), known.ranges[base], strict=True):
+            for sign, end in zip((1.0, -1.0), known.ranges[base], strict=True):
                 if np.isfinite(end) and not known.variables[base] & others:
-                    yield self.cleared((self._values[base] + self._number(-float(end))) * self._number(way))
+                    yield self._same_sign(
+                        (self._values[base] + self._number(-float(end))) * self._number(sign)
+                    )
 
     def _number(self, value: float) -> Rational:
-        return Rational(Polynomial.constant(value, len(self._axes)), Counter())
+        return Rational(Polynomial.constant(value, len(self._axes)))
 
-    def _horizons(self, rows: list[Polynomial], weights: Indices) -> Iterator[RecessionTest]:
+    def _tests(self, constraints: list[Polynomial], weights: Indices) -> Iterator[RecessionTest]:
+        """Yield a test for each slack under these weights, unless a coordinate direction already fails it."""
         moving = np.flatnonzero(weights)
-        rows = [each for each in rows if (each.powers @ weights).any()]
-        drops = [(each.powers @ weights).max() - each.powers @ weights for each in rows]
-        scale = _balance(rows, [drop == 0 for drop in drops], weights > 0)
+        constraints = [each for each in constraints if (each.powers @ weights).any()]
+        drops = [(each.powers @ weights).max() - each.powers @ weights for each in constraints]
+        scale = _balance(constraints, [drop == 0 for drop in drops], weights > 0)
         forms, lower_terms = [], []
-        for row, drop in zip(rows, drops, strict=True):
+        for row, drop in zip(constraints, drops, strict=True):
             sizes = np.log(np.abs(row.coefficients)) + row.powers @ scale
             sizes, top = sizes - sizes[drop == 0].max(), drop == 0
             forms.append(Polynomial(row.powers[top], np.sign(row.coefficients[top]) * np.exp(sizes[top])))
-            lower_terms += [
-                (each + math.log((~top).sum()), fall)
-                for each, fall in zip(sizes[~top], drop[~top], strict=True)
-            ]
+            for size, fall in zip(sizes[~top], drop[~top], strict=True):
+                lower_terms.append((size + math.log((~top).sum()), fall))
         signs = [self._axes[at] for at in moving if self._is_signed[at]]
         probes = np.vstack([np.eye(len(weights))[moving], -np.eye(len(weights))[moving]])
         for slack in _SLACKS:
@@ -141,22 +157,21 @@ class LeadingForms:
                 reach = np.where(weights > 0, np.abs(self._step) * np.exp(scale + weights * radius), np.inf)
             reach += 4 * np.spacing(np.abs(self._origin))
             if np.isfinite(reach[moving]).all():
-                region = SemialgebraicSet(
-                    len(weights), (*(1.0 - each * each for each in self._axes), *loosened)
-                )
+                box = (1.0 - each * each for each in self._axes)
+                region = SemialgebraicSet(len(weights), (*box, *loosened))
                 yield RecessionTest(region, moving, self._origin - reach, self._origin + reach)
 
 
-def _balance(rows: list[Polynomial], leading: list[Mask], is_moving: Mask) -> Array:
-    """The logarithms of the units in which the leading coefficients of each row are most alike."""
+def _balance(constraints: list[Polynomial], leading: list[Mask], is_moving: Mask) -> Array:
+    """The log-units that make each constraint's leading coefficients most alike, by least squares."""
     powers, sizes = [], []
-    for row, top in zip(rows, leading, strict=True):
+    for row, top in zip(constraints, leading, strict=True):
         own, logs = row.powers[top] * is_moving, np.log(np.abs(row.coefficients[top]))
         is_pure = ((own > 0).sum(axis=1) == 1) & ~row.powers[top][:, ~is_moving].any(axis=1)
-        say = np.where(is_pure, 1.0, _MIXED_TERM)
-        powers.append(say[:, None] * (own - np.average(own, axis=0, weights=say**2)))
-        sizes.append(say * (logs - np.average(logs, weights=say**2)))
-    # The ridge keeps a unit that no row speaks of at 1.
-    ridge = _MIXED_TERM**2 * np.eye(len(is_moving))
+        weight = np.where(is_pure, 1.0, _MIXED_WEIGHT)
+        powers.append(weight[:, None] * (own - np.average(own, axis=0, weights=weight**2)))
+        sizes.append(weight * (logs - np.average(logs, weights=weight**2)))
+    # The ridge keeps the unit of a variable at 1 if no leading form contains it.
+    ridge = _MIXED_WEIGHT**2 * np.eye(len(is_moving))
     wanted = np.concatenate([*sizes, np.zeros(len(ridge))])
     return np.where(is_moving, -np.linalg.lstsq(np.vstack([*powers, ridge]), wanted, rcond=None)[0], 0.0)

@@ -1,4 +1,4 @@
-"""The rule of `allowance` for a player of a zero-sum game in mixed strategies."""
+"""The gap allowance (see `verification.allowance`) of a player of a zero-sum game in mixed strategies."""
 
 from collections.abc import Sequence
 
@@ -12,14 +12,21 @@ from .saddle import Mixture
 
 
 class MixedStrategyAllowance:
-    """`payoff` is that of the whole game, and `parts` are the formulas whose terms are at stake in it."""
+    """Compute the gain that a certificate tolerates for the player whose variables are `own`.
+
+    `payoff` is the game's payoff, and determines the rounding error. `parts` are the formulas whose terms set
+    the scale of the tolerance.
+    """
 
     def __init__(self, own: Symbolic, rival: Symbolic, payoff: Symbolic, parts: Sequence[Symbolic]) -> None:
         self._whole = Allowance(own, rival, casadi.SX(payoff))
         self._parts = [Allowance(own, rival, casadi.SX(each)) for each in parts]
 
     def allowed(self, tolerance: float, value: float, own: Mixture, rival: Mixture, reply: Array) -> float:
-        """What a move from the `own` atoms to `reply` may gain. Terms count with their mean size."""
+        """The tolerated gain of a deviation from the mixture `own` to the point `reply`.
+
+        `value` is the expected payoff. Each term counts with its expected magnitude under both mixtures.
+        """
         pairs = np.repeat(own.points, len(rival.points), axis=0), np.tile(rival.points, (len(own.points), 1))
         chances = np.outer(own.weights, rival.weights).ravel()
         terms = chances @ np.hstack([each.terms(*pairs)[2] for each in self._parts]).sum(axis=1)

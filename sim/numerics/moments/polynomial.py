@@ -11,30 +11,36 @@ from typing import Any
 import numpy as np
 
 from ...model.arrays import Array, Indices
+from ..tolerances import UNIT_ROUNDOFF
 
-MAX_DEGREE = 40
-_MAX_PRODUCTS = 2_000_000
+MAX_DEGREE, _MAX_PRODUCTS = 40, 2_000_000
+"""A product of a higher degree, or of more pairs of terms, raises `NotPolynomial`."""
+_TINY = 1e-300
+"""Keeps the normalization of the zero polynomial from dividing by zero."""
 
 
 class NotPolynomial(Exception):
-    """A formula is no ratio of polynomials, or too large a one. The text says why."""
+    """A formula is not a ratio of polynomials, or is too large to expand. The message says why."""
 
 
 @dataclass(frozen=True, eq=False)
 class Polynomial:
-    """A row of `powers` for each term. No two rows are alike, and no coefficient is zero."""
+    """A sum of distinct monomials with nonzero coefficients. `powers` has shape (terms, variables).
+
+    Polynomials compare and hash by identity. Calling one evaluates it at points of shape (points, variables).
+    """
 
     powers: Indices
     coefficients: Array
 
-    __array_ufunc__ = None
+    __array_ufunc__ = None  # makes NumPy's scalars defer to the reflected operators
 
     @classmethod
     def of(cls, powers: Indices, coefficients: Array) -> Polynomial:
-        """Collect like terms. What cancels to rounding error is dropped, so that degrees are true."""
+        """Build a polynomial, collecting like terms. Terms that cancel to rounding error are dropped."""
         _, first, term = np.unique(keys(powers), return_index=True, return_inverse=True)
         sums, sizes = (np.bincount(term, each, len(first)) for each in (coefficients, np.abs(coefficients)))
-        kept = ~(np.abs(sums) <= 4e-16 * sizes)
+        kept = ~(np.abs(sums) <= 4 * UNIT_ROUNDOFF * sizes)
         return cls(powers[first[kept]], sums[kept].astype(float))
 
     @classmethod
@@ -43,6 +49,7 @@ class Polynomial:
 
     @classmethod
     def coordinates(cls, variables: int) -> list[Polynomial]:
+        """The polynomials x_1, ..., x_n."""
         return [cls(row[None], np.ones(1)) for row in np.eye(variables, dtype=np.intp)]
 
     @property
@@ -55,24 +62,26 @@ class Polynomial:
 
     @property
     def offset(self) -> float:
+        """The constant term."""
         return float(self.coefficients[~self.powers.any(axis=1)].sum())
 
     @property
-    def reach(self) -> float:
-        """How far it can stray from its offset on the unit box."""
+    def variation(self) -> float:
+        """An upper bound on its distance from the constant term, on the unit box [-1, 1]^n."""
         return float(np.abs(self.coefficients[self.powers.any(axis=1)]).sum())
 
     @property
-    def least(self) -> float:
+    def lower_bound(self) -> float:
         """A lower bound on the unit box, term by term."""
         is_square = (self.powers % 2 == 0).all(axis=1) & (self.coefficients > 0)
         return self.offset - float(np.abs(self.coefficients[self.powers.any(axis=1) & ~is_square]).sum())
 
     def normalized(self) -> Polynomial:
-        return self * (1 / np.abs(self.coefficients).max(initial=1e-300))
+        """The positive multiple whose largest coefficient has magnitude 1."""
+        return self * (1 / np.abs(self.coefficients).max(initial=_TINY))
 
     def padded(self, before: int = 0, after: int = 1) -> Polynomial:
-        """The same, among more variables."""
+        """The same polynomial, with this many unused variables added before and after its own."""
         return Polynomial(np.pad(self.powers, ((0, 0), (before, after))), self.coefficients)
 
     def derivative(self, axis: int) -> Polynomial:
@@ -85,9 +94,8 @@ class Polynomial:
 
     def __add__(self, other: Polynomial | float) -> Polynomial:
         other = other if isinstance(other, Polynomial) else Polynomial.constant(other, self.variables)
-        return Polynomial.of(
-            np.vstack([self.powers, other.powers]), np.append(self.coefficients, other.coefficients)
-        )
+        powers = np.vstack([self.powers, other.powers])
+        return Polynomial.of(powers, np.append(self.coefficients, other.coefficients))
 
     def __mul__(self, other: Polynomial | float) -> Polynomial:
         if not isinstance(other, Polynomial):
@@ -95,9 +103,8 @@ class Polynomial:
         if self.degree + other.degree > MAX_DEGREE or len(self.powers) * len(other.powers) > _MAX_PRODUCTS:
             raise NotPolynomial(f"its degree is above {MAX_DEGREE}, or it has millions of terms")
         products = np.outer(self.coefficients, other.coefficients).ravel()
-        return Polynomial.of(
-            (self.powers[:, None] + other.powers).reshape(len(products), self.variables), products
-        )
+        powers = (self.powers[:, None] + other.powers).reshape(len(products), self.variables)
+        return Polynomial.of(powers, products)
 
     def __sub__(self, other: Polynomial | float) -> Polynomial:
         return self + other * -1.0
@@ -108,8 +115,8 @@ class Polynomial:
     __radd__, __rmul__ = __add__, __mul__
 
 
-def stacked(polynomials: Sequence[Polynomial]) -> tuple[Indices, Array]:
-    """The monomials that occur, and a row of coefficients for each polynomial."""
+def coefficient_matrix(polynomials: Sequence[Polynomial]) -> tuple[Indices, Array]:
+    """The powers of all monomials that occur, and the coefficients with shape (polynomials, monomials)."""
     powers = np.vstack([each.powers for each in polynomials])
     _, first, term = np.unique(keys(powers), return_index=True, return_inverse=True)
     rows = np.zeros((len(polynomials), len(first)))
@@ -119,7 +126,7 @@ def stacked(polynomials: Sequence[Polynomial]) -> tuple[Indices, Array]:
 
 
 def values_of(powers: Indices, points: Array) -> Array:
-    """Each monomial at each point, with a row for each point."""
+    """Evaluate monomials at points. The result has shape (points, monomials)."""
     values = np.ones((len(points), len(powers)))
     for column, exponents in zip(points.T, powers.T, strict=True):
         values *= (column[:, None] ** np.arange(exponents.max(initial=0) + 1))[:, exponents]
@@ -137,7 +144,7 @@ def _weights(variables: int) -> Any:
 
 
 def monomials(variables: int, degree: int) -> Indices:
-    """All of at most this degree, lower degrees first."""
+    """The powers of all monomials of at most this degree, lower degrees first."""
     picks = np.array(list(combinations_with_replacement(range(variables + 1), degree)), dtype=np.intp)
     powers = np.zeros((len(picks), variables + 1), dtype=np.intp)
     for column in picks.T:

@@ -1,10 +1,10 @@
-"""Replay a traced formula as a ratio of polynomials."""
+"""Convert a traced formula to a ratio of polynomials."""
 
 from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 from operator import mul
 
@@ -14,14 +14,18 @@ from ..autodiff.tape import Tape
 from .polynomial import MAX_DEGREE, NotPolynomial, Polynomial
 
 _WORDS = {"fabs": "abs", "fmin": "min", "fmax": "max"}
+"""The user's names for the tape's operations, where they differ."""
 
 
 @dataclass(frozen=True)
 class Rational:
-    """The denominator stays a product, so that sums share its factors and each one's sign can be shown."""
+    """A ratio of polynomials. `factors` holds the denominator's factors with their multiplicities.
+
+    They stay apart so that sums can share them, and so that the sign of each can be proven by itself.
+    """
 
     numerator: Polynomial
-    factors: Counter[Polynomial]
+    factors: Counter[Polynomial] = field(default_factory=Counter)
 
     @property
     def denominator(self) -> Polynomial:
@@ -40,19 +44,22 @@ class Rational:
 
 
 def rationals(tape: Tape, inputs: Sequence[Polynomial]) -> tuple[list[Rational], list[Polynomial]]:
-    """The tape's outputs, and everything that it divides by."""
+    """Evaluate a tape on polynomial inputs. Return its outputs, and the distinct polynomials it divides by.
+
+    Raises `NotPolynomial` if an operation is not rational, or if the result is too large.
+    """
     values: list[Rational] = []
     divisors: dict[bytes, Polynomial] = {}
 
     def number(value: float) -> Rational:
-        return Rational(Polynomial.constant(value, inputs[0].variables), Counter())
+        return Rational(Polynomial.constant(value, inputs[0].variables))
 
     def inverse(value: Rational) -> Rational:
         top = value.numerator
         if not top.degree and not top.offset:
             raise NotPolynomial("it divides by zero")
         if not top.degree:
-            return Rational(value.denominator * (1 / top.offset), Counter())
+            return Rational(value.denominator * (1 / top.offset))
         divisor = divisors.setdefault(top.powers.tobytes() + top.coefficients.tobytes(), top)
         return Rational(value.denominator, Counter([divisor]))
 
@@ -75,9 +82,7 @@ def rationals(tape: Tape, inputs: Sequence[Polynomial]) -> tuple[list[Rational],
     }
     for step in tape.steps:
         if step.op in ("input", "const"):
-            values.append(
-                Rational(inputs[step.value], Counter()) if step.op == "input" else number(step.value)
-            )
+            values.append(Rational(inputs[step.value]) if step.op == "input" else number(step.value))
         elif step.op in operations:
             values.append(operations[step.op](*(values[arg] for arg in step.args)))
         else:

@@ -1,4 +1,4 @@
-"""A problem of global minimization: a formula plus the largest of some others, over a set."""
+"""The global minimization problem that the moment hierarchy solves, with a local search for it."""
 
 from __future__ import annotations
 
@@ -21,22 +21,30 @@ from ..nlp.sampling import scatter
 from ..verification.intervals import enclose
 from .feasibility import ConstraintFunctions
 
-_COMPILED = ("tape", "rows", "_kernel", "_program")
-_LAST_DIGITS = 1e-15
+_COMPILED = ("tape", "constraints", "_kernel", "_nlp")
+"""The cached properties that do not depend on the bounds."""
+_START_PENALTY = 1e-15
+"""The relative amount added to the value of a start, so that the solver's point wins a tie by rounding."""
 _NEARLY_ZERO = 1e-8
 """Within this share of its size, a variable is tried at exactly zero, which iterations only approach."""
 
 
 @dataclass(frozen=True)
 class RationalProgram:
-    """`function` gives the cost, the terms, and rows that are at most zero, or zero where `equal`."""
+    """Minimize cost(x) + max(terms(x)) subject to constraints and bounds. Without terms the maximum is 0.
+
+    The formulas need to be rational only once a relaxation is built. Arrays of points have shape (points,
+    variables).
+    """
 
     function: Any
+    """A CasADi function from x to the cost, the terms and the constraints g(x)."""
     equal: Mask
+    """For each constraint, whether it is g(x) = 0 and not g(x) <= 0."""
     lower: Array
     upper: Array
     unit: Array
-    """The size of a variable that has no bounds."""
+    """The typical size of each variable, which stands in for the width of its box if that is infinite."""
 
     @classmethod
     def of(
@@ -44,46 +52,44 @@ class RationalProgram:
         x: Symbolic,
         cost: Symbolic,
         terms: Sequence[Symbolic],
-        rows: Symbolic,
+        constraints: Symbolic,
         equal: Mask,
         lower: Array,
         upper: Array,
         unit: Array | None = None,
     ) -> RationalProgram:
-        outputs = [casadi.densify(casadi.SX(each)) for each in (cost, stack(terms), rows)]
-        return cls(
-            casadi.Function("form", [x], outputs),
-            equal,
-            lower,
-            upper,
-            np.ones(len(lower)) if unit is None else unit,
-        )
+        """Build a program from formulas in the symbols `x`. The default `unit` is 1."""
+        outputs = [casadi.densify(casadi.SX(each)) for each in (cost, stack(terms), constraints)]
+        unit = np.ones(len(lower)) if unit is None else unit
+        return cls(casadi.Function("program", [x], outputs), equal, lower, upper, unit)
 
     def parts(self) -> tuple[Symbolic, Symbolic, Symbolic, Symbolic]:
+        """New symbols x, and the cost, the terms and the constraints as formulas in them."""
         x = symbols("x", len(self.lower))
-        cost, terms, rows = self.function.call([x])
-        return x, cost, terms, rows
+        cost, terms, constraints = self.function.call([x])
+        return x, cost, terms, constraints
 
     def minimizing(self, x: Symbolic, cost: Symbolic) -> RationalProgram:
-        """Another cost over the same set."""
-        return RationalProgram.of(
-            x, cost, [], self.function.call([x])[2], self.equal, self.lower, self.upper, self.unit
-        )
+        """The program with the same feasible set, this cost in the symbols `x`, and no terms."""
+        constraints = self.function.call([x])[2]
+        return RationalProgram.of(x, cost, [], constraints, self.equal, self.lower, self.upper, self.unit)
 
-    def at_most(self, ceiling: float) -> RationalProgram:
-        """The set of the feasible points whose value is at most `ceiling`, without a cost."""
-        x, cost, terms, rows = self.parts()
-        cuts = [(cost + terms if terms.numel() else cost) - ceiling] if math.isfinite(ceiling) else []
-        rows = stack([rows, *cuts])
-        equal = np.pad(self.equal, (0, rows.numel() - len(self.equal)))
-        return RationalProgram.of(x, 0, [], rows, equal, self.lower, self.upper, self.unit)
+    def sublevel_set(self, cutoff: float) -> RationalProgram:
+        """The program with zero cost whose feasible points are those with a value of at most `cutoff`."""
+        x, cost, terms, constraints = self.parts()
+        cuts = [(cost + terms if terms.numel() else cost) - cutoff] if math.isfinite(cutoff) else []
+        constraints = stack([constraints, *cuts])
+        equal = np.pad(self.equal, (0, constraints.numel() - len(self.equal)))
+        return RationalProgram.of(x, 0, [], constraints, equal, self.lower, self.upper, self.unit)
 
     def within(self, lower: Array, upper: Array) -> RationalProgram:
+        """The program with its bounds intersected with these. It shares what is already compiled."""
         part = replace(self, lower=np.maximum(lower, self.lower), upper=np.minimum(upper, self.upper))
         vars(part).update({name: vars(self)[name] for name in _COMPILED if name in vars(self)})
         return part
 
     def __getstate__(self) -> dict[str, Any]:
+        """Pickle the fields only, without the cached properties."""
         return {name: value for name, value in vars(self).items() if name in self.__dataclass_fields__}
 
     @property
@@ -91,28 +97,26 @@ class RationalProgram:
         return bool(np.isfinite(self.upper - self.lower).all())
 
     @property
-    def is_void(self) -> bool:
+    def has_empty_box(self) -> bool:
         return bool((self.lower > self.upper).any())
 
     @property
     def size(self) -> Array:
+        """Half the width of each variable's bounds, or its `unit` if that width is infinite or zero."""
         width = self.upper - self.lower
         return np.where(np.isfinite(width) & (width > 0), width / 2, self.unit)
 
     @cached_property
-    def floor(self) -> float:
+    def interval_bound(self) -> float:
         """A lower bound on the box by interval arithmetic. It is exact for a sum of squares that vanishes."""
-        cost, *terms = enclose(self.tape, self.lower[None], self.upper[None]).low[
-            0, : 1 + self.function.numel_out(1)
-        ]
-        return float(
-            np.nan_to_num(cost + max(terms, default=0.0), nan=-np.inf, neginf=-np.inf, posinf=-np.inf)
-        )
+        lows = enclose(self.tape, self.lower[None], self.upper[None]).low[0]
+        bound = lows[0] + max(lows[1 : 1 + self.function.numel_out(1)], default=0.0)
+        return float(np.nan_to_num(bound, nan=-np.inf, neginf=-np.inf, posinf=-np.inf))
 
     @cached_property
-    def rows(self) -> ConstraintFunctions:
-        x, _, _, rows = self.parts()
-        return ConstraintFunctions(x, rows, self.equal)
+    def constraints(self) -> ConstraintFunctions:
+        x, _, _, constraints = self.parts()
+        return ConstraintFunctions(x, constraints, self.equal)
 
     @cached_property
     def tape(self) -> Tape:
@@ -120,41 +124,42 @@ class RationalProgram:
         return Tape([x], stack(outputs))
 
     def values(self, points: Array) -> Array:
-        """Infinite where a formula has no value."""
+        """The objective at each point, or +inf where it is undefined."""
         cost, terms = self._kernel(points)
         with np.errstate(invalid="ignore"):
-            return np.nan_to_num(
-                cost[:, 0] + (terms.max(axis=1) if terms.size else 0.0), nan=np.inf, posinf=np.inf
-            )
+            total = cost[:, 0] + (terms.max(axis=1) if terms.size else 0.0)
+        return np.nan_to_num(total, nan=np.inf, posinf=np.inf)
 
     def feasible(self, points: Array) -> Array:
-        """Those that meet the rows to rounding error, and have a value."""
-        return points[self.rows.hold(points) & np.isfinite(self.values(points))]
+        """The points that meet the constraints to rounding error and have a value. Bounds are not checked."""
+        return points[self.constraints.hold(points) & np.isfinite(self.values(points))]
 
-    def restored(self, points: Array) -> Array:
-        """The feasible points that short steps reach from these."""
-        moved = [self.rows.restored(each, self.lower, self.upper, self.size) for each in points]
+    def restore(self, points: Array) -> Array:
+        """Move the points onto the feasible set by Gauss-Newton steps, and drop those for which that fails."""
+        moved = [self.constraints.restore(each, self.lower, self.upper, self.size) for each in points]
         moved = np.reshape(moved, points.shape)
-        is_kept = self.rows.hold(moved)[:, None]
-        return self.feasible(np.where(is_kept, moved, self.snapped(moved)))
+        is_kept = self.constraints.hold(moved)[:, None]
+        return self.feasible(np.where(is_kept, moved, self.snap_to_zero(moved)))
 
-    def snapped(self, points: Array) -> Array:
-        """With zero for each entry that is nearly so."""
+    def snap_to_zero(self, points: Array) -> Array:
+        """The points with their nearly zero entries set to zero, clipped to the bounds."""
         is_tiny = np.abs(points) <= _NEARLY_ZERO * np.minimum(self.size, self.unit)
         return np.clip(np.where(is_tiny, 0.0, points), self.lower, self.upper)
 
     def starts(self, count: int, around: Array | None = None) -> Array:
-        """The best of every few random points."""
+        """Starts for a local search, each the best of 16 random points by violation, then value."""
         centre = np.clip(0.0, self.lower, self.upper) if around is None else around
         points = scatter(np.random.default_rng(0), centre, self.lower, self.upper, self.unit, 16 * count)
-        violations = self.rows.violations(
-            points, np.maximum(np.abs(points), np.minimum(self.size, self.unit))
-        )
+        size = np.maximum(np.abs(points), np.minimum(self.size, self.unit))
+        violations = self.constraints.violations(points, size)
         order = np.lexsort((self.values(points), violations, np.arange(len(points)) // 16))
         return points[order[::16]]
 
     def descend(self, starts: Array) -> Array:
-        """The feasible local minima that these starts lead to."""
+        """Run a local NLP solve from each start, and return the better feasible one of its end and its start.
+
+        A start for which neither is feasible gives no point.
+        """
         terms, found = self.function.numel_out(1), []
         extra = np.full(min(terms, 1), np.inf)
         limits = NlpBounds(
@@ -165,17 +170,15 @@ class RationalProgram:
         )
         starts = np.clip(starts, self.lower, self.upper)
         for start, own in zip(starts, self._kernel(starts)[1], strict=True):
-            top = np.nan_to_num(np.sort(own)[-1:])
-            unit = np.append(
-                np.minimum(self.size, np.maximum(self.unit, np.abs(start))),
-                np.full(len(top), magnitude(own).max(initial=0) or 1.0),
-            )
-            answer = self._program.solve(np.append(start, top), np.empty(0), limits, unit)
-            reached = self.restored(answer.x[None, : len(start)])
-            # Near a minimum, values differ by rounding alone, and the solver's point is the sharper.
-            tried = self.feasible(np.vstack([self.snapped(reached), reached, start]))
+            epigraph = np.nan_to_num(np.sort(own)[-1:])
+            unit = np.minimum(self.size, np.maximum(self.unit, np.abs(start)))
+            unit = np.append(unit, np.full(len(epigraph), magnitude(own).max(initial=0) or 1.0))
+            answer = self._nlp.solve(np.append(start, epigraph), np.empty(0), limits, unit)
+            reached = self.restore(answer.x[None, : len(start)])
+            # Near a minimum, values differ by rounding alone, and the solver's point is the more accurate.
+            tried = self.feasible(np.vstack([self.snap_to_zero(reached), reached, start]))
             values = self.values(tried)
-            values += _LAST_DIGITS * np.abs(values) * (tried == start).all(axis=1)
+            values += _START_PENALTY * np.abs(values) * (tried == start).all(axis=1)
             found += [tried[np.argmin(values)]] if len(tried) else []
         return np.reshape(found, (-1, len(self.lower)))
 
@@ -185,9 +188,14 @@ class RationalProgram:
         return Kernel([x], [cost, terms])
 
     @cached_property
-    def _program(self) -> Program:
-        x, cost, terms, rows = self.parts()
+    def _nlp(self) -> Program:
+        """The smooth program, in which an epigraph variable stands for the largest term."""
+        x, cost, terms, constraints = self.parts()
         if terms.numel():
-            top = symbols("top", 1)
-            x, cost, rows = stack([x, top]), cost + top, stack([rows, terms - top])
-        return Program(x, symbols("none", 0), cost, rows)
+            epigraph = symbols("top", 1)
+            x, cost, constraints = (
+                stack([x, epigraph]),
+                cost + epigraph,
+                stack([constraints, terms - epigraph]),
+            )
+        return Program(x, symbols("none", 0), cost, constraints)

@@ -1,4 +1,4 @@
-"""Lasserre's relaxation of a set: the conditions that the moments of any distribution on it meet."""
+"""Lasserre's relaxation of a set: semidefinite conditions on the moments of any distribution on it."""
 
 import math
 from dataclasses import dataclass
@@ -12,52 +12,62 @@ from ...model.arrays import Array, Indices
 from .polynomial import Polynomial, keys, monomials
 
 _MAX_PAIRED = 40
+"""Up to this many affine constraints, their pairwise products are added to relaxations of order 1 and 2."""
+_RANK_CUTOFF = 1e-9
+"""A pivot of the equations' QR factorization below this share of the first counts as zero."""
 
 
 @dataclass(frozen=True)
 class SemialgebraicSet:
-    """Where the inequalities are at least zero and the equations zero."""
+    """The points at which all `inequalities` are nonnegative and all `equations` are zero."""
 
     variables: int
     inequalities: tuple[Polynomial, ...] = ()
     equations: tuple[Polynomial, ...] = ()
     is_boxed: bool = True
-    """Whether it lies in the unit box. Only then can a bound be proven."""
+    """Whether the set lies in the unit box [-1, 1]^n. Only then can a bound be proven."""
 
     def least_order(self, *others: Polynomial) -> int:
-        return max([1, *(half(each) for each in (*self.inequalities, *self.equations, *others))])
+        """The lowest relaxation order that covers the degrees of the constraints and of `others`."""
+        return max([1, *(half_degree(each) for each in (*self.inequalities, *self.equations, *others))])
 
     def size(self, order: int) -> "RelaxationSize":
-        sides = [order, *(order - half(each) for each in self.inequalities)]
+        """Estimate the size of the relaxation of this order, without building it."""
+        sides = [order, *(order - half_degree(each) for each in self.inequalities)]
         moments = math.comb(self.variables + 2 * order, 2 * order)
         terms = [1, *(len(each.powers) for each in self.inequalities)]
         blocks = [math.comb(self.variables + side, side) if side >= 0 else 0 for side in sides]
         entries = sum(count * side**2 for count, side in zip(terms, blocks, strict=True))
-        return RelaxationSize(
-            moments, blocks, entries + sum(len(each.powers) for each in self.equations) * moments // 2
-        )
+        entries += sum(len(each.powers) for each in self.equations) * moments // 2
+        return RelaxationSize(moments, blocks, entries)
 
 
 @dataclass(frozen=True)
 class RelaxationSize:
-    """A relaxation's moments, the sides of its matrices, and about how many coefficients it has."""
+    """The number of moments, the side of each semidefinite block, and about how many nonzeros there are."""
 
     moments: int
     blocks: list[int]
     entries: int
 
     def __add__(self, other: "RelaxationSize") -> "RelaxationSize":
-        return RelaxationSize(
-            self.moments + other.moments, self.blocks + other.blocks, self.entries + other.entries
-        )
+        blocks = self.blocks + other.blocks
+        return RelaxationSize(self.moments + other.moments, blocks, self.entries + other.entries)
 
 
-def half(polynomial: Polynomial) -> int:
+def half_degree(polynomial: Polynomial) -> int:
+    """Half the degree, rounded up."""
     return (polynomial.degree + 1) // 2
 
 
 class Relaxation:
-    """Moments y meet `equations @ y == 0` and `rows @ y >= 0`, and each of `blocks @ y` is semidefinite."""
+    """The constraints on the moments y up to degree 2 * `order`, as sparse matrices.
+
+    They are `equations @ y == 0` and `scalars @ y >= 0`, and for each of `blocks`, that `block @ y` is
+    positive semidefinite when reshaped to a square. The blocks are the moment matrix and the localizing
+    matrices. `powers` and `keys` give the monomial of each moment. Constraints of too high a degree are left
+    out.
+    """
 
     def __init__(self, region: SemialgebraicSet, order: int) -> None:
         self.region, self.order = region, order
@@ -66,61 +76,56 @@ class Relaxation:
         self._sorted = np.argsort(self.keys)
         one = Polynomial.constant(1.0, region.variables)
         equations, inequalities = (
-            [each.normalized() for each in some if len(each.powers) and half(each) <= order]
+            [each.normalized() for each in some if len(each.powers) and half_degree(each) <= order]
             for some in (region.equations, region.inequalities)
         )
         self.equations = self._multiples(equations, 2 * order)
-        bases = [self._standard(equations, degree) for degree in range(order + 1)]
-        matrices = [
-            self._shifted(each, (bases[order - half(each)][:, None] + bases[order - half(each)]).ravel())
-            for each in (one, *inequalities)
-        ]
+        bases = [self._quotient_basis(equations, degree) for degree in range(order + 1)]
+        localizers = [(each, bases[order - half_degree(each)]) for each in (one, *inequalities)]
+        matrices = [self._shifted(each, (basis[:, None] + basis).ravel()) for each, basis in localizers]
         affine = [each for each in inequalities if each.degree == 1]
         if region.is_boxed:
-            affine += [
-                one + way * each for each in Polynomial.coordinates(region.variables) for way in (1, -1)
-            ]
-        # Products of affine constraints are implied only at higher orders, and make the first ones far
-        # tighter.
+            axes = Polynomial.coordinates(region.variables)
+            affine += [one + sign * each for each in axes for sign in (1, -1)]
+        # Products of affine constraints are implied only at higher orders, and tighten the low ones a lot.
         pairs = combinations(affine if len(affine) <= _MAX_PAIRED and order <= 2 else [], 2)
         self.blocks = [each for each in matrices if each.shape[0] > 1]
         scalars = [each for each in matrices if each.shape[0] == 1]
-        self.rows = self._joined([*scalars, *(self._shifted(a * b, self.keys[:1]) for a, b in pairs)])
+        self.scalars = self._joined([*scalars, *(self._shifted(a * b, self.keys[:1]) for a, b in pairs)])
 
     def count(self, degree: int) -> int:
-        """How many monomials have at most this degree."""
+        """The number of monomials of at most this degree."""
         return math.comb(self.region.variables + degree, degree) if degree >= 0 else 0
 
-    def place(self, wanted: Any) -> Indices:
-        """Where the monomials with these keys stand among the moments."""
+    def index_of(self, wanted: Any) -> Indices:
+        """The indices, among the moments, of the monomials with these keys."""
         return self._sorted[np.searchsorted(self.keys, wanted, sorter=self._sorted)]
 
     def vector(self, polynomial: Polynomial) -> Array:
-        """Its mean is this times the moments."""
+        """The coefficients c for which the polynomial's expectation is `c @ y`."""
         return self._shifted(polynomial, self.keys[:1]).toarray()[0]
 
     def matrix(self, moments: Array, degree: int, times: int = 0) -> Array:
-        """The moment matrix up to `degree`, localized by the monomial at the place `times`."""
+        """The moment matrix up to `degree`, localized by the monomial with the index `times`."""
         basis = self.keys[: self.count(degree)]
-        return moments[self.place(basis[:, None] + basis + self.keys[times])]
+        return moments[self.index_of(basis[:, None] + basis + self.keys[times])]
 
     def _shifted(self, polynomial: Polynomial, shifts: Any) -> Any:
-        """A row for the polynomial times each monomial."""
-        columns, terms = self.place(shifts[:, None] + keys(polynomial.powers)), len(polynomial.powers)
-        parts = (
-            np.tile(polynomial.coefficients, len(shifts)),
-            columns.ravel(),
-            np.arange(len(shifts) + 1) * terms,
-        )
-        return sparse.csr_matrix(parts, shape=(len(shifts), len(self.keys)))
+        """A sparse matrix with the coefficients of the polynomial times each monomial of `shifts`."""
+        columns, terms = self.index_of(shifts[:, None] + keys(polynomial.powers)), len(polynomial.powers)
+        values, starts = np.tile(polynomial.coefficients, len(shifts)), np.arange(len(shifts) + 1) * terms
+        return sparse.csr_matrix((values, columns.ravel(), starts), shape=(len(shifts), len(self.keys)))
 
     def _multiples(self, equations: list[Polynomial], degree: int) -> Any:
-        return self._joined(
-            [self._shifted(each, self.keys[: self.count(degree - each.degree)]) for each in equations]
-        )
+        """The coefficients of all products of an equation and a monomial, up to this total degree."""
+        parts = [self._shifted(each, self.keys[: self.count(degree - each.degree)]) for each in equations]
+        return self._joined(parts)
 
-    def _standard(self, equations: list[Polynomial], degree: int) -> Any:
-        """A basis without the null space that the equations imply, which would leave no interior point."""
+    def _quotient_basis(self, equations: list[Polynomial], degree: int) -> Any:
+        """The keys of a monomial basis modulo the equations, up to this degree, by pivoted QR.
+
+        On the full basis the equations would make the blocks singular, and leave the SDP no interior point.
+        """
         ideal = self._multiples(equations, degree)[:, : self.count(degree)].toarray()
         if not len(ideal):
             return self.keys[: self.count(degree)]
@@ -128,7 +133,7 @@ class Relaxation:
         weights = 10.0 ** (self.powers[: ideal.shape[1]].sum(axis=1) / degree if degree else 0)
         factors: Any = linalg.qr(ideal * weights, mode="r", pivoting=True)
         triangle, pivots = factors
-        rank = int((np.abs(triangle.diagonal()) > 1e-9 * abs(triangle[0, 0])).sum())
+        rank = int((np.abs(triangle.diagonal()) > _RANK_CUTOFF * abs(triangle[0, 0])).sum())
         return self.keys[np.sort(pivots[rank:])]
 
     def _joined(self, parts: list[Any]) -> Any:
