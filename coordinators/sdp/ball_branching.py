@@ -55,14 +55,8 @@ class BallBranching:
         order: int,
         target: Callable[[], float] | None,
     ) -> None:
-        self._sdp, self._program, self._incumbents, self._order, self._target = (
-            sdp,
-            program,
-            incumbents,
-            order,
-            target,
-        )
-        self._budget = _MAX_BOXES
+        self._sdp, self._program, self._incumbents = sdp, program, incumbents
+        self._order, self._target, self._budget = order, target, _MAX_BOXES
         self._leaves: list[tuple[RationalProgram, bool]] = []
         """The boxes that may still hold a minimizer, and for each whether it counts as a single point."""
         self.at_minimizers = math.inf
@@ -75,9 +69,8 @@ class BallBranching:
     @property
     def has_all(self) -> bool:
         """Whether every remaining box counts as a single point, and is near a listed minimizer."""
-        return bool(self._leaves) and all(
-            is_point and self._listed_near(box) for box, is_point in self._leaves
-        )
+        leaves = self._leaves
+        return bool(leaves) and all(is_point and self._listed_near(box) for box, is_point in leaves)
 
     @property
     def is_confined(self) -> bool:
@@ -103,16 +96,15 @@ class BallBranching:
         box, level = scaled.form, self.value
         objective = lift(scaled, level)[0]
         variation = objective.variation / scaled.least_denominator(scaled.cost)
-        if self._is_ruled_out(
-            known := max(known, program_bound(scaled, level, objective.lower_bound)), scaled, variation
-        ):
+        known = max(known, program_bound(scaled, level, objective.lower_bound))
+        if self._is_ruled_out(known, scaled, variation):
             return known
         inside = _within(box, self._incumbents.points)
         self._search(box, inside[np.argsort(box.values(inside))[:1]] if len(inside) else scaled.centre[None])
-        if self._target is not None and self._is_ruled_out(
-            known := self._relax(scaled, known), scaled, variation
-        ):
-            return known
+        if self._target is not None:
+            known = self._relax(scaled, known)
+            if self._is_ruled_out(known, scaled, variation):
+                return known
         if self._is_resolved(box):
             return self._leaf(scaled, known, True)
         if self._budget < 0:
@@ -192,9 +184,8 @@ class BallBranching:
                 region = _without_balls(region, axes, centres, radius)
                 order = max(order, region.least_order(objective))
                 (bound,) = self._sdp.bounds([objective], region, order)
-                if self._is_ruled_out(
-                    outside := program_bound(scaled, level, bound.proven), scaled, variation
-                ):
+                outside = program_bound(scaled, level, bound.proven)
+                if self._is_ruled_out(outside, scaled, variation):
                     middles = scaled.centre + scaled.radius * centres
                     half = np.where(axes, radius * scaled.radius, np.inf)
                     return outside, [scaled.form.within(each - half, each + half) for each in middles]
@@ -232,16 +223,14 @@ class BallBranching:
         on_face |= (reached >= box.upper) & (box.upper < self._program.upper)
         is_cut, wider = on_face.any(axis=1), self._program.within(box.lower - box.size, box.upper + box.size)
         reached = np.vstack([reached[~is_cut], wider.descend(reached[is_cut])])
-        self._incumbents.add(
-            np.vstack([self._program.feasible(self._program.snap_to_zero(reached)), reached])
-        )
+        snapped = self._program.feasible(self._program.snap_to_zero(reached))
+        self._incumbents.add(np.vstack([snapped, reached]))
 
     def _centres(self, scaled: ScaledProgram, variation: float, radius: float, axes: Mask) -> Array:
         """Centres on the unit box whose balls cover the known points that are nearly as good as the best."""
         values = self._program.values(self._incumbents.points)
-        good = self._incumbents.points[np.argsort(values)][
-            : (values <= self.value + _VISIBLE * variation).sum()
-        ]
+        count = (values <= self.value + _VISIBLE * variation).sum()
+        good = self._incumbents.points[np.argsort(values)][:count]
         points, centres = (good - scaled.centre) / np.where(scaled.radius > 0, scaled.radius, 1.0), []
         for point in points[np.abs(points).max(axis=1) <= 1 + radius / 2].clip(-1, 1):
             if all(np.linalg.norm((point - each)[axes]) > radius / 2 for each in centres):

@@ -85,7 +85,7 @@ class MomentHierarchy:
 
     @property
     def is_closed(self) -> bool:
-        """Whether the gap is within the allowance or, given a threshold, the minimum's side of it is known."""
+        """Whether the gap is within the allowance, or the minimum's side of a given threshold is known."""
         lower = max(self.lower, self._elsewhere)
         if (threshold := self._options.threshold) is not None:
             return lower >= threshold or self.value < threshold
@@ -124,13 +124,8 @@ class MomentHierarchy:
             self._relax(scaled, objective, region, order)
             self.order = order
             is_tight = self.value - self.lower < _SOLVER_ERROR * objective.variation / scale
-            may_branch = is_tight or self.is_flat or order == last
-            if (
-                may_branch
-                and len(self._incumbents.points)
-                and not self._is_done
-                and branchings < _MAX_BRANCHINGS
-            ):
+            may_branch = (is_tight or self.is_flat or order == last) and branchings < _MAX_BRANCHINGS
+            if may_branch and len(self._incumbents.points) and not self._is_done:
                 branchings += 1
                 self._branch(scaled.form, min(order + 1, last))
             if self._is_done:
@@ -178,12 +173,8 @@ class MomentHierarchy:
     def _zoom(self, scaled: ScaledProgram, extra_orders: int) -> ScaledProgram | None:
         """The program on a box around the points as good as the best, or None unless some width halves."""
         cutoff = self.value + self.allowed + self._incumbents.allowance.rounding(scaled.centre)
-        program = narrow_box(self._sdp, scaled, cutoff, min(extra_orders, 1))
-        return (
-            ScaledProgram(self._sdp, program)
-            if (program.upper - program.lower < scaled.radius).any()
-            else None
-        )
+        box = narrow_box(self._sdp, scaled, cutoff, min(extra_orders, 1))
+        return ScaledProgram(self._sdp, box) if (box.upper - box.lower < scaled.radius).any() else None
 
     def _level(self) -> float:
         return self.value if len(self._incumbents.points) else 0.0

@@ -37,11 +37,8 @@ class ScaledProgram:
         self, sdp: SdpClient, program: RationalProgram, around: Array | None = None, flips: bool = True
     ) -> None:
         self._sdp, self.form, count = sdp, program, len(program.lower)
-        boxed, near = (
-            np.isfinite(program.upper - program.lower),
-            np.zeros(count) if around is None else around,
-        )
-        near = np.clip(near, program.lower, program.upper)
+        boxed = np.isfinite(program.upper - program.lower)
+        near = np.clip(np.zeros(count) if around is None else around, program.lower, program.upper)
         with np.errstate(invalid="ignore"):
             self.centre = np.where(boxed, (program.lower + program.upper) / 2, near)
         unboxed = np.maximum(np.abs(self.centre), program.unit)
@@ -62,9 +59,8 @@ class ScaledProgram:
         for ratio, equal, error in zip(outputs[first:], program.equal.tolist(), errors, strict=True):
             constraints += _loosen(ratio, equal, error)
         # The signs of the denominators are proven on the set of the polynomial constraints alone.
-        self.region = self._region(
-            sides, [(ratio, equal) for ratio, equal in constraints if not ratio.factors]
-        )
+        polynomial = [(ratio, equal) for ratio, equal in constraints if not ratio.factors]
+        self.region = self._region(sides, polynomial)
         self._margins = {each: self._signed_margin(each, flips) for each in divisors}
         self.cost, *self.terms = (self._positive(each) for each in outputs[:first])
         self.region = self._region(sides, [(self._positive(ratio), equal) for ratio, equal in constraints])
@@ -115,7 +111,7 @@ class ScaledProgram:
         return SemialgebraicSet(len(axes), (*sides, *inequalities), tuple(equations), self.form.is_bounded)
 
     def _signed_margin(self, divisor: Polynomial, flips: bool) -> float:
-        """A bound that separates the divisor from zero on the set, and has its sign. Or raise `NotPositive`."""
+        """A signed bound that separates the divisor from zero on the set. Raises `NotPositive` if none."""
         region, lowest, signs = self.region, None, (1.0, -1.0) if flips else (1.0,)
         for sign in signs if region.is_boxed else ():
             if (least := (divisor * sign).lower_bound) > 0.1 * abs(divisor.offset):
@@ -139,10 +135,8 @@ def _loosen(ratio: Rational, equal: bool, error: float) -> list[tuple[Rational, 
 
     It matters in a small box. An equation then becomes two inequalities.
     """
-    if (
-        error * abs(ratio.denominator.offset) <= _NEGLIGIBLE * ratio.numerator.variation
-        or not ratio.numerator.degree
-    ):
+    is_negligible = error * abs(ratio.denominator.offset) <= _NEGLIGIBLE * ratio.numerator.variation
+    if is_negligible or not ratio.numerator.degree:
         return [(ratio, equal)]
     slack = Rational(Polynomial.constant(-error, ratio.numerator.variables))
     return [(each + slack, False) for each in ((ratio, -ratio) if equal else (ratio,))]

@@ -61,9 +61,8 @@ class SdpService:
                 program = self._program((region, order), lambda: MomentProgram(Relaxation(region, order)))
                 return [program.minimize(each, *how, accuracy) for each in objectives]
             case FindSaddle(numerator, denominator, regions, order):
-                return relaxed_saddle(
-                    numerator, denominator, [Relaxation(each, order) for each in regions], *how
-                )
+                relaxations = [Relaxation(each, order) for each in regions]
+                return relaxed_saddle(numerator, denominator, relaxations, *how)
             case BoundResidual(data, model):
                 return self._program(data, lambda: ResidualProgram(data)).solve(model, *how)
 

@@ -62,10 +62,8 @@ def _follow(tables: PayoffTensors, prior: Array, go_on: Callable[[], bool]) -> M
                 break
             step, ahead = np.linalg.lstsq(bordered, np.column_stack([np.append(-residual, 0.0), last]))[0].T
             trial, ahead = trial + step, ahead / np.linalg.norm(ahead)
-            if (
-                is_near := np.abs(step).max() * np.exp(trial[-1]) < _CORRECTOR_TOLERANCE
-                and ahead @ tangent > 0.95
-            ):
+            has_converged = np.abs(step).max() * np.exp(trial[-1]) < _CORRECTOR_TOLERANCE
+            if has_converged and ahead @ tangent > 0.95:
                 is_near = np.abs(probabilities(trial) - probabilities(point)).max() < 0.1
                 point, tangent = (trial, ahead) if is_near else (point, tangent)
                 break

@@ -49,7 +49,9 @@ class PayoffTensor:
     def by_action(self, profile: Sequence[Any]) -> tuple[Any, Any]:
         """The expected numerator and denominator of each own action, against the rivals' probabilities."""
         top = contract(self.top, profile, self.player)
-        return top, np.ones(len(top)) if self.bottom is None else contract(self.bottom, profile, self.player)
+        if self.bottom is None:
+            return top, np.ones(len(top))
+        return top, contract(self.bottom, profile, self.player)
 
     def payoff(self, profile: Mixed) -> float:
         top, bottom = self.by_action(profile)
@@ -107,9 +109,10 @@ class PayoffTensors:
         if len(self.players) != 2 or self.has_ratios:
             return False
         first, second = self.players
-        if first.fractions is second.fractions is None and floats_have_constant_sum(first.top, second.top):
+        a, b = first.top, second.top
+        if first.fractions is second.fractions is None and floats_have_constant_sum(a, b):
             return True
-        if np.ptp(first.top + second.top) > _PAYOFF_ERROR * (np.abs(first.top) + np.abs(second.top)).max():
+        if np.ptp(a + b) > _PAYOFF_ERROR * (np.abs(a) + np.abs(b)).max():
             return False
         totals = first.exact() + second.exact()
         return bool((totals == totals.flat[0]).all())
@@ -120,7 +123,7 @@ class PayoffTensors:
         first, last = self.players[0], self.players[-1]
         if len(self.players) != 2 or not (first.top == -last.top).all():
             return False
-        return bool(np.all(first.bottom == last.bottom)) and (self.has_ratios or self.is_constant_sum)
+        return bool(np.all(first.bottom == last.bottom)) if self.has_ratios else self.is_constant_sum
 
     def is_equilibrium(self, profile: Mixed, tolerance: float = 1e-9) -> bool:
         """Whether no action gains any player more than `tolerance` times the scale of that gain."""

@@ -43,9 +43,8 @@ def all_equilibria(tables: PayoffTensors, on_progress: Callable[[float], bool]) 
         if any(tables.dominated(player, supports)[list(own)].any() for player, own in enumerate(supports)):
             continue
         if sum(map(len, supports)) > len(supports):
-            complete &= _SupportSystem(tables, supports, found).search(
-                lambda share=done / total: on_progress(share)
-            )
+            system = _SupportSystem(tables, supports, found)
+            complete &= system.search(lambda share=done / total: on_progress(share))
         elif tables.is_equilibrium(pure := mixed_at(np.empty(0), supports, tables.shape)):
             found.append(pure)
     return found, complete
@@ -123,9 +122,8 @@ class _SupportSystem:
         least, middle, most = (values_of(self._powers, each) for each in (low, centre, high))
         values, rounding = middle @ self._values, LAST_DIGITS * most @ np.abs(self._values) + self._noise
         jacobian = ((least + most) / 2 @ self._derivatives).reshape(count, -1, free)
-        spread = (((most - least) / 2 + LAST_DIGITS * most) @ np.abs(self._derivatives)).reshape(
-            count, -1, free
-        )
+        half_range = (most - least) / 2 + LAST_DIGITS * most
+        spread = (half_range @ np.abs(self._derivatives)).reshape(count, -1, free)
         reach = _times(np.abs(jacobian) + spread, radius) + rounding
         keep = (np.abs(values) <= reach)[:, :free].all(axis=1) & (values + reach >= 0).all(axis=1)
         low, high, centre, radius, jacobian, spread, values, rounding = (
@@ -180,12 +178,9 @@ class _SupportSystem:
             if singular[-1] < _SINGULAR and (found := round_to_equilibrium(self._tables, guess)):
                 for step in (_PROBE_STEP, -_PROBE_STEP):
                     probe = mixed_at(point + step * right[-1], self._supports, self._tables.shape)
-                    near = polish(self._tables, probe)
-                    if (
-                        near
-                        and is_among(near, [found], _PROBE_RANGE)
-                        and not is_among(near, [found], DISTINCT)
-                    ):
+                    other = polish(self._tables, probe)
+                    is_near = other and is_among(other, [found], _PROBE_RANGE)
+                    if other and is_near and not is_among(other, [found], DISTINCT):
                         self._found += [] if is_among(found, self._found, _SAME_PROFILE) else [found]
                         return True
         return False

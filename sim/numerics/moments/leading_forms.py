@@ -96,10 +96,8 @@ class LeadingForms:
         powers, coefficients = polynomial.powers, polynomial.coefficients
         is_safe = (coefficients > 0) & ((powers % 2 == 0) | self._is_signed).all(axis=1)
         lost = ~is_safe & powers.any(axis=1)
-        return (
-            not powers[lost][:, self.is_unbounded].any()
-            and polynomial.offset >= abs(coefficients[lost]).sum()
-        )
+        is_bounded = not powers[lost][:, self.is_unbounded].any()
+        return is_bounded and polynomial.offset >= abs(coefficients[lost]).sum()
 
     def _inequalities(
         self, others: frozenset[int], terms: dict[int, dict[int, float]]
@@ -125,9 +123,8 @@ class LeadingForms:
         for base in self._bases:
             for sign, end in zip((1.0, -1.0), known.ranges[base], strict=True):
                 if np.isfinite(end) and not known.variables[base] & others:
-                    yield self._same_sign(
-                        (self._values[base] + self._number(-float(end))) * self._number(sign)
-                    )
+                    distance = self._values[base] + self._number(-float(end))
+                    yield self._same_sign(distance * self._number(sign))
 
     def _number(self, value: float) -> Rational:
         return Rational(Polynomial.constant(value, len(self._axes)))

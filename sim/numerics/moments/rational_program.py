@@ -108,7 +108,7 @@ class RationalProgram:
 
     @cached_property
     def interval_bound(self) -> float:
-        """A lower bound on the box by interval arithmetic. It is exact for a sum of squares that vanishes."""
+        """A lower bound on the box by interval arithmetic, exact for a sum of squares that vanishes."""
         lows = enclose(self.tape, self.lower[None], self.upper[None]).low[0]
         bound = lows[0] + max(lows[1 : 1 + self.function.numel_out(1)], default=0.0)
         return float(np.nan_to_num(bound, nan=-np.inf, neginf=-np.inf, posinf=-np.inf))
@@ -193,9 +193,6 @@ class RationalProgram:
         x, cost, terms, constraints = self.parts()
         if terms.numel():
             epigraph = symbols("top", 1)
-            x, cost, constraints = (
-                stack([x, epigraph]),
-                cost + epigraph,
-                stack([constraints, terms - epigraph]),
-            )
+            x, cost = stack([x, epigraph]), cost + epigraph
+            constraints = stack([constraints, terms - epigraph])
         return Program(x, symbols("none", 0), cost, constraints)

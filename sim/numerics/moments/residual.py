@@ -44,9 +44,11 @@ class ResidualData:
 class ConvexGapModel:
     """A model of the gap that is convex in the step x from `origin` and in the multipliers m.
 
-    It is the sum of alpha/2 |(constant + slopes x) [1, u] + A'm|^2, linear [x, m, 1], |root [x, m] -
-    centre|^2 and u' edge x, where `root` is square. Using the step keeps large terms from cancelling near
-    `origin`. `scale` is the expected size of the gap, by which the SDP is normalized.
+        alpha/2 |(constant + slopes x) [1, u] + A'm|^2
+            + linear [x, m, 1] + |root [x, m] - centre|^2 + u' edge x
+
+    `root` is square. Using the step keeps large terms from cancelling near `origin`. `scale` is the expected
+    size of the gap, by which the SDP is normalized.
     """
 
     constant: Array
@@ -141,13 +143,11 @@ class ResidualProgram:
         affine[0] = np.append(corner, model.edge @ x)
         weights = (max(0.0, float(each.value)) for each in self._weights)
         slack = self._majorant.value + np.tensordot(list(weights), data.support, 1)
-        deficit = -np.linalg.eigvalsh(
-            slack - (data.alpha * gradient.T @ gradient + affine + affine.T) / 2 / scale
-        )[0]
-        deficit = max(
-            deficit, 0.0 if data.is_exact else -np.linalg.eigvalsh(self._majorant.value[1:, 1:])[0], 0.0
-        )
-        correction = deficit * (1 + data.gamma2 * data.randomness)
+        gap = (data.alpha * gradient.T @ gradient + affine + affine.T) / 2 / scale
+        deficit = -np.linalg.eigvalsh(slack - gap)[0]
+        if not data.is_exact:
+            deficit = max(deficit, -np.linalg.eigvalsh(self._majorant.value[1:, 1:])[0])
+        correction = max(deficit, 0.0) * (1 + data.gamma2 * data.randomness)
         value = scale * float(self._worst.value + correction)
         is_optimal = (status == "optimal" or solver == "CLARABEL") and correction < _MAX_CORRECTION
         return ResidualSolution(model.origin + x, multipliers, value, is_optimal)

@@ -105,10 +105,7 @@ def polished(
     for side, program in enumerate(sets):
         for x, near in zip(points[side], mixtures[side].points, strict=True):
             pairs = (payoff(*(x, y)[:: 1 - 2 * side]) for y in points[1 - side])
-            net = casadi.dot(
-                weights[1 - side],
-                stack([numerator - level * denominator for numerator, denominator in pairs]),
-            )
+            net = casadi.dot(weights[1 - side], stack([p - level * q for p, q in pairs]))
             constraints = stack([program.function.call([x])[2], program.lower - x, x - program.upper])
             values, jacobian = Kernel([x], [constraints], [casadi.jacobian(constraints, x)])(near[None])
             margin = -_ACTIVE_DISTANCE * jacobian.magnitudes().times(program.size[None])[0]
