@@ -135,7 +135,7 @@ class RationalProgram:
         return points[self.constraints.hold(points) & np.isfinite(self.values(points))]
 
     def restore(self, points: Array) -> Array:
-        """Move the points onto the feasible set by Gauss-Newton steps, and drop those for which that fails."""
+        """Move points onto the feasible set by Gauss-Newton steps, and drop those that do not reach it."""
         moved = [self.constraints.restore(each, self.lower, self.upper, self.size) for each in points]
         moved = np.reshape(moved, points.shape)
         is_kept = self.constraints.hold(moved)[:, None]
