@@ -1,1 +1,1 @@
-"""Kind `polynomial`: zero-sum games in mixed strategies, absorbing ones too."""
+"""Kind `polynomial`: two-player zero-sum polynomial games in mixed strategies, absorbing games included."""
