@@ -1,4 +1,4 @@
-"""Kind `minmax`: a rational function plus the largest of several, minimized globally."""
+"""The coordinator of a min-max problem: it runs the moment hierarchy and reports the global minimizers."""
 
 import math
 from dataclasses import replace
@@ -18,11 +18,17 @@ from ..options import Moment, resolve_auto
 from ..sdp.client import SdpClient
 from ..sdp.minimum import MinimizationOptions, MomentHierarchy
 from ..sdp.sets import UNPROVEN_BOX, BoundedProgram, as_rationals, compact
+from .certificate import certify_minimum
 
 METHODS = (Moment,)
 
 
 def prepare(problem: MinMaxProblem, request: RunRequest, _: OnProgress) -> Job:
+    """Trace the problem, find a box around its feasible set, and return the job that solves it.
+
+    Raises `InputError` if a formula is not rational, the set is not bounded, or a denominator is not
+    positive on it.
+    """
     method = resolve_auto(request.method, Moment)
     flat, objective = FlatProblem([problem.player]), problem.player.objective
     assert objective is not None
@@ -34,17 +40,18 @@ def prepare(problem: MinMaxProblem, request: RunRequest, _: OnProgress) -> Job:
 
 
 class MinMaxCoordinator(Coordinator):
+    """Minimizes a rational function plus the largest of several. Its one actor is the SDP service."""
+
     def __init__(
         self, problem: MinMaxProblem, box: BoundedProgram, method: Moment, context: ActorContext
     ) -> None:
-        self._problem, self._context, self._sdp = problem, context, SdpClient(context, method.budget)
-        goal = MinimizationOptions(
+        self._problem, self._context, self._is_enclosed = problem, context, box.is_proven
+        self._sdp = SdpClient(context, method.budget)
+        options = MinimizationOptions(
             "minimum", method.gap_tolerance, wants_all=True, max_order=method.max_order
         )
-        self._search, self._is_enclosed = (
-            box.form and MomentHierarchy(self._sdp, box.form, goal),
-            box.is_proven,
-        )
+        self._search = box.form and MomentHierarchy(self._sdp, box.form, options)
+        """None if no feasible point was found while the box was sought."""
 
     def run(self) -> None:
         if self._search:
@@ -59,58 +66,19 @@ class MinMaxCoordinator(Coordinator):
         if search is None or search.lower == math.inf:
             if not self._is_enclosed:
                 return replace(result, message=f"No feasible point was found. {UNPROVEN_BOX}")
-            return replace(
-                result,
-                status="infeasible",
-                message="No point meets the constraints. Loosen one of them or a bound.",
-            )
+            message = "No point meets the constraints. Loosen one of them or a bound."
+            return replace(result, status="infeasible", message=message)
         lower = search.lower if self._is_enclosed else -math.inf
         if search.best is None:
-            return replace(
-                result,
-                message=f"No feasible point was found, and {search.obstacle}.",
-                bounds=[lower, math.inf],
-            )
+            message = f"No feasible point was found, and {search.obstacle}."
+            return replace(result, message=message, bounds=[lower, math.inf])
         player, points = problem.player, search.minimizers
         values = {(player.name, name): each for name, each in player.unpack(points[:1]).items()}
-        gap, count = max(0.0, search.value - search.lower), len(points)
-        is_proven = self._is_enclosed and search.is_closed
-        # A move within the resolution of the decisions is forgiven whatever it gains.
-        allowances = {player.name: max(search.allowed, gap if is_proven else 0.0)}
-        searched = "These are the best points of a search, and nothing proves them global."
-        if not self._is_enclosed:
-            message = f"The least value found is {search.value:.6g}. {UNPROVEN_BOX}"
-            certificate = Certificate("local", searched, allowances=allowances)
-        elif not is_proven:
-            message = (
-                f"The bounds do not meet: the minimum lies between {search.lower:.6g} and "
-                f"{search.value:.6g}, and "
-                f"{search.obstacle}. Tighter bounds on the variables may help."
-            )
-            certificate = Certificate("local", searched, gap, {player.name: gap}, allowances=allowances)
-        else:
-            flat = f"The relaxation of order {search.order} is flat. " if search.is_flat else ""
-            which = (
-                "this is the one global minimizer"
-                if count == 1
-                else f"these {count} are all the global minimizers"
-            )
-            message = (
-                f"{flat}Bounds rule out the rest of the set, so {which}."
-                if search.has_all
-                else "The bounds meet, but there may be more minimizers, or a continuum."
-            )
-            certificate = Certificate(
-                "global",
-                "A moment bound shows that no feasible point is lower by more than the tolerance.",
-                gap,
-                {player.name: gap},
-                allowances=allowances,
-            )
+        certificate = certify_minimum(search, player.name, self._is_enclosed)
         return replace(
             result,
-            status="converged" if is_proven else "not-converged",
-            message=message,
+            status="converged" if certificate.level == "global" else "not-converged",
+            message=_summary(search, self._is_enclosed),
             certificate=certificate,
             value=search.value + 0.0,
             bounds=[lower, search.value],
@@ -120,3 +88,22 @@ class MinMaxCoordinator(Coordinator):
                 for name, each in problem.expressions.items()
             },
         )
+
+
+def _summary(search: MomentHierarchy, is_enclosed: bool) -> str:
+    """The message of a result with a feasible point: what is proven of the minimum and the minimizers."""
+    if not is_enclosed:
+        return f"The least value found is {search.value:.6g}. {UNPROVEN_BOX}"
+    if not search.is_closed:
+        return (
+            f"The bounds do not meet: the minimum lies between {search.lower:.6g} and {search.value:.6g}, "
+            f"and {search.obstacle}. Tighter bounds on the variables may help."
+        )
+    if not search.has_all:
+        return "The bounds meet, but there may be more minimizers, or a continuum."
+    flatness = f"The relaxation of order {search.order} is flat. " if search.is_flat else ""
+    count = len(search.minimizers)
+    which = (
+        "this is the one global minimizer" if count == 1 else f"these {count} are all the global minimizers"
+    )
+    return f"{flatness}Bounds rule out the rest of the set, so {which}."
