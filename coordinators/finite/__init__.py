@@ -1,1 +1,1 @@
-"""Equilibria and min-max payoffs of finite games."""
+"""Kind `finite`: mixed equilibria and min-max payoffs of games in normal form."""

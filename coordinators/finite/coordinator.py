@@ -1,4 +1,4 @@
-"""All equilibria of a finite game, or one."""
+"""The coordinator that finds all mixed equilibria of a finite game, or one of them."""
 
 import time
 from dataclasses import replace
@@ -14,27 +14,29 @@ from ...sim.numerics.finite.payoffs import Mixed, is_among, mixed_at
 from ...sim.numerics.finite.polish import polish
 from ...sim.numerics.moments.polynomial import NotPolynomial
 from ...sim.record.events import ActorsStarted, Advanced, Noted, PhaseStarted
-from ...sim.runtime.interface import ActorContext, Interrupted
+from ...sim.runtime.interface import ActorContext
 from ...sim.tracing.assemble import OnProgress
 from ..common.coordinator import Coordinator, Job, RunRequest
 from ..common.given_profile import CheckRequest
 from ..options import Moment, SupportEnumeration, resolve_auto
 from ..sdp.client import SdpClient, TooLarge
-from .certificate import mixed_of, start_players, tables_of, weighed
-from .moments import climb
+from .certificate import certify_profiles, payoff_tensors, read_mixed_profile, start_players
+from .moments import SAME_EQUILIBRIUM, add_equilibria
 from .punishment import PunishmentCoordinator
 
 _MAX_MOMENT_VARIABLES = 40
+"""The most free probabilities for which a moment relaxation is built."""
+_PROGRESS_SECONDS = 0.2
+"""The least time between two progress events."""
 METHODS = (SupportEnumeration, Moment)
 
 
 def prepare(game: FiniteGame, request: RunRequest, _: OnProgress) -> Job:
-    """The job that finds what the game asks for: equilibria or min-max payoffs."""
+    """Return the job that finds what `game.find` names: equilibria or min-max payoffs."""
     request.refuse_behaviors()
     if game.find != "minmax":
-        return partial(
-            FiniteCoordinator, game, resolve_auto(request.method, SupportEnumeration), request.actors
-        )
+        method = resolve_auto(request.method, SupportEnumeration)
+        return partial(FiniteCoordinator, game, method, request.actors)
     if isinstance(request.method, SupportEnumeration):
         raise InputError("min-max payoffs need auto or moment.", ("method", "name"))
     return partial(PunishmentCoordinator, game, resolve_auto(request.method, Moment))
@@ -42,162 +44,166 @@ def prepare(game: FiniteGame, request: RunRequest, _: OnProgress) -> Job:
 
 def certify(game: FiniteGame, request: CheckRequest) -> Certificate:
     """Check a mixed profile that was computed elsewhere."""
-    profiles = [mixed_of(game, request.strategies)]
-    return weighed(start_players(request.context, game, 1), game, profiles, request.tolerance)[0].certificate
+    profile = read_mixed_profile(game, request.strategies)
+    pool = start_players(request.context, game, 1)
+    return certify_profiles(pool, game, [profile], request.tolerance)[0].certificate
 
 
 class FiniteCoordinator(Coordinator):
+    """Finds equilibria of the game that is left after iterated strict dominance.
+
+    A two-player constant-sum game is solved as a linear program, and any other by moment relaxations if the
+    method is `moment`. Support enumeration follows if all equilibria are wanted and the list is not yet
+    proven complete. If there is still no equilibrium, as when only one is wanted, the logit path gives one.
+    The players' agents then check the profiles in the full game.
+    """
+
     def __init__(
         self, game: FiniteGame, method: Moment | SupportEnumeration, actors: int | None, context: ActorContext
     ) -> None:
-        self._game, self._method, self._context, self._pool = (
-            game,
-            method,
-            context,
-            start_players(context, game, actors),
-        )
-        self._kept = tables_of(game).undominated()
-        self._tables = tables_of(game).restricted(self._kept)
-        self._scaled, self._found = self._tables.normalized(), list[Mixed]()
-        self._checked: list[Equilibrium] = []
-        self._complete, self._story, self._steps = False, list[str](), 0
-        self._deadline, self._ticked = time.monotonic() + method.time_limit, 0.0
+        self._game, self._method, self._context = game, method, context
+        self._pool = start_players(context, game, actors)
+        self._undominated = payoff_tensors(game).undominated()
+        self._reduced = payoff_tensors(game).restricted(self._undominated)
+        self._normalized = self._reduced.normalized()
+        self._found: list[Mixed] = []
+        """Equilibria of the reduced game, not yet checked."""
+        self._certified: list[Equilibrium] = []
+        self._notes: list[str] = []
+        """Sentences for the result's message."""
+        self._is_complete, self._relaxations = False, 0
+        self._deadline, self._last_progress = time.monotonic() + method.time_limit, 0.0
 
     def run(self) -> None:
-        method, tables, wants_all = self._method, self._tables, self._game.find == "all"
+        method, shape, wants_all = self._method, self._reduced.shape, self._game.find == "all"
         sdp = SdpClient(self._context, method.budget) if isinstance(method, Moment) else None
-        self._context.emit(ActorsStarted(len(tables.shape), self._pool.places | (sdp.places if sdp else {})))
-        if max(tables.shape) == 1:
-            self._found, self._complete = (
-                [mixed_at(np.empty(0), [[0]] * len(tables.shape), tables.shape)],
-                True,
-            )
-            self._story.append("Strict dominance leaves one profile.")
-        elif tables.is_constant_sum:
+        self._context.emit(ActorsStarted(len(shape), self._pool.places | (sdp.places if sdp else {})))
+        if max(shape) == 1:
+            self._found = [mixed_at(np.empty(0), [[0]] * len(shape), shape)]
+            self._is_complete = True
+            self._notes.append("Strict dominance leaves one profile.")
+        elif self._reduced.is_constant_sum:
             self._solve_linear_program()
         elif isinstance(method, Moment) and sdp:
-            self._climb(sdp, method)
-        if wants_all and not self._complete:
-            self._enumerate()
+            self._solve_relaxations(sdp, method)
+        if wants_all and not self._is_complete:
+            self._enumerate_supports()
         if not self._found:
             self._context.emit(PhaseStarted("logit path"))
-            self._found += filter(
-                None, [logit.one_equilibrium(self._scaled, lambda: self._tick(0.0) or True)]
-            )
+            # The path is followed to its end, even past the time limit.
+            found = logit.one_equilibrium(self._normalized, lambda: self._on_progress(0.0) or True)
+            self._found = [found] if found else []
         self._context.emit(PhaseStarted("certificate"))
-        profiles = sorted(
-            map(self._whole, self._found),
-            key=lambda each: (
-                np.count_nonzero(np.concatenate(each)),
-                (-np.concatenate(each)).round(9).tolist(),
-            ),
-        )
-        checked = weighed(self._pool, self._game, profiles[: None if wants_all else 1], method.gap_tolerance)
-        self._checked = [each for each in checked if each.certificate.level == "global"]
-        self._complete &= len(self._checked) == len(self._found)
+        profiles = sorted(map(self._in_full_game, self._found), key=_listing_order)
+        wanted = profiles if wants_all else profiles[:1]
+        checked = certify_profiles(self._pool, self._game, wanted, method.gap_tolerance)
+        self._certified = [each for each in checked if each.certificate.level == "global"]
+        self._is_complete &= len(self._certified) == len(self._found)
 
     def _solve_linear_program(self) -> None:
         self._context.emit(PhaseStarted("linear program"))
-        self._story.append("The payoffs have a constant sum, so the game is a linear program.")
-        payoffs = self._tables.players[0].top
-        if (rough := zero_sum.optimal_strategies(payoffs)) and (found := polish(self._scaled, rough)):
-            self._found, self._complete = [found], zero_sum.is_unique(payoffs, found)
+        self._notes.append("The payoffs have a constant sum, so the game is a linear program.")
+        payoffs = self._reduced.players[0].top
+        if (rough := zero_sum.optimal_strategies(payoffs)) and (found := polish(self._normalized, rough)):
+            self._found, self._is_complete = [found], zero_sum.is_unique(payoffs, found)
 
-    def _climb(self, sdp: SdpClient, method: Moment) -> None:
+    def _solve_relaxations(self, sdp: SdpClient, method: Moment) -> None:
+        """Collect equilibria from moment relaxations. The time limit starts anew afterwards."""
         self._context.emit(PhaseStarted("moment"))
         try:
-            if (free := sum(self._tables.shape) - len(self._tables.shape)) > _MAX_MOMENT_VARIABLES:
+            if (free := sum(self._reduced.shape) - len(self._reduced.shape)) > _MAX_MOMENT_VARIABLES:
                 raise TooLarge(f"a relaxation of {free} probabilities has too many moments to be built")
-            order = climb(
-                sdp,
-                self._scaled,
-                method.max_order,
-                self._found,
-                lambda: self._game.find == "one" and bool(self._found),
-            )
-            if order or self._game.find == "all":
-                self._story.append(
-                    f"The relaxation of order {order} is flat." if order else "No relaxation was flat."
-                )
+            wants_one = self._game.find == "one"
+            if order := add_equilibria(sdp, self._normalized, method.max_order, self._found, wants_one):
+                self._notes.append(f"The relaxation of order {order} is flat.")
+            elif self._game.find == "all":
+                self._notes.append("No relaxation was flat.")
         except (TooLarge, NotPolynomial) as refusal:
-            self._story.append(f"No relaxation was flat, and {refusal}.")
-            self._context.emit(Noted(self._story[-1]))
+            self._notes.append(f"No relaxation was flat, and {refusal}.")
+            self._context.emit(Noted(self._notes[-1]))
         finally:
-            self._steps = sdp.reported
+            self._relaxations = sdp.reported
         self._deadline = time.monotonic() + method.time_limit
 
-    def _enumerate(self) -> None:
-        """Numerical ranks prove nothing, so this also is the check that a list is complete."""
+    def _enumerate_supports(self) -> None:
+        """Search all supports, and note whether the list of equilibria is complete.
+
+        This runs after moment relaxations too, since the numerical rank of a moment matrix proves nothing.
+        """
         self._context.emit(PhaseStarted("support enumeration"))
-        if bimatrix.fits(self._tables):
-            found, self._complete = bimatrix.extreme_equilibria(self._tables, self._tick)
+        if bimatrix.fits(self._reduced):
+            found, self._is_complete = bimatrix.extreme_equilibria(self._reduced, self._on_progress)
         else:
-            found, self._complete = subdivision.all_equilibria(self._scaled, self._tick)
-        missed = sum(not is_among(each, self._found, 1e-6) for each in found)
+            found, self._is_complete = subdivision.all_equilibria(self._normalized, self._on_progress)
+        missed = sum(not is_among(each, self._found, SAME_EQUILIBRIUM) for each in found)
         if missed and isinstance(self._method, Moment):
-            self._story.append(f"The check of all supports found {missed} more.")
-        # Newton's method stops anywhere on a continuum, which its corners describe better.
-        is_all = self._complete or (bimatrix.fits(self._tables) and time.monotonic() < self._deadline)
-        self._found = found + [each for each in self._found if not is_all and not is_among(each, found, 1e-6)]
-        if self._complete:
-            self._story.append("Every other profile of supports is ruled out.")
+            self._notes.append(f"The check of all supports found {missed} more.")
+        # The corners of a continuum describe it better than the points at which Newton's method stopped.
+        is_all = self._is_complete or (bimatrix.fits(self._reduced) and time.monotonic() < self._deadline)
+        earlier = [] if is_all else self._found
+        self._found = found + [each for each in earlier if not is_among(each, found, SAME_EQUILIBRIUM)]
+        if self._is_complete:
+            self._notes.append("Every other profile of supports is ruled out.")
         elif time.monotonic() >= self._deadline:
-            self._story.append(
+            self._notes.append(
                 "time_limit ended the search of the supports, so there may be more equilibria."
             )
         elif is_all:
-            self._story.append(
+            self._notes.append(
                 "The game is degenerate, and its equilibria are not isolated: these are the corners of "
                 "their sets."
             )
         else:
-            self._story.append(
+            self._notes.append(
                 "The game is degenerate, or nearly so: these equilibria may not be isolated, and there "
                 "may be others."
             )
 
-    def _tick(self, share: float) -> bool:
-        if self._context.should_stop():
-            raise Interrupted
-        if (now := time.monotonic()) > self._ticked + 0.2 and share:
-            self._ticked = now
+    def _on_progress(self, share: float) -> bool:
+        """Report the share of the supports searched. Return whether time is left, or raise `Interrupted`."""
+        self._pool.heed_stop()
+        if (now := time.monotonic()) > self._last_progress + _PROGRESS_SECONDS and share:
+            self._last_progress = now
             self._context.emit(Advanced(share, f"{share:.1%} of the supports"))
         return now < self._deadline
 
-    def _whole(self, profile: Mixed) -> Mixed:
-        return [
-            np.bincount(kept, own, len(actions)).astype(float)
-            for kept, own, actions in zip(self._kept, profile, self._game.actions.values(), strict=True)
-        ]
+    def _in_full_game(self, profile: Mixed) -> Mixed:
+        """A profile of the reduced game, with probability 0 for each dominated action."""
+        players = zip(self._undominated, profile, self._game.actions.values(), strict=True)
+        return [np.bincount(kept, own, len(actions)).astype(float) for kept, own, actions in players]
 
     def result(self) -> Result:
-        game, found, name = self._game, self._checked, self._method.name
+        game, found, name = self._game, self._certified, self._method.name
         if not found:
             nothing = Certificate("unchecked", "There is no profile to check.")
-            message = " ".join(
-                [*self._story, "No equilibrium passed the check; the payoffs may differ too widely in size."]
-            )
-            return Result(game.kind, name, "not-converged", message, self._steps, 0.0, nothing)
+            failure = "No equilibrium passed the check; the payoffs may differ too widely in size."
+            message = " ".join([*self._notes, failure])
+            return Result(game.kind, name, "not-converged", message, self._relaxations, 0.0, nothing)
         count = "One equilibrium was" if len(found) == 1 else f"{len(found):,} equilibria were"
-        first = replace(found[0], certificate=replace(found[0].certificate, complete=self._complete))
-        has_value = tables_of(game).is_constant_sum or tables_of(game).is_zero_sum
+        first = replace(found[0], certificate=replace(found[0].certificate, complete=self._is_complete))
+        has_value = payoff_tensors(game).is_constant_sum or payoff_tensors(game).is_zero_sum
         rows = [
-            (number, player, action, chance)
+            (number, player, action, probability)
             for number, each in enumerate(found, 1)
             for player, own in each.strategies.items()
-            for action, chance in zip(game.actions[player], own["probabilities"], strict=True)
+            for action, probability in zip(game.actions[player], own["probabilities"], strict=True)
         ]
-        table = table_of(["equilibrium", "player", "action", "probability"], rows)
         return Result(
             game.kind,
             name,
             "converged",
-            " ".join([f"{count} found.", *self._story]),
-            self._steps,
+            " ".join([f"{count} found.", *self._notes]),
+            self._relaxations,
             0.0,
             concept="mixed",
             equilibria=found if game.find == "all" else None,
             value=next(iter(first.objectives.values())) if has_value else None,
-            tables={"equilibria": table},
+            tables={"equilibria": table_of(["equilibrium", "player", "action", "probability"], rows)},
             **vars(first),
         )
+
+
+def _listing_order(profile: Mixed) -> tuple[int, list[float]]:
+    """A sort key: smaller supports first, then more probability on earlier actions."""
+    probabilities = np.concatenate(profile)
+    return int(np.count_nonzero(probabilities)), (-probabilities).round(9).tolist()

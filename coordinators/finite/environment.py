@@ -17,6 +17,8 @@ from ..play.environment import Environment, laid_end_to_end
 
 
 class FiniteEnvironment(Environment):
+    """Repeated play of a finite game. All players move at once, and start from uniform mixed strategies."""
+
     def __init__(self, game: FiniteGame, request: RunRequest) -> None:
         super().__init__(game, request)
         self._game, self.phases = game, [list(game.actions)]

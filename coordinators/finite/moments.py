@@ -1,11 +1,10 @@
 """Equilibria of a finite game as the atoms of a moment relaxation (Laraki and Lasserre, 2012, section 4).
 
-The paper minimizes the largest regret. Here complementarity is stated as equations, which is far smaller and
-tighter. Each solve looks for moments off the equilibria found so far; once there are none, every solution is
-flat.
+The paper minimizes the largest regret. Here complementarity is stated as equations, which gives a far smaller
+and tighter relaxation. Each solve maximizes the mean of a polynomial that vanishes at the equilibria found so
+far. Once that maximum is zero, every solution is a measure on those equilibria, and so is flat.
 """
 
-from collections.abc import Callable
 from itertools import combinations, permutations
 
 import numpy as np
@@ -18,74 +17,85 @@ from ...sim.numerics.moments.polynomial import Polynomial, monomials, values_of
 from ...sim.numerics.moments.relaxation import SemialgebraicSet
 from ..sdp.client import SdpClient
 
-_EXTRA_ORDERS, _FLAT, _SOLVES = 3, 1e-3, 8
+SAME_EQUILIBRIUM = 1e-6
+"""Two polished equilibria count as one if no probability differs by more."""
+_SAME_AS_MIDPOINT = 1e-5
+"""A midpoint of two equilibria that is this near a known one is no sign of a continuum."""
+_SDP_ACCURACY = 1e-6
+"""The accuracy asked of the SDP solver. It can be low, since each atom is polished afterwards."""
+_NEGLIGIBLE_MASS = 1e-3
+"""A relaxation counts as flat if the mean of the vanishing polynomial is proven to be at most this."""
+_EXTRA_ORDERS = 3
+"""How many orders above the least are tried, unless `max_order` is given."""
+_SOLVES_PER_ORDER = 8
+"""The most solves of one order. It is solved again only after it has given a new equilibrium."""
 
 
-def equilibrium_region(tables: PayoffTensors) -> SemialgebraicSet:
-    """Its variables are all probabilities but each player's last, stretched to the unit box."""
+def equilibrium_set(tables: PayoffTensors) -> SemialgebraicSet:
+    """The game's equilibria, as the solutions of polynomial inequalities and equations.
+
+    The variables are all probabilities but each player's last, mapped from [0, 1] to [-1, 1]. An action that
+    is played earns at least as much as any other, and two that are played earn the same.
+    """
     axes = Polynomial.coordinates(sum(tables.shape) - len(tables.shape))
-    profile = simplices(
-        [range(count) for count in tables.shape], tables.shape, [(axis + 1.0) * 0.5 for axis in axes]
-    )
+    supports = [range(count) for count in tables.shape]
+    profile = simplices(supports, tables.shape, [(axis + 1.0) * 0.5 for axis in axes])
     inequalities, equations = [1.0 - axis * axis for axis in axes], []
     for player, own in enumerate(profile):
-        lead = tables.leads(profile, player)
+        advantage = tables.leads(profile, player)
         inequalities += own if len(own) > 1 else []
         for played, other in permutations(range(len(own)), 2):
-            inequalities.append(own[played] * lead(played, other))
+            inequalities.append(own[played] * advantage(played, other))
             equations += [own[other] * inequalities[-1]] if played < other else []
     return SemialgebraicSet(len(axes), tuple(inequalities), tuple(equations))
 
 
-def climb(
-    sdp: SdpClient,
-    tables: PayoffTensors,
-    max_order: int | None,
-    found: list[Mixed],
-    is_enough: Callable[[], bool],
+def add_equilibria(
+    sdp: SdpClient, tables: PayoffTensors, max_order: int | None, found: list[Mixed], wants_one: bool
 ) -> int | None:
-    """Add equilibria of normalized tables to `found`. The order that is flat is returned, if one is."""
-    region, supports = equilibrium_region(tables), [range(count) for count in tables.shape]
+    """Solve relaxations of rising order, and append the equilibria of the normalized `tables` to `found`.
+
+    Returns the order whose relaxation is flat. Returns None if no order is, if the equilibria form a
+    continuum, or at the first equilibrium if `wants_one`. `found` keeps its entries if `TooLarge` is raised.
+    """
+    region, supports = equilibrium_set(tables), [range(count) for count in tables.shape]
     for order in range(region.least_order(), (max_order or region.least_order() + _EXTRA_ORDERS) + 1):
-        for _ in range(_SOLVES):
+        for _ in range(_SOLVES_PER_ORDER):
             known = len(found)
-            points = np.array([2 * np.concatenate([own[:-1] for own in each]) - 1 for each in found])
-            objective, separates = (
-                _strangeness(points, order) if found else (Polynomial.constant(0, region.variables), False)
-            )
-            (bound,) = sdp.bounds([objective * -1.0], region, order, accuracy=1e-6)
-            sdp.report(
-                "mass off the known equilibria",
-                order,
-                -bound.proven if found else np.nan,
-                bound.atoms.ranks if bound.atoms else (),
-            )
+            objective, separates = Polynomial.constant(0, region.variables), False
+            if found:
+                points = np.array([2 * np.concatenate([own[:-1] for own in each]) - 1 for each in found])
+                objective, separates = _vanishing_polynomial(points, order)
+            (bound,) = sdp.bounds([objective * -1.0], region, order, accuracy=_SDP_ACCURACY)
+            mass = -bound.proven if found else np.nan
+            sdp.report("mass off the known equilibria", order, mass, bound.atoms.ranks if bound.atoms else ())
             for point in bound.atoms.points if bound.atoms else []:
                 profile = polish(tables, mixed_at((point + 1) / 2, supports, tables.shape))
-                found += [profile] if profile and not is_among(profile, found, 1e-6) else []
-            if is_enough() or _span_a_segment(tables, found):
+                found += [profile] if profile and not is_among(profile, found, SAME_EQUILIBRIUM) else []
+            if (wants_one and found) or _has_continuum(tables, found):
                 return None
             if len(found) == known:
-                if separates and -bound.proven <= _FLAT:
+                if separates and mass <= _NEGLIGIBLE_MASS:
                     return order
                 break
     return None
 
 
-def _span_a_segment(tables: PayoffTensors, found: list[Mixed]) -> bool:
-    """No relaxation of a continuum is flat."""
+def _has_continuum(tables: PayoffTensors, found: list[Mixed]) -> bool:
+    """Whether a midpoint of two equilibria is a new one. That suggests a continuum, which is never flat."""
     halfway = ([(a + b) / 2 for a, b in zip(*pair, strict=True)] for pair in combinations(found, 2))
-    return any(tables.is_equilibrium(each) and not is_among(each, found, 1e-5) for each in halfway)
+    return any(
+        tables.is_equilibrium(each) and not is_among(each, found, _SAME_AS_MIDPOINT) for each in halfway
+    )
 
 
-def _strangeness(points: Array, order: int) -> tuple[Polynomial, bool]:
-    """A sum of squares that vanishes at the points, and whether it vanishes nowhere else."""
+def _vanishing_polynomial(points: Array, order: int) -> tuple[Polynomial, bool]:
+    """A sum of squares of degree at most `2 * order` that is zero at the points, and whether only there."""
     variables = points.shape[1]
     ranks = [
         np.linalg.matrix_rank(values_of(monomials(variables, degree), points)) for degree in range(order)
     ]
     powers = monomials(variables, 1 + ranks.index(len(points)) if len(points) in ranks else order)
     vanishing = null_space(values_of(powers, points))
-    return Polynomial.of(
-        (powers[:, None] + powers).reshape(-1, variables), (vanishing @ vanishing.T).ravel()
-    ), len(points) in ranks
+    products = (powers[:, None] + powers).reshape(-1, variables)
+    return Polynomial.of(products, (vanishing @ vanishing.T).ravel()), len(points) in ranks

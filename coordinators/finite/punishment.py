@@ -1,4 +1,4 @@
-"""Min-max payoffs: how low the others, mixing independently, can hold each player."""
+"""Min-max payoffs: the lowest payoff to which rivals who mix independently can hold each player."""
 
 from dataclasses import replace
 
@@ -18,117 +18,125 @@ from ..options import Moment
 from ..sdp.ball_branching import ROUNDING
 from ..sdp.client import SdpClient
 from ..sdp.minimum import MinimizationOptions, MomentHierarchy
-from .certificate import tables_of
+from .certificate import payoff_tensors
+
+_MAX_SEARCHES = 3
+"""The most global searches for one player. Each changes the profile, and with it the allowed gap."""
 
 
 class PunishmentCoordinator(Coordinator):
+    """Finds each player's min-max payoff, and the rivals' mixed strategies that enforce it."""
+
     def __init__(self, game: FiniteGame, method: Moment, context: ActorContext) -> None:
-        self._game, self._method, self._context, self._sdp = (
-            game,
-            method,
-            context,
-            SdpClient(context, method.budget),
-        )
+        self._game, self._method, self._context = game, method, context
+        self._sdp = SdpClient(context, method.budget)
         self._found: dict[str, tuple[float, float, Mixed]] = {}
-        self._doubts: list[str] = []
+        """What `_minmax` returned for each player so far."""
+        self._open_gaps: list[str] = []
+        """A sentence for each player whose bounds do not meet."""
 
     def run(self) -> None:
         self._context.emit(ActorsStarted(len(self._game.actions), self._sdp.places))
-        for name, table in zip(self._game.actions, tables_of(self._game).players, strict=True):
+        for name, table in zip(self._game.actions, payoff_tensors(self._game).players, strict=True):
             self._context.emit(PhaseStarted(f"min-max of {name}"))
-            self._found[name] = self._hold_down(name, table)
+            self._found[name] = self._minmax(name, table)
 
-    def _hold_down(self, name: str, table: PayoffTensor) -> tuple[float, float, Mixed]:
-        """Punishers who could correlate are a linear program.
+    def _minmax(self, name: str, table: PayoffTensor) -> tuple[float, float, Mixed]:
+        """A lower bound on the player's min-max payoff, an upper bound, and a profile that enforces that.
 
-        That bounds the answer, and is it for one punisher.
+        Rivals who could correlate their actions would play a two-player zero-sum game against the player.
+        Its value is a lower bound, and is exact for one rival. The moment hierarchy closes what gap is left.
         """
-        shape, player = table.top.shape, table.player
-        top, bottom = (
-            np.moveaxis(each, player, 0).reshape(shape[player], -1)
-            for each in (table.top, np.ones(shape) if table.bottom is None else table.bottom)
-        )
-        own, joint = optimal_for_ratio(top, bottom) or [np.full(count, 1 / count) for count in top.shape]
-        lower, others = (
-            float((own @ top / (own @ bottom)).min()),
-            [axis for axis in range(len(shape)) if axis != player],
-        )
+        shape, player, method = table.top.shape, table.player, self._method
+        tensors = table.top, np.ones(shape) if table.bottom is None else table.bottom
+        numerator, denominator = (np.moveaxis(each, player, 0).reshape(shape[player], -1) for each in tensors)
+        own, joint = optimal_for_ratio(numerator, denominator) or [np.full(n, 1 / n) for n in numerator.shape]
+        lower = float((own @ numerator / (own @ denominator)).min())
+        others = [axis for axis in range(len(shape)) if axis != player]
         joint = joint.reshape([shape[axis] for axis in others])
         profile = [joint.sum(axis=tuple(set(range(joint.ndim)) - {axis})) for axis in range(joint.ndim)]
         profile.insert(player, own)
         value = float(np.divide(*table.by_action(profile)).max())
-        if value - lower <= (allowed := self._allowed(table, profile)):
+        if value - lower <= (allowed := self._allowance(table, profile)):
             return min(lower, value), value, profile
         supports = [range(1 if axis == player else count) for axis, count in enumerate(shape)]
         obstacle = ""
-        for _ in range(3):  # what is allowed depends on the profile, which the search changes
-            start, method = np.concatenate([profile[axis][:-1] for axis in others]), self._method
-            goal = MinimizationOptions(
+        for _ in range(_MAX_SEARCHES):
+            start = np.concatenate([profile[axis][:-1] for axis in others])
+            options = MinimizationOptions(
                 f"min-max of {name}", method.gap_tolerance, max_order=method.max_order, allowed=allowed / 2
             )
             net = replace(table, top=table.top - value * (1.0 if table.bottom is None else table.bottom))
-            search = MomentHierarchy(self._sdp, _punishers(net, len(start)), goal, start[None]).run()
+            program = _punishment_program(net, len(start))
+            search = MomentHierarchy(self._sdp, program, options, start[None]).run()
             assert search.best is not None
             profile, lower = mixed_at(search.best, supports, shape), max(lower, value + search.lower)
-            value, allowed = float(np.divide(*table.by_action(profile)).max()), self._allowed(table, profile)
-            obstacle = search.obstacle
+            value = float(np.divide(*table.by_action(profile)).max())
+            allowed, obstacle = self._allowance(table, profile), search.obstacle
             if value - lower <= allowed or not search.is_closed:
                 break
         if value - lower > allowed:
-            self._doubts.append(
+            self._open_gaps.append(
                 f"That of {name} lies between {lower:.6g} and {value:.6g}, "
                 f"and {obstacle or 'the relaxations are not exact enough'}."
             )
         return min(lower, value), value, profile
 
-    def _allowed(self, table: PayoffTensor, profile: Mixed) -> float:
-        """A share of the value and of how the best reply's payoff varies. Unplayed cells do not count."""
+    def _allowance(self, table: PayoffTensor, profile: Mixed) -> float:
+        """The gap between the bounds up to which a min-max payoff counts as proven.
+
+        It is the tolerance times a scale, plus rounding error. The scale adds the value (at most the range of
+        the payoffs), the best response's mean absolute deviation from it, and the least step between payoffs.
+        """
         payoffs = table.top if table.bottom is None else table.top / table.bottom
         by_action = np.divide(*table.by_action(profile))
         value, steps = float(by_action.max()), np.diff(np.unique(payoffs))
         spread = contract(np.abs(payoffs - value), profile, table.player)[by_action.argmax()]
-        stake = min(abs(value), float(np.ptp(payoffs))) + spread + (steps.min() if len(steps) else 0.0)
-        return float(self._method.gap_tolerance * stake + ROUNDING * abs(value))
+        scale = min(abs(value), float(np.ptp(payoffs))) + spread + (steps.min() if len(steps) else 0.0)
+        return float(self._method.gap_tolerance * scale + ROUNDING * abs(value))
 
     def result(self) -> Result:
         game, gaps = self._game, {name: value - lower for name, (lower, value, _) in self._found.items()}
-        proven = not self._doubts and len(gaps) == len(game.actions)
-        says = (
-            "No punishment is lower by more than the tolerance."
-            if proven
-            else "These punishments are the best of a search."
-        )
+        proven = not self._open_gaps and len(gaps) == len(game.actions)
+        if proven:
+            level, claim = "global", "No punishment is lower by more than the tolerance."
+        else:
+            level, claim = "local", "These punishments are the best of a search."
         rows = [
-            (victim, player, action, max(0.0, float(chance)))
+            (victim, player, action, max(0.0, float(probability)))
             for victim, (_, _, profile) in self._found.items()
             for (player, actions), own in zip(game.actions.items(), profile, strict=True)
-            for action, chance in zip(actions, own, strict=True)
+            for action, probability in zip(actions, own, strict=True)
             if player != victim
         ]
-        table = table_of(["victim", "player", "action", "probability"], rows)
         return Result(
             game.kind,
             "moment",
             "converged" if proven else "not-converged",
-            " ".join(["Each min-max payoff is against rivals who mix independently.", *self._doubts]),
+            " ".join(["Each min-max payoff is against rivals who mix independently.", *self._open_gaps]),
             self._sdp.reported,
             0.0,
-            Gaps(list(gaps), gaps.values()).certificate("global" if proven else "local", says),
+            Gaps(list(gaps), gaps.values()).certificate(level, claim),
             minmax={name: value + 0.0 for name, (_, value, _) in self._found.items()},
-            tables={"punishments": table},
+            tables={"punishments": table_of(["victim", "player", "action", "probability"], rows)},
         )
 
 
-def _punishers(table: PayoffTensor, free: int) -> RationalProgram:
+def _punishment_program(table: PayoffTensor, free: int) -> RationalProgram:
+    """The program that minimizes the largest payoff of the player's actions.
+
+    Its `free` variables are each rival's probabilities but the last.
+    """
     x = symbols("probability", free)
-    left, profile, rows = iter(x.nonzeros()), [], []
+    unused, profile, constraints = iter(x.nonzeros()), [], []
     for axis, count in enumerate(table.top.shape):
-        own = [] if axis == table.player else [next(left) for _ in range(count - 1)]
+        own = [] if axis == table.player else [next(unused) for _ in range(count - 1)]
         profile.append(np.empty(len(own) + 1, dtype=object))
-        for action, chance in enumerate([*own, 1 - sum(own)]):
-            profile[-1][action] = chance
-        rows += [sum(own) - 1] if len(own) > 1 else []
-    terms = [top / bottom for top, bottom in zip(*table.by_action(profile), strict=True)]
-    return RationalProgram.of(
-        x, 0, terms, stack(rows), np.zeros(len(rows), dtype=bool), np.zeros(free), np.ones(free)
-    )
+        for action, probability in enumerate([*own, 1 - sum(own)]):
+            profile[-1][action] = probability
+        constraints += [sum(own) - 1] if len(own) > 1 else []
+    payoffs = [
+        numerator / denominator for numerator, denominator in zip(*table.by_action(profile), strict=True)
+    ]
+    equal = np.zeros(len(constraints), dtype=bool)
+    return RationalProgram.of(x, 0, payoffs, stack(constraints), equal, np.zeros(free), np.ones(free))
