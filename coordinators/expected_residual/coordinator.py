@@ -1,4 +1,4 @@
-"""Choose the coordinator of a game with random objectives."""
+"""The methods for a game with random objectives, and the coordinator of the method `expected-value`."""
 
 from dataclasses import replace
 from functools import partial
@@ -11,9 +11,9 @@ from ..common.coordinator import Job, RunRequest
 from ..common.given_profile import Evaluator
 from ..nash import coordinator as nash
 from ..options import Auto, ExpectedValue, RobustResidual, SampleResidual, resolve_auto
-from .outcome import evaluate_residual
+from .evaluation import evaluate_residual
 from .robust import RobustResidualCoordinator
-from .sampled import SampleResidualCoordinator, outcomes_for
+from .sampled import SampleResidualCoordinator, sample_outcomes
 
 METHODS = (RobustResidual, SampleResidual, ExpectedValue)
 EVALUATOR = Evaluator(evaluate_residual, columns=lambda game: game.random)
@@ -28,7 +28,9 @@ def prepare(game: ResidualGame, request: RunRequest, on_progress: OnProgress) ->
         request = replace(request, method=Auto())
         return nash.prepare(at_the_mean(game), request, on_progress, ExpectedValueCoordinator)
     if isinstance(method, SampleResidual):
-        return partial(SampleResidualCoordinator, traced, outcomes_for(traced, method.samples, request.seed))
+        return partial(
+            SampleResidualCoordinator, traced, sample_outcomes(traced, method.samples, request.seed)
+        )
     return partial(RobustResidualCoordinator, traced, method)
 
 

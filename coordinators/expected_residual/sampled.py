@@ -1,4 +1,4 @@
-"""The baseline that minimizes the mean residual over samples (Luo and Lin, 2009)."""
+"""The method `sample-residual`: minimize the mean residual over samples (Luo and Lin, 2009)."""
 
 import numpy as np
 
@@ -11,17 +11,30 @@ from ...sim.numerics.autodiff.symbolic import depends, stack, symbols
 from ...sim.numerics.nlp.active_set import NlpBounds, NlpScales
 from ...sim.numerics.nlp.backends import Ipopt
 from ...sim.numerics.nlp.convex_program import ConvexProgram
+from ...sim.numerics.tolerances import ROUNDING
 from ...sim.record.events import PhaseStarted
 from ...sim.runtime.interface import ActorContext
 from ...sim.tracing.expected_residual import TracedResidual
 from ..common.coordinator import Coordinator
-from .outcome import described, gaps
+from .certificate import mean_certificate
+from .evaluation import LEAST_SCALE, SCALE_MARGIN, regularized_gaps, violations, with_profile
 
-_SOLVES = 6
+_MAX_SOLVES = 6
+"""The most solves, each at a smaller scale than the one before."""
+_SCALE_SHRINK = 1e-6
+"""The next solve's scale is at least this share of the last one."""
+_STATIONARY_STEP = 1e-5
+"""The relative length of the projected gradient step below which a profile counts as stationary."""
+_SOLVER_VIOLATION = 1e-7
+"""The relative violation of a constraint below which IPOPT's unpolished answer counts as feasible."""
 
 
-def outcomes_for(traced: TracedResidual, count: int, seed: int) -> Array:
-    """The given samples, or else normal ones from a Sobol sequence, cut to the support."""
+def sample_outcomes(traced: TracedResidual, count: int, seed: int) -> Array:
+    """Outcomes of the random vectors, one in each row.
+
+    They are the game's own samples if every vector has equally many. Otherwise they are `count` normal draws
+    from a Sobol sequence that fall on the support. Raises `InputError` if too few draws do.
+    """
     from scipy.stats import qmc
 
     vectors = list(traced.game.random.values())
@@ -30,125 +43,107 @@ def outcomes_for(traced: TracedResidual, count: int, seed: int) -> Array:
         return np.hstack(given)
     normal, kept = qmc.MultivariateNormalQMC(np.zeros(traced.factor.shape[1]), rng=seed), []
     for doubling in range(8):
-        draws = (
-            traced.mean
-            + normal.random(2 ** ((count - 1).bit_length() + max(0, doubling - 1))) @ traced.factor.T
-        )
+        # The total stays a power of two, which keeps a Sobol sequence balanced.
+        batch = 2 ** ((count - 1).bit_length() + max(0, doubling - 1))
+        draws = traced.mean + normal.random(batch) @ traced.factor.T
         parts = np.split(draws, np.cumsum([len(each.mean) for each in vectors]), axis=1)
-        kept.append(
-            draws[np.all([each.holds(part) for each, part in zip(vectors, parts, strict=False)], axis=0)]
-        )
+        on_support = [each.holds(part) for each, part in zip(vectors, parts, strict=False)]
+        kept.append(draws[np.all(on_support, axis=0)])
         if sum(map(len, kept)) >= count:
             return np.vstack(kept)[:count]
     raise InputError("under 1% of normal draws fall on the support. Give samples.", ("random",))
 
 
 class SampleResidualCoordinator(Coordinator):
-    """By duality each sample's gap is a minimum over multipliers, so the whole is one smooth program."""
+    """Minimizes the mean regularized gap of the samples with IPOPT. It starts no actors.
+
+    By duality a sample's gap is the minimum of alpha/2 |F + A'm|^2 + m'(b - Ax) over multipliers m. With
+    multipliers for each sample among the variables, the whole problem is one smooth program.
+    """
 
     def __init__(self, traced: TracedResidual, outcomes: Array, context: ActorContext) -> None:
         self._traced, self._outcomes, self._context = traced, outcomes, context
         nothing = Certificate("unchecked", "There is no profile to check.")
-        self._result = Result(
-            traced.game.kind,
-            "sample-residual",
-            "infeasible",
-            "No profile meets the constraints.",
-            1,
-            0.0,
-            nothing,
-        )
+        message = "No profile meets the constraints."
+        self._result = Result(traced.game.kind, "sample-residual", "infeasible", message, 1, 0.0, nothing)
 
     def run(self) -> None:
+        """Project the start on the feasible set, and minimize from there until the scale fits the value."""
         self._context.emit(PhaseStarted("sample-residual"))
-        traced, outcomes, setting = self._traced, self._outcomes, self._traced.setting
-        width, low = setting.rows.shape[1], np.where(setting.equal, setting.limits, -np.inf)
-        excess = setting.rows @ traced.start - setting.limits
-        far = np.append(np.where(setting.equal, np.abs(excess), excess), np.abs(traced.start)).max() or 1.0
-        nearest = ConvexProgram(np.eye(width), -traced.start / far, setting.rows).solve(
-            low / far, setting.limits / far
-        )
+        traced, data, start = self._traced, self._traced.setting, self._traced.start
+        size = np.append(violations(data, start), np.abs(start)).max() or 1.0
+        projection = ConvexProgram(np.eye(len(start)), -start / size, data.rows)
+        nearest = projection.solve(np.where(data.equal, data.limits, -np.inf) / size, data.limits / size)
         if nearest.status != "optimal":
             return
-        point = far * nearest.x
-        scale = abs(float(gaps(traced, point, outcomes[:64]).mean())) or 1.0
-        for _ in range(
-            _SOLVES
-        ):  # The solver's error is a share of the scale, which must come down to the value.
-            point, value = self._descend(point, scale)
-            floor = 1e-8 * float(point @ point) / setting.alpha
-            if not scale > 30 * max(value, floor):
+        point = size * nearest.x
+        scale = abs(float(regularized_gaps(traced, point, self._outcomes[:64]).mean())) or 1.0
+        for _ in range(_MAX_SOLVES):
+            point, value = self._minimize(point, scale)
+            least_scale = LEAST_SCALE * float(point @ point) / data.alpha
+            if not scale > SCALE_MARGIN * max(value, least_scale):
                 break
-            scale = max(value, floor, 1e-6 * scale)
+            scale = max(value, least_scale, _SCALE_SHRINK * scale)
 
-    def _descend(self, near: Array, before: float) -> tuple[Array, float]:
-        traced, outcomes, setting = self._traced, self._outcomes, self._traced.setting
-        (count, width), low = setting.rows.shape, np.where(setting.equal, setting.limits, -np.inf)
-        x, random, prices = (
-            symbols("x", width),
-            symbols("random", outcomes.shape[1]),
-            symbols("prices", count),
-        )
-        force, rows = traced.function(x, random), casadi.DM(setting.rows.reshape(count, width))
-        net = force + casadi.mtimes(rows.T, prices)
-        gap = setting.alpha / 2 * casadi.sumsqr(net) + casadi.dot(
-            prices, setting.limits - casadi.mtimes(rows, x)
-        )
-        every = symbols("prices", count * len(outcomes))
-        total = casadi.Function("gap", [x, random, prices], [gap]).map(len(outcomes))(
-            x, outcomes.T, casadi.reshape(every, count, len(outcomes))
-        )
-        lower = np.append(
-            np.full(width, -np.inf), np.tile(np.where(setting.equal, -np.inf, 0.0), len(outcomes))
-        )
-        size = np.abs(near).max(initial=min(1.0, np.sqrt(before * setting.alpha)))
-        start = np.append(near, np.zeros(every.numel()))
-        sizes = np.append(np.full(width, size), np.full(every.numel(), np.sqrt(before / setting.alpha)))
-        scales = NlpScales(sizes, np.full(len(sizes), before) / sizes, np.full(count, size))
-        solver = Ipopt(stack([x, every]), symbols("none", 0), casadi.sum2(total), casadi.mtimes(rows, x))
-        found = solver.solve(
-            start, np.empty(0), NlpBounds(lower, np.full(len(lower), np.inf), low, setting.limits), scales
-        ).x
-        point, multipliers = found[:width], found[width:].reshape(len(outcomes), count)
+    def _minimize(self, near: Array, scale: float) -> tuple[Array, float]:
+        """Solve from `near`, with the gap in units of `scale`. Keep the result; return its point and mean."""
+        traced, outcomes, data = self._traced, self._outcomes, self._traced.setting
+        (count, width), samples = data.rows.shape, len(outcomes)
+        x, random, m = symbols("x", width), symbols("random", outcomes.shape[1]), symbols("m", count)
+        gradient, matrix = traced.function(x, random), casadi.DM(data.rows.reshape(count, width))
+        gap = data.alpha / 2 * casadi.sumsqr(gradient + casadi.mtimes(matrix.T, m))
+        gap += casadi.dot(m, data.limits - casadi.mtimes(matrix, x))
+        all_m = symbols("m", count * samples)
+        each_gap = casadi.Function("gap", [x, random, m], [gap]).map(samples)
+        total = casadi.sum2(each_gap(x, outcomes.T, casadi.reshape(all_m, count, samples)))
+        solver = Ipopt(stack([x, all_m]), symbols("none", 0), total, casadi.mtimes(matrix, x))
 
-        value = float(gaps(traced, point, outcomes).mean())
-        slope, slopes = Kernel([x, random, prices], [casadi.gradient(gap, x)], [casadi.jacobian(force, x)])(
-            np.tile(point, (len(outcomes), 1)), outcomes, multipliers
-        )
-        pull, slack = slope.mean(axis=0) * size / before, setting.limits - setting.rows @ point
-        step = ConvexProgram(np.eye(width), pull, setting.rows).solve(
-            np.where(setting.equal, 0.0, -np.inf), np.where(setting.equal, 0.0, slack.clip(min=0) / size)
-        )
-        is_solved = (
-            np.abs(step.x).max() < 1e-5 * max(1.0, np.abs(slope).mean() * size / before)
-            and slack.min(initial=0) > -1e-7 * size
-        )
-        matrices = slopes.dense()
+        lower = np.append(np.full(width, -np.inf), np.tile(np.where(data.equal, -np.inf, 0.0), samples))
+        lower_limits = np.where(data.equal, data.limits, -np.inf)
+        bounds = NlpBounds(lower, np.full(len(lower), np.inf), lower_limits, data.limits)
+        size = np.abs(near).max(initial=min(1.0, np.sqrt(scale * data.alpha)))
+        sizes = np.append(np.full(width, size), np.full(all_m.numel(), np.sqrt(scale / data.alpha)))
+        scales = NlpScales(sizes, np.full(len(sizes), scale) / sizes, np.full(count, size))
+        found = solver.solve(np.append(near, np.zeros(all_m.numel())), np.empty(0), bounds, scales).x
+        point, multipliers = found[:width], found[width:].reshape(samples, count)
+
+        value = float(regularized_gaps(traced, point, outcomes).mean())
+        derivatives = Kernel([x, random, m], [casadi.gradient(gap, x)], [casadi.jacobian(gradient, x)])
+        gap_gradients, sparse_jacobians = derivatives(np.tile(point, (samples, 1)), outcomes, multipliers)
+        is_solved = self._is_stationary(point, gap_gradients, size, scale)
+        jacobians = sparse_jacobians.dense()
+        # The gap of an affine F with Jacobian J is convex if alpha (J + J') - I is positive semidefinite.
         is_convex = (
-            not depends(force, x, order=2).any()
-            and setting.alpha * np.linalg.eigvalsh(matrices + matrices.transpose(0, 2, 1)).min() >= 1 - 1e-12
+            not depends(gradient, x, order=2).any()
+            and data.alpha * np.linalg.eigvalsh(jacobians + jacobians.transpose(0, 2, 1)).min()
+            >= 1 - ROUNDING
         )
-        says = (
-            "The mean is convex, so no profile has a lower one."
-            if is_convex
-            else "Other profiles may have a lower mean."
-        )
-        certificate = Certificate(
-            "global" if is_convex else "local", f"{says} This is no claim of equilibrium in any one outcome."
-        )
+        message = f"The value is the mean residual of {samples:,} samples."
         result = Result(
             traced.game.kind,
             "sample-residual",
             "converged" if is_solved else "not-converged",
-            f"The value is the mean residual of {len(outcomes):,} samples."
-            + " The solver stopped short of a minimum." * (not is_solved),
+            message if is_solved else f"{message} The solver stopped short of a minimum.",
             1,
             0.0,
-            certificate if is_solved else Certificate("unchecked", "The profile is not stationary."),
+            mean_certificate(is_solved, is_convex),
             value=max(value, 0.0),
         )
-        self._result = described(traced.game, point, result)
+        self._result = with_profile(result, traced.game, point)
         return point, value
+
+    def _is_stationary(self, point: Array, gradients: Array, size: float, scale: float) -> bool:
+        """Whether the point is feasible, and a projected gradient step on the mean gap hardly moves it.
+
+        `gradients` has a row for each sample's gap. `size` is the unit of x, and `scale` that of the gap.
+        """
+        data = self._traced.setting
+        slack = data.limits - data.rows @ point
+        step = ConvexProgram(np.eye(len(point)), gradients.mean(axis=0) * size / scale, data.rows).solve(
+            np.where(data.equal, 0.0, -np.inf), np.where(data.equal, 0.0, slack.clip(min=0) / size)
+        )
+        is_short = np.abs(step.x).max() < _STATIONARY_STEP * max(1.0, np.abs(gradients).mean() * size / scale)
+        return is_short and slack.min(initial=0) > -_SOLVER_VIOLATION * size
 
     def result(self) -> Result:
         return self._result

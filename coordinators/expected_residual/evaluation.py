@@ -1,0 +1,100 @@
+"""Evaluate a profile of a game with random objectives: its payoffs, violations and regularized gaps."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...sim.model.arrays import Array
+from ...sim.model.errors import InputError, suggestion
+from ...sim.model.formula import describe, evaluate
+from ...sim.model.problems import ResidualGame
+from ...sim.model.result import Evaluation, Result, Spread
+from ...sim.numerics.autodiff.kernel import Kernel
+from ...sim.numerics.autodiff.symbolic import symbols
+from ...sim.numerics.moments.residual import ResidualData
+from ...sim.numerics.nlp.convex_program import ConvexProgram
+from ...sim.tracing.assemble import trace
+from ...sim.tracing.expected_residual import TracedResidual, at_the_mean, trace_residual
+from ...sim.tracing.flat import FlatProblem
+from ..common.given_profile import profile_of
+
+SCALE_MARGIN = 30
+"""A solver's error is a share of the scale of its objective. So a minimum is trusted only if that scale is at
+most this many times the minimum, and is otherwise solved again at a smaller scale."""
+LEAST_SCALE = 1e-8
+"""The least useful scale, as a share of the gap's terms. A solver's error of about 1e-8 of that scale is as
+small as the rounding error of those terms."""
+_GIVEN_VIOLATION = 1e-5
+"""How far a given profile may violate a constraint, relative to its largest entry or to 1."""
+
+
+def with_profile(result: Result, game: ResidualGame, x: Array) -> Result:
+    """Add the profile x to a result, with its payoffs and expressions at the mean of the random vectors."""
+    traced = trace(at_the_mean(game))
+    x = x.clip(traced.lower, traced.upper)
+    values = traced.values(x)
+    expressions = {name: evaluate(each, values)[0].tolist() for name, each in traced.game.expressions.items()}
+    return replace(
+        result,
+        concept="residual" if result.ok else None,
+        strategies=FlatProblem(game.nash.players).strategies(x),
+        objectives=traced.payoffs(x),
+        expressions=expressions,
+    )
+
+
+def violations(data: ResidualData, x: Array) -> Array:
+    """By how much x violates each constraint. An inequality with slack has a negative entry."""
+    values = data.rows @ x - data.limits
+    return np.where(data.equal, np.abs(values), values)
+
+
+def slacks(data: ResidualData, x: Array) -> Array:
+    """The slack of each constraint at x, which is 0 for an equation and for a violated inequality."""
+    return np.where(data.equal, 0.0, (data.limits - data.rows @ x).clip(min=0))
+
+
+def regularized_gaps(traced: TracedResidual, x: Array, outcomes: Array) -> Array:
+    """The regularized gap of x in each outcome, a row of `outcomes`. It is NaN where the projection fails.
+
+    The gap is the maximum of -F'd - |d|^2 / (2 alpha) over the feasible steps d from x. The best step is the
+    projection of -alpha F on those steps.
+    """
+    data, inputs = traced.setting, [symbols("x", len(x)), symbols("random", outcomes.shape[1])]
+    gradients = Kernel(inputs, [traced.function(*inputs)])(np.tile(x, (len(outcomes), 1)), outcomes)[0]
+    steps, slack = -data.alpha * gradients, slacks(data, x)
+    overshoot = steps @ data.rows.T - slack
+    for row in np.flatnonzero((np.where(data.equal, np.abs(overshoot), overshoot) > 0).any(axis=1)):
+        size = np.abs(steps[row]).max()
+        program = ConvexProgram(np.eye(len(x)), -steps[row] / size, data.rows)
+        answer = program.solve(np.where(data.equal, 0.0, -np.inf), slack / size, polish=True)
+        steps[row] = size * answer.x if answer.status == "optimal" else np.nan
+    return -(gradients * steps).sum(axis=1) - (steps**2).sum(axis=1) / (2 * data.alpha)
+
+
+def evaluate_residual(
+    game: ResidualGame, strategies: Any, outcomes: Mapping[str, Any] | None, alpha: float
+) -> Evaluation:
+    """Measure the regularized gap of a given profile in each of the given outcomes.
+
+    `outcomes` has a column for each random vector, and may have one named "probability". Raises `InputError`
+    if the profile is not feasible, or a column is missing or has the wrong shape.
+    """
+    traced, columns = trace_residual(game, alpha), []
+    x = profile_of(trace(at_the_mean(game)), strategies)
+    if (violations(traced.setting, x) > _GIVEN_VIOLATION * np.abs(x).max(initial=1)).any():
+        raise InputError("the profile breaks a constraint or a bound.")
+    for name, vector in game.random.items():
+        if outcomes is None or name not in outcomes:
+            raise InputError(f"the outcomes need a column '{name}'. {suggestion(name, outcomes or [])}")
+        columns.append(np.array(outcomes[name], dtype=float))
+        if columns[-1].shape != (len(columns[0]), *vector.shape):
+            raise InputError(f"column '{name}' must hold {describe(vector.shape)} for each outcome.")
+    assert outcomes is not None
+    gaps = regularized_gaps(traced, x, np.column_stack(columns))
+    weights = np.array(outcomes["probability"]) if "probability" in outcomes else np.ones(len(gaps))
+    table = {"outcome": np.arange(1, len(gaps) + 1), "residual": gaps}
+    message = f"The residual was measured in {len(gaps):,} outcomes."
+    return Evaluation(message, {"residual": Spread.of(gaps, weights, 1.0)}, [], table)
