@@ -1,4 +1,4 @@
-"""What a simulation needs from each kind of game."""
+"""The interface between a simulation and the kind of game that it plays."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -17,13 +17,20 @@ from ..options import Play
 
 
 class Environment(ABC):
+    """The part of a simulation that depends on the kind of game.
+
+    A profile is one flat array that holds every player's decisions. Rounds are numbered from 1. The
+    constructor runs before any actor starts, and the instance is then pickled for the coordinator.
+    """
+
     start: Array
+    """The profile before the first round."""
     entries: dict[str, slice]
     """By player, where its decisions lie in a profile."""
     columns: dict[str, list[tuple[str, int | str]]]
     """By player, the variable and the index of each decision."""
     phases: list[list[str]]
-    """Who acts, in the order of their parts of a round."""
+    """The players who act in each phase of a round, such as the leaders and then the followers."""
     warnings: tuple[str, ...] = ()
     has_expressions = False
     """Whether a round's public values are the game's expressions, which results and tables then report."""
@@ -33,49 +40,60 @@ class Environment(ABC):
         self.kind, self.rounds = game.kind, request.method.rounds or default_rounds
 
     @abstractmethod
-    def operator(self) -> Callable[[], Handler]: ...
+    def operator(self) -> Callable[[], Handler]:
+        """Return a factory for the operator, the actor that computes public states and settles rounds."""
 
     @abstractmethod
-    def oracles(self, operator: Handler) -> dict[str, PayoffOracle]: ...
+    def oracles(self, operator: Handler) -> dict[str, PayoffOracle]:
+        """Return each player's payoff oracle, by name. An oracle may send its queries to `operator`."""
 
     @abstractmethod
-    def strategies(self, profile: Array) -> Strategies: ...
+    def strategies(self, profile: Array) -> Strategies:
+        """Convert a flat profile to a mapping from player to variable to value."""
 
     def game_in(self, number: int) -> Game:
-        """The game of one round, without behaviours."""
+        """Return the one-shot game of round `number`, with every series fixed at its value in that round."""
         raise NotImplementedError
 
-    def restored(self, operator: Handler, last: Settlement, number: int) -> Settlement:
-        """Round `number` from a checkpoint, which another release may have written."""
+    def restore_settlement(self, operator: Handler, last: Settlement, number: int) -> Settlement:
+        """Adapt the checkpointed settlement of round `number`, which another release may have written."""
         return last
 
     def check(self, operator: Handler, last: Settlement, tolerance: float) -> Certificate:
-        """Check the last round. Only a kind that has no `certify` of its own needs this."""
+        """Certify the last round. Only a kind that has no `certify` of its own needs this."""
         raise NotImplementedError
 
     def equilibria(
         self, operator: Handler, last: Settlement, number: int, solve: Callable[[Game], Result]
     ) -> list[Strategies]:
-        """Equilibria of the game of round `number`, to compare that round with."""
+        """Return equilibria of the game of round `number` for the option `compare`, if any are found."""
         solved = solve(self.game_in(number))
         return [each.strategies for each in solved.equilibria or [solved]] if solved.ok else []
 
     def tables(self, numbers: Array, details: dict[str, Array]) -> dict[str, Table]:
-        """Further long tables of some rounds."""
+        """Return this kind's own long tables for the rounds `numbers`, by name.
+
+        `details` stacks the `Settlement.details` of those rounds, with one row for each round.
+        """
         return {}
 
-    def completed(self, result: Result, last: Settlement, means: dict[str, Array]) -> Result:
+    def complete_result(self, result: Result, last: Settlement, means: dict[str, Array]) -> Result:
+        """Add this kind's own fields to a result. `means` holds figures and payoffs averaged over rounds."""
         expressions = {name: np.asarray(value).tolist() for name, value in last.public.items()}
         return replace(result, expressions=expressions if self.has_expressions else {})
 
 
-def by_round(numbers: Array, keys: dict[str, list], **values: Array) -> Table:
-    """A row for each round and each entry of the keys."""
+def long_table(numbers: Array, keys: dict[str, list], **values: Array) -> Table:
+    """Build a table with one row for each round in `numbers` and each item, such as a player or a bus.
+
+    `keys` holds the columns that identify the items. Each of `values` has the shape (rounds, items).
+    """
     table = {"round": np.repeat(numbers, len(next(iter(keys.values()))))}
     table |= {name: np.tile(np.array(cells, dtype=object), len(numbers)) for name, cells in keys.items()}
     return table | {name: cells.ravel() for name, cells in values.items()}
 
 
 def laid_end_to_end(widths: dict[str, int]) -> dict[str, slice]:
+    """Return consecutive slices of the given widths, starting at 0, under the same names."""
     ends = np.cumsum(list(widths.values())).tolist()
     return {name: slice(end - width, end) for (name, width), end in zip(widths.items(), ends, strict=True)}

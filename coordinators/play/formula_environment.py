@@ -1,4 +1,4 @@
-"""The arenas of finite games and of games that are stated in formulas."""
+"""Nash and leader-follower games, set up for the method `play`."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -23,7 +23,12 @@ from .environment import Environment
 
 
 class FormulaEnvironment(Environment):
-    """Followers act by themselves if one of them has a behaviour, and otherwise answer in equilibrium."""
+    """The environment of a game that is stated in formulas.
+
+    Parameters that follow a series become the variables of an extra first player, nature, whose values the
+    operator sets. If any follower has a behaviour, the followers act in a second phase of each round.
+    Otherwise the operator computes their equilibrium response to the leaders.
+    """
 
     has_expressions = True
 
@@ -32,51 +37,42 @@ class FormulaEnvironment(Environment):
         self._game, self._seed = game, request.seed
         nature = (nature_of(game.series),) if game.series else ()
         if isinstance(game, NashGame):
-            self._hierarchy, self._traced = None, trace(replace(game, players=nature + game.players))
-            self.start, parts = self._traced.start, [game.players]
+            self._bilevel, self._traced = None, trace(replace(game, players=nature + game.players))
+            self.start, phases = self._traced.start, [game.players]
         else:
-            self._hierarchy = trace_leader_follower(replace(game, leaders=nature + game.leaders))
-            self._traced, self.warnings = self._hierarchy.whole, self._hierarchy.warnings
-            follow = any(
+            self._bilevel = trace_leader_follower(replace(game, leaders=nature + game.leaders))
+            self._traced, self.warnings = self._bilevel.whole, self._bilevel.warnings
+            followers_act = any(
                 name in request.assignment.behaviors for each in game.followers for name in each.members
             )
-            if follow and any(each.complements for each in game.followers):
+            if followers_act and any(each.complements for each in game.followers):
                 raise InputError(
                     "followers with complements have no payoff, so no follower can take a behaviour.",
                     ("followers",),
                 )
-            self.start, parts = (
-                self._hierarchy.extended(self._traced.start),
-                [game.leaders, game.followers][: 1 + follow],
-            )
-        self.phases, self.entries, self.columns = (
-            [[name for each in part for name in each.members] for part in parts],
-            {},
-            {},
-        )
-        for player, form, offset in list(
-            zip(
-                self._traced.game.players, self._traced.templates, self._traced.offsets.tolist(), strict=False
-            )
-        )[len(nature) :]:
+            self.start = self._bilevel.extended(self._traced.start)
+            phases = [game.leaders, game.followers] if followers_act else [game.leaders]
+        self.phases = [[name for each in phase for name in each.members] for phase in phases]
+        self.entries, self.columns = {}, {}
+        groups = zip(self._traced.game.players, self._traced.templates, self._traced.offsets, strict=False)
+        for player, template, offset in list(groups)[len(nature) :]:
             columns: list[tuple[str, int | str]] = [
                 (each.name, index if each.shape else "")
                 for each in player.variables
                 for index in range(each.size)
             ]
             for row, name in enumerate(player.members):
-                self.entries[name], self.columns[name] = (
-                    slice(offset + row * form.width, offset + row * form.width + form.decisions),
-                    columns,
-                )
+                first = int(offset) + row * template.width
+                self.entries[name] = slice(first, first + template.decisions)
+                self.columns[name] = columns
 
     def operator(self) -> Callable[[], Handler]:
         series = self._game.series.values if self._game.series else np.empty((0, 0))
-        return partial(FormulaOperator, self._traced, self._hierarchy, series, len(self.phases) == 1)
+        return partial(FormulaOperator, self._traced, self._bilevel, series, len(self.phases) == 1)
 
     def oracles(self, operator: Handler) -> dict[str, PayoffOracle]:
         groups = [
-            GroupModel(self._traced, number, self._seed, self._hierarchy)
+            GroupModel(self._traced, number, self._seed, self._bilevel)
             for number in range(len(self._traced.tables))
         ]
         return {
@@ -85,34 +81,27 @@ class FormulaEnvironment(Environment):
             for row, name in enumerate(group.members.names)
         }
 
-    def restored(self, operator: Handler, last: Settlement, number: int) -> Settlement:
-        """The signals and the variables of long sums follow from the tracing, so they are found anew."""
+    def restore_settlement(self, operator: Handler, last: Settlement, number: int) -> Settlement:
+        """Recompute the public states, whose layout depends on how this release traces the game.
+
+        A stored profile that lacks the auxiliary variables of long sums gets zeros in their places.
+        """
         traced, profile = self._traced, last.profile
         if len(profile) < len(self.start):
-            groups = zip(traced.templates, traced.tables, strict=True)
-            is_sum = traced.join(
-                [
-                    np.tile(
-                        np.repeat([0.0, 1.0, 0.0], [form.decisions, form.sums, len(form.hard)]), len(table)
-                    )
-                    for form, table in groups
-                ]
-            )
+            masks = [
+                np.tile(np.repeat([0.0, 1.0, 0.0], [each.decisions, each.sums, len(each.hard)]), len(table))
+                for each, table in zip(traced.templates, traced.tables, strict=True)
+            ]
+            is_sum = traced.join(masks)
             profile = np.zeros(len(self.start))
             profile[is_sum == 0] = last.profile
-        public_states = (operator.handle(GetPublicState(each, profile)) for each in (number, number + 1))
-        return replace(
-            last, profile=profile, public_state=next(public_states), next_public_state=next(public_states)
-        )
+        current, following = (operator.handle(GetPublicState(each, profile)) for each in (number, number + 1))
+        return replace(last, profile=profile, public_state=current, next_public_state=following)
 
     def strategies(self, profile: Array) -> Strategies:
         return {name: own for name, own in self._traced.strategies(profile).items() if name != NATURE}
 
     def game_in(self, number: int) -> NashGame | LeaderFollowerGame:
-        series = self._game.series
-        return with_values(
-            self._game,
-            {name: column[(number - 1) % len(series)] for name, column in series.columns.items()}
-            if series
-            else {},
-        )
+        columns = self._game.series.columns if self._game.series else {}
+        values = {name: column[(number - 1) % len(column)] for name, column in columns.items()}
+        return with_values(self._game, values)

@@ -1,44 +1,55 @@
-"""Gather a few rounds at a time into long tables."""
+"""Buffer a simulation's rounds, and convert them to long tables in batches."""
 
 import numpy as np
 
 from ...agents.play.messages import Settlement
 from ...sim.model.result import Table
-from .environment import Environment, by_round
+from .environment import Environment, long_table
 
-_CELLS = 100_000
+_BATCH_VALUES = 100_000
+"""About how many numbers are buffered before a flush is due. This bounds a long simulation's memory."""
+_ROUND_OVERHEAD = 20
+"""How many numbers a round counts for beyond its profile and its details."""
 
 
 class History:
+    """The recorded rounds that have not yet been written to the run directory."""
+
     def __init__(self, environment: Environment) -> None:
         self._environment, self._rounds = environment, list[tuple[int, Settlement]]()
         cells = [(name, *each) for name, own in environment.columns.items() for each in own]
         self._keys = {
             key: [cell[at] for cell in cells] for at, key in enumerate(("player", "variable", "index"))
         }
-        self._places = [place for own in environment.entries.values() for place in range(own.start, own.stop)]
+        self._decisions = [
+            place for own in environment.entries.values() for place in range(own.start, own.stop)
+        ]
 
-    def add(self, number: int, settled: Settlement) -> bool:
-        """Whether it is time to hand the tables over."""
-        self._rounds.append((number, settled))
-        return (
-            len(self._rounds) * (20 + len(settled.profile) + sum(map(len, settled.details.values()))) > _CELLS
-        )
+    def add(self, number: int, settlement: Settlement) -> bool:
+        """Buffer round `number`, and return whether the buffer is full and should be flushed."""
+        self._rounds.append((number, settlement))
+        size = _ROUND_OVERHEAD + len(settlement.profile) + sum(map(len, settlement.details.values()))
+        return len(self._rounds) * size > _BATCH_VALUES
 
-    def take(self) -> dict[str, Table]:
+    def flush(self) -> dict[str, Table]:
+        """Empty the buffer, and return its rounds as tables by name.
+
+        They are `actions`, `payoffs`, `rounds` if the game has figures or expressions, and the environment's
+        own.
+        """
         if not self._rounds:
             return {}
-        numbers, rounds = np.array([number for number, _ in self._rounds]), [each for _, each in self._rounds]
-        self._rounds, first = [], rounds[0]
-        details = {name: np.array([each.details[name] for each in rounds]) for name in first.details}
-        payoffs = {"payoff": np.array([each.payoffs for each in rounds])} | (
-            {"truthful": details["truthful profits"]} if details else {}
-        )
+        numbers = np.array([number for number, _ in self._rounds])
+        rounds = [settlement for _, settlement in self._rounds]
+        self._rounds = []
+        details = {name: np.array([each.details[name] for each in rounds]) for name in rounds[0].details}
+        payoffs = {"payoff": np.array([each.payoffs for each in rounds])}
+        if details:
+            payoffs["truthful"] = details["truthful profits"]
+        actions = np.array([each.profile for each in rounds])[:, self._decisions]
         tables = {
-            "actions": by_round(
-                numbers, self._keys, value=np.array([each.profile for each in rounds])[:, self._places]
-            ),
-            "payoffs": by_round(numbers, {"player": list(self._environment.entries)}, **payoffs),
+            "actions": long_table(numbers, self._keys, value=actions),
+            "payoffs": long_table(numbers, {"player": list(self._environment.entries)}, **payoffs),
         }
         shown = [(each.public if self._environment.has_expressions else {}) | each.figures for each in rounds]
         if shown[0]:
@@ -47,8 +58,6 @@ class History:
                 for name, value in shown[0].items()
                 for index in range(np.size(value))
             ]
-            flat = np.hstack(
-                [np.reshape([each[name] for each in shown], (len(rounds), -1)) for name in shown[0]]
-            )
-            tables["rounds"] = by_round(numbers, {"measure": names}, value=flat)
+            blocks = [np.reshape([each[name] for each in shown], (len(rounds), -1)) for name in shown[0]]
+            tables["rounds"] = long_table(numbers, {"measure": names}, value=np.hstack(blocks))
         return tables | self._environment.tables(numbers, details)

@@ -1,7 +1,7 @@
 """The coordinator of a simulation: players act, the operator settles, and the round is recorded."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -33,18 +33,33 @@ from ..search.loop import SAMPLED_PLAYERS
 from .environment import Environment
 from .history import History
 
-_OPERATOR, _SHOWN_SECONDS, _FAULTS_TOLD = "operator", 0.2, 5
+_OPERATOR = "operator"
+_PROGRESS_SECONDS = 0.2
+"""The least time between two progress events."""
+_MAX_FAULT_NOTES = 5
+"""How many failures of behaviours are reported one by one. Later ones are only counted."""
+_IMBALANCE_NOTES = (
+    ("shared excess", 1e-7, "The shared constraints were exceeded by {:.3g} on average."),
+    ("shed", 1e-6, "Load was shed: {:.4g} MW on average."),
+    ("spilled", 1e-6, "Output was spilled: {:.4g} MW on average."),
+)
+"""A figure, the unscaled threshold above which the result's message reports its mean, and the sentence."""
 
 
 @dataclass
 class SimulationState:
-    """All that the next round depends on. The behaviours have not yet learnt from `last`."""
+    """All that the next round depends on, and so the content of a checkpoint."""
 
     round: int
+    """The number of rounds played."""
     last: Settlement
+    """The outcome of that round. The behaviours learn from it at the start of their next turn."""
     totals: dict[str, Any] = field(default_factory=dict)
+    """The sums of the figures and of the payoffs over all rounds."""
     states: dict[int, Any] = field(default_factory=dict)
+    """By player index: the saved behaviour, None if it was not saved, or why it cannot be saved."""
     faults: int = 0
+    """How often a behaviour failed, so that its player kept the last action."""
 
 
 CHECKPOINT_TAGS: dict[str, type] = {"Standing": SimulationState, "Settled": Settlement}
@@ -61,20 +76,17 @@ class Simulation(Coordinator):
         solve: Callable[..., Result],
         context: ActorContext,
     ) -> None:
-        """`certify` and `solve` are for the game of the last round."""
+        """Start the operator and the players.
+
+        `certify` and `solve` are applied to the game of the last round, for the options `certify` and
+        `compare`. Where `certify` is None, the environment checks that round.
+        """
         method = request.method
         assert isinstance(method, Play)
-        self._environment, self._method, self._context, self._seed = (
-            environment,
-            method,
-            context,
-            request.seed,
-        )
+        self._environment, self._method, self._context = environment, method, context
+        self._seed, self._rounds = request.seed, environment.rounds
         self._certify, self._solve = certify, partial(solve, seed=request.seed)
-        self._rounds, self._names = (
-            environment.rounds,
-            [name for phase in environment.phases for name in phase],
-        )
+        self._names = [name for phase in environment.phases for name in phase]
         places = context.spawn({_OPERATOR: environment.operator()})
         self._operator = context.link(_OPERATOR)
         oracles = environment.oracles(self._operator)
@@ -84,72 +96,74 @@ class Simulation(Coordinator):
         }
         self._pool = ActorPool.of_players(context, players, request.actors)
         context.emit(ActorsStarted(len(environment.entries), self._pool.places | places))
-        self._own, self._history = [environment.entries[name] for name in self._names], History(environment)
+        self._entries = [environment.entries[name] for name in self._names]
+        self._history = History(environment)
         ends = np.cumsum([len(each) for each in environment.phases]).tolist()
         self._phases = [
             range(end - len(each), end) for each, end in zip(environment.phases, ends, strict=True)
         ]
-        self._standing: SimulationState | None = None
-        self._certificate = Certificate(
-            "unchecked",
-            "The run ended before the check." if method.certify else "The check was switched off.",
-        )
+        self._state: SimulationState | None = None
+        reason = "The run ended before the check." if method.certify else "The check was switched off."
+        self._certificate = Certificate("unchecked", reason)
         self._distance, self._remarks = None, list(environment.warnings)
 
     def run(self) -> None:
+        """Play the remaining rounds, then certify and compare the last one if the options ask for it."""
         context, method, schedule = self._context, self._method, self._context.schedule
         for warning in self._environment.warnings:
             context.emit(Noted(warning))
-        self._standing = standing = (
-            decode(schedule.saved, CHECKPOINT_TAGS)
-            if schedule.saved
-            else SimulationState(0, self._operator.handle(Settle(0, self._environment.start)))
-        )
         if schedule.saved:
-            standing.last = self._environment.restored(self._operator, standing.last, standing.round)
-        if standing.round > self._rounds:
-            raise InputError(f"the run has played {standing.round:,} rounds already.", source="--rounds")
+            self._state = state = decode(schedule.saved, CHECKPOINT_TAGS)
+            state.last = self._environment.restore_settlement(self._operator, state.last, state.round)
+        else:
+            state = SimulationState(0, self._operator.handle(Settle(0, self._environment.start)))
+            self._state = state
+        if state.round > self._rounds:
+            raise InputError(f"the run has played {state.round:,} rounds already.", source="--rounds")
         context.emit(PhaseStarted("play"))
         shown = 0.0
         try:
-            while standing.round < self._rounds:
+            while state.round < self._rounds:
                 if context.should_stop():
-                    self._checkpoint(standing)
+                    self._checkpoint(state)
                     raise Interrupted
-                self._play(standing)
+                self._play_round(state)
                 if schedule.is_due():
-                    self._checkpoint(standing)
-                if time.monotonic() > shown + _SHOWN_SECONDS or standing.round == self._rounds:
+                    self._checkpoint(state)
+                if time.monotonic() > shown + _PROGRESS_SECONDS or state.round == self._rounds:
                     shown = time.monotonic()
-                    self._show(standing)
+                    self._emit_progress(state)
         finally:
-            self._flush()
-        self._checkpoint(standing)
-        self._ask({index: self._turn(standing, index, None) for index in range(len(self._names))}, standing)
+            self._flush_history()
+        self._checkpoint(state)
+        self._take_turns(state, range(len(self._names)), None)  # the behaviours learn from the last round
         if method.certify:
             context.emit(PhaseStarted("certificate"))
-            self._certificate = self._check(standing)
+            self._certificate = self._check(state)
         if method.compare:
             context.emit(PhaseStarted("equilibrium"))
-            played, found = (
-                self._environment.strategies(standing.last.profile),
-                self._environment.equilibria(self._operator, standing.last, standing.round, self._solve),
-            )
+            played = self._environment.strategies(state.last.profile)
+            found = self._environment.equilibria(self._operator, state.last, state.round, self._solve)
             self._distance = min((_distance(played, each) for each in found), default=None)
-            self._remarks += ["No equilibrium was found to compare with."] * (not found)
+            if not found:
+                self._remarks.append("No equilibrium was found to compare with.")
 
-    def _check(self, standing: SimulationState) -> Certificate:
+    def _check(self, state: SimulationState) -> Certificate:
         environment, tolerance = self._environment, self._method.gap_tolerance
         if self._certify is None:
-            return environment.check(self._operator, standing.last, tolerance)
+            return environment.check(self._operator, state.last, tolerance)
         request = CheckRequest(
-            self._context, environment.strategies(standing.last.profile), tolerance, self._seed
+            self._context, environment.strategies(state.last.profile), tolerance, self._seed
         )
-        return self._certify(environment.game_in(standing.round), request)
+        return self._certify(environment.game_in(state.round), request)
 
-    def _play(self, standing: SimulationState) -> None:
-        number, order, profile = standing.round + 1, self._method.order, standing.last.profile.copy()
-        public_state: Any = standing.last.next_public_state
+    def _play_round(self, state: SimulationState) -> None:
+        """Let the players act phase by phase, have the operator settle the round, and update `state`.
+
+        A player observes every action that was taken before its turn, including those of this round.
+        """
+        number, order, profile = state.round + 1, self._method.order, state.last.profile.copy()
+        public_state: Any = state.last.next_public_state
         for phase in self._phases:
             indices = (
                 np.random.default_rng([self._seed, number, phase.start]).permutation(phase).tolist()
@@ -157,36 +171,29 @@ class Simulation(Coordinator):
                 else phase
             )
             for movers in [indices] if order == "simultaneous" else ([index] for index in indices):
-                public_state = (
-                    self._operator.handle(GetPublicState(number, profile))
-                    if public_state is None
-                    else public_state
-                )
-                for index, moved in self._ask(
-                    {index: self._turn(standing, index, public_state) for index in movers}, standing
-                ).items():
-                    profile[self._own[index]] = moved.action
+                if public_state is None:
+                    public_state = self._operator.handle(GetPublicState(number, profile))
+                for index, reply in self._take_turns(state, movers, public_state).items():
+                    profile[self._entries[index]] = reply.action
                 public_state = None
-        settled: Settlement = self._operator.handle(Settle(number, profile))
-        standing.round, standing.last, totals = number, settled, standing.totals
-        for name, value in (
-            *settled.figures.items(),
-            ("payoffs", settled.payoffs),
-            ("truthful payoffs", settled.details.get("truthful profits", 0.0)),
-        ):
-            totals[name] = totals.get(name, 0.0) + value
+        settlement: Settlement = self._operator.handle(Settle(number, profile))
+        state.round, state.last = number, settlement
+        truthful = settlement.details.get("truthful profits", 0.0)
+        figures = settlement.figures | {"payoffs": settlement.payoffs, "truthful payoffs": truthful}
+        for name, value in figures.items():
+            state.totals[name] = state.totals.get(name, 0.0) + value
         if (
             self._context.schedule.is_recorded
             and number % self._method.record_every == 0
-            and self._history.add(number, settled)
+            and self._history.add(number, settlement)
         ):
-            self._flush()
+            self._flush_history()
 
-    def _turn(self, standing: SimulationState, index: int, public_state: Array | None) -> TakeTurn:
-        last = standing.last
+    def _turn_request(self, state: SimulationState, index: int, public_state: Array | None) -> TakeTurn:
+        last = state.last
         return TakeTurn(
-            standing.round + 1,
-            last.profile[self._own[index]],
+            state.round + 1,
+            last.profile[self._entries[index]],
             float(last.payoffs[index]),
             last.public,
             last.public_state,
@@ -194,44 +201,51 @@ class Simulation(Coordinator):
             self._context.loses_actors,
         )
 
-    def _ask(self, turns: dict[int, TakeTurn], standing: SimulationState) -> dict[int, TurnResult]:
-        """A player whose actor is new gets its turn again, with its state."""
+    def _take_turns(
+        self, state: SimulationState, movers: Iterable[int], public_state: Array | None
+    ) -> dict[int, TurnResult]:
+        """Let `movers` learn from the last round and, unless `public_state` is None, act simultaneously.
+
+        A player whose actor was restarted replies None. It gets the turn again, with its saved behaviour.
+        """
+        turns = {index: self._turn_request(state, index, public_state) for index in movers}
         replies = self._pool.ask_agents(turns)
         if lost := {
-            index: replace(turns[index], state=standing.states[index])
+            index: replace(turns[index], state=state.states[index])
             for index, reply in replies.items()
             if reply is None
         }:
             replies |= self._pool.ask_agents(lost)
-        for index, moved in replies.items():
-            standing.states[index] = moved.state
-            if moved.fault:
-                standing.faults += 1
-                if standing.faults <= _FAULTS_TOLD:
-                    self._context.emit(Noted(f"Going on, though {moved.fault}."))
+        for index, reply in replies.items():
+            state.states[index] = reply.state
+            if reply.fault:
+                state.faults += 1
+                if state.faults <= _MAX_FAULT_NOTES:
+                    self._context.emit(Noted(f"Going on, though {reply.fault}."))
         return replies
 
-    def _checkpoint(self, standing: SimulationState) -> None:
+    def _checkpoint(self, state: SimulationState) -> None:
+        """Flush the history and emit a checkpoint, or a note if some behaviour cannot be saved."""
         if not self._context.schedule.is_on:
             return
-        self._flush()
-        standing.states |= self._pool.ask_agents(
-            {index: SaveBehavior() for index, state in standing.states.items() if state is None}
+        self._flush_history()
+        state.states |= self._pool.ask_agents(
+            {index: SaveBehavior() for index, saved in state.states.items() if saved is None}
         )
-        if problem := next((state for state in standing.states.values() if isinstance(state, str)), None):
+        if problem := next((saved for saved in state.states.values() if isinstance(saved, str)), None):
             if (remark := f"There is no checkpoint to resume from: {problem}.") not in self._remarks:
                 self._remarks.append(remark)
                 self._context.emit(Noted(remark))
         else:
-            self._context.emit(Checkpointed(encode(standing, CHECKPOINT_TAGS)))
+            self._context.emit(Checkpointed(encode(state, CHECKPOINT_TAGS)))
         self._context.schedule.taken()
 
-    def _flush(self) -> None:
-        if tables := self._history.take():
+    def _flush_history(self) -> None:
+        if tables := self._history.flush():
             self._context.emit(Recorded(tables))
 
-    def _show(self, standing: SimulationState) -> None:
-        last, pool = standing.last, self._pool
+    def _emit_progress(self, state: SimulationState) -> None:
+        last, pool = state.last, self._pool
         players = tuple(
             PlayerState(
                 name,
@@ -240,57 +254,46 @@ class Simulation(Coordinator):
                 pool.seconds[index],
                 pool.places[pool.hosts[index]],
             )
-            for index, (name, own) in enumerate(zip(self._names[:SAMPLED_PLAYERS], self._own, strict=False))
-        )
-        figures = {name: value for name, value in last.public.items() if isinstance(value, float)}
-        self._context.emit(
-            Advanced(
-                standing.round / self._rounds,
-                f"round {standing.round:,} of {self._rounds:,}",
-                dict(list(figures.items())[:3]),
-                players,
+            for index, (name, own) in enumerate(
+                zip(self._names[:SAMPLED_PLAYERS], self._entries, strict=False)
             )
         )
+        figures = {name: value for name, value in last.public.items() if isinstance(value, float)}
+        text = f"round {state.round:,} of {self._rounds:,}"
+        first_figures = dict(list(figures.items())[:3])
+        self._context.emit(Advanced(state.round / self._rounds, text, first_figures, players))
 
     def result(self) -> Result:
-        standing, environment = self._standing, self._environment
-        played = standing.round if standing else 0
+        """Return the strategies of the last round played, with the mean payoffs over all rounds."""
+        state, environment = self._state, self._environment
+        played = state.round if state else 0
         result = Result(
             environment.kind, "play", "completed", "", played, 0.0, self._certificate, distance=self._distance
         )
-        if not standing or not played:
+        if not state or not played:
             return result
-        means = {name: total / played for name, total in standing.totals.items()}
+        means = {name: total / played for name, total in state.totals.items()}
         sentences = [
             f"{played:,} round{'s were' if played > 1 else ' was'} played. Payoffs are means, and the "
             "certificate is for the last round."
         ]
-        sentences += [f"Behaviours failed {standing.faults:,} times, and kept their last action."] * bool(
-            standing.faults
-        )
-        sentences += [
-            f"The shared constraints were exceeded by {means.get('shared excess', 0):.3g} on average."
-        ] * (means.get("shared excess", 0) > 1e-7)
-        sentences += [f"Load was shed: {means.get('shed', 0):.4g} MW on average."] * (
-            means.get("shed", 0) > 1e-6
-        )
-        sentences += [f"Output was spilled: {means.get('spilled', 0):.4g} MW on average."] * (
-            means.get("spilled", 0) > 1e-6
-        )
+        if state.faults:
+            sentences.append(f"Behaviours failed {state.faults:,} times, and kept their last action.")
+        for name, threshold, sentence in _IMBALANCE_NOTES:
+            if means.get(name, 0) > threshold:
+                sentences.append(sentence.format(means[name]))
+        message = " ".join(sentences + self._remarks)
+        strategies = environment.strategies(state.last.profile)
         objectives = dict(zip(environment.entries, (means["payoffs"] + 0.0).tolist(), strict=True))
-        result = replace(
-            result,
-            message=" ".join(sentences + self._remarks),
-            strategies=environment.strategies(standing.last.profile),
-            objectives=objectives,
-        )
-        return environment.completed(result, standing.last, means)
+        result = replace(result, message=message, strategies=strategies, objectives=objectives)
+        return environment.complete_result(result, state.last, means)
 
 
 def _distance(played: Strategies, other: Strategies) -> float:
-    gaps = (
+    """Return the distance between two profiles in the maximum norm."""
+    differences = (
         np.abs(np.subtract(value, other[name][key])).max()
         for name, own in played.items()
         for key, value in own.items()
     )
-    return float(max(gaps, default=0.0))
+    return float(max(differences, default=0.0))

@@ -1,4 +1,4 @@
-"""The arena of a power market: its certificate, and what analysts read."""
+"""A power market, set up for the method `play`, with its tables of prices, dispatch and flows."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -8,19 +8,26 @@ import numpy as np
 
 from ...agents.play.messages import Settlement
 from ...agents.play.participant import PayoffOracle
-from ...agents.play.power import EXHAUSTIVE, PowerOperator, PowerOracle
+from ...agents.play.power import PowerOperator, PowerOracle
 from ...sim.model.arrays import Array, Indices
 from ...sim.model.power import PowerMarket
-from ...sim.model.result import Certificate, Deviation, Result, Strategies, Table
+from ...sim.model.result import Certificate, Result, Strategies, Table
 from ...sim.runtime.interface import Handler
-from ..common.certificate import Gaps
 from ..common.coordinator import RunRequest
-from ..play.environment import Environment, by_round, laid_end_to_end
+from ..play.environment import Environment, laid_end_to_end, long_table
+from .certificate import certify_round
 
-_SWEEPS = 30
+_MAX_SWEEPS = 30
+"""The most Gauss-Seidel sweeps when seeking an equilibrium to compare with. Best responses may cycle."""
 
 
 class PowerEnvironment(Environment):
+    """A repeated auction in which each firm chooses a markup for each of its generators.
+
+    A profile holds the markups, firm by firm. A public state is the round's number followed by the profile.
+    Values called truthful are those of the same round with every markup at 1.
+    """
+
     def __init__(self, market: PowerMarket, request: RunRequest) -> None:
         super().__init__(market, request, market.rounds)
         self._market, self.phases = market, [list(market.firms)]
@@ -42,43 +49,12 @@ class PowerEnvironment(Environment):
         return {name: {"markup": profile[own].tolist()} for name, own in self.entries.items()}
 
     def check(self, operator: Handler, last: Settlement, tolerance: float) -> Certificate:
-        found = {
-            name: PowerOracle(self._market, firm, operator).search(
-                last.public_state, last.profile[own], EXHAUSTIVE
-            )
-            for firm, (name, own) in enumerate(self.entries.items())
-        }
-        if not found:
-            return Certificate("global", "There are no firms, so nobody can deviate.", 0.0)
-        gaps, searched = (
-            {name: gain for name, (_, gain, _) in found.items()},
-            [name for name, each in found.items() if not each[2]],
-        )
-        # Prices are rounded to six decimals.
-        sizes = [np.abs(last.details["dispatch"][self._market.generators_of(name)]).sum() for name in found]
-        allowed = tolerance * np.abs(last.payoffs) + 3e-6 * np.array(sizes)
-        how = (
-            f"The markups of {', '.join(searched)} were searched one generator at a time."
-            if searched
-            else "Every combination of each firm's markups was tried."
-        )
-        how = (
-            how.replace("markups", f"{len(self._market.markups)} grid points")
-            if self._market.is_range
-            else how
-        )
-        summary = Gaps(list(gaps), gaps.values())
-        if gainers := [name for name, most in zip(gaps, allowed, strict=True) if gaps[name] > most]:
-            name = max(gainers, key=gaps.__getitem__)
-            refuted = summary.refuted_by(Deviation(name, {"markup": found[name][0].tolist()}, gaps[name]))
-            return replace(refuted, message=f"{refuted.message} {how}")
-        level = "local" if searched or self._market.is_range else "global"
-        return summary.certificate(level, f"No gain was found. {how}")
+        return certify_round(self._market, self.entries, operator, last, tolerance)
 
     def equilibria(self, operator: Handler, last: Settlement, number: int, solve: object) -> list[Strategies]:
-        """Where best responses in turn come to rest, from the last round."""
+        """Iterate Gauss-Seidel best responses from the last round. Return their fixed point, or []."""
         public_state, oracles = last.public_state.copy(), self.oracles(operator)
-        for _ in range(_SWEEPS):
+        for _ in range(_MAX_SWEEPS):
             before = public_state.copy()
             for name, own in self.entries.items():
                 public_state[1:][own] = oracles[name].best(public_state, public_state[1:][own].copy())
@@ -87,40 +63,33 @@ class PowerEnvironment(Environment):
         return []
 
     def tables(self, numbers: Array, details: dict[str, Array]) -> dict[str, Table]:
-        network, owners = (
-            self._market.network,
-            {number: name for name, own in self._market.firms.items() for number in own},
-        )
+        network = self._market.network
+        owners = {generator: name for name, own in self._market.firms.items() for generator in own}
         generators, (starts, ends) = network.generators.tolist(), network.buses[network.ends].tolist()
         keys = {
             "prices": {"bus": network.buses.tolist()},
             "dispatch": {"generator": generators, "firm": [owners.get(each, "") for each in generators]},
             "flows": {"branch": network.branches.tolist(), "from": starts, "to": ends},
         }
+        rounded = {name: values.round(6) + 0.0 for name, values in details.items()}  # adding 0.0 removes -0.0
         return {
-            name: by_round(
-                numbers,
-                own,
-                value=details[name].round(6) + 0.0,
-                truthful=details[f"truthful {name}"].round(6) + 0.0,
-            )
+            name: long_table(numbers, own, value=rounded[name], truthful=rounded[f"truthful {name}"])
             for name, own in keys.items()
         }
 
-    def completed(self, result: Result, last: Settlement, means: dict[str, Array]) -> Result:
-        network, names = (
-            self._market.network,
-            [name for name in last.figures if not name.startswith("truthful")],
-        )
+    def complete_result(self, result: Result, last: Settlement, means: dict[str, Array]) -> Result:
+        """Fill `Result.market` with the last round's figures and their means, as played and if truthful."""
+        network = self._market.network
+        names = [name for name in last.figures if not name.startswith("truthful")]
 
-        def named(numbers: Indices, key: str) -> dict[str, float]:
+        def by_number(numbers: Indices, key: str) -> dict[str, float]:
             return dict(zip(map(str, numbers.tolist()), (last.details[key] + 0.0).tolist(), strict=True))
 
         market = {name: last.figures[name] for name in names}
         market |= {
-            "prices": named(network.buses, "prices"),
-            "dispatch": named(network.generators, "dispatch"),
-            "flows": named(network.branches, "flows"),
+            "prices": by_number(network.buses, "prices"),
+            "dispatch": by_number(network.generators, "dispatch"),
+            "flows": by_number(network.branches, "flows"),
         }
         market["mean"] = {name: float(means[name]) for name in names}
         market["truthful"] = {name: float(means[f"truthful {name}"]) for name in names}
