@@ -23,6 +23,8 @@ app = typer.Typer(
 
 
 class RuntimeName(StrEnum):
+    """The values of `--runtime`."""
+
     ray = "ray"
     local = "local"
 
@@ -36,22 +38,25 @@ SetOption = Annotated[
     typer.Option("--set", metavar="KEY.PATH=VALUE", help="Overrides one entry; VALUE is YAML. Repeatable."),
 ]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else, on standard output.")]
-RuntimeOption = Annotated[RuntimeName, typer.Option(help="Ray actors, or everything in this process.")]
+RuntimeOption = Annotated[RuntimeName, typer.Option(help="Run on Ray actors, or in this process.")]
 AddressOption = Annotated[str | None, typer.Option(metavar="HOST:PORT", help="A Ray cluster to run on.")]
-ActorsOption = Annotated[int | None, typer.Option(min=1, metavar="N", help="How many actors do the work.")]
+ActorsOption = Annotated[int | None, typer.Option(min=1, metavar="N", help="The number of worker actors.")]
 PluginOption = Annotated[
     list[str] | None,
-    typer.Option("--plugin", metavar="FILE_OR_MODULE", help="Your own behaviours. Repeatable."),
+    typer.Option("--plugin", metavar="FILE_OR_MODULE", help="Loads your own behaviours. Repeatable."),
 ]
 CheckpointOption = Annotated[
-    float, typer.Option(min=0, metavar="SECONDS", help="How often to take a checkpoint.")
+    float, typer.Option(min=0, metavar="SECONDS", help="The time between checkpoints.")
 ]
 RunArgument = Annotated[Path, typer.Argument(help="A run directory.", show_default=False)]
 
 
 @contextmanager
-def _lasting() -> Iterator[None]:
-    """Keep the garbage collector off what imports create: it all lasts, and scanning it slows a small run."""
+def _gc_frozen() -> Iterator[None]:
+    """Pause the garbage collector, and exempt all objects from later collections when the block ends.
+
+    What imports create is never freed, and scanning it slows a small run.
+    """
     gc.disable()
     try:
         yield
@@ -96,21 +101,20 @@ def run(
     as_json: JsonOption = False,
 ) -> None:
     """Solve or simulate a scenario, and certify the outcome."""
-    with _lasting():
+    with _gc_frozen():
         from .inputs import open_scenario
         from .running import RunSettings, choose_runtime, run_scenario
 
-    launch = RunSettings(choose_runtime(runtime, address), actors, checkpoint_every, as_json)
-    raise typer.Exit(
-        run_scenario(open_scenario(scenario, overrides, method, seed, plugins), out, plugins or [], launch)
-    )
+    settings = RunSettings(choose_runtime(runtime, address), actors, checkpoint_every, as_json)
+    file = open_scenario(scenario, overrides, method, seed, plugins)
+    raise typer.Exit(run_scenario(file, out, plugins or [], settings))
 
 
 @app.command()
 def resume(
     run: RunArgument,
     rounds: Annotated[
-        int | None, typer.Option(min=1, metavar="N", help="Extends a simulation to so many rounds in all.")
+        int | None, typer.Option(min=1, metavar="N", help="Extends a simulation to N rounds in total.")
     ] = None,
     runtime: RuntimeOption = RuntimeName.ray,
     address: AddressOption = None,
@@ -119,17 +123,11 @@ def resume(
     checkpoint_every: CheckpointOption = 3.0,
     as_json: JsonOption = False,
 ) -> None:
-    """Go on with a run from its last checkpoint."""
+    """Continue a run from its last checkpoint."""
     from .running import RunSettings, choose_runtime, resume_run
 
-    raise typer.Exit(
-        resume_run(
-            run,
-            rounds,
-            plugins,
-            RunSettings(choose_runtime(runtime, address), actors, checkpoint_every, as_json),
-        )
-    )
+    settings = RunSettings(choose_runtime(runtime, address), actors, checkpoint_every, as_json)
+    raise typer.Exit(resume_run(run, rounds, plugins, settings))
 
 
 @app.command()
@@ -140,7 +138,7 @@ def sweep(
         typer.Option(metavar="KEY.PATH=VALUES", help="1,2,3 or FIRST:LAST:STEP. Repeatable."),
     ] = None,
     seeds: Annotated[
-        int | None, typer.Option(min=1, metavar="N", help="How many seeds, from the scenario's own on.")
+        int | None, typer.Option(min=1, metavar="N", help="Runs N consecutive seeds, from the scenario's.")
     ] = None,
     method: MethodOption = None,
     overrides: SetOption = None,
@@ -148,11 +146,11 @@ def sweep(
     address: AddressOption = None,
     actors: ActorsOption = None,
     out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="The sweep's directory. Cells that it has are skipped.")
+        Path | None, typer.Option(metavar="DIR", help="The sweep's directory. Finished runs are skipped.")
     ] = None,
     plugins: PluginOption = None,
 ) -> None:
-    """Run a grid of overrides times seeds, into one table."""
+    """Run every combination of grid values and seeds into one table."""
     from .inputs import open_scenario
     from .running import choose_runtime
     from .sweep import sweep_scenario
@@ -197,7 +195,7 @@ def certify(
     ] = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Check a profile that was computed elsewhere."""
+    """Check whether a given profile is an equilibrium."""
     from .inputs import open_scenario
     from .profiles import certify_profile
 
@@ -208,10 +206,10 @@ def certify(
 def evaluate(
     scenario: ScenarioArgument,
     profile: Annotated[
-        Path, typer.Argument(help="A first stage: a run, a result or a profile.", show_default=False)
+        Path, typer.Argument(help="A run directory, a result or a profile.", show_default=False)
     ],
     table: Annotated[
-        Path | None, typer.Argument(help="A CSV of scenarios; by default the file's own.")
+        Path | None, typer.Argument(help="A CSV of scenarios; by default the game's own.")
     ] = None,
     overrides: SetOption = None,
     out: Annotated[
@@ -219,7 +217,7 @@ def evaluate(
     ] = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Measure how a first stage, or a profile chosen under uncertainty, fares in other scenarios."""
+    """Evaluate fixed decisions on a table of scenarios."""
     from .inputs import open_scenario
     from .profiles import evaluate_profile
 
@@ -233,16 +231,16 @@ def validate(
     overrides: SetOption = None,
     plugins: PluginOption = None,
 ) -> None:
-    """Check a scenario without running it."""
-    from .inputs import open_scenario, prepared
+    """Check a scenario for errors without running it."""
+    from .inputs import open_scenario, prepare_run
 
-    game = prepared(open_scenario(scenario, overrides, method, plugins=plugins), None)[0].game
+    game = prepare_run(open_scenario(scenario, overrides, method, plugins=plugins), None)[0].game
     print(f"{scenario} is valid. {game.summary()}")
 
 
 @app.command("list")
 def list_catalogue() -> None:
-    """Show the ready scenarios."""
+    """List the scenarios in the catalogue."""
     from .catalogue import show_catalogue
 
     show_catalogue()
@@ -250,7 +248,7 @@ def list_catalogue() -> None:
 
 @app.command()
 def init(name: Annotated[str, typer.Argument(help="A name from the catalogue.", show_default=False)]) -> None:
-    """Copy a ready scenario, with its tables, into this directory."""
+    """Copy a catalogue scenario and its tables into this directory."""
     from .catalogue import copy_scenario
 
     copy_scenario(name)
@@ -265,6 +263,11 @@ def schema() -> None:
 
 
 def main() -> None:
+    """Run the command line.
+
+    An exception is printed without its traceback unless EQUIPLAY_DEBUG is set. The exit code is then 2 for an
+    `InputError`, and 1 for any other.
+    """
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
@@ -275,8 +278,6 @@ def main() -> None:
         if os.environ.get("EQUIPLAY_DEBUG"):
             raise
         expected = isinstance(error, EquiplayError | OSError)
-        text = (
-            str(error) if expected else f"{type(error).__name__}: {error} (set EQUIPLAY_DEBUG=1 to see where)"
-        )
+        text = error if expected else f"{type(error).__name__}: {error} (set EQUIPLAY_DEBUG=1 to see where)"
         print(f"error: {text}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

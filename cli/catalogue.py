@@ -12,6 +12,7 @@ from ..sim.model.errors import InputError
 
 
 def show_catalogue() -> None:
+    """Print the name, kind and description of every scenario in the catalogue."""
     table = Table("name", "kind", "description", box=None, pad_edge=False)
     table.columns[0].no_wrap = table.columns[1].no_wrap = True
     for name, path in catalog.entries().items():
@@ -21,6 +22,7 @@ def show_catalogue() -> None:
 
 
 def copy_scenario(name: str) -> None:
+    """Copy a catalogue scenario and its tables into the working directory, unless one of the files exists."""
     path = catalog.named(name)
     file = ScenarioFile(path)
     file.read()

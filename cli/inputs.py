@@ -1,4 +1,4 @@
-"""Apply the command line to a scenario, and refuse what is wrong with it before anything starts."""
+"""Open a scenario with the command line's overrides, and validate it before any actor starts."""
 
 from ..agents.behaviors.registry import load_plugin
 from ..coordinators.api import PreparedRun, prepare
@@ -16,6 +16,10 @@ def open_scenario(
     seed: int | None = None,
     plugins: list[str] | None = None,
 ) -> ScenarioFile:
+    """Load the plug-ins, open a scenario, and apply `--set`, `--method` and `--seed` to its document.
+
+    `source` is a path or a name from the catalogue, and each override has the form KEY.PATH=VALUE.
+    """
     for plugin in plugins or []:
         load_plugin(plugin)
     file = ScenarioFile(source)
@@ -32,7 +36,8 @@ def open_scenario(
     return file
 
 
-def prepared(file: ScenarioFile, actors: int | None) -> tuple[Scenario, PreparedRun]:
+def prepare_run(file: ScenarioFile, actors: int | None) -> tuple[Scenario, PreparedRun]:
+    """Build and trace the game, with progress on standard error. An `InputError` names its file and line."""
     with stdout_to_stderr(), preparing() as show:
         show("reading the scenario")
         scenario = file.read()

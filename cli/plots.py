@@ -1,4 +1,4 @@
-"""The plots that suit a saved run.
+"""Plots of a saved run or sweep, as SVG images.
 
 Long tables are read row by row, and averaged into a few hundred points.
 """
@@ -16,9 +16,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..sim.model.result import Result
+from ..sim.numerics.tolerances import UNIT_ROUNDOFF
 from ..sim.record.tidy import rows_of, strategies_table
 
-_LINES, _BARS, _POINTS, _PANELS = 10, 30, 400, 12
+_MAX_LINES, _MAX_BARS, _MAX_POINTS, _MAX_PANELS = 10, 30, 400, 12
+"""The most lines in a plot, bars in a chart, points on a long line, and plots of a sweep."""
 _STYLE: Any = {
     "text.parse_math": False,
     "svg.fonttype": "none",
@@ -32,93 +34,92 @@ Series = dict[str, tuple[Any, ...]]
 
 @dataclass(frozen=True)
 class Plot:
+    """One figure of a report."""
+
     title: str
     svg: str
-    """In base 64."""
+    """The image, encoded in base64."""
 
 
 def plots_of_run(folder: Path, result: Result) -> Iterator[Plot]:
-    def over_rounds(name: str, label: Callable[[dict[str, str]], str], value: str = "value") -> Series:
+    """Yield every plot for which the run directory `folder` or its `result` has data."""
+    history: dict[str, list[tuple[float, float]]] = defaultdict(list)
+    for row in _rows(folder / "history.csv"):
+        if row["value"] and row["measure"] in ("residual", "bound"):
+            # A row without seconds is a relaxation, whose order stands in the column `iteration`.
+            key = row["measure"] if row["seconds"] else f"order:{row['phase']}"
+            history[key].append((int(row["iteration"]), float(row["value"])))
+    if residuals := history.pop("residual", None):
+        series = {"residual": tuple(np.array(residuals).clip(min=UNIT_ROUNDOFF).T)}
+        yield _line_plot("Convergence", "iteration", series, logarithmic=True)
+    if orders := {
+        key[6:]: tuple(np.array(each).T) for key, each in history.items() if key.startswith("order:")
+    }:
+        yield _line_plot("Bounds of the relaxations", "order", orders)
+    if rows := list(zip(*strategies_table(result).values(), strict=True)):
+        bars = {
+            f"{player} {variable}" + (f"[{index}]" if index != "" else ""): value
+            for player, variable, index, value in rows[:_MAX_BARS]
+        }
+        title = f"Strategies (the first {_MAX_BARS})" if len(rows) > _MAX_BARS else "Strategies"
+        yield _bar_plot(title, {"": bars})
+    if result.minmax:
+        yield _bar_plot("Min-max payoffs", {"": result.minmax})
+    yield from _distribution_plots(folder)
+    if result.method == "play" and result.iterations > 1:
+        yield from _simulation_plots(folder, result)
+    if result.market:
+        yield from _price_plots(folder)
+
+
+def _simulation_plots(folder: Path, result: Result) -> Iterator[Plot]:
+    """Plot the payoffs, the actions and up to six other measures against the round."""
+    width = -(-result.iterations // _MAX_POINTS)
+
+    def binned_means(table: str, label: Callable[[dict[str, str]], str], column: str = "value") -> Series:
+        """Average a table's column, for each label, over bins of `width` rounds."""
         sums: dict[str, Any] = {}
-        width = -(-result.iterations // _POINTS) or 1
-        for row in _rows(folder / f"{name}.csv"):
-            if row[value] and (label(row) in sums or len(sums) < 4 * _LINES):
-                total = sums.setdefault(label(row), defaultdict(lambda: [0.0, 0.0, 0]))[
-                    (int(row["round"]) - 1) // width
-                ]
-                total[:] = total[0] + int(row["round"]), total[1] + float(row[value]), total[2] + 1
+        for row in _rows(folder / f"{table}.csv"):
+            if row[column] and (label(row) in sums or len(sums) < 4 * _MAX_LINES):
+                bins = sums.setdefault(label(row), defaultdict(lambda: [0.0, 0.0, 0]))
+                total = bins[(int(row["round"]) - 1) // width]
+                total[:] = total[0] + int(row["round"]), total[1] + float(row[column]), total[2] + 1
         return {
             key: tuple(np.array([[x / count, y / count] for x, y, count in bins.values()]).T)
             for key, bins in sums.items()
         }
 
-    history: dict[str, list[tuple[float, float]]] = defaultdict(list)
-    for row in _rows(folder / "history.csv"):
-        if row["value"] and row["measure"] in ("residual", "bound"):
-            history[row["measure"] if row["seconds"] else f"order:{row['phase']}"].append(
-                (int(row["iteration"]), float(row["value"]))
-            )
-    if residuals := history.pop("residual", None):
-        yield _lines(
-            "Convergence",
-            "iteration",
-            {"residual": tuple(np.array(residuals).clip(min=1e-16).T)},
-            logarithmic=True,
-        )
-    if orders := {
-        key[6:]: tuple(np.array(each).T) for key, each in history.items() if key.startswith("order:")
-    }:
-        yield _lines("Bounds of the relaxations", "order", orders)
-    rows = list(zip(*strategies_table(result).values(), strict=True))
-    if rows:
-        bars = {
-            f"{player} {variable}" + f"[{index}]" * (index != ""): value
-            for player, variable, index, value in rows[:_BARS]
-        }
-        yield _bars("Strategies" + f" (the first {_BARS})" * (len(rows) > _BARS), {"": bars})
-    if result.minmax:
-        yield _bars("Min-max payoffs", {"": result.minmax})
-    yield from _distributions(folder)
-    if result.method == "play":
-        for title, series in (
-            ("Payoffs", over_rounds("payoffs", lambda row: row["player"], "payoff")),
-            (
-                "Actions",
-                over_rounds(
-                    "actions", lambda row: f"{row['player']} {row['variable']} {row['index']}".strip()
-                ),
-            ),
-        ):
-            yield from [_lines(title, "round", series)] if series and result.iterations > 1 else []
-        measures = over_rounds("rounds", lambda row: row["measure"]) if result.iterations > 1 else {}
-        for name in [
-            name
-            for name in (("price", "profits", "congestion_rent", "hhi") if result.market else measures)
-            if name in measures
-        ][:6]:
-            yield _lines(
-                name.replace("_", " "),
-                "round",
-                {key: measures[key] for key in (name, f"truthful {name}") if key in measures},
-            )
-    if result.market:
-        means: dict[str, Any] = defaultdict(lambda: np.zeros(3))
-        for row in _rows(folder / "prices.csv"):
-            means[f"bus {row['bus']}"] += float(row["value"]), float(row["truthful"]), 1
-        dearest = sorted(means, key=lambda bus: -means[bus][0])[:_BARS]
-        sides = {
-            label: {bus: means[bus][at] / means[bus][2] for bus in dearest}
-            for at, label in enumerate(("as played", "truthful"))
-        }
-        yield from (
-            [_bars("Mean prices" + f" at the {_BARS} dearest buses" * (len(means) > _BARS), sides)]
-            if means
-            else []
-        )
+    if payoffs := binned_means("payoffs", lambda row: row["player"], "payoff"):
+        yield _line_plot("Payoffs", "round", payoffs)
+    if actions := binned_means("actions", lambda row: "{player} {variable} {index}".format_map(row).strip()):
+        yield _line_plot("Actions", "round", actions)
+    measures = binned_means("rounds", lambda row: row["measure"])
+    wanted = ("price", "profits", "congestion_rent", "hhi") if result.market else measures
+    for name in [name for name in wanted if name in measures][:6]:
+        series = {key: measures[key] for key in (name, f"truthful {name}") if key in measures}
+        yield _line_plot(name.replace("_", " "), "round", series)
+
+
+def _price_plots(folder: Path) -> Iterator[Plot]:
+    """Plot the mean price at the dearest buses, as played and with truthful offers."""
+    sums: dict[str, Any] = defaultdict(lambda: np.zeros(3))
+    for row in _rows(folder / "prices.csv"):
+        sums[f"bus {row['bus']}"] += float(row["value"]), float(row["truthful"]), 1
+    dearest = sorted(sums, key=lambda bus: -sums[bus][0])[:_MAX_BARS]
+    groups = {
+        label: {bus: sums[bus][at] / sums[bus][2] for bus in dearest}
+        for at, label in enumerate(("as played", "truthful"))
+    }
+    if sums:
+        title = f"Mean prices at the {_MAX_BARS} dearest buses" if len(sums) > _MAX_BARS else "Mean prices"
+        yield _bar_plot(title, groups)
 
 
 def plots_of_sweep(folder: Path, grid: dict[str, list[Any]]) -> Iterator[Plot]:
-    """Each measure's mean over the seeds against the longest axis, with a band from the least to the most."""
+    """Plot each measure against the grid key that has the most values.
+
+    A line is the mean over the seeds, and its band runs from their minimum to their maximum.
+    """
     axis = max(grid, key=lambda key: len(grid[key]), default="seed")
     panels: dict[str, Any] = defaultdict(lambda: defaultdict(lambda: defaultdict(list)))
     for row in _rows(folder / "sweep.csv"):
@@ -132,7 +133,7 @@ def plots_of_sweep(folder: Path, grid: dict[str, list[Any]]) -> Iterator[Plot]:
     is_numeric = all(
         isinstance(each, int | float) and not isinstance(each, bool) for each in grid.get(axis, [])
     )
-    for title, lines in list(panels.items())[:_PANELS]:
+    for title, lines in list(panels.items())[:_MAX_PANELS]:
         series = {
             label: (
                 [float(x) if is_numeric else x for x in own],
@@ -140,10 +141,11 @@ def plots_of_sweep(folder: Path, grid: dict[str, list[Any]]) -> Iterator[Plot]:
             )
             for label, own in lines.items()
         }
-        yield _lines(title, axis, series)
+        yield _line_plot(title, axis, series)
 
 
-def _distributions(folder: Path) -> Iterator[Plot]:
+def _distribution_plots(folder: Path) -> Iterator[Plot]:
+    """Plot the cumulative payoff distribution of up to four players, as given and in their worst case."""
     players: dict[str, list[list[float]]] = {}
     for row in _rows(folder / "distributions.csv"):
         if row["payoff"] and (row["player"] in players or len(players) < 4):
@@ -152,33 +154,29 @@ def _distributions(folder: Path) -> Iterator[Plot]:
             )
     for name, rows in players.items():
         payoffs, *weights = np.array(sorted(rows)).T
-        kept = np.unique(np.linspace(0, len(rows) - 1, _POINTS).astype(int))
+        kept = np.unique(np.linspace(0, len(rows) - 1, _MAX_POINTS).astype(int))
         series: Series = {
             label: (payoffs[kept], each.cumsum()[kept])
             for label, each in zip(("as given", "worst case"), weights, strict=True)
         }
-        yield _lines(f"Distribution of the payoff of {name}", "payoff", series, steps=True)
+        yield _line_plot(f"Distribution of the payoff of {name}", "payoff", series, steps=True)
 
 
 def _rows(path: Path) -> Iterator[dict[str, str]]:
     return rows_of(path) if path.is_file() else iter(())
 
 
-def _lines(title: str, across: str, series: Series, logarithmic: bool = False, steps: bool = False) -> Plot:
+def _line_plot(
+    title: str, x_label: str, series: Series, logarithmic: bool = False, steps: bool = False
+) -> Plot:
     def draw(axes: Any) -> None:
-        shown, handles = list(series.items())[:_LINES], []
+        shown, handles = list(series.items())[:_MAX_LINES], []
         for _, (x, y, *band) in shown:
-            handles += axes.plot(
-                x,
-                y,
-                marker="o" if len(x) < 40 else "",
-                markersize=3,
-                linewidth=1.3,
-                drawstyle="steps-post" if steps else "default",
-            )
+            marker, style = "o" if len(x) < 40 else "", "steps-post" if steps else "default"
+            handles += axes.plot(x, y, marker=marker, markersize=3, linewidth=1.3, drawstyle=style)
             if band:
                 axes.fill_between(x, *band, alpha=0.15, color=handles[-1].get_color(), linewidth=0)
-        axes.set(xlabel=across, yscale="log" if logarithmic else "linear")
+        axes.set(xlabel=x_label, yscale="log" if logarithmic else "linear")
         if logarithmic:
             axes.yaxis.set_major_formatter("{x:.0e}")
             axes.minorticks_off()
@@ -186,29 +184,27 @@ def _lines(title: str, across: str, series: Series, logarithmic: bool = False, s
             handles, [f" {label:.40}" for label, _ in shown], loc="outside upper left", ncols=3, frameon=False
         )
 
-    return _drawn(title + f" (the first {_LINES})" * (len(series) > _LINES), 3.4, draw)
+    return _render(title + f" (the first {_MAX_LINES})" * (len(series) > _MAX_LINES), 3.4, draw)
 
 
-def _bars(title: str, sides: dict[str, dict[str, float]]) -> Plot:
-    labels = list(next(iter(sides.values())))
+def _bar_plot(title: str, groups: dict[str, dict[str, float]]) -> Plot:
+    """Draw horizontal bars. `groups` maps each entry of the legend to its values, by label."""
+    labels = list(next(iter(groups.values())))
 
     def draw(axes: Any) -> None:
-        for at, (side, values) in enumerate(sides.items()):
-            axes.barh(
-                np.arange(len(labels)) + (at - (len(sides) - 1) / 2) * 0.4,
-                list(values.values()),
-                0.8 / len(sides),
-                label=side,
-            )
+        for at, (group, values) in enumerate(groups.items()):
+            positions = np.arange(len(labels)) + (at - (len(groups) - 1) / 2) * 0.4
+            axes.barh(positions, list(values.values()), 0.8 / len(groups), label=group)
         axes.set_yticks(range(len(labels)), [f"{each:.40}" for each in labels])
         axes.invert_yaxis()
-        if len(sides) > 1:
+        if len(groups) > 1:
             axes.figure.legend(loc="outside upper left", ncols=2, frameon=False)
 
-    return _drawn(title, 1.2 + 0.25 * len(labels), draw)
+    return _render(title, 1.2 + 0.25 * len(labels), draw)
 
 
-def _drawn(title: str, height: float, draw: Callable[[Any], None]) -> Plot:
+def _render(title: str, height: float, draw: Callable[[Any], None]) -> Plot:
+    """Call `draw` on the axes of a new figure, `height` inches high, and encode it."""
     with matplotlib.rc_context(_STYLE):
         figure, picture = Figure((6.4, height), layout="constrained"), io.BytesIO()
         draw(figure.subplots())

@@ -1,4 +1,4 @@
-"""Results for people to read."""
+"""Print results, certificates and evaluations as text and tables."""
 
 import sys
 from collections.abc import Mapping
@@ -12,6 +12,7 @@ from rich.text import Text
 from ..sim.model.result import Certificate, Equilibrium, Evaluation, Result
 
 _MAX_ROWS, _MAX_ENTRIES = 20, 8
+"""The most rows of a table, and entries of a list, that are printed."""
 _LEVEL_STYLES = {
     "global": "bold green",
     "local": "bold yellow",
@@ -21,10 +22,12 @@ _LEVEL_STYLES = {
 
 
 def console() -> Console:
+    """Return a console on standard output that prints text literally, 120 columns wide if redirected."""
     return Console(markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else 120)
 
 
 def number(value: Any, digits: int = 6) -> str:
+    """Format a number, or the first entries of a nested list of numbers, to `digits` significant digits."""
     if isinstance(value, list | tuple):
         shown = [number(entry, digits) for entry in value[:_MAX_ENTRIES]]
         return f"[{', '.join(shown + ['...'] * (len(value) > _MAX_ENTRIES))}]"
@@ -32,19 +35,18 @@ def number(value: Any, digits: int = 6) -> str:
 
 
 def print_result(console: Console, title: str, result: Result) -> None:
+    """Print a run's status and values, and each equilibrium with its certificate."""
     headline = Text.assemble(
         (title, "bold"), ": ", (result.status, "bold green" if result.ok else "bold red")
     )
-    console.print(
-        headline + f" after {result.iterations:,} {'rounds' if result.method == 'play' else 'iterations'} in "
-        f"{result.seconds:.2f} s"
-    )
+    unit = "rounds" if result.method == "play" else "iterations"
+    console.print(headline + f" after {result.iterations:,} {unit} in {result.seconds:.2f} s")
     console.print(result.message)
     if result.strategies and not result.ok:
         console.print("\nWhere the run stopped; this is no equilibrium:", style="bold red")
     _print_values(console, result)
     if "equilibria" in result.tables:
-        _print_mixtures(console, result)
+        _print_mixed_equilibria(console, result)
     else:
         found = result.equilibria or [result]
         for position, point in enumerate(found[:_MAX_ROWS], 1):
@@ -61,6 +63,7 @@ def print_result(console: Console, title: str, result: Result) -> None:
 
 
 def print_certificate(console: Console, certificate: Certificate) -> None:
+    """Print a certificate's level and message, and the deviation that refutes the profile, if any."""
     gap = "" if certificate.gap is None else f", largest gain {certificate.gap:.2g}"
     console.print(Text.assemble("Certificate: ", (certificate.level, _LEVEL_STYLES[certificate.level]), gap))
     console.print(certificate.message)
@@ -78,6 +81,7 @@ def print_certificate(console: Console, certificate: Certificate) -> None:
 
 
 def print_evaluation(console: Console, evaluation: Evaluation) -> None:
+    """Print the mean, the quantiles and the worst case of each player's payoff over the scenarios."""
     console.print(evaluation.message)
     spreads = list(islice(evaluation.payoffs.items(), _MAX_ROWS))
     levels = [f"{float(level):.0%}" for _, first in spreads[:1] for level in first.quantiles]
@@ -88,6 +92,7 @@ def print_evaluation(console: Console, evaluation: Evaluation) -> None:
 
 
 def _print_values(console: Console, result: Result) -> None:
+    """Print the fields that only some results have: value, distance, market, minimizers and minmax."""
     if result.value is not None:
         bounds = f", proven to lie in {number(result.bounds, 9)}" if result.bounds else ""
         console.print(f"\nValue: {number(result.value, 9)}{bounds}")
@@ -108,32 +113,30 @@ def _print_values(console: Console, result: Result) -> None:
         [str(place), describe_strategy(point)] for place, point in enumerate(result.minimizers or [], 1)
     ]
     _print_table(console, ["minimizer", "point"], points[:_MAX_ROWS], len(points))
-    held = [[name, number(value)] for name, value in (result.minmax or {}).items()]
-    _print_table(console, ["player", "min-max payoff"], held, len(held))
+    payoffs = [[name, number(value)] for name, value in (result.minmax or {}).items()]
+    _print_table(console, ["player", "min-max payoff"], payoffs, len(payoffs))
 
 
-def _print_mixtures(console: Console, result: Result) -> None:
+def _print_mixed_equilibria(console: Console, result: Result) -> None:
+    """Print all mixed equilibria in one table, leaving out actions of probability 0."""
     played: dict[tuple[int, str], list[str]] = {}
-    for place, player, action, chance in zip(*result.tables["equilibria"].values(), strict=True):
-        played.setdefault((place, player), []).extend(
-            [action if chance == 1 else f"{action}: {number(chance)}"] * (chance > 0)
-        )
+    for place, player, action, probability in zip(*result.tables["equilibria"].values(), strict=True):
+        support = played.setdefault((place, player), [])
+        if probability > 0:
+            support.append(action if probability == 1 else f"{action}: {number(probability)}")
     found = result.equilibria or [result]
     rows = [
         [str(place), player, ", ".join(own), number(found[place - 1].objectives[player])]
         for (place, player), own in played.items()
     ]
-    _print_table(
-        console,
-        ["equilibrium", "player", "strategy", "payoff"],
-        rows[: _MAX_ROWS * len(result.strategies)],
-        len(rows),
-    )
+    shown = rows[: _MAX_ROWS * len(result.strategies)]
+    _print_table(console, ["equilibrium", "player", "strategy", "payoff"], shown, len(rows))
     console.print()
     print_certificate(console, result.certificate)
 
 
 def _print_point(console: Console, point: Result | Equilibrium) -> None:
+    """Print one profile's strategies, shadow prices, expressions and certificate."""
     gaps = point.certificate.gaps
     rows = [
         [
@@ -149,17 +152,14 @@ def _print_point(console: Console, point: Result | Equilibrium) -> None:
         (["shared constraint", "shadow price"], point.shadow_prices),
         (["expression", "value"], point.expressions),
     ):
-        _print_table(
-            console,
-            heading,
-            [[name, number(value)] for name, value in islice(values.items(), _MAX_ROWS)],
-            len(values),
-        )
+        rows = [[name, number(value)] for name, value in islice(values.items(), _MAX_ROWS)]
+        _print_table(console, heading, rows, len(values))
     console.print()
     print_certificate(console, point.certificate)
 
 
 def _print_table(console: Console, heading: list[str], rows: list[list[str]], total: int) -> None:
+    """Print `rows`, if there are any, and say how many of the `total` were left out."""
     if not rows:
         return
     table = Table(box=None, pad_edge=False)
@@ -176,6 +176,7 @@ def _print_table(console: Console, heading: list[str], rows: list[list[str]], to
 
 
 def describe_strategy(strategy: Mapping[str, Any]) -> str:
+    """Format a strategy as `name = value` pairs, or a mixed one as a line for each atom."""
     if isinstance(atoms := strategy.get("atoms"), list) and isinstance(atoms[0], dict):
         return "\n".join(f"{number(each['weight'])} on {describe_strategy(each['point'])}" for each in atoms)
     return ", ".join(f"{name} = {number(value)}" for name, value in strategy.items())

@@ -19,16 +19,20 @@ from ..sim.model.game import Game
 from ..sim.model.result import to_json
 from ..sim.model.uncertainty import Scenarios
 from ..sim.record.tidy import write_table
-from .inputs import prepared
+from .inputs import prepare_run
 from .output import stdout_to_stderr
 from .printing import console, print_certificate, print_evaluation
 
 
 def certify_profile(file: ScenarioFile, profile: Path, tolerance: float | None, as_json: bool) -> int:
+    """Check the profile in a file, and print its certificate.
+
+    Return 0 if it is certified, and otherwise 1.
+    """
     scenario = file.read()
     if tolerance is not None and not 0 < tolerance < 1:
         raise InputError("it must lie between 0 and 1.", source="--tolerance")
-    with _strategies(profile) as strategies, stdout_to_stderr():
+    with _read_strategies(profile) as strategies, stdout_to_stderr():
         certificate = certify(
             scenario.game,
             strategies,
@@ -46,7 +50,11 @@ def certify_profile(file: ScenarioFile, profile: Path, tolerance: float | None, 
 def evaluate_profile(
     file: ScenarioFile, profile: Path, table: Path | None, out: Path | None, as_json: bool
 ) -> int:
-    scenario = prepared(file, None)[0]
+    """Evaluate a profile on the scenarios in the CSV `table`, or on the game's own, and print a summary.
+
+    `out` is a new CSV for the values by scenario. Return 1 if some scenario is infeasible, and otherwise 0.
+    """
+    scenario = prepare_run(file, None)[0]
     game = scenario.game
     try:
         evaluator = evaluator_of(game)
@@ -54,15 +62,12 @@ def evaluate_profile(
         raise InputError(error.problem, source=str(file.document.path)) from None
     if out is not None and (out.exists() or not out.parent.is_dir()):
         raise InputError("give --out a new file in a directory that exists.", source=str(out))
-    columns = None if table is None else _columns(table, game, evaluator)
-    with _strategies(profile) as strategies, stdout_to_stderr():
+    columns = None if table is None else _read_scenarios(table, game, evaluator)
+    with _read_strategies(profile) as strategies, stdout_to_stderr():
         evaluation = evaluate(game, strategies, columns, alpha=getattr(scenario.method, "alpha", 1.0))
     if as_json:
-        print(
-            to_json(
-                kind=game.kind, **{key: value for key, value in vars(evaluation).items() if key != "table"}
-            )
-        )
+        summary = {key: value for key, value in vars(evaluation).items() if key != "table"}
+        print(to_json(kind=game.kind, **summary))
     else:
         print_evaluation(console(), evaluation)
     if out is not None:
@@ -71,7 +76,8 @@ def evaluate_profile(
     return 1 if evaluation.infeasible else 0
 
 
-def _columns(path: Path, game: Game, evaluator: Evaluator) -> dict[str, Any]:
+def _read_scenarios(path: Path, game: Game, evaluator: Evaluator) -> dict[str, Any]:
+    """Read a CSV of scenarios into columns under the game's own names, and check that they fit the game."""
     table = from_csv(read_bytes(path), str(path))
     for name in ("probability", *evaluator.columns(game)):
         if (key := heading(name, [*table.columns, *table.unreadable])) in table.unreadable:
@@ -86,8 +92,11 @@ def _columns(path: Path, game: Game, evaluator: Evaluator) -> dict[str, Any]:
 
 
 @contextmanager
-def _strategies(path: Path) -> Iterator[Any]:
-    """Those of a profile, a result or a run directory. Errors raised inside get its file and line."""
+def _read_strategies(path: Path) -> Iterator[Any]:
+    """Yield the strategies in a profile file, a result file or a run directory.
+
+    An `InputError` that is raised inside the block gets that file's name and line.
+    """
     document = Document(path / "result.json" if path.is_dir() else path)
     is_result = isinstance(document.data, dict) and "strategies" in document.data
     with document.located(), within(*["strategies"] * is_result):

@@ -16,7 +16,8 @@ from ..sim.record.saved import load_result, manifest_of
 from ..sim.record.tidy import rows_of
 from .printing import describe_strategy, number
 
-_ROWS = 50
+_MAX_ROWS = 50
+"""The most rows of a table, and the most equilibria, on the page."""
 _PAGE = """<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src
@@ -31,6 +32,7 @@ width: 100% }} .good {{ color: #17692f }} .doubtful {{ color: #8a5a00 }} .bad {{
 
 
 def write_report(folder: Path, out: Path | None) -> Path:
+    """Write the page for the run or sweep in `folder` to `out`, or to its report.html. Return that path."""
     manifest, target = manifest_of(folder), out or folder / "report.html"
     if find_spec("matplotlib") is None:
         raise InputError("a report needs matplotlib. Install it, or Equiplay with its extra [report].")
@@ -39,10 +41,10 @@ def write_report(folder: Path, out: Path | None) -> Path:
     from .plots import plots_of_run, plots_of_sweep
 
     if "grid" in manifest:
-        parts, plots = _sweep(folder, manifest["grid"]), plots_of_sweep(folder, manifest["grid"])
+        parts, plots = _sweep_html(folder, manifest["grid"]), plots_of_sweep(folder, manifest["grid"])
     else:
         result = load_result(folder)
-        parts, plots = _run(result), plots_of_run(folder, result)
+        parts, plots = _run_html(result), plots_of_run(folder, result)
     with warnings.catch_warnings(action="ignore"):  # about glyphs, which the browser's fonts supply
         figures = "".join(
             f'<figure><figcaption>{escape(each.title)}</figcaption><img alt="{escape(each.title)}" '
@@ -54,8 +56,9 @@ def write_report(folder: Path, out: Path | None) -> Path:
     return target
 
 
-def _run(result: Result) -> list[str]:
-    certificate, market = result.certificate, result.market
+def _run_html(result: Result) -> list[str]:
+    """Return the HTML fragments for a run's status, certificate and tables."""
+    certificate, market = result.certificate, result.market or {}
     tone = {"global": "good", "refuted": "bad"}.get(certificate.level, "doubtful")
     parts = [
         f'<p><b class="{"good" if result.ok else "bad"}">{escape(result.status)}</b> '
@@ -64,44 +67,29 @@ def _run(result: Result) -> list[str]:
         f"{escape(certificate.message)}</p>",
         '<p class="bad">These numbers are where the run stopped, and no equilibrium.</p>' * (not result.ok),
     ]
-    for place, point in enumerate((result.equilibria or [result])[:_ROWS], 1):
+    for place, point in enumerate((result.equilibria or [result])[:_MAX_ROWS], 1):
+        payoffs, gaps = point.objectives, point.certificate.gaps
         rows = (
-            (
-                name,
-                describe_strategy(own),
-                point.objectives.get(name, ""),
-                point.certificate.gaps.get(name, ""),
-            )
+            (name, describe_strategy(own), payoffs.get(name, ""), gaps.get(name, ""))
             for name, own in point.strategies.items()
         )
-        parts += [
-            f"<h2>Equilibrium {place}</h2>" * (len(result.equilibria or []) > 1),
-            _table(["player", "strategy", "payoff", "could gain"], rows),
-        ]
+        if len(result.equilibria or []) > 1:
+            parts.append(f"<h2>Equilibrium {place}</h2>")
+        parts.append(_table(["player", "strategy", "payoff", "could gain"], rows))
     others = {
         "value": result.value,
         "bounds": result.bounds,
         "distance to equilibrium": result.distance,
         "all equilibria are listed": certificate.complete,
     }
+    values = {name: str(value) if isinstance(value, bool) else value for name, value in others.items()}
     figures = (
-        (
-            (name.replace("_", " "), market[name], market["mean"][name], market["truthful"][name])
-            for name in market["mean"]
-        )
-        if market
-        else ()
+        (name.replace("_", " "), market[name], market["mean"][name], market["truthful"][name])
+        for name in market.get("mean", ())
     )
     return [
         *parts,
-        _table(
-            ["result", ""],
-            (
-                (name, str(value) if isinstance(value, bool) else value)
-                for name, value in others.items()
-                if value is not None
-            ),
-        ),
+        _table(["result", ""], ((name, value) for name, value in values.items() if value is not None)),
         _table(["minimizer"], ([describe_strategy(each)] for each in result.minimizers or [])),
         _table(["shared constraint", "shadow price"], result.shadow_prices.items()),
         _table(["expression", "value"], result.expressions.items()),
@@ -109,33 +97,30 @@ def _run(result: Result) -> list[str]:
     ]
 
 
-def _sweep(folder: Path, grid: dict[str, list[Any]]) -> list[str]:
+def _sweep_html(folder: Path, grid: dict[str, list[Any]]) -> list[str]:
+    """Return the HTML fragments that count a sweep's outcomes and list the cells without an answer."""
     if not (folder / "sweep.csv").is_file():
         raise InputError("the sweep has no table yet. Repeat its command.", source=str(folder))
     cells = {tuple(row[key] for key in (*grid, "seed")): row for row in rows_of(folder / "sweep.csv")}
     outcomes = Counter((row["status"], row["level"]) for row in cells.values())
+    messages = ((*key, row["message"]) for key, row in cells.items() if row["message"])
     return [
         "<p>Lines are means over the seeds that gave an answer, and bands run from the least to the "
         "most.</p>",
         _table(["status", "certificate", "cells"], ((*key, count) for key, count in outcomes.items())),
-        _table(
-            [*grid, "seed", "message"],
-            ((*key, row["message"]) for key, row in cells.items() if row["message"]),
-        ),
+        _table([*grid, "seed", "message"], messages),
     ]
 
 
 def _table(heading: list[str], rows: Iterable[Iterable[Any]]) -> str:
-    shown = list(islice(rows, _ROWS + 1))
+    """Return an HTML table of the first rows, or an empty string if there are none."""
+    shown = list(islice(rows, _MAX_ROWS + 1))
     body = "".join(
         "<tr>"
         + "".join(f"<td>{escape(each if isinstance(each, str) else number(each))}</td>" for each in row)
         + "</tr>"
-        for row in shown[:_ROWS]
+        for row in shown[:_MAX_ROWS]
     )
-    more = f"<caption>The first {_ROWS}</caption>" * (len(shown) > _ROWS)
-    return (
-        f"<table>{more}<tr>{''.join(f'<th>{escape(each)}</th>' for each in heading)}</tr>{body}</table>"
-        if shown
-        else ""
-    )
+    more = f"<caption>The first {_MAX_ROWS}</caption>" if len(shown) > _MAX_ROWS else ""
+    head = "".join(f"<th>{escape(each)}</th>" for each in heading)
+    return f"<table>{more}<tr>{head}</tr>{body}</table>" if shown else ""

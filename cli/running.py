@@ -27,15 +27,17 @@ from ..sim.runtime.checkpoint_schedule import CheckpointSchedule
 from ..sim.runtime.cluster import RayRuntime
 from ..sim.runtime.interface import Runtime
 from ..sim.runtime.local import LocalRuntime
-from .inputs import open_scenario, prepared
-from .live import watch
+from .inputs import open_scenario, prepare_run
+from .live import progress_view
 from .output import stdout_to_stderr
 from .printing import console, print_result
 
 _GRACE_SECONDS = 3.0
+"""How long a run has to stop by itself after a signal, before `KeyboardInterrupt` is raised."""
 
 
 def choose_runtime(name: str, address: str | None) -> Runtime:
+    """Return the runtime that the flags `--runtime` and `--address` select."""
     if name == "local" and address:
         raise InputError("--address names a Ray cluster, so it cannot go with --runtime local.")
     return LocalRuntime() if name == "local" else RayRuntime(address)
@@ -43,86 +45,86 @@ def choose_runtime(name: str, address: str | None) -> Runtime:
 
 @dataclass(frozen=True)
 class RunSettings:
+    """The flags that `run` and `resume` share. None of them changes the numbers in a result."""
+
     runtime: Runtime
     actors: int | None
     checkpoint_seconds: float
     as_json: bool
 
 
-def run_scenario(file: ScenarioFile, out: Path | None, plugins: list[str], launch: RunSettings) -> int:
-    """Run, record and print; the exit code is returned."""
-    scenario, job = prepared(file, launch.actors)
-    title = scenario.game.name or file.document.path.stem
-    with closing(
-        RunDirectory.create(
-            out, file.document.path.stem, file.files(), title=title, plugins=_digests(plugins)
-        )
-    ) as directory:
-        return _carry_out(job, scenario, directory, title, launch, None)
+def run_scenario(file: ScenarioFile, out: Path | None, plugins: list[str], settings: RunSettings) -> int:
+    """Run a scenario into a new run directory, print the result, and return the exit code."""
+    scenario, run = prepare_run(file, settings.actors)
+    stem = file.document.path.stem
+    title = scenario.game.name or stem
+    directory = RunDirectory.create(out, stem, file.files(), title=title, plugins=_plugin_digests(plugins))
+    with closing(directory):
+        return _run_and_save(run, scenario, directory, title, settings, None)
 
 
-def resume_run(path: Path, rounds: int | None, plugins: list[str] | None, launch: RunSettings) -> int:
+def resume_run(path: Path, rounds: int | None, plugins: list[str] | None, settings: RunSettings) -> int:
+    """Continue the run in `path` from its newest undamaged checkpoint, and return the exit code.
+
+    `rounds` is a new total number of rounds for a simulation. A run that has ended, and is not extended, only
+    has its result printed again.
+    """
     manifest = manifest_of(path)
     if "scenario.yaml" not in manifest["inputs"] or "grid" in manifest:
-        cure = (
+        advice = (
             "Repeat the sweep's command."
             if "grid" in manifest
             else "It was started from Python, so it has no scenario file."
         )
-        raise InputError(f"this cannot be resumed. {cure}", source=str(path))
+        raise InputError(f"this cannot be resumed. {advice}", source=str(path))
     with closing(RunDirectory.reopen(path)) as directory:
-        ended = load_result(path) if (path / "result.json").exists() else None
+        previous = load_result(path) if (path / "result.json").exists() else None
         if (
-            ended
-            and ended.status not in ("interrupted", "failed")
-            and (rounds is None or (ended.method == "play" and rounds == ended.iterations))
+            previous
+            and previous.status not in ("interrupted", "failed")
+            and (rounds is None or (previous.method == "play" and rounds == previous.iterations))
         ):
-            print(
-                "The run has ended already." + " --rounds extends it." * (ended.method == "play"),
-                file=sys.stderr,
-            )
-            return show_result(ended, manifest["title"], launch.as_json)
-        file, total = (
-            open_scenario(str(path / "scenario.yaml"), None, plugins=plugins),
-            rounds or manifest.get("rounds"),
-        )
-        scenario, job = prepared(file, launch.actors)
+            advice = " --rounds extends it." if previous.method == "play" else ""
+            print(f"The run has ended already.{advice}", file=sys.stderr)
+            return show_result(previous, manifest["title"], settings.as_json)
+        file = open_scenario(str(path / "scenario.yaml"), None, plugins=plugins)
+        total = rounds or manifest.get("rounds")
+        scenario, run = prepare_run(file, settings.actors)
         if total is not None:
-            if job.rounds is None:
+            if run.rounds is None:
                 raise InputError("only a simulation has rounds.", source="--rounds")
-            if total < (played := ended.iterations if ended else 0):
+            if total < (played := previous.iterations if previous else 0):
                 raise InputError(
                     f"this is the number of rounds in all, and the run has {played:,} already.",
                     source="--rounds",
                 )
             file.document.override("method.name", "play", "--rounds")
             file.document.override("method.rounds", total, "--rounds")
-            scenario, job = prepared(file, launch.actors)
+            scenario, run = prepare_run(file, settings.actors)
             directory.describe(manifest | {"rounds": total})
-        if plugins and _digests(plugins) != manifest.get("plugins"):
+        if plugins and _plugin_digests(plugins) != manifest.get("plugins"):
             print(
                 "The plug-ins are not those with which the run began, so it may go on differently.",
                 file=sys.stderr,
             )
-        if ended and ended.ok:
-            shutil.copyfile(path / "result.json", path / f"result-after-{ended.iterations}.json")
+        if previous and previous.ok:
+            shutil.copyfile(path / "result.json", path / f"result-after-{previous.iterations}.json")
         saved, damaged = directory.rewind()
-        start = "the checkpoint before it" if saved else "the beginning"
         if damaged or not saved:
-            print(
-                f"{'The last checkpoint is damaged' if damaged else 'There is no checkpoint'}, so the "
-                f"run goes on from {start}.",
-                file=sys.stderr,
-            )
-        return _carry_out(job, scenario, directory, manifest["title"], launch, saved)
+            problem = "The last checkpoint is damaged" if damaged else "There is no checkpoint"
+            start = "the checkpoint before it" if saved else "the beginning"
+            print(f"{problem}, so the run goes on from {start}.", file=sys.stderr)
+        return _run_and_save(run, scenario, directory, manifest["title"], settings, saved)
 
 
-def _digests(plugins: list[str]) -> list[str]:
+def _plugin_digests(plugins: list[str]) -> list[str]:
+    """Return the SHA-256 digests of the plug-ins' files, by which `resume` detects changed code."""
     files = (sys.modules[load_plugin(each)].__file__ for each in plugins)
     return sorted(hashlib.sha256(Path(each).read_bytes()).hexdigest() for each in files if each)
 
 
 def show_result(result: Result, title: str, as_json: bool) -> int:
+    """Print a result, and return its exit code: 0 if it is ok, 130 if interrupted, and otherwise 1."""
     if as_json:
         print(result.to_json())
         print(f"{result.status}: {result.message}", file=sys.stderr)
@@ -131,86 +133,85 @@ def show_result(result: Result, title: str, as_json: bool) -> int:
     return 130 if result.status == "interrupted" else 0 if result.ok else 1
 
 
-def _carry_out(
-    job: PreparedRun,
+def _run_and_save(
+    run: PreparedRun,
     scenario: Scenario,
     directory: RunDirectory,
     title: str,
-    launch: RunSettings,
+    settings: RunSettings,
     saved: bytes | None,
 ) -> int:
-    result = _supervise(
-        job,
-        scenario,
-        launch.runtime,
-        directory,
-        title,
-        CheckpointSchedule(saved, launch.checkpoint_seconds, True),
-    )
+    """Run from the checkpoint `saved`, if any, then save and print the result. Return the exit code."""
+    schedule = CheckpointSchedule(saved, settings.checkpoint_seconds, is_recorded=True)
+    result = _run_to_result(run, scenario, settings.runtime, directory, title, schedule)
     try:
         directory.finish(result)
     finally:
-        code = show_result(result, title, launch.as_json)
-    cure = f". `equiplay resume {directory.path}` goes on." * (result.status == "interrupted")
-    print(f"Saved in {directory.path}{cure}", file=sys.stderr)
+        code = show_result(result, title, settings.as_json)
+    advice = f". `equiplay resume {directory.path}` goes on." if result.status == "interrupted" else ""
+    print(f"Saved in {directory.path}{advice}", file=sys.stderr)
     return code
 
 
-def _supervise(
-    job: PreparedRun,
+def _run_to_result(
+    run: PreparedRun,
     scenario: Scenario,
     runtime: Runtime,
     directory: RunDirectory,
     title: str,
     schedule: CheckpointSchedule,
 ) -> Result:
-    """Whatever happens to the run, there is a result to save."""
+    """Run with live progress, and turn an interruption or a failure into a result that can be saved.
+
+    A `DiskError` is raised again. So is an `InputError`, after a failed result has been saved.
+    """
     started, iterations = time.perf_counter(), 0
 
-    def aborted(status: Status, message: str) -> Result:
-        certificate, seconds = (
-            Certificate("unchecked", "The run ended before the check."),
-            time.perf_counter() - started,
-        )
+    def aborted_result(status: Status, message: str) -> Result:
+        certificate = Certificate("unchecked", "The run ended before the check.")
+        seconds = time.perf_counter() - started
         return Result(
             scenario.game.kind, scenario.method.name, status, message, iterations, seconds, certificate
         )
 
     try:
-        with supervised(directory, title) as (listen, stop):
+        with monitor_run(directory, title) as (listen, stop):
 
             def listener(event: Event) -> None:
                 nonlocal iterations
                 iterations = event.iteration if isinstance(event, Iterated) else iterations
                 listen(event)
 
-            result = job.run(runtime, listener, stop, schedule)
-        return (
-            replace(result, status="interrupted") if stop.is_set() and result.status == "failed" else result
-        )
+            result = run.run(runtime, listener, stop, schedule)
+        if stop.is_set() and result.status == "failed":
+            return replace(result, status="interrupted")
+        return result
     except KeyboardInterrupt:
-        return aborted("interrupted", "The run was interrupted in the middle of a round.")
+        return aborted_result("interrupted", "The run was interrupted in the middle of a round.")
     except DiskError:
         raise
     except InputError as error:
-        directory.finish(aborted("failed", str(error)))
+        directory.finish(aborted_result("failed", str(error)))
         raise
     except RunError as error:
-        return aborted("failed", f"The run failed: {error}.")
+        return aborted_result("failed", f"The run failed: {error}.")
     except Exception as error:
         directory.log.error("failed", exc_info=error)
-        return aborted(
+        return aborted_result(
             "failed", f"The run failed: {error}. The details are in {directory.path / 'log.jsonl'}."
         )
 
 
 @contextmanager
-def supervised(directory: RunDirectory, title: str) -> Iterator[tuple[Listener, threading.Event]]:
-    """A listener that records and shows events, and the flag that a signal sets."""
+def monitor_run(directory: RunDirectory, title: str) -> Iterator[tuple[Listener, threading.Event]]:
+    """Yield a listener that records and displays events, and a flag that SIGINT or SIGTERM sets.
+
+    Inside the block, standard output is redirected to standard error.
+    """
     with (
         _stop_on_signals() as stop,
         stdout_to_stderr(),
-        watch(Console(stderr=True, markup=False, highlight=False), title) as view,
+        progress_view(Console(stderr=True, markup=False, highlight=False), title) as view,
     ):
 
         def listener(event: Event) -> None:
@@ -222,23 +223,26 @@ def supervised(directory: RunDirectory, title: str) -> Iterator[tuple[Listener, 
 
 @contextmanager
 def _stop_on_signals() -> Iterator[threading.Event]:
-    """Ask the run to stop at its next message. A second signal, or a round that drags on, breaks in."""
-    stop, broke_in = threading.Event(), threading.Event()
-    impatience = threading.Timer(_GRACE_SECONDS, _thread.interrupt_main)
-    impatience.daemon = True
+    """Yield a flag that the first SIGINT or SIGTERM sets, so that the run stops at its next message.
+
+    A second signal, or the end of the grace period, raises `KeyboardInterrupt`.
+    """
+    stop, has_raised = threading.Event(), threading.Event()
+    deadline = threading.Timer(_GRACE_SECONDS, _thread.interrupt_main)
+    deadline.daemon = True
 
     def on_signal(*_: Any) -> None:
         if not stop.is_set():
             stop.set()
-            impatience.start()
-        elif not broke_in.is_set():  # only once, so that the clean-up that follows can finish
-            broke_in.set()
+            deadline.start()
+        elif not has_raised.is_set():  # only once, so that the clean-up that follows can finish
+            has_raised.set()
             raise KeyboardInterrupt
 
     before = {number: signal.signal(number, on_signal) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
         yield stop
     finally:
-        impatience.cancel()
+        deadline.cancel()
         for number, handler in before.items():
             signal.signal(number, handler)

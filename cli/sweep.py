@@ -1,4 +1,8 @@
-"""The command `sweep`: a grid of overrides times seeds, as one tidy table."""
+"""The command `sweep`: solve a scenario for every combination of grid values and seeds, into one table.
+
+Each combination is a cell. Its result is saved as it arrives, so a repeated command solves only the cells
+that are missing or have failed.
+"""
 
 import hashlib
 import json
@@ -24,10 +28,11 @@ from ..sim.record.directory import RunDirectory
 from ..sim.record.events import CellFinished, Event
 from ..sim.record.saved import manifest_of, result_of
 from ..sim.runtime.interface import Runtime
-from .running import supervised
+from .running import monitor_run
 from .sweep_cells import CellSolver, SweepCell, SweepJob, measures
 
 MAX_CELLS = 100_000
+"""A larger sweep is refused."""
 _NUMBER = r"\s*(-?(?:\d+\.?\d*|\.\d+))\s*"
 
 
@@ -40,56 +45,47 @@ def sweep_scenario(
     workers: int | None,
     out: Path | None,
 ) -> int:
-    grid, scenario = dict(map(_axis, axes)), file.read()
+    """Solve the cells that the sweep's directory lacks, and write sweep.csv.
+
+    `axes` holds the `--grid` arguments, and `seeds` counts consecutive seeds from the scenario's own. The
+    exit code that is returned is 0 if every cell has an answer, 130 if some were not run, and otherwise 1.
+    """
+    grid, scenario = dict(map(_parse_axis, axes)), file.read()
     if len(grid) < len(axes) or "seed" in grid or not (grid or seeds):
         raise InputError(
             "give each key once as --grid KEY.PATH=VALUES, and the seeds as --seeds N.", source="--grid"
         )
     if (count := math.prod(map(len, grid.values())) * (seeds or 1)) > MAX_CELLS:
         raise InputError(f"a sweep has at most {MAX_CELLS:,} cells, and this one {count:,}.", source="--grid")
-    _refuse_idle_keys(file, grid)
-    mentioned = sorted(
-        {
-            each
-            for values in grid.values()
-            for each in values
-            if isinstance(each, str) and len(each) < 200 and (file.document.path.parent / each).is_file()
-        }
-    )
-    contents = {written: read_bytes(file.document.path.parent / written) for written in mentioned}
+    _check_grid(file, grid)
+    # A grid value that names a file is a table. Workers get it under a name that depends on its content.
+    texts = {each for values in grid.values() for each in values if isinstance(each, str) and len(each) < 200}
+    table_paths = sorted(each for each in texts if (file.document.path.parent / each).is_file())
+    contents = {written: read_bytes(file.document.path.parent / written) for written in table_paths}
     renamed = {
         written: f"table-{hashlib.sha256(written.encode() + each).hexdigest()[:8]}{Path(written).suffix}"
         for written, each in contents.items()
     }
     files, extras = file.files(), {renamed[written]: each for written, each in contents.items()}
-    cells = [
-        SweepCell(
-            dict(zip(grid, values, strict=True)),
-            scenario.seed + seed,
-            {
-                key: renamed.get(each, each) if isinstance(each, str) else each
-                for key, each in zip(grid, values, strict=True)
-            },
-        )
-        for values in product(*grid.values())
-        for seed in range(seeds or 1)
-    ]
-    modules, title = [load_plugin(each) for each in plugins], scenario.game.name or file.document.path.stem
-    with closing(_directory(out, file, files, title, grid)) as directory:
+    cells = []
+    for values in product(*grid.values()):
+        overrides = dict(zip(grid, values, strict=True))
+        for_worker = {
+            key: renamed.get(each, each) if isinstance(each, str) else each for key, each in overrides.items()
+        }
+        cells += [SweepCell(overrides, scenario.seed + offset, for_worker) for offset in range(seeds or 1)]
+    modules = [load_plugin(each) for each in plugins]
+    title = scenario.game.name or file.document.path.stem
+    with closing(_open_directory(out, file, files, title, grid)) as directory:
         folder = directory.path / "cells"
         folder.mkdir(exist_ok=True)
         for name, content in extras.items():
             write_atomically(directory.path / name, content)
-        waiting = [
-            cell for cell in cells if (saved := _saved(folder, cell)) is None or saved.status == "failed"
-        ]
-        job = SweepJob(
-            CellSolver(PluginSources.beside(modules), modules, files | extras, renamed),
-            waiting,
-            workers,
-            len(cells) - len(waiting),
-        )
-        with suppress(KeyboardInterrupt), supervised(directory, title) as (listen, stop):
+        results = ((cell, _saved_result(folder, cell)) for cell in cells)
+        pending = [cell for cell, result in results if result is None or result.status == "failed"]
+        solver = CellSolver(PluginSources.beside(modules), modules, files | extras, renamed)
+        job = SweepJob(solver, pending, workers, len(cells) - len(pending))
+        with suppress(KeyboardInterrupt), monitor_run(directory, title) as (listen, stop):
 
             def listener(event: Event) -> None:
                 if isinstance(event, CellFinished):
@@ -97,49 +93,40 @@ def sweep_scenario(
                 else:
                     listen(event)
 
-            if waiting:
+            if pending:
                 runtime.run(job, listener, stop)
-        results = [(cell, _saved(folder, cell)) for cell in cells]
-        rows = [
-            (
-                *(
-                    each if isinstance(each, int | float | str) else json.dumps(each)
-                    for each in cell.overrides.values()
-                ),
-                cell.seed,
-                result.status,
-                result.certificate.level,
-                *measure,
-                "" if result.ok else result.message,
-            )
-            for cell, result in results
-            if result
-            for measure in list(measures(result)) or [("", None)]
-        ]
-        directory.write_table(
-            "sweep", table_of([*grid, "seed", "status", "level", "measure", "value", "message"], rows)
-        )
+        results = [(cell, _saved_result(folder, cell)) for cell in cells]
+        columns = [*grid, "seed", "status", "level", "measure", "value", "message"]
+        rows = [row for cell, result in results if result for row in _table_rows(cell, result)]
+        directory.write_table("sweep", table_of(columns, rows))
         directory.log.info("finished")
     statuses = Counter(result.status if result else "not run" for _, result in results)
-    print(
-        f"{len(cells):,} cells: "
-        f"{', '.join(f'{count:,} {status}' for status, count in statuses.items())}; {job.skipped:,} "
-        "were done before."
-    )
+    counts = ", ".join(f"{count:,} {status}" for status, count in statuses.items())
+    print(f"{len(cells):,} cells: {counts}; {job.skipped:,} were done before.")
     for cell, result in [each for each in results if each[1] and not each[1].ok][:3]:
         print(f"{cell.overrides}, seed {cell.seed}: {result and result.message}")
     print(f"Saved in {directory.path / 'sweep.csv'}", file=sys.stderr)
     return 130 if statuses["not run"] else 0 if all(result and result.ok for _, result in results) else 1
 
 
-def _axis(text: str) -> tuple[str, list[Any]]:
-    (key, _, values), flag = text.partition("="), f"--grid {text:.60}"
+def _table_rows(cell: SweepCell, result: Result) -> list[tuple[Any, ...]]:
+    """Return a cell's rows of sweep.csv: one for each measure, or a single one if it has no answer."""
+    values = cell.overrides.values()
+    keys = [each if isinstance(each, int | float | str) else json.dumps(each) for each in values]
+    outcome = (*keys, cell.seed, result.status, result.certificate.level)
+    message = "" if result.ok else result.message
+    return [(*outcome, *measure, message) for measure in list(measures(result)) or [("", None)]]
+
+
+def _parse_axis(text: str) -> tuple[str, list[Any]]:
+    """Parse a `--grid` argument into its key and values. A range FIRST:LAST:STEP includes its end."""
+    key, _, values = text.partition("=")
+    flag = f"--grid {text:.60}"
     if found := re.fullmatch(":".join([_NUMBER] * 3), values):
         first, last, step = map(Decimal, found.groups())
         count = int((last - first) / step) + 1 if step > 0 and last >= first else 0
-        listed = [
-            (float if "." in values else int)(first + at * step) for at in range(min(count, MAX_CELLS + 1))
-        ]
+        convert = float if "." in values else int
+        listed = [convert(first + at * step) for at in range(min(count, MAX_CELLS + 1))]
     else:
         listed = parse_yaml(values if values.lstrip().startswith("[") else f"[{values}]", flag)
     if not listed or not isinstance(listed, list) or len({json.dumps(each) for each in listed}) < len(listed):
@@ -149,8 +136,12 @@ def _axis(text: str) -> tuple[str, list[Any]]:
     return key.strip(), listed
 
 
-def _refuse_idle_keys(file: ScenarioFile, grid: dict[str, list[Any]]) -> None:
-    """A key that fails with its first and with its last value is misspelt, and would fail in every cell."""
+def _check_grid(file: ScenarioFile, grid: dict[str, list[Any]]) -> None:
+    """Raise an `InputError` for a grid that will probably fail in every cell, as with a misspelt key.
+
+    That is assumed if the scenario is invalid with all first values and with all last values, and either the
+    two errors are the same or no key has more than two values.
+    """
     errors = []
     for place in (0, -1):
         trial = file.copy()
@@ -165,12 +156,16 @@ def _refuse_idle_keys(file: ScenarioFile, grid: dict[str, list[Any]]) -> None:
         raise errors[0]
 
 
-def _directory(
+def _open_directory(
     out: Path | None, file: ScenarioFile, files: dict[str, bytes], title: str, grid: dict[str, Any]
 ) -> RunDirectory:
+    """Create the sweep's directory, or reopen it if it holds a sweep of the same input files.
+
+    Its default name depends on those files and on the grid's keys, so a repeated command finds it again.
+    """
     digests = {name: hashlib.sha256(content).hexdigest() for name, content in files.items()}
-    mark = hashlib.sha256(json.dumps([digests, list(grid)]).encode()).hexdigest()[:8]
-    path = out or Path("runs") / f"sweep-{file.document.path.stem}-{mark}"
+    digest = hashlib.sha256(json.dumps([digests, list(grid)]).encode()).hexdigest()[:8]
+    path = out or Path("runs") / f"sweep-{file.document.path.stem}-{digest}"
     if not (path / "run.json").exists():
         return RunDirectory.create(path, "", files, title=title, grid=grid)
     manifest = manifest_of(path)
@@ -185,7 +180,8 @@ def _directory(
     return directory
 
 
-def _saved(folder: Path, cell: SweepCell) -> Result | None:
+def _saved_result(folder: Path, cell: SweepCell) -> Result | None:
+    """Return a cell's saved result, or None if it is missing or damaged."""
     with suppress(OSError, ValueError, KeyError, TypeError):
         return result_of(json.loads((folder / f"{cell.name}.json").read_bytes()))
     return None

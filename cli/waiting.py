@@ -1,4 +1,4 @@
-"""Say what is going on while a large model is read and traced."""
+"""Report progress while a large model is read and traced."""
 
 import sys
 import threading
@@ -7,11 +7,12 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 _QUIET_SECONDS = 2.0
+"""The time before the first progress line and between later ones, so that small models print none."""
 
 
 @contextmanager
 def preparing() -> Iterator[Callable[[str], None]]:
-    """Give a function that takes the present step. Every two seconds a line on standard error names it."""
+    """Yield a function that sets the current step, which a thread prints regularly to standard error."""
     started, step, done = time.monotonic(), [""], threading.Event()
 
     def report() -> None:

@@ -1,4 +1,4 @@
-"""The command `watch`: the live view of a run that another process writes."""
+"""The command `progress_view`: the live view of a run that another process writes."""
 
 import sys
 import time
@@ -7,18 +7,20 @@ from pathlib import Path
 from rich.console import Console
 
 from ..sim.record.saved import event_of, is_running, load_result, manifest_of
-from .live import watch
+from .live import progress_view
 from .running import show_result
 
 _POLL_SECONDS = 0.2
+"""The time between two reads of the log."""
 
 
 def watch_run(path: Path) -> int:
+    """Show the events in a run's log until the run ends, then print its result. Return the exit code."""
     manifest, pending = manifest_of(path), b""
     try:
         with (
             (path / "log.jsonl").open("rb") as log,
-            watch(Console(stderr=True, markup=False, highlight=False), manifest["title"]) as view,
+            progress_view(Console(stderr=True, markup=False, highlight=False), manifest["title"]) as view,
         ):
             while True:
                 was_running = is_running(path)
