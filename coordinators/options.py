@@ -1,4 +1,7 @@
-"""The methods' options. A scenario's `method` section and the Python classes are the same thing."""
+"""The options of every method, as pydantic models that also validate a scenario's `method` section.
+
+`equiplay schema` prints the docstrings of the methods' classes, and the descriptions of their fields.
+"""
 
 from typing import Any, Literal, Self, TypeVar
 
@@ -8,43 +11,58 @@ from ..sim.model.errors import InputError
 from ..sim.numerics.moments.conic import SdpBudget, semidefinite_solvers
 
 GAP_TOLERANCE = 1e-6
-"""The relative gain that a certificate allows by default."""
+"""The default `gap_tolerance`: the relative gain from deviating that a certificate still accepts."""
 
 
 class Method(BaseModel):
-    """Base class of every method's options."""
+    """Base class of every method's options. They are immutable, and an unknown option is an error."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
     name: Any = None
 
 
 class CheckedOptions(Method):
+    """The options of a method whose result gets a certificate."""
+
     gap_tolerance: float = Field(
-        default=GAP_TOLERANCE, gt=0, lt=1, description="The relative gain that is allowed."
+        default=GAP_TOLERANCE, gt=0, lt=1, description="The relative gap that the certificate still accepts."
     )
 
 
 class SearchMethod(CheckedOptions):
+    """The options of a method that iterates from a starting point."""
+
     tolerance: float = Field(default=1e-9, gt=0, lt=1, description="The relative residual at which to stop.")
     max_iterations: int = Field(default=2000, ge=1, description="The most iterations from one start.")
-    starts: int = Field(default=1, ge=1, description="Starts to try; the result lists distinct equilibria.")
-    restarts: int = Field(default=3, ge=0, description="Restarts from a deviation that refutes a point.")
-    certify: bool = Field(default=True, description="Whether to check the result.")
+    starts: int = Field(default=1, ge=1, description="Starting points to try, for distinct equilibria.")
+    restarts: int = Field(default=3, ge=0, description="How often to restart from a profitable deviation.")
+    certify: bool = Field(default=True, description="Whether to check that the result is an equilibrium.")
 
 
 class BranchingOptions(SearchMethod):
+    """The options of a method that can solve leader-follower games."""
+
     branch_budget: int | None = Field(
-        default=None, ge=0, description="The most nodes in a leader's proof. By default it follows the size."
+        default=None,
+        ge=0,
+        description="The most branch-and-bound nodes for one leader. By default, fewer for larger problems.",
     )
 
 
 class Auto(BranchingOptions):
-    """Choose from the game's structure, and fall back when a method stalls."""
+    """Choose the method from the game's kind and structure. This is the default.
+
+    Where several methods suit the game, they are tried in turn until an answer passes the certificate. The
+    options given here are passed on to them, and the result's message names the method that was used.
+    """
 
     name: Literal["auto"] = "auto"
 
     def common(self, branching: bool = True) -> dict[str, Any]:
-        """The options that were given, to pass on to the methods that it tries."""
+        """The options that were set explicitly, to pass on to the chosen methods.
+
+        Raises `InputError` if `branch_budget` is set although the game has no `branching`.
+        """
         if not branching and self.branch_budget is not None:
             raise InputError(
                 "only a leader's problem is branched on. Remove this.", ("method", "branch_budget")
@@ -53,30 +71,39 @@ class Auto(BranchingOptions):
 
 
 class GuardOptions(Method):
+    """The options of a method that calls user-written behaviours, which may fail or hang."""
+
     time_limit: float = Field(
-        default=60.0, gt=0, le=1e8, description="Seconds for one call of a user's behaviour."
+        default=60.0, gt=0, le=1e8, description="The seconds allowed for one call of a user's behaviour."
     )
     on_error: Literal["stop", "keep"] = Field(
-        default="stop", description="With keep, a behaviour that fails keeps its last action."
+        default="stop", description="When a behaviour fails: stop the run, or keep its last action and go on."
     )
 
 
 class Play(GuardOptions, CheckedOptions):
-    """Simulate the players' behaviours, round by round."""
+    """Simulate repeated play, in which each player follows its behaviour.
+
+    Use it to study learning or bidding dynamics. The last round need not be an equilibrium.
+    """
 
     name: Literal["play"] = "play"
-    rounds: int | None = Field(default=None, ge=1, description="By default 100, or a power market's own.")
+    rounds: int | None = Field(
+        default=None, ge=1, description="The rounds to play. By default 100, or a power market's `rounds`."
+    )
     order: Literal["simultaneous", "sequential", "random"] = Field(
         default="simultaneous", description="How players take turns in a round."
     )
-    certify: bool = Field(default=True, description="Whether to check the last round.")
+    certify: bool = Field(default=True, description="Whether to check the last round for equilibrium.")
     compare: bool = Field(
-        default=False, description="Whether to measure the distance to a solved equilibrium."
+        default=False, description="Whether to solve the last round's game, and report the distance to that."
     )
-    record_every: int = Field(default=1, ge=1, description="The long tables keep one round in so many.")
+    record_every: int = Field(default=1, ge=1, description="The tables record every n-th round.")
 
 
 class BestResponseOptions(SearchMethod, GuardOptions):
+    """The options of best-response iterations."""
+
     damping: float | None = Field(
         default=None,
         ge=0,
@@ -86,53 +113,77 @@ class BestResponseOptions(SearchMethod, GuardOptions):
 
 
 class GaussSeidel(BestResponseOptions, BranchingOptions):
-    """Players move in turn."""
+    """Best-response iteration in which players move in turn, each seeing the moves before its own.
+
+    Use it for Nash games with nonsmooth formulas or user-written behaviours. Under shared constraints it
+    finds some generalized equilibrium, without shadow prices. In a leader-follower game the leaders move in
+    turn (diagonalization).
+    """
 
     name: Literal["gauss-seidel"] = "gauss-seidel"
 
 
 class Jacobi(BestResponseOptions):
-    """Players move at once."""
+    """Best-response iteration in which all players of a Nash game move at once, in parallel.
+
+    It suits the same Nash games as gauss-seidel, and likewise gives no shadow prices.
+    """
 
     name: Literal["jacobi"] = "jacobi"
 
 
 class PriceCoordination(SearchMethod):
-    """The operator adjusts shadow prices, and players answer them in parallel."""
+    """An augmented Lagrangian method for the normalized equilibrium of a smooth Nash game.
+
+    An operator adjusts the shadow prices of the shared constraints, and the players respond in parallel as
+    price takers. Use it for monotone games, or to model a market that is run by prices alone.
+    """
 
     name: Literal["price-coordination"] = "price-coordination"
-    accelerate: bool = Field(default=True, description="Whether to extrapolate from the last rounds.")
+    accelerate: bool = Field(default=True, description="Whether to use Anderson extrapolation.")
 
 
 class RegularizationOptions(SearchMethod):
+    """The options of the two methods of Flam and Ruszczynski (2006)."""
+
     proximal_weight: float | None = Field(
-        default=None, gt=0, description="The paper's rho. By default it follows each variable's curvature."
+        default=None, gt=0, description="The proximal term's weight, rho. By default fitted to the curvature."
     )
-    relaxation: float = Field(
-        default=1.0, gt=0, lt=2, description="The paper's gamma, which scales the step."
-    )
+    relaxation: float = Field(default=1.0, gt=0, lt=2, description="The factor on the step length, gamma.")
     tangent_cone: bool = Field(default=True, description="Whether to project directions on the tangent cone.")
 
 
 class PartialRegularization(RegularizationOptions):
-    """Algorithm 1 of Flam and Ruszczynski (2006)."""
+    """Algorithm 1 of Flam and Ruszczynski (2006): projected descent on the Nikaido-Isoda function.
+
+    Each direction comes from the players' regularized best responses. It finds the normalized equilibrium.
+    Use it for small convex-concave Nash games with one joint feasible set.
+    """
 
     name: Literal["partial-regularization"] = "partial-regularization"
 
 
 class CoordinatorRegularization(RegularizationOptions):
-    """Algorithm 2 of Flam and Ruszczynski (2006)."""
+    """Algorithm 2 of Flam and Ruszczynski (2006): projected descent on the Nikaido-Isoda function.
+
+    Each direction comes from a regularized problem that the coordinator solves, from the players' gradients.
+    It finds the normalized equilibrium, and suits the same games as partial-regularization.
+    """
 
     name: Literal["coordinator-regularization"] = "coordinator-regularization"
 
 
 class Newton(SearchMethod):
-    """All players' KKT conditions as one nonsmooth equation (Dutang, 2012)."""
+    """Newton's method on all players' KKT conditions, written as one nonsmooth equation (Dutang, 2012).
+
+    Use it for smooth Nash games of any size, for which it is by far the fastest method. By default it finds
+    the normalized equilibrium.
+    """
 
     name: Literal["newton"] = "newton"
     max_iterations: int = Field(default=300, ge=1, description="The most iterations from one start.")
     multipliers: Literal["common", "separate"] = Field(
-        default="common", description="Whether all players face the same price of a shared constraint."
+        default="common", description="Whether all players have the same multiplier for a shared constraint."
     )
     complementarity: Literal[
         "min", "fischer-burmeister", "mangasarian", "luo-tseng", "kanzow-kleinmichel"
@@ -140,63 +191,76 @@ class Newton(SearchMethod):
         default="fischer-burmeister", description="The function that turns complementarity into an equation."
     )
     jacobian: Literal["exact", "broyden"] = Field(
-        default="exact", description="Newton's or Broyden's method."
+        default="exact", description="Whether to compute the Jacobian in each step, or use Broyden's updates."
     )
     globalization: Literal["auto", "none", "geometric", "quadratic", "powell-dogleg", "double-dogleg"] = (
         Field(
             default="auto",
-            description="The line search or trust region; auto adds an interior path if that stalls.",
+            description="The line search or trust region. auto also uses an interior-point method.",
         )
     )
 
 
 class GaussSeidelPenalty(BranchingOptions):
-    """Leaders solve penalized problems in turn, then refine on the active set (Hori, 2023)."""
+    """A penalty method for leader-follower games (Hori, 2023, chapter 3).
+
+    The leaders move in turn, each with a growing penalty on the violation of the followers' KKT conditions.
+    Once that violation is small, they refine the answer on the active set. Try it where gauss-seidel fails.
+    """
 
     name: Literal["gauss-seidel-penalty"] = "gauss-seidel-penalty"
     schedule: Literal["adaptive", "linear"] = Field(
         default="adaptive",
-        description="A scaled penalty that quadruples, or the thesis's, which grows in equal steps.",
+        description="adaptive scales the penalty and quadruples it each round; linear adds equal steps.",
     )
-    penalty_weight: float = Field(default=20.0, gt=0, description="The weight in the first round.")
+    penalty_weight: float = Field(default=20.0, gt=0, description="The penalty in the first round.")
     switch_tolerance: float = Field(
-        default=1e-2, gt=0, lt=1, description="The infeasibility at which to refine."
+        default=1e-2, gt=0, lt=1, description="The violation at which refinement begins."
     )
     active_tolerance: float = Field(
-        default=1e-2, gt=0, description="A slack or multiplier below this is zero."
+        default=1e-2, gt=0, description="A slack or multiplier below this counts as zero."
     )
 
 
 class ProgressiveHedging(SearchMethod):
-    """Scenario copies are brought to one first stage, while each distribution moves to its worst case."""
+    """Progressive hedging, the method for two-stage games.
+
+    It solves a copy of the game for each scenario, and draws the copies' first stages toward a consensus. An
+    outer loop moves each player's distribution toward the worst case in its ambiguity set.
+    """
 
     name: Literal["progressive-hedging"] = "progressive-hedging"
     accelerate: bool = Field(
-        default=True, description="False gives Algorithms 3 and 4 of Hori (2023), with the options below."
+        default=True, description="Whether to take Newton steps. False gives Hori's Algorithms 3 and 4."
     )
     proximal_weight: float | None = Field(
-        default=None, gt=0, description="The thesis's sigma. By default it follows each variable's curvature."
+        default=None, gt=0, description="The proximal weight, sigma. By default fitted to the curvature."
     )
     damping: float | None = Field(
         default=None, ge=0, lt=1, description="The share of its old distribution that a player keeps."
     )
     inner_tolerance: float | None = Field(
-        default=None, gt=0, lt=1, description="By default it follows the distributions' last change."
+        default=None,
+        gt=0,
+        lt=1,
+        description="The inner loop's tolerance. By default proportional to the distributions' last change.",
     )
 
     @model_validator(mode="after")
-    def _refuse_idle_options(self) -> Self:
+    def _refuse_unused_options(self) -> Self:
         if self.accelerate and {self.proximal_weight, self.damping, self.inner_tolerance} != {None}:
             raise ValueError("proximal_weight, damping and inner_tolerance need `accelerate: false`")
         return self
 
 
 class SdpOptions(Method):
+    """The options of a method that solves semidefinite programs (SDPs)."""
+
     solver: str | None = Field(
-        default=None, description="One that CVXPY has. By default Clarabel or SCS, by size."
+        default=None, description="An SDP solver installed for CVXPY. By default Clarabel, or SCS if large."
     )
-    time_limit: float = Field(default=120.0, gt=0, description="Seconds for all relaxations.")
-    memory_limit: float = Field(default=4.0, gt=0, description="Gigabytes for one relaxation.")
+    time_limit: float = Field(default=120.0, gt=0, description="The seconds allowed for all SDPs together.")
+    memory_limit: float = Field(default=4.0, gt=0, description="The gigabytes allowed for one SDP.")
 
     @property
     def budget(self) -> SdpBudget:
@@ -204,44 +268,63 @@ class SdpOptions(Method):
 
 
 class Moment(SdpOptions, CheckedOptions):
-    """The hierarchy of moment relaxations (Laraki and Lasserre, 2012)."""
+    """The hierarchy of semidefinite moment relaxations (Laraki and Lasserre, 2012).
+
+    It gives global answers with proven bounds. Use it for small min-max problems, polynomial zero-sum games
+    and finite games: the relaxations grow quickly with the number of variables.
+    """
 
     name: Literal["moment"] = "moment"
-    max_order: int | None = Field(default=None, ge=1, description="By default a few above the least.")
+    max_order: int | None = Field(
+        default=None, ge=1, description="The last relaxation order to try. By default a few above the lowest."
+    )
 
 
 class SupportEnumeration(CheckedOptions):
-    """Solve for the ties on every profile of supports."""
+    """List the equilibria of a finite game, in pure and mixed strategies.
+
+    It solves the indifference conditions on every combination of supports. For a small game of two players,
+    it enumerates the vertices of the best-response polytopes instead, in exact arithmetic.
+    """
 
     name: Literal["support-enumeration"] = "support-enumeration"
-    time_limit: float = Field(default=120.0, gt=0, description="Seconds, after which the list is incomplete.")
+    time_limit: float = Field(default=120.0, gt=0, description="The seconds allowed for the enumeration.")
 
 
 class ResidualOptions(Method):
-    alpha: float = Field(default=1.0, gt=0, description="The regularization of the gap function.")
+    """The options of a method for expected-residual games. The residual is the regularized gap function."""
+
+    alpha: float = Field(default=1.0, gt=0, description="The gap function's regularization parameter.")
 
 
 class RobustResidual(ResidualOptions, SdpOptions):
-    """Minimize a bound on the worst expected residual (Hori, 2023)."""
+    """Minimize an upper bound on the worst expected residual, by semidefinite programs (Hori, 2023).
+
+    Use it for an expected-residual game in which only the moments and the support of the random data are
+    trusted.
+    """
 
     name: Literal["robust-residual"] = "robust-residual"
     tolerance: float = Field(
-        default=1e-7, gt=0, lt=1, description="The relative gain at which convex steps stop."
+        default=1e-7, gt=0, lt=1, description="The predicted relative fall in the bound at which to stop."
     )
-    max_iterations: int = Field(default=300, ge=1, description="The most convex steps.")
+    max_iterations: int = Field(default=300, ge=1, description="The most convex approximations to solve.")
 
 
 class SampleResidual(ResidualOptions):
-    """Minimize the mean residual over samples."""
+    """Minimize the mean residual over the given samples, or else over normally distributed ones.
+
+    Use it for an expected-residual game in which the distribution of the random data is trusted.
+    """
 
     name: Literal["sample-residual"] = "sample-residual"
     samples: int = Field(
-        default=1024, ge=1, le=100_000, description="Normal draws, unless samples are given."
+        default=1024, ge=1, le=100_000, description="How many samples to draw, if the game gives none."
     )
 
 
 class ExpectedValue(ResidualOptions):
-    """Solve the game at the mean."""
+    """Solve an expected-residual game as a Nash game with the random data at its mean, as a baseline."""
 
     name: Literal["expected-value"] = "expected-value"
 
