@@ -1,6 +1,10 @@
-"""Scenario copies: each solves the game of one scenario, pulled toward a consensus. A seat solves a batch."""
+"""The agent that solves the subproblems of progressive hedging, a batch of scenarios at a time.
 
-from dataclasses import dataclass, fields
+A scenario's *copy* is the game in that scenario alone, with a price on the first stage and a proximal term.
+Its KKT conditions are the complementarity function F of a `ScenarioSystem`.
+"""
+
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -9,139 +13,137 @@ from ..sim.model.arrays import Array, Indices, Mask
 from ..sim.numerics.autodiff.kernel import Kernel, SparseBatch
 from ..sim.numerics.autodiff.symbolic import jacobian, opened, pick, summed
 from ..sim.numerics.complementarity.batch_newton import Batch, StepSolver
+from ..sim.record.serialization import STORED_AS
 from ..sim.tracing.two_stage import ScenarioSystem
+from .host import join_replies
 
 _CHUNK_ENTRIES = 150_000
+"""Copies are solved in chunks whose Jacobians, if dense, would have about this many entries in all."""
 
 
 @dataclass(frozen=True)
 class ScenarioScales:
-    """The typical size of each unknown, and of its condition."""
+    """The typical size of each unknown, and of its entry of F. It is stored in checkpoints."""
 
     size: Array
-    force: Array
+    force: Array = field(metadata={STORED_AS: "force"})
 
 
 @dataclass(frozen=True)
 class SolveScenarios:
-    """Solve with `prices` on the first stage, and with `stiffness` pulling every unknown toward `centre`.
+    """Request the `ScenarioSolutions` of a batch of copies.
 
-    The arrays with a row for each copy come first. A copy whose `factor` is 0 minds only the constraints.
+    Each copy solves the complementarity problem of F(z) + prices + proximal_weight * (z - centre). The first
+    five fields have a row for each copy, which `slice_request` relies on.
     """
 
     data: Array
+    """What the system's formulas read besides the unknowns."""
     factor: Array
+    """A factor on all costs. With 0, a copy only has to meet its constraints."""
     guess: Array
+    """Where the solver starts, in the form of `ScenarioSolutions.guess`."""
     centre: Array
     prices: Array
-    stiffness: Array
+    """The multipliers of nonanticipativity, with a column for each first-stage unknown."""
+    proximal_weight: Array
     scales: ScenarioScales
     is_joint: bool
+    """Whether to solve the game, or else every player's own problem with its rivals fixed."""
     pinned: Array | None = None
     """A first stage to hold fixed."""
     differentiate: bool = False
+    """Whether to compute the solutions' derivatives by the centre's first stage."""
 
 
 @dataclass(frozen=True)
 class ScenarioSolutions:
+    """The copies' solutions, with a row for each. The derivatives are empty unless they were requested."""
+
     guess: Array
-    """The plan before it is clipped to its bounds, which also tells how hard it presses on them."""
+    """The solution before it is clipped to its bounds. Its distance beyond a bound encodes the multiplier."""
     solved: Mask
     costs: Array
-    """Each player's, with the price and the pull on its own unknowns."""
+    """Each player's Lagrangian, with the price and the proximal term on its own unknowns."""
     moves: Array
-    """The derivative of the plan's first stage by the centre's."""
+    """The Jacobian of the solution's first stage by the centre's first stage."""
     cost_slopes: Array
+    """The Jacobian of `costs` by the centre's first stage."""
 
 
 class ScenarioCopies:
-    """`joint` is the game, and `apart` has every player by itself, for the certificate."""
+    """Answers `SolveScenarios`. It holds no scenario's data, which comes with each request.
 
-    def __init__(self, joint: ScenarioSystem, apart: ScenarioSystem) -> None:
-        self._systems, self._kernels = {True: joint, False: apart}, {}
+    `joint` is the system of the game. `unilateral`, which the certificate uses, is that of every player's own
+    problem with its rivals fixed.
+    """
+
+    def __init__(self, joint: ScenarioSystem, unilateral: ScenarioSystem) -> None:
+        self._systems, self._kernels = {True: joint, False: unilateral}, {}
         self._steps = {True: StepSolver(), False: StepSolver()}
 
     def handle(self, message: SolveScenarios) -> ScenarioSolutions:
-        count = max(1, _CHUNK_ENTRIES // len(message.stiffness) ** 2)
+        count = max(1, _CHUNK_ENTRIES // len(message.proximal_weight) ** 2)
+        chunks = [slice(first, first + count) for first in range(0, len(message.data), count)]
         with np.errstate(all="ignore"):
-            return joined(
-                [
-                    self._solve(rows_of(message, slice(first, first + count)))
-                    for first in range(0, len(message.data), count)
-                ]
-            )
+            return join_replies([self._solve(slice_request(message, chunk)) for chunk in chunks])
 
     def _solve(self, message: SolveScenarios) -> ScenarioSolutions:
-        system, (conditions, values) = self._systems[message.is_joint], self._compiled(message.is_joint)
-        first, stiffness, size = system.first, message.stiffness, message.scales.size
+        system, (conditions, lagrangians) = (
+            self._systems[message.is_joint],
+            self._kernels_for(message.is_joint),
+        )
+        first, weight, size = system.first, message.proximal_weight, message.scales.size
         prices = np.zeros_like(message.centre)
         prices[:, first] = message.prices
 
         def evaluate(point: Array, rows: Indices) -> tuple[Array, SparseBatch]:
-            force, slopes = conditions(point, message.data[rows], message.factor[rows])
-            pulled = force + prices[rows] + stiffness * (point - message.centre[rows])
-            if message.pinned is not None:  # it may be infinite on a bound, and it moves nothing
-                pulled[:, first] = 0.0
-            return pulled, slopes
+            plain, slopes = conditions(point, message.data[rows], message.factor[rows])
+            regularized = plain + prices[rows] + weight * (point - message.centre[rows])
+            if message.pinned is not None:  # a fixed unknown's condition is unused, and may be infinite
+                regularized[:, first] = 0.0
+            return regularized, slopes
 
         lower, upper = system.lower.copy(), system.upper.copy()
         if message.pinned is not None:
             lower[first] = upper[first] = message.pinned
-        batch = Batch(
-            evaluate,
-            stiffness,
-            lower,
-            upper,
-            size,
-            message.scales.force + stiffness * size,
-            self._steps[message.is_joint],
-        )
+        scale = message.scales.force + weight * size
+        batch = Batch(evaluate, weight, lower, upper, size, scale, self._steps[message.is_joint])
         guess, solved = batch.solve(message.guess)
         point = np.clip(guess, lower, upper)
 
-        # Own multipliers maximize where own strategies minimize, so their pull counts the other way.
-        costs, cost_slopes = values(point, message.data, message.factor)
+        costs, cost_slopes = lagrangians(point, message.data, message.factor)
         owns = system.owner[:, None] == np.arange(costs.shape[1])
+        # The Lagrangian is maximized over the multipliers, so their proximal term has the opposite sign.
         move, sign = point - message.centre, np.where(np.arange(len(size)) < system.strategies, 1.0, -1.0)
-        added = (prices + sign * stiffness * move / 2) * move
+        added = (prices + sign * weight * move / 2) * move
         costs += np.stack([added[:, mine].sum(axis=1) for mine in owns.T], axis=1)
         if not message.differentiate:
             return ScenarioSolutions(guess, solved, costs, *np.empty((2, len(guess), 0, 0)))
-        pull = prices + sign * stiffness * move
-        pushes = np.zeros((len(size), len(first)))
-        pushes[first, np.arange(len(first))] = stiffness[first]
-        moves = batch.sensitivity(guess, pushes)
-        slopes = np.nan_to_num(cost_slopes.dense(), posinf=0.0, neginf=0.0) + pull[:, None] * owns.T
-        return ScenarioSolutions(
-            guess, solved, costs, moves[:, first], slopes @ moves - pull[:, None, first] * owns.T[:, first]
-        )
+        added_slope = prices + sign * weight * move
+        by_centre = np.zeros((len(size), len(first)))
+        by_centre[first, np.arange(len(first))] = weight[first]
+        sensitivity = batch.sensitivity(guess, by_centre)
+        slopes = np.nan_to_num(cost_slopes.dense(), posinf=0.0, neginf=0.0) + added_slope[:, None] * owns.T
+        total_slopes = slopes @ sensitivity - added_slope[:, None, first] * owns.T[:, first]
+        return ScenarioSolutions(guess, solved, costs, sensitivity[:, first], total_slopes)
 
-    def _compiled(self, is_joint: bool) -> tuple[Kernel, Kernel]:
+    def _kernels_for(self, is_joint: bool) -> tuple[Kernel, Kernel]:
+        """The kernels of F and of the players' Lagrangians, each with its Jacobian."""
         if is_joint not in self._kernels:
             system = self._systems[is_joint]
-            inputs, (force, costs, _) = opened(system.function)
-            point, owned = (
-                inputs[0],
-                system.strategies + np.flatnonzero(system.owner[system.strategies :] < costs.numel()),
-            )
-            costs = costs - summed(
-                pick(point, owned) * pick(force, owned), system.owner[owned], costs.numel()
-            )
+            inputs, (conditions, costs, _) = opened(system.function)
+            point, players = inputs[0], costs.numel()
+            # A player's own multipliers, whose entries of F are the slacks of its constraints.
+            own = system.strategies + np.flatnonzero(system.owner[system.strategies :] < players)
+            lagrangians = costs - summed(pick(point, own) * pick(conditions, own), system.owner[own], players)
             self._kernels[is_joint] = tuple(
-                Kernel(inputs, [part], [jacobian(part, point)]) for part in (force, costs)
+                Kernel(inputs, [part], [jacobian(part, point)]) for part in (conditions, lagrangians)
             )
         return self._kernels[is_joint]
 
 
-def rows_of(message: SolveScenarios, rows: slice) -> SolveScenarios:
+def slice_request(message: SolveScenarios, rows: slice) -> SolveScenarios:
+    """The request for only these rows of the batch."""
     values: list[Any] = [getattr(message, entry.name) for entry in fields(message)]
     return SolveScenarios(*(value[rows] for value in values[:5]), *values[5:])
-
-
-def joined(parts: list[ScenarioSolutions]) -> ScenarioSolutions:
-    return ScenarioSolutions(
-        *(
-            np.concatenate([getattr(part, entry.name) for part in parts])
-            for entry in fields(ScenarioSolutions)
-        )
-    )

@@ -25,15 +25,21 @@ class Check:
 
     @property
     def passed(self) -> bool:
+        """Whether the profile was checked, and no deviation refutes it."""
         return self.certificate.level in ("global", "local")
 
     @property
     def gap(self) -> float:
+        """The certificate's gap, or infinity if it has none."""
         return math.inf if self.certificate.gap is None else self.certificate.gap
 
 
 class Gaps:
-    """Each player's gap and allowance, from which a certificate of any level is made."""
+    """Each player's gap and allowance, from which a certificate of any level is made.
+
+    A gap is the gain from deviating: a proven bound on it, or else the largest that was found. An allowance
+    is the gain that still counts as none.
+    """
 
     def __init__(
         self, names: Sequence[str], gaps: Iterable[float], allowances: Iterable[float] | None = None
@@ -44,6 +50,7 @@ class Gaps:
         )
 
     def certificate(self, level: Level, message: str, deviation: Deviation | None = None) -> Certificate:
+        """The certificate with these gaps. Its overall gap is the largest of them."""
         gap = max(self.gaps.values(), default=None)
         return Certificate(level, message, gap, self.gaps, deviation, allowances=self.allowances)
 
@@ -56,16 +63,17 @@ class Gaps:
 
 
 def refutation(who: str, gain: float, move: str = "") -> str:
-    """The sentence that tells the user that a profile is no equilibrium."""
+    """The sentence that tells the user that a profile is no equilibrium. `move` says how `who` gains."""
     amount = "without limit" if gain == math.inf else f"{gain:.6g}"
     return f"This is no equilibrium: {who} gains {amount}{move and f' by {move}'}."
 
 
 def unchecked(message: str) -> Check:
+    """The verdict that a profile could not be checked, for the reason in `message`."""
     return Check(Certificate("unchecked", message))
 
 
-def gathered(reports: Sequence[Any], *names: str) -> list[Any]:
+def join_fields(reports: Sequence[Any], *names: str) -> list[Any]:
     """The named fields of the groups' reports, each joined into one array over all players."""
     return [np.concatenate([getattr(report, name) for report in reports]) for name in names]
 

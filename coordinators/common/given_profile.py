@@ -1,4 +1,4 @@
-"""Read a profile that was computed elsewhere."""
+"""What `certify` and `evaluate` need in order to work on a profile that was computed elsewhere."""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
@@ -40,7 +40,11 @@ class Evaluator:
 
 
 def profile_of(traced: TracedGame, strategies: Any) -> Array:
-    """`strategies` maps player to variable to value. Recourse is left out, and stays at its start."""
+    """The profile vector for `strategies`, which maps each player to its variables' values by name.
+
+    Recourse and extra variables are not given, and keep their starting values. Raises `InputError` for a
+    missing or unknown name, and for a value that is not finite or has the wrong shape.
+    """
     expect_keys(strategies, traced.names, "player")
     profile = traced.start.copy()
     for player, rows in zip(traced.game.players, traced.split(profile), strict=True):
@@ -54,11 +58,11 @@ def profile_of(traced: TracedGame, strategies: Any) -> Array:
             with within(member):
                 expect_keys(strategies[member], [each.name for each in places], "variable")
                 for variable, place in places.items():
-                    row[place] = _numbers(strategies[member][variable.name], variable)
+                    row[place] = _flat_value(strategies[member][variable.name], variable)
     return profile
 
 
-def _numbers(given: Any, variable: Variable) -> Array:
+def _flat_value(given: Any, variable: Variable) -> Array:
     try:
         value = np.asarray(given)
         if value.dtype.kind in "iuf" and value.shape == variable.shape and np.isfinite(value).all():
@@ -69,6 +73,7 @@ def _numbers(given: Any, variable: Variable) -> Array:
 
 
 def expect_keys(given: Any, wanted: list[str], what: str) -> None:
+    """Raise `InputError` unless `given` is a mapping with exactly the `wanted` keys, each naming a `what`."""
     if not isinstance(given, Mapping):
         raise InputError(f"expected a value for each {what}, by name, and got {given!r:.60}.")
     known = set(wanted)

@@ -1,4 +1,4 @@
-"""The coordinator's side of the conversation: who sits where, and one message to all of them."""
+"""Partition the players of a traced game over actors, and scatter and gather their requests."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ...agents.behaviors.runner import BehaviorAssignment
+from ...agents.host import join_replies
 from ...agents.leader.messages import SolveLeader, SolvePenalized
 from ...agents.messages import (
     Act,
@@ -29,20 +30,23 @@ from ...sim.record.events import ActorsStarted
 from ...sim.runtime.interface import ActorContext
 from ...sim.tracing.template import Template, TracedGame
 from ..sdp.client import SdpClient
-from .pool import ActorPool, AgentFactory, join_replies, partition
+from .pool import ActorPool, AgentFactory, partition
 
 _OPERATOR = "operator"
-_WORK = (Act, RespondToPrices, Differentiate, SolveLeader, SolvePenalized)
+_TIMED_REQUESTS = (Act, RespondToPrices, Differentiate, SolveLeader, SolvePenalized)
+"""The requests whose duration the live view shows as a player's solve time."""
 
 
 @dataclass(frozen=True)
 class Signals:
-    """What the players can read of a profile, and the size of each such number."""
+    """The signals at a profile: the sums over groups through which players read each other's strategies."""
 
     profile: Array
     values: Array
     spread: Array
+    """The scale of each signal: how far it moves when all variables move by their own size."""
     terms: list[Array]
+    """For each group, its members' terms in the sums, as (members, signals that the group writes)."""
 
 
 @dataclass(frozen=True)
@@ -50,11 +54,14 @@ class Shard:
     """Consecutive members of one group, who share an agent."""
 
     number: int
+    """The number of that agent in the pool."""
     host: str
     group: int
     template: Template
     members: slice
+    """Their rows in the group's table."""
     first_player: int
+    """The index of the first of them among all players."""
     entries: slice
     """Where their variables lie in a profile."""
 
@@ -63,16 +70,18 @@ class Shard:
         return self.members.stop - self.members.start
 
     def of(self, profile: Array) -> Array:
+        """A view of the members' entries of a profile, as (members, variables)."""
         return profile[self.entries].reshape(self.count, -1)
 
     def own(self, by_player: Mapping[int, Array]) -> dict[int, Array]:
-        """The entries of its members, by their place among them."""
+        """The items of `by_player` that belong to this shard, keyed by the member's index in the shard."""
         first = self.first_player
         return {
             player - first: value for player, value in by_player.items() if 0 <= player - first < self.count
         }
 
     def situation(self, signals: Signals) -> PlayerInputs:
+        """The members' strategies, and the signals that they read."""
         reads = self.template.reads
         return PlayerInputs(self.of(signals.profile), signals.values[reads], signals.spread[reads])
 
@@ -87,7 +96,7 @@ class PlayerPool(ActorPool):
         agent: Callable[[Shard], AgentFactory],
         actors: int | None,
     ) -> None:
-        """`agent` gives what builds the agent of a shard, wherever that is to run."""
+        """Start the actors. `agent(shard)` returns the factory that builds the shard's agent."""
         self.traced, self.sdp = traced, SdpClient(context)
         self.shards = _shards(traced, partition(context, traced.names, actors))
         self.solve_seconds = np.zeros(len(self.shards))
@@ -102,30 +111,29 @@ class PlayerPool(ActorPool):
         context.emit(ActorsStarted(len(traced.names), dict(self.places)))
 
     def part(self, traced: TracedGame, first_group: int) -> PlayerPool:
-        """The same actors, for the consecutive groups that make up `traced`."""
+        """A view of this pool for the subgame `traced`, whose groups are those from `first_group` on."""
         pool, shift = copy.copy(self), int(self.traced.offsets[first_group])
         shards = [shard for shard in self.shards if 0 <= shard.group - first_group < len(traced.tables)]
-        pool.traced, pool.shards = (
-            traced,
-            [
-                replace(
-                    shard,
-                    group=shard.group - first_group,
-                    first_player=shard.first_player - shards[0].first_player,
-                    entries=slice(shard.entries.start - shift, shard.entries.stop - shift),
-                )
-                for shard in shards
-            ],
-        )
+        pool.traced = traced
+        pool.shards = [
+            replace(
+                shard,
+                group=shard.group - first_group,
+                first_player=shard.first_player - shards[0].first_player,
+                entries=slice(shard.entries.start - shift, shard.entries.stop - shift),
+            )
+            for shard in shards
+        ]
         return pool
 
-    def given(self, background: Signals) -> PlayerPool:
+    def with_background(self, background: Signals) -> PlayerPool:
+        """A view of this pool in which outsiders, such as leaders, add `background` to the signals."""
         pool = copy.copy(self)
         pool.background = background
         return pool
 
     def ask_players(self, request: Callable[[Shard], Any]) -> list[Any]:
-        """One reply for each group, with its members' rows in order, however they are seated."""
+        """Send `request(shard)` to every shard. Return a reply for each group, with its members' rows."""
         replies = self.ask_shards([(shard, request(shard)) for shard in self.shards])
         by_group: list[list[Any]] = [[] for _ in self.traced.templates]
         for shard, reply in zip(self.shards, replies, strict=True):
@@ -137,18 +145,19 @@ class PlayerPool(ActorPool):
         self.heed_stop()
         replies = self.ask_agents({shard.number: request for shard, request in requests})
         for shard, request in requests:
-            if isinstance(request, _WORK):
+            if isinstance(request, _TIMED_REQUESTS):
                 is_leader = isinstance(request, SolveLeader | SolvePenalized)
                 count = 1 if is_leader or getattr(request, "member", None) is not None else shard.count
                 self.solve_seconds[shard.number] = self.seconds[shard.number] / count
         return [replies[shard.number] for shard, _ in requests]
 
     def ask_player(self, player: int, request: Callable[[Shard, int], Any]) -> Any:
-        """`request` gets the player's seat, and its place among that seat's members."""
+        """Send `request(shard, member)` to the shard of one player, whose index in it is `member`."""
         shard = next(each for each in self.shards if player < each.first_player + each.count)
         return self.ask_shards([(shard, request(shard, player - shard.first_player))])[0]
 
     def ask_operator(self, request: Any) -> Any:
+        """Send a request to the market operator, and start its actor first if need be."""
         if _OPERATOR not in self.places:
             self.places |= self._context.spawn(dict(self._operator))
         self.heed_stop()
@@ -157,21 +166,22 @@ class PlayerPool(ActorPool):
     def evaluate_shared(
         self, signals: Array, prices: Array, steps: Array | None = None
     ) -> SharedConstraintState:
+        """The operator's reply to `EvaluateShared`, or an empty one if there are no shared constraints."""
         if len(prices):
             return self.ask_operator(EvaluateShared(signals, prices, steps))
         none, count = np.empty(0, dtype=np.intp), len(signals)
-        slopes = (SparseBatch((height, count), none, none, np.empty((1, 0))) for height in (0, count))
-        return SharedConstraintState(prices, prices, np.zeros(count), *slopes)
+        jacobians = (SparseBatch((height, count), none, none, np.empty((1, 0))) for height in (0, count))
+        return SharedConstraintState(prices, prices, np.zeros(count), *jacobians)
 
     def publish(self, profile: Array, relaxed: bool = False) -> Signals:
-        """Collect every member's terms and add them up."""
+        """Compute the signals from all members' terms. `relaxed` is as in `ComputeSignalTerms`."""
         replies = self.ask_players(lambda shard: ComputeSignalTerms(shard.of(profile), relaxed))
         terms = [reply.terms for reply in replies]
         spread = self.total([reply.spread for reply in replies]) + self.background.spread
         return Signals(profile, self.total(terms) + self.background.values, spread, terms)
 
     def total(self, terms: list[Array]) -> Array:
-        """The signals' values. Members are added in a fixed order, so that seating changes no digit."""
+        """Sum the groups' terms into signals. The order is fixed, so the partition changes no digit."""
         values = np.zeros(self.traced.signals)
         for template, rows in zip(self.traced.templates, terms, strict=True):
             values[template.writes] = np.ascontiguousarray(rows.T).sum(axis=1)
@@ -186,7 +196,7 @@ def start_players(
 
 
 def player_agent(traced: TracedGame, assignment: BehaviorAssignment, shard: Shard) -> AgentFactory:
-    """What builds the agent of a seat, wherever that is to run."""
+    """The factory that builds the `PlayerAgent` of a shard on its actor."""
     player, members = traced.game.players[shard.group], traced.tables[shard.group][shard.members]
     shapes = {variable.name: variable.shape for variable in player.variables}
     return partial(

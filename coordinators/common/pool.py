@@ -1,15 +1,11 @@
 """Partition agents over actors, and scatter and gather their requests."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import fields, replace
 from functools import partial
 from itertools import pairwise
 from typing import Any
 
-import numpy as np
-
 from ...agents.host import Host
-from ...sim.numerics.autodiff.kernel import SparseBatch
 from ...sim.runtime.interface import ActorContext, Handler, Interrupted
 
 AgentFactory = Callable[[], Handler]
@@ -25,7 +21,8 @@ def partition(
 ) -> dict[str, range]:
     """Map the name of each actor to the positions in `names` that it carries.
 
-    Where each of them has an actor to itself, that actor is named after it.
+    `actors` is the number of actors, or None to let the runtime choose. If every name gets an actor to
+    itself, the actors are called "ROLE NAME", and otherwise "host 1", "host 2" and so on.
     """
     ranges = even_ranges(len(names), max(1, min(len(names), actors or context.hosts_for(len(names)))))
     return {
@@ -78,19 +75,3 @@ class ActorPool:
         for number, item in by_agent.items():
             batches.setdefault(self.hosts[number], {})[number] = item
         return list(batches.items())
-
-
-def join_replies(parts: list[Any]) -> Any:
-    """Join the replies of several agents into one, with their rows in order. Dataclasses join by field."""
-    first = parts[0]
-    if len(parts) == 1:
-        return first
-    if isinstance(first, np.ndarray):
-        return np.concatenate(parts)
-    if isinstance(first, dict):
-        return {key: value for part in parts for key, value in part.items()}
-    if isinstance(first, SparseBatch):
-        return replace(first, values=np.concatenate([part.values for part in parts]))
-    return type(first)(
-        *(join_replies([getattr(part, entry.name) for part in parts]) for entry in fields(first))
-    )

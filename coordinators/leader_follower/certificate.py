@@ -1,4 +1,8 @@
-"""The certificate of a leader-follower game: followers answer truly, and no leader gains by moving."""
+"""The certificate of a leader-follower game: the followers are in equilibrium, and no leader gains by moving.
+
+A leader searches over the followers' KKT conditions, which may have solutions that are no equilibrium. So a
+deviation counts only once the followers' own actors have confirmed the response to it.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -18,11 +22,12 @@ from ...agents.leader.messages import (
 )
 from ...sim.model.arrays import Array, Mask
 from ...sim.model.result import Certificate, Deviation, Level, Stationarity
+from ...sim.numerics.tolerances import DISTINCT
 from ..common.certificate import (
     Check,
     Gaps,
     broken_constraint,
-    gathered,
+    join_fields,
     outside_bounds,
     unchecked,
     undefined_objective,
@@ -31,21 +36,24 @@ from ..nash import certificate as nash
 from .pool import LeaderFollowerPool
 
 _STARTS = 12
-_AS_FORESEEN = 1e-4
-"""The followers' answer is the one on a leader's ray if it is this near to it."""
+"""The random starts in the search for a leader's deviation, where branching gives no proof."""
 _CORRECTIONS = 2
-"""How often followers who would leave a solution of their conditions may solve again from there."""
+"""How often the followers solve again from a follower's deviation, if their KKT point is no equilibrium."""
 
 
 class _ConfirmedDeviation(NamedTuple):
-    """A deviation as the followers themselves answer it."""
+    """A leader's gain under the response that the followers computed, and the profile that results."""
 
     gain: DeviationGain
     profile: Array
 
 
 def check_given(pool: LeaderFollowerPool, profile: Array, tolerance: float, nodes: int | None) -> Check:
-    """For a profile from elsewhere, which has no multipliers and only so many digits."""
+    """Check a profile that was computed elsewhere, and so has no multipliers and may be rounded.
+
+    The followers' strategies must pass their own check. They are then replaced by a nearby solution of the
+    followers' KKT conditions, and that profile goes to `check`.
+    """
     traced, (x, y) = pool.traced, pool.traced.split(profile)
     if outside := outside_bounds(traced.leaders, x, tolerance):
         return outside
@@ -53,17 +61,22 @@ def check_given(pool: LeaderFollowerPool, profile: Array, tolerance: float, node
     players = pool.followers(x)
     if not (followers := nash.check(players, y, tolerance)).passed:
         return followers
-    response = pool.ask_a_leader(PredictResponse(players.background.values, nash.completed(players, y)))
+    response = pool.ask_a_leader(PredictResponse(players.background.values, nash.exact_profile(players, y)))
     given = traced.extended(np.append(x, y))
     for start in [given] if response is None else [np.append(x, response), given]:
-        answered = pool.answer(start)
-        if answered and traced.whole.distance(given, answered.profile) <= 10 * tolerance**0.5:
-            return check(pool, answered.profile, tolerance, nodes)
+        equilibrium = pool.answer(start)
+        # Near an optimum, a gain of `tolerance` corresponds to a distance of about its square root.
+        if equilibrium and traced.whole.distance(given, equilibrium.profile) <= 10 * tolerance**0.5:
+            return check(pool, equilibrium.profile, tolerance, nodes)
     return unchecked("The followers' strategies are near no solution of their first-order conditions.")
 
 
 def check(pool: LeaderFollowerPool, profile: Array, tolerance: float, nodes: int | None) -> Check:
-    """For a profile whose response the followers have computed."""
+    """Check a profile whose response the followers have computed: first the followers, then the leaders.
+
+    `tolerance` is the relative gain that is allowed. `nodes` limits each leader's branch and bound, and None
+    chooses a limit from the problem's size.
+    """
     traced, (x, response) = pool.traced, pool.traced.split(profile)
     players = pool.followers(x)
     followers = nash.check(players, response[: traced.reaction.strategies], tolerance)
@@ -72,7 +85,7 @@ def check(pool: LeaderFollowerPool, profile: Array, tolerance: float, nodes: int
         return Check(followers.certificate, None if followers.unbounded else deviated)
     signals, budget = players.background.values, SearchBudget(nodes, _STARTS)
 
-    def audit(hints: dict[int, Array]) -> list[LeaderDeviationReport]:
+    def find_deviations(hints: dict[int, Array]) -> list[LeaderDeviationReport]:
         return pool.leaders.ask_players(
             lambda shard: FindLeaderDeviations(
                 shard.of(x), signals, response, tolerance, budget, shard.own(hints)
@@ -85,37 +98,43 @@ def check(pool: LeaderFollowerPool, profile: Array, tolerance: float, nodes: int
         )
 
     def confirm(leader: int, move: DeviationGain) -> _ConfirmedDeviation | None:
-        foreseen = np.append(x, move.response)
-        foreseen[np.flatnonzero(traced.leaders.owner == leader)] = move.x
-        if (played := _played(pool, foreseen, tolerance)) is None:
+        predicted = np.append(x, move.response)
+        predicted[np.flatnonzero(traced.leaders.owner == leader)] = move.x
+        if (played := _confirmed_profile(pool, predicted, tolerance)) is None:
             return None
         found: DeviationGain = ask(
-            leader, lambda turn: EvaluateDeviation(turn, move.x, traced.split(played)[1], tolerance)
+            leader, lambda state: EvaluateDeviation(state, move.x, traced.split(played)[1], tolerance)
         )
-        is_ray = move.unbounded and traced.whole.distance(foreseen, played) <= _AS_FORESEEN
+        is_ray = move.unbounded and traced.whole.distance(predicted, played) <= DISTINCT
         return _ConfirmedDeviation(replace(found, unbounded=is_ray), played)
 
-    groups = audit({})
-    if broken := broken_constraint(traced.leaders, [found.violation for found in groups], tolerance):
+    reports = find_deviations({})
+    if broken := broken_constraint(traced.leaders, [found.violation for found in reports], tolerance):
         return broken
-    groups, moment_check = nash.with_moment_bounds(
-        pool.leaders, groups, audit, lambda leader: ask(leader, FormulateLeader)
+    reports, moment_check = nash.with_moment_bounds(
+        pool.leaders, reports, find_deviations, lambda leader: ask(leader, FormulateLeader)
     )
-    return _conclude(pool, groups, moment_check.proven, followers.certificate, confirm)
+    return _conclude(pool, reports, moment_check.proven, followers.certificate, confirm)
 
 
 def _conclude(
     pool: LeaderFollowerPool,
-    groups: list[LeaderDeviationReport],
+    reports: list[LeaderDeviationReport],
     proven: Mask,
     followers: Certificate,
     confirm: Callable[[int, DeviationGain], _ConfirmedDeviation | None],
 ) -> Check:
-    gain, allowed, searched, exhausted = gathered(groups, "gain", "allowed", "searched", "exhausted")
-    names, moves = pool.traced.leaders.names, [each for found in groups for each in found.deviations.values()]
+    """The verdict from the leaders' `reports`, and from the certificate of the `followers`.
+
+    `confirm(leader, move)` evaluates a deviation under the followers' own response, and returns None if they
+    find none. The first confirmed deviation that gains too much refutes the profile.
+    """
+    gain, allowed, searched, exhausted = join_fields(reports, "gain", "allowed", "searched", "exhausted")
+    names = pool.traced.leaders.names
+    moves = [each for found in reports for each in found.deviations.values()]
     if undefined := undefined_objective(names, gain):
         return undefined
-    kinds = [get_args(Stationarity)[kind] for kind in gathered(groups, "stationarity")[0]]
+    kinds = [get_args(Stationarity)[kind] for kind in join_fields(reports, "stationarity")[0]]
     stationarity = dict(zip(names, kinds, strict=True))
 
     def gaps() -> Gaps:
@@ -125,9 +144,9 @@ def _conclude(
     def certificate(level: Level, message: str) -> Certificate:
         return replace(gaps().certificate(level, message), stationarity=stationarity)
 
-    tempted = sorted((leader for leader, own in enumerate(moves) if own), key=lambda leader: -gain[leader])
+    deviators = sorted((leader for leader, own in enumerate(moves) if own), key=lambda leader: -gain[leader])
     unanswered = []
-    for leader, move in [(each, own) for each in tempted for own in moves[each]]:
+    for leader, move in [(each, own) for each in deviators for own in moves[each]]:
         if (played := confirm(leader, move)) is None:
             unanswered.append(f"{names[leader]} seems to gain {move.amount:.6g}")
         elif played.gain.refutes:
@@ -144,9 +163,9 @@ def _conclude(
         return unchecked(
             f"The followers' answer to no other move of {names[int(np.argmin(searched))]} could be computed."
         )
-    if tempted:
+    if deviators:
         message = (
-            f"{names[tempted[0]]} would gain {gain[tempted[0]]:.6g} at a solution of the followers' "
+            f"{names[deviators[0]]} would gain {gain[deviators[0]]:.6g} at a solution of the followers' "
             "first-order conditions that they would not play. No other gain was found, and nothing proves "
             "that there is none."
         )
@@ -168,15 +187,15 @@ def _conclude(
     return Check(certificate("global", message))
 
 
-def _played(pool: LeaderFollowerPool, profile: Array, tolerance: float) -> Array | None:
-    """The profile as the followers themselves answer it, if they reach an equilibrium from its response."""
+def _confirmed_profile(pool: LeaderFollowerPool, profile: Array, tolerance: float) -> Array | None:
+    """The profile with a checked equilibrium of the followers, sought from its response, or else None."""
     for _ in range(1 + _CORRECTIONS):
-        if (answered := pool.answer(profile)) is None:
+        if (equilibrium := pool.answer(profile)) is None:
             break
-        x, response = pool.traced.split(answered.profile)
+        x, response = pool.traced.split(equilibrium.profile)
         verdict = nash.check(pool.followers(x), response[: pool.traced.reaction.strategies], tolerance)
         if verdict.passed:
-            return answered.profile
+            return equilibrium.profile
         if verdict.deviated is None or verdict.unbounded:
             break
         profile = pool.traced.extended(np.append(x, verdict.deviated))

@@ -1,4 +1,4 @@
-"""A leader-follower game with its actors started, and the methods that suit it."""
+"""The coordinator of leader-follower games, and the plan of their methods."""
 
 from dataclasses import replace
 from functools import partial
@@ -27,6 +27,9 @@ from .penalty import PenaltyMethod, active_set
 from .pool import LeaderFollowerPool
 
 _CYCLE_POINTS_CHECKED = 8
+"""At most this many profiles of a cycle are checked, to report the one that is nearest to an equilibrium."""
+_RESPONSE_STARTS, _RESPONSE_SHARE = 4, 0.2
+"""A leader's best response under gauss-seidel gets this many starts, and this share of `branch_budget`."""
 _OPTIMISTIC = (
     "The followers' response is not unique here, and is resolved optimistically: each leader counts on the "
     "one that suits it best."
@@ -34,7 +37,10 @@ _OPTIMISTIC = (
 
 
 class _LocalGaussSeidel(GaussSeidel):
-    """Local responses with extrapolation. It leaves looking further to the certificate."""
+    """The first method of `auto`: locally optimal responses, with Anderson extrapolation.
+
+    Only the certificate looks for better moves elsewhere.
+    """
 
 
 METHODS = (GaussSeidel, GaussSeidelPenalty)
@@ -59,18 +65,20 @@ def certify(game: LeaderFollowerGame, request: CheckRequest) -> Certificate:
 def _plan(method: Any) -> MethodPlan:
     if isinstance(method, Auto):
         given = method.common()
-        steps: list[SearchMethod] = [
-            _LocalGaussSeidel(**given),
-            GaussSeidel(**given),
-            GaussSeidelPenalty(**given),
-        ]
+        local, full, penalty = _LocalGaussSeidel(**given), GaussSeidel(**given), GaussSeidelPenalty(**given)
         reason = "local responses are quick and the certificate looks further"
-        return MethodPlan([*((each, False) for each in steps), (steps[0], True), (steps[0], True)], reason)
+        return MethodPlan(
+            [(local, False), (full, False), (penalty, False), (local, True), (local, True)], reason
+        )
     return MethodPlan([(method, False)])
 
 
 class LeaderFollowerCoordinator(PureStrategyCoordinator):
-    """Runs diagonalization over the leaders. A profile goes on with the followers' multipliers and slacks."""
+    """Runs diagonalization or the penalty method over the leaders, and checks their answers.
+
+    A profile holds the leaders' strategies x, followed by the *response*: the followers' strategies,
+    multipliers and slacks.
+    """
 
     kind = LeaderFollowerGame.kind
 
@@ -91,67 +99,62 @@ class LeaderFollowerCoordinator(PureStrategyCoordinator):
         candidates = [state.profile]
         if termination.cycle and method.certify:
             candidates += [*termination.cycle[:_CYCLE_POINTS_CHECKED], np.mean(termination.cycle, axis=0)]
-        attempts = [self._judge(Attempt(method, profile, None, termination)) for profile in candidates]
+        attempts = [self._check(Attempt(method, profile, None, termination)) for profile in candidates]
         return min(attempts, key=lambda attempt: attempt.check.gap)
 
     def interpret(self, attempt: Attempt) -> tuple[Concept | None, list[str]]:
         (x, response), remarks = self._traced.split(attempt.profile), list(self._traced.warnings)
-        is_answered = attempt.succeeded or attempt.check.certificate.level == "refuted"
+        has_response = attempt.succeeded or attempt.check.certificate.level == "refuted"
         is_tied = (
-            is_answered
+            has_response
             and not self._traced.reaction.is_unique
             and self._pool.ask_a_leader(FindOtherResponse(self._pool.leaders.publish(x).values, response))
         )
         if attempt.termination.cycle and attempt.check.certificate.gap is not None:
             remarks.append("The strategies shown are those with the least gain among the profiles checked.")
         concept: Concept = "optimistic" if is_tied else "leader-follower"
-        return concept if attempt.succeeded else None, remarks + [_OPTIMISTIC] * is_tied
+        return concept if attempt.succeeded else None, [*remarks, _OPTIMISTIC] if is_tied else remarks
 
     def _iterate(
         self, method: SearchMethod, start: Array, label: str, restarted: bool
     ) -> tuple[AlgorithmState, Termination]:
+        """Run diagonalization, after the penalty phase if the method has one."""
         pool, progress = self._pool, self.progress
         if isinstance(method, _LocalGaussSeidel):
             options = DiagonalizationOptions(SearchBudget(), damping=0.0, accelerate=True)
         elif isinstance(method, GaussSeidel):
-            options = DiagonalizationOptions(
-                SearchBudget(method.branch_budget, starts=4, share=0.2), method.damping
-            )
+            budget = SearchBudget(method.branch_budget, _RESPONSE_STARTS, _RESPONSE_SHARE)
+            options = DiagonalizationOptions(budget, method.damping)
         else:
             assert isinstance(method, GaussSeidelPenalty)
             options = DiagonalizationOptions(SearchBudget())
-            # A light penalty would lead from a deviation straight back to the point that it refuted.
+            # From a deviation, the small initial penalty would lead straight back to the refuted point.
             if not restarted:
                 until = method.model_copy(update={"tolerance": method.switch_tolerance})
-                penalized, _ = iterate(
-                    PenaltyMethod(pool, method), start, until, progress, f"{label}: penalty"
-                )
-                start, options = (
-                    penalized.profile,
-                    replace(options, pattern=active_set(pool, progress, penalized)),
-                )
+                penalty = PenaltyMethod(pool, method)
+                penalized, _ = iterate(penalty, start, until, progress, f"{label}: penalty")
+                start = penalized.profile
+                options = replace(options, pattern=active_set(pool, progress, penalized))
             label = f"{label}: refinement"
-        return iterate(
-            Diagonalization(pool, progress, options, method.tolerance), start, method, progress, label
-        )
+        algorithm = Diagonalization(pool, progress, options, method.tolerance)
+        return iterate(algorithm, start, method, progress, label)
 
-    def _judge(self, attempt: Attempt) -> Attempt:
+    def _check(self, attempt: Attempt) -> Attempt:
+        """Replace the attempt's response by the one that the followers compute, and check that profile."""
         self.progress.phase("followers' response")
-        if (answered := self._pool.answer(attempt.profile)) is None:
+        if (equilibrium := self._pool.answer(attempt.profile)) is None:
             problem = "the followers have no response to the leaders' strategies"
-            termination = (
-                Termination("not-converged", problem)
-                if attempt.termination.status == "converged"
-                else attempt.termination
-            )
-            return replace(attempt, termination=termination, check=unchecked(f"{problem.capitalize()}."))
-        attempt, method = replace(attempt, profile=answered.profile, prices=answered.prices), attempt.method
+            if attempt.termination.status == "converged":
+                attempt = replace(attempt, termination=Termination("not-converged", problem))
+            return replace(attempt, check=unchecked(f"{problem.capitalize()}."))
+        method = attempt.method
+        attempt = replace(attempt, profile=equilibrium.profile, prices=equilibrium.prices)
         assert isinstance(method, BranchingOptions)
         if not method.certify:
             return attempt
         self.progress.phase("certificate")
-        verdict = check(self._pool, answered.profile, method.gap_tolerance, method.branch_budget)
-        # A follower who is not convex may not play the answers on a leader's ray.
+        verdict = check(self._pool, equilibrium.profile, method.gap_tolerance, method.branch_budget)
+        # Along a leader's ray, the KKT points of a nonconvex follower need not be its best responses.
         if attempt.termination.status == "unbounded" and self._traced.warnings and not verdict.unbounded:
             reason = "a leader improves without limit only at answers that the followers do not confirm"
             attempt = replace(attempt, termination=Termination("not-converged", reason))

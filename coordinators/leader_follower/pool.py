@@ -1,4 +1,4 @@
-"""The leaders' and the followers' actors, and the response that the followers compute among themselves."""
+"""The actors of a leader-follower game, and how the followers solve their own game for the leaders' x."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -11,24 +11,36 @@ from ...agents.behaviors.runner import NO_BEHAVIORS
 from ...agents.leader.agent import LeaderAgent
 from ...agents.leader.messages import LeaderMove, LeaderState, PredictResponse
 from ...sim.model.arrays import Array
+from ...sim.numerics.tolerances import ROUNDING
 from ...sim.runtime.interface import ActorContext, Handler
 from ...sim.tracing.leader_follower import TracedLeaderFollower
 from ..common.player_pool import PlayerPool, Shard, player_agent
 from ..nash.newton import NonsmoothNewton
 from ..options import Newton
 
-_SOLVED = 1e-8
+_ACCEPTED_RESIDUAL = 1e-8
+"""The followers' game counts as solved at this residual, where Newton's method cannot reach `ROUNDING`."""
+_NEWTON_STEPS = 60
+"""The most Newton steps in one solve of the followers' game."""
+_ZERO_MARGIN = 2e-20
+"""Twice the relative margin by which the followers' KKT system keeps a strategy inside a bound of zero."""
 
 
 @dataclass(frozen=True)
 class FollowerEquilibrium:
-    """A profile in which the response is the followers' own."""
+    """A profile whose response the followers computed themselves, with their shadow prices."""
 
     profile: Array
     prices: Array | None
 
 
 class LeaderFollowerPool:
+    """The leaders' and the followers' actors. `players` holds them all, and `leaders` is a view of it.
+
+    x stands for the leaders' strategies, and a response for the followers' strategies, multipliers and
+    slacks.
+    """
+
     def __init__(
         self, traced: TracedLeaderFollower, actors: int | None, seed: int, context: ActorContext
     ) -> None:
@@ -45,26 +57,29 @@ class LeaderFollowerPool:
         self._followers = self.players.part(traced.followers, len(traced.forms))
 
     def followers(self, x: Array) -> PlayerPool:
-        """The followers' own game, once the leaders have played x."""
-        return self._followers.given(self.leaders.publish(x))
+        """The pool of the followers' Nash game, with the leaders' strategies fixed at x."""
+        return self._followers.with_background(self.leaders.publish(x))
 
     def ask_a_leader(self, request: Any) -> Any:
+        """Send the first leader a request about the followers' KKT system, which every leader holds."""
         return self.leaders.ask_shards([(self.leaders.shards[0], request)])[0]
 
     def in_turn(
         self, x: Array, copy: Callable[[int], Array], request: Callable[[LeaderState], Any]
     ) -> Iterator[LeaderMove]:
-        """Ask each leader, who sees the moves of those before it. `copy` gives each its response."""
+        """One Gauss-Seidel sweep from x: yield each leader's move, made in view of the moves before it.
+
+        `copy(leader)` gives the leader's copy of the response, and `request(state)` the message to send it.
+        """
         signals = self.leaders.publish(x)
         values = signals.values.copy()
         for shard in self.leaders.shards:
             for member, own in enumerate(shard.of(x)):
-                turn = LeaderState(member, own, values.copy(), copy(shard.first_player + member))
-                (led,) = self.leaders.ask_shards([(shard, request(turn))])
-                values[shard.template.writes] += (
-                    led.terms - signals.terms[shard.group][shard.members.start + member]
-                )
-                yield led
+                state = LeaderState(member, own, values.copy(), copy(shard.first_player + member))
+                (move,) = self.leaders.ask_shards([(shard, request(state))])
+                old_terms = signals.terms[shard.group][shard.members.start + member]
+                values[shard.template.writes] += move.terms - old_terms
+                yield move
 
     def disagreement(self, copies: list[Array]) -> float:
         """How far the leaders' copies of the followers' strategies are apart, relative to their size."""
@@ -72,36 +87,40 @@ class LeaderFollowerPool:
         return float((np.ptp(strategies, axis=0) / self.traced.followers.size(strategies[-1])).max())
 
     def answer(self, profile: Array) -> FollowerEquilibrium | None:
-        """Have the followers solve their game. The response in `profile` is their start, and settles ties."""
+        """The followers' equilibrium at the leaders' strategies in `profile`, or None if they find none.
+
+        They start from the response in `profile`, which thus selects among several equilibria. If that fails,
+        they start from the response that a leader predicts.
+        """
         x, response = self.traced.split(profile)
         players, reaction = self.followers(x), self.traced.reaction
         with np.errstate(all="ignore"):
             found = self._solve(players, response)
             if found is None:
-                foreseen = self.ask_a_leader(
+                predicted = self.ask_a_leader(
                     PredictResponse(players.background.values, response[: reaction.strategies])
                 )
-                found = None if foreseen is None else self._solve(players, foreseen)
+                found = None if predicted is None else self._solve(players, predicted)
         if found is None:
             return None
         unknowns = found.point.unknowns
         response = reaction.settled(np.append(unknowns, response[len(unknowns) :]), players.background.values)
-        # The reaction keeps a strategy a hair inside a bound of zero, and the followers do not.
+        # The leaders' KKT system keeps a strategy just inside a bound of zero. Put it back on the bound.
         own = response[: reaction.strategies]
-        own[:] = np.where(np.abs(own) <= 2e-20 * players.traced.unit, 0.0, own)
+        own[:] = np.where(np.abs(own) <= _ZERO_MARGIN * players.traced.unit, 0.0, own)
         return FollowerEquilibrium(np.append(x, response), found.prices)
 
     def _solve(self, players: PlayerPool, response: Array) -> Any:
-        reaction, newton = self.traced.reaction, NonsmoothNewton(players, Newton(tolerance=1e-12))
+        """Newton's method on the followers' KKT conditions. Returns its state, or None if it fails."""
+        reaction, newton = self.traced.reaction, NonsmoothNewton(players, Newton(tolerance=ROUNDING))
         unknowns = response[: reaction.strategies + reaction.multipliers].copy()
-        unknowns[: reaction.strategies] = unknowns[: reaction.strategies].clip(
-            players.traced.lower, players.traced.upper
-        )
+        strategies = unknowns[: reaction.strategies]
+        strategies[:] = strategies.clip(players.traced.lower, players.traced.upper)
         state = newton.begin(unknowns)
-        for _ in range(60):
-            if state.residual <= 1e-12 or state.termination or not np.isfinite(state.residual):
+        for _ in range(_NEWTON_STEPS):
+            if state.residual <= ROUNDING or state.termination or not np.isfinite(state.residual):
                 break
             before, state = state, newton.step(state)
-            if before.residual <= min(_SOLVED, 2 * state.residual):
+            if before.residual <= min(_ACCEPTED_RESIDUAL, 2 * state.residual):
                 return before
-        return state if state.residual <= _SOLVED else None
+        return state if state.residual <= _ACCEPTED_RESIDUAL else None

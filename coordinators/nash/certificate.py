@@ -1,4 +1,4 @@
-"""The certificate: what each player could gain by deviating, whichever method found the profile."""
+"""The certificate of a Nash game: what each player could gain by deviating, whichever method was used."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,16 +15,17 @@ from ..common.certificate import (
     Check,
     Gaps,
     broken_constraint,
-    gathered,
+    join_fields,
     outside_bounds,
     unchecked,
     undefined_objective,
 )
-from ..common.player_pool import PlayerPool
-from ..sdp.deviations import MAX_VARIABLES, MomentCheck, settle
+from ..common.player_pool import PlayerPool, Shard
+from ..sdp.deviations import MAX_VARIABLES, MomentCheck, check_by_moments
 from .linearization import multipliers_by_group
 
-_STARTS, _STARTS_IN_A_CROWD, _CROWD = 12, 4, 100
+_STARTS, _FEWER_STARTS, _MANY_PLAYERS = 12, 4, 100
+"""The random starts in a player's search for a deviation: fewer in a game of over `_MANY_PLAYERS`."""
 
 
 def check(
@@ -35,25 +36,26 @@ def check(
     multipliers: Array | None = None,
     prices: Array | None = None,
 ) -> Check:
-    """A method's `multipliers` and `prices` are where the players' dual bounds are tried first."""
+    """Check that a profile is feasible, and that no player gains more than its allowance by deviating.
+
+    `tolerance` is the relative gain that is allowed. `feasibility` is the relative constraint violation that
+    is allowed, by default the same. A method's `multipliers` and shadow `prices` only serve as the first
+    guess for the players' dual bounds.
+    """
     traced = pool.traced
     if outside := outside_bounds(traced, profile, tolerance):
         return outside
-    profile = completed(pool, profile)
+    profile = exact_profile(pool, profile)
     signals = pool.publish(profile)
-    starts = _STARTS if len(traced.names) <= _CROWD else _STARTS_IN_A_CROWD
+    starts = _STARTS if len(traced.names) <= _MANY_PLAYERS else _FEWER_STARTS
     guesses = [] if multipliers is None else multipliers_by_group(traced, multipliers, prices)
 
-    def audit(hints: dict[int, Array]) -> list[DeviationReport]:
-        return pool.ask_players(
-            lambda shard: FindDeviation(
-                shard.situation(signals),
-                tolerance,
-                starts,
-                shard.own(hints),
-                guesses[shard.group][shard.members] if guesses else None,
-            )
-        )
+    def find_deviations(hints: dict[int, Array]) -> list[DeviationReport]:
+        def request(shard: Shard) -> FindDeviation:
+            guess = guesses[shard.group][shard.members] if guesses else None
+            return FindDeviation(shard.situation(signals), tolerance, starts, shard.own(hints), guess)
+
+        return pool.ask_players(request)
 
     def formulate(player: int) -> Any:
         return pool.ask_player(
@@ -61,30 +63,37 @@ def check(
             lambda shard, member: FormulatePlayer(shard.situation(signals), member, tolerance, MAX_VARIABLES),
         )
 
-    groups = audit({})
-    if broken := broken_constraint(traced, [found.violation for found in groups], feasibility or tolerance):
+    reports = find_deviations({})
+    if broken := broken_constraint(traced, [found.violation for found in reports], feasibility or tolerance):
         return broken
-    for row, excess in zip(traced.shared.labels, _immovable_excess(pool, signals.values), strict=True):
-        if excess > 0:
-            return unchecked(f"The profile breaks {row}, which no player can affect.")
-    return _conclude(traced, profile, *with_moment_bounds(pool, groups, audit, formulate))
+    for label, violation in zip(
+        traced.shared.labels, _constant_violations(pool, signals.values), strict=True
+    ):
+        if violation > 0:
+            return unchecked(f"The profile breaks {label}, which no player can affect.")
+    return _conclude(traced, profile, *with_moment_bounds(pool, reports, find_deviations, formulate))
 
 
 def with_moment_bounds(
     pool: PlayerPool,
-    groups: list[Any],
-    audit: Callable[[dict[int, Array]], list[Any]],
+    reports: list[Any],
+    find_deviations: Callable[[dict[int, Array]], list[Any]],
     formulate: Callable[[int], Any],
 ) -> tuple[list[Any], MomentCheck]:
-    """The findings once the SDP service has seen the players in doubt, and what it has proven."""
-    gain, allowed, proven = gathered(groups, "gain", "allowed", "proven")
+    """Try moment relaxations for the players without a proof, unless the profile is refuted already.
+
+    `reports` has a deviation report for each group. If the relaxations suggest deviations, then
+    `find_deviations(hints)` searches again from them. `formulate` is as in `check_by_moments`. Returns the
+    final reports and what the relaxations found.
+    """
+    gain, allowed, proven = join_fields(reports, "gain", "allowed", "proven")
     if not (gain <= allowed).all():
-        return groups, MomentCheck(proven, {}, np.full(len(proven), np.inf))
-    moment_check = settle(pool.sdp, pool.traced.names, proven, allowed, formulate)
-    return audit(moment_check.hints) if moment_check.hints else groups, moment_check
+        return reports, MomentCheck(proven, {}, np.full(len(proven), np.inf))
+    moment_check = check_by_moments(pool.sdp, pool.traced.names, proven, allowed, formulate)
+    return find_deviations(moment_check.hints) if moment_check.hints else reports, moment_check
 
 
-def completed(pool: PlayerPool, profile: Array) -> Array:
+def exact_profile(pool: PlayerPool, profile: Array) -> Array:
     """The profile within its bounds, and with the exact value of every extra variable."""
     traced = pool.traced
     profile = np.clip(profile, traced.lower, traced.upper)
@@ -92,10 +101,11 @@ def completed(pool: PlayerPool, profile: Array) -> Array:
 
 
 def _conclude(
-    traced: TracedGame, profile: Array, groups: list[DeviationReport], moment_check: MomentCheck
+    traced: TracedGame, profile: Array, reports: list[DeviationReport], moment_check: MomentCheck
 ) -> Check:
-    gain, bound, allowed, allowance = gathered(groups, "gain", "bound", "allowed", "allowance")
-    searched, unbounded = gathered(groups, "searched", "unbounded")
+    """The verdict: `refuted` by a deviation, `global` if all gains are bounded, and otherwise weaker."""
+    gain, bound, allowed, allowance = join_fields(reports, "gain", "bound", "allowed", "allowance")
+    searched, unbounded = join_fields(reports, "searched", "unbounded")
     names, refuted, proven = traced.names, gain > allowed, moment_check.proven
     if undefined := undefined_objective(names, gain):
         return undefined
@@ -105,7 +115,9 @@ def _conclude(
     gaps = Gaps(names, np.where(proven & ~refuted & np.isfinite(bound), bound, gain), allowance)
     if refuted.any():
         player = int(np.argmax(unbounded if unbounded.any() else np.where(refuted, gain, -1.0)))
-        deviated = np.where(traced.owner == player, traced.join([each.deviation for each in groups]), profile)
+        deviated = np.where(
+            traced.owner == player, traced.join([each.deviation for each in reports]), profile
+        )
         deviation = Deviation(names[player], traced.strategies(deviated)[names[player]], float(gain[player]))
         return Check(gaps.refuted_by(deviation, unbounded[player]), deviated, bool(unbounded[player]))
     if not (searched := searched | proven).all():
@@ -119,11 +131,11 @@ def _conclude(
     return Check(gaps.certificate("local", message))
 
 
-def _immovable_excess(pool: PlayerPool, signals: Array) -> Array:
-    """The excess of shared constraints that no player sees, because their coefficients are all zero."""
+def _constant_violations(pool: PlayerPool, signals: Array) -> Array:
+    """The violation of each shared constraint that no player's variables enter, and zero for the others."""
     shared = pool.traced.shared
     shared_state = pool.evaluate_shared(signals, np.zeros(len(shared)))
-    unseen = np.ones(len(shared), dtype=bool)
-    for form in pool.traced.templates:
-        unseen[form.shared_rows] = False
-    return np.where(shared.equal, np.abs(shared_state.excess), shared_state.excess) * unseen
+    is_constant = np.ones(len(shared), dtype=bool)
+    for template in pool.traced.templates:
+        is_constant[template.shared_rows] = False
+    return np.where(shared.equal, np.abs(shared_state.excess), shared_state.excess) * is_constant

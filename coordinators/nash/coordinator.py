@@ -1,4 +1,4 @@
-"""A Nash game with its actors started."""
+"""The coordinator of Nash games, and the table of their methods."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -11,6 +11,7 @@ from ...agents.behaviors.runner import NO_BEHAVIORS
 from ...sim.model.arrays import Array
 from ...sim.model.game import NashGame
 from ...sim.model.result import Certificate, Concept
+from ...sim.numerics.tolerances import FEASIBILITY
 from ...sim.runtime.interface import ActorContext
 from ...sim.tracing.assemble import OnProgress, trace
 from ...sim.tracing.start import scattered_start
@@ -38,8 +39,10 @@ from .plan import plan_for
 from .price_coordination import PriceIteration
 from .regularization import Regularization
 
-_NEAR_THE_END = 1e-2
-"""From this residual on, Newton's method may finish a path that has stalled."""
+_HANDOVER_RESIDUAL = 1e-2
+"""Newton's method continues from the interior-point method's last point if its residual is at most this."""
+_VIOLATION_FACTOR = 30
+"""The certificate accepts a constraint violation of up to this many times the method's tolerance."""
 _GENERALIZED = (
     "Under shared constraints this is one of many generalized equilibria and need not be the normalized one, "
     "so it has no shadow prices."
@@ -102,53 +105,60 @@ class NashCoordinator(PureStrategyCoordinator):
         if not method.certify:
             return attempt
         self.progress.phase("certificate")
-        # A game that is infeasible by a hair stalls a method at a residual that the gap's tolerance would
-        # forgive.
-        feasibility = min(method.gap_tolerance, 30 * max(method.tolerance, 1e-9))
+        # In a game that is barely infeasible, a method stalls at a violation below `gap_tolerance`. So
+        # feasibility gets a tighter tolerance.
+        feasibility = min(method.gap_tolerance, _VIOLATION_FACTOR * max(method.tolerance, FEASIBILITY))
         verdict = check(
             self.pool, state.profile, method.gap_tolerance, feasibility, state.multipliers, state.prices
         )
         return replace(attempt, check=verdict)
 
     def interpret(self, attempt: Attempt) -> tuple[Concept | None, list[str]]:
+        has_shared = len(self._traced.shared) > 0
         if not attempt.succeeded:
-            missed = (
-                len(self._traced.shared)
-                and attempt.termination.status == "not-converged"
-                and attempt.prices is not None
-            )
-            return None, [
-                "gauss-seidel may find a generalized equilibrium that is not the normalized one."
-            ] * bool(missed)
-        if len(self._traced.shared):
+            if has_shared and attempt.termination.status == "not-converged" and attempt.prices is not None:
+                return None, [
+                    "gauss-seidel may find a generalized equilibrium that is not the normalized one."
+                ]
+            return None, []
+        if has_shared:
             return ("generalized", [_GENERALIZED]) if attempt.prices is None else ("normalized", [])
-        return "generalized" if any(form.names_rivals for form in self._traced.templates) else "nash", []
+        return "generalized" if any(each.names_rivals for each in self._traced.templates) else "nash", []
 
     def _newton_and_interior_path(
         self, method: Newton, start: Array, label: str, restarted: bool
     ) -> tuple[AlgorithmState, Termination]:
-        """Each is the other's fallback. The path forgets its start, so a restart begins with Newton."""
+        """Run Newton's method and the interior-point method, each as the other's fallback.
+
+        The interior-point method goes first in the games that it suits. Its end hardly depends on its start,
+        so a restart in a small game begins with Newton's method.
+        """
 
         def by_newton() -> tuple[AlgorithmState, Termination]:
             return iterate(NonsmoothNewton(self.pool, method), start, method, self.progress, label)
 
         if not suits_interior_path(self._traced) or (restarted and not is_large(self._traced)):
             found = by_newton()
-            inside = None if found[1].status == "converged" else self._from_inside(method, start, label)
+            inside = None if found[1].status == "converged" else self._interior_path(method, start, label)
             return inside if inside and inside[1].status == "converged" else found
-        found = self._from_inside(method, start, label)
+        found = self._interior_path(method, start, label)
         if found[1].status == "converged":
             return found
         if not is_large(self._traced):
             return by_newton()
-        # Far from its end the path's point says nothing, and its sizes would defeat the players' solvers.
-        return found if found[0].residual <= _NEAR_THE_END else (AlgorithmState(profile=start), found[1])
+        # An early interior point is no answer, and is scaled too badly for the players' solvers to check.
+        return found if found[0].residual <= _HANDOVER_RESIDUAL else (AlgorithmState(profile=start), found[1])
 
-    def _from_inside(self, method: Newton, start: Array, label: str) -> tuple[AlgorithmState, Termination]:
-        """Follow the interior path. In a small game, Newton's method then finds the last digits."""
+    def _interior_path(self, method: Newton, start: Array, label: str) -> tuple[AlgorithmState, Termination]:
+        """Run the interior-point method, then Newton's method if it came close.
+
+        In a large game, Newton's method follows only if the interior-point method did not converge.
+        """
         path = InteriorPath(self.pool, method.multipliers == "common", method.tolerance)
         inside, termination = iterate(path, start, method, self.progress, f"{label}: interior path")
-        if inside.residual > _NEAR_THE_END or (termination.status == "converged" and is_large(self._traced)):
+        if inside.residual > _HANDOVER_RESIDUAL or (
+            termination.status == "converged" and is_large(self._traced)
+        ):
             return inside, termination
         finished = iterate(
             NonsmoothNewton(self.pool, method), path.unknowns(inside), method, self.progress, label

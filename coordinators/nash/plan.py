@@ -1,4 +1,4 @@
-"""Which methods suit a game: refusals for those that cannot run, and the order in which `auto` tries."""
+"""Decide which methods can solve a Nash game, and in which order `auto` tries them."""
 
 from ...sim.model.errors import InputError
 from ...sim.tracing.template import TracedGame
@@ -18,10 +18,10 @@ from .interior import is_large
 
 
 def plan_for(traced: TracedGame, method: SearchMethod, has_behaviors: bool) -> MethodPlan:
-    """The plan for a method that can run, and otherwise an `InputError` that says why it cannot."""
+    """The methods to try for the requested one. Raises `InputError` if that cannot solve this game."""
     if isinstance(method, BranchingOptions) and method.branch_budget is not None:
         raise InputError("only a leader's problem is branched on. Remove this.", ("method", "branch_budget"))
-    kinked = next((form.name for form in traced.templates if form.hard.any()), None)
+    kinked = next((template.name for template in traced.templates if template.hard.any()), None)
     if isinstance(method, Auto):
         return _automatic(traced, method, has_behaviors, smooth=kinked is None and traced.shared.is_smooth)
     if isinstance(method, BestResponseOptions):
@@ -39,7 +39,7 @@ def plan_for(traced: TracedGame, method: SearchMethod, has_behaviors: bool) -> M
             "or restate the kink with a variable and constraints.",
             ("shared",) if not traced.shared.is_smooth else ("players", str(kinked)),
         )
-    coupled = next((form.name for form in traced.templates if form.names_rivals), None)
+    coupled = next((template.name for template in traced.templates if template.names_rivals), None)
     if isinstance(method, RegularizationOptions) and coupled is not None:
         raise InputError(
             f"{method.name} needs one feasible set for all players, and these constraints name rivals. "
@@ -50,20 +50,21 @@ def plan_for(traced: TracedGame, method: SearchMethod, has_behaviors: bool) -> M
 
 
 def _automatic(traced: TracedGame, auto: Auto, has_behaviors: bool, smooth: bool) -> MethodPlan:
+    """The plan of `auto`. `smooth` says that no formula has a kink without an epigraph form."""
     given = auto.common()
-    in_turn, at_once = GaussSeidel(**given), Jacobi(**given)
+    seidel, jacobi = GaussSeidel(**given), Jacobi(**given)
     if has_behaviors:
-        return MethodPlan([(in_turn, False)], "players follow their own behaviours")
+        return MethodPlan([(seidel, False)], "players follow their own behaviours")
     if not smooth:
-        return MethodPlan([(in_turn, False), (at_once, False), (in_turn, True)], "a kink has no smooth form")
+        return MethodPlan([(seidel, False), (jacobi, False), (seidel, True)], "a kink has no smooth form")
     newton, prices = Newton(**given), PriceCoordination(**given)
-    elsewhere = [(newton, True)] * 3
+    random_starts = [(newton, True)] * 3
     if is_large(traced):
         # The interior path ends in the same place from any start, and every other method takes minutes.
-        steps = [(newton, False), (prices if len(traced.shared) else in_turn, False)]
+        steps = [(newton, False), (prices if len(traced.shared) else seidel, False)]
     elif len(traced.shared):
         # Best responses would stop at some generalized equilibrium: under an equation, at any feasible point.
-        steps = [(newton, False), (prices, False), *elsewhere]
+        steps = [(newton, False), (prices, False), *random_starts]
     else:
-        steps = [(newton, False), (in_turn, False), (prices, False), *elsewhere]
+        steps = [(newton, False), (seidel, False), (prices, False), *random_starts]
     return MethodPlan(steps, "every formula has a smooth form")

@@ -1,4 +1,7 @@
-"""Bound players' best deviations globally, where their problems are rational and a search proved nothing."""
+"""Bound players' gains from deviating by moment relaxations, where their problems are rational functions.
+
+The certificates use this for the players for whom convexity, intervals or branching gave no proof.
+"""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -17,23 +20,30 @@ from .guess import NotBounded, guessed
 from .minimum import MinimizationOptions, MomentHierarchy
 from .scaled_program import NotPositive
 
-MAX_PLAYERS, MAX_VARIABLES = 50, 24
+_MAX_PLAYERS = 50
+"""If more players than this lack a proof, no relaxation is tried."""
+MAX_VARIABLES = 24
+"""No relaxation is tried for a player whose problem has more variables than this."""
 _HEADROOM = 1e3
 """The box holds all points within this many allowances above the present cost, so it has an interior."""
 
 
 @dataclass(frozen=True)
 class MomentCheck:
+    """What the moment relaxations found for the players."""
+
     proven: Mask
+    """For each player, whether it is proven, now or before, that it gains no more than its allowance."""
     hints: dict[int, Array]
-    """By player, a point that seems to gain too much. The player itself must confirm that."""
+    """By player, a point that seems to gain more than the allowance. The player's own search must confirm it.
+    """
     bounds: Array
     """For each player, the proven upper bound on its gain. It is infinite where there is none."""
 
     def merge(self, refuted: Mask, bounds: Array, allowances: Array) -> tuple[Array, Array]:
         """The players' `bounds` and `allowances`, with the moment bound wherever that is the proof.
 
-        A move within the resolution of the decisions is allowed whatever it gains. So such a bound may pass
+        A move within the resolution of the decisions is allowed whatever it gains. So such a bound may exceed
         the allowance, which is then raised to it.
         """
         is_proof = self.proven & ~refuted & np.isfinite(self.bounds)
@@ -41,29 +51,33 @@ class MomentCheck:
         return np.where(is_proof, self.bounds, bounds), raised
 
 
-def settle(
+def check_by_moments(
     sdp: SdpClient,
     names: Sequence[str],
     proven: Mask,
     allowed: Array,
     formulate: Callable[[int], tuple[RationalProgram, Array] | None],
 ) -> MomentCheck:
-    """`formulate` gives a player's problem and its present point."""
-    proven, hints, doubted = proven.copy(), {}, np.flatnonzero(~proven).tolist()
+    """Try to prove, for each player who is not yet `proven`, that it gains no more than is `allowed`.
+
+    `formulate(player)` returns the player's problem and its present point in it, or None to skip that player.
+    Problems that are not rational, or too large for the SDP budget, are skipped too.
+    """
+    proven, hints, unproven = proven.copy(), {}, np.flatnonzero(~proven).tolist()
     bounds = np.full(len(proven), np.inf)
     sdp.grant(CHECKING)
-    for player in doubted if len(doubted) <= MAX_PLAYERS else []:
+    for player in unproven if len(unproven) <= _MAX_PLAYERS else []:
         if (stated := formulate(player)) is None or len(stated[1]) > MAX_VARIABLES:
             continue
-        form, point = stated
-        cost = float(form.values(point[None])[0])
+        program, point = stated
+        cost = float(program.values(point[None])[0])
         threshold = cost - allowed[player]
         with suppress(NotPolynomial, NotPositive, NotBounded, EmptySet, TooLarge):
-            box, is_proven = _box(sdp, form, point, cost + _HEADROOM * allowed[player])
+            box, is_proven = _box(sdp, program, point, cost + _HEADROOM * allowed[player])
             if box is None:
                 continue
-            goal = MinimizationOptions(f"deviation of {names[player]}", threshold=threshold)
-            search = MomentHierarchy(sdp, box, goal, point[None]).run()
+            options = MinimizationOptions(f"deviation of {names[player]}", threshold=threshold)
+            search = MomentHierarchy(sdp, box, options, point[None]).run()
             if is_proven:
                 proven[player] = search.is_closed and search.value >= threshold
                 bounds[player] = max(0.0, cost - search.lower)
@@ -73,12 +87,15 @@ def settle(
 
 
 def _box(
-    sdp: SdpClient, form: RationalProgram, point: Array, ceiling: float
+    sdp: SdpClient, program: RationalProgram, point: Array, ceiling: float
 ) -> tuple[RationalProgram | None, bool]:
-    """The form in a box around the points whose cost is at most `ceiling`, and whether that is proven."""
-    if form.is_bounded:
-        return form, True
-    rationals(form.tape, Polynomial.coordinates(len(point)))  # refuses other formulas before any work
-    if (box := enclosed(sdp, form, point, ceiling)) is not None:
+    """The program within a box around the points that cost at most `ceiling`, or None if none is found.
+
+    Also returns whether the box is proven to hold all such points, and not only guessed.
+    """
+    if program.is_bounded:
+        return program, True
+    rationals(program.tape, Polynomial.coordinates(len(point)))  # refuses other formulas before any work
+    if (box := enclosed(sdp, program, point, ceiling)) is not None:
         return fitted(sdp, box, ceiling), True
-    return guessed(sdp, form, point, ceiling), False
+    return guessed(sdp, program, point, ceiling), False

@@ -34,4 +34,5 @@ class Attempt:
 
     @property
     def succeeded(self) -> bool:
+        """Whether the method converged, and its answer passed the check unless that was switched off."""
         return self.termination.status == "converged" and (self.check.passed or not self.method.certify)

@@ -27,6 +27,7 @@ CHECKPOINT_TAGS: dict[str, type] = {
     "Deviation": Deviation,
     "Ending": Termination,
 }
+"""The classes in a search's checkpoints, by the tag that they are stored under. Tags must not change."""
 _TIGHTENING = 100
 """A restart that barely moves the profile divides the method's tolerance by this."""
 _INFEASIBLE = unchecked("There is no feasible profile to check.")
@@ -52,7 +53,8 @@ class SearchCoordinator(Coordinator):
         self._method = plan.steps[0][0]
         self._attempts: list[Attempt] = []
         self._concept: Concept | None = None
-        self._story: list[str] = []
+        self._choices: list[str] = []
+        """Sentences for the result's message on which methods were tried."""
         self._remarks: list[str] = []
 
     @abstractmethod
@@ -63,14 +65,16 @@ class SearchCoordinator(Coordinator):
         """
 
     @abstractmethod
-    def random_start(self, random: np.random.Generator) -> Array: ...
+    def random_start(self, random: np.random.Generator) -> Array:
+        """A random profile to start a method from."""
 
     @abstractmethod
     def distance(self, profile: Array, other: Array) -> float:
         """The largest difference in a decision, relative to that decision's size."""
 
     @abstractmethod
-    def strategies(self, profile: Array) -> Strategies: ...
+    def strategies(self, profile: Array) -> Strategies:
+        """The decisions in a profile, by player and variable."""
 
     @abstractmethod
     def sample_players(self, profile: Array) -> tuple[PlayerState, ...]:
@@ -78,7 +82,7 @@ class SearchCoordinator(Coordinator):
 
     @abstractmethod
     def describe(self, attempt: Attempt) -> tuple[Equilibrium, dict[str, Table]]:
-        """An attempt's numbers and long tables. This asks no actor, so it works after a failure too."""
+        """An attempt's equilibrium and tables. This asks no actor, so it works after a failure too."""
 
     @abstractmethod
     def interpret(self, attempt: Attempt) -> tuple[Concept | None, list[str]]:
@@ -91,8 +95,8 @@ class SearchCoordinator(Coordinator):
     def run(self) -> None:
         self.progress.journal.open(self.checkpoint_tags)
         if isinstance(self._requested, Auto):
-            self._story.append(f"auto chose {self._method.name}, because {self._plan.reason}.")
-            self.progress.note(self._story[-1])
+            self._choices.append(f"auto chose {self._method.name}, because {self._plan.reason}.")
+            self.progress.note(self._choices[-1])
         first = self._follow_plan()
         self._attempts = [first] if first.termination.status == "infeasible" else self._multistart(first)
         self._concept, self._remarks = self.interpret(self._attempts[0])
@@ -104,7 +108,7 @@ class SearchCoordinator(Coordinator):
             kind=self.kind,
             method=first.method.name,
             status=first.termination.status,
-            message=summarize(self._attempts, self._requested, self._story, self._remarks),
+            message=summarize(self._attempts, self._requested, self._choices, self._remarks),
             iterations=self.progress.iterations,
             seconds=0.0,
             concept=self._concept,
@@ -147,7 +151,7 @@ class SearchCoordinator(Coordinator):
             attempt = self._with_restarts(method, start, method.name)
             if attempt.succeeded:
                 if failures:
-                    self._story.append(f"That failed, and it fell back on {name}.")
+                    self._choices.append(f"That failed, and it fell back on {name}.")
                 return attempt
             is_unchecked = attempt.check.certificate.level == "unchecked"
             if not failures and is_unchecked and attempt.termination.status != "infeasible":
@@ -157,7 +161,9 @@ class SearchCoordinator(Coordinator):
                 return replace(attempt, check=_INFEASIBLE)
             failures.append(attempt)
         if len(failures) > 1:
-            self._story.append(f"It tried {', '.join(dict.fromkeys(each.method.name for each in failures))}.")
+            self._choices.append(
+                f"It tried {', '.join(dict.fromkeys(each.method.name for each in failures))}."
+            )
         return _most_informative(failures)
 
     def _with_restarts(self, method: SearchMethod, start: Array, label: str) -> Attempt:

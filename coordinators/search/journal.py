@@ -1,6 +1,8 @@
-"""A search's checkpoints: the attempts that have ended, and where the present one stands.
+"""The checkpoints of a search: its finished attempts, and the state of the one in progress.
 
-A resumed search runs from its beginning, and takes from here whatever it has done before.
+A resumed search runs again from its beginning, and the journal replays each finished attempt in place of
+running it. An attempt may consist of several loops. Those before the checkpoint's loop are run again, without
+reporting their iterations, and that loop continues from its stored state.
 """
 
 from collections.abc import Callable
@@ -13,61 +15,60 @@ from ...sim.runtime.interface import ActorContext
 
 
 class Journal:
+    """Writes a search's checkpoints, and replays the one that it is resumed from."""
+
     def __init__(self, context: ActorContext, lifted_sums: int = 0) -> None:
-        """A checkpoint holds profiles, so it notes how many `lifted_sums` are among their entries."""
-        self._layout = [lifted_sums] * (lifted_sums > 0)
+        """`lifted_sums` counts a profile's extra variables for long sums. A checkpoint must have as many."""
+        self._layout = [lifted_sums] if lifted_sums > 0 else []
         self._context, self._classes = context, dict[str, type]()
-        self._ended: list[Any] = []
-        self._ahead: list[Any] = []
+        self._finished: list[Any] = []
+        self._to_replay: list[Any] = []
         self._loop, self._saved_loop, self._saved_state = 0, 0, None
         self._state: Callable[[], Any] = lambda: None
         self.iterations = 0
 
     def open(self, classes: dict[str, type]) -> None:
+        """Load the checkpoint to resume from, if there is one. `classes` maps its tags to dataclasses."""
         self._classes = classes
         if saved := self._context.schedule.saved:
             content = decode(saved, classes)
             if content[4:] == self._layout:
-                self._ahead, self._saved_loop, self._saved_state, self.iterations = content[:4]
+                self._to_replay, self._saved_loop, self._saved_state, self.iterations = content[:4]
             else:
-                self._context.emit(
-                    Noted("The checkpoint has no variables for long sums, so the search starts anew.")
-                )
+                note = "The checkpoint has no variables for long sums, so the search starts anew."
+                self._context.emit(Noted(note))
 
     @property
     def is_catching_up(self) -> bool:
-        """Whether the loop that runs has been reported already."""
+        """Whether the present loop precedes the checkpoint's, so that its iterations were reported before."""
         return self._loop < self._saved_loop
 
     def attempt(self, method: Any, run: Callable[[], Any]) -> Any:
-        if self._ahead:
-            attempt = replace(self._ahead.pop(0), method=method)
+        """The next `Attempt`: replayed from the checkpoint if that has it, and otherwise from `run()`."""
+        if self._to_replay:
+            attempt = replace(self._to_replay.pop(0), method=method)
         else:
             attempt, self._saved_loop = run(), 0
-        self._ended.append(replace(attempt, method=None))
+        self._finished.append(replace(attempt, method=None))
         self._loop, self._state = 0, lambda: None
         return attempt
 
     def begin_loop(self) -> Any:
-        """The state to go on from, if this is the loop in which the checkpoint was taken."""
+        """Count a new loop. Return its stored state if the checkpoint was taken in it, and otherwise None."""
         self._loop += 1
         state = self._saved_state if self._loop == self._saved_loop else None
         self._state = lambda: state
         return state
 
     def stands_at(self, state: Callable[[], Any]) -> None:
+        """Note that the loop can be resumed from `state()`, and write a checkpoint if one is due."""
         self._state = state
         if self._context.schedule.is_due():
             self.checkpoint()
 
     def checkpoint(self) -> None:
-        if self._context.schedule.is_on and self._classes and not self._ahead and not self.is_catching_up:
-            self._context.emit(
-                Checkpointed(
-                    encode(
-                        [self._ended, self._loop, self._state(), self.iterations, *self._layout],
-                        self._classes,
-                    )
-                )
-            )
+        """Emit a checkpoint, unless they are off or the search has not yet caught up with the last one."""
+        if self._context.schedule.is_on and self._classes and not self._to_replay and not self.is_catching_up:
+            content = [self._finished, self._loop, self._state(), self.iterations, *self._layout]
+            self._context.emit(Checkpointed(encode(content, self._classes)))
             self._context.schedule.taken()

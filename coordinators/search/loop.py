@@ -1,4 +1,4 @@
-"""The loop around every method: stopping, stalling and progress events."""
+"""The loop that runs an iterative method: stopping rules, progress events and checkpoints."""
 
 import math
 import time
@@ -18,39 +18,53 @@ from ...sim.tracing.template import TracedGame
 from ..options import SearchMethod
 from .journal import Journal
 
-SAMPLED_PLAYERS = 40
+SAMPLED_PLAYERS, SAMPLED_DECISIONS = 40, 8
+"""The live view is sent at most this many players, and this many decisions of each."""
 _SAMPLE_SECONDS = 0.2
+"""The least time between two samples of the players for the live view."""
+_PROGRESS = 0.9
+"""An iteration makes progress if its merit is below this share of that of the last one that did."""
+_USUAL_ITERATIONS = 2000
+"""A `max_iterations` above this raises an algorithm's patience in proportion."""
 NEARLY = 1e-6
-"""A method that stalls below this residual has met rounding error, and the certificate decides."""
+"""A stall below this residual is put down to rounding error, and the certificate judges the point."""
 
 
 @dataclass(frozen=True)
 class Termination:
+    """Why a method stopped."""
+
     status: Status
     reason: str = ""
+    """A clause for the result's message, such as "the strategies grow without bound"."""
     cycle: tuple[Array, ...] = ()
+    """The profiles that repeat, if the status is `cycling`."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class AlgorithmState:
-    """Where a method stands. It sets `termination` when it cannot go on."""
+    """An iterate of a method. Methods add their own fields in a subclass."""
 
     profile: Array
     prices: Array | None = None
+    """The common multipliers of the shared constraints, if the method has them."""
     multipliers: Array | None = None
-    """Those of the players' own constraints, if the method has them."""
+    """The multipliers of the players' own constraints, if the method has them."""
     residual: float = math.inf
+    """The relative error in the equilibrium conditions, which is compared with the method's `tolerance`."""
     measures: dict[str, float] = field(default_factory=dict)
+    """Further numbers for the live view and the log, by name."""
     termination: Termination | None = None
+    """Set by a method that cannot go on."""
 
     @property
     def merit(self) -> float:
-        """What has to keep falling, or else the method has stalled."""
+        """The measure of progress. The method has stalled when this stops falling."""
         return self.residual
 
     @property
     def restart(self) -> Array:
-        """What `begin` needs to go on from here."""
+        """The point to store in a checkpoint, from which `begin` continues."""
         return self.profile
 
 
@@ -58,17 +72,26 @@ S = TypeVar("S", bound=AlgorithmState)
 
 
 class Algorithm(Protocol[S]):
+    """An iterative method, as `iterate` runs it."""
+
     patience: int
     """How many iterations without progress count as a stall."""
 
-    def begin(self, profile: Array) -> S: ...
+    def begin(self, profile: Array) -> S:
+        """The first state, from a starting profile or from a state's `restart`."""
+        ...
 
-    def step(self, state: S) -> S: ...
+    def step(self, state: S) -> S:
+        """The state after one more iteration."""
+        ...
 
 
 @runtime_checkable
 class HasMemory(Protocol):
-    """An algorithm whose path depends on more than its last point."""
+    """An algorithm whose path depends on more than its last point.
+
+    A checkpoint stores what `memory` returns. On resuming, that is passed to `recall` before `begin`.
+    """
 
     def memory(self) -> Any: ...
 
@@ -76,7 +99,11 @@ class HasMemory(Protocol):
 
 
 class Progress:
-    """Counts iterations over a whole run, and reports them."""
+    """Counts the iterations of a whole run, and emits its progress events.
+
+    `sample(profile)` gives the players' states for the live view. `latest` is the last profile reported,
+    which becomes the result if the run is interrupted or fails.
+    """
 
     def __init__(
         self,
@@ -95,13 +122,16 @@ class Progress:
         return self.journal.iterations
 
     def note(self, text: str) -> None:
+        """Emit a remark for the user."""
         self._context.emit(Noted(text))
 
     def phase(self, name: str, tolerance: float | None = None, max_iterations: int | None = None) -> None:
+        """Announce a new phase of the run, with its stopping rule if it has one."""
         self._phase = name
         self._context.emit(PhaseStarted(name, tolerance, max_iterations))
 
     def iterated(self, state: AlgorithmState, last: bool) -> None:
+        """Report an iteration. The players are sampled from time to time, and always if it is the `last`."""
         if self.journal.is_catching_up:
             return
         self.journal.iterations += 1
@@ -118,7 +148,12 @@ class Progress:
 def iterate(
     algorithm: Algorithm[S], start: Array, options: SearchMethod, progress: Progress, label: str
 ) -> tuple[S, Termination]:
-    """Step until the residual is small or no longer falls."""
+    """Run an algorithm from `start` until it converges, stalls, diverges or reaches `max_iterations`.
+
+    Returns the last state and why it stopped, or the state of least residual if the last is not finite.
+    A run that fails after coming within `NEARLY` counts as converged at its best state, provided
+    that the result will be certified. `label` names the phase in the live view.
+    """
     progress.phase(label, options.tolerance, options.max_iterations)
     runaway = RUNAWAY * max(1.0, np.abs(start).max())
     with np.errstate(all="ignore"):
@@ -127,29 +162,27 @@ def iterate(
             algorithm.recall(memory)
         state = best = algorithm.begin(start)
         record, waited, remembers = math.inf, 0, algorithm if isinstance(algorithm, HasMemory) else None
+        patience_factor = max(1, options.max_iterations / _USUAL_ITERATIONS)
         for iteration in range(done + 1, options.max_iterations + 1):
             if state.termination:
                 break
             state = algorithm.step(state)
             best = state if state.residual < best.residual else best
-            record, waited = (state.merit, 0) if state.merit < 0.9 * record else (record, waited + 1)
+            record, waited = (state.merit, 0) if state.merit < _PROGRESS * record else (record, waited + 1)
             termination = state.termination
             if not np.abs(state.profile).max() < runaway:
                 termination = Termination("not-converged", "the strategies grow without bound")
             elif state.residual <= options.tolerance:
                 termination = Termination("converged")
-            elif not termination and waited >= algorithm.patience * max(1, options.max_iterations / 2000):
+            elif not termination and waited >= algorithm.patience * patience_factor:
                 termination = Termination("not-converged", f"it stalled at a residual of {best.residual:.1e}")
             elif not termination and iteration == options.max_iterations:
                 reason = f"the residual is still {state.residual:.1e} after {iteration} iterations"
                 state = replace(state, termination=Termination("not-converged", reason))
             if termination:
-                nearly = termination.status == "not-converged" and best.residual <= NEARLY and options.certify
-                state = (
-                    replace(best, termination=Termination("converged"))
-                    if nearly
-                    else replace(state, termination=termination)
-                )
+                if termination.status == "not-converged" and best.residual <= NEARLY and options.certify:
+                    state, termination = best, Termination("converged")
+                state = replace(state, termination=termination)
             progress.iterated(state, last=state.termination is not None)
             if state.termination is None:
                 memory = remembers and remembers.memory()
@@ -161,7 +194,10 @@ def iterate(
 def trouble(
     traced: TracedGame, moves: list[Move], tolerated: tuple[SolveStatus, ...] = ()
 ) -> Termination | None:
-    """The ending that the worst outcome of the players' solves calls for."""
+    """The termination that the worst status among the players' solves calls for, or None to go on.
+
+    A status in `tolerated` does not end the run, except that an unbounded problem always does.
+    """
     outcomes = np.concatenate([move.outcome for move in moves])
     player, worst = traced.names[int(outcomes.argmax())], SolveStatus(outcomes.max())
     if worst is SolveStatus.UNBOUNDED:

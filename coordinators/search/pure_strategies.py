@@ -1,4 +1,4 @@
-"""What the kinds of game have in common in which every player plays one strategy, known to the others."""
+"""What the coordinators of Nash games and of leader-follower games share."""
 
 import math
 
@@ -12,7 +12,10 @@ from ...sim.record.events import PlayerState
 from ..common.player_pool import PlayerPool
 from .attempt import Attempt
 from .coordinator import SearchCoordinator
-from .loop import SAMPLED_PLAYERS, Termination
+from .loop import SAMPLED_DECISIONS, SAMPLED_PLAYERS, Termination
+
+_FEASIBILITY_STARTS = 8
+"""The number of random starts in the search for a feasible profile."""
 
 
 class PureStrategyCoordinator(SearchCoordinator):
@@ -28,40 +31,34 @@ class PureStrategyCoordinator(SearchCoordinator):
 
     def describe(self, attempt: Attempt) -> tuple[Equilibrium, dict[str, Table]]:
         traced, prices = self.pool.traced, attempt.prices if attempt.succeeded else None
-        values = traced.values(attempt.profile)
-        equilibrium = Equilibrium(
-            traced.strategies(attempt.profile),
-            traced.payoffs(attempt.profile),
-            {
-                name: evaluate(formula, values)[0].tolist()
-                for name, formula in traced.game.expressions.items()
-            },
-            {} if prices is None else traced.shared.prices_by_name(prices),
-            attempt.check.certificate,
-        )
-        return equilibrium, {}
+        values, formulas = traced.values(attempt.profile), traced.game.expressions
+        strategies, payoffs = traced.strategies(attempt.profile), traced.payoffs(attempt.profile)
+        expressions = {name: evaluate(formula, values)[0].tolist() for name, formula in formulas.items()}
+        shadow_prices = {} if prices is None else traced.shared.prices_by_name(prices)
+        return Equilibrium(strategies, payoffs, expressions, shadow_prices, attempt.check.certificate), {}
 
     def diagnose(self, profile: Array, random: np.random.Generator) -> Termination | None:
         self.progress.phase("feasibility")
-        starts = [self.start, profile, *(self.random_start(random) for _ in range(8))]
+        starts = [self.start, profile, *(self.random_start(random) for _ in range(_FEASIBILITY_STARTS))]
         width = len(self.pool.traced.start)
         if (conflict := self.pool.ask_operator(FindConflict([start[:width] for start in starts]))) is None:
             return None
         named, more = ", ".join(conflict.labels[:5]), len(conflict.labels) - 5
-        where = f"{named}{f' and {more:,} more' * (more > 0)} within the bounds"
+        where = f"{named} and {more:,} more within the bounds" if more > 0 else f"{named} within the bounds"
         if conflict.proven:
             return Termination("infeasible", f"No profile meets {where}")
-        return Termination(
-            "not-converged", f"a search from {len(starts)} starts found no profile that meets {where}"
-        )
+        reason = f"a search from {len(starts)} starts found no profile that meets {where}"
+        return Termination("not-converged", reason)
 
     def sample_players(self, profile: Array) -> tuple[PlayerState, ...]:
         pool, players = self.pool, []
         payoffs = pool.traced.payoffs(profile)
         for shard in pool.shards:
-            where = float(pool.solve_seconds[shard.number]), pool.places[shard.host]
+            seconds, place = float(pool.solve_seconds[shard.number]), pool.places[shard.host]
             for row in range(min(shard.count, SAMPLED_PLAYERS - shard.first_player)):
                 name = pool.traced.names[shard.first_player + row]
-                strategy = tuple(shard.of(profile)[row, : shard.template.decisions][:8].tolist())
-                players.append(PlayerState(name, strategy, payoffs.get(name, math.nan), *where))
+                strategy = tuple(
+                    shard.of(profile)[row, : shard.template.decisions][:SAMPLED_DECISIONS].tolist()
+                )
+                players.append(PlayerState(name, strategy, payoffs.get(name, math.nan), seconds, place))
         return tuple(players)

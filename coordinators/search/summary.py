@@ -4,18 +4,21 @@ from ..options import Auto, SearchMethod
 from .attempt import Attempt
 
 
-def summarize(attempts: list[Attempt], asked: SearchMethod, story: list[str], remarks: list[str]) -> str:
-    """Join the `story` of the methods tried, how the first of the `attempts` ended, and the `remarks`."""
-    sentences = [*story, _verdict(attempts[0], asked), *remarks]
-    if attempts[0].succeeded and asked.starts > 1:
+def summarize(
+    attempts: list[Attempt], requested: SearchMethod, choices: list[str], remarks: list[str]
+) -> str:
+    """Join the sentences on the `choices` of method, how the first attempt ended, and the `remarks`."""
+    sentences = [*choices, _verdict(attempts[0], requested), *remarks]
+    if attempts[0].succeeded and requested.starts > 1:
         count = "one equilibrium" if len(attempts) == 1 else f"{len(attempts)} distinct equilibria"
-        sentences.append(f"{asked.starts} starts led to {count}; there may be others.")
+        sentences.append(f"{requested.starts} starts led to {count}; there may be others.")
     return " ".join(sentences)
 
 
-def _verdict(attempt: Attempt, asked: SearchMethod) -> str:
+def _verdict(attempt: Attempt, requested: SearchMethod) -> str:
+    """How an attempt ended, with advice if it found no equilibrium."""
     name, reason = attempt.method.name, attempt.termination.reason
-    other = "" if isinstance(asked, Auto) else "the method auto, "
+    other = "" if isinstance(requested, Auto) else "the method auto, "
     match attempt.termination.status:
         case "converged":
             return f"{name} converged."

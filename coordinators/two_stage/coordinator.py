@@ -1,4 +1,4 @@
-"""A two-stage game with its scenario copies started."""
+"""The coordinator of two-stage games, and the plan of their method."""
 
 from dataclasses import replace
 from functools import partial
@@ -23,7 +23,7 @@ from ..common.given_profile import CheckRequest, profile_of
 from ..options import Auto, ProgressiveHedging, SearchMethod
 from ..search.attempt import Attempt, MethodPlan
 from ..search.coordinator import CHECKPOINT_TAGS, SearchCoordinator
-from ..search.loop import SAMPLED_PLAYERS, AlgorithmState, Termination
+from ..search.loop import SAMPLED_DECISIONS, SAMPLED_PLAYERS, AlgorithmState, Termination
 from . import outcome
 from .alternation import Alternation
 from .certificate import check
@@ -35,6 +35,8 @@ from .pool import ScenarioPool, StochasticProblem
 from .second_stage import second_stage
 
 METHODS = (ProgressiveHedging,)
+_NEARLY_DONE = 1e-7
+"""Below this residual any iteration may be the last, so each one samples the players for the live view."""
 
 
 def prepare(game: TwoStageGame, request: RunRequest, on_progress: OnProgress) -> Job:
@@ -49,10 +51,8 @@ def prepare(game: TwoStageGame, request: RunRequest, on_progress: OnProgress) ->
 def certify(game: TwoStageGame, request: CheckRequest) -> Certificate:
     """Solve the second stage after a given first stage, and check the whole."""
     traced = trace_two_stage(game)
-    problem, profile = (
-        ScenarioPool(request.context, traced, 1).problem(),
-        profile_of(traced.players, request.strategies),
-    )
+    problem = ScenarioPool(request.context, traced, 1).problem()
+    profile = profile_of(traced.players, request.strategies)
     recourse = second_stage(traced, problem, profile).points[:, : len(profile)]
     profiles = np.where(traced.is_first_stage, profile, recourse)
     with np.errstate(all="ignore"):
@@ -60,14 +60,14 @@ def certify(game: TwoStageGame, request: CheckRequest) -> Certificate:
 
 
 def _plan(traced: TracedTwoStage, method: Any) -> MethodPlan:
+    """The methods to try. Raises `InputError` if no worst case can be computed in some ambiguity set."""
     scenarios = traced.game.scenarios
     for player in traced.game.players:
         for ambiguity in {id(each): each for each in player.ambiguity}.values():
             with within("players", player.name, "ambiguity"):
                 try:
-                    ProximalDistribution(ambiguity, scenarios, player.name).worst_case(
-                        np.linspace(0, 1, len(scenarios))
-                    )
+                    distribution = ProximalDistribution(ambiguity, scenarios, player.name)
+                    distribution.worst_case(np.linspace(0, 1, len(scenarios)))
                 except RunError as error:
                     raise InputError(f"{error}.") from error
     if isinstance(method, Auto):
@@ -86,7 +86,9 @@ class TwoStageCoordinator(SearchCoordinator):
         self, traced: TracedTwoStage, request: RunRequest, plan: MethodPlan, context: ActorContext
     ) -> None:
         self._traced, self._seed = traced, request.seed
-        self._copies, self._last = ScenarioPool(context, traced, request.actors), None
+        self._pool = ScenarioPool(context, traced, request.actors)
+        self._last: tuple[Array, Array] | None = None
+        """The distributions and the costs of the last iteration, for the live view."""
         super().__init__(context, request, plan, traced.players, traced.players.start[None])
 
     def random_start(self, random: np.random.Generator) -> Array:
@@ -102,29 +104,23 @@ class TwoStageCoordinator(SearchCoordinator):
 
     def attempt(self, method: SearchMethod, start: Array, label: str, restarted: bool) -> Attempt:
         assert isinstance(method, ProgressiveHedging)
-        problem = replace(self._copies.problem(), report=self._report)
+        problem = replace(self._pool.problem(), report=self._report)
         self.progress.phase(label, method.tolerance, method.max_iterations)
         with np.errstate(all="ignore"):
             if method.accelerate:
-                hedged = DistributionLoop(problem, method.tolerance, method.max_iterations).run(
-                    start, self.progress.journal
-                )
+                loop = DistributionLoop(problem, method.tolerance, method.max_iterations)
+                solution = loop.run(start, self.progress.journal)
             else:
-                hedged = Alternation(problem, method).run(start, self.progress.journal)
-            attempt = Attempt(method, hedged.points, None, self._explained(problem, hedged))
-            if not method.certify or hedged.termination.status in ("infeasible", "unbounded"):
-                return replace(
-                    attempt,
-                    check=attempt.check
-                    if not method.certify
-                    else unchecked("There is no finite profile to check."),
-                )
+                solution = Alternation(problem, method).run(start, self.progress.journal)
+            attempt = Attempt(method, solution.points, None, self._termination(problem, solution))
+            if not method.certify:
+                return attempt
+            if solution.termination.status in ("infeasible", "unbounded"):
+                return replace(attempt, check=unchecked("There is no finite profile to check."))
             self.progress.phase("certificate")
-            profiles = hedged.points[:, : problem.system.strategies]
-            return replace(
-                attempt,
-                check=check(self._traced, problem, profiles, method.gap_tolerance, self._seed, hedged),
-            )
+            profiles = solution.points[:, : problem.system.strategies]
+            verdict = check(self._traced, problem, profiles, method.gap_tolerance, self._seed, solution)
+            return replace(attempt, check=verdict)
 
     def interpret(self, attempt: Attempt) -> tuple[Concept | None, list[str]]:
         return "two-stage" if attempt.succeeded else None, []
@@ -133,88 +129,67 @@ class TwoStageCoordinator(SearchCoordinator):
         return outcome.first_stage(self._traced, profile[0])
 
     def describe(self, attempt: Attempt) -> tuple[Equilibrium, dict[str, Table]]:
-        problem = self._copies.problem(with_ambiguity=attempt.termination.status != "failed")
+        problem = self._pool.problem(with_ambiguity=attempt.termination.status != "failed")
         certificate: Certificate = attempt.check.certificate
         with np.errstate(all="ignore"):
             return outcome.describe(
                 self._traced, problem, problem.padded(attempt.profile), certificate, attempt.succeeded
             )
 
-    def _explained(self, problem: StochasticProblem, hedged: HedgingResult) -> Termination:
+    def _termination(self, problem: StochasticProblem, solution: HedgingResult) -> Termination:
+        """The method's termination with a reason. It stays `infeasible` or `unbounded` only with evidence."""
         players = self._traced.players
-        if hedged.termination.status == "infeasible":
-            where = outcome.worst_violation(self._traced, problem, hedged.points).where
-            if is_proven_infeasible(problem, hedged.points):
-                return Termination(
-                    "infeasible", f"No first stage leaves every scenario feasible; the nearest breaks {where}"
-                )
-            return Termination(
-                "not-converged", f"its multipliers grow without bound, and it still breaks {where}"
-            )
-        if hedged.termination.status == "unbounded":
-            far = hedged.points[:, : len(players.unit)]
+        if solution.termination.status == "infeasible":
+            where = outcome.worst_violation(self._traced, problem, solution.points).where
+            if is_proven_infeasible(problem, solution.points):
+                reason = f"No first stage leaves every scenario feasible; the nearest breaks {where}"
+                return Termination("infeasible", reason)
+            reason = f"its multipliers grow without bound, and it still breaks {where}"
+            return Termination("not-converged", reason)
+        if solution.termination.status == "unbounded":
+            far = solution.points[:, : len(players.unit)]
             player = int(players.owner[np.argmax(np.abs(far).max(axis=0) / players.unit)])
-            if has_ray(
-                self._traced, problem, np.where(players.owner == player, players.start, far), far, player
-            ):
+            origin = np.where(players.owner == player, players.start, far)
+            if has_ray(self._traced, problem, origin, far, player):
                 return Termination("unbounded", f"{players.names[player]} can improve without limit")
             return Termination("not-converged", "the strategies grow without bound")
-        if hedged.unsolved is not None and hedged.termination.status != "converged":
-            name = self._traced.game.scenarios.names[hedged.unsolved]
+        if solution.unsolved is not None and solution.termination.status != "converged":
+            name = self._traced.game.scenarios.names[solution.unsolved]
             return Termination(
                 "not-converged",
                 f"the game of scenario {name} could not be solved, as when a formula has no value there "
                 "or is not convex",
             )
-        return hedged.termination
+        return solution.termination
 
     def _report(self, step: HedgingState | PathPoint) -> None:
+        """Report a round of hedging or an interior-point step as one iteration."""
         count = len(self._traced.game.scenarios)
         profile = step.points[:count].copy()
         if isinstance(step, PathPoint):
-            self._last, residual = (step.distributions, step.costs), max(step.error, step.shift)
+            costs, residual = step.costs, max(step.error, step.shift)
             measures = {"interior path": step.error, "worst cases": step.shift}
         else:
             profile[:, self._traced.joint.first] = step.consensus
-            self._last, residual = (step.distributions, step.plans.costs[:count]), max(step.inner, step.outer)
-            measures = {
-                "hedging": step.inner,
-                "worst cases": step.outer,
-                "scenarios done": int(step.plans.solved[:count].sum()),
-            }
-        self.progress.iterated(
-            AlgorithmState(profile=profile, residual=residual, measures=measures), last=residual < 1e-7
-        )
+            costs, residual = step.plans.costs[:count], max(step.inner, step.outer)
+            solved = int(step.plans.solved[:count].sum())
+            measures = {"hedging": step.inner, "worst cases": step.outer, "scenarios done": solved}
+        self._last = step.distributions, costs
+        state = AlgorithmState(profile=profile, residual=residual, measures=measures)
+        self.progress.iterated(state, last=residual < _NEARLY_DONE)
 
     def sample_players(self, profile: Array) -> tuple[PlayerState, ...]:
         assert self._last is not None
         traced, (distributions, costs) = self._traced, self._last
-        nominal, places = traced.game.scenarios.probabilities, list(self._copies.places.values())
-        states = []
+        nominal, places = traced.game.scenarios.probabilities, list(self._pool.places.values())
+        place = places[0] if len(places) == 1 else f"{len(places)} actors"
+        seconds, states = max(self._pool.seconds), []
         for number, member in zip(range(SAMPLED_PLAYERS), traced.members(), strict=False):
-            own, distribution = (
-                profile[0, member.entries][traced.is_first_stage[member.entries]],
-                distributions[number],
-            )
+            first_stage = profile[0, member.entries][traced.is_first_stage[member.entries]]
+            name, strategy = traced.players.names[number], tuple(first_stage[:SAMPLED_DECISIONS].tolist())
             sign = -1 if traced.game.players[member.group].maximizes else 1
-            payoff = (
-                sign
-                * distribution
-                @ costs[:, number]
-                / traced.players.tables[member.group].weight[member.row]
-            )
-            place, moved = (
-                places[0] if len(places) == 1 else f"{len(places)} actors",
-                np.abs(distribution - nominal).sum() / 2,
-            )
-            states.append(
-                PlayerState(
-                    traced.players.names[number],
-                    tuple(own[:8].tolist()),
-                    float(payoff),
-                    max(self._copies.seconds),
-                    place,
-                    float(moved),
-                )
-            )
+            weight = traced.players.tables[member.group].weight[member.row]
+            payoff = float(sign * distributions[number] @ costs[:, number] / weight)
+            total_variation = float(np.abs(distributions[number] - nominal).sum() / 2)
+            states.append(PlayerState(name, strategy, payoff, seconds, place, total_variation))
         return tuple(states)

@@ -1,32 +1,35 @@
-"""The coordinator's side of the scenario copies: who sits where, and the problem that they are given."""
+"""The actors that solve the scenario copies, and the problem that the two-stage methods work on."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
 
+from ...agents.host import join_replies
 from ...agents.scenario_copies import (
     ScenarioCopies,
     ScenarioScales,
     ScenarioSolutions,
     SolveScenarios,
-    joined,
-    rows_of,
+    slice_request,
 )
 from ...sim.model.arrays import Array, magnitude
 from ...sim.numerics.ambiguity.proximal_distribution import ProximalDistribution
 from ...sim.numerics.autodiff.kernel import Kernel, SparseBatch
 from ...sim.numerics.autodiff.symbolic import jacobian, opened
 from ...sim.numerics.linalg.scaling import natural_sizes
+from ...sim.numerics.tolerances import CANCELLATION
 from ...sim.record.events import ActorsStarted
 from ...sim.runtime.interface import ActorContext
 from ...sim.tracing.two_stage import ScenarioSystem, TracedTwoStage
 from ..common.pool import ActorPool, even_ranges, partition
 from ..sdp.client import SdpClient
 
-_SAMPLED, _SAMPLED_UNKNOWNS = 64, 500_000
-"""Scales are fitted to so many scenarios at most, with so many unknowns in all."""
+_SAMPLED_SCENARIOS, _SAMPLED_UNKNOWNS = 64, 500_000
+"""Scales are fitted to a sample of at most this many scenarios, with about this many unknowns at most."""
+_BOUND_MARGIN = 1e-3
+"""Scales are fitted this far inside the bounds, relative to size, since a slope may be infinite on one."""
 
 
 class ScenarioPool(ActorPool):
@@ -42,13 +45,11 @@ class ScenarioPool(ActorPool):
         """Spread a request's scenarios over the actors, and join their solutions."""
         self.heed_stop()
         parts = enumerate(even_ranges(len(message.data), len(self.hosts)))
-        replies = self.ask_agents(
-            {number: rows_of(message, slice(own.start, own.stop)) for number, own in parts}
-        )
-        return joined(list(replies.values()))
+        requests = {number: slice_request(message, slice(own.start, own.stop)) for number, own in parts}
+        return join_replies(list(self.ask_agents(requests).values()))
 
     def problem(self, with_ambiguity: bool = True) -> "StochasticProblem":
-        """The game itself, with every player's distribution at the nominal one."""
+        """The game's problem. Without `with_ambiguity`, every player keeps to the nominal distribution."""
         traced, scenarios = self._traced, self._traced.game.scenarios
         beliefs = [
             ProximalDistribution(
@@ -62,16 +63,23 @@ class ScenarioPool(ActorPool):
 
 @dataclass(frozen=True)
 class StochasticProblem:
-    """A system with each scenario's data, and what each player believes."""
+    """One scenario's complementarity system F(z), with all scenarios' data and the players' ambiguity sets.
+
+    Its methods take `points` as (scenarios, unknowns), and evaluate them in this process. Only `copies`
+    solves on the actors.
+    """
 
     copies: ScenarioPool
     system: ScenarioSystem
     is_joint: bool
+    """Whether `system` is that of the game, and not that of the players' unilateral deviations."""
     data: Array
     nominal: Array
+    """The scenarios' nominal probabilities."""
     beliefs: list[ProximalDistribution]
+    """For each player, what finds worst cases and takes proximal steps in its ambiguity set."""
     report: Callable[..., None] = field(default=lambda *_: None)
-    """Hears of every round of hedging, and of every step of an interior path."""
+    """Called with the state after each round of hedging, and after each interior-point step."""
 
     @cached_property
     def _values(self) -> Kernel:
@@ -85,8 +93,8 @@ class StochasticProblem:
 
     @cached_property
     def _kernel(self) -> Kernel:
-        inputs, (force, *_) = opened(self.system.function)
-        return Kernel(inputs, [force], [jacobian(force, inputs[0])])
+        inputs, (values, *_) = opened(self.system.function)
+        return Kernel(inputs, [values], [jacobian(values, inputs[0])])
 
     @cached_property
     def _cost_slopes(self) -> Kernel:
@@ -94,10 +102,14 @@ class StochasticProblem:
         return Kernel(inputs, [], [jacobian(costs, inputs[0])])
 
     def points(self, guess: Array) -> Array:
+        """The points of a solver's `guess`, which is clipped to the bounds."""
         return np.clip(guess, self.system.lower, self.system.upper)
 
     def padded(self, profiles: Array) -> Array:
-        """A point for every scenario, with zeros for the multipliers that `profiles` lacks."""
+        """A point within the bounds for every scenario, from a profile for each or one for all.
+
+        Multipliers that `profiles` lacks are zero, and the aggregates get their exact values.
+        """
         points = np.zeros((len(self.data), len(self.system.unit)))
         points[:, : profiles.shape[-1]] = profiles
         return self.completed(self.points(points))
@@ -110,42 +122,47 @@ class StochasticProblem:
         return points
 
     def tightened(self, points: Array) -> Array:
-        """The strategies with the exact value of every extra variable."""
+        """The profiles in `points`, with every extra variable at its exact value."""
         return self._extras(points, self.data, np.ones(len(points)))[0]
 
     def conditions(self, points: Array) -> tuple[Array, Array]:
-        """F and the players' costs, for a point in every scenario."""
-        force, costs = self._values(points, self.data, np.ones(len(points)))
-        return force, costs
+        """F as (scenarios, unknowns), and the players' costs as (scenarios, players)."""
+        values, costs = self._values(points, self.data, np.ones(len(points)))
+        return values, costs
 
     def linearized(self, points: Array) -> tuple[Array, SparseBatch]:
-        """F and its Jacobian."""
-        force, slopes = self._kernel(points, self.data, np.ones(len(points)))
-        return force, slopes
+        """F and its Jacobian in every scenario."""
+        values, slopes = self._kernel(points, self.data, np.ones(len(points)))
+        return values, slopes
 
     def cost_slopes(self, points: Array) -> SparseBatch:
+        """The Jacobian of the players' costs in every scenario."""
         return self._cost_slopes(points, self.data, np.ones(len(points)))[0]
 
-    def scales(self, points: Array, floor: Array | None = None) -> ScenarioScales:
-        """Sizes at these points. Without a `floor`, the system's own coefficients suggest one."""
-        system, sampled = self.system, int(np.clip(_SAMPLED_UNKNOWNS // points.shape[1], 2, _SAMPLED))
+    def scales(self, points: Array, least_size: Array | None = None) -> ScenarioScales:
+        """The typical sizes of the unknowns and of F's entries near `points`.
+
+        An unknown's size is its mean magnitude, but at least `least_size`. By default that is estimated from
+        the coefficients of the linearized system.
+        """
+        system, sampled = (
+            self.system,
+            int(np.clip(_SAMPLED_UNKNOWNS // points.shape[1], 2, _SAMPLED_SCENARIOS)),
+        )
         rows = np.unique(np.linspace(0, len(self.data) - 1, sampled).astype(int))
         typical = np.abs(points[: len(self.data)]).mean(axis=0)
-        size = np.maximum(typical, system.unit if floor is None else floor)
-        margin = np.minimum(1e-3 * size, (system.upper - system.lower) / 2)
+        size = np.maximum(typical, system.unit if least_size is None else least_size)
+        margin = np.minimum(_BOUND_MARGIN * size, (system.upper - system.lower) / 2)
         inside = np.clip(points[rows], system.lower + margin, system.upper - margin)
-        force, slopes = self._kernel(inside, self.data[rows], np.ones(len(rows)))
-        constant = magnitude(force - slopes.times(inside))
-        constant = np.where(constant > 1e-9 * slopes.magnitudes().times(np.abs(inside)), constant, 0.0).mean(
-            axis=0
-        )
-        mean = SparseBatch(
-            slopes.shape, slopes.rows, slopes.columns, magnitude(slopes.values).mean(axis=0)[None]
-        )
-        if floor is None:
+        values, slopes = self._kernel(inside, self.data[rows], np.ones(len(rows)))
+        constant = magnitude(values - slopes.times(inside))
+        is_significant = constant > CANCELLATION * slopes.magnitudes().times(np.abs(inside))
+        constant = np.where(is_significant, constant, 0.0).mean(axis=0)
+        mean = replace(slopes, values=magnitude(slopes.values).mean(axis=0)[None])
+        if least_size is None:
             widest = np.where(system.upper > system.lower, system.upper - system.lower, np.inf)
             guess = np.where(np.isfinite(widest), widest, size)
             size = np.maximum(typical, natural_sizes([(constant, mean)], np.zeros(len(size)), guess, widest))
-        pull = mean.times(size[None])[0] + constant
-        # An unknown that nothing pulls on is measured against the stakes of the others.
-        return ScenarioScales(size, np.where(pull > 0, pull, ((pull * size).max() or 1.0) / size))
+        scale = mean.times(size[None])[0] + constant
+        # An entry of F that is zero throughout borrows the largest scale of the others, in units of cost.
+        return ScenarioScales(size, np.where(scale > 0, scale, ((scale * size).max() or 1.0) / size))
