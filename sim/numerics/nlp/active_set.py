@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from ..autodiff.kernel import SparseBatch
 from ..linalg.factorization import Factorization, SingularMatrix, refined
 from ..linalg.triplets import Triplets
 
-_DENSE_LIMIT = 300
+_DENSE_LIMIT, _SMALL = 300, 60
 _EXACT, _EXACT_IF_LARGE = 1e-14, 1e-11
 _SHIFT = 1e-8
 """It makes a large KKT matrix quasi-definite, and refinement takes it out again."""
@@ -40,7 +41,7 @@ class LocalModel:
     stiffness: SparseBatch
     """The Hessian's magnitudes, without what is steep only right at a bound."""
 
-    @property
+    @cached_property
     def force(self) -> Array:
         """The gradient of the Lagrangian."""
         return self.gradient + self.jacobian.transposed().times(self.multipliers[None])[0]
@@ -70,38 +71,43 @@ def scales_at(here: LocalModel, unit: Array) -> NlpScales:
     return NlpScales(size, slope, np.where(rows > 0, rows, 1.0))
 
 
-def optimality_error(here: LocalModel, limits: NlpBounds, unit: Array) -> float:
+def optimality_error(here: LocalModel, limits: NlpBounds, scales: NlpScales) -> float:
     """The largest relative violation of the first-order conditions; infinite where they are undefined."""
-    scales = scales_at(here, unit)
     moves, row_moves = _projected_moves(here, limits, scales)
     error = np.abs(np.concatenate([moves, row_moves])).max()
     return float(error) if np.isfinite(error + here.cost) else np.inf
 
 
 def refine(
-    here: LocalModel, local: Callable[[Array, Array], LocalModel], limits: NlpBounds, unit: Array
-) -> LocalModel:
-    """The most accurate point that primal-dual active-set steps reach from `here`."""
-    best, least_error = here, optimality_error(here, limits, unit)
+    here: LocalModel,
+    local: Callable[[Array, Array], LocalModel],
+    limits: NlpBounds,
+    scales_of: Callable[[LocalModel], NlpScales],
+    reach: float = 0.05,
+) -> tuple[LocalModel, float]:
+    """The most accurate point that primal-dual active-set steps reach from `here`, and its error."""
+    scales = scales_of(here)
+    best, least_error, size = here, optimality_error(here, limits, scales), scales.size
     exact = _EXACT if len(here.x) + len(here.rows) <= _DENSE_LIMIT else _EXACT_IF_LARGE
-    for _ in range(8):
+    for _ in range(8 if has_slopes(here) else 0):
         if least_error <= exact or not np.isfinite(here.hessian.values).all():
             break
         try:
-            here = local(*newton_step(here, limits, scales_at(here, unit)))
+            here = local(*newton_step(here, limits, scales))
         except (np.linalg.LinAlgError, SingularMatrix):
             break
-        error = optimality_error(here, limits, unit)
-        if error < least_error and _near(here.x, best.x, unit):
-            best, least_error = here, error
+        scales = scales_of(here)
+        error = optimality_error(here, limits, scales)
+        if error < least_error and (np.abs(here.x - best.x) <= reach * size).all():
+            best, least_error, size = here, error, scales.size
         elif least_error < 1e-11 or not np.isfinite(error):
             break
-    return best
+    return best, least_error
 
 
-def _near(x: Array, other: Array, unit: Array) -> bool:
-    """A long Newton step may end at a maximum or a saddle, so only short ones are trusted."""
-    return bool((np.abs(x - other) <= 0.05 * np.maximum(np.abs(other), unit)).all())
+def has_slopes(here: LocalModel) -> bool:
+    """LAPACK may never return from a Newton step on rows that are not finite."""
+    return bool(np.isfinite(here.jacobian.values).all() and np.isfinite(here.rows).all())
 
 
 def _scaled_multiplier(here: LocalModel, scales: NlpScales) -> Array:
@@ -146,10 +152,13 @@ def _solve_saddle(here: LocalModel, scales: NlpScales, used: Mask, right: Array)
     values = np.concatenate([hessian.values[0], jacobian.values[0], jacobian.values[0]])
     values = np.nan_to_num(values * balance[rows] * balance[columns])
     right = np.where(used, right * balance, 0.0)
-    if len(used) <= _DENSE_LIMIT:
-        matrix = np.diag(1.0 * ~used)
-        np.add.at(matrix, (rows, columns), values)
-        return balance * np.linalg.lstsq(matrix, right, rcond=1e-13)[0]
+    if len(used) <= _DENSE_LIMIT or 0 < used.sum() <= _SMALL:
+        # In a large system the unused unknowns are left out. Their entries are zero, wherever they land.
+        kept, step = used | (len(used) <= _SMALL or not used.any()), np.zeros(len(used))
+        matrix, place = np.diag(1.0 * ~used[kept]), np.cumsum(kept) - 1
+        np.add.at(matrix, (place[rows], place[columns]), values)
+        step[kept] = np.linalg.lstsq(matrix, right[kept], rcond=1e-13)[0]
+        return balance * step
     shift = np.where(used, _SHIFT, 1.0) * np.where(np.arange(len(used)) < width, 1.0, -1.0)
     solve = Factorization(len(used), rows, columns, is_symmetric=True).factor(values, shift)
     exact = Triplets((len(used), len(used)), rows, columns, values).unordered()

@@ -8,9 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from ...model.arrays import Array, Mask
+from ..autodiff.kernel import SparseBatch
+from .active_set import LocalModel, NlpBounds, NlpScales, refine
 
 _SLACK = 1e-9
 _MAX_POLISHED = 1000
+_POLISHED = 1e-10
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,7 @@ class ConvexProgram:
         self._curvature, self._slope, self._rows = curvature, slope, rows
         self._moves = abs(rows) @ np.ones(len(slope)) > 1e-13
         upper_triangle = sparse.triu(curvature) if sparse.issparse(curvature) else np.triu(curvature)
-        self._upper_triangle = sparse.csc_matrix(upper_triangle)
+        self._upper_triangle = _compressed(upper_triangle)
 
     def solve(self, low: Array, high: Array, polish: bool = False) -> ConvexSolution:
         moves, none = self._moves, np.zeros(len(low))
@@ -71,7 +74,7 @@ class ConvexProgram:
         settings.verbose, settings.max_threads = False, 1
         settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = 1e-10
         cones = [clarabel.ZeroConeT(equations), clarabel.NonnegativeConeT(len(limits) - equations)]
-        problem = self._upper_triangle, self._slope, sparse.csc_matrix(rows), limits
+        problem = self._upper_triangle, self._slope, _compressed(rows), limits
         return clarabel.DefaultSolver(*problem, cones, settings).solve()
 
     def _polished(
@@ -80,23 +83,33 @@ class ConvexProgram:
         """The exact solution on the active set that an interior point suggests, if it is optimal."""
         if not np.isfinite(np.append(x, duals)).all() or len(x) > _MAX_POLISHED:
             return None
-        rows, curvature = (
-            part.toarray() if sparse.issparse(part) else part for part in (rows, self._curvature)
-        )
-        active = is_equation | (duals > limits - rows @ x)
-        for _ in range(6):
-            held, count = rows[active], int(active.sum())
-            matrix = np.block([[curvature, held.T], [held, np.zeros((count, count))]])
-            start, target = np.append(x, duals[active]), np.append(-self._slope, limits[active])
-            solution = start + np.linalg.lstsq(matrix, target - matrix @ start, rcond=1e-12)[0]
-            point, prices = solution[: len(x)], np.zeros(len(duals))
-            prices[active] = solution[len(x) :]
-            tolerance = 1e-11 * max(1.0, np.abs(solution).max())
-            broken, pushing = rows @ point - limits > tolerance, ~is_equation & (prices < -100 * tolerance)
-            if not (broken & ~active).any() and not pushing.any():
-                return (point, prices) if np.abs(target - matrix @ solution).max() <= 10 * tolerance else None
-            active = (active | broken) & ~pushing
-        return None
+        hessian, jacobian, unit = _batch(self._curvature), _batch(rows), np.ones(len(x))
+        size = max(1.0, np.abs(np.append(x, duals)).max())
+        scales = NlpScales(size * unit, size * unit, np.full(len(limits), size))
+        bounds = NlpBounds(-np.inf * unit, np.inf * unit, np.where(is_equation, limits, -np.inf), limits)
+
+        def local(x: Array, duals: Array) -> LocalModel:
+            gradient = self._curvature @ x + self._slope
+            return LocalModel(x, duals, 0.0, gradient, rows @ x, jacobian, hessian, hessian)
+
+        best, error = refine(local(x, duals), local, bounds, lambda _: scales, reach=np.inf)
+        return (best.x, best.multipliers) if error <= _POLISHED else None
+
+
+def _batch(matrix: Any) -> SparseBatch:
+    """The nonzero entries of a dense or sparse matrix, column by column."""
+    dense = matrix.toarray() if sparse.issparse(matrix) else matrix
+    columns, rows = dense.T.nonzero()
+    return SparseBatch(dense.shape, rows, columns, dense[rows, columns][None])
+
+
+def _compressed(matrix: Any) -> Any:
+    """The matrix in CSC format. SciPy's own conversion of a small dense one takes longer than its solve."""
+    if sparse.issparse(matrix):
+        return sparse.csc_matrix(matrix)
+    entries = _batch(matrix)
+    starts = entries.columns.searchsorted(np.arange(matrix.shape[1] + 1))
+    return sparse.csc_array((entries.values[0], entries.rows, starts), matrix.shape)
 
 
 def _scaled_rows(rows: Any, factors: Array) -> Any:

@@ -16,7 +16,7 @@ from ..autodiff.kernel import Kernel
 from ..autodiff.symbolic import Symbolic, depends, gradient, jacobian, symbols
 from ..linalg.factorization import SingularMatrix
 from ..verification.dual_bound import ROUNDING, admissible, greatest_descent
-from .active_set import LocalModel, NlpBounds, NlpScales, newton_step, optimality_error, refine, scales_at
+from .active_set import LocalModel, NlpBounds, NlpScales, has_slopes, newton_step, refine, scales_at
 from .backends import Ipopt, Osqp, SolverResult
 from .large_program import LargeProgram, ModelAtPoint
 
@@ -88,9 +88,8 @@ class Program:
                     return Solution("unbounded", point, here.multipliers)
                 if verdict.status == "infeasible":
                     return Solution("infeasible", point, here.multipliers)
-                if _has_slopes(here):
-                    here = refine(here, local, limits, unit)
-                if (error := optimality_error(here, limits, unit)) < least_error:
+                here, error = refine(here, local, limits, partial(scales_at, unit=unit))
+                if error < least_error:
                     best, least_error = here, error
                 if error <= _OPTIMAL:
                     break
@@ -121,7 +120,7 @@ class Program:
                 terms = magnitude(here.gradient) + here.stiffness.times(scales.size[None])[0]
                 terms *= accuracy / ROUNDING
                 best = min(best, cost - here.cost + _descent(here, limits, scales.size, terms))
-                if best <= goal or not (_has_slopes(here) and np.isfinite(here.hessian.values).all()):
+                if best <= goal or not (has_slopes(here) and np.isfinite(here.hessian.values).all()):
                     break
                 # As a move from here, the step has digits that adding it to x would lose.
                 around = replace(limits, lower=limits.lower - origin, upper=limits.upper - origin)
@@ -188,11 +187,6 @@ class Program:
             np.where(idle, np.inf, limits.row_upper),
         )
         return NlpBounds(limits.lower, limits.upper, row_lower, row_upper)
-
-
-def _has_slopes(here: LocalModel) -> bool:
-    """LAPACK may never return from a Newton step on rows that are not finite."""
-    return bool(np.isfinite(here.jacobian.values).all() and np.isfinite(here.rows).all())
 
 
 def _descent(here: LocalModel, limits: NlpBounds, size: Array, terms: Array) -> float:
