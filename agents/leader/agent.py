@@ -1,4 +1,4 @@
-"""A leader's actor. It holds the followers' conditions, so that it can foresee their answer to any move."""
+"""The agent of leaders. It holds the followers' KKT conditions, to predict their response to any move."""
 
 from functools import cached_property
 from typing import Any
@@ -28,22 +28,28 @@ from .messages import (
     SolveLeader,
     SolvePenalized,
 )
-from .problem import LeaderModel, LeaderProblem
+from .problem import DISTINCT_STRATEGY, LeaderModel, LeaderProblem
+
+_PROBE_GAP = 1e-4
+"""The optimality gap of the short branch and bound that looks for another response of the followers."""
 
 
 class LeaderAgent:
+    """Solves the problems of some leaders of one group, its `members`. It keeps no state between requests.
+
+    `template` describes them as players, and `leader` adds the followers' conditions to make an MPCC.
+    """
+
     def __init__(
         self,
         template: Template,
         members: Members,
-        form: LeaderTemplate,
+        leader: LeaderTemplate,
         reaction: FollowerKktSystem,
         seed: int,
     ) -> None:
-        self._model, self._reaction = (
-            LeaderModel(PlayerDerivatives(template, members), form, reaction, seed),
-            reaction,
-        )
+        self._model = LeaderModel(PlayerDerivatives(template, members), leader, reaction, seed)
+        self._reaction = reaction
 
     def handle(
         self,
@@ -56,102 +62,88 @@ class LeaderAgent:
         | PredictResponse
         | FindOtherResponse,
     ) -> Any:
+        """Answer a request. Each message's class describes its reply."""
         with np.errstate(all="ignore"):
             match message:
                 case ComputeSignalTerms():
                     return self._model.derivatives.contribute(message)
                 case SolveLeader():
-                    return self._lead(message)
+                    return self._solve(message)
                 case SolvePenalized():
-                    return self._penalize(message)
+                    return self._solve_penalized(message)
                 case FindLeaderDeviations():
-                    return self._audit(message)
-                case EvaluateDeviation(turn, x, response, tolerance):
-                    return LeaderDeviationSearch(self._model, turn, tolerance).weigh(x, response)
-                case FormulateLeader(turn):
-                    return LeaderProblem(self._model, turn).form()
+                    return self._find_deviations(message)
+                case EvaluateDeviation(state, x, response, tolerance):
+                    return LeaderDeviationSearch(self._model, state, tolerance).evaluate(x, response)
+                case FormulateLeader(state):
+                    return LeaderProblem(self._model, state).rational_program()
                 case PredictResponse(signals, strategies):
-                    return self._reaction.solve(self._reaction.explain(strategies, signals), signals)
+                    start = self._reaction.estimate_multipliers(strategies, signals)
+                    return self._reaction.solve(start, signals)
                 case FindOtherResponse(signals, response):
                     return self._has_other_response(signals, response)
 
-    def _lead(self, message: SolveLeader) -> LeaderMove:
-        turn, problem = message.turn, LeaderProblem(self._model, message.turn)
+    def _solve(self, message: SolveLeader) -> LeaderMove:
+        state, problem = message.state, LeaderProblem(self._model, message.state)
         search = problem.respond(message.budget, message.pattern)
         if (best := search.best) is None:
-            outcome = SolveStatus.INFEASIBLE if search.proven else SolveStatus.FAILED
-            return LeaderMove(turn.x, turn.response, outcome, problem.terms(turn.x))
-        x, response = problem.parts(best.point)
-        reached = x if message.share == 1 else turn.x + message.share * (x - turn.x)
-        return LeaderMove(x, response, SolveStatus[best.status.upper()], problem.terms(reached))
+            status = SolveStatus.INFEASIBLE if search.proven else SolveStatus.FAILED
+            return LeaderMove(state.x, state.response, status, problem.terms(state.x))
+        x, response = problem.split(best.point)
+        damped = x if message.share == 1 else state.x + message.share * (x - state.x)
+        return LeaderMove(x, response, SolveStatus[best.status.upper()], problem.terms(damped))
 
-    def _penalize(self, message: SolvePenalized) -> LeaderMove:
-        problem, model = LeaderProblem(self._model, message.turn), self._model
-        instance, count = problem.instance, len(self._reaction.pairs)
-        # The penalty stands in for the pairs' bounds, unless a formula may be undefined beyond them.
-        bounded = ~np.isin(np.arange(len(problem.here)), instance.pairs.places)
-        bounded |= problem.strategies & (not model.mpcc.is_quadratic)
-        found, infeasibility = model.penalties.squared(
+    def _solve_penalized(self, message: SolvePenalized) -> LeaderMove:
+        problem, model = LeaderProblem(self._model, message.state), self._model
+        instance, pairs = problem.instance, problem.instance.pairs
+        # The penalty replaces the pairs' bounds, unless a formula may be undefined beyond them.
+        bounded = ~np.isin(np.arange(len(problem.here)), pairs.places)
+        bounded |= problem.is_strategy & (not model.mpcc.is_quadratic)
+        found, infeasibility = model.penalties.solve_quadratic_penalty(
             instance, problem.here, message.weight, bounded, message.scaled
         )
         size = instance.size if message.scaled else np.ones_like(found.x)
-        pattern = instance.pairs.nearest(found.x, size) | (instance.pairs.gaps(found.x, size) < message.near)
-        x, response = problem.parts(found.x)
-        return LeaderMove(
-            x,
-            response,
-            SolveStatus[found.status.upper()],
-            problem.terms(x),
-            infeasibility,
-            pattern[:, :count],
-        )
+        active = pairs.nearest_pattern(found.x, size) | (pairs.gaps(found.x, size) < message.active_tolerance)
+        x, response = problem.split(found.x)
+        status, pattern = SolveStatus[found.status.upper()], active[:, : len(self._reaction.pairs)]
+        return LeaderMove(x, response, status, problem.terms(x), infeasibility, pattern)
 
-    def _audit(self, message: FindLeaderDeviations) -> LeaderDeviationReport:
-        turns = (
-            LeaderState(member, x, message.signals, message.response) for member, x in enumerate(message.x)
-        )
-        rows = [
-            LeaderDeviationSearch(self._model, turn, message.tolerance).findings(
-                message.budget, message.hints.get(turn.member)
-            )
-            for turn in turns
-        ]
-        *columns, deviations = zip(*rows, strict=True)
+    def _find_deviations(self, message: FindLeaderDeviations) -> LeaderDeviationReport:
+        reports = []
+        for member, x in enumerate(message.x):
+            state = LeaderState(member, x, message.signals, message.response)
+            search = LeaderDeviationSearch(self._model, state, message.tolerance)
+            reports.append(search.report(message.budget, message.hints.get(member)))
+        *columns, deviations = zip(*reports, strict=True)
         by_name = dict(zip(self._model.derivatives.members.names, deviations, strict=True))
         return LeaderDeviationReport(*map(np.array, columns), deviations=by_name)
 
     def _has_other_response(self, signals: Array, response: Array) -> bool:
-        """Push the strategies both ways along a random direction, and solve from elsewhere."""
+        """Whether a heuristic search finds a solution of the followers' conditions with other strategies.
+
+        It minimizes and maximizes a random linear function over the solutions, and solves from random starts.
+        """
         reaction, random = self._reaction, np.random.default_rng(0)
-        own = np.arange(len(response)) < reaction.strategies
+        box = reaction.lower, reaction.upper, reaction.unit
+        is_strategy = np.arange(len(response)) < reaction.strategies
         size = np.maximum(np.abs(response), reaction.unit)
-        direction, others = (
-            own * random.uniform(0.5, 1.5, len(own)) * random.choice([-1, 1], len(own)) / size,
-            [],
-        )
-        for way in (direction, -direction):
-            instance = MpccInstance(
-                self._pushed, np.append(signals, way), reaction.lower, reaction.upper, reaction.unit, response
-            )
-            pieces = [instance.descend(response), instance.explore(response, 1e-4, 20).best]
-            others += [piece.point for piece in pieces if piece and piece.status in ("optimal", "unbounded")]
-        draws = scatter(random, response, reaction.lower, reaction.upper, reaction.unit, 6)
-        others += [reaction.solve(np.where(own, draw, response), signals) for draw in draws]
-        return any(
-            (np.abs(other - response) > 1e-3 * size)[own].any() for other in others if other is not None
-        )
+        weights = is_strategy * random.uniform(0.5, 1.5, len(size)) * random.choice([-1, 1], len(size)) / size
+        others = []
+        for direction in (weights, -weights):
+            instance = MpccInstance(self._linear_probe, np.append(signals, direction), *box, response)
+            found = [instance.solve_locally(response), instance.solve_globally(response, _PROBE_GAP, 20).best]
+            others += [each.point for each in found if each and each.is_usable]
+        draws = scatter(random, response, *box, 6)
+        others += [reaction.solve(np.where(is_strategy, draw, response), signals) for draw in draws]
+        distances = (np.abs(other - response) for other in others if other is not None)
+        return any((distance > DISTINCT_STRATEGY * size)[is_strategy].any() for distance in distances)
 
     @cached_property
-    def _pushed(self) -> Mpcc:
+    def _linear_probe(self) -> Mpcc:
+        """The MPCC that minimizes `direction @ response` subject to the followers' conditions."""
         reaction = self._reaction
-        response, way = (symbols(name, len(reaction.unit)) for name in ("response", "way"))
+        response, direction = (symbols(name, len(reaction.unit)) for name in ("response", "direction"))
         signals = symbols("signals", reaction.function.numel_in(1))
-        equations = reaction.function(response, signals)[0]
-        return Mpcc(
-            response,
-            stack([signals, way]),
-            casadi.dot(way, response),
-            equations,
-            reaction.pairs,
-            reaction.strategies,
-        )
+        equations, cost = reaction.function(response, signals)[0], casadi.dot(direction, response)
+        context = stack([signals, direction])
+        return Mpcc(response, context, cost, equations, reaction.pairs, reaction.strategies)

@@ -1,4 +1,7 @@
-"""The messages between a coordinator and its leaders. As with players, a request carries all its state."""
+"""The messages between a coordinator and its leaders. As with players, a request carries all its state.
+
+A *response* is a vector of the followers' strategies and multipliers, as in `FollowerKktSystem`.
+"""
 
 from dataclasses import dataclass
 
@@ -8,58 +11,74 @@ from ..messages import SolveStatus
 
 @dataclass(frozen=True)
 class LeaderState:
-    """One seated leader's strategy, all leaders' signals, and its copy of the followers' response."""
+    """The profile as one leader sees it."""
 
     member: int
+    """The leader's index among those that its agent holds."""
     x: Array
+    """Its own strategy."""
     signals: Array
+    """What all leaders add to each signal, itself included."""
     response: Array
+    """Its copy of the followers' response."""
 
 
 @dataclass(frozen=True)
 class SearchBudget:
-    """How hard to look beyond a local optimum: nodes to branch on, then starts if those prove nothing."""
+    """The effort to spend beyond a local optimum: branch and bound, then multistart if that proves nothing.
+
+    The default spends none.
+    """
 
     nodes: int | None = 0
-    """None stands for a number that follows the problem's size."""
+    """The most nodes of branch and bound. None stands for a number that follows the problem's size."""
     starts: int = 0
     share: float = 1.0
-    """The part of those nodes to spend."""
+    """The fraction of `nodes` to spend."""
 
 
 @dataclass(frozen=True)
 class SolveLeader:
-    """Solve your problem. `pattern` is the active set to start from, and `share` is as in `Act`."""
+    """Ask one leader for its best response. The reply is a `LeaderMove`."""
 
-    turn: LeaderState
+    state: LeaderState
     budget: SearchBudget
     share: float = 1.0
+    """How much of the way to its best response the leader will go. The reply's terms are for that point."""
     pattern: Mask | None = None
+    """The active set of the followers' pairs to start from."""
 
 
 @dataclass(frozen=True)
 class SolvePenalized:
-    """Solve your penalized problem, and say which sides of the pairs are within `near` of their bounds."""
+    """Ask one leader to solve its problem with penalties for the constraints. The reply is a `LeaderMove`."""
 
-    turn: LeaderState
+    state: LeaderState
     weight: float
     scaled: bool
-    near: float
+    """Whether the weight, the residuals and the gaps are relative to the problem's own sizes."""
+    active_tolerance: float
+    """A side of a pair is reported as active if it is this near to its bound, or nearer than the other."""
 
 
 @dataclass(frozen=True)
 class LeaderMove:
+    """A leader's new strategy, and the response that it predicts."""
+
     x: Array
     response: Array
-    outcome: SolveStatus
+    status: SolveStatus
     terms: Array
+    """What the leader now adds to each signal that it writes."""
     infeasibility: float = 0.0
+    """After a penalized solve, the largest residual."""
     pattern: Mask | None = None
+    """After a penalized solve, the active set of the followers' pairs."""
 
 
 @dataclass(frozen=True)
 class PredictResponse:
-    """What is the followers' response near these strategies of theirs? The reply is it, or None."""
+    """Solve the followers' KKT conditions, starting at these strategies. The reply is a response or None."""
 
     signals: Array
     strategies: Array
@@ -67,7 +86,7 @@ class PredictResponse:
 
 @dataclass(frozen=True)
 class FindOtherResponse:
-    """Do the followers have a response with other strategies than this one? The reply is a bool."""
+    """Search for a response whose strategies differ from this one's. The reply says whether one was found."""
 
     signals: Array
     response: Array
@@ -75,21 +94,23 @@ class FindOtherResponse:
 
 @dataclass(frozen=True)
 class FindLeaderDeviations:
-    """Look for your best deviation, with the followers answering it."""
+    """Ask all of an agent's leaders for their best deviations. The reply is a `LeaderDeviationReport`."""
 
     x: Array
+    """The leaders' strategies, one in each row."""
     signals: Array
     response: Array
     tolerance: float
     budget: SearchBudget
     hints: dict[int, Array]
+    """By member, a further point of its MPCC to start a local solve from."""
 
 
 @dataclass(frozen=True)
 class EvaluateDeviation:
-    """What do you gain by playing `x`, if the followers give `response`? The reply is a `DeviationGain`."""
+    """Ask for a leader's `DeviationGain` from playing `x`, if the followers give `response`."""
 
-    turn: LeaderState
+    state: LeaderState
     x: Array
     response: Array
     tolerance: float
@@ -97,37 +118,46 @@ class EvaluateDeviation:
 
 @dataclass(frozen=True)
 class DeviationGain:
-    """A leader's move with a response, what it gains, and how much of that the tolerance forgives."""
+    """A leader's deviation `x`, the followers' response to it, and the `amount` that the leader gains."""
 
     x: Array
     response: Array
     amount: float
     allowed: float
+    """The largest gain of this move that is within the tolerance."""
     unbounded: bool = False
+    """Whether the move lies on a ray along which the leader gains without limit."""
 
     @property
     def refutes(self) -> bool:
+        """Whether the gain shows that the profile is no equilibrium."""
         return self.amount > self.allowed
 
 
 @dataclass(frozen=True)
 class FormulateLeader:
-    """As `Formulate`. The reply is None where branching is the way to a proof."""
+    """Ask for a leader's problem as `LeaderProblem.rational_program` gives it, for a moment relaxation."""
 
-    turn: LeaderState
+    state: LeaderState
 
 
 @dataclass(frozen=True)
 class LeaderDeviationReport:
+    """The result of a search for deviations. Each array has an entry, or a row, for each leader."""
+
     gain: Array
+    """The largest gain found."""
     allowed: Array
+    """The largest gain that is within the tolerance."""
     proven: Mask
+    """Whether the search was exhaustive, so that it has missed no better deviation."""
     searched: Mask
-    """The followers' response to some other move could be computed."""
+    """Whether the followers' response to some sampled move could be computed."""
     exhausted: Mask
-    """Branching could have given a proof, and ran out of nodes."""
+    """Whether branch and bound applies, but did not finish."""
     violation: Array
+    """The relative violation of each of the leader's own constraints."""
     stationarity: Indices
-    """A place in the list of kinds."""
+    """An index into the kinds of `Stationarity`."""
     deviations: dict[str, list[DeviationGain]]
     """By leader, the moves that seem to refute the profile, the best first."""

@@ -1,4 +1,8 @@
-"""One leader's problem, with the other leaders held fixed and the followers answering."""
+"""One leader's MPCC: the other leaders are fixed, and the followers' KKT conditions are constraints.
+
+A *point* of it is the leader's decisions, then a response of the followers, then auxiliary variables for the
+leader's kinks and slacks (see `LeaderTemplate`).
+"""
 
 import zlib
 from dataclasses import dataclass
@@ -15,43 +19,47 @@ from ...sim.numerics.mpcc.problem import Mpcc, MpccInstance
 from ...sim.numerics.mpcc.quadratic import MpccSolution
 from ...sim.numerics.mpcc.reaction import FollowerKktSystem
 from ...sim.numerics.nlp.sampling import scatter
+from ...sim.numerics.tolerances import FEASIBILITY, ROUNDING
 from ...sim.numerics.verification.allowance import Allowance, resolution
 from ...sim.tracing.leader_follower import LeaderTemplate
 from ..player.derivatives import PlayerDerivatives
 from .messages import LeaderState, SearchBudget
 
-_SAMPLES_A_START = 4
-_FEASIBLE, _ANSWERED = 1e-9, 1e-6
+DISTINCT_STRATEGY = 1e-3
+"""Two solutions count as different if some strategy differs by this share of its size."""
+_SAMPLES_PER_START = 4
+_RESPONSE_ERROR = 1e-6
+"""The largest relative error in the followers' equations at which a sampled response is accepted."""
 _NEARLY_FEASIBLE = 0.05
 """A response that is this near to fitting the strategies most likely has the right active set."""
 _SMALL = 200
 """A problem with more variables than this gets a quarter of the starts."""
-_WORTH_A_SEARCH, _WORTH_A_MOVE = 1e-8, 1e-12
-"""The tolerances of a leader's own response: of its branching, and of leaving for a far point."""
-_NEARER = (1.0, 1e-1, 1e-2, 1e-3)
-"""While the followers can answer no sampled move, the moves are shortened to these shares."""
+_BRANCHING_TOLERANCE = 1e-8
+"""The relative optimality gap to which branch and bound solves a best response."""
+_SAMPLE_SHARES = (1.0, 1e-1, 1e-2, 1e-3)
+"""While no sampled move has a response of the followers, the moves are shortened to these shares."""
 
 
-def default_nodes(variables: int) -> int:
-    """A node costs about the square of the variables, so this keeps a search to seconds."""
+def _default_nodes(variables: int) -> int:
+    """The node limit of branch and bound. A node costs about `variables**2`, so a search takes seconds."""
     return int(np.clip(1e7 / variables**2, 20, 5000))
 
 
 @dataclass
 class LeaderModel:
-    """What the leaders of one group have in common."""
+    """The formulas and solvers that the leaders of one group share. Each is built when first needed."""
 
     derivatives: PlayerDerivatives
-    form: LeaderTemplate
+    template: LeaderTemplate
     reaction: FollowerKktSystem
     seed: int
 
     @cached_property
     def mpcc(self) -> Mpcc:
-        point, context = (symbols("input", self.form.function.numel_in(index)) for index in (0, 1))
-        cost, rows = self.form.function(point, context)
+        point, context = (symbols("input", self.template.function.numel_in(index)) for index in (0, 1))
+        cost, equations = self.template.function(point, context)
         strategies = self.derivatives.template.decisions + self.reaction.strategies
-        return Mpcc(point, context, cost, rows, self.form.pairs, strategies)
+        return Mpcc(point, context, cost, equations, self.template.pairs, strategies)
 
     @cached_property
     def allowance(self) -> Allowance:
@@ -64,208 +72,239 @@ class LeaderModel:
 
 @dataclass(frozen=True)
 class LeaderSearchResult:
+    """The outcome of a search in a leader's problem."""
+
     best: MpccSolution | None
+    """None if no feasible point was found."""
     proven: bool = False
+    """Whether the search was exhaustive. Without a `best`, the problem is then infeasible."""
     others: tuple[MpccSolution, ...] = ()
-    """The sampled moves that are open to the leader, and the points that the starts led to."""
+    """The local minima from the starts, and the sampled moves that meet the leader's constraints."""
     sampled: bool = False
-    """Whether the followers' response to some other move could be computed."""
+    """Whether the followers' response to some sampled move could be computed."""
 
 
 class LeaderProblem:
-    def __init__(self, model: LeaderModel, turn: LeaderState) -> None:
-        self._model, self._member, members = model, turn.member, model.derivatives.members
-        self._decisions, reaction, extra = (
-            model.derivatives.template.decisions,
-            model.reaction,
-            model.form.extra_lower,
-        )
-        self._x, self._response = turn.x, slice(self._decisions, self._decisions + len(reaction.unit))
-        self._others = turn.signals.copy()
-        self._others[model.derivatives.template.writes] -= self.terms(turn.x)
-        self._context = np.append(self._others, members.data[turn.member])
-        own = turn.member, slice(self._decisions)
+    """One leader's problem at a profile.
+
+    Attributes
+    ----------
+    here
+        The point of the leader's present strategy and its copy of the response.
+    instance
+        The MPCC, scaled around that point.
+    unit
+        The least size that each variable is measured against.
+    is_strategy
+        Which variables are the leader's decisions or the followers' strategies.
+    """
+
+    def __init__(self, model: LeaderModel, state: LeaderState) -> None:
+        members, reaction, extra = model.derivatives.members, model.reaction, model.template.extra_lower
+        self._model, self._member, self._x = model, state.member, state.x
+        self._decisions = model.derivatives.template.decisions
+        self._response = slice(self._decisions, self._decisions + len(reaction.unit))
+        self._rival_signals = state.signals.copy()
+        self._rival_signals[model.derivatives.template.writes] -= self.terms(state.x)
+        self._context = np.append(self._rival_signals, members.data[state.member])
+        own = state.member, slice(self._decisions)
         lower = np.concatenate([members.lower[own], reaction.lower, extra])
         upper = np.concatenate([members.upper[own], reaction.upper, np.full(len(extra), np.inf)])
-        self.unit = np.concatenate([members.unit[own], reaction.unit, np.ones(len(extra))])
-        self.here = self.point(turn.x, turn.response)
-        self._limits = lower, upper, self.unit
-        self.instance = self._around(self.here)
-        self.unit = np.minimum(self.unit, self.instance.floor)
-        self.strategies = model.mpcc.strategies
+        unit = np.concatenate([members.unit[own], reaction.unit, np.ones(len(extra))])
+        self._bounds_and_unit = lower, upper, unit
+        self.here = self.point(state.x, state.response)
+        self.instance = self._instance_at(self.here)
+        self.unit, self.is_strategy = np.minimum(unit, self.instance.least_size), model.mpcc.is_strategy
 
     def point(self, x: Array, response: Array) -> Array:
-        return self._model.form.complete(x[None, : self._decisions], response[None], self._context[None])[0][
-            0
-        ]
+        """The point of a strategy and a response, with the exact value of each auxiliary variable."""
+        decisions = x[None, : self._decisions]
+        return self._model.template.complete(decisions, response[None], self._context[None])[0][0]
 
-    def parts(self, point: Array) -> tuple[Array, Array]:
-        """The leader's row of a profile, and the response."""
+    def split(self, point: Array) -> tuple[Array, Array]:
+        """A point's strategy, as the leader's row of a profile, and its response."""
         return np.append(point[: self._decisions], self._x[self._decisions :]), point[self._response]
 
     def terms(self, x: Array) -> Array:
+        """What the strategy x adds to each signal that the leader writes."""
         return self._model.derivatives.terms(x[None], False, slice(self._member, self._member + 1))[0][0]
 
     def respond(self, budget: SearchBudget, pattern: Mask | None = None) -> LeaderSearchResult:
-        """The best point within the effort. A leader who has nothing to gain stays where it is."""
-        instance, best = self.instance, None
+        """The best response found: a local solve, from the active set `pattern` if given, then a search.
+
+        A leader whose present point is feasible does not jump to a distant one that is no better.
+        """
+        instance, here, best = self.instance, self.here, None
         if pattern is not None:
-            nearest = instance.pairs.nearest(self.here, instance.size)
-            best = _usable(instance.descend(self.here, np.hstack([pattern, nearest[:, pattern.shape[1] :]])))
-        here = self.here
-        if best is None and _FEASIBLE < instance.infeasibility(here) < _NEARLY_FEASIBLE:
-            best = _usable(instance.descend(here))
+            kink_pattern = instance.pairs.nearest_pattern(here, instance.size)[:, pattern.shape[1] :]
+            best = self._local_minimum(here, np.hstack([pattern, kink_pattern]))
+        if best is None and FEASIBILITY < instance.infeasibility(here) < _NEARLY_FEASIBLE:
+            best = self._local_minimum(here)
         if best is None:
-            if instance.infeasibility(here) > _FEASIBLE and (answered := self.answered(here)) is not None:
-                here = answered
-            best = _usable(instance.descend(here))
+            if instance.infeasibility(here) > FEASIBILITY and (found := self.with_response(here)) is not None:
+                here = found
+            best = self._local_minimum(here)
         if best is None:
-            if (rescue := self._rescue(here)).proven and rescue.best is None:
-                return rescue
-            best = rescue.best
+            if (feasible := self._find_feasible(here)).proven and feasible.best is None:
+                return feasible
+            best = feasible.best
         if budget != SearchBudget():
-            best = self.search(best, budget, self.allowed(_WORTH_A_SEARCH, best.point) if best else 0.0).best
-        if instance.infeasibility(here) > _FEASIBLE:
+            gap = self.allowance_at(_BRANCHING_TOLERANCE, best.point) if best else 0.0
+            best = self.search(best, budget, gap).best
+        if instance.infeasibility(here) > FEASIBILITY:
             return LeaderSearchResult(best)
         stay = MpccSolution("optimal", np.clip(here, instance.lower, instance.upper), here)
         if best is None:
             return LeaderSearchResult(stay)
-        far = (np.abs(best.point - here) > 1e-3 * np.maximum(np.abs(here), self.unit))[self.strategies].any()
-        if not far or best.status == "unbounded":
+        is_far = np.abs(best.point - here) > DISTINCT_STRATEGY * np.maximum(np.abs(here), self.unit)
+        if not is_far[self.is_strategy].any() or best.status == "unbounded":
             return LeaderSearchResult(best)
         gain = instance.cost(here) - instance.cost(best.point)
-        return LeaderSearchResult(stay if gain <= self.allowed_for(_WORTH_A_MOVE, here, best.point) else best)
+        return LeaderSearchResult(stay if gain <= self.move_allowance(ROUNDING, here, best.point) else best)
 
-    def search(self, best: MpccSolution | None, budget: SearchBudget, slack: float) -> LeaderSearchResult:
-        """Improve on `best` by branching, and from many starts if that proves nothing."""
+    def search(self, best: MpccSolution | None, budget: SearchBudget, gap: float) -> LeaderSearchResult:
+        """Improve on `best` by branch and bound, and by multistart if that proves nothing.
+
+        An improvement of the cost by less than `gap` may be passed over.
+        """
         if best and best.status == "unbounded":
             return LeaderSearchResult(best, True)
-        nodes = default_nodes(len(self.here)) if budget.nodes is None else budget.nodes
-        instance = self._around(best.point) if best and self._model.mpcc.is_quadratic else self.instance
-        explored = instance.explore(best and best.point, slack, int(np.ceil(nodes * budget.share)))
-        best = explored.best or best
-        if explored.complete or not budget.starts:
-            return LeaderSearchResult(best, explored.complete)
+        nodes = _default_nodes(len(self.here)) if budget.nodes is None else budget.nodes
+        instance = self._instance_at(best.point) if best and self._model.mpcc.is_quadratic else self.instance
+        branched = instance.solve_globally(best and best.point, gap, int(np.ceil(nodes * budget.share)))
+        best = branched.best or best
+        if branched.complete or not budget.starts:
+            return LeaderSearchResult(best, branched.complete)
         count = budget.starts // (1 if len(self.here) <= _SMALL else 4)
-        samples, guesses = self._samples(count)
-        pieces = self._from_many_starts(samples, count)
-        for piece in pieces:
-            best = piece if best is None or self.cost(piece) < self.cost(best) - slack else best
-        pieces += [
-            MpccSolution("optimal", point, point) for point in samples + guesses if self._is_allowed(point)
-        ]
-        return LeaderSearchResult(best, False, tuple(pieces), self._has_moves(samples))
+        samples, guesses = self._sample_moves(count)
+        found = self._multistart(samples, count)
+        for solution in found:
+            best = solution if best is None or self.cost(solution) < self.cost(best) - gap else best
+        found += [MpccSolution("optimal", at, at) for at in samples + guesses if self._is_playable(at)]
+        return LeaderSearchResult(best, False, tuple(found), self._has_moves(samples))
 
-    def form(self) -> tuple[RationalProgram, Array] | None:
-        """With each pair's product as an equation. None if a bound on that would be no proof, or no help."""
+    def rational_program(self) -> tuple[RationalProgram, Array] | None:
+        """The problem for a moment relaxation, with each pair's product as an equation, and `here`.
+
+        None if branch and bound applies instead, or if a bound would prove nothing because the followers may
+        have equilibria without multipliers.
+        """
         (point, context, *formulas), instance = self._model.mpcc.symbols, self.instance
         if self._model.mpcc.is_quadratic or not self._model.reaction.is_qualified:
             return None
-        cost, rows = casadi.substitute(formulas, [context], [casadi.SX(casadi.DM(self._context))])
-        first, second = (
-            pick(point, places) - edges
-            for places, edges in zip(instance.pairs.places, instance.pairs.edges, strict=True)
-        )
-        rows = stack([rows, first * second])
-        equal = np.ones(rows.numel(), dtype=bool)
-        return RationalProgram.of(
-            point, cost, [], rows, equal, instance.lower, instance.upper, instance.size
-        ), self.here
+        cost, equations = casadi.substitute(formulas, [context], [casadi.SX(casadi.DM(self._context))])
+        pairs, box = instance.pairs, (instance.lower, instance.upper, instance.size)
+        first, second = (pick(point, pairs.places[side]) - pairs.edges[side] for side in (0, 1))
+        equations = stack([equations, first * second])
+        equal = np.ones(equations.numel(), dtype=bool)
+        return RationalProgram.of(point, cost, [], equations, equal, *box), self.here
 
     def cost_of(self, x: Array) -> float:
-        """With the followers answering; NaN if they cannot."""
-        answered = self.answered(self.point(x, self.here[self._response]))
-        return np.nan if answered is None else self.instance.cost(answered)
+        """The cost of the strategy x once the followers respond to it; NaN if no response is found."""
+        point = self.with_response(self.point(x, self.here[self._response]))
+        return np.nan if point is None else self.instance.cost(point)
 
-    def allowed(self, tolerance: float, point: Array) -> float:
-        """The most that any move from this point is forgiven."""
+    def allowance_at(self, tolerance: float, point: Array) -> float:
+        """The largest gain that is within the tolerance for any move from this point."""
         return float(self._model.allowance.at(tolerance, point[None], self._context[None])[0])
 
-    def allowed_for(self, tolerance: float, point: Array, there: Array) -> float:
-        """What one move is forgiven. A response is computed, so its last digits are rounding error too."""
+    def move_allowance(self, tolerance: float, point: Array, there: Array) -> float:
+        """The largest gain that is within the tolerance for the move from `point` to `there`.
+
+        A response is computed, so the effect of its last digits on the cost is allowed too.
+        """
         rule = self._model.allowance.for_move(tolerance, point[None], there[None], self._context[None])
         digits = resolution(0.0, np.maximum(np.abs(point), np.abs(there)) + self.unit, 0.0) * (point != there)
         slopes = sum(magnitude(self.instance.at(each)[1]) for each in (point, there))
         return float(rule[0] + (slopes * digits)[self._response].sum())
 
-    def cost(self, piece: MpccSolution) -> float:
-        return -np.inf if piece.status == "unbounded" else self.instance.cost(piece.point)
+    def cost(self, solution: MpccSolution) -> float:
+        """A solution's cost, which is minus infinity if it is unbounded."""
+        return -np.inf if solution.status == "unbounded" else self.instance.cost(solution.point)
 
-    def answered(self, point: Array) -> Array | None:
-        """`point` with the response that the followers would give to its decisions."""
-        x, response = self.parts(point)
+    def with_response(self, point: Array) -> Array | None:
+        """`point` with the followers' response to its decisions, solved from its own; None if that fails."""
+        x, response = self.split(point)
         found = self._model.reaction.solve(response, self._signals(x))
         return None if found is None else self.point(x, found)
 
-    def _around(self, point: Array) -> MpccInstance:
+    def _instance_at(self, point: Array) -> MpccInstance:
         near = np.nan_to_num(point)
-        stake = self.allowed(1.0, near) if self._model.mpcc.is_quadratic else np.inf
-        return MpccInstance(self._model.mpcc, self._context, *self._limits, near, stake)
+        cost_scale = self.allowance_at(1.0, near) if self._model.mpcc.is_quadratic else np.inf
+        return MpccInstance(self._model.mpcc, self._context, *self._bounds_and_unit, near, cost_scale)
 
-    def _rescue(self, start: Array) -> LeaderSearchResult:
-        """Look for any feasible point, when the start leads to none."""
-        explored = self.instance.explore(None, 0.0, min(50, default_nodes(len(start))))
-        if explored.best or explored.complete:
-            return LeaderSearchResult(explored.best, explored.complete)
-        relaxed = self._model.penalties.products(self.instance, np.nan_to_num(start))
-        return LeaderSearchResult(None if relaxed is None else _usable(self.instance.descend(relaxed)))
+    def _local_minimum(self, start: Array, pattern: Mask | None = None) -> MpccSolution | None:
+        solution = self.instance.solve_locally(start, pattern)
+        return solution if solution.is_usable else None
 
-    def _samples(self, count: int) -> tuple[list[Array], list[Array]]:
+    def _find_feasible(self, start: Array) -> LeaderSearchResult:
+        """Look for any feasible point, by a short branch and bound and then by a penalty method."""
+        branched = self.instance.solve_globally(None, 0.0, min(50, _default_nodes(len(start))))
+        if branched.best or branched.complete:
+            return LeaderSearchResult(branched.best, branched.complete)
+        relaxed = self._model.penalties.find_nearly_feasible(self.instance, np.nan_to_num(start))
+        return LeaderSearchResult(None if relaxed is None else self._local_minimum(relaxed))
+
+    def _sample_moves(self, starts: int) -> tuple[list[Array], list[Array]]:
         """Random moves with the followers' response, and guesses for those where it was not found.
 
-        Followers may have an answer without multipliers. The guess is that they keep their strategies.
+        Without a constraint qualification, the followers may have an equilibrium that has no multipliers.
+        The guess is then that they keep their strategies.
         """
         instance, name = self.instance, self._model.derivatives.members.names[self._member]
-        random = np.random.default_rng([self._model.seed, zlib.crc32(name.encode()), count])
+        random = np.random.default_rng([self._model.seed, zlib.crc32(name.encode()), starts])
         here = np.nan_to_num(self.here)
-        draws = scatter(random, here, instance.lower, instance.upper, self.unit, count * _SAMPLES_A_START)
-        # Most draws move the leader alone. The others may lead the followers to another of their equilibria.
-        moved = np.where(
-            np.arange(len(draws))[:, None] % 4 == 3, self.strategies, np.arange(len(here)) < self._decisions
-        )
+        draws = scatter(random, here, instance.lower, instance.upper, self.unit, starts * _SAMPLES_PER_START)
+        # Every fourth draw moves the followers' start too, which may lead to another of their equilibria.
+        is_fourth = np.arange(len(draws))[:, None] % 4 == 3
+        moved = np.where(is_fourth, self.is_strategy, np.arange(len(here)) < self._decisions)
         points, guesses = [], []
-        for share in _NEARER:
+        for share in _SAMPLE_SHARES:
             for draw in np.where(moved, draws + (1 - share) * (here - draws), here):
-                if (point := self.answered(draw)) is not None and self._is_evaluated(point):
+                if (point := self.with_response(draw)) is not None and self._has_valid_response(point):
                     points.append(point)
                 elif not self._model.reaction.is_qualified:
-                    x, response = self.parts(draw)[0], here[self._response]
+                    x, response = self.split(draw)[0], here[self._response]
                     guesses.append(self.point(x, self._model.reaction.settled(response, self._signals(x))))
             if self._has_moves(points):
                 break
         return points, guesses
 
     def _signals(self, x: Array) -> Array:
-        signals = self._others.copy()
+        """What all leaders add to each signal when this one plays x."""
+        signals = self._rival_signals.copy()
         signals[self._model.derivatives.template.writes] += self.terms(x)
         return signals
 
-    def _is_evaluated(self, point: Array) -> bool:
-        """Newton's method can seem to converge where no multipliers exist, so its answer is tested."""
-        errors = self.instance.row_errors(point)
-        conditions = errors[: len(errors) - self._model.form.stated]
-        return bool(np.isfinite(self.instance.cost(point)) and (conditions <= _ANSWERED).all())
+    def _has_valid_response(self, point: Array) -> bool:
+        """Whether the cost is finite and the followers' equations hold.
+
+        Newton's method can seem to converge where no multipliers exist, so its answer is tested.
+        """
+        errors = self.instance.equation_errors(point)
+        conditions = errors[: len(errors) - self._model.template.stated]
+        return bool(np.isfinite(self.instance.cost(point)) and (conditions <= _RESPONSE_ERROR).all())
 
     def _has_moves(self, points: list[Array]) -> bool:
-        """Whether any of these changes the leader's decisions, if its bounds let it."""
+        """Whether any of the points changes the leader's decisions. If those are fixed, any will do."""
         own = slice(self._decisions)
         is_fixed = (self.instance.lower == self.instance.upper)[own].all()
         return any(is_fixed or (point != self.here)[own].any() for point in points)
 
-    def _from_many_starts(self, points: list[Array], count: int) -> list[MpccSolution]:
+    def _multistart(self, points: list[Array], count: int) -> list[MpccSolution]:
+        """Local minima from about `count` of the points, and the best point itself if it is feasible.
+
+        Half of the starts are the best points, and the rest are spread evenly over the ranking.
+        """
         instance = self.instance
-        ranks = [(instance.infeasibility(point) > _FEASIBLE, instance.cost(point)) for point in points]
-        best_first = [points[index] for index in sorted(range(len(points)), key=ranks.__getitem__)]
-        starts = best_first[: count // 2] + best_first[count // 2 :: 2 * _SAMPLES_A_START - 1]
-        pieces = [piece for start in starts if (piece := _usable(instance.descend(start)))]
-        feasible = (point for point in best_first[:1] if instance.infeasibility(point) <= _FEASIBLE)
-        return pieces + [MpccSolution("optimal", point, point) for point in feasible]
+        ranked = sorted(points, key=lambda at: (instance.infeasibility(at) > FEASIBILITY, instance.cost(at)))
+        starts = ranked[: count // 2] + ranked[count // 2 :: 2 * _SAMPLES_PER_START - 1]
+        minima = [solution for start in starts if (solution := self._local_minimum(start))]
+        feasible = (point for point in ranked[:1] if instance.infeasibility(point) <= FEASIBILITY)
+        return minima + [MpccSolution("optimal", point, point) for point in feasible]
 
-    def _is_allowed(self, point: Array) -> bool:
+    def _is_playable(self, point: Array) -> bool:
         """Whether the leader's own constraints hold, and no slack of the followers is negative."""
-        errors = self.instance.row_errors(point)[len(self.instance.row_size) - self._model.form.stated :]
-        return bool((errors <= _FEASIBLE).all() and (point >= self.instance.lower).all())
-
-
-def _usable(piece: MpccSolution) -> MpccSolution | None:
-    return piece if piece.status in ("optimal", "unbounded") else None
+        errors = self.instance.equation_errors(point)
+        own = errors[len(errors) - self._model.template.stated :]
+        return bool((own <= FEASIBILITY).all() and (point >= self.instance.lower).all())

@@ -1,4 +1,7 @@
-"""Leaders solve their problems in turn (Hori, 2023, Algorithm 2, when each starts from an active set)."""
+"""Gauss-Seidel diagonalization: the leaders solve their MPCCs in turn.
+
+Started from the active set that the penalty method identifies, this is Algorithm 2 of Hori (2023).
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -16,32 +19,36 @@ from .pool import LeaderFollowerPool
 
 @dataclass(frozen=True, kw_only=True)
 class DiagonalizationState(AlgorithmState):
-    offer: Array
-    """The leaders' strategies that the next round starts from."""
+    """The state after a round. Its profile is the leaders' strategies, then the last leader's response."""
+
+    next_start: Array
+    """The leaders' strategies that the next round starts from: the profile's, unless extrapolated."""
     pattern: Mask | None = None
+    """The active set that the next round starts from. Only the first round has one."""
 
 
 @dataclass(frozen=True)
 class DiagonalizationOptions:
-    """How the rounds are played."""
+    """The settings of `Diagonalization`."""
 
     budget: SearchBudget
+    """How far each best response searches beyond a local optimum."""
     damping: float | None = None
+    """The weight that a leader's old strategy keeps. None starts at zero, and raises it as needed."""
     accelerate: bool = False
+    """Whether to extrapolate between rounds by Anderson acceleration."""
     pattern: Mask | None = None
     """The active set that the first round starts from."""
 
 
 class Diagonalization:
+    """Rounds of best responses. The residual is the leaders' relative distance from their best responses."""
+
     def __init__(
         self, pool: LeaderFollowerPool, progress: Progress, options: DiagonalizationOptions, tolerance: float
     ) -> None:
-        self._pool, self._leaders, self._options, self._tolerance = (
-            pool,
-            pool.traced.leaders,
-            options,
-            tolerance,
-        )
+        self._pool, self._options, self._tolerance = pool, options, tolerance
+        self._leaders = pool.traced.leaders
         self._damping = Damping(self._leaders, progress, options.damping, least=1 / 4)
         self._anderson = Anderson(20)
         self.patience = 30 if options.accelerate else 100
@@ -53,62 +60,56 @@ class Diagonalization:
         self._damping.recall(memory)
 
     def begin(self, profile: Array) -> DiagonalizationState:
-        return DiagonalizationState(
-            profile=profile, offer=self._pool.traced.split(profile)[0], pattern=self._options.pattern
-        )
+        x = self._pool.traced.split(profile)[0]
+        return DiagonalizationState(profile=profile, next_start=x, pattern=self._options.pattern)
 
     def step(self, state: DiagonalizationState) -> DiagonalizationState:
-        x, response, damping = state.offer, self._pool.traced.split(state.profile)[1], self._damping
+        """One round. Each leader sees the moves before its own, and starts from the last one's response."""
+        x, response, damping = state.next_start, self._pool.traced.split(state.profile)[1], self._damping
+        names = self._leaders.names
         moves: list[LeaderMove] = []
-        for led in self._pool.in_turn(
+        for move in self._pool.in_turn(
             x,
             lambda _: moves[-1].response if moves else response,
-            lambda turn: SolveLeader(turn, self._options.budget, damping.share, state.pattern),
+            lambda leader: SolveLeader(leader, self._options.budget, damping.share, state.pattern),
         ):
-            if led.outcome is SolveStatus.UNBOUNDED:
-                return self._unbounded(state, self._leaders.names[len(moves)], moves)
-            moves.append(led)
-        responses = np.concatenate([led.x for led in moves])
-        residual, reached = self._leaders.distance(x, responses), damping.toward(x, responses)
-        stuck = next(
-            (name for name, led in zip(self._leaders.names, moves, strict=True) if led.outcome), None
-        )
+            if move.status is SolveStatus.UNBOUNDED:
+                return self._end_unbounded(state, names[len(moves)], moves)
+            moves.append(move)
+        best_responses = np.concatenate([move.x for move in moves])
+        residual, reached = self._leaders.distance(x, best_responses), damping.toward(x, best_responses)
+        failed = next((name for name, move in zip(names, moves, strict=True) if move.status), None)
         termination = None
-        if stuck and residual <= self._tolerance:
-            # With rivals, it may be only their present strategies that leave it no room.
-            is_proven = len(moves) == 1 and moves[0].outcome is SolveStatus.INFEASIBLE
-            wanted = "strategy that the followers can answer within its constraints"
-            residual, termination = (
-                np.inf,
-                (
-                    Termination("infeasible", f"The leader {stuck} has no {wanted}")
-                    if is_proven
-                    else Termination("not-converged", f"{stuck} found no {wanted}")
-                ),
-            )
+        if failed and residual <= self._tolerance:
+            residual, wanted = np.inf, "strategy that the followers can answer within its constraints"
+            # With several leaders, one's problem may be infeasible only at its rivals' present strategies.
+            if len(moves) == 1 and moves[0].status is SolveStatus.INFEASIBLE:
+                termination = Termination("infeasible", f"The leader {failed} has no {wanted}")
+            else:
+                termination = Termination("not-converged", f"{failed} found no {wanted}")
         elif residual > self._tolerance and not self._anderson.extrapolated:
-            termination = damping.watch(np.append(x, response), responses, residual)
+            termination = damping.watch(np.append(x, response), best_responses, residual)
             if termination and self._options.accelerate:
                 termination = Termination("not-converged", "the leaders' local responses do not settle")
         return DiagonalizationState(
             profile=np.append(reached, moves[-1].response),
-            offer=self._extrapolated(x, reached) if self._options.accelerate and not stuck else reached,
+            next_start=self._extrapolate(x, reached) if self._options.accelerate and not failed else reached,
             residual=residual,
-            measures={"disagreement": self._pool.disagreement([led.response for led in moves])},
+            measures={"disagreement": self._pool.disagreement([move.response for move in moves])},
             termination=termination,
         )
 
-    def _extrapolated(self, x: Array, reached: Array) -> Array:
+    def _extrapolate(self, x: Array, reached: Array) -> Array:
+        """Anderson's next iterate, kept within the bounds and within twice each variable's size."""
         leaders, size = self._leaders, self._leaders.size(reached)
-        leap = self._anderson.propose(x, reached, 1 / size) - reached
-        return np.clip(reached + leap / max(1.0, np.abs(leap / size).max() / 2), leaders.lower, leaders.upper)
+        step = self._anderson.propose(x, reached, 1 / size) - reached
+        return np.clip(reached + step / max(1.0, np.abs(step / size).max() / 2), leaders.lower, leaders.upper)
 
-    def _unbounded(
+    def _end_unbounded(
         self, state: DiagonalizationState, name: str, moves: list[LeaderMove]
     ) -> DiagonalizationState:
-        """End at the profile that this leader faced."""
-        moved = np.concatenate([np.empty(0), *(led.x for led in moves)])
-        profile = np.concatenate([moved, state.offer[len(moved) :], state.profile[len(state.offer) :]])
-        return replace(
-            state, profile=profile, termination=Termination("unbounded", f"{name} can improve without limit")
-        )
+        """Terminate at the profile in which the leader `name` is unbounded, after the earlier `moves`."""
+        moved, x = np.concatenate([np.empty(0), *(move.x for move in moves)]), state.next_start
+        profile = np.concatenate([moved, x[len(moved) :], state.profile[len(x) :]])
+        termination = Termination("unbounded", f"{name} can improve without limit")
+        return replace(state, profile=profile, termination=termination)

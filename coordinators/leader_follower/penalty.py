@@ -11,18 +11,29 @@ from ..options import GaussSeidelPenalty
 from ..search.loop import AlgorithmState, Progress, Termination
 from .pool import LeaderFollowerPool
 
-_GROWTH, _HEAVIEST = 4.0, 1e10
+_GROWTH, _MAX_WEIGHT = 4.0, 1e10
+"""The factor on the weight in each round of the adaptive schedule, and the weight at which to give up."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class PenaltyState(AlgorithmState):
+    """The state after a round. Its residual is the largest of the leaders' penalized residuals."""
+
     weight: float
+    """The penalty weight of the next round."""
     copies: list[Array]
-    """Each leader's own copy of the response."""
+    """Each leader's own copy of the followers' response."""
     patterns: tuple[Mask, ...] = ()
+    """The active set that each leader has identified."""
 
 
 class PenaltyMethod:
+    """The leaders solve penalized problems in turn, under a weight that grows with each round.
+
+    The linear schedule is Hori's: it adds the first weight each time. The adaptive one multiplies the weight,
+    and scales the penalty to each problem.
+    """
+
     patience = 50
 
     def __init__(self, pool: LeaderFollowerPool, options: GaussSeidelPenalty) -> None:
@@ -40,42 +51,43 @@ class PenaltyMethod:
         return PenaltyState(profile=profile, weight=self._weight, copies=copies)
 
     def step(self, state: PenaltyState) -> PenaltyState:
+        """One round, in which each leader starts from its own copy of the response."""
         options, x = self._options, self._pool.traced.split(state.profile)[0]
-        self._weight = heavier = (
-            state.weight * _GROWTH if self._adaptive else state.weight + options.penalty_weight
-        )
-        termination = (
-            Termination("not-converged", "the penalty weight has reached its limit")
-            if heavier > _HEAVIEST
-            else None
-        )
+        self._weight = state.weight * _GROWTH if self._adaptive else state.weight + options.penalty_weight
+        termination = None
+        if self._weight > _MAX_WEIGHT:
+            termination = Termination("not-converged", "the penalty weight has reached its limit")
         moves = []
-        for led in self._pool.in_turn(
+        for move in self._pool.in_turn(
             x,
             state.copies.__getitem__,
-            lambda turn: SolvePenalized(turn, state.weight, self._adaptive, options.active_tolerance),
+            lambda leader: SolvePenalized(leader, state.weight, self._adaptive, options.active_tolerance),
         ):
-            if led.outcome is SolveStatus.UNBOUNDED:  # the penalty is too light to hold this leader
-                return replace(state, weight=heavier * _GROWTH, termination=termination)
-            moves.append(led)
-        copies, infeasibility = [led.response for led in moves], max(led.infeasibility for led in moves)
+            if move.status is SolveStatus.UNBOUNDED:  # the weight is too small to bound this problem
+                return replace(state, weight=self._weight * _GROWTH, termination=termination)
+            moves.append(move)
+        copies = [move.response for move in moves]
+        infeasibility = max(move.infeasibility for move in moves)
         return PenaltyState(
-            profile=np.concatenate([*(led.x for led in moves), copies[-1]]),
+            profile=np.concatenate([*(move.x for move in moves), copies[-1]]),
             residual=infeasibility,
             measures={
                 "penalty weight": state.weight,
                 "infeasibility": infeasibility,
                 "disagreement": self._pool.disagreement(copies),
             },
-            weight=heavier,
+            weight=self._weight,
             copies=copies,
-            patterns=tuple(led.pattern for led in moves),
+            patterns=tuple(move.pattern for move in moves),
             termination=termination,
         )
 
 
 def active_set(pool: LeaderFollowerPool, progress: Progress, state: PenaltyState) -> Mask | None:
-    """The leaders' common pattern. Where theirs differ, the followers' actual response decides."""
+    """The active set on which the leaders agree; None if no round was completed.
+
+    For a pair on which they differ, the followers' actual response decides, or else the last leader's.
+    """
     if not state.patterns:
         return None
     pattern = state.patterns[-1]
@@ -88,4 +100,4 @@ def active_set(pool: LeaderFollowerPool, progress: Progress, state: PenaltyState
     if (answered := pool.answer(state.profile)) is None:
         return pattern
     response, reaction = pool.traced.split(answered.profile)[1], pool.traced.reaction
-    return np.where(disputed, reaction.pairs.nearest(response, reaction.unit), pattern)
+    return np.where(disputed, reaction.pairs.nearest_pattern(response, reaction.unit), pattern)

@@ -1,1 +1,1 @@
-"""Mathematical programs with complementarity constraints: a leader's problem, and the followers' reaction."""
+"""Mathematical programs with complementarity constraints (MPCCs): leaders' problems and followers' KKT."""

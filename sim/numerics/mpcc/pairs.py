@@ -1,4 +1,4 @@
-"""Complementarity between variables: of each pair, at least one sits on its bound."""
+"""Complementarity between variables: in each pair, at least one variable is at its bound."""
 
 from __future__ import annotations
 
@@ -11,15 +11,18 @@ from ...model.arrays import Array, Indices, Mask
 
 @dataclass(frozen=True)
 class Pairs:
-    """The arrays have two rows, slacks above multipliers, and a column for each pair.
+    """Complementarity pairs. The two variables of a pair are its *sides*.
 
-    A mask of that shape is a *pattern*: it says which sides are held on their bounds.
+    Arrays have the shape (2, pairs), with slacks in the first row and multipliers in the second. A mask of
+    that shape is a *pattern*, an active set: it says which sides are fixed at their bounds.
     """
 
     places: Indices
+    """Each side's index among the variables."""
     edges: Array
+    """Each side's bound."""
     signs: Array
-    """1 where the edge is a lower bound, and -1 where it is an upper one."""
+    """1 where that is a lower bound, and -1 where it is an upper one."""
     is_dual: Mask
     """For each pair, whether it is a constraint and its multiplier, and not the two sides of a kink."""
 
@@ -27,25 +30,30 @@ class Pairs:
         return len(self.is_dual)
 
     def gaps(self, point: Array, size: Array) -> Array:
-        """How far each side is from its bound, relative to its size."""
+        """How far inside its bound each side is, relative to the variable's `size`."""
         return self.signs * (point[self.places] - self.edges) / size[self.places]
 
-    def nearest(self, point: Array, size: Array) -> Mask:
-        """The pattern that holds the smaller side of each pair."""
+    def nearest_pattern(self, point: Array, size: Array) -> Mask:
+        """The pattern that fixes the side of each pair that is nearer to its bound."""
         gaps = self.gaps(point, size)
         return np.array([gaps[0] < gaps[1], gaps[0] >= gaps[1]])
 
-    def pinned(self, lower: Array, upper: Array, pattern: Mask) -> tuple[Array, Array]:
+    def fix_sides(self, lower: Array, upper: Array, pattern: Mask) -> tuple[Array, Array]:
+        """Copies of the variables' bounds, tightened so that the pattern's sides are fixed."""
         lower, upper = lower.copy(), upper.copy()
         low, high = pattern & (self.signs > 0), pattern & (self.signs < 0)
         upper[self.places[low]], lower[self.places[high]] = self.edges[low], self.edges[high]
         return lower, upper
 
-    def scaled(self, origin: Array, size: Array) -> Pairs:
+    def rescale(self, origin: Array, size: Array) -> Pairs:
+        """These pairs in the variables `(point - origin) / size`."""
         return replace(self, edges=(self.edges - origin[self.places]) / size[self.places])
 
     def embedded(self, offset: int, kink_sides: Indices) -> Pairs:
-        """These pairs among more variables, then a pair for each column of `kink_sides`."""
+        """These pairs with their indices shifted by `offset`, then a pair for each column of `kink_sides`.
+
+        A kink's sides have a lower bound of zero.
+        """
         zeros = np.zeros(kink_sides.shape)
         return Pairs(
             np.hstack([self.places + offset, kink_sides]),

@@ -1,4 +1,4 @@
-"""Smooth stand-ins for complementarity, which need no pattern to start from."""
+"""Smooth penalty reformulations of an MPCC, which need no active set to start from."""
 
 from functools import cached_property
 
@@ -9,74 +9,75 @@ from ..autodiff.graph import casadi
 from ..autodiff.symbolic import Symbolic, pick, stack, symbols
 from ..nlp.active_set import NlpBounds
 from ..nlp.program import Program, Solution
+from .branching import NEARLY_COMPLEMENTARY
 from .problem import Mpcc, MpccInstance
+
+_SMOOTHING = 1e-24
+"""Added under the Fischer-Burmeister square root, so that it has derivatives where both sides are zero."""
 
 
 class Penalties:
+    """Two penalized programs of one MPCC. Each is built when first needed, and serves all instances."""
+
     def __init__(self, mpcc: Mpcc) -> None:
         self._mpcc = mpcc
 
-    def squared(
+    def solve_quadratic_penalty(
         self, instance: MpccInstance, start: Array, weight: float, bounded: Mask, scaled: bool
     ) -> tuple[Solution, float]:
-        """Hori's penalized problem: equations and Fischer-Burmeister functions, squared.
+        """Solve Hori's penalized problem, and return its solution and the largest residual there.
 
-        Also returns the largest of them. Only the variables in `bounded` keep their bounds.
+        The residuals are the equations and the pairs' Fischer-Burmeister functions. The cost gains
+        `weight / 2` times the sum of their squares. Only the variables in `bounded` keep their bounds. If
+        `scaled`, the residuals and the weight are relative to the instance's sizes.
         """
-        size, row_size = (
-            (instance.size, instance.row_size) if scaled else (np.ones_like(start), 1 + 0 * instance.row_size)
-        )
+        size = instance.size if scaled else np.ones_like(start)
+        equation_size = instance.equation_size if scaled else 1 + 0 * instance.equation_size
         weight *= instance.cost_size if scaled else 1.0
-        none = np.empty(0)
-        limits = NlpBounds(
-            np.where(bounded, instance.lower, -np.inf), np.where(bounded, instance.upper, np.inf), none, none
-        )
-        context = np.concatenate([instance.context, [weight], size, row_size])
-        found = self._squared.solve(start, context, limits, instance.floor)
+        lower, upper = np.where(bounded, instance.lower, -np.inf), np.where(bounded, instance.upper, np.inf)
+        bounds = NlpBounds(lower, upper, np.empty(0), np.empty(0))
+        context = np.concatenate([instance.context, [weight], size, equation_size])
+        found = self._quadratic_penalty.solve(start, context, bounds, instance.least_size)
         gaps = instance.pairs.gaps(found.x, size)
-        errors = np.append(instance.at(found.x)[2] / row_size, gaps.sum(axis=0) - np.hypot(*gaps))
-        return found, float(np.abs(errors).max())
+        residuals = np.append(instance.at(found.x)[2] / equation_size, gaps.sum(axis=0) - np.hypot(*gaps))
+        return found, float(np.abs(residuals).max())
 
-    def products(self, instance: MpccInstance, start: Array) -> Array | None:
-        """A nearly complementary point, by a growing price on the product of each pair's sides."""
-        zeros = np.zeros(len(instance.row_size))
-        limits = NlpBounds(instance.lower, instance.upper, zeros, zeros)
+    def find_nearly_feasible(self, instance: MpccInstance, start: Array) -> Array | None:
+        """Find a nearly complementary point by a growing penalty on each pair's product; None on failure."""
+        zeros = np.zeros(len(instance.equation_size))
+        bounds = NlpBounds(instance.lower, instance.upper, zeros, zeros)
         for weight in (1.0, 1e2, 1e4, 1e6):
             context = np.concatenate([instance.context, [weight * instance.cost_size], instance.size])
-            found = self._products.solve(start, context, limits, instance.floor)
+            found = self._product_penalty.solve(start, context, bounds, instance.least_size)
             if found.status == "infeasible":
                 break
             if found.status != "unbounded":
                 start = found.x
-                if instance.infeasibility(start) < 1e-5:
+                if instance.infeasibility(start) < NEARLY_COMPLEMENTARY:
                     return start
         return None
 
     @cached_property
-    def _squared(self) -> Program:
-        point, context, cost, rows = self._mpcc.symbols
-        weight, size, row_size = (
-            symbols("weight", 1),
-            symbols("size", point.numel()),
-            symbols("row_size", rows.numel()),
-        )
+    def _quadratic_penalty(self) -> Program:
+        point, context, cost, equations = self._mpcc.symbols
+        weight, size = symbols("weight", 1), symbols("size", point.numel())
+        equation_size = symbols("equation_size", equations.numel())
         a, b = self._gaps(size)
-        # The tiny constant gives the second derivative a value where both sides are zero.
-        errors = stack([rows / row_size, a + b - casadi.sqrt(a**2 + b**2 + 1e-24)])
-        penalized = cost + weight / 2 * casadi.sumsqr(errors)
-        return Program(point, stack([context, weight, size, row_size]), penalized, stack([]))
+        residuals = stack([equations / equation_size, a + b - casadi.sqrt(a**2 + b**2 + _SMOOTHING)])
+        penalized = cost + weight / 2 * casadi.sumsqr(residuals)
+        return Program(point, stack([context, weight, size, equation_size]), penalized, stack([]))
 
     @cached_property
-    def _products(self) -> Program:
-        point, context, cost, rows = self._mpcc.symbols
+    def _product_penalty(self) -> Program:
+        point, context, cost, equations = self._mpcc.symbols
         weight, size = symbols("weight", 1), symbols("size", point.numel())
-        return Program(
-            point, stack([context, weight, size]), cost + weight * casadi.dot(*self._gaps(size)), rows
-        )
+        penalized = cost + weight * casadi.dot(*self._gaps(size))
+        return Program(point, stack([context, weight, size]), penalized, equations)
 
     def _gaps(self, size: Symbolic) -> list[Symbolic]:
+        """The two rows of `Pairs.gaps`, as formulas."""
         point, pairs = self._mpcc.symbols[0], self._mpcc.pairs
         if not len(pairs):
             return [stack([]), stack([])]
         sides = zip(pairs.places, pairs.edges, pairs.signs, strict=True)
-        return [(pick(point, places) - edges) * signs / pick(size, places) for places, edges, signs in sides]
+        return [(pick(point, index) - bound) * sign / pick(size, index) for index, bound, sign in sides]

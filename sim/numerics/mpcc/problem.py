@@ -1,4 +1,8 @@
-"""Minimize a smooth cost under equations, bounds and complementarity pairs."""
+"""Minimize a smooth cost subject to equations, bounds and complementarity pairs.
+
+Fixing one side of every pair leaves a smooth program, a *piece* of the MPCC. A local solve is an active-set
+method over the pieces. A quadratic problem can also be solved globally, by branch and bound.
+"""
 
 from __future__ import annotations
 
@@ -13,50 +17,70 @@ from ..autodiff.graph import casadi
 from ..autodiff.kernel import Kernel, SparseBatch
 from ..autodiff.symbolic import Symbolic, depends, stack
 from ..linalg.scaling import natural_sizes
-from ..nlp.active_set import NlpBounds
+from ..nlp.active_set import NlpBounds, push_inside
 from ..nlp.program import RUNAWAY, Program, Solution
+from ..tolerances import OPTIMALITY, ROUNDING
 from .branching import BranchAndBound, BranchingResult
 from .pairs import Pairs
 from .quadratic import EqualityConstrainedQp, MpccSolution
 
-MAX_DENSE = 1500
-"""The most variables of a problem that is branched on."""
-_ON_BOUND, _FEASIBLE = 1e-9, 1e-7
-_STALLS = 4
+_MAX_DENSE = 1500
+"""The most variables of a problem that is treated as quadratic, which takes dense matrices."""
+_ZERO = 1e-9
+"""A side's relative gap, or its scaled multiplier, counts as zero up to this when a pair is switched."""
+_MAX_STALLS = 4
+"""A local solve ends after this many pieces in a row that do not lower the cost."""
 _MULTIPLIER_CAP = 1e4
-"""Where multipliers are not unique and run away, they are held to this many times their size."""
+"""Followers' multipliers that are not unique and diverge are held to this many times their size."""
+_FIXED_SIZE = 1e-20
+"""Shrinks a fixed variable's unit, or a derivative that is steep at its bound would loosen the tolerances."""
 
 
 class Mpcc:
-    """The formulas of a problem, for any context. The first `strategies` variables are someone's choice."""
+    """The formulas of an MPCC in the variables `point` and the parameters `context`.
+
+    The `equations` must be zero. The first `strategies` variables are the players' decisions, and the rest
+    are multipliers, slacks and other auxiliary variables.
+    """
 
     def __init__(
         self,
         point: Symbolic,
         context: Symbolic,
         cost: Symbolic,
-        rows: Symbolic,
+        equations: Symbolic,
         pairs: Pairs,
         strategies: int,
     ) -> None:
-        self.strategies: Mask = np.arange(point.numel()) < strategies
-        self.symbols, self.pairs = (point, context, cost, rows), pairs
+        self.is_strategy: Mask = np.arange(point.numel()) < strategies
+        self.symbols, self.pairs = (point, context, cost, equations), pairs
         hessian, gradient = casadi.hessian(cost, point)
-        curved = depends(rows, point, order=2).any() or depends(stack(hessian.nonzeros()), point).any()
-        self.is_quadratic = not curved and point.numel() <= MAX_DENSE
-        self.kernel = Kernel(
-            [point, context], [cost, gradient, rows], [casadi.jacobian(rows, point), hessian]
-        )
+        curved = depends(equations, point, order=2).any() or depends(stack(hessian.nonzeros()), point).any()
+        self.is_quadratic = not curved and point.numel() <= _MAX_DENSE
+        """Whether the cost is quadratic, the equations are affine, and it is small enough to branch on."""
+        matrices = [casadi.jacobian(equations, point), hessian]
+        self.kernel = Kernel([point, context], [cost, gradient, equations], matrices)
 
     @cached_property
     def program(self) -> Program:
+        """The problem without its pairs, which becomes a piece through its bounds."""
         return Program(*self.symbols)
 
 
 class MpccInstance:
-    """A problem in one context, with sizes that fit the neighbourhood of `near`.
+    """An MPCC with values for its parameters and bounds, scaled for the neighbourhood of the point `near`.
 
-    A quadratic one is solved for the move from `near`, accurately against a cost of `stake`.
+    `unit` is a first guess at each variable's size. A quadratic problem is solved for the move from `near`,
+    and its accuracy is relative to `cost_scale`, kept between the cost of a unit move and `cost_size`.
+
+    Attributes
+    ----------
+    least_size
+        The size that the coefficients suggest for each variable. It is measured against this near zero.
+    size
+        The larger of that and the variable's magnitude at `near`.
+    cost_size, equation_size
+        The magnitudes of the terms of the cost and of each equation, at those sizes.
     """
 
     def __init__(
@@ -67,144 +91,151 @@ class MpccInstance:
         upper: Array,
         unit: Array,
         near: Array,
-        stake: float = np.inf,
+        cost_scale: float = np.inf,
     ) -> None:
         self.mpcc, self.pairs, self.context, self.lower, self.upper = mpcc, mpcc.pairs, context, lower, upper
         guess, widest = np.maximum(np.abs(near), unit), np.where(upper > lower, upper - lower, np.inf)
-        margin = np.minimum(1e-3 * guess, (upper - lower) / 2)
-        centre = np.zeros_like(near) if mpcc.is_quadratic else np.clip(near, lower + margin, upper - margin)
-        _, gradient, rows, jacobian, hessian = self.at(centre)
+        centre = np.zeros_like(near) if mpcc.is_quadratic else push_inside(near, guess, lower, upper)
+        _, gradient, equations, jacobian, hessian = self.at(centre)
         guess = np.where(np.isfinite(widest) & mpcc.is_quadratic, np.maximum(guess, widest), guess)
-        self.floor = natural_sizes([(rows, jacobian), (gradient, hessian)], centre, guess, widest)
-        self.size = size = np.maximum(np.abs(near), self.floor)
-        stakes = (magnitude(gradient) + hessian.magnitudes().times(size[None])[0]) * size
-        self.cost_size = float(stakes.max()) or 1.0
-        row_size = jacobian.magnitudes().times(size[None])[0]
-        self.row_size = np.where(row_size > 0, row_size, 1.0)
+        self.least_size = natural_sizes([(equations, jacobian), (gradient, hessian)], centre, guess, widest)
+        self.size = size = np.maximum(np.abs(near), self.least_size)
+        cost_terms = (magnitude(gradient) + hessian.magnitudes().times(size[None])[0]) * size
+        self.cost_size = float(cost_terms.max()) or 1.0
+        terms = jacobian.magnitudes().times(size[None])[0]
+        self.equation_size = np.where(terms > 0, terms, 1.0)
         self._origin = np.clip(near, lower, upper)
         # Where the payoff is zero, the cheapest move of one unit sets the accuracy.
-        step, slope = np.minimum(unit, self.floor), magnitude(self.at(self._origin)[1])
+        step, slope = np.minimum(unit, self.least_size), magnitude(self.at(self._origin)[1])
         moves = (slope + hessian.magnitudes().times(step[None])[0]) * step
-        self._stake = min(self.cost_size, max(stake, float(moves[moves > 0].min(initial=np.inf))))
-        coefficients = np.concatenate([gradient, rows, jacobian.values[0], hessian.values[0]])
+        self._cost_scale = min(self.cost_size, max(cost_scale, float(moves[moves > 0].min(initial=np.inf))))
+        coefficients = np.concatenate([gradient, equations, jacobian.values[0], hessian.values[0]])
         self._is_quadratic = mpcc.is_quadratic and bool(np.isfinite(coefficients).all())
 
     def at(self, point: Array) -> tuple[float, Array, Array, SparseBatch, SparseBatch]:
-        """The cost, its gradient, the rows, their Jacobian and the cost's Hessian."""
-        cost, gradient, rows, *blocks = self.mpcc.kernel(point[None], self.context[None])
-        return float(cost[0, 0]), gradient[0], rows[0], blocks[0], blocks[1]
+        """The cost, its gradient, the equations' values, their Jacobian, and the cost's Hessian."""
+        cost, gradient, equations, jacobian, hessian = self.mpcc.kernel(point[None], self.context[None])
+        return float(cost[0, 0]), gradient[0], equations[0], jacobian, hessian
 
     def cost(self, point: Array) -> float:
         return self.at(point)[0]
 
     def infeasibility(self, point: Array) -> float:
+        """The largest relative violation of an equation, a bound or a pair; infinite if one has no value."""
         size = np.maximum(np.abs(point), self.size)
-        parts = [
-            np.abs(self.at(point)[2]) / self.row_size,
-            (self.lower - point) / size,
-            (point - self.upper) / size,
-        ]
-        error = np.concatenate([*parts, self.pairs.gaps(point, size).min(axis=0)]).max()
+        residuals = np.abs(self.at(point)[2]) / self.equation_size
+        outside = (self.lower - point) / size, (point - self.upper) / size
+        error = np.concatenate([residuals, *outside, self.pairs.gaps(point, size).min(axis=0)]).max()
         return float(error) if np.isfinite(error) else np.inf
 
-    def row_errors(self, point: Array, size: Array | None = None) -> Array:
-        """Each row's residual over the size of its terms at this point; infinite where it has no value."""
-        _, _, rows, jacobian, _ = self.at(point)
+    def equation_errors(self, point: Array, size: Array | None = None) -> Array:
+        """Each equation's residual over the size of its terms at this point; infinite if it has no value.
+
+        `size` replaces the variables' own sizes in those terms.
+        """
+        _, _, values, jacobian, _ = self.at(point)
         size = np.maximum(np.abs(point), self.size) if size is None else size
         terms = jacobian.magnitudes().times(size[None])[0]
-        return np.nan_to_num(np.abs(rows) / np.where(terms > 0, terms, 1.0), nan=np.inf, posinf=np.inf)
+        return np.nan_to_num(np.abs(values) / np.where(terms > 0, terms, 1.0), nan=np.inf, posinf=np.inf)
 
-    def descend(self, start: Array, pattern: Mask | None = None) -> MpccSolution:
-        """A local minimum: solve on one pattern, release what its multipliers say should move, and repeat."""
-        pairs, places = self.pairs, self.pairs.places
-        pattern = pairs.nearest(start, self.size) if pattern is None else pattern
-        best = piece = self._piece(start, pattern)
+    def solve_locally(self, start: Array, pattern: Mask | None = None) -> MpccSolution:
+        """Find a local minimum by an active-set method, from `pattern` or else the one nearest to `start`.
+
+        Solve a piece. In each pair that has both sides at their bounds, and whose fixed side has a multiplier
+        of the wrong sign, fix the other side instead. Repeat until a pattern recurs or the cost stalls.
+        """
+        pairs, indices = self.pairs, self.pairs.places
+        pattern = pairs.nearest_pattern(start, self.size) if pattern is None else pattern
+        best = piece = self._solve_piece(start, pattern)
         seen, stalls, cost = {pattern.tobytes()}, 0, self.cost(best.point)
-        while piece.status == "optimal" and stalls < _STALLS and len(seen) < 20 + 3 * len(pairs):
-            pull = pairs.signs * piece.force[places] * self.size[places] / self._stake
-            wrong = pattern & (pull < -_ON_BOUND) & (pairs.gaps(piece.point, self.size)[::-1] <= _ON_BOUND)
+        while piece.status == "optimal" and stalls < _MAX_STALLS and len(seen) < 20 + 3 * len(pairs):
+            duals = pairs.signs * piece.bound_multipliers[indices] * self.size[indices] / self._cost_scale
+            wrong = pattern & (duals < -_ZERO) & (pairs.gaps(piece.point, self.size)[::-1] <= _ZERO)
             wrong[1] &= ~wrong[0]
             pattern = np.where(wrong.any(axis=0), wrong[::-1], pattern)
             if pattern.tobytes() in seen:
                 break
             seen.add(pattern.tobytes())
-            piece = self._piece(piece.point, pattern)
+            piece = self._solve_piece(piece.point, pattern)
             if piece.status == "unbounded":
                 return piece
             reached = self.cost(piece.point) if piece.status == "optimal" else np.inf
-            stalls = 0 if reached < cost - 1e-12 * self._stake else stalls + 1
+            stalls = 0 if reached < cost - ROUNDING * self._cost_scale else stalls + 1
             best, cost = (piece, reached) if reached <= cost else (best, cost)
         return best
 
-    def explore(self, incumbent: Array | None, slack: float, budget: int) -> BranchingResult:
-        """Branch for a point that beats `incumbent`, if the problem is quadratic."""
-        if not self._is_quadratic or not budget:
+    def solve_globally(self, incumbent: Array | None, gap: float, max_nodes: int) -> BranchingResult:
+        """Look for a point cheaper than `incumbent` by branch and bound, to the absolute optimality `gap`.
+
+        For a problem that is not quadratic, the result is empty and incomplete.
+        """
+        if not self._is_quadratic or not max_nodes:
             return BranchingResult(None, False)
-        size = self.size
 
-        def descend(pattern: Mask) -> MpccSolution:
-            piece = self.descend(self._origin, pattern)
-            return replace(piece, point=self._scaled(piece.point))
+        def solve_locally(pattern: Mask) -> MpccSolution:
+            solution = self.solve_locally(self._origin, pattern)
+            return replace(solution, point=self._scale(solution.point))
 
-        weights = size[self.pairs.places].prod(axis=0) * self.pairs.is_dual
-        to_beat = np.inf if incumbent is None else self._quadratic.cost(self._scaled(incumbent))
-        tree = BranchAndBound(self._quadratic, self.pairs.scaled(self._origin, size), weights, descend)
-        found = tree.explore(
-            self._scaled(self.lower), self._scaled(self.upper), to_beat, slack / self._stake, budget
-        )
-        return replace(found, best=found.best and self._unscaled(found.best))
+        weights = self.size[self.pairs.places].prod(axis=0) * self.pairs.is_dual
+        to_beat = np.inf if incumbent is None else self._qp.cost(self._scale(incumbent))
+        tree = BranchAndBound(self._qp, self.pairs.rescale(self._origin, self.size), weights, solve_locally)
+        lower, upper = self._scale(self.lower), self._scale(self.upper)
+        found = tree.solve(lower, upper, to_beat, gap / self._cost_scale, max_nodes)
+        return replace(found, best=found.best and self._unscale(found.best))
 
-    def _piece(self, start: Array, pattern: Mask) -> MpccSolution:
-        lower, upper = self.pairs.pinned(self.lower, self.upper, pattern)
+    def _solve_piece(self, start: Array, pattern: Mask) -> MpccSolution:
+        """Minimize with the pattern's sides fixed: as a convex QP if it is one, and otherwise locally."""
+        lower, upper = self.pairs.fix_sides(self.lower, self.upper, pattern)
         if (lower > upper).any():
             return MpccSolution("infeasible", start, start)
         if self._is_quadratic:
-            piece = self._quadratic.minimize(self._scaled(lower), self._scaled(upper))
+            piece = self._qp.minimize(self._scale(lower), self._scale(upper))
             if piece.status not in ("indefinite", "failed"):
-                return self._unscaled(piece)
-        found = self._solve(start, lower, upper)
+                return self._unscale(piece)
+        found = self._solve_nlp(start, lower, upper)
         if found.status == "unbounded" and not self._is_ray(start, found.x):
-            cap = np.where(self.mpcc.strategies, np.inf, _MULTIPLIER_CAP * self.size)
-            found = self._solve(start, np.maximum(lower, -cap), np.minimum(upper, cap))
-        _, gradient, _, jacobian, _ = self.at(found.x)
-        force = gradient + jacobian.transposed().times(found.multipliers[None])[0]
+            cap = np.where(self.mpcc.is_strategy, np.inf, _MULTIPLIER_CAP * self.size)
+            found = self._solve_nlp(start, np.maximum(lower, -cap), np.minimum(upper, cap))
         status: Any = found.status
         if status == "unbounded" and not self._is_ray(start, found.x):
             status = "failed"
-        if status == "optimal" and self.infeasibility(found.x) > _FEASIBLE:
+        if status == "optimal" and self.infeasibility(found.x) > OPTIMALITY:
             status = "infeasible"
-        return MpccSolution(status, found.x, force)
+        _, gradient, _, jacobian, _ = self.at(found.x)
+        bound_multipliers = gradient + jacobian.transposed().times(found.multipliers[None])[0]
+        return MpccSolution(status, found.x, bound_multipliers)
 
-    def _solve(self, start: Array, lower: Array, upper: Array) -> Solution:
-        zeros = np.zeros(len(self.row_size))
-        # A pinned variable has no size, or a slope that is steep at its bound would loosen the tolerances.
-        unit = np.where(lower == upper, 1e-20, 1.0) * self.floor
+    def _solve_nlp(self, start: Array, lower: Array, upper: Array) -> Solution:
+        zeros = np.zeros(len(self.equation_size))
+        unit = np.where(lower == upper, _FIXED_SIZE, 1.0) * self.least_size
         return self.mpcc.program.solve(start, self.context, NlpBounds(lower, upper, zeros, zeros), unit)
 
     def _is_ray(self, start: Array, far: Array) -> bool:
-        """Whether the strategies have left for infinity, feasibly and at a falling cost."""
-        has_left = np.abs(far) > RUNAWAY**0.5 * np.maximum(np.abs(start), self.size)
+        """Whether a strategy, and not just a multiplier, has diverged at a feasible and cheaper point."""
+        has_diverged = np.abs(far) > RUNAWAY**0.5 * np.maximum(np.abs(start), self.size)
         return bool(
-            has_left[self.mpcc.strategies].any()
-            and (self.row_errors(far) <= _FEASIBLE).all()
+            has_diverged[self.mpcc.is_strategy].any()
+            and (self.equation_errors(far) <= OPTIMALITY).all()
             and self.cost(far) < self.cost(start)
         )
 
-    def _scaled(self, point: Array) -> Array:
+    def _scale(self, point: Array) -> Array:
         return (point - self._origin) / self.size
 
-    def _unscaled(self, piece: MpccSolution) -> MpccSolution:
-        point = np.clip(self._origin + piece.point * self.size, self.lower, self.upper)
-        for edge in (self.lower, self.upper):
-            point = np.where(piece.point == self._scaled(edge), edge, point)
-        return MpccSolution(piece.status, point, piece.force * self._stake / self.size)
+    def _unscale(self, solution: MpccSolution) -> MpccSolution:
+        """The solution in the original variables. One that is at a bound stays exactly there."""
+        point = np.clip(self._origin + solution.point * self.size, self.lower, self.upper)
+        for bound in (self.lower, self.upper):
+            point = np.where(solution.point == self._scale(bound), bound, point)
+        return MpccSolution(solution.status, point, solution.bound_multipliers * self._cost_scale / self.size)
 
     @cached_property
-    def _quadratic(self) -> EqualityConstrainedQp:
-        (_, gradient, rows, jacobian, hessian), size = self.at(self._origin), self.size
+    def _qp(self) -> EqualityConstrainedQp:
+        """The quadratic problem without its pairs, in the scaled variables."""
+        (_, gradient, equations, jacobian, hessian), size = self.at(self._origin), self.size
         return EqualityConstrainedQp(
-            hessian.dense()[0] * np.outer(size, size) / self._stake,
-            gradient * size / self._stake,
-            jacobian.dense()[0] * size / self.row_size[:, None],
-            -rows / self.row_size,
+            hessian.dense()[0] * np.outer(size, size) / self._cost_scale,
+            gradient * size / self._cost_scale,
+            jacobian.dense()[0] * size / self.equation_size[:, None],
+            -equations / self.equation_size,
         )

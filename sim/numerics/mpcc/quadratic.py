@@ -1,4 +1,7 @@
-"""A quadratic program with equations and bounds, which need only be convex where the equations hold."""
+"""A quadratic program with equations and bounds, solved by the null-space method.
+
+The cost needs to be convex only on the subspace where the equations hold.
+"""
 
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -8,95 +11,105 @@ import scipy.linalg
 
 from ...model.arrays import Array
 from ..nlp.convex_program import ConvexProgram
+from ..tolerances import FEASIBILITY, LAST_DIGITS, OPTIMALITY, ROUNDING
 from .reduced import ReducedProgram, Subspace
 
 linalg: Any = scipy.linalg  # its stubs type results as unions that cannot be unpacked
-FLAT = 1e-12
-"""Curvature this far below zero, relative to the terms that it is made of, is rounding error."""
+_ZERO_PIVOT = 1e-11
+"""A smaller pivot in the QR factorization of the scaled equations marks the remaining ones as dependent."""
+_SNAP = 1e-13
+"""A scaled variable that is this near to a bound is put exactly on it."""
 
 
 @dataclass(frozen=True)
 class MpccSolution:
-    """The outcome of minimizing within some bounds. `force` is the gradient of the Lagrangian."""
+    """The result of minimizing an MPCC, or one of its pieces."""
 
     status: Literal["optimal", "infeasible", "unbounded", "indefinite", "failed"]
     point: Array
     """If indefinite, a direction of negative curvature. If unbounded, a point far along a ray."""
-    force: Array
+    bound_multipliers: Array
+    """At a piece's minimum, the gradient of the Lagrangian without the bounds. Otherwise a placeholder."""
+
+    @property
+    def is_usable(self) -> bool:
+        """Whether `point` is feasible: a minimum, or a point on a ray."""
+        return self.status in ("optimal", "unbounded")
 
 
 @dataclass(frozen=True)
 class EqualityConstrainedQp:
-    """Minimize v'Qv / 2 + c'v with Av = b. All are dense, A is near 1, and a cost of 1 matters."""
+    """Minimize `v' hessian v / 2 + gradient' v` with `matrix @ v == targets`, within bounds given later.
 
-    curvature: Array
-    slope: Array
-    rows: Array
+    The arrays are dense. They are scaled so that the matrix has entries near 1, and a cost of 1 matters.
+    """
+
+    hessian: Array
+    gradient: Array
+    matrix: Array
     targets: Array
 
     def cost(self, point: Array) -> float:
-        return float(point @ (self.curvature @ point / 2 + self.slope))
+        return float(point @ (self.hessian @ point / 2 + self.gradient))
 
     def subspace(self, lower: Array, upper: Array) -> Subspace | None:
-        """Where the equations hold and the pinned variables sit on their bounds; None if nowhere."""
+        """The solutions of the equations with the fixed variables at their bounds; None if there are none."""
         if (lower > upper).any():
             return None
         free, origin = np.flatnonzero(lower < upper), np.where(lower < upper, 0.0, lower)
-        rows, targets = self.rows[:, free], self.targets - self.rows @ origin
-        # Slacks and multipliers occur in one row each, and solving for them keeps the basis sparse.
-        favour = np.where((rows != 0).sum(axis=0) == 1, 100.0, 1.0)
-        q, r, order = linalg.qr(rows * favour, mode="economic", pivoting=True, check_finite=False)
-        r = r / favour[order]
-        rank = int(np.argmin(np.append(np.abs(np.diag(r)) > 1e-11, False)))
+        matrix, targets = self.matrix[:, free], self.targets - self.matrix @ origin
+        # Slacks and multipliers occur in one equation each, and pivoting on them keeps the basis sparse.
+        priority = np.where((matrix != 0).sum(axis=0) == 1, 100.0, 1.0)
+        q, r, order = linalg.qr(matrix * priority, mode="economic", pivoting=True, check_finite=False)
+        r = r / priority[order]
+        rank = int(np.argmin(np.append(np.abs(np.diag(r)) > _ZERO_PIVOT, False)))
         right = np.column_stack([-r[:rank, rank:], q[:, :rank].T @ targets])
         solved = linalg.solve_triangular(r[:rank, :rank], right, check_finite=False)
         basic, basis = free[order[:rank]], np.zeros((len(lower), len(free) - rank))
-        basis[basic] = np.where(np.abs(solved[:, :-1]) > 1e-14, solved[:, :-1], 0.0)
+        basis[basic] = np.where(np.abs(solved[:, :-1]) > LAST_DIGITS, solved[:, :-1], 0.0)
         basis[free[order[rank:]], np.arange(len(free) - rank)] = 1.0
         origin[basic] = solved[:, -1]
-        mismatch = np.abs(self.rows @ origin - self.targets).max(initial=0.0)
-        return Subspace(origin, basis, basic) if mismatch <= 1e-9 * (1 + np.abs(origin).max()) else None
+        error = np.abs(self.matrix @ origin - self.targets).max(initial=0.0)
+        return Subspace(origin, basis, basic) if error <= FEASIBILITY * (1 + np.abs(origin).max()) else None
 
     def minimize(self, lower: Array, upper: Array) -> MpccSolution:
+        """The global minimum within the bounds, or `indefinite` if the cost is not convex on the subspace."""
         none = np.zeros(len(lower))
         if (space := self.subspace(lower, upper)) is None:
             return MpccSolution("infeasible", none, none)
-        even = space.balanced(self.curvature)
-        curvature, size = even.reduced(self.curvature)
-        values, vectors = np.linalg.eigh(curvature)
-        if len(values) and values[0] < -FLAT * size:
-            return MpccSolution("indefinite", even.basis @ vectors[:, 0], none)
-        answer = ReducedProgram(space, self.curvature, self.slope).solve(lower, upper, polish=True)
+        balanced = space.equilibrate(self.hessian)
+        reduced, size = balanced.reduced_hessian(self.hessian)
+        values, vectors = np.linalg.eigh(reduced)
+        if len(values) and values[0] < -ROUNDING * size:
+            return MpccSolution("indefinite", balanced.basis @ vectors[:, 0], none)
+        answer = ReducedProgram(space, self.hessian, self.gradient).solve(lower, upper, polish=True)
         if answer.status == "ray":
-            return self.along(space, answer.x, lower, upper)
+            return self.follow_ray(space, answer.x, lower, upper)
         if answer.status != "optimal":
             return MpccSolution(answer.status, none, none)
         point = np.clip(answer.x, lower, upper)
-        point = np.where(point - lower < 1e-13, lower, np.where(upper - point < 1e-13, upper, point))
-        gradient = self.curvature @ point + self.slope
-        pushed = -(gradient + answer.multipliers)[space.basic]
-        prices = linalg.lstsq(self.rows[:, space.basic].T, pushed, lapack_driver="gelsy", check_finite=False)[
-            0
-        ]
-        return MpccSolution("optimal", point, gradient + self.rows.T @ prices)
+        point = np.where(point - lower < _SNAP, lower, np.where(upper - point < _SNAP, upper, point))
+        # The equations' multipliers follow from stationarity in the basic variables.
+        gradient = self.hessian @ point + self.gradient
+        columns, right = self.matrix[:, space.basic].T, -(gradient + answer.multipliers)[space.basic]
+        multipliers = linalg.lstsq(columns, right, lapack_driver="gelsy", check_finite=False)[0]
+        return MpccSolution("optimal", point, gradient + self.matrix.T @ multipliers)
 
-    def feasible(self, space: Subspace, lower: Array, upper: Array) -> MpccSolution:
-        """Some point of the subspace within the bounds."""
+    def find_feasible(self, space: Subspace, lower: Array, upper: Array) -> MpccSolution:
+        """Some point of the subspace within the bounds. The status is `optimal` if one was found."""
         count = space.basis.shape[1]
         program = ConvexProgram(np.eye(count), np.zeros(count), space.basis)
         answer = program.solve(lower - space.origin, upper - space.origin, polish=True)
+        point = np.clip(space.origin + space.basis @ answer.x, lower, upper)
         status = "failed" if answer.status == "ray" else answer.status
-        return MpccSolution(
-            status, np.clip(space.origin + space.basis @ answer.x, lower, upper), np.zeros(len(lower))
-        )
+        return MpccSolution(status, point, np.zeros(len(lower)))
 
-    def along(self, space: Subspace, ray: Array, lower: Array, upper: Array) -> MpccSolution:
-        """A ray on which the cost falls shows unboundedness only if there is a point to start it from."""
-        start = self.feasible(space, lower, upper)
+    def follow_ray(self, space: Subspace, ray: Array, lower: Array, upper: Array) -> MpccSolution:
+        """Confirm unboundedness: find a feasible point, and check that the cost is lower far along `ray`."""
+        start = self.find_feasible(space, lower, upper)
         if start.status != "optimal":
             return start
-        ray = np.where(np.abs(ray) > 1e-7 * np.abs(ray).max(), ray / np.abs(ray).max(), 0.0)
+        ray = np.where(np.abs(ray) > OPTIMALITY * np.abs(ray).max(), ray / np.abs(ray).max(), 0.0)
         far = np.clip(start.point + 1e3 * (1 + np.abs(start.point).max()) * ray, lower, upper)
-        return MpccSolution(
-            "unbounded" if self.cost(far) < self.cost(start.point) else "failed", far, start.force
-        )
+        status = "unbounded" if self.cost(far) < self.cost(start.point) else "failed"
+        return MpccSolution(status, far, start.bound_multipliers)

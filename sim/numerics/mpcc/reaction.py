@@ -1,4 +1,4 @@
-"""The followers' conditions as one system, which a leader solves to foresee their answer."""
+"""The followers' KKT conditions as one system, which a leader solves to predict their response."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,32 +15,39 @@ from ..complementarity.functions import fischer_burmeister
 from ..complementarity.globalization import RootStepper, Trial
 from ..linalg.arrowhead import Arrowhead
 from ..linalg.scaling import natural_sizes
+from ..nlp.active_set import push_inside
 from ..nlp.convex_program import ConvexProgram
+from ..tolerances import FEASIBILITY, LAST_DIGITS
 from .pairs import Pairs
 
-_SOLVED = 1e-9
+_INACTIVE = 1e-5
+"""A constraint with a larger relative slack is inactive, so its estimated multiplier is zero."""
 
 
 @dataclass(frozen=True)
 class FollowerKktSystem:
-    """Equations and pairs in a *response*: the followers' strategies, then multipliers, slacks and sums.
+    """The followers' KKT conditions, as equations and complementarity pairs in a *response*.
 
-    `function` maps a response and the leaders' signals to the equations and to all signals. `settle` gives
-    a response the slacks and sums that fit its strategies.
+    A response is a vector of the followers' strategies, then their multipliers, their constraints' slacks,
+    and the sums that have variables of their own. Throughout, `given` is the leaders' part of the signals.
     """
 
     function: Any
-    settle: Kernel
+    """A CasADi function from a response and `given` to the equations' values and to all signals."""
+    completion: Kernel
+    """Maps a response and `given` to the response whose slacks and sums fit its strategies."""
     pairs: Pairs
     lower: Array
     upper: Array
     unit: Array
     strategies: int
+    """How many entries of a response are strategies."""
     multipliers: int
+    """How many multipliers follow them."""
     is_unique: bool
     """Whether the strategies are proven to be the same in every solution."""
     is_qualified: bool
-    """Whether every answer of the followers is proven to have multipliers, and so to be a response."""
+    """Whether a constraint qualification is proven, so that every equilibrium solves these conditions."""
 
     @cached_property
     def _kernel(self) -> Kernel:
@@ -49,29 +56,28 @@ class FollowerKktSystem:
         return Kernel([response, given], [equations], [casadi.jacobian(equations, response)])
 
     def settled(self, response: Array, given: Array) -> Array:
-        return self.settle(np.clip(response, self.lower, self.upper)[None], given[None])[0][0]
+        """Clip a response to its bounds, and recompute its slacks and sums from its strategies."""
+        return self.completion(np.clip(response, self.lower, self.upper)[None], given[None])[0][0]
 
     def solve(self, start: Array, given: Array) -> Array | None:
-        """A response near `start`, by Newton's method on the Fischer-Burmeister equation."""
+        """Solve from `start` by Newton's method on the Fischer-Burmeister equation; None if that fails."""
         start = self.settled(start, given)
-        floor = self.floor(start, given)
+        least_size = self._least_size(start, given)
         # Positive multipliers keep the first Jacobian regular where a start without them fails.
-        lifted = start.copy()
-        lifted[self.pairs.places[1]] = np.maximum(start, floor)[self.pairs.places[1]]
-        for attempt in (start, lifted):
-            if (found := self._newton(attempt, given, floor)) is not None:
-                return found
-        return None
+        positive = start.copy()
+        positive[self.pairs.places[1]] = np.maximum(start, least_size)[self.pairs.places[1]]
+        found = self._newton(start, given, least_size)
+        return self._newton(positive, given, least_size) if found is None else found
 
-    def explain(self, strategies: Array, given: Array) -> Array:
-        """The response with these strategies whose multipliers come nearest to making them optimal."""
+    def estimate_multipliers(self, strategies: Array, given: Array) -> Array:
+        """A response with these strategies and least-squares multipliers, or zero ones if the fit fails."""
         response = self.settled(np.pad(strategies, (0, len(self.unit) - len(strategies))), given)
-        size = np.maximum(np.abs(response), self.floor(response, given))
-        values, slopes, scale = self._linearized(response, given, size)
+        size = np.maximum(np.abs(response), self._least_size(response, given))
+        values, jacobian, scale = self._linearize(response, given, size)
         own = slice(self.strategies, self.strategies + self.multipliers)
-        matrix = (sparse.diags(1 / scale) @ slopes.matrix()[:, own] @ sparse.diags(size[own])).toarray()
-        slack = self.pairs.gaps(response, size)[0] > 1e-5
-        lower, upper = self.pairs.pinned(self.lower, self.upper, np.array([np.zeros_like(slack), slack]))
+        matrix = (sparse.diags(1 / scale) @ jacobian.matrix()[:, own] @ sparse.diags(size[own])).toarray()
+        slack = self.pairs.gaps(response, size)[0] > _INACTIVE
+        lower, upper = self.pairs.fix_sides(self.lower, self.upper, np.array([np.zeros_like(slack), slack]))
         if not np.isfinite(np.append(matrix, values)).all():
             return response
         fit = ConvexProgram(matrix.T @ matrix, matrix.T @ (values / scale), np.eye(self.multipliers))
@@ -79,37 +85,36 @@ class FollowerKktSystem:
             response[own] = answer.x * size[own]
         return response
 
-    def floor(self, response: Array, given: Array) -> Array:
+    def _least_size(self, response: Array, given: Array) -> Array:
         """The size against which each entry is measured when it is near zero."""
-        inside = self._inside(response, np.maximum(np.abs(response), self.unit))
-        values, slopes = self._kernel(inside[None], given[None])
+        guess = np.maximum(np.abs(response), self.unit)
+        inside = push_inside(response, guess, self.lower, self.upper)
+        values, jacobian = self._kernel(inside[None], given[None])
         widest = np.where(self.upper > self.lower, self.upper - self.lower, np.inf)
-        return natural_sizes([(values[0], slopes)], inside, np.maximum(np.abs(response), self.unit), widest)
+        return natural_sizes([(values[0], jacobian)], inside, guess, widest)
 
-    def _newton(self, response: Array, given: Array, floor: Array) -> Array | None:
+    def _newton(self, response: Array, given: Array, least_size: Array) -> Array | None:
+        """Take globalized semismooth Newton steps, rescaling at each, until the residual stops falling."""
         stepper, pairs, width = RootStepper("geometric"), self.pairs, len(response)
-        thin = sparse.csr_matrix((width, 0)), sparse.csr_matrix((0, width))
-        best, least, waited = response, np.inf, 0
+        no_border = sparse.csr_matrix((width, 0)), sparse.csr_matrix((0, width))
+        best, least_error, stalls = response, np.inf, 0
         for _ in range(100):
-            size = np.maximum(np.abs(response), floor)
-            values, slopes, scale = self._linearized(response, given, size)
+            size = np.maximum(np.abs(response), least_size)
+            values, jacobian, scale = self._linearize(response, given, size)
             phi, *by_side = fischer_burmeister(*pairs.gaps(response, size))
             residual = np.append(values / scale, phi)
             error = float(np.abs(residual).max())
-            waited = 0 if error < 0.9 * least else waited + 1
-            best, least = (response, error) if error < least else (best, least)
-            if not 1e-14 < error < np.inf or waited >= (1 if least < _SOLVED else 15):
+            stalls = 0 if error < 0.9 * least_error else stalls + 1
+            best, least_error = (response, error) if error < least_error else (best, least_error)
+            if not LAST_DIGITS < error < np.inf or stalls >= (1 if least_error < FEASIBILITY else 15):
                 break
-            entries = np.nan_to_num(
-                slopes.values[0] * size[slopes.columns] / scale[slopes.rows], posinf=1e8, neginf=-1e8
-            )
-            rows = np.append(slopes.rows, np.tile(len(values) + np.arange(len(pairs)), 2))
-            core = sparse.csr_matrix(
-                (np.append(entries, by_side * pairs.signs), (rows, np.append(slopes.columns, pairs.places))),
-                (width, width),
-            )
+            entries = jacobian.values[0] * size[jacobian.columns] / scale[jacobian.rows]
+            entries = np.append(np.nan_to_num(entries, posinf=1e8, neginf=-1e8), by_side * pairs.signs)
+            rows = np.append(jacobian.rows, np.tile(len(values) + np.arange(len(pairs)), 2))
+            columns = np.append(jacobian.columns, pairs.places)
+            matrix = sparse.csr_matrix((entries, (rows, columns)), (width, width))
 
-            def attempt(
+            def trial_at(
                 step: Array, here: Array = response, size: Array = size, scale: Array = scale
             ) -> Trial:
                 there, own = here + step * size, slice(self.strategies)
@@ -118,19 +123,18 @@ class FollowerKktSystem:
                 phi = fischer_burmeister(*pairs.gaps(there, size))[0]
                 return Trial((there - here) / size, np.append(values / scale, phi), there)
 
-            if (trial := stepper.step(residual, Arrowhead(core, *thin), attempt)) is None:
+            if (trial := stepper.step(residual, Arrowhead(matrix, *no_border), trial_at)) is None:
                 break
             response = trial.point
-        return np.clip(best, self.lower, self.upper) if least <= _SOLVED else None
+        return np.clip(best, self.lower, self.upper) if least_error <= FEASIBILITY else None
 
-    def _linearized(self, response: Array, given: Array, size: Array) -> tuple[Array, SparseBatch, Array]:
-        """The equations, their slopes, and their sizes without what is steep only right at a bound."""
-        values, slopes = self._kernel(response[None], given[None])
-        nearby = self._kernel(self._inside(response, size)[None], given[None])[1]
-        steepness = magnitude(np.fmin(np.abs(slopes.values), np.abs(nearby.values)))
-        scale = SparseBatch(slopes.shape, slopes.rows, slopes.columns, steepness).times(size[None])[0]
-        return values[0], slopes, np.where(scale > 0, scale, 1.0)
+    def _linearize(self, response: Array, given: Array, size: Array) -> tuple[Array, SparseBatch, Array]:
+        """The equations' values, their Jacobian, and the size of each one's terms.
 
-    def _inside(self, response: Array, size: Array) -> Array:
-        margin = np.minimum(1e-3 * size, (self.upper - self.lower) / 2)
-        return np.clip(response, self.lower + margin, self.upper - margin)
+        For those sizes, a derivative that blows up at a bound is taken slightly inside.
+        """
+        values, jacobian = self._kernel(response[None], given[None])
+        nearby = self._kernel(push_inside(response, size, self.lower, self.upper)[None], given[None])[1]
+        slopes = magnitude(np.fmin(np.abs(jacobian.values), np.abs(nearby.values)))
+        scale = SparseBatch(jacobian.shape, jacobian.rows, jacobian.columns, slopes).times(size[None])[0]
+        return values[0], jacobian, np.where(scale > 0, scale, 1.0)
