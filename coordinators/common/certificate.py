@@ -100,7 +100,7 @@ def broken_constraint(traced: TracedGame, violations: list[Array], tolerance: fl
     for template, table, violation in zip(traced.templates, traced.tables, violations, strict=True):
         if (violation > tolerance).any():
             member, row = np.unravel_index(violation.argmax(), violation.shape)
-            owner = "" if template.labels[row].count("shared constraint") else f" of {table.names[member]}"
+            owner = "" if template.involves_shared[row] else f" of {table.names[member]}"
             return unchecked(
                 f"The profile breaks {template.labels[row]}{owner}, by {violation.max():.1e} of its size."
             )

@@ -62,7 +62,7 @@ def _evaluate(traced: TracedTwoStage, profile: Array, context: ActorContext) -> 
     if solution.termination.status != "converged" and feasible.all() and solution.residual > _ACCEPTED_ERROR:
         reason = solution.termination.reason or "a payoff has no limit"
         raise RunError(f"the second stage has no equilibrium that could be found: {reason}.")
-    costs, signs = outcome.payoffs(traced, solution.points)
+    costs, signs = outcome.costs_and_signs(traced, solution.points)
     payoffs, weights = np.where(feasible, signs[:, None] * costs, np.nan), scenarios.probabilities[feasible]
     players = zip(traced.players.names, payoffs[:, feasible], signs, strict=True)
     spreads = {name: Spread.of(own, weights, sign) for name, own, sign in players if weights.sum() > 0}
@@ -71,7 +71,7 @@ def _evaluate(traced: TracedTwoStage, profile: Array, context: ActorContext) -> 
         where = outcome.worst_violation(traced, problem, solution.points, violations).where
         message += f" It breaks {where}. The payoffs leave out the {(~feasible).sum():,} infeasible ones."
     infeasible = [scenarios.names[row] for row in np.flatnonzero(~feasible)]
-    table = outcome.tidy(scenarios.names, {"player": traced.players.names}, payoff=payoffs.T)
+    table = outcome.long_table(scenarios.names, {"player": traced.players.names}, payoff=payoffs.T)
     return Evaluation(message, spreads, infeasible, table)
 
 
