@@ -80,22 +80,22 @@ class KktBlock:
     `held` is by x too, but holds the signals fixed.
     """
 
-    force: Array
+    lagrangian_gradient: Array
     """The gradient of the Lagrangian, without the bounds' multipliers."""
-    rows: Array
-    slope: Array
+    constraints: Array
+    gradient_scale: Array
     """The scale of that gradient: the magnitudes of its terms, plus the next two fields."""
-    stiffness: Array
+    hessian_magnitude: Array
     """How far the gradient moves, at most and to first order, when x moves by its own size."""
     coupling: Array
     """The same when the rivals move the signals by their share of the spread."""
-    row_size: Array
+    constraint_scale: Array
     """The scale of each constraint: how far both of those moves change it."""
     gradient_held: SparseBatch
     gradient_by_signals: SparseBatch
-    rows_by_x: SparseBatch
-    rows_held: SparseBatch
-    rows_by_signals: SparseBatch
+    constraints_by_x: SparseBatch
+    constraints_held: SparseBatch
+    constraints_by_signals: SparseBatch
     terms_by_x: SparseBatch
 
 
@@ -221,11 +221,11 @@ class SharedConstraintState:
     """The shared constraints' prices and values, and Jacobians by the signals in batches of one."""
 
     prices: Array
-    excess: Array
+    values: Array
     """The value of each row. An inequality is violated where this is positive."""
     signal_prices: Array
     """The cost of one more unit of each signal: the gradient of the rows' sum weighted by `prices`."""
-    excess_by_signals: SparseBatch
+    values_by_signals: SparseBatch
     signal_prices_by_signals: SparseBatch
 
 

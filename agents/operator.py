@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..sim.numerics.autodiff.kernel import Kernel
-from ..sim.numerics.autodiff.symbolic import gradient, jacobian, suited_to, symbols
+from ..sim.numerics.autodiff.symbolic import gradient, jacobian, prototype_for, symbols
 from ..sim.tracing.feasible_set import FeasibleSet
 from ..sim.tracing.template import Members, SharedConstraints, Template
 from .messages import EvaluateShared, FindConflict, Project, ProjectDirection, SharedConstraintState
@@ -19,7 +19,7 @@ class MarketOperator:
         self, templates: tuple[Template, ...], tables: tuple[Members, ...], shared: SharedConstraints
     ) -> None:
         self._game, self._equal = (templates, tables, shared), shared.equal
-        signals = symbols("signals", shared.function.inputs, suited_to(shared.function.work))
+        signals = symbols("signals", shared.function.inputs, prototype_for(shared.function.work))
         prices, constraints = symbols("prices", len(shared), signals), shared.values(signals)
         signal_prices = gradient(constraints, signals, prices)
         slopes = [jacobian(part, signals) for part in (constraints, signal_prices)]

@@ -11,8 +11,8 @@ import numpy as np
 
 from ..sim.model.arrays import Array, Indices, Mask
 from ..sim.numerics.autodiff.kernel import Kernel, SparseBatch
-from ..sim.numerics.autodiff.symbolic import jacobian, opened, pick, summed
-from ..sim.numerics.complementarity.batch_newton import Batch, StepSolver
+from ..sim.numerics.autodiff.symbolic import inputs_and_outputs, jacobian, pick, summed
+from ..sim.numerics.complementarity.batch_newton import ComplementarityBatch, StepSolver
 from ..sim.record.serialization import STORED_AS
 from ..sim.tracing.two_stage import ScenarioSystem
 from .host import join_replies
@@ -26,7 +26,7 @@ class ScenarioScales:
     """The typical size of each unknown, and of its entry of F. It is stored in checkpoints."""
 
     size: Array
-    force: Array = field(metadata={STORED_AS: "force"})
+    condition: Array = field(metadata={STORED_AS: "force"})
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class ScenarioSolutions:
     solved: Mask
     costs: Array
     """Each player's Lagrangian, with the price and the proximal term on its own unknowns."""
-    moves: Array
+    sensitivity: Array
     """The Jacobian of the solution's first stage by the centre's first stage."""
     cost_slopes: Array
     """The Jacobian of `costs` by the centre's first stage."""
@@ -107,8 +107,10 @@ class ScenarioCopies:
         lower, upper = system.lower.copy(), system.upper.copy()
         if message.pinned is not None:
             lower[first] = upper[first] = message.pinned
-        scale = message.scales.force + weight * size
-        batch = Batch(evaluate, weight, lower, upper, size, scale, self._steps[message.is_joint])
+        scale = message.scales.condition + weight * size
+        batch = ComplementarityBatch(
+            evaluate, weight, lower, upper, size, scale, self._steps[message.is_joint]
+        )
         guess, solved = batch.solve(message.guess)
         point = np.clip(guess, lower, upper)
 
@@ -132,7 +134,7 @@ class ScenarioCopies:
         """The kernels of F and of the players' Lagrangians, each with its Jacobian."""
         if is_joint not in self._kernels:
             system = self._systems[is_joint]
-            inputs, (conditions, costs, _) = opened(system.function)
+            inputs, (conditions, costs, _) = inputs_and_outputs(system.function)
             point, players = inputs[0], costs.numel()
             # A player's own multipliers, whose entries of F are the slacks of its constraints.
             own = system.strategies + np.flatnonzero(system.owner[system.strategies :] < players)

@@ -10,7 +10,13 @@ from scipy.optimize import root
 
 from equiplay.coordinators import Moment, solve
 from equiplay.sim import FiniteGame
-from equiplay.sim.numerics.finite.payoffs import PayoffTensor, PayoffTensors, contract, is_among, simplices
+from equiplay.sim.numerics.finite.payoffs import (
+    PayoffTensor,
+    PayoffTensors,
+    contract,
+    is_among,
+    symbolic_profile,
+)
 from equiplay.sim.numerics.moments import conic
 from equiplay.sim.numerics.moments.bounds import MomentProgram
 from equiplay.sim.numerics.moments.polynomial import Polynomial
@@ -77,10 +83,12 @@ def plain_form(tables: np.ndarray) -> tuple[float, bool]:
     """
     started, shape = time.perf_counter(), tables.shape[1:]
     *axes, top = Polynomial.coordinates(sum(shape) - len(shape) + 1)
-    profile = simplices([range(count) for count in shape], shape, [(axis + 1.0) * 0.5 for axis in axes])
+    profile = symbolic_profile(
+        [range(count) for count in shape], shape, [(axis + 1.0) * 0.5 for axis in axes]
+    )
     game, rows = PayoffTensors(tuple(PayoffTensor(own, table, None) for own, table in enumerate(tables))), []
     for player, own in enumerate(profile):
-        lead = game.leads(profile, player)
+        lead = game.payoff_difference(profile, player)
         rows += [
             *own,
             *(

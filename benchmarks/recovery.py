@@ -17,7 +17,7 @@ from equiplay.coordinators.api import prepare
 from equiplay.scenarios import load
 from equiplay.sim import RayRuntime
 from equiplay.sim.record.directory import RunDirectory
-from equiplay.sim.runtime.checkpoint_schedule import SECONDS, CheckpointSchedule
+from equiplay.sim.runtime.checkpoint_schedule import CHECKPOINT_SECONDS, CheckpointSchedule
 from equiplay.sim.runtime.local import LocalRuntime
 
 TRIALS = 100
@@ -68,16 +68,18 @@ def share_of_checkpoints() -> float:
     spent = []
 
     class Timed(CheckpointSchedule):
-        def taken(self) -> None:
+        def mark_taken(self) -> None:
             spent.append(time.monotonic() - self._began)
-            super().taken()
+            super().mark_taken()
 
     with tempfile.TemporaryDirectory() as folder:
         directory, job = (
             RunDirectory.create(Path(folder), "", {}),
             prepare(load("pjm-five-bus").game, Play(rounds=40_000), None, 0, {}),
         )
-        result = job.run(LocalRuntime(), directory.record, Event(), Timed(interval=SECONDS, is_recorded=True))
+        result = job.run(
+            LocalRuntime(), directory.record, Event(), Timed(interval=CHECKPOINT_SECONDS, is_recorded=True)
+        )
         directory.close()
     assert len(spent) > 1
     return sum(spent) / result.seconds

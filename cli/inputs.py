@@ -6,7 +6,7 @@ from ..scenarios.formats.document import parse_yaml
 from ..scenarios.loading import Scenario, ScenarioFile
 from ..sim.model.errors import InputError
 from .output import stdout_to_stderr
-from .waiting import preparing
+from .waiting import preparation_progress
 
 
 def open_scenario(
@@ -38,8 +38,8 @@ def open_scenario(
 
 def prepare_run(file: ScenarioFile, actors: int | None) -> tuple[Scenario, PreparedRun]:
     """Build and trace the game, with progress on standard error. An `InputError` names its file and line."""
-    with stdout_to_stderr(), preparing() as show:
+    with stdout_to_stderr(), preparation_progress() as show:
         show("reading the scenario")
         scenario = file.read()
-        with file.document.located():
+        with file.document.locate_errors():
             return scenario, prepare(scenario.game, scenario.method, actors, scenario.seed, {}, show)

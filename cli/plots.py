@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 
 from ..sim.model.result import Result
 from ..sim.numerics.tolerances import UNIT_ROUNDOFF
-from ..sim.record.tidy import rows_of, strategies_table
+from ..sim.record.tidy import read_rows, strategies_table
 
 _MAX_LINES, _MAX_BARS, _MAX_POINTS, _MAX_PANELS = 10, 30, 400, 12
 """The most lines in a plot, bars in a chart, points on a long line, and plots of a sweep."""
@@ -163,7 +163,7 @@ def _distribution_plots(folder: Path) -> Iterator[Plot]:
 
 
 def _rows(path: Path) -> Iterator[dict[str, str]]:
-    return rows_of(path) if path.is_file() else iter(())
+    return read_rows(path) if path.is_file() else iter(())
 
 
 def _line_plot(

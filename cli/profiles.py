@@ -10,9 +10,9 @@ from ..coordinators.common.given_profile import Evaluator
 from ..coordinators.kinds import evaluator_of
 from ..coordinators.options import GAP_TOLERANCE
 from ..scenarios.formats.document import Document
-from ..scenarios.formats.tables import from_csv
+from ..scenarios.formats.tables import table_from_bytes
 from ..scenarios.formats.text import read_bytes
-from ..scenarios.formulas.names import heading
+from ..scenarios.formulas.names import find_header
 from ..scenarios.loading import ScenarioFile
 from ..sim.model.errors import InputError, within
 from ..sim.model.game import Game
@@ -78,9 +78,9 @@ def evaluate_profile(
 
 def _read_scenarios(path: Path, game: Game, evaluator: Evaluator) -> dict[str, Any]:
     """Read a CSV of scenarios into columns under the game's own names, and check that they fit the game."""
-    table = from_csv(read_bytes(path), str(path))
+    table = table_from_bytes(read_bytes(path), str(path))
     for name in ("probability", *evaluator.columns(game)):
-        if (key := heading(name, [*table.columns, *table.unreadable])) in table.unreadable:
+        if (key := find_header(name, [*table.columns, *table.unreadable])) in table.unreadable:
             raise table.unreadable[key]
         if key is not None:
             table.columns[name] = table.columns.pop(key)
@@ -99,5 +99,5 @@ def _read_strategies(path: Path) -> Iterator[Any]:
     """
     document = Document(path / "result.json" if path.is_dir() else path)
     is_result = isinstance(document.data, dict) and "strategies" in document.data
-    with document.located(), within(*["strategies"] * is_result):
+    with document.locate_errors(), within(*["strategies"] * is_result):
         yield document.data["strategies"] if is_result else document.data

@@ -12,8 +12,8 @@ from typing import Any
 from ..sim.model.errors import InputError
 from ..sim.model.result import Result
 from ..sim.record.checkpoints import write_atomically
-from ..sim.record.saved import load_result, manifest_of
-from ..sim.record.tidy import rows_of
+from ..sim.record.saved import load_result, read_manifest
+from ..sim.record.tidy import read_rows
 from .printing import describe_strategy, number
 
 _MAX_ROWS = 50
@@ -33,7 +33,7 @@ width: 100% }} .good {{ color: #17692f }} .doubtful {{ color: #8a5a00 }} .bad {{
 
 def write_report(folder: Path, out: Path | None) -> Path:
     """Write the page for the run or sweep in `folder` to `out`, or to its report.html. Return that path."""
-    manifest, target = manifest_of(folder), out or folder / "report.html"
+    manifest, target = read_manifest(folder), out or folder / "report.html"
     if find_spec("matplotlib") is None:
         raise InputError("a report needs matplotlib. Install it, or Equiplay with its extra [report].")
     if out is not None and (out.exists() or not out.parent.is_dir()):
@@ -101,7 +101,7 @@ def _sweep_html(folder: Path, grid: dict[str, list[Any]]) -> list[str]:
     """Return the HTML fragments that count a sweep's outcomes and list the cells without an answer."""
     if not (folder / "sweep.csv").is_file():
         raise InputError("the sweep has no table yet. Repeat its command.", source=str(folder))
-    cells = {tuple(row[key] for key in (*grid, "seed")): row for row in rows_of(folder / "sweep.csv")}
+    cells = {tuple(row[key] for key in (*grid, "seed")): row for row in read_rows(folder / "sweep.csv")}
     outcomes = Counter((row["status"], row["level"]) for row in cells.values())
     messages = ((*key, row["message"]) for key, row in cells.items() if row["message"])
     return [

@@ -22,7 +22,7 @@ from ..sim.model.errors import InputError, RunError
 from ..sim.model.result import Certificate, Result, Status
 from ..sim.record.directory import DiskError, RunDirectory
 from ..sim.record.events import Event, Iterated, Listener
-from ..sim.record.saved import load_result, manifest_of
+from ..sim.record.saved import load_result, read_manifest
 from ..sim.runtime.checkpoint_schedule import CheckpointSchedule
 from ..sim.runtime.cluster import RayRuntime
 from ..sim.runtime.interface import Runtime
@@ -69,7 +69,7 @@ def resume_run(path: Path, rounds: int | None, plugins: list[str] | None, settin
     `rounds` is a new total number of rounds for a simulation. A run that has ended, and is not extended, only
     has its result printed again.
     """
-    manifest = manifest_of(path)
+    manifest = read_manifest(path)
     if "scenario.yaml" not in manifest["inputs"] or "grid" in manifest:
         advice = (
             "Repeat the sweep's command."
@@ -101,7 +101,7 @@ def resume_run(path: Path, rounds: int | None, plugins: list[str] | None, settin
             file.document.override("method.name", "play", "--rounds")
             file.document.override("method.rounds", total, "--rounds")
             scenario, run = prepare_run(file, settings.actors)
-            directory.describe(manifest | {"rounds": total})
+            directory.write_manifest(manifest | {"rounds": total})
         if plugins and _plugin_digests(plugins) != manifest.get("plugins"):
             print(
                 "The plug-ins are not those with which the run began, so it may go on differently.",

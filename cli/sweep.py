@@ -26,7 +26,7 @@ from ..sim.model.result import Result, table_of
 from ..sim.record.checkpoints import write_atomically
 from ..sim.record.directory import RunDirectory
 from ..sim.record.events import CellFinished, Event
-from ..sim.record.saved import manifest_of, result_of
+from ..sim.record.saved import parse_result, read_manifest
 from ..sim.runtime.interface import Runtime
 from .running import monitor_run
 from .sweep_cells import CellSolver, SweepCell, SweepJob, measures
@@ -83,7 +83,7 @@ def sweep_scenario(
             write_atomically(directory.path / name, content)
         results = ((cell, _saved_result(folder, cell)) for cell in cells)
         pending = [cell for cell, result in results if result is None or result.status == "failed"]
-        solver = CellSolver(PluginSources.beside(modules), modules, files | extras, renamed)
+        solver = CellSolver(PluginSources.of_modules(modules), modules, files | extras, renamed)
         job = SweepJob(solver, pending, workers, len(cells) - len(pending))
         with suppress(KeyboardInterrupt), monitor_run(directory, title) as (listen, stop):
 
@@ -168,14 +168,14 @@ def _open_directory(
     path = out or Path("runs") / f"sweep-{file.document.path.stem}-{digest}"
     if not (path / "run.json").exists():
         return RunDirectory.create(path, "", files, title=title, grid=grid)
-    manifest = manifest_of(path)
+    manifest = read_manifest(path)
     if "grid" not in manifest or manifest["inputs"] != digests:
         raise InputError(
             "it holds another run, or a sweep of another scenario. Give --out a new directory.",
             source=str(path),
         )
     directory = RunDirectory.reopen(path)
-    directory.describe(manifest | {"grid": grid})
+    directory.write_manifest(manifest | {"grid": grid})
     directory.log.info("resumed")
     return directory
 
@@ -183,5 +183,5 @@ def _open_directory(
 def _saved_result(folder: Path, cell: SweepCell) -> Result | None:
     """Return a cell's saved result, or None if it is missing or damaged."""
     with suppress(OSError, ValueError, KeyError, TypeError):
-        return result_of(json.loads((folder / f"{cell.name}.json").read_bytes()))
+        return parse_result(json.loads((folder / f"{cell.name}.json").read_bytes()))
     return None

@@ -89,7 +89,7 @@ class SweepJob:
     def __call__(self, context: ActorContext) -> None:
         context.emit(PhaseStarted("sweep"))
         total, unsolved = self.skipped + len(self.cells), 0
-        replies = context.farm(self.solver, self.workers, self.cells)
+        replies = context.map_unordered(self.solver, self.workers, self.cells)
         for done, (place, reply) in enumerate(replies, self.skipped + 1):
             document = reply if isinstance(reply, str) else _failure_json(str(reply))
             unsolved += json.loads(document)["status"] not in ("converged", "completed")

@@ -11,7 +11,7 @@ _QUIET_SECONDS = 2.0
 
 
 @contextmanager
-def preparing() -> Iterator[Callable[[str], None]]:
+def preparation_progress() -> Iterator[Callable[[str], None]]:
     """Yield a function that sets the current step, which a thread prints regularly to standard error."""
     started, step, done = time.monotonic(), [""], threading.Event()
 

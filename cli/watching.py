@@ -6,7 +6,7 @@ from pathlib import Path
 
 from rich.console import Console
 
-from ..sim.record.saved import event_of, is_running, load_result, manifest_of
+from ..sim.record.saved import is_running, load_result, parse_event, read_manifest
 from .live import progress_view
 from .running import show_result
 
@@ -16,7 +16,7 @@ _POLL_SECONDS = 0.2
 
 def watch_run(path: Path) -> int:
     """Show the events in a run's log until the run ends, then print its result. Return the exit code."""
-    manifest, pending = manifest_of(path), b""
+    manifest, pending = read_manifest(path), b""
     try:
         with (
             (path / "log.jsonl").open("rb") as log,
@@ -26,7 +26,7 @@ def watch_run(path: Path) -> int:
                 was_running = is_running(path)
                 while block := log.read(1 << 20):
                     *lines, pending = (pending + block).split(b"\n")
-                    for event in filter(None, (event_of(line.decode(errors="replace")) for line in lines)):
+                    for event in filter(None, (parse_event(line.decode(errors="replace")) for line in lines)):
                         view(event)
                 if not was_running:
                     break

@@ -17,10 +17,10 @@ from ..sim.model.result import Certificate, Evaluation, Result
 from ..sim.record.directory import RunDirectory
 from ..sim.record.events import Listener
 from ..sim.record.tidy import SavedTables
-from ..sim.runtime.checkpoint_schedule import SECONDS, CheckpointSchedule
+from ..sim.runtime.checkpoint_schedule import CHECKPOINT_SECONDS, CheckpointSchedule
 from ..sim.runtime.interface import Runtime
 from ..sim.runtime.local import LocalRuntime, in_process
-from ..sim.tracing.assemble import OnProgress, unheard
+from ..sim.tracing.assemble import OnProgress, ignore_progress
 from .common.behaviors import assign_behaviors
 from .common.coordinator import Job, RunRequest, coordinate
 from .common.given_profile import CheckRequest
@@ -72,7 +72,7 @@ def solve(
     if out is None:
         return prepared.run(runtime, lambda _: None, Flag())
     with closing(RunDirectory.create(Path(out), "", {}, title=game.name)) as directory:
-        schedule = CheckpointSchedule(interval=SECONDS, is_recorded=True)
+        schedule = CheckpointSchedule(interval=CHECKPOINT_SECONDS, is_recorded=True)
         result = prepared.run(runtime, directory.record, Flag(), schedule)
         directory.finish(result)
     return replace(result, tables=SavedTables(directory.path))
@@ -184,7 +184,7 @@ def prepare(
     actors: int | None,
     seed: int,
     behaviors: Mapping[str, Behavior],
-    on_progress: OnProgress = unheard,
+    on_progress: OnProgress = ignore_progress,
 ) -> PreparedRun:
     """The first half of `solve`: check the arguments and trace the game, without starting an actor."""
     started = time.perf_counter()

@@ -93,7 +93,7 @@ class ScenarioFile:
     def read(self) -> Scenario:
         """Validate the document and build its game. An `InputError` names the file and the line."""
         files = DataFiles(self.document.path.parent, self.tables)
-        with self.document.located():
+        with self.document.locate_errors():
             spec = validate_scenario(self.document.data)
             namespace = namespace_of(spec, files)
             game = KIND_MODULES[spec.kind].build(spec, namespace, files)

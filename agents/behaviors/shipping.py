@@ -29,10 +29,10 @@ class PluginSources(MetaPathFinder, SourceLoader):
     @classmethod
     def of(cls, kinds: Iterable[type]) -> PluginSources:
         """Collect the sources for the modules that define these classes and their base classes."""
-        return cls.beside({base.__module__ for each in kinds for base in each.__mro__})
+        return cls.of_modules({base.__module__ for each in kinds for base in each.__mro__})
 
     @classmethod
-    def beside(cls, modules: Iterable[str]) -> PluginSources:
+    def of_modules(cls, modules: Iterable[str]) -> PluginSources:
         """Collect the importable files and packages in these modules' folders, skipping installed modules."""
         libraries = tuple(sysconfig.get_path(each) for each in ("purelib", "platlib", "stdlib"))
         files: dict[str, bytes] = {}

@@ -158,7 +158,7 @@ class ActionSpace:
         return vector.clip(self.lower, self.upper)
 
 
-def outside(space: ActionSpace, action: Array) -> str | None:
+def bound_violation(space: ActionSpace, action: Array) -> str | None:
     """Return the text for an error message if the flat action violates a bound, and otherwise None."""
     violated = (action < space.lower) | (action > space.upper)
     return "is outside the bounds" if np.count_nonzero(violated) else None

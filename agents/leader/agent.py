@@ -10,7 +10,7 @@ from ...sim.numerics.autodiff.graph import casadi
 from ...sim.numerics.autodiff.symbolic import stack, symbols
 from ...sim.numerics.mpcc.problem import Mpcc, MpccInstance
 from ...sim.numerics.mpcc.reaction import FollowerKktSystem
-from ...sim.numerics.nlp.sampling import scatter
+from ...sim.numerics.nlp.sampling import sample_points
 from ...sim.tracing.leader_follower import LeaderTemplate
 from ...sim.tracing.template import Members, Template
 from ..messages import ComputeSignalTerms, SolveStatus
@@ -66,7 +66,7 @@ class LeaderAgent:
         with np.errstate(all="ignore"):
             match message:
                 case ComputeSignalTerms():
-                    return self._model.derivatives.contribute(message)
+                    return self._model.derivatives.signal_terms(message)
                 case SolveLeader():
                     return self._solve(message)
                 case SolvePenalized():
@@ -85,7 +85,7 @@ class LeaderAgent:
 
     def _solve(self, message: SolveLeader) -> LeaderMove:
         state, problem = message.state, LeaderProblem(self._model, message.state)
-        search = problem.respond(message.budget, message.pattern)
+        search = problem.best_response(message.budget, message.pattern)
         if (best := search.best) is None:
             status = SolveStatus.INFEASIBLE if search.proven else SolveStatus.FAILED
             return LeaderMove(state.x, state.response, status, problem.terms(state.x))
@@ -97,7 +97,7 @@ class LeaderAgent:
         problem, model = LeaderProblem(self._model, message.state), self._model
         instance, pairs = problem.instance, problem.instance.pairs
         # The penalty replaces the pairs' bounds, unless a formula may be undefined beyond them.
-        bounded = ~np.isin(np.arange(len(problem.here)), pairs.places)
+        bounded = ~np.isin(np.arange(len(problem.here)), pairs.indices)
         bounded |= problem.is_strategy & (not model.mpcc.is_quadratic)
         found, infeasibility = model.penalties.solve_quadratic_penalty(
             instance, problem.here, message.weight, bounded, message.scaled
@@ -133,7 +133,7 @@ class LeaderAgent:
             instance = MpccInstance(self._linear_probe, np.append(signals, direction), *box, response)
             found = [instance.solve_locally(response), instance.solve_globally(response, _PROBE_GAP, 20).best]
             others += [each.point for each in found if each and each.is_usable]
-        draws = scatter(random, response, *box, 6)
+        draws = sample_points(random, response, *box, 6)
         others += [reaction.solve(np.where(is_strategy, draw, response), signals) for draw in draws]
         distances = (np.abs(other - response) for other in others if other is not None)
         return any((distance > DISTINCT_STRATEGY * size)[is_strategy].any() for distance in distances)

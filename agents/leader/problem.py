@@ -18,7 +18,7 @@ from ...sim.numerics.mpcc.penalties import Penalties
 from ...sim.numerics.mpcc.problem import Mpcc, MpccInstance
 from ...sim.numerics.mpcc.quadratic import MpccSolution
 from ...sim.numerics.mpcc.reaction import FollowerKktSystem
-from ...sim.numerics.nlp.sampling import scatter
+from ...sim.numerics.nlp.sampling import sample_points
 from ...sim.numerics.tolerances import FEASIBILITY, ROUNDING
 from ...sim.numerics.verification.allowance import Allowance, resolution
 from ...sim.tracing.leader_follower import LeaderTemplate
@@ -129,7 +129,7 @@ class LeaderProblem:
         """What the strategy x adds to each signal that the leader writes."""
         return self._model.derivatives.terms(x[None], False, slice(self._member, self._member + 1))[0][0]
 
-    def respond(self, budget: SearchBudget, pattern: Mask | None = None) -> LeaderSearchResult:
+    def best_response(self, budget: SearchBudget, pattern: Mask | None = None) -> LeaderSearchResult:
         """The best response found: a local solve, from the active set `pattern` if given, then a search.
 
         A leader whose present point is feasible does not jump to a distant one that is no better.
@@ -194,7 +194,7 @@ class LeaderProblem:
             return None
         cost, equations = casadi.substitute(formulas, [context], [casadi.SX(casadi.DM(self._context))])
         pairs, box = instance.pairs, (instance.lower, instance.upper, instance.size)
-        first, second = (pick(point, pairs.places[side]) - pairs.edges[side] for side in (0, 1))
+        first, second = (pick(point, pairs.indices[side]) - pairs.bounds[side] for side in (0, 1))
         equations = stack([equations, first * second])
         equal = np.ones(equations.numel(), dtype=bool)
         return RationalProgram.of(point, cost, [], equations, equal, *box), self.here
@@ -254,7 +254,9 @@ class LeaderProblem:
         instance, name = self.instance, self._model.derivatives.members.names[self._member]
         random = np.random.default_rng([self._model.seed, zlib.crc32(name.encode()), starts])
         here = np.nan_to_num(self.here)
-        draws = scatter(random, here, instance.lower, instance.upper, self.unit, starts * _SAMPLES_PER_START)
+        draws = sample_points(
+            random, here, instance.lower, instance.upper, self.unit, starts * _SAMPLES_PER_START
+        )
         # Every fourth draw moves the followers' start too, which may lead to another of their equilibria.
         is_fourth = np.arange(len(draws))[:, None] % 4 == 3
         moved = np.where(is_fourth, self.is_strategy, np.arange(len(here)) < self._decisions)
@@ -265,7 +267,7 @@ class LeaderProblem:
                     points.append(point)
                 elif not self._model.reaction.is_qualified:
                     x, response = self.split(draw)[0], here[self._response]
-                    guesses.append(self.point(x, self._model.reaction.settled(response, self._signals(x))))
+                    guesses.append(self.point(x, self._model.reaction.complete(response, self._signals(x))))
             if self._has_moves(points):
                 break
         return points, guesses

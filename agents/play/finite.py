@@ -35,7 +35,7 @@ class FiniteOracle:
         numerators, denominators = table.by_action(np.split(public_state[1:], self._splits.astype(int)))
         return actions @ numerators / (actions @ denominators)
 
-    def best(self, public_state: Array, own: Array) -> Array:
+    def best_response(self, public_state: Array, own: Array) -> Array:
         """The first best pure action, or `own` if that is as good up to rounding."""
         options = np.vstack([own, np.eye(len(own))])
         payoffs = self.payoffs(public_state, own, options)

@@ -15,7 +15,7 @@ from ...sim.model.errors import RunError
 from ...sim.model.formula import evaluate
 from ...sim.tracing.leader_follower import TracedLeaderFollower
 from ...sim.tracing.template import TracedGame
-from ..behaviors.space import ActionSpace, outside
+from ..behaviors.space import ActionSpace, bound_violation
 from ..leader.messages import LeaderState, SearchBudget
 from ..leader.problem import LeaderModel, LeaderProblem
 from ..messages import PlayerInputs, SolveStatus
@@ -46,8 +46,8 @@ class GroupModel:
         """The factor that turns the minimized cost into the objective as stated."""
         self.leader_parts = None
         """For leaders, their template and the followers' KKT system."""
-        if hierarchy and number < len(hierarchy.forms):
-            self.leader_parts = hierarchy.forms[number], hierarchy.reaction
+        if hierarchy and number < len(hierarchy.mpccs):
+            self.leader_parts = hierarchy.mpccs[number], hierarchy.reaction
 
     @cached_property
     def derivatives(self) -> PlayerDerivatives:
@@ -85,12 +85,12 @@ class FormulaOracle:
             context = self._context(public_state, own).repeat(len(actions), axis=0)
             return group.sign * group.subproblem.cost(points, context)
 
-    def best(self, public_state: Array, own: Array) -> Array:
+    def best_response(self, public_state: Array, own: Array) -> Array:
         """Solve the player's problem. Raises `ValueError` if it is unbounded."""
         group, member = self._group, self._member
         with np.errstate(all="ignore"):
             if group.leader_parts:
-                found = self._leader_problem(public_state, own).respond(_LEADER_BUDGET).best
+                found = self._leader_problem(public_state, own).best_response(_LEADER_BUDGET).best
                 x, is_unbounded = found.point if found else own, bool(found and found.status == "unbounded")
             else:
                 context = self._context(public_state, own)
@@ -105,10 +105,10 @@ class FormulaOracle:
 
     def why_infeasible(self, public_state: Array, own: Array, action: Array) -> str | None:
         group = self._group
-        if (problem := outside(self.space, action)) or not group.template.labels:
+        if (problem := bound_violation(self.space, action)) or not group.template.labels:
             return problem
         context = self._context(public_state, own)[0]
-        return group.subproblem.objection(self._member, group.pad(action[None])[0], context)
+        return group.subproblem.violation_message(self._member, group.pad(action[None])[0], context)
 
     def _context(self, public_state: Array, own: Array) -> Array:
         """The parameters of this member's subproblem, as an array of one row."""
@@ -153,7 +153,7 @@ class FormulaOperator:
         traced, width = self._traced, len(self._traced.start)
         if self._hierarchy and self._solves_followers:
             x, response = self._hierarchy.split(profile)
-            signals = self._signals(profile, len(self._hierarchy.forms))
+            signals = self._signals(profile, len(self._hierarchy.mpccs))
             found = self._hierarchy.reaction.solve(response, signals)
             if found is None and number:
                 raise RunError(f"the followers have no response to the leaders' actions in round {number}")
@@ -192,7 +192,7 @@ class FormulaOperator:
         signals = self._signals(profile, len(self._groups))
         if self._hierarchy is None:
             return signals
-        leader_signals = self._signals(profile, len(self._hierarchy.forms))
+        leader_signals = self._signals(profile, len(self._hierarchy.mpccs))
         return np.concatenate([signals, leader_signals, self._hierarchy.split(profile)[1]])
 
     def _signals(self, profile: Array, groups: int) -> Array:

@@ -23,7 +23,7 @@ class PayoffOracle(Protocol):
         """The objective value of each row of `actions`."""
         ...
 
-    def best(self, public_state: Array, own: Array) -> Array:
+    def best_response(self, public_state: Array, own: Array) -> Array:
         """A best response, or the best action that a limited search finds."""
         ...
 
@@ -78,7 +78,7 @@ class Participant:
             oracle.sign,
             turn.public,
             oracle.space,
-            lambda: oracle.best(public_state, own),
+            lambda: oracle.best_response(public_state, own),
             lambda actions: oracle.payoffs(public_state, own, actions),
             (self._seed, *stream),
         )

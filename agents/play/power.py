@@ -15,10 +15,10 @@ from ...sim.model.arrays import Array, Indices
 from ...sim.model.power import PowerMarket
 from ...sim.numerics.power.clearing import Clearing, ClearingResult
 from ...sim.runtime.interface import Handler
-from ..behaviors.space import ActionSpace, outside
+from ..behaviors.space import ActionSpace, bound_violation
 from .messages import GetPublicState, Settle, Settlement
 
-EXHAUSTIVE = 4096
+MAX_COMBINATIONS = 4096
 """The most combinations of markups that a certificate enumerates. A best response enumerates a sixteenth."""
 _CACHED_CLEARINGS = 512
 _MIN_GAIN = 1e-9
@@ -96,7 +96,7 @@ class PowerOperator:
         markups[self._owned] = np.frombuffer(profile)
         cleared = self._clearing.clear(markups, self._market.demand(hour))
         if self._market.pay_as_bid:
-            revenue = markups * (cleared.costs - self._clearing.idle_costs)
+            revenue = markups * (cleared.costs - self._clearing.no_load_costs)
         else:
             revenue = cleared.prices[self._network.generator_bus] * cleared.output
         return cleared, revenue, self._holdings @ (revenue - cleared.costs)
@@ -143,8 +143,8 @@ class PowerOracle:
     def payoffs(self, public_state: Array, own: Array, actions: Array) -> Array:
         return self._operator.handle(WhatIf(public_state, self._firm, actions))
 
-    def best(self, public_state: Array, own: Array) -> Array:
-        return self.search(public_state, own, EXHAUSTIVE // 16)[0]
+    def best_response(self, public_state: Array, own: Array) -> Array:
+        return self.search(public_state, own, MAX_COMBINATIONS // 16)[0]
 
     def why_infeasible(self, public_state: Array, own: Array, action: Array) -> str | None:
         """Why the markups are not allowed, or None. A markup of 1, the offer at cost, is always allowed."""
@@ -152,7 +152,7 @@ class PowerOracle:
             return None
         if self.space.levels:
             return f"is not among the markups {self._grid.tolist()!r:.80}"
-        return outside(self.space, np.where(action == 1, self._grid[0], action))
+        return bound_violation(self.space, np.where(action == 1, self._grid[0], action))
 
     def search(self, public_state: Array, own: Array, most: int) -> tuple[Array, float, bool]:
         """Search the grid of markups, and return the best, its gain over `own`, and whether all were tried.

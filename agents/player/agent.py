@@ -12,7 +12,7 @@ from ...sim.model.formula import Shape
 from ...sim.tracing.template import Members, Template
 from ..behaviors.base import Observation
 from ..behaviors.runner import BehaviorAssignment, BehaviorRunner
-from ..behaviors.space import ActionSpace, outside
+from ..behaviors.space import ActionSpace, bound_violation
 from ..messages import (
     Act,
     ComputeSignalTerms,
@@ -78,7 +78,7 @@ class PlayerAgent:
         with np.errstate(all="ignore"):
             match message:
                 case ComputeSignalTerms():
-                    return self._derivatives.contribute(message)
+                    return self._derivatives.signal_terms(message)
                 case EvaluateCosts():
                     return self._derivatives.evaluate(message)
                 case Differentiate():
@@ -165,7 +165,8 @@ class PlayerAgent:
         chosen = runner.act(
             observation,
             lambda action: (
-                outside(space, action) or subproblem.objection(member, pad(action[None])[0], context)
+                bound_violation(space, action)
+                or subproblem.violation_message(member, pad(action[None])[0], context)
             ),
         )
         chosen = x if chosen is None else subproblem.tighten(pad(chosen[None]), context[None])[0]

@@ -9,7 +9,7 @@ from ...sim.model.arrays import Array, Mask, magnitude
 from ...sim.numerics.autodiff.kernel import Kernel, SparseBatch
 from ...sim.numerics.autodiff.symbolic import as_scalars, depends, jacobian, stack
 from ...sim.numerics.verification.allowance import Allowance, resolution
-from ...sim.numerics.verification.dual_bound import greatest_descent
+from ...sim.numerics.verification.dual_bound import suboptimality_bound
 from ...sim.numerics.verification.interval_branch_and_bound import IntervalBranchAndBound
 from ...sim.tracing.template import Members, Template, TemplateFormulas
 from ..messages import SolveStatus
@@ -42,12 +42,12 @@ class LocalProblems:
     constraints: Array
     hessian: SparseBatch
     marginal_by_signals: SparseBatch
-    rows_by_x: SparseBatch
-    rows_by_signals: SparseBatch
+    constraints_by_x: SparseBatch
+    constraints_by_signals: SparseBatch
 
     def violation_prices(self) -> Array:
         """For each constraint, the first-order cost of removing a unit of violation along its gradient."""
-        slopes = self.rows_by_x.magnitudes()
+        slopes = self.constraints_by_x.magnitudes()
         squares = replace(slopes, values=slopes.values**2).times(np.ones_like(self.x))
         return slopes.times(magnitude(self.marginal)) / squares
 
@@ -153,8 +153,8 @@ class BlockSearch:
             terms = magnitude(here.marginal) + here.hessian.magnitudes().times(here.size)
             terms += here.marginal_by_signals.magnitudes().times(here.spread)
             limits = subproblem.relaxed_limits(slice(None), x, context)
-            first_order = here.marginal, here.constraints, here.rows_by_x
-            descent = greatest_descent(x, *first_order, multipliers, limits, here.size, terms)
+            first_order = here.marginal, here.constraints, here.constraints_by_x
+            descent = suboptimality_bound(x, *first_order, multipliers, limits, here.size, terms)
             closed = convex & (descent <= _BOUND_ACCURACY * goal)
             found.bound[closed], found.searched[closed], open_[closed] = descent[closed], True, False
         for member in np.flatnonzero(open_ & convex).tolist():

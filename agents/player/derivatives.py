@@ -59,7 +59,7 @@ class PlayerDerivatives:
         """The scale of each variable: its magnitude, or its unit if that is larger."""
         return np.maximum(np.abs(x), self.members.unit)
 
-    def contribute(self, message: ComputeSignalTerms) -> SignalTerms:
+    def signal_terms(self, message: ComputeSignalTerms) -> SignalTerms:
         """The members' terms in the signals that they write, with the scale of each."""
         terms, slopes = self.terms(message.x, message.relaxed)
         return SignalTerms(terms, slopes.magnitudes().times(self.size(message.x)))
@@ -88,7 +88,16 @@ class PlayerDerivatives:
             inside = clip_inside(inputs.x, members.lower, members.upper, _SINGULARITY_MARGIN * size)
             nearby = self._conditions[common](inside, *arguments)[3:]
             blocks = [_replace_nonfinite(block, near) for block, near in zip(blocks, nearby, strict=True)]
-        hessian, own_slopes, _, gradient_by_signals, rows_by_x, _, rows_by_signals, terms_by_x = blocks
+        (
+            hessian,
+            own_slopes,
+            _,
+            gradient_by_signals,
+            constraints_by_x,
+            _,
+            constraints_by_signals,
+            terms_by_x,
+        ) = blocks
         rivals = (inputs.spread - own_slopes.magnitudes().times(size)).clip(min=0)
         curvature, coupling = hessian.magnitudes().times(size), gradient_by_signals.magnitudes().times(rivals)
         inside = clip_inside(inputs.x, members.lower, members.upper, _CURVATURE_MARGIN * size)
@@ -99,12 +108,12 @@ class PlayerDerivatives:
             least = np.minimum(curvature, nearby[0].magnitudes().times(size))
             curvature = np.where(shifted, least, curvature)
             coupling = np.where(shifted, np.minimum(coupling, nearby[3].magnitudes().times(rivals)), coupling)
-        dual_part = rows_by_x.magnitudes().transposed().times(np.abs(message.multipliers))
+        dual_part = constraints_by_x.magnitudes().transposed().times(np.abs(message.multipliers))
         dual_part += terms_by_x.magnitudes().transposed().times(np.abs(prices))
         scale = magnitude(marginal) + dual_part + coupling + curvature
-        row_size = rows_by_x.magnitudes().times(size)
-        row_size = row_size + rows_by_signals.magnitudes().times(rivals)
-        return KktBlock(stationarity, rows, scale, curvature, coupling, row_size, *blocks[2:])
+        constraint_scale = constraints_by_x.magnitudes().times(size)
+        constraint_scale = constraint_scale + constraints_by_signals.magnitudes().times(rivals)
+        return KktBlock(stationarity, rows, scale, curvature, coupling, constraint_scale, *blocks[2:])
 
     @cached_property
     def _lifted_own(self) -> Kernel:
@@ -132,15 +141,15 @@ class PlayerDerivatives:
         )
         own_slopes = jacobian(parts.lifted_own, x)
         hessian, gradient_by_signals = jacobian(stationarity, x), jacobian(stationarity, rest)
-        rows_by_x, rows_by_signals = jacobian(rows, x), jacobian(rows, rest)
+        constraints_by_x, constraints_by_signals = jacobian(rows, x), jacobian(rows, rest)
         matrices = [
             hessian,
             own_slopes,
             hessian - product(gradient_by_signals, own_slopes),
             gradient_by_signals,
-            rows_by_x,
-            rows_by_x - product(rows_by_signals, own_slopes),
-            rows_by_signals,
+            constraints_by_x,
+            constraints_by_x - product(constraints_by_signals, own_slopes),
+            constraints_by_signals,
             jacobian(terms, x),
         ]
         return Kernel([*parts[:3], weight, multipliers, prices], [stationarity, rows, marginal], matrices)

@@ -89,7 +89,7 @@ class DeviationSearch:
 
         Returns the sum of each member's finite bounds, and a mask of its variables in blocks that have none.
         """
-        blocks = separable_blocks(self._template, here.hessian, here.rows_by_x)
+        blocks = separable_blocks(self._template, here.hessian, here.constraints_by_x)
         bounds, free, best = np.zeros(len(here.x)), np.full(here.x.shape, not blocks), here.x.copy()
         searched = wanted & bool(blocks)
         for block in blocks:
@@ -118,8 +118,8 @@ class DeviationSearch:
         That scale grows with the variables' distance from zero. So it is capped, by what the violation is
         worth in cost and by the constraint's sampled range.
         """
-        stated, slopes = self._template.stated_rows, here.rows_by_x.magnitudes()
-        own, rivals = slopes.times(here.size), here.rows_by_signals.magnitudes().times(here.spread)
+        stated, slopes = self._template.stated_rows, here.constraints_by_x.magnitudes()
+        own, rivals = slopes.times(here.size), here.constraints_by_signals.magnitudes().times(here.spread)
         step, price = resolution(tolerance, here.x, self._members.unit), here.violation_prices()
         cap = _MAX_VIOLATION_COST * (allowance[:, None] / price + slopes.times(step)) * (own + rivals) / own
         size = np.fmin(own + rivals, cap / tolerance)[:, stated]
@@ -140,8 +140,8 @@ class ComplementarityCheck:
         derivatives, x = self._derivatives, message.inputs.x
         here = derivatives.differentiate(Differentiate(message.inputs, np.empty((len(x), 0)), None))
         size, members = derivatives.size(x), derivatives.members
-        gradient = here.force
-        descent = np.where(gradient == 0, 0.0, -gradient / here.slope)
+        gradient = here.lagrangian_gradient
+        descent = np.where(gradient == 0, 0.0, -gradient / here.gradient_scale)
         violation = np.abs(np.clip(descent, (members.lower - x) / size, (members.upper - x) / size))
         violation = np.nan_to_num(violation, nan=np.inf)
         zero, done = np.zeros(len(x)), np.ones(len(x), dtype=bool)

@@ -15,7 +15,7 @@ from ...sim.numerics.autodiff.symbolic import depends, dot, jacobian, pick, stac
 from ...sim.numerics.moments.rational_program import RationalProgram
 from ...sim.numerics.nlp.active_set import NlpBounds
 from ...sim.numerics.nlp.program import Program, Solution
-from ...sim.numerics.nlp.sampling import scatter
+from ...sim.numerics.nlp.sampling import sample_points
 from ...sim.numerics.tolerances import FEASIBILITY, ROUNDING
 from ...sim.numerics.verification.rays import is_ray_of_descent
 from ...sim.tracing.convexity import ProblemConvexity
@@ -197,7 +197,7 @@ class Subproblem:
         program = RationalProgram.of(parts.x, cost, [], rows, self._template.equal, *box)
         return program, self.tighten(x[None], context[None])[0]
 
-    def objection(self, member: int, x: Array, context: Array) -> str | None:
+    def violation_message(self, member: int, x: Array, context: Array) -> str | None:
         """A message that names a constraint which x violates, or None.
 
         Only private constraints that do not depend on rivals are checked.
@@ -258,7 +258,7 @@ class Subproblem:
         members = self._members
         random = np.random.default_rng([self._seed, zlib.crc32(members.names[member].encode()), certifying])
         box = members.lower[member], members.upper[member]
-        points = scatter(random, x, *box, members.unit[member], _SAMPLES * count)
+        points = sample_points(random, x, *box, members.unit[member], _SAMPLES * count)
         contexts = np.broadcast_to(context, (len(points), len(context)))
         costs, violations = self._evaluate(member, points, contexts, baseline)
         # The best of each batch, so that the starts do not all crowd into one basin. Every other batch

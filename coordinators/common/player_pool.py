@@ -80,7 +80,7 @@ class Shard:
             player - first: value for player, value in by_player.items() if 0 <= player - first < self.count
         }
 
-    def situation(self, signals: Signals) -> PlayerInputs:
+    def inputs(self, signals: Signals) -> PlayerInputs:
         """The members' strategies, and the signals that they read."""
         reads = self.template.reads
         return PlayerInputs(self.of(signals.profile), signals.values[reads], signals.spread[reads])
@@ -173,14 +173,14 @@ class PlayerPool(ActorPool):
         jacobians = (SparseBatch((height, count), none, none, np.empty((1, 0))) for height in (0, count))
         return SharedConstraintState(prices, prices, np.zeros(count), *jacobians)
 
-    def publish(self, profile: Array, relaxed: bool = False) -> Signals:
+    def signals_at(self, profile: Array, relaxed: bool = False) -> Signals:
         """Compute the signals from all members' terms. `relaxed` is as in `ComputeSignalTerms`."""
         replies = self.ask_players(lambda shard: ComputeSignalTerms(shard.of(profile), relaxed))
         terms = [reply.terms for reply in replies]
-        spread = self.total([reply.spread for reply in replies]) + self.background.spread
-        return Signals(profile, self.total(terms) + self.background.values, spread, terms)
+        spread = self.sum_terms([reply.spread for reply in replies]) + self.background.spread
+        return Signals(profile, self.sum_terms(terms) + self.background.values, spread, terms)
 
-    def total(self, terms: list[Array]) -> Array:
+    def sum_terms(self, terms: list[Array]) -> Array:
         """Sum the groups' terms into signals. The order is fixed, so the partition changes no digit."""
         values = np.zeros(self.traced.signals)
         for template, rows in zip(self.traced.templates, terms, strict=True):

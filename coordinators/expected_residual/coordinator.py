@@ -6,7 +6,7 @@ from functools import partial
 from ...sim.model.problems import ResidualGame
 from ...sim.model.result import Result
 from ...sim.tracing.assemble import OnProgress
-from ...sim.tracing.expected_residual import at_the_mean, trace_residual
+from ...sim.tracing.expected_residual import mean_value_game, trace_residual
 from ..common.coordinator import Job, RunRequest
 from ..common.given_profile import Evaluator
 from ..nash import coordinator as nash
@@ -26,7 +26,7 @@ def prepare(game: ResidualGame, request: RunRequest, on_progress: OnProgress) ->
     traced = trace_residual(game, method.alpha)
     if isinstance(method, ExpectedValue):
         request = replace(request, method=Auto())
-        return nash.prepare(at_the_mean(game), request, on_progress, ExpectedValueCoordinator)
+        return nash.prepare(mean_value_game(game), request, on_progress, ExpectedValueCoordinator)
     if isinstance(method, SampleResidual):
         return partial(
             SampleResidualCoordinator, traced, sample_outcomes(traced, method.samples, request.seed)

@@ -16,7 +16,7 @@ from ...sim.numerics.autodiff.symbolic import symbols
 from ...sim.numerics.moments.residual import ResidualData
 from ...sim.numerics.nlp.convex_program import ConvexProgram
 from ...sim.tracing.assemble import trace
-from ...sim.tracing.expected_residual import TracedResidual, at_the_mean, trace_residual
+from ...sim.tracing.expected_residual import TracedResidual, mean_value_game, trace_residual
 from ...sim.tracing.flat import FlatProblem
 from ..common.given_profile import profile_of
 
@@ -32,7 +32,7 @@ _GIVEN_VIOLATION = 1e-5
 
 def with_profile(result: Result, game: ResidualGame, x: Array) -> Result:
     """Add the profile x to a result, with its payoffs and expressions at the mean of the random vectors."""
-    traced = trace(at_the_mean(game))
+    traced = trace(mean_value_game(game))
     x = x.clip(traced.lower, traced.upper)
     values = traced.values(x)
     expressions = {name: evaluate(each, values)[0].tolist() for name, each in traced.game.expressions.items()}
@@ -83,7 +83,7 @@ def evaluate_residual(
     if the profile is not feasible, or a column is missing or has the wrong shape.
     """
     traced, columns = trace_residual(game, alpha), []
-    x = profile_of(trace(at_the_mean(game)), strategies)
+    x = profile_of(trace(mean_value_game(game)), strategies)
     if (violations(traced.setting, x) > _GIVEN_VIOLATION * np.abs(x).max(initial=1)).any():
         raise InputError("the profile breaks a constraint or a bound.")
     for name, vector in game.random.items():

@@ -47,7 +47,7 @@ def sample_outcomes(traced: TracedResidual, count: int, seed: int) -> Array:
         batch = 2 ** ((count - 1).bit_length() + max(0, doubling - 1))
         draws = traced.mean + normal.random(batch) @ traced.factor.T
         parts = np.split(draws, np.cumsum([len(each.mean) for each in vectors]), axis=1)
-        on_support = [each.holds(part) for each, part in zip(vectors, parts, strict=False)]
+        on_support = [each.in_support(part) for each, part in zip(vectors, parts, strict=False)]
         kept.append(draws[np.all(on_support, axis=0)])
         if sum(map(len, kept)) >= count:
             return np.vstack(kept)[:count]

@@ -10,7 +10,7 @@ from ...sim.model.errors import InputError
 from ...sim.model.finite import FiniteGame
 from ...sim.model.result import Certificate, Equilibrium, Result, table_of
 from ...sim.numerics.finite import bimatrix, logit, subdivision, zero_sum
-from ...sim.numerics.finite.payoffs import Mixed, is_among, mixed_at
+from ...sim.numerics.finite.payoffs import Mixed, is_among, profile_at
 from ...sim.numerics.finite.polish import polish
 from ...sim.numerics.moments.polynomial import NotPolynomial
 from ...sim.record.events import ActorsStarted, Advanced, Noted, PhaseStarted
@@ -79,7 +79,7 @@ class FiniteCoordinator(Coordinator):
         sdp = SdpClient(self._context, method.budget) if isinstance(method, Moment) else None
         self._context.emit(ActorsStarted(len(shape), self._pool.places | (sdp.places if sdp else {})))
         if max(shape) == 1:
-            self._found = [mixed_at(np.empty(0), [[0]] * len(shape), shape)]
+            self._found = [profile_at(np.empty(0), [[0]] * len(shape), shape)]
             self._is_complete = True
             self._notes.append("Strict dominance leaves one profile.")
         elif self._reduced.is_constant_sum:
@@ -103,7 +103,7 @@ class FiniteCoordinator(Coordinator):
     def _solve_linear_program(self) -> None:
         self._context.emit(PhaseStarted("linear program"))
         self._notes.append("The payoffs have a constant sum, so the game is a linear program.")
-        payoffs = self._reduced.players[0].top
+        payoffs = self._reduced.players[0].numerator
         if (rough := zero_sum.optimal_strategies(payoffs)) and (found := polish(self._normalized, rough)):
             self._found, self._is_complete = [found], zero_sum.is_unique(payoffs, found)
 

@@ -13,7 +13,7 @@ from ...sim.model.finite import FiniteGame
 from ...sim.model.result import Strategies
 from ...sim.runtime.interface import Handler
 from ..common.coordinator import RunRequest
-from ..play.environment import Environment, laid_end_to_end
+from ..play.environment import Environment, consecutive_slices
 
 
 class FiniteEnvironment(Environment):
@@ -23,7 +23,7 @@ class FiniteEnvironment(Environment):
         super().__init__(game, request)
         self._game, self.phases = game, [list(game.actions)]
         self.start = np.concatenate([np.full(len(own), 1 / len(own)) for own in game.actions.values()])
-        self.entries = laid_end_to_end({name: len(own) for name, own in game.actions.items()})
+        self.entries = consecutive_slices({name: len(own) for name, own in game.actions.items()})
         self.columns = {name: [("probabilities", each) for each in own] for name, own in game.actions.items()}
 
     def operator(self) -> Callable[[], Handler]:

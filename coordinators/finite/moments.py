@@ -11,9 +11,9 @@ import numpy as np
 from scipy.linalg import null_space
 
 from ...sim.model.arrays import Array
-from ...sim.numerics.finite.payoffs import Mixed, PayoffTensors, is_among, mixed_at, simplices
+from ...sim.numerics.finite.payoffs import Mixed, PayoffTensors, is_among, profile_at, symbolic_profile
 from ...sim.numerics.finite.polish import polish
-from ...sim.numerics.moments.polynomial import Polynomial, monomials, values_of
+from ...sim.numerics.moments.polynomial import Polynomial, monomial_values, monomials
 from ...sim.numerics.moments.relaxation import SemialgebraicSet
 from ..sdp.client import SdpClient
 
@@ -39,10 +39,10 @@ def equilibrium_set(tables: PayoffTensors) -> SemialgebraicSet:
     """
     axes = Polynomial.coordinates(sum(tables.shape) - len(tables.shape))
     supports = [range(count) for count in tables.shape]
-    profile = simplices(supports, tables.shape, [(axis + 1.0) * 0.5 for axis in axes])
+    profile = symbolic_profile(supports, tables.shape, [(axis + 1.0) * 0.5 for axis in axes])
     inequalities, equations = [1.0 - axis * axis for axis in axes], []
     for player, own in enumerate(profile):
-        advantage = tables.leads(profile, player)
+        advantage = tables.payoff_difference(profile, player)
         inequalities += own if len(own) > 1 else []
         for played, other in permutations(range(len(own)), 2):
             inequalities.append(own[played] * advantage(played, other))
@@ -70,7 +70,7 @@ def add_equilibria(
             mass = -bound.proven if found else np.nan
             sdp.report("mass off the known equilibria", order, mass, bound.atoms.ranks if bound.atoms else ())
             for point in bound.atoms.points if bound.atoms else []:
-                profile = polish(tables, mixed_at((point + 1) / 2, supports, tables.shape))
+                profile = polish(tables, profile_at((point + 1) / 2, supports, tables.shape))
                 found += [profile] if profile and not is_among(profile, found, SAME_EQUILIBRIUM) else []
             if (wants_one and found) or _has_continuum(tables, found):
                 return None
@@ -93,9 +93,10 @@ def _vanishing_polynomial(points: Array, order: int) -> tuple[Polynomial, bool]:
     """A sum of squares of degree at most `2 * order` that is zero at the points, and whether only there."""
     variables = points.shape[1]
     ranks = [
-        np.linalg.matrix_rank(values_of(monomials(variables, degree), points)) for degree in range(order)
+        np.linalg.matrix_rank(monomial_values(monomials(variables, degree), points))
+        for degree in range(order)
     ]
     powers = monomials(variables, 1 + ranks.index(len(points)) if len(points) in ranks else order)
-    vanishing = null_space(values_of(powers, points))
+    vanishing = null_space(monomial_values(powers, points))
     products = (powers[:, None] + powers).reshape(-1, variables)
     return Polynomial.of(products, (vanishing @ vanishing.T).ravel()), len(points) in ranks

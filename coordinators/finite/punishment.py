@@ -7,7 +7,7 @@ import numpy as np
 from ...sim.model.finite import FiniteGame
 from ...sim.model.result import Result, table_of
 from ...sim.numerics.autodiff.symbolic import stack, symbols
-from ...sim.numerics.finite.payoffs import Mixed, PayoffTensor, contract, mixed_at
+from ...sim.numerics.finite.payoffs import Mixed, PayoffTensor, contract, profile_at
 from ...sim.numerics.finite.zero_sum import optimal_for_ratio
 from ...sim.numerics.moments.rational_program import RationalProgram
 from ...sim.record.events import ActorsStarted, PhaseStarted
@@ -15,7 +15,7 @@ from ...sim.runtime.interface import ActorContext
 from ..common.certificate import Gaps
 from ..common.coordinator import Coordinator
 from ..options import Moment
-from ..sdp.ball_branching import ROUNDING
+from ..sdp.ball_branching import VALUE_ROUNDING
 from ..sdp.client import SdpClient
 from ..sdp.minimum import MinimizationOptions, MomentHierarchy
 from .certificate import payoff_tensors
@@ -47,8 +47,8 @@ class PunishmentCoordinator(Coordinator):
         Rivals who could correlate their actions would play a two-player zero-sum game against the player.
         Its value is a lower bound, and is exact for one rival. The moment hierarchy closes what gap is left.
         """
-        shape, player, method = table.top.shape, table.player, self._method
-        tensors = table.top, np.ones(shape) if table.bottom is None else table.bottom
+        shape, player, method = table.numerator.shape, table.player, self._method
+        tensors = table.numerator, np.ones(shape) if table.denominator is None else table.denominator
         numerator, denominator = (np.moveaxis(each, player, 0).reshape(shape[player], -1) for each in tensors)
         own, joint = optimal_for_ratio(numerator, denominator) or [np.full(n, 1 / n) for n in numerator.shape]
         lower = float((own @ numerator / (own @ denominator)).min())
@@ -66,11 +66,14 @@ class PunishmentCoordinator(Coordinator):
             options = MinimizationOptions(
                 f"min-max of {name}", method.gap_tolerance, max_order=method.max_order, allowed=allowed / 2
             )
-            net = replace(table, top=table.top - value * (1.0 if table.bottom is None else table.bottom))
+            net = replace(
+                table,
+                numerator=table.numerator - value * (1.0 if table.denominator is None else table.denominator),
+            )
             program = _punishment_program(net, len(start))
             search = MomentHierarchy(self._sdp, program, options, start[None]).run()
             assert search.best is not None
-            profile, lower = mixed_at(search.best, supports, shape), max(lower, value + search.lower)
+            profile, lower = profile_at(search.best, supports, shape), max(lower, value + search.lower)
             value = float(np.divide(*table.by_action(profile)).max())
             allowed, obstacle = self._allowance(table, profile), search.obstacle
             if value - lower <= allowed or not search.is_closed:
@@ -88,12 +91,12 @@ class PunishmentCoordinator(Coordinator):
         It is the tolerance times a scale, plus rounding error. The scale adds the value (at most the range of
         the payoffs), the best response's mean absolute deviation from it, and the least step between payoffs.
         """
-        payoffs = table.top if table.bottom is None else table.top / table.bottom
+        payoffs = table.numerator if table.denominator is None else table.numerator / table.denominator
         by_action = np.divide(*table.by_action(profile))
         value, steps = float(by_action.max()), np.diff(np.unique(payoffs))
         spread = contract(np.abs(payoffs - value), profile, table.player)[by_action.argmax()]
         scale = min(abs(value), float(np.ptp(payoffs))) + spread + (steps.min() if len(steps) else 0.0)
-        return float(self._method.gap_tolerance * scale + ROUNDING * abs(value))
+        return float(self._method.gap_tolerance * scale + VALUE_ROUNDING * abs(value))
 
     def result(self) -> Result:
         game, gaps = self._game, {name: value - lower for name, (lower, value, _) in self._found.items()}
@@ -129,7 +132,7 @@ def _punishment_program(table: PayoffTensor, free: int) -> RationalProgram:
     """
     x = symbols("probability", free)
     unused, profile, constraints = iter(x.nonzeros()), [], []
-    for axis, count in enumerate(table.top.shape):
+    for axis, count in enumerate(table.numerator.shape):
         own = [] if axis == table.player else [next(unused) for _ in range(count - 1)]
         profile.append(np.empty(len(own) + 1, dtype=object))
         for action, probability in enumerate([*own, 1 - sum(own)]):

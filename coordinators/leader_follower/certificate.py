@@ -62,9 +62,9 @@ def check_given(pool: LeaderFollowerPool, profile: Array, tolerance: float, node
     if not (followers := nash.check(players, y, tolerance)).passed:
         return followers
     response = pool.ask_a_leader(PredictResponse(players.background.values, nash.exact_profile(players, y)))
-    given = traced.extended(np.append(x, y))
+    given = traced.pad(np.append(x, y))
     for start in [given] if response is None else [np.append(x, response), given]:
-        equilibrium = pool.answer(start)
+        equilibrium = pool.solve_followers(start)
         # Near an optimum, a gain of `tolerance` corresponds to a distance of about its square root.
         if equilibrium and traced.whole.distance(given, equilibrium.profile) <= 10 * tolerance**0.5:
             return check(pool, equilibrium.profile, tolerance, nodes)
@@ -81,7 +81,7 @@ def check(pool: LeaderFollowerPool, profile: Array, tolerance: float, nodes: int
     players = pool.followers(x)
     followers = nash.check(players, response[: traced.reaction.strategies], tolerance)
     if not followers.passed:
-        deviated = None if followers.deviated is None else traced.extended(np.append(x, followers.deviated))
+        deviated = None if followers.deviated is None else traced.pad(np.append(x, followers.deviated))
         return Check(followers.certificate, None if followers.unbounded else deviated)
     signals, budget = players.background.values, SearchBudget(nodes, _STARTS)
 
@@ -190,7 +190,7 @@ def _conclude(
 def _confirmed_profile(pool: LeaderFollowerPool, profile: Array, tolerance: float) -> Array | None:
     """The profile with a checked equilibrium of the followers, sought from its response, or else None."""
     for _ in range(1 + _CORRECTIONS):
-        if (equilibrium := pool.answer(profile)) is None:
+        if (equilibrium := pool.solve_followers(profile)) is None:
             break
         x, response = pool.traced.split(equilibrium.profile)
         verdict = nash.check(pool.followers(x), response[: pool.traced.reaction.strategies], tolerance)
@@ -198,5 +198,5 @@ def _confirmed_profile(pool: LeaderFollowerPool, profile: Array, tolerance: floa
             return equilibrium.profile
         if verdict.deviated is None or verdict.unbounded:
             break
-        profile = pool.traced.extended(np.append(x, verdict.deviated))
+        profile = pool.traced.pad(np.append(x, verdict.deviated))
     return None

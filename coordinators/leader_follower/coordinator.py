@@ -87,12 +87,12 @@ class LeaderFollowerCoordinator(PureStrategyCoordinator):
     ) -> None:
         self._traced, self._pool = traced, LeaderFollowerPool(traced, request.actors, request.seed, context)
         self.pool = self._pool.players
-        super().__init__(context, request, plan, traced.whole, traced.extended(traced.whole.start))
+        super().__init__(context, request, plan, traced.whole, traced.pad(traced.whole.start))
         for warning in traced.warnings:
             self.progress.note(warning)
 
     def random_start(self, random: np.random.Generator) -> Array:
-        return self._traced.extended(scattered_start(self._traced.whole, random))
+        return self._traced.pad(scattered_start(self._traced.whole, random))
 
     def attempt(self, method: SearchMethod, start: Array, label: str, restarted: bool) -> Attempt:
         state, termination = self._iterate(method, start, label, restarted)
@@ -108,7 +108,7 @@ class LeaderFollowerCoordinator(PureStrategyCoordinator):
         is_tied = (
             has_response
             and not self._traced.reaction.is_unique
-            and self._pool.ask_a_leader(FindOtherResponse(self._pool.leaders.publish(x).values, response))
+            and self._pool.ask_a_leader(FindOtherResponse(self._pool.leaders.signals_at(x).values, response))
         )
         if attempt.termination.cycle and attempt.check.certificate.gap is not None:
             remarks.append("The strategies shown are those with the least gain among the profiles checked.")
@@ -142,7 +142,7 @@ class LeaderFollowerCoordinator(PureStrategyCoordinator):
     def _check(self, attempt: Attempt) -> Attempt:
         """Replace the attempt's response by the one that the followers compute, and check that profile."""
         self.progress.phase("followers' response")
-        if (equilibrium := self._pool.answer(attempt.profile)) is None:
+        if (equilibrium := self._pool.solve_followers(attempt.profile)) is None:
             problem = "the followers have no response to the leaders' strategies"
             if attempt.termination.status == "converged":
                 attempt = replace(attempt, termination=Termination("not-converged", problem))

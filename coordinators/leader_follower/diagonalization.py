@@ -68,7 +68,7 @@ class Diagonalization:
         x, response, damping = state.next_start, self._pool.traced.split(state.profile)[1], self._damping
         names = self._leaders.names
         moves: list[LeaderMove] = []
-        for move in self._pool.in_turn(
+        for move in self._pool.ask_in_turn(
             x,
             lambda _: moves[-1].response if moves else response,
             lambda leader: SolveLeader(leader, self._options.budget, damping.share, state.pattern),

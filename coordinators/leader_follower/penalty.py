@@ -58,7 +58,7 @@ class PenaltyMethod:
         if self._weight > _MAX_WEIGHT:
             termination = Termination("not-converged", "the penalty weight has reached its limit")
         moves = []
-        for move in self._pool.in_turn(
+        for move in self._pool.ask_in_turn(
             x,
             state.copies.__getitem__,
             lambda leader: SolvePenalized(leader, state.weight, self._adaptive, options.active_tolerance),
@@ -97,7 +97,7 @@ def active_set(pool: LeaderFollowerPool, progress: Progress, state: PenaltyState
     progress.note(
         f"The leaders identify {disputed.sum()} of {len(disputed)} pairs differently; followers decide."
     )
-    if (answered := pool.answer(state.profile)) is None:
+    if (answered := pool.solve_followers(state.profile)) is None:
         return pattern
     response, reaction = pool.traced.split(answered.profile)[1], pool.traced.reaction
     return np.where(disputed, reaction.pairs.nearest_pattern(response, reaction.unit), pattern)

@@ -45,33 +45,33 @@ class LeaderFollowerPool:
         self, traced: TracedLeaderFollower, actors: int | None, seed: int, context: ActorContext
     ) -> None:
         def agent(shard: Shard) -> Callable[[], Handler]:
-            if shard.group >= len(traced.forms):
+            if shard.group >= len(traced.mpccs):
                 return player_agent(traced.whole, replace(NO_BEHAVIORS, seed=seed), shard)
             members = traced.whole.tables[shard.group][shard.members]
             return partial(
-                LeaderAgent, shard.template, members, traced.forms[shard.group], traced.reaction, seed
+                LeaderAgent, shard.template, members, traced.mpccs[shard.group], traced.reaction, seed
             )
 
         self.traced, self.players = traced, PlayerPool(context, traced.whole, agent, actors)
         self.leaders = self.players.part(traced.leaders, 0)
-        self._followers = self.players.part(traced.followers, len(traced.forms))
+        self._followers = self.players.part(traced.followers, len(traced.mpccs))
 
     def followers(self, x: Array) -> PlayerPool:
         """The pool of the followers' Nash game, with the leaders' strategies fixed at x."""
-        return self._followers.with_background(self.leaders.publish(x))
+        return self._followers.with_background(self.leaders.signals_at(x))
 
     def ask_a_leader(self, request: Any) -> Any:
         """Send the first leader a request about the followers' KKT system, which every leader holds."""
         return self.leaders.ask_shards([(self.leaders.shards[0], request)])[0]
 
-    def in_turn(
+    def ask_in_turn(
         self, x: Array, copy: Callable[[int], Array], request: Callable[[LeaderState], Any]
     ) -> Iterator[LeaderMove]:
         """One Gauss-Seidel sweep from x: yield each leader's move, made in view of the moves before it.
 
         `copy(leader)` gives the leader's copy of the response, and `request(state)` the message to send it.
         """
-        signals = self.leaders.publish(x)
+        signals = self.leaders.signals_at(x)
         values = signals.values.copy()
         for shard in self.leaders.shards:
             for member, own in enumerate(shard.of(x)):
@@ -86,7 +86,7 @@ class LeaderFollowerPool:
         strategies = np.array(copies)[:, : self.traced.reaction.strategies]
         return float((np.ptp(strategies, axis=0) / self.traced.followers.size(strategies[-1])).max())
 
-    def answer(self, profile: Array) -> FollowerEquilibrium | None:
+    def solve_followers(self, profile: Array) -> FollowerEquilibrium | None:
         """The followers' equilibrium at the leaders' strategies in `profile`, or None if they find none.
 
         They start from the response in `profile`, which thus selects among several equilibria. If that fails,
@@ -104,7 +104,9 @@ class LeaderFollowerPool:
         if found is None:
             return None
         unknowns = found.point.unknowns
-        response = reaction.settled(np.append(unknowns, response[len(unknowns) :]), players.background.values)
+        response = reaction.complete(
+            np.append(unknowns, response[len(unknowns) :]), players.background.values
+        )
         # The leaders' KKT system keeps a strategy just inside a bound of zero. Put it back on the bound.
         own = response[: reaction.strategies]
         own[:] = np.where(np.abs(own) <= _ZERO_MARGIN * players.traced.unit, 0.0, own)

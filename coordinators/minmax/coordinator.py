@@ -17,7 +17,7 @@ from ..common.coordinator import Coordinator, Job, RunRequest
 from ..options import Moment, resolve_auto
 from ..sdp.client import SdpClient
 from ..sdp.minimum import MinimizationOptions, MomentHierarchy
-from ..sdp.sets import UNPROVEN_BOX, BoundedProgram, as_rationals, compact
+from ..sdp.sets import UNPROVEN_BOX, BoundedProgram, as_rationals, bounded_program
 from .certificate import certify_minimum
 
 METHODS = (Moment,)
@@ -36,7 +36,9 @@ def prepare(problem: MinMaxProblem, request: RunRequest, _: OnProgress) -> Job:
     as_rationals(flat.x, cost, ("minimize",))
     for index, term in enumerate(terms):
         as_rationals(flat.x, term, ("plus_max_of", index))
-    return partial(MinMaxCoordinator, problem, compact(flat, flat.form(cost, terms)), method)
+    return partial(
+        MinMaxCoordinator, problem, bounded_program(flat, flat.rational_program(cost, terms)), method
+    )
 
 
 class MinMaxCoordinator(Coordinator):
@@ -50,7 +52,7 @@ class MinMaxCoordinator(Coordinator):
         options = MinimizationOptions(
             "minimum", method.gap_tolerance, wants_all=True, max_order=method.max_order
         )
-        self._search = box.form and MomentHierarchy(self._sdp, box.form, options)
+        self._search = box.program and MomentHierarchy(self._sdp, box.program, options)
         """None if no feasible point was found while the box was sought."""
 
     def run(self) -> None:

@@ -9,7 +9,7 @@ from ...sim.model.formula import evaluate
 from ..common.player_pool import PlayerPool, Signals
 from ..options import GaussSeidel, Jacobi
 from ..search.damping import Damping
-from ..search.loop import AlgorithmState, Progress, Termination, trouble
+from ..search.loop import AlgorithmState, Progress, Termination, termination_for
 
 _REPORTED_FAULTS = 5
 """Only the first few faults of behaviours are reported to the user."""
@@ -52,7 +52,7 @@ class BestResponseDynamics:
         """Let every player respond once, and move toward the responses."""
         signals = self._signals
         if signals is None or signals.profile is not state.profile:
-            signals = self._pool.publish(state.profile)
+            signals = self._pool.signals_at(state.profile)
         values = self._traced.values(state.profile) if self._has_behaviors else {}
         public = {
             name: evaluate(each, values)[0].tolist()
@@ -66,7 +66,7 @@ class BestResponseDynamics:
             self._faults += 1
             if self._faults <= _REPORTED_FAULTS:
                 self._progress.note(f"Going on, though {fault}.")
-        termination = trouble(self._traced, moves, tolerated=(SolveStatus.FAILED,))
+        termination = termination_for(self._traced, moves, tolerated=(SolveStatus.FAILED,))
         if termination and termination.status == "unbounded":
             return replace(state, termination=termination)
         responses = self._traced.join([move.x for move in moves])
@@ -75,7 +75,7 @@ class BestResponseDynamics:
             return self._restore_feasibility(profile, termination)
         if isinstance(self._options, Jacobi):  # the replies hold the next signals, which saves a message
             terms = [move.terms for move in moves]
-            self._signals = Signals(profile, self._pool.total(terms), signals.spread, terms)
+            self._signals = Signals(profile, self._pool.sum_terms(terms), signals.spread, terms)
         residual = self._traced.distance(state.profile, responses)
         if residual > self._options.tolerance:
             termination = self._damping.watch(state.profile, responses, residual)
@@ -85,7 +85,7 @@ class BestResponseDynamics:
         """All players respond to the same signals. Returns one `Move` for each group."""
         number, share, states = self._progress.iterations + 1, self._damping.share, self._states
         return self._pool.ask_players(
-            lambda shard: Act(shard.situation(signals), number, number, None, share, public, states)
+            lambda shard: Act(shard.inputs(signals), number, number, None, share, public, states)
         )
 
     def _gauss_seidel_round(self, signals: Signals, public: dict[str, Any]) -> list[Move]:

@@ -9,7 +9,7 @@ import numpy as np
 from ...agents.messages import DeviationReport, FindDeviation, FormulatePlayer
 from ...sim.model.arrays import Array
 from ...sim.model.result import Deviation
-from ...sim.tracing.start import complete, decisions_of
+from ...sim.tracing.start import complete_profile, decisions_of
 from ...sim.tracing.template import TracedGame
 from ..common.certificate import (
     Check,
@@ -46,21 +46,21 @@ def check(
     if outside := outside_bounds(traced, profile, tolerance):
         return outside
     profile = exact_profile(pool, profile)
-    signals = pool.publish(profile)
+    signals = pool.signals_at(profile)
     starts = _STARTS if len(traced.names) <= _MANY_PLAYERS else _FEWER_STARTS
     guesses = [] if multipliers is None else multipliers_by_group(traced, multipliers, prices)
 
     def find_deviations(hints: dict[int, Array]) -> list[DeviationReport]:
         def request(shard: Shard) -> FindDeviation:
             guess = guesses[shard.group][shard.members] if guesses else None
-            return FindDeviation(shard.situation(signals), tolerance, starts, shard.own(hints), guess)
+            return FindDeviation(shard.inputs(signals), tolerance, starts, shard.own(hints), guess)
 
         return pool.ask_players(request)
 
     def formulate(player: int) -> Any:
         return pool.ask_player(
             player,
-            lambda shard, member: FormulatePlayer(shard.situation(signals), member, tolerance, MAX_VARIABLES),
+            lambda shard, member: FormulatePlayer(shard.inputs(signals), member, tolerance, MAX_VARIABLES),
         )
 
     reports = find_deviations({})
@@ -97,7 +97,7 @@ def exact_profile(pool: PlayerPool, profile: Array) -> Array:
     """The profile within its bounds, and with the exact value of every extra variable."""
     traced = pool.traced
     profile = np.clip(profile, traced.lower, traced.upper)
-    return complete(traced, decisions_of(traced, profile), pool.background.values)
+    return complete_profile(traced, decisions_of(traced, profile), pool.background.values)
 
 
 def _conclude(
@@ -138,4 +138,4 @@ def _constant_violations(pool: PlayerPool, signals: Array) -> Array:
     is_constant = np.ones(len(shared), dtype=bool)
     for template in pool.traced.templates:
         is_constant[template.shared_rows] = False
-    return np.where(shared.equal, np.abs(shared_state.excess), shared_state.excess) * is_constant
+    return np.where(shared.equal, np.abs(shared_state.values), shared_state.values) * is_constant

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from ...sim.model.arrays import Array
-from ...sim.numerics.complementarity.interior_point import ACCURATE, InteriorPoint, Iterate
+from ...sim.numerics.complementarity.interior_point import CONVERGED_ERROR, InteriorPoint, Iterate
 from ...sim.numerics.complementarity.problem import LinearModel
 from ...sim.numerics.linalg.triplets import Triplets
-from ...sim.tracing.start import complete, decisions_of
+from ...sim.tracing.start import complete_profile, decisions_of
 from ...sim.tracing.template import TracedGame
 from ..common.player_pool import PlayerPool
-from ..search.loop import NEARLY, AlgorithmState, Termination
+from ..search.loop import STALL_TOLERANCE, AlgorithmState, Termination
 from .linearization import Linearization, assemble, equality_mask, multiplier_counts
 
 _MANY_DECISIONS, _MANY_PLAYERS = 20, 20
@@ -69,24 +69,26 @@ class GameConditions:
         linear = Linearization(self._pool, *self.split(point))
         count, signals = len(point), self._pool.traced.signals
         shared_state, width = linear.shared_state, self.width
-        shared_jacobian = assemble([shared_state.excess_by_signals], None, None, 0)
+        shared_jacobian = assemble([shared_state.values_by_signals], None, None, 0)
         shared_hessian = assemble([shared_state.signal_prices_by_signals], None, None, 0)
         priced, terms = np.unique(shared_jacobian.columns), linear.terms_by_x
         first_signal_price, size = count + signals, count + signals + len(priced)
         blocks = [
             (0, 0, linear.diagonal("gradient_held")),
-            (0, width, linear.diagonal("rows_by_x").transposed()),
+            (0, width, linear.diagonal("constraints_by_x").transposed()),
             (0, count, linear.by_signals("gradient_by_signals")),
             (0, first_signal_price, terms.in_rows(priced).transposed()),
-            (width, 0, -linear.diagonal("rows_held")),
-            (width, count, -linear.by_signals("rows_by_signals")),
+            (width, 0, -linear.diagonal("constraints_held")),
+            (width, count, -linear.by_signals("constraints_by_signals")),
             (self.first_price, count, -shared_jacobian),
             (count, 0, -terms),
             (first_signal_price, self.first_price, -shared_jacobian.transposed().in_rows(priced)),
             (first_signal_price, count, -shared_hessian.in_rows(priced)),
             (count, count, Triplets.diagonal(np.ones(size - count))),
         ]
-        values = np.concatenate([linear.vector("force"), -linear.vector("rows"), -shared_state.excess])
+        values = np.concatenate(
+            [linear.vector("lagrangian_gradient"), -linear.vector("constraints"), -shared_state.values]
+        )
         return values, Triplets.placed((size, size), blocks)
 
 
@@ -107,7 +109,11 @@ class InteriorState(AlgorithmState):
     @property
     def merit(self) -> float:
         """The residual, plus a barrier term far from the solution, where only the barrier falls steadily."""
-        return self.residual if self.residual <= NEARLY else self.residual + self.measures["barrier"] ** 0.1
+        return (
+            self.residual
+            if self.residual <= STALL_TOLERANCE
+            else self.residual + self.measures["barrier"] ** 0.1
+        )
 
 
 class InteriorPath:
@@ -138,7 +144,9 @@ class InteriorPath:
         traced, width = self._pool.traced, self._conditions.width
 
         def consistent(point: Array) -> Array:
-            completed = complete(traced, decisions_of(traced, point[:width]), self._pool.background.values)
+            completed = complete_profile(
+                traced, decisions_of(traced, point[:width]), self._pool.background.values
+            )
             return np.append(completed, point[width:])
 
         start = np.pad(profile[:width], (0, len(self._conditions.lower) - width))
@@ -156,8 +164,10 @@ class InteriorPath:
             return replace(state, termination=Termination("not-converged", "its interior path cannot go on"))
         reached = self._state(there)
         # Without strict complementarity the last interior steps are slow, while active-set steps are not.
-        is_slow = state.residual / _SLOW_DECREASE < reached.residual <= NEARLY and self._tries_active_set
-        if is_slow or ACCURATE < reached.residual <= self._tolerance:
+        is_slow = (
+            state.residual / _SLOW_DECREASE < reached.residual <= STALL_TOLERANCE and self._tries_active_set
+        )
+        if is_slow or CONVERGED_ERROR < reached.residual <= self._tolerance:
             self._tries_active_set = False
             if model := self._method.on_active_set(there.model, _ACTIVE_SET_STEPS):
                 return self._state(there, model)

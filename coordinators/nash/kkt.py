@@ -75,9 +75,15 @@ class KktPoint:
         self.prices = prices if system.common else None
         self._linear = linear = Linearization(system.pool, self.profile, own, self.prices)
         signs, bounded = system.bounds.values, system.bounded
-        self.gradient = linear.vector("force") + np.bincount(bounded, signs * on_bounds, system.width)
+        self.gradient = linear.vector("lagrangian_gradient") + np.bincount(
+            bounded, signs * on_bounds, system.width
+        )
         self.constraints = np.concatenate(
-            [linear.vector("rows"), signs * self.profile[bounded] - system.limits, linear.shared_state.excess]
+            [
+                linear.vector("constraints"),
+                signs * self.profile[bounded] - system.limits,
+                linear.shared_state.values,
+            ]
         )
 
     def residual(self, scaling: KktScaling) -> Array:
@@ -103,7 +109,7 @@ class KktPoint:
         A gradient is divided by its curvature where there is some. That turns it into a relative move of
         its variable, which is comparable with a slack.
         """
-        scale, curvature = self._linear.gradient_scale, self._linear.vector("stiffness")
+        scale, curvature = self._linear.gradient_scale, self._linear.vector("hessian_magnitude")
         is_curved = curvature > _NEGLIGIBLE_CURVATURE * scale
         return self._scaling_for(np.where(is_curved, curvature + _CURVATURE_MARGIN * scale, scale))
 
@@ -127,17 +133,17 @@ class KktPoint:
         core = [
             (0, 0, linear.diagonal("gradient_held").scaled(by_gradient)),
             (0, width, self._constraints_by_x.scaled((~is_price).astype(float), by_gradient).transposed()),
-            (width, 0, linear.diagonal("rows_held").scaled(by_value)),
+            (width, 0, linear.diagonal("constraints_held").scaled(by_value)),
             (width + system.first_bound, 0, system.bounds.scaled(by_value[system.first_bound :])),
             (width, width, Triplets.diagonal(diagonal)),
         ]
         shared_hessian = Triplets.of(linear.signals_by_x.T @ shared_state.signal_prices_by_signals.matrix())
-        shared_jacobian = assemble([shared_state.excess_by_signals], None, None, 0)
+        shared_jacobian = assemble([shared_state.values_by_signals], None, None, 0)
         left = [
             (0, 0, linear.by_signals("gradient_by_signals").scaled(by_gradient)),
             (0, 0, shared_hessian.scaled(by_gradient)),
             (0, signals, Triplets.of(linear.shared_by_x).transposed().scaled(by_gradient)),
-            (width, 0, linear.by_signals("rows_by_signals").scaled(by_value)),
+            (width, 0, linear.by_signals("constraints_by_signals").scaled(by_value)),
             (width + first_price, 0, shared_jacobian.scaled(by_value[first_price:])),
             (width + first_price, signals, Triplets.diagonal((by_multiplier - diagonal)[first_price:])),
         ]
@@ -160,7 +166,7 @@ class KktPoint:
         """The constraint gradients that enter the Lagrangian gradients, one row for each multiplier."""
         system, linear = self._system, self._linear
         blocks = [
-            (0, 0, linear.diagonal("rows_by_x")),
+            (0, 0, linear.diagonal("constraints_by_x")),
             (system.first_bound, 0, system.bounds),
             (system.first_price, 0, Triplets.of(linear.shared_by_x)),
         ]
@@ -170,7 +176,7 @@ class KktPoint:
         """The scaling that follows from these typical sizes of the Lagrangian gradients."""
         system, linear, jacobian = self._system, self._linear, self._constraints_by_x
         size = system.pool.traced.size(self.profile)
-        scale = np.concatenate([linear.vector("row_size"), size[system.bounded], linear.shared_scale])
+        scale = np.concatenate([linear.vector("constraint_scale"), size[system.bounded], linear.shared_scale])
         scale = np.where(scale > 0, scale, np.where(self.constraints != 0, np.abs(self.constraints), 1.0))
         # A typical multiplier shifts the variables so far that its constraint changes by its own size.
         sensitivity = jacobian.row_sums(jacobian.values**2 * (size / gradient_scale)[jacobian.columns])

@@ -62,14 +62,14 @@ class Linearization:
     ) -> None:
         traced, common = pool.traced, prices is not None
         self._traced = traced
-        self.signals = pool.publish(profile, relaxed=common)
+        self.signals = pool.signals_at(profile, relaxed=common)
         prices = np.empty(0) if prices is None else prices
         self.shared_state = pool.evaluate_shared(self.signals.values, prices)
         own = split_multipliers(traced, multipliers, common)
         signal_prices = self.shared_state.signal_prices
         self._groups: list[KktBlock] = pool.ask_players(
             lambda shard: Differentiate(
-                shard.situation(self.signals),
+                shard.inputs(self.signals),
                 own[shard.group][shard.members],
                 signal_prices[shard.template.writes] if common else None,
             )
@@ -102,18 +102,18 @@ class Linearization:
     @cached_property
     def shared_by_x(self) -> Any:
         """The Jacobian of the shared constraints by the profile, as a SciPy sparse matrix."""
-        return self.shared_state.excess_by_signals.matrix() @ self.signals_by_x
+        return self.shared_state.values_by_signals.matrix() @ self.signals_by_x
 
     @cached_property
     def priced_signals(self) -> Array:
         """1 for each signal that a shared constraint reads, and 0 for the others."""
-        read = self.shared_state.excess_by_signals.columns
+        read = self.shared_state.values_by_signals.columns
         return np.isin(np.arange(self._traced.signals), read).astype(float)
 
     @cached_property
     def shared_scale(self) -> Array:
         """The typical size of each shared constraint's terms, or 1 where that is zero."""
-        size = self.shared_state.excess_by_signals.magnitudes().times(self.signals.spread[None])[0]
+        size = self.shared_state.values_by_signals.magnitudes().times(self.signals.spread[None])[0]
         return np.where(size > 0, size, 1.0)
 
     @cached_property
@@ -123,7 +123,7 @@ class Linearization:
         Where all terms are zero, the scale is taken from the player's other variables, or else from the other
         players.
         """
-        traced, scale = self._traced, self.vector("slope")
+        traced, scale = self._traced, self.vector("gradient_scale")
         size = traced.size(self.signals.profile)
         cost_scale = np.zeros(len(traced.names))
         np.maximum.at(cost_scale, traced.owner, scale * size)

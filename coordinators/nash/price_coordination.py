@@ -103,5 +103,5 @@ class PriceIteration:
     def _refit(self, profile: Array, prices: Array) -> None:
         """Fit the step sizes to this point, and clear the history."""
         self._map = AugmentedLagrangianStep(self._pool, profile, prices, self._damping, self._centre)
-        self._anderson.forget()
+        self._anderson.reset()
         self._residuals.clear()

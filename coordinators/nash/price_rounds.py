@@ -10,7 +10,7 @@ from ...sim.model.arrays import Array
 from ...sim.numerics.complementarity.anderson import Anderson
 from ...sim.tracing.template import TracedGame
 from ..common.player_pool import PlayerPool, Signals
-from ..search.loop import AlgorithmState, Termination, trouble
+from ..search.loop import AlgorithmState, Termination, termination_for
 from .linearization import Linearization
 
 _LONGEST_EXTRAPOLATION = 2.0
@@ -50,7 +50,7 @@ class Curvatures:
     @classmethod
     def of(cls, linear: Linearization, size: Array) -> "Curvatures":
         """The curvatures at a linearization, for variables of typical size `size`."""
-        own, coupling = linear.vector("stiffness"), linear.vector("coupling")
+        own, coupling = linear.vector("hessian_magnitude"), linear.vector("coupling")
         shared_hessian = linear.shared_state.signal_prices_by_signals.magnitudes()
         shared = abs(linear.signals_by_x).T @ shared_hessian.times(linear.signals.spread[None])[0]
         # A linear cost has no curvature to derive a step size from, so its gradient scale is used instead.
@@ -95,7 +95,7 @@ class AugmentedLagrangianStep:
         total = curvatures.own + self._rho + proximal
         # A price's step would clear its constraint alone. It is shortened where constraints share variables.
         gram = abs(jacobian @ sparse.diags(1 / total) @ jacobian.T)
-        scale = np.maximum(linear.shared_scale, np.abs(linear.shared_state.excess))
+        scale = np.maximum(linear.shared_scale, np.abs(linear.shared_state.values))
         sensitivity = np.maximum(gram.diagonal(), _LEAST_SENSITIVITY * (scale**2 / (total @ self.size**2)))
         overlap = np.maximum(1.0, gram @ sensitivity**-0.5 * sensitivity**-0.5)
         self._price_steps: Array = 1 / (sensitivity * overlap)
@@ -112,21 +112,23 @@ class AugmentedLagrangianStep:
         The residual is the largest scaled change. The state has a termination if a player's problem is
         unbounded or the change is not finite.
         """
-        pool, signals, steps = self._pool, self._pool.publish(profile, relaxed=True), self._price_steps
+        pool, signals, steps = self._pool, self._pool.signals_at(profile, relaxed=True), self._price_steps
         predicted = pool.evaluate_shared(signals.values, prices, steps).signal_prices
         rivals, weight = self._centre.signals if self._centre else signals, self._proximal_weight + self._rho
         # The two proximal terms, about `profile` and about the centre, add up to one about `target`.
         target = profile + np.where(self._rho > 0, self._rho / weight, 0.0) * (rivals.profile - profile)
         moves = pool.ask_players(
             lambda shard: RespondToPrices(
-                shard.situation(rivals), predicted[shard.template.writes], shard.of(target), shard.of(weight)
+                shard.inputs(rivals), predicted[shard.template.writes], shard.of(target), shard.of(weight)
             )
         )
         responses = self._traced.join([move.x for move in moves])
-        updated = pool.evaluate_shared(pool.total([move.terms for move in moves]), prices, steps).prices
+        updated = pool.evaluate_shared(pool.sum_terms([move.terms for move in moves]), prices, steps).prices
         change = np.abs(np.append(responses - profile, updated - prices))
         residual, termination = float((change / self._residual_scale).max()), None
-        is_unbounded = trouble(self._traced, moves, tolerated=(SolveStatus.FAILED, SolveStatus.INFEASIBLE))
+        is_unbounded = termination_for(
+            self._traced, moves, tolerated=(SolveStatus.FAILED, SolveStatus.INFEASIBLE)
+        )
         if is_unbounded or not np.isfinite(residual):
             reason = "the players' answers grow without bound or leave a formula's domain"
             residual, termination = np.inf, Termination("not-converged", reason)

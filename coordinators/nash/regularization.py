@@ -155,10 +155,10 @@ class Regularization:
             lipschitz = np.sqrt((change**2 / metric).sum() / (metric @ move**2)) + scaled_rho
             if not np.isfinite(gradient).all():
                 trial, gradient, length = *before, length / 4
-                anderson.forget()
+                anderson.reset()
             elif lipschitz * length > 1.5 and traced.distance(trial, before[0]) > ROUNDING:
                 length = 1 / lipschitz
-                anderson.forget()
+                anderson.reset()
         else:
             reason = "the coordinator's problem does not settle, so the game is probably not convex-concave"
             raise _SubproblemFailed(reason)
@@ -171,7 +171,7 @@ class Regularization:
         self, trial: Array, x: Array
     ) -> tuple[Array, list[TrialCosts], list[TrialCosts]]:
         """The gradient of L(trial, x) by `trial`, then the costs of `trial` and of x against `trial`."""
-        there = self._pool.publish(trial, relaxed=True)
+        there = self._pool.signals_at(trial, relaxed=True)
         moved, stayed = self._evaluate(there, trial), self._evaluate(there, x)
         return self._gradient(moved) + self._externality(moved, stayed), moved, stayed
 
@@ -196,8 +196,8 @@ class Regularization:
         also replaces a gap that is within rounding error.
         """
         x = linear.signals.profile
-        shared_state = self._pool.evaluate_shared(self._pool.publish(y, relaxed=True).values, prices)
-        gap -= float(prices @ shared_state.excess)
+        shared_state = self._pool.evaluate_shared(self._pool.signals_at(y, relaxed=True).values, prices)
+        gap -= float(prices @ shared_state.values)
         least = float(self._rho @ (y - x) ** 2 + max(0.0, change @ (y - x)) / 2)
         return gap if gap > max(self._gap_rounding(linear), least) else least
 
@@ -240,7 +240,7 @@ class Regularization:
 
     def _evaluate(self, signals: Signals, trial: Array) -> list[TrialCosts]:
         """Each player's weighted cost of its part of `trial`, with its rivals as in `signals`."""
-        return self._pool.ask_players(lambda shard: EvaluateCosts(shard.situation(signals), shard.of(trial)))
+        return self._pool.ask_players(lambda shard: EvaluateCosts(shard.inputs(signals), shard.of(trial)))
 
     def _gradient(self, evaluations: list[TrialCosts]) -> Array:
         return self._traced.join([each.gradient for each in evaluations])

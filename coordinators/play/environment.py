@@ -93,7 +93,7 @@ def long_table(numbers: Array, keys: dict[str, list], **values: Array) -> Table:
     return table | {name: cells.ravel() for name, cells in values.items()}
 
 
-def laid_end_to_end(widths: dict[str, int]) -> dict[str, slice]:
+def consecutive_slices(widths: dict[str, int]) -> dict[str, slice]:
     """Return consecutive slices of the given widths, starting at 0, under the same names."""
     ends = np.cumsum(list(widths.values())).tolist()
     return {name: slice(end - width, end) for (name, width), end in zip(widths.items(), ends, strict=True)}

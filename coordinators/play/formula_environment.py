@@ -11,7 +11,7 @@ from ...agents.play.messages import GetPublicState, Settlement
 from ...agents.play.participant import PayoffOracle
 from ...sim.model.arrays import Array
 from ...sim.model.errors import InputError
-from ...sim.model.exogenous import nature_of, with_values
+from ...sim.model.exogenous import nature_player, with_values
 from ...sim.model.game import LeaderFollowerGame, NashGame
 from ...sim.model.result import Strategies
 from ...sim.model.uncertainty import NATURE
@@ -35,7 +35,7 @@ class FormulaEnvironment(Environment):
     def __init__(self, game: NashGame | LeaderFollowerGame, request: RunRequest) -> None:
         super().__init__(game, request)
         self._game, self._seed = game, request.seed
-        nature = (nature_of(game.series),) if game.series else ()
+        nature = (nature_player(game.series),) if game.series else ()
         if isinstance(game, NashGame):
             self._bilevel, self._traced = None, trace(replace(game, players=nature + game.players))
             self.start, phases = self._traced.start, [game.players]
@@ -50,7 +50,7 @@ class FormulaEnvironment(Environment):
                     "followers with complements have no payoff, so no follower can take a behaviour.",
                     ("followers",),
                 )
-            self.start = self._bilevel.extended(self._traced.start)
+            self.start = self._bilevel.pad(self._traced.start)
             phases = [game.leaders, game.followers] if followers_act else [game.leaders]
         self.phases = [[name for each in phase for name in each.members] for phase in phases]
         self.entries, self.columns = {}, {}

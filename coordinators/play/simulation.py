@@ -238,7 +238,7 @@ class Simulation(Coordinator):
                 self._context.emit(Noted(remark))
         else:
             self._context.emit(Checkpointed(encode(state, CHECKPOINT_TAGS)))
-        self._context.schedule.taken()
+        self._context.schedule.mark_taken()
 
     def _flush_history(self) -> None:
         if tables := self._history.flush():

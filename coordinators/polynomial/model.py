@@ -15,7 +15,7 @@ from ...sim.runtime.local import in_process
 from ...sim.tracing.flat import FlatProblem
 from ..sdp.client import SdpClient
 from ..sdp.minimum import MinimizationOptions, MomentHierarchy
-from ..sdp.sets import UNPROVEN_BOX, as_rationals, compact
+from ..sdp.sets import UNPROVEN_BOX, as_rationals, bounded_program
 
 _PROBABILITY_SLACK = 1e-6
 """How far the continuation probability may leave [0, 1] before the game is refused."""
@@ -66,11 +66,11 @@ def build_model(game: PolynomialGame) -> PolynomialModel:
 def _feasible_set(player: Player) -> tuple[RationalProgram, bool]:
     """The player's feasible set within a box, and whether that box is proven to hold all of it."""
     own = FlatProblem([player])
-    if (box := compact(own, own.form(0), (player.name,))).form is None:
+    if (box := bounded_program(own, own.rational_program(0), (player.name,))).program is None:
         unproven = f"no point was found that meets these constraints. {UNPROVEN_BOX}"
         problem = "no point meets these constraints." if box.is_proven else unproven
         raise InputError(problem, (player.name, "constraints"))
-    return box.form, box.is_proven
+    return box.program, box.is_proven
 
 
 def _check_probability(both: FlatProblem, sets: tuple[RationalProgram, ...], probability: Symbolic) -> None:
@@ -80,7 +80,7 @@ def _check_probability(both: FlatProblem, sets: tuple[RationalProgram, ...], pro
     product = RationalProgram.of(both.x, 0, [], stack(constraints), *limits)
     options = MinimizationOptions("", threshold=-_PROBABILITY_SLACK)
     for slack in (probability, 1 - probability):
-        program = product.minimizing(both.x, slack)
+        program = product.with_cost(both.x, slack)
         lowest = in_process(
             lambda context, own=program: MomentHierarchy(SdpClient(context), own, options).run()
         )

@@ -21,7 +21,7 @@ from ...sim.numerics.finite.zero_sum import optimal_for_ratio
 from ...sim.numerics.moments.mixed_allowance import MixedStrategyAllowance
 from ...sim.numerics.moments.rational import rationals
 from ...sim.numerics.moments.rational_program import RationalProgram
-from ...sim.numerics.moments.saddle import Mixture, polished
+from ...sim.numerics.moments.saddle import Mixture, polish_mixtures
 from ..options import Moment
 from ..sdp.client import SdpClient, TooLarge
 from ..sdp.minimum import MinimizationOptions, MomentHierarchy
@@ -73,7 +73,7 @@ class SaddleSearch:
                 if saddle := self._sdp.ask(task, size, f"order {order}"):
                     self._sdp.report("value", order, saddle.value, saddle.atoms[0].ranks)
                     for side, (own, atoms) in enumerate(zip(scaled, saddle.atoms, strict=True)):
-                        self._add_atoms(side, _project(own.form, own.points(atoms.points)))
+                        self._add_atoms(side, _project(own.program, own.points(atoms.points)))
                 if self._improve():
                     return
         except TooLarge as refusal:
@@ -101,7 +101,7 @@ class SaddleSearch:
             rough = [Mixture(own[own > 0], at[own > 0]) for own, at in zip(weights, self._atoms, strict=True)]
             value = self._value(rough)
             programs = [self._response_program(side, rough[1 - side]) for side in (0, 1)]
-            for mixtures in filter(None, [polished(self._payoff, programs, rough, value), rough]):
+            for mixtures in filter(None, [polish_mixtures(self._payoff, programs, rough, value), rough]):
                 candidate = self._evaluate(mixtures)
                 best = candidate if best is None or candidate.rank < best.rank else best
                 if best.is_within(_TARGET_SHARE):
@@ -154,7 +154,7 @@ class SaddleSearch:
         x, weights = self._inputs[side], casadi.DM(rival.weights)
         pairs = [self._payoff(at, x) if side else self._payoff(x, at) for at in map(casadi.DM, rival.points)]
         numerator, denominator = (casadi.dot(weights, stack(each)) for each in zip(*pairs, strict=True))
-        return self._sets[side].minimizing(x, (2 * side - 1) * numerator / denominator)
+        return self._sets[side].with_cost(x, (2 * side - 1) * numerator / denominator)
 
     def _add_atoms(self, side: int, points: Array) -> None:
         """Append the points that differ from the known atoms, to nine decimals of the box's half-width."""
@@ -177,7 +177,7 @@ def _project(program: RationalProgram, points: Array) -> Array:
     """The feasible ones of the points, then the others' projections on the feasible set by a local search."""
     x = program.parts()[0]
     nearest = (
-        program.minimizing(x, casadi.sumsqr((x - point) / program.size)).descend(point[None])
+        program.with_cost(x, casadi.sumsqr((x - point) / program.size)).descend(point[None])
         for point in points
         if not len(program.feasible(point[None]))
     )

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...agents.play.messages import Settlement
-from ...agents.play.power import EXHAUSTIVE, PowerOracle
+from ...agents.play.power import MAX_COMBINATIONS, PowerOracle
 from ...sim.model.power import PowerMarket
 from ...sim.model.result import Certificate, Deviation
 from ...sim.runtime.interface import Handler
@@ -29,7 +29,9 @@ def certify_round(
     best, gains, not_exhaustive = {}, {}, []
     for firm, (name, own) in enumerate(entries.items()):
         oracle = PowerOracle(market, firm, operator)
-        best[name], gains[name], exhaustive = oracle.search(last.public_state, last.profile[own], EXHAUSTIVE)
+        best[name], gains[name], exhaustive = oracle.search(
+            last.public_state, last.profile[own], MAX_COMBINATIONS
+        )
         if not exhaustive:
             not_exhaustive.append(name)
     outputs = [np.abs(last.details["dispatch"][market.generators_of(name)]).sum() for name in entries]

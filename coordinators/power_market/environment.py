@@ -14,7 +14,7 @@ from ...sim.model.power import PowerMarket
 from ...sim.model.result import Certificate, Result, Strategies, Table
 from ...sim.runtime.interface import Handler
 from ..common.coordinator import RunRequest
-from ..play.environment import Environment, laid_end_to_end, long_table
+from ..play.environment import Environment, consecutive_slices, long_table
 from .certificate import certify_round
 
 _MAX_SWEEPS = 30
@@ -31,7 +31,7 @@ class PowerEnvironment(Environment):
     def __init__(self, market: PowerMarket, request: RunRequest) -> None:
         super().__init__(market, request, market.rounds)
         self._market, self.phases = market, [list(market.firms)]
-        self.entries = laid_end_to_end({name: len(own) for name, own in market.firms.items()})
+        self.entries = consecutive_slices({name: len(own) for name, own in market.firms.items()})
         self.columns = {name: [("markup", each) for each in own] for name, own in market.firms.items()}
         self.start, self.warnings = np.ones(sum(map(len, market.firms.values()))), tuple(market.warnings)
         if self.rounds < len(market.load):
@@ -57,7 +57,9 @@ class PowerEnvironment(Environment):
         for _ in range(_MAX_SWEEPS):
             before = public_state.copy()
             for name, own in self.entries.items():
-                public_state[1:][own] = oracles[name].best(public_state, public_state[1:][own].copy())
+                public_state[1:][own] = oracles[name].best_response(
+                    public_state, public_state[1:][own].copy()
+                )
             if (public_state == before).all():
                 return [self.strategies(public_state[1:])]
         return []

@@ -27,7 +27,7 @@ _RADII, _RETRIES = (0.1, 0.3), 4
 """The radii of balls to try on the unit box, and how often new points may restart a split at each."""
 _MAX_BOXES, _MAX_BALLS = 200, 16
 """The number of boxes after which none is divided further, and the most balls in one split."""
-ROUNDING = 1e-13
+VALUE_ROUNDING = 1e-13
 """The relative rounding error that is allowed in an optimal value."""
 _VISIBLE = 1e-4
 """Below this share of its range on a box, a change of the value is too small to split by."""
@@ -41,7 +41,7 @@ the width of those within `_HEADROOM` rounding errors. Along a continuum both wi
 
 
 class BallBranching:
-    """One branch-and-bound search of `form`. Points that it finds are added to `incumbents`.
+    """One branch-and-bound search of `program`. Points that it finds are added to `incumbents`.
 
     `order` limits the relaxations of a split. A box is pruned once its bound reaches `target()`. Without a
     target its bound must be strictly above the best value, so that no minimizer is lost.
@@ -93,7 +93,7 @@ class BallBranching:
 
     def _branch(self, scaled: ScaledProgram, known: float) -> float:
         """Prune the box, or else shrink it, split it or make it a leaf, and return its bound."""
-        box, level = scaled.form, self.value
+        box, level = scaled.program, self.value
         objective = lift(scaled, level)[0]
         variation = objective.variation / scaled.least_denominator(scaled.cost)
         known = max(known, program_bound(scaled, level, objective.lower_bound))
@@ -128,11 +128,11 @@ class BallBranching:
 
     def _leaf(self, scaled: ScaledProgram, known: float, is_point: bool) -> float:
         """Record a box that is not divided. Return its bound, or inf if `at_minimizers` takes that."""
-        self._leaves.append((scaled.form, is_point))
+        self._leaves.append((scaled.program, is_point))
         bound = self._relax(scaled, known)
         spread = lift(scaled, self.value)[0].variation / scaled.least_denominator(scaled.cost)
         is_exact = self.value - bound <= self._incumbents.allowance.tolerance * spread
-        if is_exact and self._is_resolved(scaled.form) and self._listed_near(scaled.form):
+        if is_exact and self._is_resolved(scaled.program) and self._listed_near(scaled.program):
             self.at_minimizers = min(self.at_minimizers, bound)
             return math.inf
         return bound
@@ -188,9 +188,9 @@ class BallBranching:
                 if self._is_ruled_out(outside, scaled, variation):
                     middles = scaled.centre + scaled.radius * centres
                     half = np.where(axes, radius * scaled.radius, np.inf)
-                    return outside, [scaled.form.within(each - half, each + half) for each in middles]
+                    return outside, [scaled.program.within(each - half, each + half) for each in middles]
                 if bound.atoms:
-                    self._search(scaled.form, scaled.points(bound.atoms.points[:12]))
+                    self._search(scaled.program, scaled.points(bound.atoms.points[:12]))
                 is_new = self.value < level - _IMPROVEMENT * variation
                 if is_new or len(self._centres(scaled, variation, radius, axes)) > len(centres):
                     retries -= 1
@@ -205,7 +205,7 @@ class BallBranching:
 
         No bound can separate points along another variable, so a ball extends over its whole range.
         """
-        is_wide = ~self._resolved_axes(scaled.form)
+        is_wide = ~self._resolved_axes(scaled.program)
         sensitive = is_wide & (_sensitivities(scaled) > _VISIBLE)
         return sensitive if sensitive.any() else is_wide
 

@@ -28,7 +28,7 @@ CHECKPOINT_TAGS: dict[str, type] = {
     "Solved": ResidualSolution,
 }
 """The name under which each class of reply is stored. Stored runs depend on these names."""
-CHECKING = SdpBudget(seconds=20.0, gigabytes=2.0)
+CHECK_BUDGET = SdpBudget(seconds=20.0, gigabytes=2.0)
 """The budget for relaxations that only check an input or a certificate."""
 
 
@@ -51,9 +51,9 @@ class SdpClient:
         saved = context.schedule.saved if budget else None
         self._to_replay = decode(saved, CHECKPOINT_TAGS) if saved else []
         """The pairs (number of moments, reply) of a checkpoint that are still to be replayed."""
-        self.grant(budget or CHECKING)
+        self.set_budget(budget or CHECK_BUDGET)
 
-    def grant(self, budget: SdpBudget) -> None:
+    def set_budget(self, budget: SdpBudget) -> None:
         """Replace the budget, and start its clock now."""
         self._budget, self._deadline = budget, time.monotonic() + budget.seconds
 
@@ -100,7 +100,7 @@ class SdpClient:
         if self._replies and self._context.schedule.is_on:
             state = encode(self._replies + self._to_replay, CHECKPOINT_TAGS)
             self._context.emit(Checkpointed(state, replays=True))
-            self._context.schedule.taken()
+            self._context.schedule.mark_taken()
 
     def report(self, subject: str, order: int, bound: float = math.nan, ranks: tuple[int, ...] = ()) -> None:
         """Emit a `Relaxed` event for the relaxation that was solved last."""

@@ -14,9 +14,9 @@ from ...sim.numerics.moments.polynomial import NotPolynomial, Polynomial
 from ...sim.numerics.moments.propagation import EmptySet
 from ...sim.numerics.moments.rational import rationals
 from ...sim.numerics.moments.rational_program import RationalProgram
-from .client import CHECKING, SdpClient, TooLarge
-from .enclosure import enclosed, fitted
-from .guess import NotBounded, guessed
+from .client import CHECK_BUDGET, SdpClient, TooLarge
+from .enclosure import prove_box, tighten_box
+from .guess import NotBounded, guess_box
 from .minimum import MinimizationOptions, MomentHierarchy
 from .scaled_program import NotPositive
 
@@ -65,7 +65,7 @@ def check_by_moments(
     """
     proven, hints, unproven = proven.copy(), {}, np.flatnonzero(~proven).tolist()
     bounds = np.full(len(proven), np.inf)
-    sdp.grant(CHECKING)
+    sdp.set_budget(CHECK_BUDGET)
     for player in unproven if len(unproven) <= _MAX_PLAYERS else []:
         if (stated := formulate(player)) is None or len(stated[1]) > MAX_VARIABLES:
             continue
@@ -96,6 +96,6 @@ def _box(
     if program.is_bounded:
         return program, True
     rationals(program.tape, Polynomial.coordinates(len(point)))  # refuses other formulas before any work
-    if (box := enclosed(sdp, program, point, ceiling)) is not None:
-        return fitted(sdp, box, ceiling), True
-    return guessed(sdp, program, point, ceiling), False
+    if (box := prove_box(sdp, program, point, ceiling)) is not None:
+        return tighten_box(sdp, box, ceiling), True
+    return guess_box(sdp, program, point, ceiling), False

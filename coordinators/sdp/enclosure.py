@@ -29,7 +29,7 @@ _FEW_MOMENTS = 130
 """A relaxation up to this size is so cheap that the next order is tried too."""
 
 
-def enclosed(
+def prove_box(
     sdp: SdpClient, program: RationalProgram, around: Array | None = None, cutoff: float = math.inf
 ) -> RationalProgram | None:
     """The program with finite bounds that contain every feasible point with a value of at most `cutoff`.
@@ -55,7 +55,7 @@ def enclosed(
     return program.within(part.lower, part.upper)
 
 
-def fitted(sdp: SdpClient, program: RationalProgram, cutoff: float = math.inf) -> RationalProgram:
+def tighten_box(sdp: SdpClient, program: RationalProgram, cutoff: float = math.inf) -> RationalProgram:
     """Tighten a bounded program's box around its points with a value of at most `cutoff`.
 
     Passes go on while they make progress and their relaxations fit the budget. May raise `EmptySet`.

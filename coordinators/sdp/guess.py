@@ -22,7 +22,7 @@ class NotBounded(Exception):
     """No bound was found for a variable. The argument is its index."""
 
 
-def guessed(
+def guess_box(
     sdp: SdpClient, program: RationalProgram, around: Array | None = None, cutoff: float = math.inf
 ) -> RationalProgram | None:
     """The program with bounds from relaxations without a box, or None if the set seems to be empty.
@@ -77,7 +77,7 @@ def _extent(program: RationalProgram, centre: Array, cutoff: float) -> Array:
     x, points = program.parts()[0], [centre[None]]
     for axis in np.flatnonzero(np.isinf(program.upper - program.lower)).tolist():
         for sign in (1, -1):
-            points.append(program.minimizing(x, sign * x[axis]).descend(centre[None] + program.unit / 7))
+            points.append(program.with_cost(x, sign * x[axis]).descend(centre[None] + program.unit / 7))
     reach = np.abs(np.vstack(points)).max(axis=0)
     if (reach > 1e12 * program.unit).any():
         raise NotBounded(int(np.argmax(reach / program.unit)))

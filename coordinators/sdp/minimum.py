@@ -127,7 +127,7 @@ class MomentHierarchy:
             may_branch = (is_tight or self.is_flat or order == last) and branchings < _MAX_BRANCHINGS
             if may_branch and len(self._incumbents.points) and not self._is_done:
                 branchings += 1
-                self._branch(scaled.form, min(order + 1, last))
+                self._branch(scaled.program, min(order + 1, last))
             if self._is_done:
                 return
             last = min(last, order + 2) if self.is_closed else last

@@ -40,7 +40,7 @@ def narrow_box(
         region = replace(region, inequalities=(*region.inequalities, *cuts))
     low, high = extent(sdp, region, extra_orders)
     lower, upper = scaled.centre + scaled.radius * low, scaled.centre + scaled.radius * high
-    return pad_box(scaled.form, lower, upper, scaled.radius)
+    return pad_box(scaled.program, lower, upper, scaled.radius)
 
 
 def extent(sdp: SdpClient, region: SemialgebraicSet, extra_orders: int = 0) -> tuple[Array, Array]:

@@ -36,7 +36,7 @@ class ScaledProgram:
     def __init__(
         self, sdp: SdpClient, program: RationalProgram, around: Array | None = None, flips: bool = True
     ) -> None:
-        self._sdp, self.form, count = sdp, program, len(program.lower)
+        self._sdp, self.program, count = sdp, program, len(program.lower)
         boxed = np.isfinite(program.upper - program.lower)
         near = np.clip(np.zeros(count) if around is None else around, program.lower, program.upper)
         with np.errstate(invalid="ignore"):
@@ -68,7 +68,7 @@ class ScaledProgram:
     def points(self, scaled: Array) -> Array:
         """Map points z to x, clipped to the bounds. Further columns, such as an epigraph's, are dropped."""
         points = self.centre + self.radius * scaled[:, : len(self.centre)]
-        return np.clip(points, self.form.lower, self.form.upper)
+        return np.clip(points, self.program.lower, self.program.upper)
 
     def sublevel_set(self, cutoff: float) -> list[Polynomial]:
         """Polynomials that are nonnegative where the value is at most `cutoff`."""
@@ -108,7 +108,7 @@ class ScaledProgram:
         equations = [each for each, equal in moved if equal]
         axes = Polynomial.coordinates(len(self.centre))
         equations += [axes[fixed] for fixed in np.flatnonzero(self.radius == 0)]
-        return SemialgebraicSet(len(axes), (*sides, *inequalities), tuple(equations), self.form.is_bounded)
+        return SemialgebraicSet(len(axes), (*sides, *inequalities), tuple(equations), self.program.is_bounded)
 
     def _signed_margin(self, divisor: Polynomial, flips: bool) -> float:
         """A signed bound that separates the divisor from zero on the set. Raises `NotPositive` if none."""

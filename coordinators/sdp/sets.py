@@ -15,8 +15,8 @@ from ...sim.runtime.interface import ActorContext
 from ...sim.runtime.local import in_process
 from ...sim.tracing.flat import FlatProblem
 from .client import SdpClient, TooLarge
-from .enclosure import enclosed, fitted
-from .guess import NotBounded, guessed
+from .enclosure import prove_box, tighten_box
+from .guess import NotBounded, guess_box
 from .scaled_program import NotPositive, ScaledProgram
 
 MAX_VARIABLES = 100
@@ -29,7 +29,7 @@ _FEW_VARIABLES = 12
 class BoundedProgram:
     """A program with finite bounds around its feasible set, as `bounded_program` finds them."""
 
-    form: RationalProgram | None
+    program: RationalProgram | None
     """None if the set is empty, or seems to be."""
     is_proven: bool
     """Whether the bounds, or the emptiness, are proven. If not, feasible points may have been lost."""
@@ -49,7 +49,7 @@ def as_rationals(x: Symbolic, formula: Symbolic, path: KeyPath) -> list[Rational
         raise InputError(problem, path) from None
 
 
-def compact(flat: FlatProblem, program: RationalProgram, path: KeyPath = ()) -> BoundedProgram:
+def bounded_program(flat: FlatProblem, program: RationalProgram, path: KeyPath = ()) -> BoundedProgram:
     """Find finite bounds for the program, proven if possible, and check that its denominators are positive.
 
     `flat` names the variables in messages, and `path` locates the problem in the scenario. Raises
@@ -61,14 +61,14 @@ def compact(flat: FlatProblem, program: RationalProgram, path: KeyPath = ()) -> 
 
     def work(context: ActorContext) -> BoundedProgram:
         sdp = SdpClient(context)
-        if (box := enclosed(sdp, program)) is not None:
+        if (box := prove_box(sdp, program)) is not None:
             if len(program.equal) and (len(program.lower) <= _FEW_VARIABLES or not program.is_bounded):
-                box = fitted(sdp, box)
+                box = tighten_box(sdp, box)
             # A smaller box, though it is a guess, may yet keep a denominator positive.
             with suppress(*() if program.is_bounded else (NotPositive, NotPolynomial)):
                 ScaledProgram(sdp, box, flips=False)
                 return BoundedProgram(box, True)
-        if (bare := guessed(sdp, program.sublevel_set(math.inf))) is None:
+        if (bare := guess_box(sdp, program.sublevel_set(math.inf))) is None:
             return BoundedProgram(None, False)
         ScaledProgram(sdp, box := program.within(bare.lower, bare.upper), flips=False)
         return BoundedProgram(box, False)

@@ -60,7 +60,7 @@ class Journal:
         self._state = lambda: state
         return state
 
-    def stands_at(self, state: Callable[[], Any]) -> None:
+    def record_state(self, state: Callable[[], Any]) -> None:
         """Note that the loop can be resumed from `state()`, and write a checkpoint if one is due."""
         self._state = state
         if self._context.schedule.is_due():
@@ -71,4 +71,4 @@ class Journal:
         if self._context.schedule.is_on and self._classes and not self._to_replay and not self.is_catching_up:
             content = [self._finished, self._loop, self._state(), self.iterations, *self._layout]
             self._context.emit(Checkpointed(encode(content, self._classes)))
-            self._context.schedule.taken()
+            self._context.schedule.mark_taken()

@@ -11,7 +11,7 @@ import numpy as np
 from ...agents.messages import Move, SolveStatus
 from ...sim.model.arrays import Array
 from ...sim.model.result import Status
-from ...sim.numerics.nlp.program import RUNAWAY
+from ...sim.numerics.nlp.program import DIVERGENCE
 from ...sim.record.events import Iterated, Noted, PhaseStarted, PlayerState
 from ...sim.runtime.interface import ActorContext
 from ...sim.tracing.template import TracedGame
@@ -26,7 +26,7 @@ _PROGRESS = 0.9
 """An iteration makes progress if its merit is below this share of that of the last one that did."""
 _USUAL_ITERATIONS = 2000
 """A `max_iterations` above this raises an algorithm's patience in proportion."""
-NEARLY = 1e-6
+STALL_TOLERANCE = 1e-6
 """A stall below this residual is put down to rounding error, and the certificate judges the point."""
 
 
@@ -151,11 +151,11 @@ def iterate(
     """Run an algorithm from `start` until it converges, stalls, diverges or reaches `max_iterations`.
 
     Returns the last state and why it stopped, or the state of least residual if the last is not finite.
-    A run that fails after coming within `NEARLY` counts as converged at its best state, provided
+    A run that fails after coming within `STALL_TOLERANCE` counts as converged at its best state, provided
     that the result will be certified. `label` names the phase in the live view.
     """
     progress.phase(label, options.tolerance, options.max_iterations)
-    runaway = RUNAWAY * max(1.0, np.abs(start).max())
+    runaway = DIVERGENCE * max(1.0, np.abs(start).max())
     with np.errstate(all="ignore"):
         done, start, memory = progress.journal.begin_loop() or (0, start, None)
         if memory is not None and isinstance(algorithm, HasMemory):
@@ -180,18 +180,22 @@ def iterate(
                 reason = f"the residual is still {state.residual:.1e} after {iteration} iterations"
                 state = replace(state, termination=Termination("not-converged", reason))
             if termination:
-                if termination.status == "not-converged" and best.residual <= NEARLY and options.certify:
+                if (
+                    termination.status == "not-converged"
+                    and best.residual <= STALL_TOLERANCE
+                    and options.certify
+                ):
                     state, termination = best, Termination("converged")
                 state = replace(state, termination=termination)
             progress.iterated(state, last=state.termination is not None)
             if state.termination is None:
                 memory = remembers and remembers.memory()
-                progress.journal.stands_at(lambda kept=(iteration, state.restart, memory): kept)
+                progress.journal.record_state(lambda kept=(iteration, state.restart, memory): kept)
     assert state.termination is not None
     return state if np.isfinite(state.profile).all() else best, state.termination
 
 
-def trouble(
+def termination_for(
     traced: TracedGame, moves: list[Move], tolerated: tuple[SolveStatus, ...] = ()
 ) -> Termination | None:
     """The termination that the worst status among the players' solves calls for, or None to go on.

@@ -44,7 +44,9 @@ class Alternation:
         if saved := journal.begin_loop():
             parameters, share, shift, residual, is_first, self._rounds = saved
         while self._rounds < options.max_iterations:
-            journal.stands_at(lambda kept=(parameters, share, shift, residual, is_first, self._rounds): kept)
+            journal.record_state(
+                lambda kept=(parameters, share, shift, residual, is_first, self._rounds): kept
+            )
             costs, previous = problem.conditions(parameters.centre)[1].T, parameters.distributions
             if not np.isfinite(costs).all():
                 break
@@ -64,7 +66,7 @@ class Alternation:
             target, is_first = min(target, _LOOSEST_INNER_TOLERANCE), False
             while self._rounds < options.max_iterations:
                 last = self._round(parameters, shift)
-                parameters, residual = recentre(parameters, last, self._first), last.inner
+                parameters, residual = recentre(parameters, last, self._first), last.inner_residual
                 if not target < residual < np.inf:
                     break
             if residual == np.inf:
@@ -77,14 +79,14 @@ class Alternation:
         """One round of Algorithm 4, plain progressive hedging. `shift` is only passed on for reporting."""
         problem, first, scales, centre = self._problem, self._first, parameters.scales, parameters.centre
         given, distributions = self._options.proximal_weight, parameters.distributions
-        sigma = scales.force / scales.size / 4 if given is None else np.full(len(scales.size), given)
+        sigma = scales.condition / scales.size / 4 if given is None else np.full(len(scales.size), given)
         factor, prices = np.ones(len(problem.data)), parameters.prices
         request = SolveScenarios(problem.data, factor, parameters.guess, centre, prices, sigma, scales, True)
         plans = problem.copies.ask(request)
-        points = problem.points(plans.guess)
+        points = problem.clip(plans.guess)
         consensus = (first_stage_weights(problem, distributions) * points[:, first]).sum(axis=0)
         prices = prices + sigma[first] * (points[:, first] - consensus)
-        errors = (np.abs(points - centre) * np.maximum(sigma / scales.force, 1 / scales.size)).max(axis=0)
+        errors = (np.abs(points - centre) * np.maximum(sigma / scales.condition, 1 / scales.size)).max(axis=0)
         state = HedgingState(consensus, plans, points, prices, distributions, errors, np.zeros(1), shift)
         self._rounds += 1
         problem.report(state)

@@ -11,13 +11,13 @@ from ...sim.model.arrays import Array, Mask
 from ...sim.model.result import Deviation
 from ...sim.numerics.ambiguity.proximal_distribution import ProximalDistribution
 from ...sim.numerics.moments.rational_program import RationalProgram
-from ...sim.numerics.nlp.sampling import scatter
+from ...sim.numerics.nlp.sampling import sample_points
 from ...sim.numerics.tolerances import ROUNDING
 from ...sim.tracing.two_stage import TracedTwoStage
 from ..common.certificate import Check, Gaps, outside_bounds, unchecked, undefined_objective
 from ..sdp.deviations import MAX_VARIABLES, MomentCheck, check_by_moments
 from .distributions import DistributionLoop, HedgingResult
-from .evidence import has_ray
+from .evidence import has_descent_ray
 from .outcome import first_stage, worst_violation
 from .pool import StochasticProblem
 from .unilateral import UnilateralProblem
@@ -97,7 +97,7 @@ def check(
         player = int(np.argmax(np.where(refuted, gain, -1.0)))
         name, deviated = players.names[player], np.where(players.owner == player, best, search.here)
         deviation = Deviation(name, first_stage(traced, deviated[0])[name], float(gain[player]))
-        unbounded = has_ray(traced, game, search.here, deviated, player)
+        unbounded = has_descent_ray(traced, game, search.here, deviated, player)
         return Check(gaps.refuted_by(deviation, unbounded), deviated, unbounded)
     if not searched and not bounded.all():
         return unchecked("No search for the players' best deviations ran to its end.")
@@ -130,9 +130,9 @@ class _RobustDeviationSearch:
             for old, name in zip(game.beliefs, names, strict=True)
         ]
         self.problem = StochasticProblem(
-            game.copies, traced.apart, False, self._unilateral.rests, game.nominal, beliefs
+            game.copies, traced.unilateral, False, self._unilateral.rests, game.nominal, beliefs
         )
-        self.here = self._unilateral.tightened(profiles)
+        self.here = self._unilateral.with_exact_extras(profiles)
 
     def robust_costs(self, points: Array) -> Array:
         """Each player's worst-case expected cost if it alone moves to `points`, or NaN if undefined."""
@@ -187,7 +187,7 @@ class _RobustDeviationSearch:
             return [self.here]
         players, random = self._traced.players, np.random.default_rng(seed)
         centre = self.here.mean(axis=0)
-        draws = scatter(random, centre, players.lower, players.upper, players.unit, _DRAWS * count)
+        draws = sample_points(random, centre, players.lower, players.upper, players.unit, _DRAWS * count)
         costs = np.array(
             [self._unilateral.costs(np.broadcast_to(draw, self.here.shape)).mean(axis=0) for draw in draws]
         )
@@ -209,7 +209,7 @@ class _RobustDeviationSearch:
             if len(here) > _MAX_SCENARIOS or is_first.sum() + len(here) * (~is_first).sum() > MAX_VARIABLES:
                 return None
             worst_case = self.problem.beliefs[player].worst_case(costs[:, player])
-            program, places[player] = self._unilateral.form(player, worst_case)
+            program, places[player] = self._unilateral.rational_program(player, worst_case)
             point = np.empty(len(program.lower))
             point[places[player]] = own
             return program, point

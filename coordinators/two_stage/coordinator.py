@@ -28,7 +28,7 @@ from . import outcome
 from .alternation import Alternation
 from .certificate import check
 from .distributions import DistributionLoop, HedgingResult
-from .evidence import has_ray, is_proven_infeasible
+from .evidence import has_descent_ray, is_proven_infeasible
 from .hedging import HedgingParameters, HedgingState
 from .interior import PathPoint
 from .pool import ScenarioPool, StochasticProblem
@@ -133,7 +133,7 @@ class TwoStageCoordinator(SearchCoordinator):
         certificate: Certificate = attempt.check.certificate
         with np.errstate(all="ignore"):
             return outcome.describe(
-                self._traced, problem, problem.padded(attempt.profile), certificate, attempt.succeeded
+                self._traced, problem, problem.full_points(attempt.profile), certificate, attempt.succeeded
             )
 
     def _termination(self, problem: StochasticProblem, solution: HedgingResult) -> Termination:
@@ -150,7 +150,7 @@ class TwoStageCoordinator(SearchCoordinator):
             far = solution.points[:, : len(players.unit)]
             player = int(players.owner[np.argmax(np.abs(far).max(axis=0) / players.unit)])
             origin = np.where(players.owner == player, players.start, far)
-            if has_ray(self._traced, problem, origin, far, player):
+            if has_descent_ray(self._traced, problem, origin, far, player):
                 return Termination("unbounded", f"{players.names[player]} can improve without limit")
             return Termination("not-converged", "the strategies grow without bound")
         if solution.unsolved is not None and solution.termination.status != "converged":
@@ -171,9 +171,13 @@ class TwoStageCoordinator(SearchCoordinator):
             measures = {"interior path": step.error, "worst cases": step.shift}
         else:
             profile[:, self._traced.joint.first] = step.consensus
-            costs, residual = step.plans.costs[:count], max(step.inner, step.outer)
+            costs, residual = step.plans.costs[:count], max(step.inner_residual, step.outer_residual)
             solved = int(step.plans.solved[:count].sum())
-            measures = {"hedging": step.inner, "worst cases": step.outer, "scenarios done": solved}
+            measures = {
+                "hedging": step.inner_residual,
+                "worst cases": step.outer_residual,
+                "scenarios done": solved,
+            }
         self._last = step.distributions, costs
         state = AlgorithmState(profile=profile, residual=residual, measures=measures)
         self.progress.iterated(state, last=residual < _NEARLY_DONE)

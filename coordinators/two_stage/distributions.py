@@ -11,7 +11,7 @@ import numpy as np
 
 from ...sim.model.arrays import Array
 from ..search.journal import Journal
-from ..search.loop import NEARLY, Termination
+from ..search.loop import STALL_TOLERANCE, Termination
 from .extensive_form import first_stage_weights
 from .hedging import HedgingParameters, HedgingState, NewtonHedging, recentre
 from .interior import PathPoint, TwoStageInteriorPath, suits_interior_path
@@ -47,7 +47,7 @@ class HedgingResult:
 
 def initial_parameters(problem: StochasticProblem, profiles: Array) -> HedgingParameters:
     """Hedging parameters centred at `profiles`, with zero prices and the nominal distribution."""
-    points, distributions = problem.padded(profiles), np.tile(problem.nominal, (len(problem.beliefs), 1))
+    points, distributions = problem.full_points(profiles), np.tile(problem.nominal, (len(problem.beliefs), 1))
     prices = np.zeros((len(points), len(problem.system.first)))
     return HedgingParameters(points, points, prices, distributions, problem.scales(points))
 
@@ -77,7 +77,7 @@ class DistributionLoop:
         saved, reached, converged = journal and journal.begin_loop(), None, Termination("converged")
         if not saved and suits_interior_path(problem, is_convex_check):
             reached = TwoStageInteriorPath(problem, self._pinned).follow(profiles, tolerance, max_rounds)
-            if (error := max(reached.error, reached.shift)) <= max(tolerance, NEARLY / 100):
+            if (error := max(reached.error, reached.shift)) <= max(tolerance, STALL_TOLERANCE / 100):
                 return HedgingResult(reached.points, converged, error, None, reached.distributions)
         parameters = initial_parameters(problem, profiles)
         initial_size = parameters.scales.size
@@ -87,19 +87,23 @@ class DistributionLoop:
         failure = Termination("not-converged", "a scenario's own game could not be solved")
         best = HedgingResult(parameters.centre, failure, np.inf)
         record, waited, history = np.inf, 0, []
-        while rounds < max_rounds and waited < (3 if best.residual <= NEARLY / 100 else _PATIENCE):
+        while rounds < max_rounds and waited < (3 if best.residual <= STALL_TOLERANCE / 100 else _PATIENCE):
             hedging = NewtonHedging(problem, parameters, self._pinned, radius)
             last = hedging.solve(tolerance)
-            rounds, waited, residual = rounds + hedging.rounds, waited + 1, max(last.inner, last.outer)
+            rounds, waited, residual = (
+                rounds + hedging.rounds,
+                waited + 1,
+                max(last.inner_residual, last.outer_residual),
+            )
             if not np.isfinite(residual):
                 if parameters.strength < _MIN_STRENGTH:
                     unsolved = int(np.argmin(last.plans.solved)) % len(problem.data)
-                    best = best if best.residual <= NEARLY else replace(best, unsolved=unsolved)
+                    best = best if best.residual <= STALL_TOLERANCE else replace(best, unsolved=unsolved)
                     break
                 parameters = replace(parameters, strength=parameters.strength / 5)
                 continue
             parameters = recentre(parameters, last, problem.system.first)
-            if residual < best.residual or best.residual > NEARLY:
+            if residual < best.residual or best.residual > STALL_TOLERANCE:
                 stall = Termination("not-converged", f"it stalled at a residual of {residual:.1e}")
                 best = HedgingResult(self._consensus_points(last), stall, residual, None, last.distributions)
             if residual <= tolerance:
@@ -116,8 +120,8 @@ class DistributionLoop:
                 parameters = _with_feasibility_copies(parameters, problem.system.strategies)
                 record, waited = np.inf, 0
             if journal:
-                journal.stands_at(lambda kept=(parameters, radius, rounds): kept)
-        if best.residual <= max(tolerance, NEARLY if rounds < max_rounds else 0.0):
+                journal.record_state(lambda kept=(parameters, radius, rounds): kept)
+        if best.residual <= max(tolerance, STALL_TOLERANCE if rounds < max_rounds else 0.0):
             return replace(best, termination=converged)
         if rounds >= max_rounds:
             reason = f"the residual is still {best.residual:.1e} after {rounds} rounds"
@@ -135,7 +139,7 @@ class DistributionLoop:
         self, parameters: HedgingParameters, last: HedgingState, rounds: int, initial_size: Array
     ) -> HedgingParameters:
         """Refit the scales. Raise the strength after a quick inner solve, and lower it after a poor one."""
-        is_solved = last.inner <= 0.5 * max(last.outer, self._tolerance)
+        is_solved = last.inner_residual <= 0.5 * max(last.outer_residual, self._tolerance)
         factor = 1 / 3 if not is_solved else 5.0 if rounds <= 4 else 2.0 if rounds <= 10 else 1.0
         scales = self._problem.scales(last.points, initial_size / 10)
         return replace(parameters, scales=scales, strength=min(parameters.strength * factor, _MAX_STRENGTH))
@@ -158,7 +162,7 @@ class DistributionLoop:
             return False
         slight = (parameters.distributions * count < _SLIGHT_PROBABILITY).any(axis=0)
         then, now = (each.proximal_error[slight].max(initial=0.0) for each in (history[0], history[-1]))
-        return now > max(then / 5, history[-1].outer / 2, NEARLY)
+        return now > max(then / 5, history[-1].outer_residual / 2, STALL_TOLERANCE)
 
 
 def _parameters_at(problem: StochasticProblem, reached: PathPoint, initial_size: Array) -> HedgingParameters:
@@ -171,7 +175,7 @@ def _parameters_at(problem: StochasticProblem, reached: PathPoint, initial_size:
     weights = first_stage_weights(problem, reached.distributions)
     prices = (weights * conditions[:, first]).sum(axis=0) - conditions[:, first]
     conditions[:, first] += prices
-    guess = points - conditions * scales.size / scales.force / 2
+    guess = points - conditions * scales.size / scales.condition / 2
     return HedgingParameters(points, guess, prices, reached.distributions, scales)
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from ...sim.model.arrays import Array
 from ...sim.numerics.autodiff.expression import Expression
 from ...sim.numerics.autodiff.graph import Graph
-from ...sim.numerics.autodiff.symbolic import depends, dot, is_sparse, opened, stack
+from ...sim.numerics.autodiff.symbolic import depends, dot, inputs_and_outputs, is_sparse, stack
 from ...sim.numerics.nlp.active_set import NlpBounds
 from ...sim.numerics.nlp.program import Program
 from ...sim.numerics.verification.convexity import Convexity
@@ -26,7 +26,7 @@ def is_proven_infeasible(problem: StochasticProblem, points: Array) -> bool:
     `points`, which has a row for each scenario, and shows by a dual bound that the minimum is positive.
     """
     system, count = problem.system, len(problem.data)
-    width, start = system.strategies, problem.padded(points[:, : system.strategies])
+    width, start = system.strategies, problem.full_points(points[:, : system.strategies])
     is_first = np.isin(np.arange(width), system.first)
     cells = np.arange(count * width).reshape(count, width)
     kept, places = np.unique(np.where(is_first, cells[:1], cells), return_inverse=True)
@@ -35,7 +35,7 @@ def is_proven_infeasible(problem: StochasticProblem, points: Array) -> bool:
     aggregates = slice(system.aggregates.start - width, system.aggregates.stop - width)
     stated = np.delete(np.arange(width, len(system.unit)), aggregates)
     equal = np.tile(np.isinf(system.lower[stated]), count)
-    scale = np.tile(problem.scales(start).force[stated], count)
+    scale = np.tile(problem.scales(start).condition[stated], count)
     lower, upper, unit = (side[kept % width] for side in (system.lower, system.upper, system.unit))
     if (
         depends(constraints[equal], x, 2).any()
@@ -58,7 +58,9 @@ def is_proven_infeasible(problem: StochasticProblem, points: Array) -> bool:
     )
 
 
-def has_ray(traced: TracedTwoStage, game: StochasticProblem, origin: Array, far: Array, player: int) -> bool:
+def has_descent_ray(
+    traced: TracedTwoStage, game: StochasticProblem, origin: Array, far: Array, player: int
+) -> bool:
     """Whether a player's worst-case expected cost falls without limit along a feasible ray.
 
     The ray starts at `origin` and passes through the player's own entries of `far`, while the rivals stay at
@@ -66,11 +68,13 @@ def has_ray(traced: TracedTwoStage, game: StochasticProblem, origin: Array, far:
     """
     players = traced.players
     own, unilateral = players.owner == player, UnilateralProblem(traced, origin)
-    apart = StochasticProblem(game.copies, traced.apart, False, unilateral.rests, game.nominal, game.beliefs)
-    is_own_constraint = traced.apart.owner[traced.apart.strategies :] == player
+    apart = StochasticProblem(
+        game.copies, traced.unilateral, False, unilateral.rests, game.nominal, game.beliefs
+    )
+    is_own_constraint = traced.unilateral.owner[traced.unilateral.strategies :] == player
 
     def cost(strategies: Array) -> float:
-        points = unilateral.tightened(np.where(own, strategies, origin))
+        points = unilateral.with_exact_extras(np.where(own, strategies, origin))
         costs = unilateral.costs(points)[:, player]
         is_inside = (players.lower <= points) & (points <= players.upper)
         if not (is_inside[:, own & players.is_decision].all() and np.isfinite(costs).all()):
@@ -85,7 +89,7 @@ def has_ray(traced: TracedTwoStage, game: StochasticProblem, origin: Array, far:
 def _constraint_graph(problem: StochasticProblem) -> Graph:
     """The graph from a scenario's profile and data to its constraints, with aggregates substituted."""
     system = problem.system
-    inputs, outputs = opened(system.function)
+    inputs, outputs = inputs_and_outputs(system.function)
     whole = Graph.of(inputs, outputs[:1]) if is_sparse(inputs[0]) else Graph.of_scalars(inputs, outputs[0])
     profile, data = Expression.symbols(system.strategies), Expression.symbols(problem.data.shape[1])
     others, places = np.zeros(len(system.unit) - system.strategies), np.arange(len(system.unit))

@@ -87,11 +87,11 @@ class ExtensiveForm:
         """The point with exact dependent unknowns, and each polytope's distribution in its interior."""
         problem, point = self._problem, point.copy()
         points = point[self.places]
-        points[:, : problem.system.strategies] = problem.tightened(points)
-        point[self.places] = points = problem.completed(points)
+        points[:, : problem.system.strategies] = problem.exact_profiles(points)
+        point[self.places] = points = problem.with_exact_aggregates(points)
         for case in self._worst_cases:
-            point[case.unknowns] = case.polytope.inside
-            point[case.distribution] = case.polytope.offset + case.polytope.image @ case.polytope.inside
+            point[case.unknowns] = case.polytope.start
+            point[case.distribution] = case.polytope.offset + case.polytope.image @ case.polytope.start
             point[case.costs] = problem.conditions(points)[1][:, case.player]
         return point
 
@@ -105,7 +105,7 @@ class ExtensiveForm:
     def linearize(self, point: Array) -> tuple[Array, Triplets]:
         """The conditions at `point`, and their Jacobian."""
         problem, places, first = self._problem, self.places, self._problem.system.first
-        conditions, jacobian = problem.linearized(point[places])
+        conditions, jacobian = problem.linearize(point[places])
         weights = np.ones(places.shape)
         weights[:, first] = first_stage_weights(problem, self.distributions_at(point))
         values = np.bincount(places.ravel(), (weights * conditions).ravel(), len(point)).astype(float)

@@ -70,12 +70,12 @@ class HedgingState:
     """The largest 1-norm of a distribution's change. `NewtonHedging` divides it by the `strength`."""
 
     @property
-    def inner(self) -> float:
+    def inner_residual(self) -> float:
         """The error in the consensus. It is infinite if a copy could not solve its game."""
         return float(np.abs(self.imbalance).max(initial=0.0)) if self.plans.solved.all() else np.inf
 
     @property
-    def outer(self) -> float:
+    def outer_residual(self) -> float:
         """The error that is due to the proximal terms, which only further outer iterations remove."""
         return max(float(self.proximal_error.max()), self.shift)
 
@@ -92,8 +92,8 @@ class NewtonHedging:
     ) -> None:
         self._problem, self._parameters, self._pinned, self.radius = problem, parameters, pinned, radius
         self._first, self._count, scales = problem.system.first, len(problem.data), parameters.scales
-        self._size, self._condition_scale = scales.size[self._first], scales.force[self._first]
-        self._proximal_weight = scales.force / scales.size / parameters.strength
+        self._size, self._condition_scale = scales.size[self._first], scales.condition[self._first]
+        self._proximal_weight = scales.condition / scales.size / parameters.strength
         self._proximal_weight[self._first] *= parameters.strength**2
         self._origin = parameters.centre[0, self._first]
         self._step_sizes = np.empty(0)  # of the players' distributions, fitted when first needed
@@ -103,7 +103,7 @@ class NewtonHedging:
         """Seek the consensus, to a tenth of the outer residual or of `tolerance`, whichever is larger."""
         here = self._round(self._origin, self._parameters.guess)
         for _ in range(_NEWTON_STEPS):
-            if not 0.1 * max(tolerance, min(here.outer, 0.1)) < here.inner < np.inf:
+            if not 0.1 * max(tolerance, min(here.outer_residual, 0.1)) < here.inner_residual < np.inf:
                 break
             if (there := self._step(here)) is None:
                 break
@@ -122,7 +122,7 @@ class NewtonHedging:
         plans = problem.copies.ask(
             SolveScenarios(data, factor, guess, centre, prices, weight, scales, is_joint, pinned, is_free)
         )
-        points = problem.points(plans.guess)
+        points = problem.clip(plans.guess)
         if not is_free:
             points[:, first] = consensus
         prices = prices + weight[first] * (points[:, first] - consensus)
@@ -144,7 +144,7 @@ class NewtonHedging:
         """The centred costs times the distributions' step sizes, as (players, scenarios)."""
         costs, scales = plans.costs[: self._count].T, self._parameters.scales
         if not len(self._step_sizes):
-            cost_scale = np.bincount(self._problem.system.owner, scales.size * scales.force)[: len(costs)]
+            cost_scale = np.bincount(self._problem.system.owner, scales.size * scales.condition)[: len(costs)]
             spread = costs.std(axis=1) + _LEAST_SPREAD * cost_scale
             cap = (_LONGEST_DISTRIBUTION_STEP * spread / np.abs(costs).max(axis=1)).clip(min=1)
             self._step_sizes = np.minimum(self._parameters.strength, cap) / spread
@@ -158,7 +158,7 @@ class NewtonHedging:
     def _jacobian(self, here: HedgingState) -> Array:
         """The Jacobian of the imbalance by the scaled consensus, through the prices and the distributions."""
         problem, identity, count = self._problem, np.eye(len(self._first)), self._count
-        price_slopes = self._proximal_weight[self._first, None] * (here.plans.moves - identity)
+        price_slopes = self._proximal_weight[self._first, None] * (here.plans.sensitivity - identity)
         slopes = np.einsum("kj,kjl->jl", self._weights(here.distributions), price_slopes)
         costs = self._scaled_costs(here.plans)
         for entry, player in enumerate(problem.system.owner[self._first]):
@@ -186,9 +186,9 @@ class NewtonHedging:
         short, short_slope, long, long_slope, fallback = 0.0, descent, np.inf, np.inf, None
         for trial in range(_LINE_SEARCH_TRIALS):
             there = self._round(here.consensus + length * direction * self._size, here.plans.guess)
-            slope = float(along @ there.imbalance) if there.inner < np.inf else np.inf
+            slope = float(along @ there.imbalance) if there.inner_residual < np.inf else np.inf
             target = (1 - (0.5 if descent < 0 else 0.1) * length) * norm
-            smaller = there.inner < np.inf and np.linalg.norm(there.imbalance) < target
+            smaller = there.inner_residual < np.inf and np.linalg.norm(there.imbalance) < target
             if smaller or (descent < 0 and (descent / 2 if trial else -np.inf) <= slope <= -descent / 10):
                 self.radius = 4 * length * longest if trial else max(self.radius, 4 * length * longest)
                 return there

@@ -73,7 +73,7 @@ class TwoStageInteriorPath:
         for player in extensive.proximal_players:
             nominal = problem.nominal
             extensive.distributions[player] = problem.beliefs[player].toward(0 * nominal, nominal)
-        start = extensive.start(problem.padded(profiles))
+        start = extensive.start(problem.full_points(profiles))
         here: Iterate | None = method.begin(start, extensive.consistent)
         best, rule = self._path_point(here), StoppingRule(tolerance)
         for _ in range(max_steps):

@@ -44,9 +44,9 @@ def violations(problem: StochasticProblem, points: Array) -> Array:
 
     An undefined value counts as infinite. Constraints that the user did not state count as zero.
     """
-    system, points = problem.system, problem.padded(points[:, : problem.system.strategies])
+    system, points = problem.system, problem.full_points(points[:, : problem.system.strategies])
     slack = problem.conditions(points)[0][:, system.strategies :]
-    size = problem.scales(points).force[system.strategies :]
+    size = problem.scales(points).condition[system.strategies :]
     amounts = np.where(np.isinf(system.lower[system.strategies :]), np.abs(slack), -slack)
     return np.nan_to_num(amounts.clip(min=0) / size, nan=np.inf) * [bool(label) for label in system.labels]
 
@@ -88,7 +88,7 @@ def describe(
     worst = np.array([belief.worst_case(own) if np.isfinite(own).all() else nominal for belief, own in pairs])
     profiles, prices = points[:, : problem.system.strategies], points[:, points.shape[1] - len(shared) :]
     means = {
-        name: np.tensordot(nominal, traced.evaluated(formula, profiles), 1).tolist()
+        name: np.tensordot(nominal, traced.evaluate(formula, profiles), 1).tolist()
         for name, formula in traced.game.expressions.items()
     }
     equilibrium = Equilibrium(

@@ -17,7 +17,7 @@ from ...agents.scenario_copies import (
 from ...sim.model.arrays import Array, magnitude
 from ...sim.numerics.ambiguity.proximal_distribution import ProximalDistribution
 from ...sim.numerics.autodiff.kernel import Kernel, SparseBatch
-from ...sim.numerics.autodiff.symbolic import jacobian, opened
+from ...sim.numerics.autodiff.symbolic import inputs_and_outputs, jacobian
 from ...sim.numerics.linalg.scaling import natural_sizes
 from ...sim.numerics.tolerances import CANCELLATION
 from ...sim.record.events import ActorsStarted
@@ -37,7 +37,7 @@ class ScenarioPool(ActorPool):
 
     def __init__(self, context: ActorContext, traced: TracedTwoStage, actors: int | None) -> None:
         self._traced, self.sdp, names = traced, SdpClient(context), traced.game.scenarios.names
-        copies = partial(ScenarioCopies, traced.joint, traced.apart)
+        copies = partial(ScenarioCopies, traced.joint, traced.unilateral)
         super().__init__(context, [(host, copies) for host in partition(context, names, actors, "scenario")])
         context.emit(ActorsStarted(len(traced.players.names), dict(self.places), len(names)))
 
@@ -83,45 +83,45 @@ class StochasticProblem:
 
     @cached_property
     def _values(self) -> Kernel:
-        inputs, outputs = opened(self.system.function)
+        inputs, outputs = inputs_and_outputs(self.system.function)
         return Kernel(inputs, outputs[:2])
 
     @cached_property
     def _extras(self) -> Kernel:
-        inputs, outputs = opened(self.system.function)
+        inputs, outputs = inputs_and_outputs(self.system.function)
         return Kernel(inputs, outputs[2:])
 
     @cached_property
     def _kernel(self) -> Kernel:
-        inputs, (values, *_) = opened(self.system.function)
+        inputs, (values, *_) = inputs_and_outputs(self.system.function)
         return Kernel(inputs, [values], [jacobian(values, inputs[0])])
 
     @cached_property
     def _cost_slopes(self) -> Kernel:
-        inputs, (_, costs, _) = opened(self.system.function)
+        inputs, (_, costs, _) = inputs_and_outputs(self.system.function)
         return Kernel(inputs, [], [jacobian(costs, inputs[0])])
 
-    def points(self, guess: Array) -> Array:
+    def clip(self, guess: Array) -> Array:
         """The points of a solver's `guess`, which is clipped to the bounds."""
         return np.clip(guess, self.system.lower, self.system.upper)
 
-    def padded(self, profiles: Array) -> Array:
+    def full_points(self, profiles: Array) -> Array:
         """A point within the bounds for every scenario, from a profile for each or one for all.
 
         Multipliers that `profiles` lacks are zero, and the aggregates get their exact values.
         """
         points = np.zeros((len(self.data), len(self.system.unit)))
         points[:, : profiles.shape[-1]] = profiles
-        return self.completed(self.points(points))
+        return self.with_exact_aggregates(self.clip(points))
 
-    def completed(self, points: Array) -> Array:
+    def with_exact_aggregates(self, points: Array) -> Array:
         """The points with the aggregates at their exact values."""
         points, aggregates = points.copy(), self.system.aggregates
         if aggregates.stop > aggregates.start:
             points[:, aggregates] -= self.conditions(points)[0][:, aggregates]
         return points
 
-    def tightened(self, points: Array) -> Array:
+    def exact_profiles(self, points: Array) -> Array:
         """The profiles in `points`, with every extra variable at its exact value."""
         return self._extras(points, self.data, np.ones(len(points)))[0]
 
@@ -130,7 +130,7 @@ class StochasticProblem:
         values, costs = self._values(points, self.data, np.ones(len(points)))
         return values, costs
 
-    def linearized(self, points: Array) -> tuple[Array, SparseBatch]:
+    def linearize(self, points: Array) -> tuple[Array, SparseBatch]:
         """F and its Jacobian in every scenario."""
         values, slopes = self._kernel(points, self.data, np.ones(len(points)))
         return values, slopes

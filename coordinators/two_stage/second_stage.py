@@ -33,7 +33,7 @@ def second_stage(traced: TracedTwoStage, problem: StochasticProblem, profile: Ar
     """Solve for each scenario's equilibrium, with the first stage held at its values in `profile`."""
     players = traced.players
     start = np.where(traced.is_first_stage, np.clip(profile, players.lower, players.upper), players.start)
-    points = problem.padded(start)
+    points = problem.full_points(start)
     loop = DistributionLoop(problem, _SOLVE_TOLERANCE, _MAX_ITERATIONS, points[0, problem.system.first])
     with np.errstate(all="ignore"):
         is_convex = bool(UnilateralProblem(traced, points[:, : len(start)]).is_convex().all())

@@ -13,14 +13,14 @@ from ...sim.numerics.autodiff.symbolic import (
     dot,
     gradient,
     pick,
+    prototype_for,
     stack,
-    suited_to,
     symbols,
 )
 from ...sim.numerics.moments.rational_program import RationalProgram
 from ...sim.numerics.nlp.active_set import NlpBounds
 from ...sim.numerics.nlp.program import Program
-from ...sim.numerics.verification.allowance import Allowance, forgiven, resolution
+from ...sim.numerics.verification.allowance import Allowance, gap_allowance, resolution
 from ...sim.tracing.convexity import ProblemConvexity
 from ...sim.tracing.two_stage import TracedTwoStage
 
@@ -59,7 +59,7 @@ class UnilateralProblem:
             outputs = [stack([parts.x[: template.decisions, 0], parts.extras]), parts.exact_cost]
             self._kernels.append(Kernel([parts.x, stack([parts.rest, parts.data])], outputs))
 
-    def tightened(self, points: Array) -> Array:
+    def with_exact_extras(self, points: Array) -> Array:
         """The profiles in `points`, with every extra variable set to the exact value that it stands for."""
         return self._evaluate(points, 0)
 
@@ -89,10 +89,10 @@ class UnilateralProblem:
         (rule, kernel), x = self._allowances[member.group], profiles[:, member.entries]
         unit = self._traced.players.tables[member.group].unit[member.row]
         moved = None if there is None else there[:, member.entries]
-        sizes = rule.at_stake(tolerance, x, moved, context)
-        allowed = forgiven(tolerance, *(distribution @ each for each in sizes))
+        sizes = rule.components(tolerance, x, moved, context)
+        allowed = gap_allowance(tolerance, *(distribution @ each for each in sizes))
         cost, by_rivals = kernel(x, context)
-        step, signals = resolution(tolerance, x, unit), np.abs(context[:, : len(member.form.reads)])
+        step, signals = resolution(tolerance, x, unit), np.abs(context[:, : len(member.template.reads)])
         size = np.maximum(np.abs(x), unit)
         # The profile's finite resolution explains some gain. That is capped by the tolerance times the cost's
         # range, or else it would excuse the large gains next to a singularity.
@@ -126,12 +126,12 @@ class UnilateralProblem:
             found.append((Allowance(own.x, stack([own.rest, own.data]), own.exact_cost), kernel))
         return found
 
-    def form(self, player: int, distribution: Array) -> tuple[RationalProgram, Indices]:
+    def rational_program(self, player: int, distribution: Array) -> tuple[RationalProgram, Indices]:
         """A player's deterministic equivalent under `distribution`, for a moment relaxation.
 
         Also returns the index in it of each of the player's variables, as (scenarios, variables).
         """
-        own = self._equivalent(player, distribution, suited_to(0))
+        own = self._equivalent(player, distribution, prototype_for(0))
         program = RationalProgram.of(
             own.x, own.cost, [], own.constraints, own.equal, own.lower, own.upper, own.unit
         )
@@ -156,7 +156,7 @@ class UnilateralProblem:
         """
         member = self._members[player]
         distribution = np.where(distribution > _NEGLIGIBLE_PROBABILITY, distribution, 0.0)
-        like = suited_to(member.form.function.work * len(profiles))
+        like = prototype_for(member.template.function.work * len(profiles))
         own = self._equivalent(player, distribution, like)
         present, point = np.empty((2, len(own.lower)))
         present[own.places], point[own.places] = profiles[:, member.entries], near[:, member.entries]
@@ -185,13 +185,13 @@ class UnilateralProblem:
         cells = np.arange(count * len(is_first)).reshape(count, -1)
         kept, places = np.unique(np.where(is_first, cells[:1], cells), return_inverse=True)
         x = symbols("x", len(kept), like)
-        rest, data = np.split(self._context(player), [len(member.form.reads)], axis=1)
+        rest, data = np.split(self._context(player), [len(member.template.reads)], axis=1)
         arguments = [pick(x, places), constants(rest, like), constants(data, like)]
-        costs, constraints = member.form.problem.call(arguments, count)
+        costs, constraints = member.template.problem.call(arguments, count)
         lower, upper, unit = (
             side[member.row][kept % len(is_first)] for side in (table.lower, table.upper, table.unit)
         )
-        cost, equal = dot(costs, constants(distribution, like)), np.tile(member.form.equal, count)
+        cost, equal = dot(costs, constants(distribution, like)), np.tile(member.template.equal, count)
         places = places.reshape(cells.shape)
         return _DeterministicEquivalent(x, cost, constraints, equal, lower, upper, unit, places)
 
@@ -207,7 +207,7 @@ class UnilateralProblem:
     @cached_property
     def _first_reads(self) -> Indices:
         """The column of `rests` at which each player's signals begin, and then the number of columns."""
-        return np.cumsum([0, *(len(member.form.reads) for member in self._members)])
+        return np.cumsum([0, *(len(member.template.reads) for member in self._members)])
 
     def _context(self, player: int) -> Array:
         """The parameters of a player's formulas in each scenario: the signals it reads, then its data."""

@@ -61,7 +61,7 @@ class Document:
         self._overrides[tuple(path)] = source
 
     @contextmanager
-    def located(self) -> Iterator[None]:
+    def locate_errors(self) -> Iterator[None]:
         """Give each `InputError` raised inside the file and line of its key, or the override that set it."""
         try:
             yield

@@ -36,7 +36,7 @@ class InputTable:
         return [*self.columns, *self.unreadable]
 
 
-def from_rows(rows: list[dict[str, Any]]) -> InputTable:
+def table_from_rows(rows: list[dict[str, Any]]) -> InputTable:
     """A table from rows written in the scenario, each a mapping from header to cell."""
     table, keys = InputTable(len(rows)), dict.fromkeys(key for row in rows for key in row)
     check_size(len(rows), len(keys), len(rows) * len(keys), "")
@@ -60,7 +60,7 @@ def from_rows(rows: list[dict[str, Any]]) -> InputTable:
     return table
 
 
-def from_csv(content: bytes, source: str) -> InputTable:
+def table_from_bytes(content: bytes, source: str) -> InputTable:
     """A table from the content of a CSV file or an .xlsx workbook. `source` names the file in errors."""
     if is_workbook(content):
         rows, delimiter = read_workbook(content, source), ""

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from ...sim.model.builder import PlayerBuilder, formulas_of, position_of
+from ...sim.model.builder import PlayerBuilder, formulas_of, member_index
 from ...sim.model.errors import InputError, suggestion, within
 from ...sim.model.formula import Formula, as_formula
 from ...sim.model.uncertainty import NATURE
@@ -148,7 +148,9 @@ class PlayerScope:
         taken = _find_key(name, namespace.parameters) or _find_key(name, namespace.expressions)
         if taken and len(name) == 1:  # single letters are symbols, and c and C are two of them
             return name
-        header = heading(name, namespace.columns(self.player)) or heading(name, namespace.columns(NATURE))
+        header = find_header(name, namespace.columns(self.player)) or find_header(
+            name, namespace.columns(NATURE)
+        )
         if header is None:
             return name
         if taken and taken != header:
@@ -161,13 +163,13 @@ class PlayerScope:
     def position(self, name: str) -> Formula | None:
         """Each member's index if `name` is the group that this scope belongs to, and otherwise None."""
         player = self.namespace.players.get(name) if name == self.player else None
-        return None if player is None or name in formulas_of(player) else position_of(player)
+        return None if player is None or name in formulas_of(player) else member_index(player)
 
     def attribute(self, owner: str, name: str) -> Formula:
         namespace, player = self.namespace, _find_key(owner, self.namespace.players)
         namespace.used.add(f".{name}")
         if player is None or not _find_key(name, formulas_of(namespace.players[player])):
-            name = heading(name, namespace.columns(player or owner)) or name
+            name = find_header(name, namespace.columns(player or owner)) or name
             namespace.used.add(f".{name}")
         if (owner, name) in namespace.unreadable:
             raise namespace.unreadable[owner, name]
@@ -185,7 +187,7 @@ class PlayerScope:
         return namespace.players[player][_find_key(name, formulas_of(namespace.players[player])) or name]
 
 
-def heading(name: str, headers: Collection[str]) -> str | None:
+def find_header(name: str, headers: Collection[str]) -> str | None:
     """The header that equals `name`, or else the one that differs from it only in case, or else None.
 
     Raises `InputError` if several differ from it only in case.

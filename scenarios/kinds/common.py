@@ -15,7 +15,7 @@ from ...coordinators.options import Auto, Method
 from ...sim.model.errors import InputError, KeyPath, within
 from ...sim.model.formula import Formula, as_formula
 from ...sim.model.game import BehaviorChoice
-from ..formats.tables import InputTable, from_csv, from_rows
+from ..formats.tables import InputTable, table_from_bytes, table_from_rows
 from ..formats.text import read_bytes
 from ..formulas.names import LocatedError, Namespace
 from ..sections import Expression, Numbers, Section, TableSource
@@ -126,9 +126,9 @@ def read_table(namespace: Namespace, owner: str, path: KeyPath, source: Any, fil
     uses that column.
     """
     if isinstance(source, str):
-        table = from_csv(*files.read(path, source))
+        table = table_from_bytes(*files.read(path, source))
     elif isinstance(source, list) and source and all(isinstance(row, dict) for row in source):
-        table = from_rows(source)
+        table = table_from_rows(source)
     else:
         raise InputError(
             "a table is the path of a CSV file, or a list of rows such as {name: north, cost: 4}."

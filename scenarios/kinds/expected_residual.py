@@ -8,7 +8,7 @@ from pydantic import Field
 from ...sim.model.errors import InputError, suggestion, within
 from ...sim.model.game import Game
 from ...sim.model.market import Market
-from ..formulas.names import Namespace, heading
+from ..formulas.names import Namespace, find_header
 from ..sections import Expression, Numbers, Section, TableSource
 from .common import DataFiles, read_table
 from .players import MarketSpec, PlayerSpec, fill_market
@@ -87,7 +87,7 @@ def _read_samples(namespace: Namespace, name: str, spec: RandomSpec, files: Data
     """The samples of a random vector, one in each row. Refuses a column that looks like a row counter."""
     table = read_table(namespace, name, ("random", name, "samples"), spec.samples, files)
     headers = [key for key in table.headers if key != "name"]
-    keys = [heading(key, headers) or key for key in spec.columns or headers]
+    keys = [find_header(key, headers) or key for key in spec.columns or headers]
     if not spec.columns and "probability" in keys:
         raise InputError("samples count alike, so they have no probability. List the `columns` to use.")
     may_have_counter = not spec.columns and len(keys) > 1 and table.rows > 3

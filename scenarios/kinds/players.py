@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
 
-from ...sim.model.builder import PlayerBuilder, formulas_of, name_behavior, objective_of
+from ...sim.model.builder import PlayerBuilder, formulas_of, objective_of, set_behavior
 from ...sim.model.errors import InputError, KeyPath, within
 from ...sim.model.formula import Formula
 from ...sim.model.market import Market
@@ -197,7 +197,7 @@ def _state_problem(namespace: Namespace, name: str, spec: PlayerSpec) -> None:
     _state_objective(namespace, name, spec.stages())
     spec.state_conditions(namespace, name)
     if spec.behavior is not None:
-        name_behavior(namespace.players[name], spec.behavior.choice)
+        set_behavior(namespace.players[name], spec.behavior.choice)
     if spec.weight is not None:
         with within("weight"):
             weight = namespace.read(spec.weight, name)

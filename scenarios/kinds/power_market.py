@@ -11,7 +11,7 @@ from ...sim.model.errors import InputError, within
 from ...sim.model.power import Network, PowerMarket
 from ..formats.matpower import read_case
 from ..formats.network import network_of
-from ..formats.tables import InputTable, from_csv, from_rows
+from ..formats.tables import InputTable, table_from_bytes, table_from_rows
 from ..formats.text import decode
 from ..formulas.names import Namespace
 from ..sections import Section, TableSource
@@ -104,12 +104,12 @@ def build(spec: PowerSpec, namespace: Namespace, files: DataFiles) -> PowerMarke
 def _load_table(source: object, files: DataFiles, network: Network) -> InputTable:
     """Read the `load` table. In a CSV file, a header of bare area numbers is read as `area 1` and so on."""
     if isinstance(source, list) and source and all(isinstance(row, dict) for row in source):
-        return from_rows(source)
+        return table_from_rows(source)
     if not isinstance(source, str):
         raise InputError("give the path of a table, or a list of rows such as {factor: 0.9}.")
     content, path = files.read(("load",), source)
     if content.startswith(b"PK"):  # a workbook
-        return from_csv(content, path)
+        return table_from_bytes(content, path)
     # A table's header must be words, and here it may be area numbers.
     lines, areas = decode(content, path).split("\n"), set(map(str, network.areas.tolist()))
     for at, line in enumerate(lines[:_HEADER_LINES]):
@@ -120,7 +120,7 @@ def _load_table(source: object, files: DataFiles, network: Network) -> InputTabl
             if is_header and not any(map(_NAMED_COLUMN.search, lines[:at])):
                 lines[at] = re.sub(r'(^|[,;\t|])\s*"?(\d+)"?\s*(?=$|[,;\t|])', r"\1area \2", line)
             break
-    return from_csv("\n".join(lines).encode(), path)
+    return table_from_bytes("\n".join(lines).encode(), path)
 
 
 def _load_factors(table: InputTable, network: Network) -> Array:

@@ -424,12 +424,12 @@ def objective_of(player: PlayerBuilder, value: Operand) -> Formula:
     return objective.sum()
 
 
-def name_behavior(player: PlayerBuilder, choice: BehaviorChoice) -> None:
+def set_behavior(player: PlayerBuilder, choice: BehaviorChoice) -> None:
     """Record the behaviour that a scenario file names for this player."""
     player._behavior = choice
 
 
-def position_of(player: PlayerBuilder) -> Formula | None:
+def member_index(player: PlayerBuilder) -> Formula | None:
     """Return each member's index in its group, from 0, as a formula. None for a single player."""
     return column(player._owner, np.arange(len(player._members), dtype=float)) if player._is_group else None
 

@@ -16,7 +16,7 @@ from .uncertainty import NATURE, Scenarios
 G = TypeVar("G", bound=NashGame | LeaderFollowerGame)
 
 
-def nature_of(scenarios: Scenarios) -> Player:
+def nature_player(scenarios: Scenarios) -> Player:
     """Return the dummy player whose variables are the scenarios' columns.
 
     Its bounds are the columns' ranges, from which the signs of factors can be proven. Its start is the first

@@ -316,10 +316,10 @@ def variable(owner: str, name: str, shape: Shape) -> Formula:
 
 def members(group: str, name: str, shape: Shape) -> Formula:
     """Return a leaf for a variable of a whole group. `shape` includes the leading axis over the members."""
-    return Formula("members", (), (group, name), shape, rows=group, owner=everyone_in(group))
+    return Formula("members", (), (group, name), shape, rows=group, owner=group_owner(group))
 
 
-def everyone_in(group: str) -> str:
+def group_owner(group: str) -> str:
     """Return the name under which a group's `members` leaves appear in `Formula.owners`."""
     return f"{group}[:]"
 

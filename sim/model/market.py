@@ -10,7 +10,7 @@ from typing import Any
 from .builder import MAX_DECISIONS, Names, PlayerBuilder, constraint_function, objective_of
 from .errors import InputError, within
 from .finite import check_absorbing
-from .formula import Constraint, Formula, Operand, as_formula, everyone_in, fold, variable, variables_in
+from .formula import Constraint, Formula, Operand, as_formula, fold, group_owner, variable, variables_in
 from .game import FormulaGame, LeaderFollowerGame, NashGame, Player, TwoStageGame
 from .problems import MinMaxProblem, PolynomialGame, ResidualGame
 from .randomness import MomentSet, RandomVector
@@ -456,7 +456,7 @@ class Market:
             player = self._players.get(owner)
             if player is None or (part.varies and part.data[1] not in player._formulas):
                 raise InputError(f"the formula uses '{owner}' of another market.")
-            if player._is_group and owner != reader and everyone_in(owner) not in part.owners:
+            if player._is_group and owner != reader and group_owner(owner) not in part.owners:
                 raise InputError(f"`.each` of '{owner}' means something only in that group's own formulas.")
 
         seen: dict[bytes, None] = {}

@@ -33,14 +33,14 @@ class Network(ComparedByContent):
     listed_generators: int
     """The number of generators in the case, including those out of service."""
     generator_bus: Indices
-    least_output: Array
-    least_cost: Array
+    min_output: Array
+    min_output_cost: Array
     """Each generator's cost at its minimum output."""
     segment_owner: Indices
     """The index of each segment's generator."""
     segment_width: Array
     segment_slope: Array
-    segment_bend: Array
+    segment_quadratic: Array
     branches: Indices
     """Each branch's row in the case, from 1."""
     ends: Indices

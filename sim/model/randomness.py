@@ -94,11 +94,11 @@ class RandomVector:
             for centre, matrix in ellipsoids
         )
         found = cls(shape, _numbers(mean, None, "mean").ravel(), covariance, low, high, support, samples)
-        if not found.holds(found.mean[None])[0]:
+        if not found.in_support(found.mean[None])[0]:
             raise InputError("the mean lies outside the bounds or an ellipsoid.")
         return found
 
-    def holds(self, values: Array) -> Any:
+    def in_support(self, values: Array) -> Any:
         """Return a mask of the rows of `values` that lie in the support."""
         inside = ((self.lower <= values) & (values <= self.upper)).all(axis=1)
         for centre, matrix in self.ellipsoids:

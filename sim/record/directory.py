@@ -24,8 +24,8 @@ from ..model.result import Result, Table
 from . import checkpoints
 from .checkpoints import Checkpoint, write_atomically
 from .events import Advanced, Checkpointed, Event, Iterated, Recorded, Relaxed, Rewound
-from .saved import DIRECTORY_FORMAT, claim, manifest_of
-from .tidy import as_text, finite_or_none, strategies_table, write_table
+from .saved import DIRECTORY_FORMAT, read_manifest, write_lock
+from .tidy import escaped_cell, finite_or_none, strategies_table, write_table
 
 STREAMS = ("history", "actions", "payoffs", "rounds", "prices", "dispatch", "flows")
 """The CSV tables that grow during a run, and are truncated when it returns to a checkpoint."""
@@ -43,7 +43,7 @@ class RunDirectory:
     def __init__(self, path: Path) -> None:
         self.path, self._files = path, ExitStack()
         self._streams: dict[str, TextIO] = {}
-        self._files.enter_context(claim(path))
+        self._files.enter_context(write_lock(path))
         self._log_file = self._files.enter_context((path / "log.jsonl").open("a", encoding="utf-8"))
         self._lengths: dict[str, int] = {}
         self._players_logged_at = 0.0
@@ -90,7 +90,7 @@ class RunDirectory:
                 (path / file).write_bytes(content)
             digests = {file: hashlib.sha256(content).hexdigest() for file, content in inputs.items()}
             directory = cls(path)
-            directory.describe(
+            directory.write_manifest(
                 {"format": DIRECTORY_FORMAT, "equiplay": version("equiplay"), "inputs": digests, **facts}
             )
             return directory
@@ -103,14 +103,14 @@ class RunDirectory:
     @classmethod
     def reopen(cls, path: Path) -> RunDirectory:
         """Open an existing run directory. Raises `InputError` if it is in use or its inputs have changed."""
-        for name, digest in manifest_of(path)["inputs"].items():
+        for name, digest in read_manifest(path)["inputs"].items():
             file = path / name
             if not file.is_file() or hashlib.sha256(file.read_bytes()).hexdigest() != digest:
                 problem = "it is missing or has changed since the run began. Restore it, or start a new run."
                 raise InputError(problem, source=str(file))
         return cls(path)
 
-    def describe(self, manifest: Mapping[str, Any]) -> None:
+    def write_manifest(self, manifest: Mapping[str, Any]) -> None:
         """Replace `run.json`."""
         write_atomically(self.path / "run.json", json.dumps(manifest).encode())
 
@@ -189,7 +189,7 @@ class RunDirectory:
         if is_new:
             writer.writerow(["iteration", "phase", "seconds", "measure", "value"])
         writer.writerows(
-            [iteration, as_text(phase), seconds, name, finite_or_none(value)]
+            [iteration, escaped_cell(phase), seconds, name, finite_or_none(value)]
             for name, value in measures.items()
         )
         stream.flush()

@@ -39,7 +39,7 @@ _EVENTS_BY_NAME = {
 }
 
 
-def manifest_of(path: Path) -> dict[str, Any]:
+def read_manifest(path: Path) -> dict[str, Any]:
     """Read `run.json`. Raises `InputError` if it is missing, damaged or of a newer format."""
     return _read_document(path / "run.json", DIRECTORY_FORMAT, "this is no run directory")
 
@@ -64,19 +64,19 @@ def load_result(path: str | PathLike[str]) -> Result:
         newer format.
     """
     folder = Path(path)
-    if "grid" in manifest_of(folder):
+    if "grid" in read_manifest(folder):
         raise InputError(
             "this is a sweep. Its table is sweep.csv, and its results are in cells/.", source=str(folder)
         )
     advice = "it is still running" if is_running(folder) else "`equiplay resume` goes on with it"
     document = _read_document(folder / "result.json", RESULT_FORMAT, f"the run has no result yet; {advice}")
     try:
-        return replace(result_of(document), tables=SavedTables(folder))
+        return replace(parse_result(document), tables=SavedTables(folder))
     except (TypeError, KeyError, AttributeError) as error:
         raise InputError(f"the result is damaged ({error}).", source=str(folder / "result.json")) from None
 
 
-def result_of(document: dict[str, Any]) -> Result:
+def parse_result(document: dict[str, Any]) -> Result:
     """Build a `Result` from a parsed result document. A null number becomes NaN."""
 
     def parse_point(entries: dict[str, Any]) -> dict[str, Any]:
@@ -93,7 +93,7 @@ def result_of(document: dict[str, Any]) -> Result:
     return Result(**entries)
 
 
-def event_of(line: str) -> Event | None:
+def parse_event(line: str) -> Event | None:
     """Parse a line of `log.jsonl`. Returns None if it is malformed or is not one of `_EVENTS_BY_NAME`."""
     with suppress(ValueError, TypeError, KeyError, AttributeError):
         entries = {key: value for key, value in json.loads(line).items() if key not in ("level", "timestamp")}
@@ -109,7 +109,7 @@ def event_of(line: str) -> Event | None:
 
 
 @contextmanager
-def claim(path: Path) -> Iterator[None]:
+def write_lock(path: Path) -> Iterator[None]:
     """Hold the run directory's write lock. Raises `InputError` if another process has it.
 
     The operating system releases the lock when the process ends, even if it is killed.

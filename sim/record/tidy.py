@@ -38,7 +38,7 @@ def write_table(file: TextIO, table: Table, heading: bool = True) -> None:
             return column.tolist()
         known: dict[str, str] = {}
         return [
-            (known.get(each) or known.setdefault(each, as_text(each)))
+            (known.get(each) or known.setdefault(each, escaped_cell(each)))
             if isinstance(each, str)
             else finite_or_none(each)
             for each in column.tolist()
@@ -46,11 +46,11 @@ def write_table(file: TextIO, table: Table, heading: bool = True) -> None:
 
     writer = csv.writer(file)
     if heading:
-        writer.writerow(map(as_text, table))
+        writer.writerow(map(escaped_cell, table))
     writer.writerows(zip(*map(cells, table.values()), strict=True))
 
 
-def rows_of(path: Path) -> Iterator[dict[str, str]]:
+def read_rows(path: Path) -> Iterator[dict[str, str]]:
     """Yield a CSV file's rows as unescaped text by column name, skipping any that is incomplete."""
     with path.open(encoding="utf-8", newline="", errors="replace") as file:
         reader = csv.reader(line for line in file if line.endswith("\n"))
@@ -69,7 +69,7 @@ class SavedTables(Mapping[str, Table]):
 
     def __getitem__(self, name: str) -> Table:
         columns: dict[str, list[Any]] = {}
-        for row in rows_of(self._paths[name]):
+        for row in read_rows(self._paths[name]):
             for key, cell in row.items():
                 is_text = key in _TEXT_COLUMNS and not (key == "index" and cell.isdecimal())
                 columns.setdefault(key, []).append(
@@ -120,6 +120,6 @@ def finite_or_none(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def as_text(name: str) -> str:
+def escaped_cell(name: str) -> str:
     """Prefix an apostrophe to text that a spreadsheet would otherwise run as a formula."""
     return f"'{name}" if name.startswith(_ESCAPED_PREFIXES) else name

@@ -4,7 +4,7 @@ import math
 import time
 from dataclasses import dataclass, field
 
-SECONDS = 3.0
+CHECKPOINT_SECONDS = 3.0
 """The default interval between checkpoints."""
 _MAX_TIME_SHARE = 0.02
 """The interval is lengthened so that checkpoints take at most about this share of a run's time."""
@@ -33,7 +33,7 @@ class CheckpointSchedule:
         self._due = self._due or self._began + self.interval
         return self._began >= self._due
 
-    def taken(self) -> None:
+    def mark_taken(self) -> None:
         """Schedule the next checkpoint. The time since `is_due` counts as the cost of the one just taken."""
         now = time.monotonic()
         pause = (now - self._began) / _MAX_TIME_SHARE if self.interval else 0.0

@@ -9,7 +9,7 @@ from contextlib import ExitStack
 from threading import Event as Flag
 
 from ..record.events import Listener
-from .checkpoint_schedule import SECONDS, CheckpointSchedule
+from .checkpoint_schedule import CHECKPOINT_SECONDS, CheckpointSchedule
 from .embedded import embedded_ray, joined_ray, users_proxies
 from .interface import ActorContext, T
 
@@ -86,5 +86,5 @@ class RayRuntime:
                 if self._address == "local"
                 else WorkerEnvironment({}, [])
             )
-            schedule = keeper or CheckpointSchedule(interval=SECONDS)
+            schedule = keeper or CheckpointSchedule(interval=CHECKPOINT_SECONDS)
             return run_coordinator(job, environment, listener, stop, schedule)

@@ -45,7 +45,7 @@ class ActorContext(Protocol):
         """Return a handle that other agents can use to send messages to this actor."""
         ...
 
-    def farm(
+    def map_unordered(
         self, factory: Callable[[], Handler], workers: int | None, messages: Sequence[Any]
     ) -> Iterator[tuple[int, Any]]:
         """Process independent messages on a pool of workers, and yield (index, reply) as each finishes.

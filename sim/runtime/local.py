@@ -53,7 +53,7 @@ class _LocalContext:
     def link(self, name: str) -> Handler:
         return self._actors[name]
 
-    def farm(
+    def map_unordered(
         self, factory: Callable[[], Handler], workers: int | None, messages: Sequence[Any]
     ) -> Iterator[tuple[int, Any]]:
         return enumerate(map(factory().handle, messages))

@@ -191,7 +191,7 @@ class CoordinatorActor:
     def link(self, name: str) -> Handler:
         return _Link(self._actors[name])
 
-    def farm(
+    def map_unordered(
         self, factory: Callable[[], Handler], workers: int | None, messages: Sequence[Any]
     ) -> Iterator[tuple[int, Any]]:
         _require_memory(count := min(len(messages), workers or _cores()))

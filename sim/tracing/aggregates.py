@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..model.formula import Formula, column, constant, elementwise, everyone_in, fold, node
+from ..model.formula import Formula, column, constant, elementwise, fold, group_owner, node
 from ..model.rows import member_row
 from .sums import LONG_SUM
 
@@ -89,7 +89,7 @@ def _inside_totals(part: Formula, args: list[Formula]) -> Formula | None:
             return None
         if operand.op == "total":
             term = Term(operand.data.group, apply_to(operand.data.formula))
-            return Formula("total", (), term, part.shape, owner=everyone_in(term.group))
+            return Formula("total", (), term, part.shape, owner=group_owner(term.group))
         if operand.op == "mul" and operand.args[0].key == _ONE.key:
             return push_into(operand.args[1])
         if operand.op != "add":
@@ -103,7 +103,7 @@ def _inside_totals(part: Formula, args: list[Formula]) -> Formula | None:
 def _rows_as_totals(matrix: Formula, sizes: Mapping[str, int]) -> Formula | None:
     """A matrix with a long row for each member, as signals that each member computes of its own variables."""
     group = matrix.rows
-    if group is None or group not in sizes or matrix.op == "members" or matrix.owners != {everyone_in(group)}:
+    if group is None or group not in sizes or matrix.op == "members" or matrix.owners != {group_owner(group)}:
         return None
     if len(matrix.shape) != 2 or not matrix.shape[0] == sizes[group] > 1 or matrix.shape[1] <= LONG_SUM:
         return None
@@ -116,7 +116,7 @@ def _rows_as_totals(matrix: Formula, sizes: Mapping[str, int]) -> Formula | None
 def _runs_over(part: Formula, group: str) -> bool:
     """Whether the sum or matrix product `part` has an operand whose leading axis is the group's members."""
     contracted = part.args if part.op == "sum" or len(part.args[0].shape) == 1 else part.args[1:]
-    return everyone_in(group) in part.owners and any(arg.rows == group for arg in contracted)
+    return group_owner(group) in part.owners and any(arg.rows == group for arg in contracted)
 
 
 def _total(term: Formula, group: str, count: int) -> Formula:
@@ -125,7 +125,7 @@ def _total(term: Formula, group: str, count: int) -> Formula:
         return term * count
     if term.op == "column":
         return constant(term.data.sum(axis=0))
-    return Formula("total", (), Term(group, term), term.shape, owner=everyone_in(group))
+    return Formula("total", (), Term(group, term), term.shape, owner=group_owner(group))
 
 
 class Term:

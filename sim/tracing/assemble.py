@@ -11,11 +11,11 @@ from ..model.formula import Constraint, Formula
 from ..model.game import FormulaGame, LeaderFollowerGame
 from ..numerics.autodiff.expression import Expression
 from ..numerics.autodiff.graph import Graph
-from ..numerics.autodiff.symbolic import degrees, depends, gradient, occur, substitute
+from ..numerics.autodiff.symbolic import degrees, depends, gradient, occurs_in, substitute
 from ..numerics.verification.graph_intervals import GraphRanges
 from . import kinks, sums
 from .size import check_memory
-from .start import complete, natural_units, starting_decisions
+from .start import complete_profile, natural_units, starting_decisions
 from .template import Members, SharedConstraints, Template, TracedGame
 from .tracer import GroupSymbols, Tracer
 
@@ -28,12 +28,12 @@ OnProgress = Callable[[str], None]
 """A callback that is given a description of each step of a long preparation, before the step begins."""
 
 
-def unheard(_: str) -> None:
+def ignore_progress(_: str) -> None:
     """The `OnProgress` callback that does nothing."""
     pass
 
 
-def trace(game: FormulaGame, on_progress: OnProgress = unheard) -> TracedGame:
+def trace(game: FormulaGame, on_progress: OnProgress = ignore_progress) -> TracedGame:
     """Build a game's templates, tables and start. Each formula is traced once, however many members it has.
 
     Raises `InputError` if the game is too large, or if no start is found at which its formulas are defined.
@@ -69,7 +69,7 @@ class _Assembly:
         traced = TracedGame(self.game, templates, tables, self.shared, self.signals.numel(), np.empty(0))
         self._on_progress("choosing a start")
         traced = replace(traced, tables=natural_units(traced))
-        return replace(traced, start=complete(traced, starting_decisions(traced)))
+        return replace(traced, start=complete_profile(traced, starting_decisions(traced)))
 
     def _trace_all(self, formulas: Iterable[Formula], reader: str | None) -> Expression:
         return stack([self.tracer.trace(each, reader) for each in formulas])
@@ -82,7 +82,7 @@ class _Assembly:
         """
         formulas, sources = stack([self.own_formulas, self.stated]), list(self.tracer.sources.values())
         ends = np.cumsum([source.signals.numel() for source in sources], dtype=int)
-        is_read = np.split(occur(stack([source.signals for source in sources]), formulas), ends)
+        is_read = np.split(occurs_in(stack([source.signals for source in sources]), formulas), ends)
         signals, writers, terms = [], [], []
         for source, read in zip(sources, is_read, strict=False):
             entries = np.flatnonzero(read)
@@ -132,7 +132,7 @@ class _Assembly:
         moved = np.flatnonzero(depends(self.shared_rows, self.signals[writes]))
         private, complements = self.private[player.name], self.complements[player.name]
         stated = stack([self.costs[player.name], private, self.shared_rows[moved], complements])
-        reads = np.flatnonzero(occur(self.signals, stated))
+        reads = np.flatnonzero(occurs_in(self.signals, stated))
         # Write each signal of the member's own group as its own term plus `rest`. A single player has no
         # rivals in its group, so it needs no `rest` for these.
         seen = reads[is_written[reads]]
@@ -141,7 +141,7 @@ class _Assembly:
         (stated,) = substitute([stated], self.signals[seen], with_own)
         rest, terms, own = self.signals[reads], self.terms[writes], self.terms[reads] * is_written[reads]
         # These written signals occur in shared constraints only, so their terms may be relaxed.
-        priced = np.flatnonzero(~occur(self.signals[writes], self.own_formulas))
+        priced = np.flatnonzero(~occurs_in(self.signals[writes], self.own_formulas))
 
         # Lift the long sums. `given` holds lower and upper bounds on `rest` and `data`.
         (data, table), (lower, upper) = group.table(), _bounds(group)

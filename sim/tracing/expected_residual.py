@@ -111,7 +111,7 @@ def trace_residual(game: ResidualGame, alpha: float) -> TracedResidual:
     return TracedResidual(game, function, setting, mean, factor, start)
 
 
-def at_the_mean(game: ResidualGame) -> NashGame:
+def mean_value_game(game: ResidualGame) -> NashGame:
     """The deterministic Nash game with each random vector fixed at its mean."""
     return with_values(game.nash, {name: each.mean.reshape(each.shape) for name, each in game.random.items()})
 

@@ -16,9 +16,9 @@ from ..numerics.autodiff.symbolic import (
     jacobian,
     pick,
     product,
+    prototype_for,
     stack,
     substitute,
-    suited_to,
     summed,
     symbols,
 )
@@ -53,7 +53,7 @@ class FeasibleSet:
         self, templates: tuple[Template, ...], tables: tuple[Members, ...], shared: SharedConstraints
     ) -> None:
         work = sum(each.function.work * len(table) for each, table in zip(templates, tables, strict=True))
-        signals = symbols("signal", shared.function.inputs, suited_to(work))
+        signals = symbols("signal", shared.function.inputs, prototype_for(work))
         totals, profile, rows, equal = constants(np.zeros(signals.numel()), signals), [], [], []
         self._labels: list[str] = []
         for template, table in zip(templates, tables, strict=True):

@@ -64,7 +64,7 @@ class FlatProblem:
         equal = [each.relation == "==" for each in constraints for _ in range(each.excess.size)]
         return stack([self.trace(each.excess, row) for each in constraints]), np.array(equal, dtype=bool)
 
-    def form(self, cost: Symbolic, terms: Sequence[Symbolic] = ()) -> RationalProgram:
+    def rational_program(self, cost: Symbolic, terms: Sequence[Symbolic] = ()) -> RationalProgram:
         """The program that minimizes `cost` over the feasible set of a problem with a single player.
 
         `terms` are further formulas for the program to carry.

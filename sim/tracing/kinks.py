@@ -152,7 +152,7 @@ def _kinked(outputs: Expression) -> Mask:
     kinks = np.zeros(graph.size, dtype=bool)
     for layer in graph.layers:
         kinks[layer.places] = layer.op in _KINKS
-    return graph.output.largest(graph.reached(kinks))
+    return graph.output.row_max(graph.dependents(kinks))
 
 
 def _lift_scalars(outputs: Symbolic, x: Symbolic, context: Symbolic, low: Array, high: Array) -> LiftedKinks:

@@ -18,7 +18,7 @@ from ..numerics.autodiff.symbolic import depends, pick, stack, symbols
 from ..numerics.mpcc.pairs import Pairs
 from ..numerics.mpcc.reaction import FollowerKktSystem
 from . import kinks
-from .assemble import OnProgress, trace, unheard
+from .assemble import OnProgress, ignore_progress, trace
 from .reaction import follower_kkt_system
 from .start import arguments_at, decisions_of, scattered_start
 from .template import Members, Template, TracedGame
@@ -57,29 +57,29 @@ class TracedLeaderFollower:
 
     whole: TracedGame
     reaction: FollowerKktSystem
-    forms: tuple[LeaderTemplate, ...]
+    mpccs: tuple[LeaderTemplate, ...]
     """The MPCC of each group of leaders."""
     warnings: tuple[str, ...]
 
     @cached_property
     def leaders(self) -> TracedGame:
-        return self.whole.part(slice(len(self.forms)))
+        return self.whole.part(slice(len(self.mpccs)))
 
     @cached_property
     def followers(self) -> TracedGame:
-        return self.whole.part(slice(len(self.forms), None))
+        return self.whole.part(slice(len(self.mpccs), None))
 
     def split(self, profile: Array) -> list[Array]:
         """The leaders' variables, and the response."""
         return np.split(profile, [len(self.leaders.start)])
 
-    def extended(self, profile: Array) -> Array:
+    def pad(self, profile: Array) -> Array:
         """Pad a profile of `whole` with zeros for the response's multipliers, slacks and sums."""
         return np.pad(profile, (0, len(self.reaction.unit) - self.reaction.strategies))
 
 
 def trace_leader_follower(
-    game: LeaderFollowerGame, on_progress: OnProgress = unheard
+    game: LeaderFollowerGame, on_progress: OnProgress = ignore_progress
 ) -> TracedLeaderFollower:
     """Trace the game, and derive the followers' KKT system and the leaders' MPCCs.
 
@@ -91,11 +91,11 @@ def trace_leader_follower(
     warnings = _check_convexity(whole, count)
     on_progress("deriving the followers' conditions")
     reaction = follower_kkt_system(followers)
-    forms = tuple(
+    mpccs = tuple(
         _leader_template(template, table, sum(each.excess.size for each in player.constraints), reaction)
         for player, template, table in zip(game.leaders, whole.templates, whole.tables, strict=False)
     )
-    return TracedLeaderFollower(whole, reaction, forms, warnings)
+    return TracedLeaderFollower(whole, reaction, mpccs, warnings)
 
 
 def _leader_template(
@@ -131,7 +131,7 @@ def _leader_template(
     return LeaderTemplate(
         casadi.Function("leader", [point, context], [*map(casadi.densify, (lifted.outputs[0], rows))]),
         Kernel([x, response, context], [casadi.substitute(completed, lifted.t, lifted.exact)]),
-        reaction.pairs.embedded(template.decisions, first_side + np.arange(sides.numel()).reshape(-1, 2).T),
+        reaction.pairs.embed(template.decisions, first_side + np.arange(sides.numel()).reshape(-1, 2).T),
         np.append(np.full(lifted.t.numel(), -np.inf), np.zeros(sides.numel() + slacks.numel())),
         stated,
     )

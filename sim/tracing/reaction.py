@@ -81,7 +81,7 @@ def follower_kkt_system(followers: TracedGame) -> FollowerKktSystem:
     )
     lower, upper = np.full(len(unit), -np.inf), np.full(len(unit), np.inf)
     for limits, side in ((lower, pairs.signs > 0), (upper, pairs.signs < 0)):
-        limits[pairs.places[side]] = pairs.edges[side]
+        limits[pairs.indices[side]] = pairs.bounds[side]
     return FollowerKktSystem(
         casadi.Function("reaction", [response, given], [casadi.densify(equations), casadi.densify(signals)]),
         Kernel([response, given], [completed]),

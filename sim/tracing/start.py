@@ -68,7 +68,7 @@ def scattered_start(traced: TracedGame, random: np.random.Generator) -> Array:
         high = np.where(boxed, traced.upper, np.minimum(low + 2 * reach, traced.upper))
         decisions = decisions_of(traced, random.uniform(low, high))
         if undefined_player(traced, decisions) is None:
-            return complete(traced, decisions)
+            return complete_profile(traced, decisions)
     return traced.start
 
 
@@ -78,7 +78,7 @@ def decisions_of(traced: TracedGame, profile: Array) -> list[Array]:
     return [rows[:, : template.decisions] for template, rows in groups]
 
 
-def complete(traced: TracedGame, decisions: list[Array], background: Array | float = 0.0) -> Array:
+def complete_profile(traced: TracedGame, decisions: list[Array], background: Array | float = 0.0) -> Array:
     """The profile with these decisions, and with the exact value of every extra variable."""
     if not any(template.extras for template in traced.templates):
         return traced.join(decisions)

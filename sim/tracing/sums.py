@@ -141,7 +141,7 @@ def _worth_lifting(flat: Flattened, tolerated: float = _TOLERATED_FILL) -> Mask:
                 partners = spans[1]
             copies += np.bincount(arg.columns, (copies[layer.places] + partners)[arg.rows], graph.size)
     rivals[graph.input_sizes[0] : sum(graph.input_sizes[:2])] = True
-    chosen = is_sum & (graph.degrees(flat.first_input()) == 1) & ~graph.reached(rivals)
+    chosen = is_sum & (graph.degrees(flat.first_input()) == 1) & ~graph.dependents(rivals)
     chosen &= (widths > LONG_SUM) & (copies > LONG_SUM)
     return chosen & ((widths * copies)[chosen].sum() > tolerated)
 

@@ -18,7 +18,7 @@ from ..model.game import FormulaGame, NashGame
 from ..model.result import Strategies
 from ..numerics.autodiff.expression import Expression
 from ..numerics.autodiff.graph import Graph
-from ..numerics.autodiff.symbolic import Symbolic, suited_to, symbols
+from ..numerics.autodiff.symbolic import Symbolic, prototype_for, symbols
 
 
 class TemplateFormulas(NamedTuple):
@@ -121,7 +121,7 @@ class Template:
 
         By default a small template gets CasADi's symbols, and a large one sparse expressions.
         """
-        like = suited_to(self.function.work) if like is None else like
+        like = prototype_for(self.function.work) if like is None else like
         sizes = zip(TemplateFormulas._fields, self.function.input_sizes, strict=False)
         inputs = [symbols(name, size, like) for name, size in sizes]
         return TemplateFormulas(*inputs, *self.function.call(inputs))
@@ -134,7 +134,7 @@ class Template:
 
     def scalar_parts(self) -> TemplateFormulas:
         """The formulas on new CasADi symbols."""
-        return self.parts(suited_to(0))
+        return self.parts(prototype_for(0))
 
     def sparse_parts(self) -> TemplateFormulas:
         """The formulas as sparse expressions. Every call gives the same symbols."""
@@ -197,7 +197,7 @@ class SharedConstraints:
     @cached_property
     def is_affine(self) -> bool:
         graph = self.function
-        return bool((graph.output.largest(graph.degrees(np.ones(graph.inputs, dtype=bool))) <= 1).all())
+        return bool((graph.output.row_max(graph.degrees(np.ones(graph.inputs, dtype=bool))) <= 1).all())
 
     def prices_by_name(self, prices: Array) -> dict[str, Any]:
         """The shadow prices of each stated constraint, in its shape, from the multipliers of the rows."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..model.arrays import Array, Indices, Mask
 from ..model.errors import InputError
-from ..model.exogenous import nature_of
+from ..model.exogenous import nature_player
 from ..model.formula import evaluate, variables_in
 from ..model.game import NashGame, TwoStageGame
 from ..model.uncertainty import NATURE
@@ -21,13 +21,13 @@ from ..numerics.autodiff.symbolic import (
     function_of,
     gradient,
     pick,
+    prototype_for,
     stack,
     substitute,
-    suited_to,
     summed,
     symbols,
 )
-from .assemble import OnProgress, trace, unheard
+from .assemble import OnProgress, ignore_progress, trace
 from .size import check_memory_for_scenarios
 from .sums import LONG_SUM
 from .template import Template, TemplateFormulas, TracedGame
@@ -87,7 +87,7 @@ class TwoStagePlayer(NamedTuple):
 
     group: int
     row: int
-    form: Template
+    template: Template
     entries: slice
 
 
@@ -166,7 +166,8 @@ class TracedTwoStage:
             [gradient(shared.values(free_signals), free_signals, prices)], free_signals, signals
         )
         rests = [
-            pick(signals, each.form.reads) - self._parts(each, profile).lifted_own for each in self.members()
+            pick(signals, each.template.reads) - self._parts(each, profile).lifted_own
+            for each in self.members()
         ]
         common = _SharedUnknowns(
             aggregates, pick(totals, lifted) - aggregates, prices, shared.values(signals), signal_prices
@@ -174,13 +175,13 @@ class TracedTwoStage:
         return self._system(profile, data, rests, common)
 
     @cached_property
-    def apart(self) -> ScenarioSystem:
+    def unilateral(self) -> ScenarioSystem:
         """The KKT systems of the players' best responses, side by side. The data are the `rests`.
 
         Rivals are fixed, and each player treats the shared constraints as private ones.
         """
         profile = self._profile()
-        rests = [symbols("rest", len(member.form.reads), profile) for member in self.members()]
+        rests = [symbols("rest", len(member.template.reads), profile) for member in self.members()]
         return self._system(profile, stack(rests), rests, None)
 
     def rests(self, profiles: Array) -> Array:
@@ -190,13 +191,13 @@ class TracedTwoStage:
     def multipliers(self, points: Array, is_joint: bool) -> list[Array]:
         """For each player, the multipliers of its template's rows by scenario, in its objective's units.
 
-        `points` are values of z in the `joint` system if `is_joint`, and otherwise in the `apart` one.
+        `points` are values of z in the `joint` system if `is_joint`, and otherwise in the `unilateral` one.
         """
         found, first = [], len(self.players.start)
         prices = points[:, points.shape[1] - len(self.players.shared) :]
         for member in self.members():
-            count = member.form.private_rows if is_joint else len(member.form.equal)
-            shared_rows = member.form.shared_rows if is_joint else []
+            count = member.template.private_rows if is_joint else len(member.template.equal)
+            shared_rows = member.template.shared_rows if is_joint else []
             own = np.hstack([points[:, first : first + count], prices[:, shared_rows]])
             found.append(own / self.players.tables[member.group].weight[member.row])
             first += count
@@ -207,22 +208,24 @@ class TracedTwoStage:
         profile = self._profile()
         data = symbols("data", self.game.scenarios.values.shape[1], profile)
         signals = self._signals(profile, data, "terms")
-        rests = [pick(signals, each.form.reads) - self._parts(each, profile).own for each in self.members()]
+        rests = [
+            pick(signals, each.template.reads) - self._parts(each, profile).own for each in self.members()
+        ]
         return Kernel([profile, data], [stack(rests)])
 
     def _profile(self) -> Symbolic:
         groups = zip(self.players.templates, self.players.tables, strict=True)
         work = sum(template.function.work * len(table) for template, table in groups)
-        return symbols("profile", len(self.players.start), suited_to(work))
+        return symbols("profile", len(self.players.start), prototype_for(work))
 
     def _parts(
         self, member: TwoStagePlayer, profile: Symbolic, rest: Symbolic | None = None
     ) -> TemplateFormulas:
         """One player's formulas on its part of `profile`. `rest` is zero by default."""
-        rest = constants(np.zeros(len(member.form.reads)), profile) if rest is None else rest
+        rest = constants(np.zeros(len(member.template.reads)), profile) if rest is None else rest
         data = constants(self.players.tables[member.group].data[member.row], profile)
         inputs = [profile[member.entries, 0], rest, data]
-        return TemplateFormulas(*inputs, *member.form.function.call(inputs))
+        return TemplateFormulas(*inputs, *member.template.function.call(inputs))
 
     def _signals(self, profile: Symbolic, data: Symbolic, kind: str) -> Symbolic:
         """All signals. `kind` names the field of `TemplateFormulas` that gives the players' terms."""
@@ -230,7 +233,7 @@ class TracedTwoStage:
         parts = nature.parts(profile)
         terms = substitute([parts.terms], parts.x[: data.numel(), 0], data)
         terms += [getattr(self._parts(member, profile), kind) for member in self.members()]
-        writes = np.concatenate([nature.writes, *(member.form.writes for member in self.members())])
+        writes = np.concatenate([nature.writes, *(member.template.writes for member in self.members())])
         return summed(stack(terms), writes, self.whole.signals)
 
     def _system(
@@ -241,7 +244,7 @@ class TracedTwoStage:
         gradients, costs, multipliers, rows, tight, equal, owner, labels = [], [], [], [], [], [], [], []
         involves_shared: list[bool] = []
         for number, (member, rest) in enumerate(zip(self.members(), rests, strict=True)):
-            template, held = member.form, symbols("rest", rest.numel(), profile)
+            template, held = member.template, symbols("rest", rest.numel(), profile)
             parts = self._parts(member, profile, held)
             count = template.private_rows if common else len(template.equal)
             own = symbols("multiplier", count, profile)
@@ -292,7 +295,7 @@ class TracedTwoStage:
             is_affine=not depends(conditions, point, order=2).any(),
         )
 
-    def evaluated(self, formula: Any, profiles: Array) -> Array:
+    def evaluate(self, formula: Any, profiles: Array) -> Array:
         """The values of a formula that belongs to no member, with a leading axis over the scenarios."""
         values = {(NATURE, name): column for name, column in self.game.scenarios.columns.items()}
         for group, player in enumerate(self.game.players):
@@ -302,10 +305,10 @@ class TracedTwoStage:
         return np.broadcast_to(evaluate(formula, values), (len(profiles), *formula.shape))
 
 
-def trace_two_stage(game: TwoStageGame, on_progress: OnProgress = unheard) -> TracedTwoStage:
+def trace_two_stage(game: TwoStageGame, on_progress: OnProgress = ignore_progress) -> TracedTwoStage:
     """Trace a two-stage game. Raises `InputError` if it is too large, or a kink has no epigraph form."""
     check_memory_for_scenarios(game)
-    nature = nature_of(game.scenarios)
+    nature = nature_player(game.scenarios)
     whole = trace(NashGame(game.name, (nature, *game.players), game.shared, {}), on_progress)
     traced = TracedTwoStage(game, whole)
     kinked = next((("players", each.name) for each in traced.players.templates if each.hard.any()), None)

@@ -30,7 +30,7 @@ def test_what_a_native_library_prints_stays_off_standard_output():
 
 def test_a_long_preparation_names_its_step(monkeypatch, capsys):
     monkeypatch.setattr(waiting, "_QUIET_SECONDS", 0.01)
-    with waiting.preparing() as show:
+    with waiting.preparation_progress() as show:
         show("tracing the formulas of firm")
         said = ""
         for _ in range(500):

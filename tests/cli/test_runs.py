@@ -16,7 +16,7 @@ from pytest import approx
 from support.games import run, written
 
 from equiplay.sim import load_result
-from equiplay.sim.record.saved import claim
+from equiplay.sim.record.saved import write_lock
 
 LOCAL = ("--runtime", "local")
 MARKET = ("run", "pjm-five-bus", *LOCAL, "--set")
@@ -78,7 +78,7 @@ def test_a_full_disk_is_named_and_leaves_a_checkpoint_to_go_on_from(equiplay):
 
 def test_a_run_has_one_writer_and_keeps_its_scenario(equiplay):
     equiplay(*MARKET, "rounds=3", "--out", "run")
-    with claim(Path("run")):
+    with write_lock(Path("run")):
         assert "another process" in equiplay("resume", "run", "--rounds", "9", *LOCAL)[2]
     Path("run/scenario.yaml").write_text(Path("run/scenario.yaml").read_text().replace("1.7", "1.8"))
     assert "has changed" in equiplay("resume", "run", "--rounds", "9", *LOCAL)[2]

@@ -28,7 +28,7 @@ class Polytope:
     upper: Array
     equations: Any
     totals: Array
-    inside: Array
+    start: Array
     """A starting u. It is moved strictly within its bounds, even if it then misses the equations."""
 
 

@@ -136,7 +136,7 @@ class Affine:
         weights = inner.weights[entries] * self.weights[outer]
         return Affine.of_entries(self.rows[outer], inner.columns[entries], weights, self.constant + shift)
 
-    def largest(self, by_column: np.ndarray) -> np.ndarray:
+    def row_max(self, by_column: np.ndarray) -> np.ndarray:
         """For each row, the maximum of `by_column` over its columns; zero for a constant row."""
         found = np.zeros(len(self), dtype=by_column.dtype)
         if len(self.columns):

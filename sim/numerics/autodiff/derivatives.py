@@ -107,7 +107,7 @@ def gradient(outputs: Expression, by: Expression, weights: Expression) -> Expres
     for layer in reversed(graph.layers):
         parts = [adjoints]
         for side, arg in enumerate(layer.args):
-            if len(varying := np.flatnonzero(arg.largest(varies))):
+            if len(varying := np.flatnonzero(arg.row_max(varies))):
                 seeds = adjoints.take(varying + layer.places.start) * _partial(flat, layer, side, varying)
                 parts.append(
                     pull_back(arg.take(varying), apply("sum", seeds) if layer.op == "sum" else seeds)

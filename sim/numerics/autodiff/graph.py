@@ -164,7 +164,7 @@ class Graph:
         degrees = np.zeros(self.size, dtype=np.int8)
         degrees[: self.inputs] = variables
         for layer in self.layers:
-            first, last = layer.args[0].largest(degrees), layer.args[-1].largest(degrees)
+            first, last = layer.args[0].row_max(degrees), layer.args[-1].row_max(degrees)
             if layer.op in ("mul", "sq"):
                 found = first + last
             elif layer.op in ("sum", "div"):
@@ -185,12 +185,12 @@ class Graph:
                 terms = Affine.total([terms.only(~inside), added, Affine.of_constants(terms.constant)])
         return terms
 
-    def reached(self, marked: Mask) -> Mask:
+    def dependents(self, marked: Mask) -> Mask:
         """For each node, whether it is among the `marked` nodes or depends on one of them."""
         marked = marked.copy()
         for layer in self.layers:
             for arg in layer.args:
-                marked[layer.places] |= arg.largest(marked)
+                marked[layer.places] |= arg.row_max(marked)
         return marked
 
     @cached_property
@@ -269,7 +269,7 @@ class Flattened:
                 needed[form.columns[needed[span][form.rows]]] = True
         for span, forms in zip(spans, args, strict=True):
             for form in forms:
-                depths[span] = np.maximum(depths[span], form.largest(depths) + 1)
+                depths[span] = np.maximum(depths[span], form.row_max(depths) + 1)
 
         # Sort the nodes by depth and operation. Each run of equal keys with a positive depth is a layer.
         needed[given] = False

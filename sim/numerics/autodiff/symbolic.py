@@ -32,7 +32,7 @@ def symbols(name: str, size: int, like: Symbolic = None) -> Symbolic:
     return Expression.symbols(size) if is_sparse(like) else casadi.SX.sym(name, size)
 
 
-def suited_to(work: int) -> Symbolic:
+def prototype_for(work: int) -> Symbolic:
     """An empty formula to pass as `like`, in the representation that is quicker for `work` operations."""
     return Expression.symbols(0) if work > SCALAR_GRAPH_LIMIT else casadi.SX(0, 1)
 
@@ -121,10 +121,10 @@ def depends(vector: Symbolic, on: Symbolic, order: int = 1) -> Mask:
 def degrees(vector: Expression, by: Expression) -> np.ndarray:
     """Each entry's degree as a polynomial in the symbols `by`, up to `NOT_QUADRATIC`."""
     flat = Flattened([vector], [by])
-    return flat.graph.output.largest(flat.graph.degrees(flat.first_input()))
+    return flat.graph.output.row_max(flat.graph.degrees(flat.first_input()))
 
 
-def occur(given: Expression, formulas: Expression) -> Mask:
+def occurs_in(given: Expression, formulas: Expression) -> Mask:
     """For each of the symbols `given`, whether it occurs in `formulas`."""
     graph = Flattened([formulas], [given]).graph
     used = np.zeros(graph.size, dtype=bool)
@@ -143,7 +143,7 @@ def function_of(inputs: Sequence[Symbolic], outputs: Sequence[Symbolic]) -> Any:
     return casadi.Function("formulas", list(inputs), [*map(casadi.densify, outputs)])
 
 
-def opened(function: Any) -> tuple[list[Symbolic], list[Symbolic]]:
+def inputs_and_outputs(function: Any) -> tuple[list[Symbolic], list[Symbolic]]:
     """New symbols for the inputs of a `function_of` result, and its outputs as formulas in them."""
     if isinstance(function, Graph):
         inputs = [Expression.symbols(size) for size in function.input_sizes]
@@ -164,5 +164,5 @@ def as_sparse(inputs: Sequence[Symbolic], output: Symbolic) -> list[Expression]:
     """The symbols `inputs`, then `output`, as sparse expressions. CasADi's are rebuilt on new symbols."""
     if is_sparse(inputs[0]):
         return [*inputs, output]
-    new_inputs, outputs = opened(Graph.of_scalars(inputs, output))
+    new_inputs, outputs = inputs_and_outputs(Graph.of_scalars(inputs, output))
     return new_inputs + outputs

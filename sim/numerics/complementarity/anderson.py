@@ -29,7 +29,7 @@ class Anderson:
         self._pause = 0
         self._failures = 0
 
-    def forget(self) -> None:
+    def reset(self) -> None:
         """Discard the stored steps. Call this when the map g has changed."""
         self._pairs.clear()
         self.extrapolated = False
@@ -44,7 +44,7 @@ class Anderson:
             last_image, last_residual = self._pairs[-1]
             limit = _MAX_GROWTH * np.linalg.norm(weights * last_residual)
             if not np.linalg.norm(weights * residual) <= limit:
-                self.forget()
+                self.reset()
                 self._failures += 1
                 self._pause = min(self._failures, _MAX_PAUSE)
                 return last_image

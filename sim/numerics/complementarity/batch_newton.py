@@ -14,7 +14,7 @@ import numpy as np
 
 from ...model.arrays import Array, Indices, Mask
 from ..autodiff.kernel import SparseBatch
-from ..linalg.factorization import DENSE_ORDER, Factorization, SingularMatrix, refined
+from ..linalg.factorization import DENSE_ORDER, Factorization, SingularMatrix, solve_refined
 from ..linalg.triplets import Triplets
 from ..tolerances import LAST_DIGITS
 from .globalization import SUFFICIENT_DECREASE
@@ -45,15 +45,15 @@ class StepSolver:
         found = np.zeros(right.shape)
         for row, (entries, diagonal) in enumerate(zip(matrices.values, diagonals, strict=True)):
             places = np.append(matrices.rows, np.arange(size)), np.append(matrices.columns, np.arange(size))
-            matrix = Triplets(matrices.shape, *places, values=np.append(entries, diagonal)).unordered()
+            matrix = Triplets(matrices.shape, *places, values=np.append(entries, diagonal)).as_coo()
             with suppress(SingularMatrix):
                 solve = self._factorization.factor(entries, diagonal)
-                found[row] = refined(solve, matrix.dot, right[row], _SOLVED, 2)
+                found[row] = solve_refined(solve, matrix.dot, right[row], _SOLVED, 2)
         return np.nan_to_num(found, posinf=0.0, neginf=0.0)
 
 
 @dataclass(frozen=True)
-class Batch:
+class ComplementarityBatch:
     """Complementarity problems that share their bounds, scales and sparsity pattern.
 
     The arrays have an entry for each unknown. `size` is the scale of the unknowns, and `scale` that of F.

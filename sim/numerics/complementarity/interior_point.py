@@ -18,7 +18,7 @@ from .interior_start import interior_start
 from .newton_system import NewtonSystem
 from .problem import ComplementarityProblem, FiniteBounds, LinearModel
 
-ACCURATE = ROUNDING
+CONVERGED_ERROR = ROUNDING
 """The relative error at which a solve has converged, since rounding leaves nothing to gain."""
 _FRACTION_TO_BOUNDARY = 0.995
 """A step goes this share of the longest step that keeps slacks and duals nonnegative."""
@@ -64,20 +64,20 @@ class StoppingRule:
     """
 
     def __init__(self, tolerance: float) -> None:
-        self.least, self.has_ended = np.inf, False
+        self.least_error, self.has_ended = np.inf, False
         self._tolerance, self._barrier, self._stalled = tolerance, np.inf, 0
 
     def record(self, error: float, barrier: float) -> bool:
         """Record an iterate's error and barrier parameter. Returns whether it is the best so far."""
-        is_late, before = self.least <= OPTIMALITY, self.least
+        is_late, before = self.least_error <= OPTIMALITY, self.least_error
         # Far from a solution the error hardly falls, so halving the barrier counts as progress too.
         if error < before / 2 or (not is_late and barrier < self._barrier / 2):
             self._barrier, self._stalled = barrier, 0
         else:
             self._stalled += 1
-        self.least = min(before, error)
+        self.least_error = min(before, error)
         self.has_ended = (
-            self.least <= min(ACCURATE, self._tolerance)
+            self.least_error <= min(CONVERGED_ERROR, self._tolerance)
             or (before <= self._tolerance and error > before / 5)
             or self._stalled > (_LATE_PATIENCE if is_late else _PATIENCE)
         )
@@ -181,7 +181,7 @@ class InteriorPoint:
         for the others. Returns the linear model at a solution whose error is at rounding level, or else None.
         """
         problem, bounds, indices, before = self._problem, self._bounds, self._bounds.indices, np.inf
-        if model.error(problem) <= ACCURATE:  # with ties, rounding would steer a further step
+        if model.error(problem) <= CONVERGED_ERROR:  # with ties, rounding would steer a further step
             return model
         for _ in range(steps):
             scaled_multiplier = bounds.signs * model.values[indices] / model.scale[indices]
@@ -194,7 +194,7 @@ class InteriorPoint:
             except SingularMatrix:
                 return None
             model = model.moved_to(point + solve(-model.moved_to(point, problem).values), problem)
-            if (error := model.error(problem)) <= ACCURATE:
+            if (error := model.error(problem)) <= CONVERGED_ERROR:
                 return model
             if not error <= _DIVERGENCE_FACTOR * before:
                 return None

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...model.arrays import Array, Indices
-from ..linalg.factorization import Factorization, Solve, refined
+from ..linalg.factorization import Factorization, Solve, solve_refined
 from ..linalg.triplets import Triplets
 from .problem import LinearModel
 
@@ -47,12 +47,12 @@ class NewtonSystem:
         diagonal[fixed] = 1.0
         amount = _DENSE_SHIFT if self._factorization.is_dense else _SHIFT
         solve = self._factorization.factor(entries, diagonal + shift * amount)
-        matrix = Triplets(jacobian.shape, jacobian.rows, jacobian.columns, entries).unordered()
+        matrix = Triplets(jacobian.shape, jacobian.rows, jacobian.columns, entries).as_coo()
         diagonal += shift * _DENSE_SHIFT
 
         def times(move: Array) -> Array:
             return matrix @ move + diagonal * move
 
         return lambda target: (
-            columns * refined(solve, times, rows * model.padded(target), accuracy, _REFINEMENTS)
+            columns * solve_refined(solve, times, rows * model.padded(target), accuracy, _REFINEMENTS)
         )[:count]

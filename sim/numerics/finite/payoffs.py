@@ -15,7 +15,7 @@ import numpy as np
 from ...model.arrays import Array, Indices
 from ..moments.polynomial import Polynomial
 from ..tolerances import ROUNDING, UNIT_ROUNDOFF
-from ..verification.allowance import forgiven, resolution
+from ..verification.allowance import gap_allowance, resolution
 from .exact import floats_have_constant_sum, fractions_of
 
 _PAYOFF_ERROR = 2e-14
@@ -29,8 +29,8 @@ class PayoffTensor:
     """One player's payoffs, with an axis for each player. `player` is the index of its own axis."""
 
     player: int
-    top: Array
-    bottom: Array | None
+    numerator: Array
+    denominator: Array | None
     """Positive, with the shape of `numerator`. None for ordinary payoffs."""
     noise: float = 0.0
     """The rounding error left in `numerator` by `PayoffTensors.normalized`, which shifts a ratio."""
@@ -39,19 +39,19 @@ class PayoffTensor:
 
     def exact(self) -> Any:
         """The payoffs as fractions."""
-        return fractions_of(self.top) if self.fractions is None else self.fractions
+        return fractions_of(self.numerator) if self.fractions is None else self.fractions
 
     def centred(self) -> Array:
         """`numerator` less its maximum over the player's own actions. Fractions are subtracted exactly."""
-        cells = self.top if self.fractions is None else self.fractions
+        cells = self.numerator if self.fractions is None else self.fractions
         return (cells - cells.max(axis=self.player, keepdims=True)).astype(float)
 
     def by_action(self, profile: Sequence[Any]) -> tuple[Any, Any]:
         """The expected numerator and denominator of each own action, against the rivals' probabilities."""
-        top = contract(self.top, profile, self.player)
-        if self.bottom is None:
+        top = contract(self.numerator, profile, self.player)
+        if self.denominator is None:
             return top, np.ones(len(top))
-        return top, contract(self.bottom, profile, self.player)
+        return top, contract(self.denominator, profile, self.player)
 
     def payoff(self, profile: Mixed) -> float:
         top, bottom = self.by_action(profile)
@@ -63,14 +63,14 @@ class PayoffTensor:
         The scale is the expected magnitude of the payoff differences that the gain sums.
         """
         own, payoff = profile[self.player], self.payoff(profile)
-        bottom = np.ones(len(own)) if self.bottom is None else self.by_action(profile)[1]
-        net = self.top if self.fractions is None else self.fractions
-        net = net if self.bottom is None else self.top - payoff * self.bottom
+        bottom = np.ones(len(own)) if self.denominator is None else self.by_action(profile)[1]
+        net = self.numerator if self.fractions is None else self.fractions
+        net = net if self.denominator is None else self.numerator - payoff * self.denominator
         # Subtracting a played action first keeps a large constant from adding rounding error.
         difference = (net - np.take(net, [own.argmax()], self.player)).astype(float)
         difference -= np.expand_dims(np.tensordot(difference, own, (self.player, 0)), self.player)
         gains, sizes = (contract(each, profile, self.player) for each in (difference, np.abs(difference)))
-        if self.bottom is not None:
+        if self.denominator is not None:
             # A ratio's ties hold only to the rounding error of the payoff itself.
             gains *= gains > _PAYOFF_ERROR * abs(payoff) * np.maximum(own @ bottom, bottom) + 4 * self.noise
         return gains.clip(min=0) / bottom, (sizes + own @ sizes) / bottom
@@ -82,11 +82,11 @@ class PayoffTensor:
         payoff elsewhere counts beyond its rounding error.
         """
         own, payoff = profile[self.player], self.payoff(profile)
-        apart = np.abs(self.top - payoff * (1.0 if self.bottom is None else self.bottom))
+        apart = np.abs(self.numerator - payoff * (1.0 if self.denominator is None else self.denominator))
         played = own @ contract(apart, profile, self.player) / (own @ self.by_action(profile)[1])
         terms = np.minimum(scales, played)
         rounding = resolution(tolerance, np.zeros(1), 1.0) * terms + _PAYOFF_ERROR * scales
-        return forgiven(tolerance, np.array(payoff), terms, rounding)
+        return gap_allowance(tolerance, np.array(payoff), terms, rounding)
 
 
 @dataclass(frozen=True)
@@ -97,11 +97,11 @@ class PayoffTensors:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.players[0].top.shape
+        return self.players[0].numerator.shape
 
     @property
     def has_ratios(self) -> bool:
-        return any(each.bottom is not None for each in self.players)
+        return any(each.denominator is not None for each in self.players)
 
     @cached_property
     def is_constant_sum(self) -> bool:
@@ -109,7 +109,7 @@ class PayoffTensors:
         if len(self.players) != 2 or self.has_ratios:
             return False
         first, second = self.players
-        a, b = first.top, second.top
+        a, b = first.numerator, second.numerator
         if first.fractions is second.fractions is None and floats_have_constant_sum(a, b):
             return True
         if np.ptp(a + b) > _PAYOFF_ERROR * (np.abs(a) + np.abs(b)).max():
@@ -121,9 +121,11 @@ class PayoffTensors:
     def is_zero_sum(self) -> bool:
         """Whether there are two players with opposite numerators and the same denominator."""
         first, last = self.players[0], self.players[-1]
-        if len(self.players) != 2 or not (first.top == -last.top).all():
+        if len(self.players) != 2 or not (first.numerator == -last.numerator).all():
             return False
-        return bool(np.all(first.bottom == last.bottom)) if self.has_ratios else self.is_constant_sum
+        return (
+            bool(np.all(first.denominator == last.denominator)) if self.has_ratios else self.is_constant_sum
+        )
 
     def is_equilibrium(self, profile: Mixed, tolerance: float = 1e-9) -> bool:
         """Whether no action gains any player more than `tolerance` times the scale of that gain."""
@@ -134,11 +136,11 @@ class PayoffTensors:
         """A game with the same equilibria, whose payoffs are shifted toward 0 and scaled to at most 1."""
         players = []
         for each in self.players:
-            if each.bottom is None:
+            if each.denominator is None:
                 top, bottom, noise = each.centred(), None, 0.0
             else:
-                constant = np.median(each.top / each.bottom) * each.bottom
-                top, bottom = each.top - constant, each.bottom / each.bottom.max()
+                constant = np.median(each.numerator / each.denominator) * each.denominator
+                top, bottom = each.numerator - constant, each.denominator / each.denominator.max()
                 noise = 4 * UNIT_ROUNDOFF * float(np.abs(constant).max())
             scale = 2.0 ** np.frexp(max(np.abs(top).max(), noise))[1]  # a power of two rounds nothing
             players.append(PayoffTensor(each.player, top / scale, bottom, noise / scale))
@@ -148,9 +150,9 @@ class PayoffTensors:
         """The game in which each player has only the actions with these indices."""
         cut, players = np.ix_(*actions), []
         for each in self.players:
-            bottom = None if each.bottom is None else each.bottom[cut]
+            bottom = None if each.denominator is None else each.denominator[cut]
             fractions = None if each.fractions is None else each.fractions[cut]
-            players.append(PayoffTensor(each.player, each.top[cut], bottom, each.noise, fractions))
+            players.append(PayoffTensor(each.player, each.numerator[cut], bottom, each.noise, fractions))
         return PayoffTensors(tuple(players))
 
     def dominated(self, player: int, actions: Sequence[Any]) -> Any:
@@ -160,11 +162,11 @@ class PayoffTensors:
         """
         table, count = self.players[player], self.shape[player]
         cut = np.ix_(*actions[:player], np.arange(count), *actions[player + 1 :])
-        top = np.moveaxis(table.top[cut], player, 0).reshape(count, -1)
-        if table.bottom is None:
+        top = np.moveaxis(table.numerator[cut], player, 0).reshape(count, -1)
+        if table.denominator is None:
             return np.array([(top > row).all(axis=1).any() for row in top])
-        ratios = top / np.moveaxis(table.bottom[cut], player, 0).reshape(top.shape)
-        margin = ROUNDING * np.abs(ratios).max() + 2 * table.noise / table.bottom.min()
+        ratios = top / np.moveaxis(table.denominator[cut], player, 0).reshape(top.shape)
+        margin = ROUNDING * np.abs(ratios).max() + 2 * table.noise / table.denominator.min()
         return ratios.max(axis=1) < ratios.min(axis=1).max() - margin
 
     def undominated(self) -> list[Indices]:
@@ -176,7 +178,7 @@ class PayoffTensors:
                 actions[player] = own[~self.dominated(player, actions)[own]]
         return actions
 
-    def leads(self, profile: Sequence[Sequence[Polynomial]], player: int) -> Any:
+    def payoff_difference(self, profile: Sequence[Sequence[Polynomial]], player: int) -> Any:
         """A function of two actions a and b: a polynomial with the sign of a's payoff less b's."""
         top, bottom = self.players[player].by_action([np.array(each, dtype=object) for each in profile])
         zero = profile[player][0] * 0.0
@@ -192,7 +194,7 @@ def contract(table: Array, profile: Sequence[Any], *kept: int) -> Any:
     return result
 
 
-def simplices(
+def symbolic_profile(
     supports: Sequence[Sequence[int]], shape: Sequence[int], free: Sequence[Polynomial]
 ) -> list[list[Polynomial]]:
     """Each player's probabilities as polynomials, which are zero outside its support.
@@ -209,7 +211,7 @@ def simplices(
     return profile
 
 
-def mixed_at(point: Array, supports: Sequence[Sequence[int]], shape: Sequence[int]) -> Mixed:
+def profile_at(point: Array, supports: Sequence[Sequence[int]], shape: Sequence[int]) -> Mixed:
     """The profile whose free probabilities, in the order of `symbolic_profile`, are `point`."""
     profile, ends = [], np.cumsum([len(each) - 1 for each in supports])
     for support, count, free in zip(supports, shape, np.split(point, ends), strict=False):

@@ -20,9 +20,9 @@ def payoffs_and_jacobian(tables: PayoffTensors, flat: Array) -> tuple[Array, Arr
         top, bottom = table.by_action(profile)
         payoffs.append(top / bottom)
         along = [-1 if axis == own else 1 for axis in range(len(profile))]
-        net = table.top
-        if table.bottom is not None:
-            net = (net - payoffs[-1].reshape(along) * table.bottom) / bottom.reshape(along)
+        net = table.numerator
+        if table.denominator is not None:
+            net = (net - payoffs[-1].reshape(along) * table.denominator) / bottom.reshape(along)
         for other in set(range(len(profile))) - {own}:
             block = contract(net, profile, own, other)
             rows, columns = slice(ends[own], ends[own + 1]), slice(ends[other], ends[other + 1])

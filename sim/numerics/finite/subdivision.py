@@ -11,9 +11,9 @@ from itertools import combinations
 import numpy as np
 
 from ...model.arrays import Array
-from ..moments.polynomial import Polynomial, coefficient_matrix, values_of
+from ..moments.polynomial import Polynomial, coefficient_matrix, monomial_values
 from ..tolerances import DISTINCT, LAST_DIGITS, UNIT_ROUNDOFF
-from .payoffs import Mixed, PayoffTensors, is_among, mixed_at, simplices
+from .payoffs import Mixed, PayoffTensors, is_among, profile_at, symbolic_profile
 from .polish import polish, round_to_equilibrium
 
 _MAX_BOXES, _CHUNK_ENTRIES = 50_000, 4_000_000
@@ -45,7 +45,7 @@ def all_equilibria(tables: PayoffTensors, on_progress: Callable[[float], bool]) 
         if sum(map(len, supports)) > len(supports):
             system = _SupportSystem(tables, supports, found)
             complete &= system.search(lambda share=done / total: on_progress(share))
-        elif tables.is_equilibrium(pure := mixed_at(np.empty(0), supports, tables.shape)):
+        elif tables.is_equilibrium(pure := profile_at(np.empty(0), supports, tables.shape)):
             found.append(pure)
     return found, complete
 
@@ -70,10 +70,10 @@ class _SupportSystem:
     def __init__(self, tables: PayoffTensors, supports: Supports, found: list[Mixed]) -> None:
         self._tables, self._supports, self._found = tables, supports, found
         self._free = free = sum(map(len, supports)) - len(supports)
-        profile, ties, signs = simplices(supports, tables.shape, Polynomial.coordinates(free)), [], []
+        profile, ties, signs = symbolic_profile(supports, tables.shape, Polynomial.coordinates(free)), [], []
         tie_noise, sign_noise = [], []
         for player, (*others, last) in enumerate(supports):
-            difference = tables.leads(profile, player)
+            difference = tables.payoff_difference(profile, player)
             ties += [difference(last, action) for action in others]
             idle = sorted(set(range(tables.shape[player])) - {*others, last})
             signs += [profile[player][last], *(difference(last, action) for action in idle)]
@@ -119,7 +119,7 @@ class _SupportSystem:
         so the two corners of a box bound every monomial on it.
         """
         count, free, centre, radius = len(low), self._free, (low + high) / 2, (high - low) / 2
-        least, middle, most = (values_of(self._powers, each) for each in (low, centre, high))
+        least, middle, most = (monomial_values(self._powers, each) for each in (low, centre, high))
         values, rounding = middle @ self._values, LAST_DIGITS * most @ np.abs(self._values) + self._noise
         jacobian = ((least + most) / 2 @ self._derivatives).reshape(count, -1, free)
         half_range = (most - least) / 2 + LAST_DIGITS * most
@@ -151,7 +151,7 @@ class _SupportSystem:
 
     def _record(self, point: Array) -> bool:
         """Polish a box that has shrunk to a point. Return whether it has an equilibrium, and list it."""
-        guess = mixed_at(point, self._supports, self._tables.shape)
+        guess = profile_at(point, self._supports, self._tables.shape)
         if is_among(guess, self._found, _SAME_PROFILE):
             return True
         found = polish(self._tables, guess)
@@ -169,15 +169,15 @@ class _SupportSystem:
         for point in centres[np.linspace(0, len(centres) - 1, 3).astype(int)]:
             jacobian = np.empty(0)
             for _ in range(8):
-                terms = values_of(self._powers, point[None])[0]
+                terms = monomial_values(self._powers, point[None])[0]
                 jacobian = (terms @ self._derivatives).reshape(-1, self._free)[: self._free]
                 step = np.linalg.lstsq(jacobian, (terms @ self._values)[: self._free], rcond=_RANK_CUTOFF)[0]
                 point = (point - step).clip(-1, 2)
             _, singular, right = np.linalg.svd(jacobian)
-            guess = mixed_at(point, self._supports, self._tables.shape)
+            guess = profile_at(point, self._supports, self._tables.shape)
             if singular[-1] < _SINGULAR and (found := round_to_equilibrium(self._tables, guess)):
                 for step in (_PROBE_STEP, -_PROBE_STEP):
-                    probe = mixed_at(point + step * right[-1], self._supports, self._tables.shape)
+                    probe = profile_at(point + step * right[-1], self._supports, self._tables.shape)
                     other = polish(self._tables, probe)
                     is_near = other and is_among(other, [found], _PROBE_RANGE)
                     if other and is_near and not is_among(other, [found], DISTINCT):

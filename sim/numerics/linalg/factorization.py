@@ -116,7 +116,7 @@ def pivoted_solver(matrix: Any) -> Solve:
     return _superlu(sparse.csc_matrix((values, (rows, columns)), shape=matrix.shape))
 
 
-def refined(solve: Solve, times: Solve, target: Array, accuracy: float, steps: int) -> Array:
+def solve_refined(solve: Solve, times: Solve, target: Array, accuracy: float, steps: int) -> Array:
     """Solve a linear system for the right-hand side `target`, with iterative refinement.
 
     `solve` is an approximate solver, and `times` multiplies by the exact matrix. Refinement stops after

@@ -71,7 +71,7 @@ class Triplets:
         """A new SciPy CSR matrix."""
         return sparse.csr_matrix((self.values, (self.rows, self.columns)), shape=self.shape)
 
-    def unordered(self) -> Any:
+    def as_coo(self) -> Any:
         """A SciPy COO array, which is quick to make and serves for a few products with vectors."""
         return sparse.coo_array((self.values, (self.rows, self.columns)), shape=self.shape)
 

@@ -7,7 +7,7 @@ import numpy as np
 from ...model.arrays import Array
 from ..autodiff.graph import casadi
 from ..autodiff.symbolic import Symbolic
-from ..verification.allowance import Allowance, forgiven
+from ..verification.allowance import Allowance, gap_allowance
 from .saddle import Mixture
 
 
@@ -32,4 +32,4 @@ class MixedStrategyAllowance:
         terms = chances @ np.hstack([each.terms(*pairs)[2] for each in self._parts]).sum(axis=1)
         there = self._whole.rounding(np.tile(reply, (len(rival.points), 1)), rival.points)
         rounding = chances @ self._whole.rounding(*pairs) + rival.weights @ there
-        return float(forgiven(tolerance, np.array(value), terms, rounding))
+        return float(gap_allowance(tolerance, np.array(value), terms, rounding))

@@ -90,7 +90,7 @@ class Polynomial:
         return Polynomial(lowered, self.coefficients[terms] * self.powers[terms, axis])
 
     def __call__(self, points: Array) -> Array:
-        return values_of(self.powers, points) @ self.coefficients
+        return monomial_values(self.powers, points) @ self.coefficients
 
     def __add__(self, other: Polynomial | float) -> Polynomial:
         other = other if isinstance(other, Polynomial) else Polynomial.constant(other, self.variables)
@@ -125,7 +125,7 @@ def coefficient_matrix(polynomials: Sequence[Polynomial]) -> tuple[Indices, Arra
     return powers[first], rows
 
 
-def values_of(powers: Indices, points: Array) -> Array:
+def monomial_values(powers: Indices, points: Array) -> Array:
     """Evaluate monomials at points. The result has shape (points, monomials)."""
     values = np.ones((len(points), len(powers)))
     for column, exponents in zip(points.T, powers.T, strict=True):

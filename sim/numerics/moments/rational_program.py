@@ -17,7 +17,7 @@ from ..autodiff.symbolic import Symbolic, stack, symbols
 from ..autodiff.tape import Tape
 from ..nlp.active_set import NlpBounds
 from ..nlp.program import Program
-from ..nlp.sampling import scatter
+from ..nlp.sampling import sample_points
 from ..verification.intervals import enclose
 from .feasibility import ConstraintFunctions
 
@@ -69,7 +69,7 @@ class RationalProgram:
         cost, terms, constraints = self.function.call([x])
         return x, cost, terms, constraints
 
-    def minimizing(self, x: Symbolic, cost: Symbolic) -> RationalProgram:
+    def with_cost(self, x: Symbolic, cost: Symbolic) -> RationalProgram:
         """The program with the same feasible set, this cost in the symbols `x`, and no terms."""
         constraints = self.function.call([x])[2]
         return RationalProgram.of(x, cost, [], constraints, self.equal, self.lower, self.upper, self.unit)
@@ -149,7 +149,9 @@ class RationalProgram:
     def starts(self, count: int, around: Array | None = None) -> Array:
         """Starts for a local search, each the best of 16 random points by violation, then value."""
         centre = np.clip(0.0, self.lower, self.upper) if around is None else around
-        points = scatter(np.random.default_rng(0), centre, self.lower, self.upper, self.unit, 16 * count)
+        points = sample_points(
+            np.random.default_rng(0), centre, self.lower, self.upper, self.unit, 16 * count
+        )
         size = np.maximum(np.abs(points), np.minimum(self.size, self.unit))
         violations = self.constraints.violations(points, size)
         order = np.lexsort((self.values(points), violations, np.arange(len(points)) // 16))

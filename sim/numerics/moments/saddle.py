@@ -87,7 +87,7 @@ def relaxed_saddle(
     return SaddleSolution(value, (extract(ours, moments.value), extract(theirs, other)))
 
 
-def polished(
+def polish_mixtures(
     payoff: Symbolic, sets: list[RationalProgram], mixtures: list[Mixture], value: float
 ) -> list[Mixture] | None:
     """Refine both mixtures by Newton's method, so that each atom is a KKT point and earns the value.

@@ -72,9 +72,9 @@ class BranchAndBound:
         factor = weights / (weights.max(initial=0.0) or 1.0) * pairs.signs.prod(axis=0)
         self._products, self._product_gradient = np.zeros_like(problem.hessian), np.zeros_like(self._ones)
         for side in (0, 1):
-            np.add.at(self._products, (pairs.places[side], pairs.places[1 - side]), factor)
-            np.add.at(self._product_gradient, pairs.places[side], -factor * pairs.edges[1 - side])
-        self._product_constant = float(factor @ pairs.edges.prod(axis=0))
+            np.add.at(self._products, (pairs.indices[side], pairs.indices[1 - side]), factor)
+            np.add.at(self._product_gradient, pairs.indices[side], -factor * pairs.bounds[1 - side])
+        self._product_constant = float(factor @ pairs.bounds.prod(axis=0))
         self._best: MpccSolution | None = None
         self._cost, self._gap, self._complete = np.inf, 0.0, True
 
@@ -95,7 +95,7 @@ class BranchAndBound:
     def _children(self, node: _Node, dive: bool) -> Iterator[_Node]:
         """Bound a node and branch. With `dive`, solve locally even if its relaxation is far from feasible."""
         pairs, lower, upper = self._pairs, node.lower, node.upper
-        fixed = (lower[pairs.places] == pairs.edges) & (upper[pairs.places] == pairs.edges)
+        fixed = (lower[pairs.indices] == pairs.bounds) & (upper[pairs.indices] == pairs.bounds)
         undecided = ~fixed.any(axis=0)
         if not undecided.any():
             yield from self._branch_on_bounds(node)
@@ -107,12 +107,12 @@ class BranchAndBound:
             relaxation = self._convexify(space)
             if not isinstance(relaxation, ReducedProgram):
                 if self._problem.find_feasible(space, lower, upper).status != "infeasible":
-                    yield from self._split(node, undecided, np.abs(relaxation[pairs.places]), bound, None)
+                    yield from self._split(node, undecided, np.abs(relaxation[pairs.indices]), bound, None)
                 return
         answer = relaxation.solve(lower, upper)
         if answer.status == "infeasible":
             return
-        gaps = np.nan_to_num(np.abs(answer.x[pairs.places]))
+        gaps = np.nan_to_num(np.abs(answer.x[pairs.indices]))
         if answer.status == "optimal":
             gaps, bound = pairs.gaps(answer.x, self._ones), max(bound, answer.lower_bound)
             if bound < self._cost - self._gap and (dive or gaps.min(axis=0).max() < NEARLY_COMPLEMENTARY):

@@ -17,9 +17,9 @@ class Pairs:
     that shape is a *pattern*, an active set: it says which sides are fixed at their bounds.
     """
 
-    places: Indices
+    indices: Indices
     """Each side's index among the variables."""
-    edges: Array
+    bounds: Array
     """Each side's bound."""
     signs: Array
     """1 where that is a lower bound, and -1 where it is an upper one."""
@@ -31,7 +31,7 @@ class Pairs:
 
     def gaps(self, point: Array, size: Array) -> Array:
         """How far inside its bound each side is, relative to the variable's `size`."""
-        return self.signs * (point[self.places] - self.edges) / size[self.places]
+        return self.signs * (point[self.indices] - self.bounds) / size[self.indices]
 
     def nearest_pattern(self, point: Array, size: Array) -> Mask:
         """The pattern that fixes the side of each pair that is nearer to its bound."""
@@ -42,22 +42,22 @@ class Pairs:
         """Copies of the variables' bounds, tightened so that the pattern's sides are fixed."""
         lower, upper = lower.copy(), upper.copy()
         low, high = pattern & (self.signs > 0), pattern & (self.signs < 0)
-        upper[self.places[low]], lower[self.places[high]] = self.edges[low], self.edges[high]
+        upper[self.indices[low]], lower[self.indices[high]] = self.bounds[low], self.bounds[high]
         return lower, upper
 
     def rescale(self, origin: Array, size: Array) -> Pairs:
         """These pairs in the variables `(point - origin) / size`."""
-        return replace(self, edges=(self.edges - origin[self.places]) / size[self.places])
+        return replace(self, bounds=(self.bounds - origin[self.indices]) / size[self.indices])
 
-    def embedded(self, offset: int, kink_sides: Indices) -> Pairs:
+    def embed(self, offset: int, kink_sides: Indices) -> Pairs:
         """These pairs with their indices shifted by `offset`, then a pair for each column of `kink_sides`.
 
         A kink's sides have a lower bound of zero.
         """
         zeros = np.zeros(kink_sides.shape)
         return Pairs(
-            np.hstack([self.places + offset, kink_sides]),
-            np.hstack([self.edges, zeros]),
+            np.hstack([self.indices + offset, kink_sides]),
+            np.hstack([self.bounds, zeros]),
             np.hstack([self.signs, zeros + 1]),
             np.append(self.is_dual, zeros[0] > 0),
         )

@@ -79,5 +79,5 @@ class Penalties:
         point, pairs = self._mpcc.symbols[0], self._mpcc.pairs
         if not len(pairs):
             return [stack([]), stack([])]
-        sides = zip(pairs.places, pairs.edges, pairs.signs, strict=True)
+        sides = zip(pairs.indices, pairs.bounds, pairs.signs, strict=True)
         return [(pick(point, index) - bound) * sign / pick(size, index) for index, bound, sign in sides]

@@ -18,7 +18,7 @@ from ..autodiff.kernel import Kernel, SparseBatch
 from ..autodiff.symbolic import Symbolic, depends, stack
 from ..linalg.scaling import natural_sizes
 from ..nlp.active_set import NlpBounds, push_inside
-from ..nlp.program import RUNAWAY, Program, Solution
+from ..nlp.program import DIVERGENCE, Program, Solution
 from ..tolerances import OPTIMALITY, ROUNDING
 from .branching import BranchAndBound, BranchingResult
 from .pairs import Pairs
@@ -144,7 +144,7 @@ class MpccInstance:
         Solve a piece. In each pair that has both sides at their bounds, and whose fixed side has a multiplier
         of the wrong sign, fix the other side instead. Repeat until a pattern recurs or the cost stalls.
         """
-        pairs, indices = self.pairs, self.pairs.places
+        pairs, indices = self.pairs, self.pairs.indices
         pattern = pairs.nearest_pattern(start, self.size) if pattern is None else pattern
         best = piece = self._solve_piece(start, pattern)
         seen, stalls, cost = {pattern.tobytes()}, 0, self.cost(best.point)
@@ -176,7 +176,7 @@ class MpccInstance:
             solution = self.solve_locally(self._origin, pattern)
             return replace(solution, point=self._scale(solution.point))
 
-        weights = self.size[self.pairs.places].prod(axis=0) * self.pairs.is_dual
+        weights = self.size[self.pairs.indices].prod(axis=0) * self.pairs.is_dual
         to_beat = np.inf if incumbent is None else self._qp.cost(self._scale(incumbent))
         tree = BranchAndBound(self._qp, self.pairs.rescale(self._origin, self.size), weights, solve_locally)
         lower, upper = self._scale(self.lower), self._scale(self.upper)
@@ -212,7 +212,7 @@ class MpccInstance:
 
     def _is_ray(self, start: Array, far: Array) -> bool:
         """Whether a strategy, and not just a multiplier, has diverged at a feasible and cheaper point."""
-        has_diverged = np.abs(far) > RUNAWAY**0.5 * np.maximum(np.abs(start), self.size)
+        has_diverged = np.abs(far) > DIVERGENCE**0.5 * np.maximum(np.abs(start), self.size)
         return bool(
             has_diverged[self.mpcc.is_strategy].any()
             and (self.equation_errors(far) <= OPTIMALITY).all()

@@ -55,23 +55,23 @@ class FollowerKktSystem:
         equations = self.function(response, given)[0]
         return Kernel([response, given], [equations], [casadi.jacobian(equations, response)])
 
-    def settled(self, response: Array, given: Array) -> Array:
+    def complete(self, response: Array, given: Array) -> Array:
         """Clip a response to its bounds, and recompute its slacks and sums from its strategies."""
         return self.completion(np.clip(response, self.lower, self.upper)[None], given[None])[0][0]
 
     def solve(self, start: Array, given: Array) -> Array | None:
         """Solve from `start` by Newton's method on the Fischer-Burmeister equation; None if that fails."""
-        start = self.settled(start, given)
+        start = self.complete(start, given)
         least_size = self._least_size(start, given)
         # Positive multipliers keep the first Jacobian regular where a start without them fails.
         positive = start.copy()
-        positive[self.pairs.places[1]] = np.maximum(start, least_size)[self.pairs.places[1]]
+        positive[self.pairs.indices[1]] = np.maximum(start, least_size)[self.pairs.indices[1]]
         found = self._newton(start, given, least_size)
         return self._newton(positive, given, least_size) if found is None else found
 
     def estimate_multipliers(self, strategies: Array, given: Array) -> Array:
         """A response with these strategies and least-squares multipliers, or zero ones if the fit fails."""
-        response = self.settled(np.pad(strategies, (0, len(self.unit) - len(strategies))), given)
+        response = self.complete(np.pad(strategies, (0, len(self.unit) - len(strategies))), given)
         size = np.maximum(np.abs(response), self._least_size(response, given))
         values, jacobian, scale = self._linearize(response, given, size)
         own = slice(self.strategies, self.strategies + self.multipliers)
@@ -111,7 +111,7 @@ class FollowerKktSystem:
             entries = jacobian.values[0] * size[jacobian.columns] / scale[jacobian.rows]
             entries = np.append(np.nan_to_num(entries, posinf=1e8, neginf=-1e8), by_side * pairs.signs)
             rows = np.append(jacobian.rows, np.tile(len(values) + np.arange(len(pairs)), 2))
-            columns = np.append(jacobian.columns, pairs.places)
+            columns = np.append(jacobian.columns, pairs.indices)
             matrix = sparse.csr_matrix((entries, (rows, columns)), (width, width))
 
             def trial_at(

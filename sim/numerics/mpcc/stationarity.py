@@ -53,10 +53,10 @@ class _MultiplierSearch:
         at_bound = pairs.gaps(point, size) <= _AT_BOUND
         low = np.where((instance.upper - point) / size <= _AT_BOUND, -np.inf, 0.0)
         high = np.where((point - instance.lower) / size <= _AT_BOUND, np.inf, 0.0)
-        low[pairs.places[at_bound]], high[pairs.places[at_bound]] = -np.inf, np.inf
+        low[pairs.indices[at_bound]], high[pairs.indices[at_bound]] = -np.inf, np.inf
         self._limits = np.array([low, high])
         biactive = at_bound.all(axis=0)
-        self._indices, self._signs = pairs.places[:, biactive].T, pairs.signs[:, biactive].T
+        self._indices, self._signs = pairs.indices[:, biactive].T, pairs.signs[:, biactive].T
         entries = jacobian.values[0] * size[jacobian.columns] / instance.equation_size[jacobian.rows]
         entries, norms = np.nan_to_num(entries, posinf=1e12, neginf=-1e12), np.ones(len(point))
         np.maximum.at(norms, jacobian.columns, np.abs(entries))

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...model.arrays import Array, Mask, magnitude
 from ..autodiff.kernel import SparseBatch
-from ..linalg.factorization import Factorization, SingularMatrix, refined
+from ..linalg.factorization import Factorization, SingularMatrix, solve_refined
 from ..linalg.triplets import Triplets
 from ..tolerances import LAST_DIGITS
 
@@ -194,5 +194,5 @@ def _solve_kkt(here: LocalModel, scales: NlpScales, used: Mask, right: Array) ->
         return scaling * step
     shift = np.where(used, _SHIFT, 1.0) * np.where(np.arange(len(used)) < width, 1.0, -1.0)
     solve = Factorization(len(used), rows, columns, is_symmetric=True).factor(values, shift)
-    exact = Triplets((len(used), len(used)), rows, columns, values).unordered()
-    return scaling * refined(solve, exact.dot, right, LAST_DIGITS, 8)
+    exact = Triplets((len(used), len(used)), rows, columns, values).as_coo()
+    return scaling * solve_refined(solve, exact.dot, right, LAST_DIGITS, 8)

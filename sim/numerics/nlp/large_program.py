@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ...model.arrays import Array
-from ..complementarity.interior_point import ACCURATE, InteriorPoint, Iterate, StoppingRule
+from ..complementarity.interior_point import CONVERGED_ERROR, InteriorPoint, Iterate, StoppingRule
 from ..complementarity.problem import LinearModel
 from ..linalg.triplets import Triplets
 from ..tolerances import OPTIMALITY
@@ -118,7 +118,7 @@ class LargeProgram:
 
     def _follow_path(self, method: InteriorPoint, here: Iterate) -> Iterate | None:
         """The best iterate of an interior-point run from `here`; None if it is not accurate enough."""
-        best, rule = here, StoppingRule(ACCURATE)
+        best, rule = here, StoppingRule(CONVERGED_ERROR)
         for _ in range(_MAX_STEPS):
             error = method.error(here)
             if self._is_quadratic and (not self._path or error < self._path[-1][0] / 5):
@@ -127,7 +127,7 @@ class LargeProgram:
             if rule.has_ended or (there := method.step(here)) is None:
                 break
             here = there
-        return best if rule.least <= OPTIMALITY else None
+        return best if rule.least_error <= OPTIMALITY else None
 
 
 def _refresh(model: LinearModel, conditions: _KktConditions) -> LinearModel:

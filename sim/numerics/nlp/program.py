@@ -16,7 +16,7 @@ from ..autodiff.kernel import Kernel
 from ..autodiff.symbolic import Symbolic, depends, gradient, jacobian, symbols
 from ..linalg.factorization import SingularMatrix
 from ..tolerances import OPTIMALITY, ROUNDING
-from ..verification.dual_bound import admissible, greatest_descent
+from ..verification.dual_bound import admissible_multipliers, suboptimality_bound
 from .active_set import LocalModel, NlpBounds, newton_step, polish, push_inside, scales_at
 from .backends import Ipopt, Osqp
 from .large_program import LargeProgram
@@ -27,7 +27,7 @@ _QUADRATIC_BOUND_STEPS, _BOUND_STEPS = 5, 80
 """The most Newton steps in `bound`. At a flat minimum such as that of x^4, they converge only linearly."""
 _NEGLIGIBLE_MOVE = 1e-10
 """Over this share of each variable's size, a smooth problem equals its quadratic model to rounding."""
-RUNAWAY = 1e13
+DIVERGENCE = 1e13
 """A point this many times its starting size counts as having diverged to infinity."""
 
 
@@ -77,7 +77,7 @@ class Program:
         with np.errstate(all="ignore"):
             here = model_at(np.clip(start, bounds.lower, bounds.upper), np.zeros(len(self._is_affine)))
             bounds = self._without_constant_constraints(bounds, here)
-            diverged = RUNAWAY * np.maximum(np.abs(here.x), np.maximum(unit, 1)).max()
+            diverged = DIVERGENCE * np.maximum(np.abs(here.x), np.maximum(unit, 1)).max()
             best, least_error = here, np.inf
             for attempt in range(4):
                 scales, result = scales_at(here, unit), None
@@ -119,7 +119,7 @@ class Program:
         """
         model_at = partial(self._model_at, context, bounds, unit)
         with np.errstate(all="ignore"):
-            here = model_at(x, admissible(multipliers, bounds))
+            here = model_at(x, admissible_multipliers(multipliers, bounds))
             bounds, cost, best = self._without_constant_constraints(bounds, here), here.cost, np.inf
             for _ in range(_QUADRATIC_BOUND_STEPS if self.is_quadratic else _BOUND_STEPS):
                 scales, origin = scales_at(here, unit), here.x
@@ -179,4 +179,4 @@ class Program:
 def _dual_gap(here: LocalModel, bounds: NlpBounds, size: Array, terms: Array) -> float:
     """The dual bound on the cost at `here` less the least cost."""
     point = here.x[None], here.gradient[None], here.constraints[None]
-    return float(greatest_descent(*point, here.jacobian, here.multipliers[None], bounds, size, terms)[0])
+    return float(suboptimality_bound(*point, here.jacobian, here.multipliers[None], bounds, size, terms)[0])

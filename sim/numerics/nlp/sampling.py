@@ -5,7 +5,7 @@ import numpy as np
 from ...model.arrays import Array
 
 
-def scatter(
+def sample_points(
     random: np.random.Generator, x: Array, lower: Array, upper: Array, unit: Array, count: int
 ) -> Array:
     """Draw `count` points within the bounds, one in each row.

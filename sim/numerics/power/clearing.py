@@ -65,7 +65,7 @@ class Clearing:
 
         self._network, self._price_limits = network, (floor, cap)
         buses, lines, segments = len(network.buses), len(network.branches), len(network.segment_owner)
-        owner, bus, least = network.segment_owner, network.generator_bus, network.least_output
+        owner, bus, least = network.segment_owner, network.generator_bus, network.min_output
 
         ends = np.tile(np.arange(lines), 2), network.ends.ravel()
         incidence = sparse.csr_matrix((np.repeat([1.0, -1.0], lines), ends), (lines, buses))
@@ -95,13 +95,16 @@ class Clearing:
         self._shed_and_spill = np.arange(segments, segments + 2 * buses, dtype=np.int32)
 
         self._ties, self._first_segment = _TIE_BREAK * owner, np.searchsorted(owner, np.arange(len(most)))
-        slope, bend = network.segment_slope[self._first_segment], network.segment_bend[self._first_segment]
-        self.idle_costs = network.least_cost - slope * least + bend * least**2
+        slope, bend = (
+            network.segment_slope[self._first_segment],
+            network.segment_quadratic[self._first_segment],
+        )
+        self.no_load_costs = network.min_output_cost - slope * least + bend * least**2
         """Each generator's cost curve, extrapolated to an output of zero."""
 
         self._highs: Any = None
         self._set_demand(network.load + network.shunts)
-        if not network.segment_bend.any():
+        if not network.segment_quadratic.any():
             self._highs = self.new_model()
             self._highs.run()
             self._basis = self._highs.getBasis()
@@ -129,15 +132,15 @@ class Clearing:
         solve = self._solve_quadratic if self._highs is None else self._solve_linear
         x, prices = solve(markups[owner])
         segments, buses, generators = len(owner), len(demand), len(markups)
-        output, average_costs = x[:segments], network.segment_slope + network.segment_bend * x[:segments]
+        output, average_costs = x[:segments], network.segment_slope + network.segment_quadratic * x[:segments]
         # A generator's marginal cost is the highest of its segments in use, or else that of its first.
-        marginal_costs = average_costs + network.segment_bend * output
+        marginal_costs = average_costs + network.segment_quadratic * output
         marginal_costs = np.where(output > _ZERO_POWER, marginal_costs, network.segment_slope[first][owner])
         prices = prices.clip(*self._price_limits).round(6) + 0.0  # adding zero turns -0.0 into 0.0
         prices.flags.writeable = False
         return ClearingResult(
-            output=network.least_output + np.bincount(owner, output, generators),
-            costs=network.least_cost + np.bincount(owner, average_costs * output, generators),
+            output=network.min_output + np.bincount(owner, output, generators),
+            costs=network.min_output_cost + np.bincount(owner, average_costs * output, generators),
             marginal_costs=np.maximum.reduceat(marginal_costs, first),
             prices=prices,
             flows=self._flows @ x[-buses:] + network.shift_flow,
@@ -172,7 +175,7 @@ class Clearing:
     def _solve_quadratic(self, markups: Array) -> tuple[Array, Array]:
         """The variables and the nodal prices, for a markup on each segment."""
         rest = len(self._cost) - len(markups)
-        hessian = sparse.diags(np.pad(2 * markups * self._network.segment_bend, (0, rest)))
+        hessian = sparse.diags(np.pad(2 * markups * self._network.segment_quadratic, (0, rest)))
         matrix = sparse.vstack([self._matrix, sparse.identity(len(self._cost))], format="csr")
         program = ConvexProgram(hessian, self._cost * np.append(markups, np.ones(rest)), matrix)
         low, high = np.append(self._row_lower, self._lower), np.append(self._row_upper, self._upper)

@@ -26,7 +26,7 @@ def resolution(tolerance: float, x: Array, unit: Array | float) -> Array:
     return _RESOLUTION_SHARE * tolerance * unit + LAST_DIGITS * np.abs(x)
 
 
-def forgiven(tolerance: float, payoff: Array, terms: Array, rounding: Array) -> Array:
+def gap_allowance(tolerance: float, payoff: Array, terms: Array, rounding: Array) -> Array:
     """The allowance `tolerance * min(|payoff|, terms) + rounding`.
 
     `terms` is the summed size of the objective's terms that the deviation changes, and `rounding` the error
@@ -51,13 +51,13 @@ class Allowance:
 
     def at(self, tolerance: float, x: Array, context: Array) -> Array:
         """The allowance at `x` with all terms counted. A proof has to bound every gain by this."""
-        return forgiven(tolerance, *self.at_stake(tolerance, x, None, context))
+        return gap_allowance(tolerance, *self.components(tolerance, x, None, context))
 
     def for_move(self, tolerance: float, x: Array, there: Array, context: Array) -> Array:
         """The allowance for the deviation from `x` to `there`."""
-        return forgiven(tolerance, *self.at_stake(tolerance, x, there, context))
+        return gap_allowance(tolerance, *self.components(tolerance, x, there, context))
 
-    def at_stake(
+    def components(
         self, tolerance: float, x: Array, there: Array | None, context: Array
     ) -> tuple[Array, Array, Array]:
         """The `payoff`, `terms` and `rounding` of `gap_allowance`, for the deviation from `x` to `there`.

@@ -10,7 +10,7 @@ from ..autodiff.affine import Affine
 from ..autodiff.derivatives import jacobian
 from ..autodiff.expression import Expression
 from ..autodiff.graph import NOT_QUADRATIC, Flattened, Graph
-from ..autodiff.symbolic import Symbolic, as_sparse, depends, occur, stack
+from ..autodiff.symbolic import Symbolic, as_sparse, depends, occurs_in, stack
 from ..linalg.semidefinite import is_semidefinite
 from .graph_intervals import GraphRanges, row_totals
 from .intervals import Interval, is_integer
@@ -49,13 +49,15 @@ class Convexity:
         """A mask of the entries of the context that can change the result of `holds`."""
         output = self._flat.graph.output
         if self._is_quadratic:
-            return occur(self._context, self._hessians_of(np.ones(len(output.columns), dtype=bool)).entries)
-        return occur(self._context, self._flat.expression(output))
+            return occurs_in(
+                self._context, self._hessians_of(np.ones(len(output.columns), dtype=bool)).entries
+            )
+        return occurs_in(self._context, self._flat.expression(output))
 
     @cached_property
     def _is_quadratic(self) -> bool:
         graph = self._flat.graph
-        return bool((graph.output.largest(graph.degrees(self._flat.first_input())) < NOT_QUADRATIC).all())
+        return bool((graph.output.row_max(graph.degrees(self._flat.first_input())) < NOT_QUADRATIC).all())
 
     def _holds(self, low: Array, high: Array) -> Mask:
         output, (convex, concave) = self._flat.graph.output, self._by_composition(low, high)
@@ -88,7 +90,7 @@ class Convexity:
             return is_convex, ~row_totals(form, ~np.where(positive, down, up))
 
         for layer, arg_ranges in zip(graph.layers, ranges.arguments, strict=True):
-            args, moves = [*map(curvature, layer.args)], [arg.largest(varies)[:, None] for arg in layer.args]
+            args, moves = [*map(curvature, layer.args)], [arg.row_max(varies)[:, None] for arg in layer.args]
             with np.errstate(all="ignore"):
                 found = _compose(
                     layer.op, args[0], args[-1], arg_ranges[0], arg_ranges[-1], moves[0], moves[-1]

@@ -19,7 +19,7 @@ _NEGLIGIBLE_MULTIPLIER = 1e-10
 """If the bound is infinite, it is tried again without multipliers that weigh below this share of the most."""
 
 
-def admissible(multipliers: Array, limits: NlpBounds) -> Array:
+def admissible_multipliers(multipliers: Array, limits: NlpBounds) -> Array:
     """The multipliers, with zero for any that is not finite or whose sign refers to an infinite bound.
 
     A positive multiplier belongs to a constraint's upper bound, and a negative one to its lower bound.
@@ -28,7 +28,7 @@ def admissible(multipliers: Array, limits: NlpBounds) -> Array:
     return np.where(np.isfinite(limit) & np.isfinite(multipliers), multipliers, 0.0)
 
 
-def greatest_descent(
+def suboptimality_bound(
     x: Array,
     gradient: Array,
     constraints: Array,
@@ -53,7 +53,7 @@ def greatest_descent(
         size: the typical size of each variable.
         terms: for each entry of the gradient, the summed magnitudes of its terms.
     """
-    multipliers, columns = admissible(multipliers, limits), jacobian.transposed()
+    multipliers, columns = admissible_multipliers(multipliers, limits), jacobian.transposed()
     cap = _MAX_MULTIPLIER_TERMS * magnitude(gradient).max(axis=1, keepdims=True)
 
     def bound_with(multipliers: Array) -> Array:

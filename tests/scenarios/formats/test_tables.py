@@ -4,7 +4,7 @@ import pytest
 from support.games import decisions, game_of
 
 from equiplay.coordinators import solve
-from equiplay.scenarios.formats.tables import from_csv
+from equiplay.scenarios.formats.tables import table_from_bytes
 from equiplay.sim import InputError
 
 PLAYERS = "players: {firm: {table: %s, variables: {q: {}}, minimize: (q - cost)^2}}"
@@ -99,7 +99,7 @@ def test_every_kind_of_table_finds_its_headers_in_another_case():
 
 
 def test_a_table_of_real_size_is_read():
-    table = from_csv(
+    table = table_from_bytes(
         b"name,cost\n" + b"".join(b"f%d,%d.5\n" % (row, row) for row in range(100_000)), "big.csv"
     )
     assert table.rows == 100_000 and table.columns["cost"][-1] == 99_999.5

@@ -7,7 +7,7 @@ import pytest
 from openpyxl import Workbook
 from support.games import game_of
 
-from equiplay.scenarios.formats.tables import from_csv
+from equiplay.scenarios.formats.tables import table_from_bytes
 from equiplay.sim import InputError
 
 ROWS = [["Name", " Cost "], ["Süd", 1.125], ["Nord", -2]]
@@ -86,9 +86,9 @@ def test_a_workbook_reads_like_the_same_rows_in_the_scenario(make):
 )
 def test_a_doubtful_workbook_is_refused_with_its_cause(make, says):
     with pytest.raises(InputError, match=says):
-        raise from_csv(make(), "firms.xlsx").unreadable["Cost"]
+        raise table_from_bytes(make(), "firms.xlsx").unreadable["Cost"]
 
 
 def test_a_formula_that_a_spreadsheet_computed_may_be_zero():
     content = edited(with_formula(b"0"), ("xl/workbook.xml", b' fullCalcOnLoad="1"', b""))
-    assert from_csv(content, "firms.xlsx").columns["Cost"] == [1.125, 0]
+    assert table_from_bytes(content, "firms.xlsx").columns["Cost"] == [1.125, 0]
