@@ -8,8 +8,8 @@ import numpy as np
 from ...sim.model.arrays import Array, Mask, magnitude
 from ...sim.numerics.autodiff.kernel import Kernel, SparseBatch
 from ...sim.numerics.autodiff.symbolic import as_scalars, depends, jacobian, stack
+from ...sim.numerics.nlp.dual_bound import suboptimality_bound
 from ...sim.numerics.verification.allowance import Allowance, resolution
-from ...sim.numerics.verification.dual_bound import suboptimality_bound
 from ...sim.numerics.verification.interval_branch_and_bound import IntervalBranchAndBound
 from ...sim.tracing.template import Members, Template, TemplateFormulas
 from ..messages import SolveStatus

@@ -9,8 +9,8 @@ import numpy as np
 from ...model.arrays import Array, Mask, magnitude
 from ..autodiff.graph import Graph, casadi
 from ..autodiff.kernel import Kernel
-from ..autodiff.rounding import rounding_errors
 from ..autodiff.symbolic import Symbolic
+from ..verification.rounding import rounding_errors
 
 _EPSILON = float(np.finfo(float).eps)
 _MAX_STEPS = 100

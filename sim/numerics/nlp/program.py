@@ -16,9 +16,9 @@ from ..autodiff.kernel import Kernel
 from ..autodiff.symbolic import Symbolic, depends, gradient, jacobian, symbols
 from ..linalg.factorization import SingularMatrix
 from ..tolerances import OPTIMALITY, ROUNDING
-from ..verification.dual_bound import admissible_multipliers, suboptimality_bound
 from .active_set import LocalModel, NlpBounds, newton_step, polish, push_inside, scales_at
 from .backends import Ipopt, Osqp
+from .dual_bound import admissible_multipliers, suboptimality_bound
 from .large_program import LargeProgram
 
 _LARGE = 200

@@ -9,9 +9,9 @@ import numpy as np
 
 from ...model.arrays import Array, magnitude
 from ..autodiff.graph import Flattened
-from ..autodiff.rounding import rounding_errors
 from ..autodiff.symbolic import Symbolic, as_sparse
 from ..tolerances import LAST_DIGITS
+from .rounding import rounding_errors
 
 _RESOLUTION_SHARE = 1e-2
 """Decisions count as known to this share of the tolerance, in their unit."""

@@ -9,8 +9,8 @@ import numpy as np
 
 from ...model.arrays import Array, magnitude
 from ..autodiff.kernel import SparseBatch
-from ..nlp.active_set import NlpBounds
 from ..tolerances import ROUNDING
+from .active_set import NlpBounds
 
 _MAX_MULTIPLIER_TERMS = 1e3
 """The multipliers' terms widen the rounding tolerance only up to this multiple of the largest gradient

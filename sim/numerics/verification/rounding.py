@@ -3,10 +3,10 @@
 import numpy as np
 
 from ...model.arrays import Array, magnitude
-from ..verification.graph_intervals import row_totals
-from .affine import Affine
-from .graph import Graph
-from .tape import POINTWISE
+from ..autodiff.affine import Affine
+from ..autodiff.graph import Graph
+from ..autodiff.tape import POINTWISE
+from .graph_intervals import row_totals
 
 _EPSILON = float(np.finfo(float).eps)
 
