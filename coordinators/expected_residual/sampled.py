@@ -1,5 +1,7 @@
 """The method `sample-residual`: minimize the mean residual over samples (Luo and Lin, 2009)."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ...sim.model.arrays import Array
@@ -64,8 +66,8 @@ class SampleResidualCoordinator(Coordinator):
     def __init__(self, traced: TracedResidual, outcomes: Array, context: ActorContext) -> None:
         self._traced, self._outcomes, self._context = traced, outcomes, context
         nothing = Certificate("unchecked", "There is no profile to check.")
-        message = "No profile meets the constraints."
-        self._result = Result(traced.game.kind, "sample-residual", "infeasible", message, 1, 0.0, nothing)
+        message = "No profile was found that meets the constraints."
+        self._result = Result(traced.game.kind, "sample-residual", "not-converged", message, 1, 0.0, nothing)
 
     def run(self) -> None:
         """Project the start on the feasible set, and minimize from there until the scale fits the value."""
@@ -74,6 +76,10 @@ class SampleResidualCoordinator(Coordinator):
         size = np.append(violations(data, start), np.abs(start)).max() or 1.0
         projection = ConvexProgram(np.eye(len(start)), -start / size, data.rows)
         nearest = projection.solve(np.where(data.equal, data.limits, -np.inf) / size, data.limits / size)
+        if nearest.status == "infeasible":
+            self._result = replace(
+                self._result, status="infeasible", message="No profile meets the constraints."
+            )
         if nearest.status != "optimal":
             return
         point = size * nearest.x
