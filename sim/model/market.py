@@ -147,8 +147,9 @@ class Market:
         InputError
             If the table is invalid or has no such column, or the market already has scenarios or a series.
         """
-        self._is_series = self._scenarios is None
-        return self._columns(table)
+        columns = self._columns(table)
+        self._is_series = True
+        return columns
 
     def _columns(self, table: Mapping[str, Any]) -> Names:
         if self._scenarios is not None:
