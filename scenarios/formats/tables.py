@@ -29,6 +29,19 @@ class InputTable:
     columns: dict[str, list[Any]] = field(default_factory=dict)
     unreadable: dict[str, InputError] = field(default_factory=dict)
     """The error of each column that could not be read. It is raised only if that column is used."""
+    unlimited: dict[str, list[Any]] = field(default_factory=dict)
+    """The numbers of each column that is unreadable only because it holds `inf`, which a limit may."""
+    texts: dict[str, Sequence[Any]] = field(default_factory=dict)
+    """Each column's cells as written, for its use as a key into another table."""
+    source: str = ""
+    lines: Sequence[int] = ()
+    """The line of each row in the file `source`. A table that is written in the scenario has neither."""
+
+    def error_at(self, column: str, row: int, problem: str) -> InputError:
+        """An error about one cell. Without a file, its path is relative to the table."""
+        if self.source:
+            return InputError(f"column '{column}' {problem}", source=f"{self.source}:{self.lines[row]}")
+        return InputError(f"column '{column}' {problem}", (row, column))
 
     @property
     def headers(self) -> list[str]:
@@ -44,6 +57,7 @@ def table_from_rows(rows: list[dict[str, Any]]) -> InputTable:
         key, cells = _normalize_header(written), [row.get(written) for row in rows]
         if key in table.columns or key in table.unreadable:
             raise InputError(f"the column '{key}' is spelt in two ways. Keep to one.")
+        table.texts[key] = cells
         if key == "name":
             usable = [isinstance(cell, str | int) and cell != "" for cell in cells]
         else:
@@ -71,7 +85,7 @@ def table_from_bytes(content: bytes, source: str) -> InputTable:
     lines, columns = [line for line, _ in rows[1:]], _columns(rows, source)
     if len(columns) == 1:
         _refuse_gaps(next(iter(columns)), [line for line, _ in rows], source)
-    table = InputTable(len(lines))
+    table = InputTable(len(lines), texts=dict(columns), source=source, lines=lines)
     if "name" in columns:
         table.columns["name"] = _names(columns["name"], lines, source)
     data = {key: cells for key, cells in columns.items() if key != "name"}
