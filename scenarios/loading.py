@@ -98,6 +98,11 @@ class ScenarioFile:
             namespace = namespace_of(spec, files)
             game = KIND_MODULES[spec.kind].build(spec, namespace, files)
             self._refuse_unused_overrides(namespace.used)
+            for index, name in enumerate(spec.sensitivities):
+                if game.parametric is None:
+                    raise InputError(f"the kind {spec.kind} has no sensitivities.", ("sensitivities",))
+                if name not in namespace.used:
+                    raise InputError(f"no formula uses '{name}'.", ("sensitivities", index))
         return Scenario(game, spec.method, spec.seed)
 
     def files(self) -> dict[str, bytes]:

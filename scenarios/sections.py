@@ -12,8 +12,14 @@ M = TypeVar("M", bound=BaseModel)
 
 def _one_of(*json_types: str) -> BeforeValidator:
     """Admit a value of one of these JSON types. A union would give one message for each type."""
-    types = {"number": int | float, "integer": int, "string": str, "array": list}
-    words = {"number": "a number", "integer": "a whole number", "string": "a formula", "array": "a list"}
+    types = {"number": int | float, "integer": int, "string": str, "array": list, "object": dict}
+    words = {
+        "number": "a number",
+        "integer": "a whole number",
+        "string": "a formula",
+        "array": "a list",
+        "object": "a mapping",
+    }
 
     def check(value: Any) -> Any:
         if isinstance(value, bool) or not any(isinstance(value, types[each]) for each in json_types):
@@ -31,6 +37,8 @@ Expression = Annotated[Any, _one_of("number", "string", "array")]
 """A number, the text of a formula, or a nested list of either."""
 Count = Annotated[Any, _one_of("integer", "string")]
 Size = Annotated[Any, _one_of("integer", "string", "array")]
+Over = Annotated[Any, _one_of("string", "array")]
+Constraints = Annotated[Any, _one_of("array", "object")]
 TableSource = Annotated[Any, WithJsonSchema({"type": ["string", "array"], "items": {"type": "object"}})]
 """The path of a table's file, or a list of rows. It is checked when the table is read."""
 

@@ -7,7 +7,8 @@ takes such a game and returns a `Result`.
 from .model.builder import PlayerBuilder
 from .model.errors import EquiplayError, InputError
 from .model.finite import FiniteGame
-from .model.formula import Constraint, Formula, exp, log, maximum, minimum, sqrt
+from .model.formula import Constraint, Formula
+from .model.functions import cos, cumsum, exp, lag, log, maximum, minimum, sin, sqrt
 from .model.game import Game, LeaderFollowerGame, NashGame, TwoStageGame
 from .model.market import Market
 from .model.power import PowerMarket
@@ -47,10 +48,14 @@ __all__ = [
     "TwoStageGame",
     "Wasserstein",
     "WorstCase",
+    "cos",
+    "cumsum",
     "exp",
+    "lag",
     "load_result",
     "log",
     "maximum",
     "minimum",
+    "sin",
     "sqrt",
 ]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...sim.model.arrays import Array
+from ...sim.model.axes import without_labels
 from ...sim.model.errors import InputError, suggestion, within
 from ...sim.model.formula import describe
 from ...sim.model.game import Variable
@@ -63,6 +64,8 @@ def profile_of(traced: TracedGame, strategies: Any) -> Array:
 
 
 def _flat_value(given: Any, variable: Variable) -> Array:
+    with within(variable.name):
+        given = without_labels(given, variable.axes)
     try:
         value = np.asarray(given)
         if value.dtype.kind in "iuf" and value.shape == variable.shape and np.isfinite(value).all():

@@ -101,7 +101,7 @@ class NashCoordinator(PureStrategyCoordinator):
         else:
             build = next(build for options, build in METHODS.items() if isinstance(method, options))
             state, termination = iterate(build(self, method), start, method, self.progress, label)
-        attempt = Attempt(method, state.profile, state.prices, termination)
+        attempt = Attempt(method, state.profile, state.prices, termination, multipliers=state.multipliers)
         if not method.certify:
             return attempt
         self.progress.phase("certificate")

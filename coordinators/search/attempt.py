@@ -31,6 +31,8 @@ class Attempt:
     check: Check = field(default_factory=lambda: unchecked("The check was switched off."))
     stationary: bool = False
     """Whether the method converged, but to a point that failed the check."""
+    multipliers: Array | None = None
+    """Those of the players' own constraints, in the order of `split_multipliers`, if the method has them."""
 
     @property
     def succeeded(self) -> bool:

@@ -6,11 +6,15 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from ...sim.model.builder import PlayerBuilder, formulas_of, member_index
+from ...sim.model.axes import ModelAxes
+from ...sim.model.builder import PlayerBuilder
 from ...sim.model.errors import InputError, suggestion, within
-from ...sim.model.formula import Formula, as_formula
+from ...sim.model.formula import Constraint, Formula, as_formula
+from ...sim.model.keys import Key
+from ...sim.model.market import shadow_price
+from ...sim.model.tables import Names, formulas_of, keys_of, own_key
 from ...sim.model.uncertainty import NATURE
-from .parser import parse_formula
+from .parser import parse_constraints, parse_formula
 
 _LARGEST_PLAIN_NUMBER = 1e18
 """Below this a whole number fits in 64 bits, so a list of such numbers converts to an array at once."""
@@ -31,8 +35,10 @@ class Namespace:
     expressions: Mapping[str, Any]
     """The named expressions, as written."""
     players: dict[str, PlayerBuilder] = field(default_factory=dict)
-    tables: dict[str, dict[str, Formula]] = field(default_factory=dict)
-    """The columns of each named table."""
+    tables: dict[str, Names] = field(default_factory=dict)
+    axes: ModelAxes = field(default_factory=ModelAxes)
+    shared: Mapping[str, str] = field(default_factory=dict)
+    """The shared constraints, as written. The name of one stands for its shadow price."""
     unreadable: dict[tuple[str, str], InputError] = field(default_factory=dict)
     """By owner and header, the error to raise if a formula uses a column that could not be read."""
     used: set[str] = field(default_factory=set)
@@ -61,7 +67,7 @@ class Namespace:
             if value is None:
                 return None
             if (formula := self.read(value)).op != "constant":
-                raise InputError("this cannot depend on a variable.")
+                raise InputError("this cannot depend on a variable, or on a parameter with sensitivities.")
             return formula.data.tolist()
 
     def expression(self, name: str) -> Formula:
@@ -82,10 +88,30 @@ class Namespace:
         self.used |= self._reads[name]
         return self._parsed[name]
 
+    def shared_constraint(self, name: str) -> Constraint:
+        """A shared constraint. Raises `InputError` if it depends on its own shadow price."""
+        if (marker := f"the shadow price of {name}") in self._in_progress:
+            raise InputError(f"the shared constraint '{name}' cannot depend on its own shadow price.")
+        self._in_progress.append(marker)
+        try:
+            with within("shared", name):
+                constraint, *chained = parse_constraints(self.shared[name], PlayerScope(self, None))
+                if chained:
+                    raise InputError("each side of a shared constraint has its own price. Split it in two.")
+        except InputError as error:
+            raise LocatedError(error.problem, error.path, error.source) from None
+        self._in_progress.pop()
+        return constraint
+
+    def table(self, name: str) -> Names | None:
+        """The table or the group of this name, if there is one."""
+        found = _find_key(name, self.axes.by_name)
+        return None if found is None else self.tables.get(found) or self.players[found]
+
     def columns(self, owner: str | None) -> list[str]:
         """The headers of a group's table, a named table or the scenarios, whether readable or not."""
         if owner in self.tables:
-            readable = list(self.tables[str(owner)])
+            readable = list(formulas_of(self.tables[str(owner)]))
         elif owner == NATURE:
             readable = [key for key, each in self.parameters.items() if each.owners == {NATURE}]
         else:
@@ -130,6 +156,11 @@ class PlayerScope:
                     f"'{both}'. Rename one, or write the formula out here."
                 )
             return expression
+        if key := _find_key(name, namespace.shared):
+            return shadow_price(key, namespace.shared_constraint(key))
+        if name in namespace.tables:
+            example = next(iter(formulas_of(namespace.tables[name])), "name")
+            raise InputError(f"'{name}' is a table. Name one of its columns, as in {name}.{example}.")
         if name in namespace.players:
             example = next(reversed(list(formulas_of(namespace.players[name]))), "x")
             raise InputError(f"'{name}' is a player. Name one of its variables, as in {name}.{example}.")
@@ -160,10 +191,28 @@ class PlayerScope:
             )
         return header
 
-    def position(self, name: str) -> Formula | None:
-        """Each member's index if `name` is the group that this scope belongs to, and otherwise None."""
-        player = self.namespace.players.get(name) if name == self.player else None
-        return None if player is None or name in formulas_of(player) else member_index(player)
+    def table(self, name: str) -> Names | None:
+        """The table or group of this name, unless the name also stands for a formula here."""
+        own = formulas_of(self.namespace.players[self.player]) if self.player else {}
+        is_formula = name in own or name in self.namespace.parameters or name in self.namespace.expressions
+        return None if is_formula else self.namespace.table(name)
+
+    def key(self, owner: str | None, name: str) -> Key | None:
+        namespace = self.namespace
+        names = namespace.table(self.player or "" if owner is None else owner)
+        if owner is None and isinstance(names, PlayerBuilder):
+            names = names.each
+            if name == self.player and name not in formulas_of(names):
+                return own_key(names)
+            if name not in keys_of(names) or name == "name":
+                return None
+        keys = {} if names is None else keys_of(names)
+        if (header := find_header(name, keys)) is None or (
+            names and header != name and name in formulas_of(names)
+        ):
+            return None
+        namespace.used |= {header, f".{header}"}
+        return keys[header]
 
     def attribute(self, owner: str, name: str) -> Formula:
         namespace, player = self.namespace, _find_key(owner, self.namespace.players)
@@ -173,7 +222,8 @@ class PlayerScope:
             namespace.used.add(f".{name}")
         if (owner, name) in namespace.unreadable:
             raise namespace.unreadable[owner, name]
-        if (table := namespace.tables.get(owner)) is not None:
+        if owner in namespace.tables:
+            table = formulas_of(namespace.tables[owner])
             if (key := _find_key(name, table)) is None:
                 raise InputError(f"'{owner}' has no column of numbers '{name}'. {suggestion(name, table)}")
             return table[key]
@@ -184,7 +234,9 @@ class PlayerScope:
                 f"unknown player '{owner}'. {suggestion(owner, [*namespace.players, *namespace.tables])} "
                 f"One member of a group is read as group.{name}[0]."
             )
-        return namespace.players[player][_find_key(name, formulas_of(namespace.players[player])) or name]
+        return as_formula(
+            namespace.players[player][_find_key(name, formulas_of(namespace.players[player])) or name]
+        )
 
 
 def find_header(name: str, headers: Collection[str]) -> str | None:

@@ -12,9 +12,12 @@ from pydantic import BeforeValidator, ConfigDict, Field
 
 from ...coordinators.kinds import METHODS
 from ...coordinators.options import Auto, Method
-from ...sim.model.errors import InputError, KeyPath, within
+from ...sim.model.axes import ModelAxes
+from ...sim.model.errors import InputError, KeyPath, suggestion, within
 from ...sim.model.formula import Formula, as_formula
 from ...sim.model.game import BehaviorChoice
+from ...sim.model.market import Market, market_over
+from ...sim.model.tables import Columns, DataTable
 from ..formats.tables import InputTable, table_from_bytes, table_from_rows
 from ..formats.text import read_bytes
 from ..formulas.names import LocatedError, Namespace
@@ -66,6 +69,9 @@ class CommonSpec(Section):
         default={}, description="Named formulas; the result shows them."
     )
     method: Annotated[Method, BeforeValidator(_by_name, json_schema_input_type=_ANY_METHOD)] = Auto()
+    sensitivities: list[str] = Field(
+        default=[], description="Parameters by which to differentiate the result."
+    )
     seed: int = Field(default=0, ge=0, strict=True)
 
 
@@ -98,16 +104,55 @@ class DataFiles:
 
 def namespace_of(spec: CommonSpec, files: DataFiles) -> Namespace:
     """The namespace with a scenario's parameters, expressions and named tables, and no players yet."""
-    namespace = Namespace(read_parameters(spec.parameters), spec.expressions)
+    namespace = Namespace(
+        read_parameters(spec.parameters), spec.expressions, axes=ModelAxes(is_strict=_uses_over(spec))
+    )
     for name in spec.expressions.keys() & spec.parameters.keys():
         raise InputError(f"'{name}' is a parameter too. Rename one.", ("expressions", name))
     for name, source in spec.tables.items():
         with within("tables", name):
-            table = read_table(namespace, name, ("tables", name), source, files)
-            namespace.tables[name] = {
-                key: as_formula(cells) for key, cells in table.columns.items() if key != "name"
-            }
+            columns = read_model_table(namespace, name, ("tables", name), source, files)
+            namespace.tables[name] = DataTable(namespace.axes.add(columns.axis(name, by_keys=True)), columns)
     return namespace
+
+
+def _uses_over(section: Any) -> bool:
+    """Whether a variable anywhere in this section is declared `over` a table."""
+    if isinstance(section, Section):
+        return getattr(section, "over", None) is not None or any(map(_uses_over, vars(section).values()))
+    return isinstance(section, dict) and any(map(_uses_over, section.values()))
+
+
+def start_market(spec: CommonSpec, namespace: Namespace) -> Market:
+    """A market with the scenario's tables, and with the parameters that are listed under `sensitivities`."""
+    market = market_over(spec.name, namespace.axes)
+    for index, name in enumerate(spec.sensitivities):
+        with within("sensitivities", index):
+            if name not in spec.parameters:
+                raise InputError(f"there is no parameter '{name}'. {suggestion(name, spec.parameters)}")
+            namespace.parameters[name] = market.parameter(name, spec.parameters[name])
+    return market
+
+
+def read_model_table(
+    namespace: Namespace, owner: str, path: KeyPath, source: Any, files: DataFiles
+) -> Columns:
+    """Read a named table or a group's, whose columns may be keys or hold `inf`. See `read_table`."""
+    table = read_table(namespace, owner, path, source, files)
+    for column in table.unlimited:
+        del namespace.unreadable[owner, column]
+
+    def error_at(column: str, row: int, problem: str) -> InputError:
+        error = table.error_at(column, row, problem)
+        return LocatedError(error.problem, () if error.source else (*path, *error.path), error.source)
+
+    given = table.columns | table.unlimited
+    numbers = {key: np.array(cells, dtype=float) for key, cells in given.items() if key != "name"}
+    errors = {key: error for (of, key), error in namespace.unreadable.items() if of == owner}
+    cells = {
+        key: each for key, each in table.texts.items() if key != "name" and (key in numbers or key in errors)
+    }
+    return Columns(table.rows, table.columns.get("name"), numbers, errors, cells, error_at=error_at)
 
 
 def read_parameters(values: dict[str, Any]) -> dict[str, Formula]:

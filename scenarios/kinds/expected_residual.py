@@ -10,7 +10,7 @@ from ...sim.model.game import Game
 from ...sim.model.market import Market
 from ..formulas.names import Namespace, find_header
 from ..sections import Expression, Numbers, Section, TableSource
-from .common import DataFiles, read_table
+from .common import DataFiles, read_table, start_market
 from .players import MarketSpec, PlayerSpec, fill_market
 
 
@@ -59,7 +59,7 @@ SPEC = ResidualSpec
 
 def build(spec: ResidualSpec, namespace: Namespace, files: DataFiles) -> Game:
     """Build the game with its random vectors and their ambiguity set."""
-    market = Market(spec.name)
+    market = start_market(spec, namespace)
     for name, random in spec.random.items():
         with within("random", name):
             _add_random(market, namespace, name, random, files)

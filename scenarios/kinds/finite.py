@@ -47,7 +47,7 @@ def build(spec: FiniteSpec, namespace: Namespace, files: DataFiles) -> FiniteGam
     rounds = []
     for values in zip(*series.values(), strict=True):
         parameters = namespace.parameters | dict(zip(series, map(as_formula, values), strict=True))
-        in_round = Namespace(parameters, namespace.expressions, tables=namespace.tables)
+        in_round = Namespace(parameters, namespace.expressions, tables=namespace.tables, axes=namespace.axes)
         rounds.append(_stage_game(spec, in_round))
         if not all(np.all(a == b) for a, b in zip(rounds[-1].denominators, game.denominators, strict=True)):
             raise InputError(

@@ -5,11 +5,10 @@ from typing import Literal
 from pydantic import Field
 
 from ...sim.model.errors import within
-from ...sim.model.market import Market
 from ...sim.model.problems import MinMaxProblem
 from ..formulas.names import Namespace
 from ..sections import Expression
-from .common import CommonSpec, DataFiles
+from .common import CommonSpec, DataFiles, start_market
 from .players import SetSpec, add_single_player, state_constraints
 
 
@@ -26,7 +25,7 @@ SPEC = MinMaxSpec
 
 def build(spec: MinMaxSpec, namespace: Namespace, files: DataFiles) -> MinMaxProblem:
     """Build the min-max problem, whose one player is called `minimizer`."""
-    market, terms = Market(spec.name), []
+    market, terms = start_market(spec, namespace), []
     add_single_player(market, namespace, "minimizer", spec, set())
     state_constraints(namespace, "minimizer", spec)
     with within("minimize"):

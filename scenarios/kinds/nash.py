@@ -3,10 +3,9 @@
 from typing import Literal
 
 from ...sim.model.game import Game
-from ...sim.model.market import Market
 from ..formulas.names import Namespace
-from .common import DataFiles, Series
-from .players import MarketSpec, PlayerSpec, add_series, fill_market
+from .common import DataFiles, Series, start_market
+from .players import ComplementarityPlayerSpec, MarketSpec, add_series, fill_market
 
 
 class NashSpec(MarketSpec):
@@ -14,7 +13,7 @@ class NashSpec(MarketSpec):
 
     kind: Literal["nash"]
     series: Series = None
-    players: dict[str, PlayerSpec]
+    players: dict[str, ComplementarityPlayerSpec]
 
 
 SPEC = NashSpec
@@ -22,7 +21,7 @@ SPEC = NashSpec
 
 def build(spec: NashSpec, namespace: Namespace, files: DataFiles) -> Game:
     """Build the Nash game."""
-    market = Market(spec.name)
+    market = start_market(spec, namespace)
     add_series(market, spec.series, namespace, files)
     fill_market(market, spec, namespace, files, "players")
     return market.build()

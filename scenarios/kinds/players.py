@@ -8,14 +8,15 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
 
-from ...sim.model.builder import PlayerBuilder, formulas_of, objective_of, set_behavior
-from ...sim.model.errors import InputError, KeyPath, within
+from ...sim.model.builder import PlayerBuilder, objective_of, set_behavior
+from ...sim.model.errors import InputError, KeyPath, suggestion, within
 from ...sim.model.formula import Formula
 from ...sim.model.market import Market
+from ...sim.model.tables import Names, formulas_of
 from ..formulas.names import Namespace, PlayerScope
 from ..formulas.parser import parse_constraints, whole_number
-from ..sections import Count, Expression, Numbers, Section, Size, TableSource
-from .common import Behaves, CommonSpec, DataFiles, read_parameters, read_series, read_table
+from ..sections import Constraints, Count, Expression, Numbers, Over, Section, Size, TableSource
+from .common import Behaves, CommonSpec, DataFiles, read_model_table, read_parameters, read_series
 
 _VALUE_KEYS = ("lower", "upper", "start")
 
@@ -24,6 +25,9 @@ class VariableSpec(Section):
     """A decision variable: its size, its bounds and its starting value."""
 
     size: Size | None = Field(default=None, description="The length of a vector, or [rows, columns].")
+    over: Over | None = Field(
+        default=None, description="In place of size: the tables that it has an axis over."
+    )
     lower: Expression | None = None
     upper: Expression | None = None
     start: Expression | None = None
@@ -35,7 +39,10 @@ class SetSpec(Section):
     variables: dict[
         str, Annotated[VariableSpec, BeforeValidator(lambda value: {} if value is None else value)]
     ] = Field(default={})
-    constraints: list[str] = Field(default=[], description="Comparisons that bind this player alone.")
+    constraints: Constraints = Field(
+        default=[],
+        description="Comparisons that bind this player alone. Named ones report their multipliers.",
+    )
 
 
 class ProblemSpec(SetSpec):
@@ -66,6 +73,20 @@ class PlayerSpec(ProblemSpec):
             state_constraints(namespace, name, stage, path)
 
 
+class ComplementarityPlayerSpec(PlayerSpec):
+    """A player or a group that has an objective, or else complementarity conditions."""
+
+    complements: dict[str, Expression] = Field(
+        default={}, description="In place of an objective: each variable's complementary formula."
+    )
+
+    def state_conditions(self, namespace: Namespace, name: str) -> None:
+        for key, formula in self.complements.items():
+            with within("complements", key):
+                namespace.players[name].complement(key, namespace.read(formula, name))
+        super().state_conditions(namespace, name)
+
+
 class MarketSpec(CommonSpec):
     """The keys of the kinds whose players may share constraints."""
 
@@ -88,6 +109,7 @@ def fill_market(
     `roles` are the keys of `spec` that map names to a `PlayerSpec`. The players under the key `leading` are
     leaders.
     """
+    namespace.shared = spec.shared
     # A formula may name any player, so all are declared before the first one is read.
     players = [(role, name, player) for role in roles for name, player in getattr(spec, role).items()]
     for role, name, player in players:
@@ -103,11 +125,9 @@ def fill_market(
     for role, name, player in players:
         with within(role, name):
             _state_problem(namespace, name, player)
-    for name, text in spec.shared.items():
+    for name in spec.shared:
+        constraint = namespace.shared_constraint(name)
         with within("shared", name):
-            constraint, *chained = parse_constraints(text, PlayerScope(namespace, None))
-            if chained:
-                raise InputError("each side of a shared constraint has its own price. Split it in two.")
             market.share(name, constraint)
     for name in spec.expressions:
         market.report(name, namespace.expression(name))
@@ -131,11 +151,14 @@ def add_single_player(
 
 def state_constraints(namespace: Namespace, name: str, spec: SetSpec, path: tuple[str, ...] = ()) -> None:
     """Give the player `name` the constraints of `spec`, which stands at `path` within its section."""
-    for index, text in enumerate(spec.constraints):
-        with within(*path, "constraints", index):
+    is_named = isinstance(spec.constraints, dict)
+    for key, text in spec.constraints.items() if is_named else enumerate(spec.constraints):
+        with within(*path, "constraints", key):
+            if not isinstance(text, str):
+                raise InputError(f"expected a comparison such as q <= 10, and got {text!r:.60}.")
             constraints = parse_constraints(text, PlayerScope(namespace, name))
-            label = ".".join([*path, f"constraints[{index}]"])
-            namespace.players[name].subject_to(*constraints, memberwise=False, label=label)
+            naming = {"name": str(key)} if is_named else {"label": ".".join([*path, f"constraints[{key}]"])}
+            namespace.players[name].subject_to(*constraints, memberwise=False, **naming)
 
 
 def _add_player(
@@ -147,10 +170,8 @@ def _add_player(
         if spec.count is not None:
             raise InputError("a table gives the number of members. Remove count.", ("count",))
         with within("table"):
-            table = read_table(namespace, name, (*path, "table"), spec.table, files)
-            player = market.group(
-                name, table=table.columns or None, count=None if table.columns else table.rows, leads=leads
-            )
+            columns = read_model_table(namespace, name, (*path, "table"), spec.table, files)
+            player = market.group(name, table=columns, leads=leads)
     elif spec.count is not None:
         with within("count"):
             player = market.group(name, count=whole_number(namespace.read(spec.count), "count"), leads=leads)
@@ -171,8 +192,18 @@ def _declare_variables(namespace: Namespace, name: str, spec: SetSpec, recourse:
                 )
             with within("size"):
                 size = None if variable.size is None else _size(namespace.read(variable.size, name))
+            tables = [variable.over] if isinstance(variable.over, str) else variable.over
+            over = None if tables is None else [_table(namespace, str(each)) for each in tables]
             numbers = {each: _bound(namespace, name, each, getattr(variable, each)) for each in _VALUE_KEYS}
-            namespace.players[name].variable(key, size, recourse=recourse, **numbers)
+            namespace.players[name].variable(key, size, over=over, recourse=recourse, **numbers)
+
+
+def _table(namespace: Namespace, name: str) -> Names:
+    if (table := namespace.table(name)) is None:
+        raise InputError(
+            f"there is no table '{name:.60}'. {suggestion(name, namespace.axes.by_name)}", ("over",)
+        )
+    return table
 
 
 def _size(size: Formula) -> Any:

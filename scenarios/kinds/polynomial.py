@@ -3,11 +3,10 @@
 from typing import Literal
 
 from ...sim.model.errors import within
-from ...sim.model.market import Market
 from ...sim.model.problems import PolynomialGame
 from ..formulas.names import Namespace
 from ..sections import Expression
-from .common import AbsorbingSpec, DataFiles, read_discount
+from .common import AbsorbingSpec, DataFiles, read_discount, start_market
 from .players import SetSpec, add_single_player, state_constraints
 
 
@@ -26,7 +25,7 @@ SPEC = PolynomialSpec
 
 def build(spec: PolynomialSpec, namespace: Namespace, files: DataFiles) -> PolynomialGame:
     """Build the zero-sum game. The maximizer is its first player."""
-    market, formulas = Market(spec.name), {}
+    market, formulas = start_market(spec, namespace), {}
     sides = {"maximizer": spec.maximizer, "minimizer": spec.minimizer}
     ambiguous = spec.maximizer.variables.keys() & spec.minimizer.variables.keys()
     for name, side in sides.items():

@@ -7,18 +7,18 @@ import numpy as np
 from pydantic import BeforeValidator, Field
 
 from ...sim.model.arrays import Array
-from ...sim.model.builder import formulas_of
 from ...sim.model.errors import InputError, suggestion, within
 from ...sim.model.formula import Formula
 from ...sim.model.game import Game
 from ...sim.model.market import Market
+from ...sim.model.tables import formulas_of
 from ...sim.model.uncertainty import MAX_SCENARIOS, NATURE, Ambiguity
 from ...sim.numerics.ambiguity import sets
 from ...sim.numerics.tolerances import UNIT_ROUNDOFF
 from ..formulas.names import Namespace
 from ..formulas.parser import whole_number
 from ..sections import Count, Expression, Section, TableSource
-from .common import DataFiles, read_table
+from .common import DataFiles, read_table, start_market
 from .players import MarketSpec, PlayerSpec, ProblemSpec, fill_market
 
 _SETS: dict[str, tuple[Any, tuple[str, ...]]] = {
@@ -109,7 +109,7 @@ SPEC = TwoStageSpec
 
 def build(spec: TwoStageSpec, namespace: Namespace, files: DataFiles) -> Game:
     """Build the two-stage game."""
-    market = Market(spec.name)
+    market = start_market(spec, namespace)
     with within("scenarios"):
         _add_scenarios(market, namespace, spec, files)
     fill_market(market, spec, namespace, files, "players")

@@ -8,57 +8,34 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array
+from .axes import Axes, Axis, common_axis
 from .errors import InputError, suggestion, within
+from .exogenous import member_values, substitute
 from .formula import (
+    INF_IS_A_LIMIT,
     Constraint,
     Formula,
     Operand,
     Shape,
+    align,
     as_formula,
     column,
     constant,
     describe,
+    is_unlimited,
     members,
+    relabel,
+    reorder,
     variable,
+    variables_in,
 )
-from .game import BehaviorChoice, Player, Variable
+from .game import PARAMETERS, BehaviorChoice, Player, Variable
 from .rows import member_row
+from .tables import Columns, Names, axis_of
 from .uncertainty import Ambiguity
 
 MAX_DECISIONS = 5_000_000
 """The most members in a group, and the most entries of one variable over all its members."""
-
-
-class Names:
-    """A namespace of formulas. Read one as `names.x`, or as `names["x"]` if a method has that name."""
-
-    def __init__(self, owner: str) -> None:
-        self._owner = owner
-        self._formulas: dict[str, Formula] = {}
-
-    def __getitem__(self, name: str) -> Formula:
-        if name not in self._formulas:
-            raise InputError(
-                f"'{self._owner}' has no variable or parameter '{name}'. {suggestion(name, self._formulas)}"
-            )
-        return self._formulas[name]
-
-    def __getattr__(self, name: str) -> Formula:
-        if name.startswith("_"):
-            raise AttributeError(name)
-        try:
-            return self[name]
-        except InputError as error:
-            raise AttributeError(str(error)) from None
-
-    def __dir__(self) -> list[str]:
-        return [*super().__dir__(), *self._formulas]
-
-
-def formulas_of(names: Names) -> Mapping[str, Formula]:
-    """Return all formulas of a namespace, by name."""
-    return names._formulas
 
 
 class PlayerBuilder(Names):
@@ -93,6 +70,8 @@ class PlayerBuilder(Names):
         self._variables: list[Variable] = []
         self._constraints: list[Constraint] = []
         self._labels: list[str] = []
+        self._constraint_names: list[str] = []
+        self._parameters: Mapping[str, Formula] = {}
         self._ambiguity: tuple[Ambiguity, ...] = ()
         self._behavior: BehaviorChoice | None = None
         self._objective: tuple[Formula, bool] | None = None
@@ -130,6 +109,7 @@ class PlayerBuilder(Names):
         name: str,
         size: int | tuple[int, int] | None = None,
         *,
+        over: Any = None,
         lower: Operand | None = None,
         upper: Operand | None = None,
         start: Operand | None = None,
@@ -143,6 +123,9 @@ class PlayerBuilder(Names):
             Must differ from the player's other variables and parameters.
         size : int or (int, int), optional
             The length of a vector, or the shape of a matrix. By default the variable is a scalar.
+        over : table or list of tables, optional
+            In place of `size`: an axis for each of these tables or groups, with an entry for each row.
+            Results then show the rows' labels, and combining axes of different tables is refused.
         lower, upper : float, array_like or Formula, optional
             Constant bounds: a number, an array of the variable's shape, or for a group one of these for each
             member. By default there are none. The bounds of a recourse variable may also depend on variables
@@ -163,30 +146,35 @@ class PlayerBuilder(Names):
             If the name is taken, the size is invalid, `lower` exceeds `upper`, or a bound or the start has
             the wrong shape or is not constant where it must be.
         """
-        shape = () if size is None else tuple(size) if isinstance(size, tuple | list) else (size,)
-        count = len(self._members)
-        if len(shape) > 2 or min(shape, default=1) < 1 or math.prod(shape) * count > MAX_DECISIONS:
-            raise InputError(
-                f"a size is one or two numbers, at least 1, and at most {MAX_DECISIONS:,} over all members."
-            )
+        (shape, axes), count = self._shape(size, over), len(self._members)
         as_constraints = {
             key: bound
             for key, bound in {"lower": lower, "upper": upper}.items()
-            if recourse and isinstance(bound, Formula) and bound.varies
+            if recourse and isinstance(bound, Formula) and self._nominal(bound).varies
         }
-        low = self._member_values("lower", None if "lower" in as_constraints else lower, shape, -np.inf)
-        high = self._member_values("upper", None if "upper" in as_constraints else upper, shape, np.inf)
-        if (crossed := np.argwhere(low > high)).size:
+        bounds = [
+            self._member_formula(key, None if key in as_constraints else bound, shape, axes, default)
+            for key, bound, default in (("lower", lower, -np.inf), ("upper", upper, np.inf))
+        ]
+        low, high = (member_values(self._nominal(each), count, shape) for each in bounds)
+        if (crossed := np.argwhere((low > high) | np.isposinf(low) | np.isneginf(high))).size:
             member, entry = crossed[0]
             raise InputError(
                 f"lower ({low[member, entry]:g}) is above upper ({high[member, entry]:g}) "
                 f"for {self._members[member]}. Swap them or correct one."
             )
-        initial = np.clip(self._member_values("start", start, shape, np.nan), low, high)
-        own = variable(self._owner, name, shape)
+        initial = member_values(
+            self._nominal(self._member_formula("start", start, shape, axes, np.nan)), count, shape
+        )
+        if np.isinf(initial := np.clip(initial, low, high)).any():
+            raise InputError("a start must be finite.", ("start",))
+        own = relabel(variable(self._owner, name, shape), axes)
         public = members(self._owner, name, (count, *shape)) if self._is_group else own
         self._define(name, own, public)
-        self._variables.append(Variable(name, shape, low, high, initial, recourse))
+        parametric = [each if each.varies else None for each in bounds]
+        self._variables.append(
+            Variable(name, shape, low, high, initial, recourse, axes, (parametric[0], parametric[1]))
+        )
         for key, bound in as_constraints.items():
             with within(key):
                 limit = self._for_member(bound)
@@ -225,9 +213,10 @@ class PlayerBuilder(Names):
         self._set_objective(payoff, maximizes=True)
 
     def complement(self, name: str, formula: Operand) -> None:
-        """State a follower's response as a mixed complementarity condition, in place of an objective.
+        """State a mixed complementarity condition in place of an objective, as one that clears a market.
 
-        Each of the follower's variables then needs a condition, and the follower can have no constraints.
+        A player of a Nash game or a follower can do so. Each of its variables then needs a condition, and it
+        can have no constraints.
 
         Parameters
         ----------
@@ -242,15 +231,17 @@ class PlayerBuilder(Names):
         InputError
             If there is no such variable, or the shapes differ.
         """
-        shapes = {each.name: each.shape for each in self._variables}
-        if name not in shapes:
-            raise InputError(f"'{self._owner}' has no variable '{name}'. {suggestion(name, shapes)}")
-        own = self._for_member(as_formula(formula))
-        if own.shape != shapes[name]:
-            raise InputError(f"'{name}' is {describe(shapes[name])}, and this is {describe(own.shape)}.")
+        known = {each.name: each for each in self._variables}
+        if name not in known:
+            raise InputError(f"'{self._owner}' has no variable '{name}'. {suggestion(name, known)}")
+        own = align([self.each[name], self._for_member(finite_formula(formula))])[0][1]
+        if own.shape != known[name].shape:
+            raise InputError(f"'{name}' is {describe(known[name].shape)}, and this is {describe(own.shape)}.")
         self._complements[name] = own
 
-    def subject_to(self, *constraints: Constraint, memberwise: bool = True, label: str = "") -> None:
+    def subject_to(
+        self, *constraints: Constraint, memberwise: bool = True, label: str = "", name: str = ""
+    ) -> None:
         """Add private constraints, which bind this player alone but may depend on rivals' variables.
 
         Parameters
@@ -262,6 +253,8 @@ class PlayerBuilder(Names):
             own entry. If false, every member obeys all entries.
         label : str
             The constraints' name in messages and tables. By default it is `constraints[i]`.
+        name : str
+            For a single constraint: the name under which `Result.multipliers` reports its multipliers.
 
         Raises
         ------
@@ -269,11 +262,18 @@ class PlayerBuilder(Names):
             If an argument is not a constraint, contains no variable, or compares one member's variable with a
             vector that holds the limits of all members.
         """
+        if name and len(constraints) != 1:
+            raise InputError("each comparison has its own multiplier. Give each a name of its own.")
+        if name and name in self._constraint_names:
+            raise InputError(f"'{self._owner}' already has a constraint '{name}'. Rename one.")
         for constraint in constraints:
             excess = constraint_function(constraint)
             own = self._for_member(excess) if memberwise else excess
-            self._refuse_broadcast_limits(own)
-            self._labels.append(label or f"constraints[{len(self._labels)}]")
+            self._refuse_broadcast_limits(self._nominal(own))
+            self._labels.append(
+                label or (f"constraint '{name}'" if name else f"constraints[{len(self._labels)}]")
+            )
+            self._constraint_names.append(name)
             self._constraints.append(Constraint(own, constraint.relation))
 
     def weigh(self, weight: Operand) -> None:
@@ -292,8 +292,11 @@ class PlayerBuilder(Names):
         InputError
             If a weight is not a positive constant.
         """
-        weights = self._member_values("weight", weight, (), 1.0)[:, 0]
-        if (weights <= 0).any():
+        formula = self._member_formula("weight", weight, (), (), 1.0)
+        if formula.varies:
+            raise InputError("a weight has no sensitivities. Use a parameter of its own for it.", ("weight",))
+        weights = member_values(formula, len(self._members), ())[:, 0]
+        if not ((weights > 0) & (weights < np.inf)).all():
             raise InputError("a weight must be positive.", ("weight",))
         self._weight = weights
 
@@ -317,17 +320,45 @@ class PlayerBuilder(Names):
             raise InputError(f"expected an Ambiguity, or one for each member, and got {ambiguity!r:.60}.")
         self._ambiguity = sets
 
-    def _add_column(self, name: str, values: Any) -> None:
-        """Define a parameter that has a value for each member."""
-        public = as_formula(values if isinstance(values, list | tuple) else np.asarray(values))
-        if public.op != "constant" or public.shape[:1] != (len(self._members),):
-            raise InputError(f"column '{name}' needs a number for each of {len(self._members)} members.")
-        self._define(name, column(self._owner, public.data), constant(public.data, self._owner))
+    def _add_columns(self, axis: Axis, columns: Columns) -> None:
+        """Make this a group over `axis`, with a parameter or a key for each column."""
+        self._add_keys(axis, columns)
+        self.each._add_keys(axis, columns, is_per_member=True)
+        for name, values in columns.numbers.items():
+            self._define(name, column(self._owner, values), constant(values, self._owner))
+
+    def _shape(self, size: Any, over: Any) -> tuple[Shape, Axes]:
+        """A variable's shape and axes, from the arguments of `variable`."""
+        if over is None:
+            shape = () if size is None else tuple(size) if isinstance(size, tuple | list) else (size,)
+            axes: Axes = (None,) * len(shape)
+        elif size is None:
+            with within("over"):
+                axes = tables = tuple(map(axis_of, over if isinstance(over, tuple | list) else [over]))
+            shape = tuple(len(axis.labels) for axis in tables)
+            for axis in tables:
+                assert axis.model is not None
+                axis.model.is_strict = True
+        else:
+            raise InputError("a variable takes one of size and over.")
+        is_too_large = math.prod(shape) * len(self._members) > MAX_DECISIONS
+        if is_too_large and over is not None:
+            raise InputError(f"a variable has at most {MAX_DECISIONS:,} entries over all members.", ("over",))
+        if is_too_large or (over is None and (len(shape) > 2 or min(shape, default=1) < 1)):
+            raise InputError(
+                f"a size is one or two numbers, at least 1, and at most {MAX_DECISIONS:,} over all members."
+            )
+        return shape, axes
+
+    def _nominal(self, formula: Formula) -> Formula:
+        """The formula with each parameter from `Market.parameter` at its value."""
+        return substitute(formula, PARAMETERS, {key: each.data for key, each in self._parameters.items()}, {})
 
     def _define(self, name: str, own: Formula, public: Formula) -> Formula:
         """Register a name: `own` is one member's formula, and `public` that of the whole group."""
         if name in self._formulas:
             raise InputError(f"'{self._owner}' already has a variable or parameter '{name}'. Rename one.")
+        public = relabel(public, (self._axis, *own.axes)) if self._is_group else public
         self._formulas[name], self.each._formulas[name] = public, own
         return public
 
@@ -344,25 +375,33 @@ class PlayerBuilder(Names):
         assert row is not None
         return row
 
-    def _member_values(self, key: str, value: Operand | None, shape: Shape, default: float) -> Array:
-        """Expand a bound, start or weight to the shape (members, entries). `key` names it in errors."""
-        count, width = len(self._members), math.prod(shape)
-        if value is None or (isinstance(value, float) and value == default):
-            return np.full((count, width), default)
+    def _member_formula(self, key: str, value: Any, shape: Shape, axes: Axes, default: float) -> Formula:
+        """A bound, start or weight as one member's formula, which broadcasts to `shape`.
+
+        It may hold the market's parameters, and no variable. `key` names it in errors.
+        """
+        if value is None:
+            return constant(default)
         with within(key):
-            absent = False
-            if isinstance(value, list | tuple | np.ndarray) and all(np.isscalar(item) for item in value):
-                absent = np.asarray(value) == default
-                value = np.where(absent, 0.0, np.asarray(value))
-            formula = self._for_member(as_formula(value))
-            if formula.varies or formula.owners - {self._owner}:
+            formula, count = as_formula(value, as_limit=True), len(self._members)
+            if self._is_group and not formula.rows and formula.shape[:1] == (count,):
+                # A leading axis beyond those of the variable gives each member its own value.
+                is_shared = bool(formula.owners - {PARAMETERS})
+                if len(formula.shape) == len(shape) + 1 and not is_shared:
+                    common_axis([self._axis, formula.axes[0]])
+                    formula = member_row(reorder(formula, 0, self._axis), self._owner, self._owner, True)
+                    assert formula is not None
+            elif self._is_group and not shape and formula.shape:
+                reorder(formula, 0, self._axis)  # for its error, which names a label that is missing
+            formula = self._for_member(formula)
+            if self._nominal(formula).varies or formula.owners - {self._owner, PARAMETERS}:
                 raise InputError("this cannot depend on a variable. State that as a constraint.")
-            if self._is_group and formula.op == "constant" and formula.shape == (count, *shape):
-                return np.where(np.reshape(absent, (-1, 1)), default, formula.data.reshape(count, width))
-            if formula.shape not in ((), shape):
+            formula = align([relabel(variable(self._owner, key, shape), axes), formula])[0][1]
+            sizes = zip(formula.shape[::-1], shape[::-1], strict=False)
+            broadcasts = any(axes) and len(formula.shape) <= len(shape) and all(a in (1, b) for a, b in sizes)
+            if formula.shape not in ((), shape) and not broadcasts:
                 raise InputError(f"expected {describe(shape)}, and this is {describe(formula.shape)}.")
-        numbers = formula.data.reshape(count if formula.op == "column" else 1, -1)
-        return np.where(absent, default, np.broadcast_to(numbers, (count, width)))
+        return formula
 
     def _build(self, optimizes: bool = True) -> Player:
         """Check the player and freeze it. `optimizes` is false if the game supplies the objective."""
@@ -386,6 +425,7 @@ class PlayerBuilder(Names):
             tuple(self._labels),
             self._ambiguity,
             self._behavior,
+            tuple(self._constraint_names),
         )
 
     def _refuse_broadcast_limits(self, excess: Formula) -> None:
@@ -415,7 +455,7 @@ class PlayerBuilder(Names):
 
 def objective_of(player: PlayerBuilder, value: Operand) -> Formula:
     """Return `value` as the scalar objective of one member. Raises `InputError` if it is no scalar."""
-    objective = player._for_member(as_formula(value))
+    objective = player._for_member(finite_formula(value))
     if objective.size != 1:
         raise InputError(
             f"an objective must be a single number, and this is {describe(objective.shape)}. "
@@ -429,15 +469,17 @@ def set_behavior(player: PlayerBuilder, choice: BehaviorChoice) -> None:
     player._behavior = choice
 
 
-def member_index(player: PlayerBuilder) -> Formula | None:
-    """Return each member's index in its group, from 0, as a formula. None for a single player."""
-    return column(player._owner, np.arange(len(player._members), dtype=float)) if player._is_group else None
+def finite_formula(value: Operand) -> Formula:
+    """Convert an operand where `inf` has no meaning."""
+    if is_unlimited(formula := as_formula(value)):
+        raise InputError(INF_IS_A_LIMIT)
+    return formula
 
 
 def constraint_function(constraint: object) -> Formula:
     """Return g of a constraint `g <= 0` or `g == 0`, after checking that it contains a variable."""
     if not isinstance(constraint, Constraint):
         raise InputError(f"expected a comparison of formulas with <=, >= or ==, and got {constraint!r:.60}.")
-    if not constraint.excess.varies:
+    if all(owner == PARAMETERS for owner, _ in variables_in(constraint.excess)):
         raise InputError("the constraint holds no variable, so no player can affect it. Check its names.")
     return constraint.excess

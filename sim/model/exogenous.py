@@ -1,16 +1,19 @@
-"""Exogenous parameters: scenario columns, series and random vectors.
+"""Exogenous parameters: scenario columns, series, random vectors, and those with sensitivities.
 
-Formulas read them as the variables of an extra player, `NATURE`.
+Formulas read the first three as the variables of an extra player, `NATURE`, and the last as those of
+`PARAMETERS`.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
-from .formula import Constraint, Formula, constant, fold, node, variable
-from .game import LeaderFollowerGame, NashGame, Player, Variable
+from .arrays import Array
+from .formula import Constraint, Formula, Shape, constant, fold, node, relabel, variable
+from .game import PARAMETERS, Game, LeaderFollowerGame, NashGame, Parametric, Player, Variable
 from .uncertainty import NATURE, Scenarios
 
 G = TypeVar("G", bound=NashGame | LeaderFollowerGame)
@@ -35,23 +38,56 @@ def nature_player(scenarios: Scenarios) -> Player:
 
 def with_values(game: G, values: Mapping[str, Any]) -> G:
     """Return the game with each exogenous parameter fixed at its value, and no behaviours or series."""
-    seen: dict[bytes, Formula] = {}
+    changes = {"behavior": None, "series": None, "parametric": None}
+    return _rewrite(game, partial(substitute, owner=NATURE, values=values, seen={}), changes)
+
+
+def with_parameters(parametric: Parametric, values: Mapping[str, Any] | None = None) -> Game:
+    """Return the game with its parameters at `values`, and at their own values where those are left out."""
+    values = {name: each.data for name, each in parametric.values.items()} | dict(values or {})
+    return _rewrite(parametric.game, partial(substitute, owner=PARAMETERS, values=values, seen={}), {})
+
+
+def substitute(
+    formula: Formula, owner: str, values: Mapping[str, Any], seen: dict[bytes, Formula]
+) -> Formula:
+    """Return the formula with constants in place of the variables of `owner`. `seen` caches the results."""
 
     def visit(part: Formula, args: list[Formula]) -> Formula:
-        if part.op == "variable" and part.data[0] == NATURE:
+        if part.op == "variable" and part.data[0] == owner:
             return constant(np.reshape(values[part.data[1]], part.shape))
         return node(part.op, args, part.shape, part.data, part.rows) if args else part
 
-    def rewrite(part: Any) -> Any:
-        if isinstance(part, Formula):
-            return fold(part, visit, seen)
-        if isinstance(part, Constraint):
-            return Constraint(rewrite(part.excess), part.relation)
-        if isinstance(part, Player):
-            keys = ("objective", "constraints", "complements")
-            return replace(part, behavior=None, **{key: rewrite(getattr(part, key)) for key in keys})
-        if isinstance(part, Mapping):
-            return {name: rewrite(each) for name, each in part.items()}
-        return tuple(map(rewrite, part)) if isinstance(part, tuple) else part
+    return relabel(fold(formula, visit, seen), formula.axes) if owner in formula.owners else formula
 
-    return replace(game, **{key: rewrite(value) for key, value in vars(game).items()} | {"series": None})
+
+def member_values(formula: Formula, count: int, shape: Shape) -> Array:
+    """Expand one member's constant or column to the shape (members, entries)."""
+    values = formula.data if formula.op == "column" else formula.data[None]
+    values = values.reshape(len(values), *[1] * (len(shape) - len(formula.shape)), *formula.shape)
+    return np.broadcast_to(values, (count, *shape)).reshape(count, -1).copy()
+
+
+def _rewrite(part: Any, fix: Callable[[Formula], Formula], changes: Mapping[str, Any]) -> Any:
+    """Apply `fix` to every formula in a game or a part of one, and set the fields named in `changes`."""
+    if isinstance(part, Formula):
+        return fix(part)
+    if isinstance(part, Variable):
+        bounds = zip(("lower", "upper"), _rewrite(part.bound_formulas, fix, changes), strict=True)
+        known = {key: each for key, each in bounds if each is not None and not each.varies}
+        numbers = {key: member_values(each, len(part.lower), part.shape) for key, each in known.items()}
+        return replace(part, bound_formulas=(None, None), **numbers) if numbers else part
+    if isinstance(part, Game | Player | Constraint):
+        fields = vars(part).items()
+        return replace(
+            part,
+            **{key: changes[key] if key in changes else _rewrite(each, fix, changes) for key, each in fields},
+        )
+    if isinstance(part, dict):
+        return {name: _rewrite(each, fix, changes) for name, each in part.items()}
+    is_of_text = isinstance(part, tuple) and part and isinstance(part[0], str)
+    return (
+        tuple(_rewrite(each, fix, changes) for each in part)
+        if isinstance(part, tuple) and not is_of_text
+        else part
+    )

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import math
+import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from hashlib import blake2b
@@ -11,13 +13,16 @@ from typing import Any, Literal, NamedTuple, NoReturn, TypeAlias
 import numpy as np
 
 from .arrays import Array, Indices
+from .axes import Axes, Axis, alignment, common_axis, index_axis, is_pandas
 from .errors import InputError
+from .keys import Key, axes_after_index, axes_of_parts
 from .operations import apply
 
 MAX_DEPTH = 100
 """The deepest nesting of a formula. Formulas are traversed by recursion."""
 MAX_ENTRIES = 20_000_000
 """The most entries in the value of any one node."""
+INF_IS_A_LIMIT = "a column holds inf, which can only be a bound, or one side of <= or >= by itself."
 
 Shape = tuple[int, ...]
 Operand: TypeAlias = "Formula | float | np.number[Any] | np.ndarray[Any, Any] | Sequence[Operand]"
@@ -31,6 +36,20 @@ class Selection(NamedTuple):
     """The selected positions in the flattened argument, in the shape of the result."""
     key: tuple[Any, ...] | None
     """The index as it was written, if it begins with `:` and so keeps the leading axis."""
+
+
+class Grouping(NamedTuple):
+    """The data of a `scatter` node, which adds the entries along one axis into the rows that they name."""
+
+    positions: Indices
+    """For each entry of the argument, its position in the flattened result."""
+    shape: Shape
+    """That of the result."""
+    axis: int
+    rows: Indices
+    """For each position along `axis`, the flat index of its row in the axes that replace that one."""
+    sizes: Shape
+    """The lengths of those axes."""
 
 
 class Formula:
@@ -53,6 +72,8 @@ class Formula:
         an index's `Selection`.
     shape : tuple of int
         The shape of the value, as in NumPy.
+    axes : tuple
+        For each axis, the table or group that it runs over, or None.
     rows : str or None
         The group over whose members the leading axis runs, if any.
     owners : frozenset of str
@@ -65,8 +86,8 @@ class Formula:
         A digest of the structure, by which equal subexpressions are recognized.
     """
 
-    __slots__ = ("args", "data", "depth", "key", "op", "owners", "rows", "shape", "varies")
-    __array_ufunc__ = None  # so that `array * formula` comes to __rmul__
+    __slots__ = ("args", "axes", "data", "depth", "key", "op", "owners", "rows", "shape", "varies")
+    __pandas_priority__ = 5000  # above a data frame's, so that `series * formula` comes to __rmul__
 
     def __init__(
         self,
@@ -78,13 +99,14 @@ class Formula:
         owner: str | None = None,
     ) -> None:
         self.op, self.args, self.data, self.shape, self.rows = op, args, data, shape, rows
+        self.axes: Axes = (None,) * len(shape)
         inherited = frozenset().union(*(arg.owners for arg in args))
         self.owners: frozenset[str] = frozenset([owner]) if owner else inherited
         self.varies: bool = op in ("variable", "members", "total") or any(arg.varies for arg in args)
         self.depth: int = 1 + max((arg.depth for arg in args), default=0)
         if self.depth > MAX_DEPTH:
             raise InputError(f"the formula is nested more than {MAX_DEPTH} levels deep. Flatten it.")
-        content = data.positions if isinstance(data, Selection) else data
+        content = data.positions if isinstance(data, Selection | Grouping) else data
         digest = blake2b(repr((op, shape, owner)).encode(), digest_size=16)
         digest.update(content.tobytes() if isinstance(content, np.ndarray) else repr(content).encode())
         digest.update(b"".join(arg.key for arg in args))
@@ -100,35 +122,41 @@ class Formula:
         """The transpose."""
         if len(self.shape) < 2:
             return self
-        positions = np.arange(self.size).reshape(self.shape).T
-        return node("take", [self], positions.shape, Selection(positions, None))
+        return _transpose(self, range(len(self.shape))[::-1])
 
-    def sum(self, axis: int | None = None) -> Formula:
+    def sum(self, axis: Any = None, *, by: Any = None) -> Formula:
         """Sum the entries.
 
         Parameters
         ----------
-        axis : int, optional
-            The axis to sum along. By default, all entries are summed.
+        axis : int, table, or tuple of them, optional
+            The axes to sum along. By default, all entries are summed.
+        by : key or list of keys, optional
+            In place of `axis`: columns of one table that name rows of others, such as `pipe.to`. The entries
+            along that table's axis are added into the rows that they name, with zero where there are none.
 
         Returns
         -------
         Formula
-            The sum, without that axis.
+            The sum, without those axes. With `by`, the tables that are named take the place of the axis.
 
         Raises
         ------
         InputError
-            If there is no such axis.
+            If there is no such axis, or a key names no row.
         """
-        return reduction("sum", self, axis)
+        if by is None:
+            return reduction("sum", self, axis)
+        if axis is not None:
+            raise InputError("sum takes one of axis and by.")
+        return _sum_by(self, by if isinstance(by, list | tuple) else [by])
 
-    def min(self, axis: int | None = None) -> Formula:
+    def min(self, axis: Any = None) -> Formula:
         """Take the smallest entry.
 
         Parameters
         ----------
-        axis : int, optional
+        axis : int, table, or tuple of them, optional
             The axis to minimize along. By default, the minimum is over all entries.
 
         Returns
@@ -143,12 +171,12 @@ class Formula:
         """
         return reduction("least", self, axis)
 
-    def max(self, axis: int | None = None) -> Formula:
+    def max(self, axis: Any = None) -> Formula:
         """Take the largest entry.
 
         Parameters
         ----------
-        axis : int, optional
+        axis : int, table, or tuple of them, optional
             The axis to maximize along. By default, the maximum is over all entries.
 
         Returns
@@ -164,30 +192,16 @@ class Formula:
         return reduction("greatest", self, axis)
 
     def __getitem__(self, key: Any) -> Formula:
-        parts = key if isinstance(key, tuple) else (key,)
-        if parts and isinstance(parts[0], Formula) and (parts[0].op == "column" or parts[0].rows):
-            found = look_up(self, parts[0])
-            return found[(slice(None),) * len(parts[0].shape) + parts[1:]] if parts[1:] else found
-        parts = tuple(_whole_numbers(part) if isinstance(part, Formula) else part for part in parts)
-        try:
-            positions = np.asarray(np.arange(self.size).reshape(self.shape)[parts])
-        except (IndexError, TypeError, ValueError, OverflowError):
-            raise InputError(
-                f"the index does not fit {describe(self.shape)}. Indices count from 0."
-            ) from None
-        if positions.size == 0:
-            raise InputError(f"the index selects nothing from {describe(self.shape)}.")
-        keeps_rows = bool(parts) and isinstance(parts[0], slice) and parts[0] == slice(None)
-        selection = Selection(positions, parts if keeps_rows else None)
-        return node("take", [self], positions.shape, selection, self.rows if keeps_rows else None)
+        return _index(self, key if isinstance(key, tuple) else (key,))
 
     def __iter__(self) -> Iterator[Formula]:
         if not self.shape:
             raise InputError("a single number cannot be iterated over.")
-        return (self[index] for index in range(self.shape[0]))
+        return (relabel(self, (None, *self.axes[1:]))[index] for index in range(self.shape[0]))
 
     def __add__(self, other: Operand) -> Formula:
-        return elementwise("add", *(self.args if self.op == "add" else [self]), other)
+        (left, right), axes = align([self, as_formula(other)])
+        return _broadcast("add", [*left.args, right] if left.op == "add" else [left, right], axes)
 
     def __radd__(self, other: Operand) -> Formula:
         return as_formula(other) + self
@@ -235,13 +249,13 @@ class Formula:
         return elementwise("abs", self)
 
     def __le__(self, other: Operand) -> Constraint:
-        return Constraint(self - other, "<=")
+        return _compare(self, as_formula(other), "<=")
 
     def __ge__(self, other: Operand) -> Constraint:
-        return Constraint(other - self, "<=")
+        return _compare(as_formula(other), self, "<=")
 
     def __eq__(self, other: Operand) -> Constraint:  # pyright: ignore[reportIncompatibleMethodOverride]
-        return Constraint(self - other, "==")
+        return _compare(self, as_formula(other), "==")
 
     def __lt__(self, other: Operand) -> NoReturn:
         raise InputError(
@@ -249,6 +263,12 @@ class Formula:
         )
 
     __gt__ = __lt__
+
+    def __array_ufunc__(self, function: Any, method: str, *args: Any, **options: Any) -> Any:
+        if method != "__call__" or options or function.__name__ not in _UFUNCS:
+            return self.__array_function__(function, None, args, options)
+        action, operands = _UFUNCS[function.__name__], map(as_formula, args)
+        return elementwise(action, *operands) if isinstance(action, str) else action(*operands)
 
     def __array_function__(self, function: Any, _: Any, args: Any, options: Any) -> Formula:
         if function in (np.sum, np.min, np.max) and options.keys() <= {"axis"}:
@@ -264,7 +284,18 @@ class Formula:
         raise InputError("a formula has no truth value. Use maximum() or minimum() to choose between two.")
 
     def __repr__(self) -> str:
-        return f"<Formula: {describe(self.shape)}>"
+        names = ", ".join(axis.name for axis in self.axes if axis and axis.is_strict)
+        return f"<Formula: {describe(self.shape)}{names and f' over {names}'}>"
+
+
+_UFUNCS: dict[str, Any] = {
+    **{name: name for name in ("exp", "log", "sqrt", "sin", "cos")},
+    **{"absolute": "abs", "minimum": "min", "maximum": "max", "negative": "neg", "power": "pow"},
+    **{"add": operator.add, "subtract": operator.sub, "multiply": operator.mul, "divide": operator.truediv},
+    **{"less_equal": operator.le, "greater_equal": operator.ge, "equal": operator.eq},
+    **{"less": operator.lt, "greater": operator.gt, "matmul": operator.matmul, "square": lambda x: x**2},
+}
+"""The NumPy functions that take formulas, each with its elementwise operation or its operator."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -296,16 +327,16 @@ def describe(shape: Shape) -> str:
     return f"a vector of {shape[0]}" if len(shape) == 1 else f"an array of {' x '.join(map(str, shape))}"
 
 
-def constant(value: Any, rows: str | None = None) -> Formula:
-    """Return a constant leaf. `rows` names the group over which its leading axis runs, if any."""
-    numbers = np.array(value, dtype=float) + 0.0
-    _require_finite(numbers)
-    return Formula("constant", (), np.asarray(numbers), numbers.shape, rows)
+def constant(value: Any, rows: str | None = None, axis: Axis | None = None) -> Formula:
+    """Return a constant leaf. Its leading axis may run over the group `rows`, and be `axis`."""
+    numbers = np.asarray(np.array(value, dtype=float) + 0.0)
+    leaf = Formula("constant", (), numbers, numbers.shape, rows)
+    leaf.axes = (axis, *leaf.axes[1:]) if axis else leaf.axes
+    return leaf
 
 
 def column(owner: str, values: Array) -> Formula:
     """Return a leaf for one member's entry of `values`, whose leading axis runs over the group `owner`."""
-    _require_finite(values)
     return Formula("column", (), np.ascontiguousarray(values) + 0.0, values.shape[1:], owner=owner)
 
 
@@ -324,42 +355,114 @@ def group_owner(group: str) -> str:
     return f"{group}[:]"
 
 
-def as_formula(value: Operand) -> Formula:
-    """Convert a number, an array or a nested list of operands to a formula, or raise `InputError`."""
+def relabel(formula: Formula, axes: Axes | None = None) -> Formula:
+    """Return the same formula with these axes, or else with no labels."""
+    axes = (None,) * len(formula.shape) if axes is None else axes
+    if axes != formula.axes:
+        formula = copy.copy(formula)
+        formula.axes = axes
+    return formula
+
+
+def as_formula(value: Any, as_limit: bool = False) -> Formula:
+    """Convert a number, an array, a pandas object or a nested list of operands, or raise `InputError`.
+
+    Only a pandas object, or a value that is meant `as_limit`, may hold `inf`.
+    """
     if isinstance(value, Formula):
         return value
+    if isinstance(value, Key):
+        value.refuse_arithmetic()
     if isinstance(value, list | tuple) and not all(isinstance(item, int | float) for item in value):
-        items = [as_formula(item) for item in value]
+        items, axes = align([as_formula(item, as_limit) for item in value])
         if len({item.shape for item in items}) > 1:
             raise InputError("the entries of a list must all have the same shape.")
-        return node("stack", items, (len(items), *items[0].shape))
+        return node("stack", items, (len(items), *items[0].shape), axes=(None, *axes))
+    if is_pandas(value):
+        return _from_pandas(value)
     try:
         numbers = np.asarray(value)
         if numbers.dtype.kind in "iuf" or (isinstance(value, int) and not isinstance(value, bool)):
             if numbers.size == 0:
                 raise InputError("a list cannot be empty.")
-            return constant(numbers)
+            _require_finite((leaf := constant(numbers)).data, as_limit)
+            return leaf
     except OverflowError:
         raise InputError("a number is too large to compute with.") from None
     raise InputError(f"{value!r:.60} is neither a number, an array nor a formula.")
 
 
+def _from_pandas(value: Any) -> Formula:
+    """A Series or a data frame as a constant whose axes have the labels of its index and its columns."""
+    axes = tuple(map(index_axis, value.axes))
+    for row, *place in np.argwhere(np.asarray(value.isna()))[:1].tolist():
+        name = axes[1].labels[place[0]] if place else value.name
+        which = "the Series" if name is None else f"column '{name}'"
+        raise InputError(f"in row '{axes[0].labels[row]}', {which} holds nan, which is not a number.")
+    return relabel(as_formula(np.asarray(value.to_numpy().tolist()), as_limit=True), axes)
+
+
+def is_unlimited(formula: Formula) -> bool:
+    """Whether the formula is a constant, or a member's column, that holds `inf`."""
+    return formula.op in ("constant", "column") and bool(np.isinf(formula.data).any())
+
+
 def node(
-    op: str, args: Sequence[Formula], shape: Shape, data: Any = None, rows: str | None = None
+    op: str,
+    args: Sequence[Formula],
+    shape: Shape,
+    data: Any = None,
+    rows: str | None = None,
+    axes: Axes | None = None,
 ) -> Formula:
     """Return an inner node. One without variables, and of at most one owner, is folded into a leaf."""
     if math.prod(shape) > MAX_ENTRIES:
         raise InputError(f"the formula makes {describe(shape)}, above the limit of {MAX_ENTRIES:,} entries.")
-    formula = Formula(op, tuple(args), data, shape, rows)
-    if formula.varies or len(formula.owners) > 1:
+    formula, unlimited = Formula(op, tuple(args), data, shape, rows), any(map(is_unlimited, args))
+    if not formula.varies and len(formula.owners) <= 1:
+        value = apply(op, data, [arg.data if arg.op == "column" else arg.data[None] for arg in args])
+        _require_finite(value, unlimited)
+        formula = column(next(iter(formula.owners)), value) if formula.owners else constant(value[0], rows)
+    elif unlimited:
+        raise InputError(INF_IS_A_LIMIT)
+    formula.axes = axes or formula.axes
+    return formula
+
+
+def align(args: Sequence[Formula]) -> tuple[list[Formula], Axes]:
+    """Prepare arguments for broadcasting, and return them with the axes of the result.
+
+    One that came from pandas is put in the order of the labels that it meets. Axes of different tables
+    raise `InputError`.
+    """
+    args, axes = list(args), []
+    for back in range(-max(len(arg.shape) for arg in args), 0):
+        reaching = [at for at, arg in enumerate(args) if len(arg.shape) >= -back]
+        axis = common_axis([args[at].axes[back] for at in reaching])
+        for at in reaching if axis else ():
+            args[at] = reorder(args[at], back, axis)
+        length = max(args[at].shape[back] for at in reaching)
+        axes.append(axis if axis and len(axis.labels) == length else None)
+    return args, tuple(axes)
+
+
+def reorder(formula: Formula, number: int, target: Axis | None) -> Formula:
+    """If the axis `number` has a pandas index, put it in the order of `target` and give it those labels."""
+    own, number = formula.axes[number], number % len(formula.shape)
+    if own is None or own.model or target is None or own is target:
         return formula
-    value = apply(op, data, [arg.data if arg.op == "column" else arg.data[None] for arg in args])
-    return column(next(iter(formula.owners)), value) if formula.owners else constant(value[0], rows)
+    axes = (*formula.axes[:number], target, *formula.axes[number + 1 :])
+    if (order := alignment(own, target)) is not None:
+        formula = relabel(formula)[(slice(None),) * number + (order,)]
+    return relabel(formula, axes) if formula.shape[number] == len(target.labels) else formula
 
 
 def elementwise(op: str, *operands: Operand) -> Formula:
     """Apply an operation of `operations.ELEMENTWISE`, with NumPy's broadcasting."""
-    args = [as_formula(operand) for operand in operands]
+    return _broadcast(op, *align([as_formula(operand) for operand in operands]))
+
+
+def _broadcast(op: str, args: list[Formula], axes: Axes) -> Formula:
     shapes = list(dict.fromkeys(arg.shape for arg in args))
     try:
         shape = np.broadcast_shapes(*shapes)
@@ -378,32 +481,210 @@ def elementwise(op: str, *operands: Operand) -> Formula:
             f"a vector over the members of '{rows}' would run along the other axis of {describe(shape)}. "
             "Write v[:, None] to give each member its entry, or v[None, :] if that axis is meant."
         )
-    return node(op, args, shape, rows=rows)
+    return node(op, args, shape, rows=rows, axes=axes)
 
 
-def reduction(op: str, operand: Formula, axis: int | None) -> Formula:
-    """Apply an operation of `operations.REDUCTIONS` along an axis, or over all entries if that is None."""
-    rank = len(operand.shape)
-    if axis is not None and not -rank <= axis < rank:
-        raise InputError(f"{describe(operand.shape)} has no axis {axis}.")
-    if rank == 0:
-        return operand
-    if axis is None or rank == 1:
-        return node(op, [operand], ())
-    axis %= rank
-    shape = operand.shape[:axis] + operand.shape[axis + 1 :]
-    return node(op, [operand], shape, axis, operand.rows if axis else None)
+def _compare(left: Formula, right: Formula, relation: Literal["<=", "=="]) -> Constraint:
+    """The constraint between two sides. An entry with an infinite limit becomes `0 <= 1`."""
+    for limit, other, sign in ((right, left, 1.0), (left, right, -1.0)):
+        if is_unlimited(limit):
+            if relation == "==" or np.isneginf(sign * limit.data).any():
+                raise InputError("no number can meet this constraint, since a side of it is infinite.")
+            is_finite = np.isfinite(limit.data)
+            factor, finite = (
+                _leaf_like(limit, each) for each in (is_finite, np.where(is_finite, limit.data, sign))
+            )
+            return Constraint(other * factor - finite if sign > 0 else finite - other * factor, relation)
+    return Constraint(left - right, relation)
+
+
+def _leaf_like(leaf: Formula, values: Any) -> Formula:
+    """A constant or a column as `leaf` is, with other values."""
+    new = column(*leaf.owners, values=values) if leaf.owners else constant(values, leaf.rows)
+    return relabel(new, leaf.axes + new.axes[len(leaf.axes) :])
+
+
+def axis_number(formula: Formula, axis: Any) -> int:
+    """The number, from 0, of an axis that is given by its number or by the table that it runs over."""
+    rank, labels = len(formula.shape), getattr(axis, "_axis", axis)
+    if isinstance(labels, Axis):
+        if (count := formula.axes.count(labels)) != 1:
+            amount = "several axes" if count else "no axis"
+            raise InputError(f"{describe(formula.shape)} has {amount} over '{labels.name}'.")
+        return formula.axes.index(labels)
+    if not isinstance(axis, int | np.integer) or not -rank <= axis < rank:
+        raise InputError(f"{describe(formula.shape)} has no axis {axis!r:.40}.")
+    return int(axis) % rank
+
+
+def reduction(op: str, operand: Formula, axis: Any) -> Formula:
+    """Apply an operation of `operations.REDUCTIONS` along axes, or over all entries if `axis` is None."""
+    if axis is None:
+        return node(op, [operand], ()) if operand.shape else operand
+    numbers = [axis_number(operand, each) for each in (axis if isinstance(axis, tuple | list) else [axis])]
+    if len(set(numbers)) < len(numbers):
+        raise InputError("an axis is named twice.")
+    # A group's axis goes last, so that each member first reduces its own entries.
+    for at in sorted(numbers, reverse=True):
+        shape, axes = operand.shape[:at] + operand.shape[at + 1 :], operand.axes[:at] + operand.axes[at + 1 :]
+        operand = node(op, [operand], shape, at if shape else None, operand.rows if at else None, axes)
+    return operand
+
+
+def scatter(operand: Formula, axis: int, rows: Indices, sizes: Shape) -> Formula:
+    """Add the entries along an axis into the flat `rows` of new axes, which have the lengths `sizes`."""
+    before, after = operand.shape[:axis], operand.shape[axis + 1 :]
+    shape = (*before, *sizes, *after)
+    if math.prod(shape) > MAX_ENTRIES:
+        raise InputError(f"the sum makes {describe(shape)}, above the limit of {MAX_ENTRIES:,} entries.")
+    positions = np.arange(math.prod(shape)).reshape(*before, -1, *after).take(rows, axis)
+    grouping = Grouping(positions, shape, axis, rows, sizes)
+    return node("scatter", [operand], shape, grouping, operand.rows if axis else None)
+
+
+def _sum_by(operand: Formula, by: Sequence[Any]) -> Formula:
+    keys = [_as_key(each) for each in by]
+    sources = {key.source for key in keys if isinstance(key, Key) and not key.is_per_member}
+    if len(sources) != 1 or not all(isinstance(key, Key) and not key.is_per_member for key in keys):
+        raise InputError("by takes columns of one table, as in by=pipe.to or by=[field.owner, field.node].")
+    source = keys[0].source
+    if source not in operand.axes and len(operand.shape) <= 1:
+        operand = operand + constant(np.zeros(len(source.labels)), axis=source)
+    at, (targets, indices) = axis_number(operand, source), zip(*(key.resolve() for key in keys), strict=True)
+    sizes = tuple(len(target.labels) for target in targets)
+    rows, axes = np.ravel_multi_index(indices, sizes), (*operand.axes[:at], *targets, *operand.axes[at + 1 :])
+    if at or not operand.varies or operand.rows != source.name:
+        return relabel(scatter(operand, at, rows, sizes), axes)
+    # Over a group's members it is written as a plain sum, of which tracing makes aggregates.
+    picks = _one_hot(rows, math.prod(sizes)).reshape(-1, *sizes, *[1] * (len(operand.shape) - 1))
+    terms = relabel(operand)[(slice(None), *[None] * len(sizes))] * constant(picks, operand.rows)
+    return relabel(terms.sum(axis=0), axes)
 
 
 def matmul(left: Formula, right: Formula) -> Formula:
     """Return `left @ right` for vectors and matrices."""
+    if left.shape and right.shape and (inner := common_axis([left.axes[-1], right.axes[0]])):
+        left, right = reorder(left, -1, inner), reorder(right, 0, inner)
     if not {len(left.shape), len(right.shape)} <= {1, 2} or left.shape[-1] != right.shape[0]:
         raise InputError(
             f"@ cannot multiply {describe(left.shape)} by {describe(right.shape)}. "
             "It takes vectors and matrices whose inner sizes agree; * multiplies entry by entry."
         )
-    rows = left.rows if len(left.shape) == 2 else None
-    return node("matmul", [left, right], left.shape[:-1] + right.shape[1:], rows=rows)
+    rows, axes = left.rows if len(left.shape) == 2 else None, left.axes[:-1] + right.axes[1:]
+    return node("matmul", [left, right], left.shape[:-1] + right.shape[1:], rows=rows, axes=axes)
+
+
+def _transpose(formula: Formula, order: Sequence[int]) -> Formula:
+    positions = np.arange(formula.size).reshape(formula.shape).transpose(order)
+    axes = tuple(formula.axes[at] for at in order)
+    return node("take", [formula], positions.shape, Selection(positions, None), axes=axes)
+
+
+def _reshape(formula: Formula, shape: Shape) -> Formula:
+    if shape == formula.shape:
+        return formula
+    return node("take", [formula], shape, Selection(np.arange(formula.size).reshape(shape), None))
+
+
+def _index(array: Formula, parts: tuple[Any, ...]) -> Formula:
+    """Index as NumPy does. A part may also be a label, a key, or differ between the members of a group."""
+    numbers = axes_of_parts(parts, array.axes)
+    parts = tuple(
+        part if at is None else _positions(part, array.axes[at])
+        for part, at in zip(parts, numbers, strict=True)
+    )
+    formulas = {at: part for at, part in enumerate(parts) if isinstance(part, Formula)}
+    if per_member := {at: part for at, part in formulas.items() if part.op == "column"}:
+        return _pick_per_member(array, parts, per_member)
+    if 0 in formulas and formulas[0].rows and len(formulas) == 1 and len(array.shape) <= 2:
+        found = look_up(array, formulas[0])
+        return found[(slice(None),) * len(formulas[0].shape) + parts[1:]] if parts[1:] else found
+    parts = tuple(_whole_numbers(part) if isinstance(part, Formula) else part for part in parts)
+    try:
+        positions = np.asarray(np.arange(array.size).reshape(array.shape)[parts])
+    except (IndexError, TypeError, ValueError, OverflowError):
+        raise InputError(f"the index does not fit {describe(array.shape)}. Indices count from 0.") from None
+    if positions.size == 0:
+        raise InputError(f"the index selects nothing from {describe(array.shape)}.")
+    arrays = [
+        np.shape(part) for part in parts if not (part is None or part is ... or isinstance(part, slice))
+    ]
+    picked = align([constant(np.zeros([1] * max(map(len, arrays), default=0))), *formulas.values()])[1]
+    axes = axes_after_index(parts, array.axes, picked)
+    keeps_rows = bool(parts) and isinstance(parts[0], slice) and parts[0] == slice(None)
+    selection, rows = Selection(positions, parts if keeps_rows else None), array.rows if keeps_rows else None
+    return node(
+        "take", [array], positions.shape, selection, rows, axes if len(axes) == positions.ndim else None
+    )
+
+
+def _as_key(part: Any) -> Any:
+    """A group, or a table's column of numbers, as a key. Anything else is returned as it is."""
+    if isinstance(source := getattr(part, "_axis", None), Axis):
+        return part._own_key()
+    is_vector = isinstance(part, Formula) and part.op == "constant" and len(part.shape) == 1
+    if not (is_vector and (rows := part.axes[0]) and rows.is_strict):
+        return part
+
+    def error_at(row: int, problem: str) -> InputError:
+        return InputError(f"in row '{rows.labels[row]}' of '{rows.name}', a column {problem}")
+
+    return Key(f"{rows.name}.column", rows, part.data.tolist(), error_at, part.data)
+
+
+def _positions(part: Any, axis: Axis | None) -> Any:
+    """One part of an index, with labels and keys turned into positions on `axis`."""
+    if isinstance(part, str):
+        if axis is None:
+            raise InputError(f"'{part:.60}' is a label, and this axis has none. Declare it with `over`.")
+        if (position := axis.find(part)) is None:
+            raise InputError(f"the index is {axis.unknown(part)}")
+        return position
+    if isinstance(part, list) and part and all(isinstance(each, str) for each in part):
+        return [_positions(each, axis) for each in part]
+    if isinstance(key := _as_key(part), Key):
+        found = np.asarray(key.positions_in(axis), dtype=float)
+        if key.is_per_member:
+            return column(key.source.name, found)
+        return constant(found, key.source.name if key.source.is_group else None, key.source)
+    is_number = isinstance(part, int | np.integer) or (isinstance(part, Formula) and not part.shape)
+    if is_number and axis and axis.is_strict and axis.has_names and axis.numbered:
+        raise InputError(
+            f"the names in '{axis.name}' are numbers, so an index could be a name or a position. "
+            f"Put the name in quotes, as in ['{axis.labels[0]}']."
+        )
+    return part
+
+
+def _pick_per_member(array: Formula, parts: tuple[Any, ...], per_member: Mapping[int, Formula]) -> Formula:
+    """Index with parts that differ between members, which are given by their place in `parts`."""
+    others = tuple(slice(None) if at in per_member else part for at, part in enumerate(parts))
+    if any(part is ... or np.ndim(getattr(part, "data", part)) for part in others) or any(
+        part.shape or part.owners != next(iter(per_member.values())).owners for part in per_member.values()
+    ):
+        raise InputError("each member can pick one entry along an axis, beside slices and single indices.")
+    if any(not isinstance(part, slice) or part != slice(None) for part in others):
+        array = _index(_without_names(array, others), others)
+    kept = [at for at, part in enumerate(others) if part is None or isinstance(part, slice)]
+    first = [kept.index(at) for at in per_member]
+    order = [*first, *(at for at in range(len(array.shape)) if at not in first)]
+    if len(order) > len(array.shape):
+        raise InputError(f"the index does not fit {describe(array.shape)}. Indices count from 0.")
+    array = array if order == sorted(order) else _transpose(array, order)
+    sizes, shape = array.shape[: len(first)], array.shape[len(first) :]
+    indices = [_whole_numbers(part, "column") for part in per_member.values()]
+    if any(each.min() < 0 or each.max() >= size for each, size in zip(indices, sizes, strict=True)):
+        raise InputError(f"a member's index does not fit {describe(array.shape)}. Indices count from 0.")
+    rows = column(*next(iter(per_member.values())).owners, values=np.ravel_multi_index(indices, sizes))
+    table = _reshape(array, (math.prod(sizes), math.prod(shape)) if shape else (math.prod(sizes),))
+    return relabel(_reshape(look_up(table, rows), shape), array.axes[len(first) :])
+
+
+def _without_names(array: Formula, parts: tuple[Any, ...]) -> Formula:
+    """The array without labels on the axes that `parts` picks from by position."""
+    numbers = zip(parts, axes_of_parts(parts, array.axes), strict=True)
+    picked = {at for part, at in numbers if not isinstance(part, slice)}
+    return relabel(array, tuple(None if at in picked else axis for at, axis in enumerate(array.axes)))
 
 
 def look_up(array: Formula, indices: Formula) -> Formula:
@@ -413,12 +694,18 @@ def look_up(array: Formula, indices: Formula) -> Formula:
         raise InputError("each member can pick one entry of a vector, or one row of a matrix.")
     if numbers.min() < 0 or numbers.max() >= array.shape[0]:
         raise InputError(f"a member's index does not fit {describe(array.shape)}. Indices count from 0.")
-    if len(numbers) * array.shape[0] > MAX_ENTRIES:
-        raise InputError(f"{len(numbers):,} members cannot each pick from {describe(array.shape)}.")
-    picks = (numbers[:, None] == np.arange(array.shape[0])).astype(float)
-    if indices.op == "column":
-        return column(*indices.owners, values=picks) @ array
-    return constant(picks, indices.rows) @ array
+    if array.op == "constant":
+        found = _leaf_like(indices, array.data[numbers])
+    else:
+        found = _leaf_like(indices, _one_hot(numbers, array.shape[0])) @ relabel(array)
+    return relabel(found, indices.axes + array.axes[1:])
+
+
+def _one_hot(numbers: Indices, length: int) -> Array:
+    """The 0-1 matrix with a row for each member, whose 1 is in the column that `numbers` gives."""
+    if len(numbers) * length > MAX_ENTRIES:
+        raise InputError(f"{len(numbers):,} members cannot each pick from {length:,} entries.")
+    return (numbers[:, None] == np.arange(length)).astype(float)
 
 
 def _whole_numbers(index: Formula, *other_ops: str) -> Indices:
@@ -426,111 +713,6 @@ def _whole_numbers(index: Formula, *other_ops: str) -> Indices:
     if index.op not in ("constant", *other_ops) or (index.data % 1).any():
         raise InputError("an index must be a whole number, and only the first may differ between members.")
     return index.data.clip(-MAX_ENTRIES - 1, MAX_ENTRIES).astype(np.intp)
-
-
-def exp(value: Operand) -> Formula:
-    """Take the exponential, entry by entry.
-
-    Parameters
-    ----------
-    value : Formula, float or array_like
-        The exponent.
-
-    Returns
-    -------
-    Formula
-        Of the same shape as `value`.
-
-    Raises
-    ------
-    InputError
-        If `value` is a constant whose exponential overflows.
-    """
-    return elementwise("exp", value)
-
-
-def log(value: Operand) -> Formula:
-    """Take the natural logarithm, entry by entry.
-
-    Parameters
-    ----------
-    value : Formula, float or array_like
-        The argument.
-
-    Returns
-    -------
-    Formula
-        Of the same shape as `value`.
-
-    Raises
-    ------
-    InputError
-        If `value` is a constant that is not positive.
-    """
-    return elementwise("log", value)
-
-
-def sqrt(value: Operand) -> Formula:
-    """Take the square root, entry by entry.
-
-    Parameters
-    ----------
-    value : Formula, float or array_like
-        The argument.
-
-    Returns
-    -------
-    Formula
-        Of the same shape as `value`.
-
-    Raises
-    ------
-    InputError
-        If `value` is a negative constant.
-    """
-    return elementwise("sqrt", value)
-
-
-def minimum(first: Operand, *others: Operand) -> Formula:
-    """Take the smallest of the arguments, entry by entry.
-
-    Parameters
-    ----------
-    first, *others : Formula, float or array_like
-        The values to compare.
-
-    Returns
-    -------
-    Formula
-        Of the arguments' broadcast shape.
-
-    Raises
-    ------
-    InputError
-        If the shapes cannot be broadcast together.
-    """
-    return elementwise("min", first, *others)
-
-
-def maximum(first: Operand, *others: Operand) -> Formula:
-    """Take the largest of the arguments, entry by entry.
-
-    Parameters
-    ----------
-    first, *others : Formula, float or array_like
-        The values to compare.
-
-    Returns
-    -------
-    Formula
-        Of the arguments' broadcast shape.
-
-    Raises
-    ------
-    InputError
-        If the shapes cannot be broadcast together.
-    """
-    return elementwise("max", first, *others)
 
 
 def fold(formula: Formula, visit: Callable[[Formula, list[Any]], Any], seen: dict[bytes, Any]) -> Any:
@@ -569,8 +751,8 @@ def evaluate(formula: Formula, values: Mapping[tuple[str, str], Array]) -> Array
     return fold(formula, visit, {})
 
 
-def _require_finite(numbers: Array) -> None:
-    if not np.isfinite(numbers).all():
+def _require_finite(numbers: Array, allows_inf: bool) -> None:
+    if np.isnan(numbers).any() or (not allows_inf and np.isinf(numbers).any()):
         raise InputError(
             "a constant part has no finite value. Look for a huge power, a division by zero, "
             "or the root or logarithm of a number that is not positive."

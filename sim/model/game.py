@@ -2,15 +2,21 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
 
 from .arrays import Array
+from .axes import Axes, Axis, with_labels
 from .formula import Constraint, Formula, Shape
 from .randomness import RandomVector
 from .uncertainty import Ambiguity, Scenarios
+
+PARAMETERS = "(parameters)"
+"""The owner of the leaves that stand for the parameters from `Market.parameter`."""
+SHADOW_PRICES = "(shadow prices)"
+"""The owner of the leaves that stand for the multipliers of the shared constraints, by their names."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +30,10 @@ class Variable:
     start: Array
     is_recourse: bool = False
     """Whether it is chosen after the scenario is known."""
+    axes: Axes = ()
+    """What each axis of `shape` runs over."""
+    bound_formulas: tuple[Formula | None, Formula | None] = (None, None)
+    """One member's lower and upper bound, where that depends on a parameter from `Market.parameter`."""
 
     @property
     def size(self) -> int:
@@ -60,6 +70,8 @@ class Player:
     ambiguity: tuple[Ambiguity, ...] = ()
     """Each member's ambiguity set. Empty if the player uses the scenarios' nominal probabilities."""
     behavior: BehaviorChoice | None = None
+    constraint_names: tuple[str, ...] = ()
+    """For each constraint, the name under which its multipliers are reported, or an empty string."""
 
     @property
     def formulas(self) -> list[Formula]:
@@ -75,6 +87,17 @@ class Player:
             for variable, end in zip(self.variables, ends, strict=True)
         }
 
+    def strategies(self, rows: Array) -> dict[str, dict[str, Any]]:
+        """Rows of stacked decisions as a result holds them: by member, then variable, then label."""
+        columns = {
+            each.name: with_labels(values, (None, *each.axes))
+            for each, values in zip(self.variables, self.unpack(rows).values(), strict=True)
+        }
+        return {
+            member: {name: values[row] for name, values in columns.items()}
+            for row, member in enumerate(self.members)
+        }
+
 
 class ComparedByContent:
     """Mixin that makes instances equal if their attributes, including arrays and formulas, are equal."""
@@ -86,6 +109,19 @@ class ComparedByContent:
         return hash(type(self))
 
 
+@dataclass(frozen=True, eq=False)
+class Parametric:
+    """A game in which the parameters whose sensitivities are wanted are still symbols.
+
+    Formulas read them as the variables of `PARAMETERS`. `exogenous.with_parameters` gives them values.
+    """
+
+    game: "Game"
+    values: Mapping[str, Formula]
+    """Each parameter's value, as a constant with its axes."""
+
+
+@dataclass(frozen=True, eq=False)
 class Game(ComparedByContent, ABC):
     """Base class of everything that `solve` takes. Games are immutable, and compare equal by content.
 
@@ -99,6 +135,8 @@ class Game(ComparedByContent, ABC):
 
     kind: ClassVar[str]
     name: str
+    parametric: Parametric | None = field(default=None, kw_only=True, repr=False)
+    """Set if the result is to report sensitivities."""
 
     @abstractmethod
     def summary(self) -> str:
@@ -230,9 +268,13 @@ def _content(part: Any) -> Any:
     """Convert to nested plain values that can be compared with `==`."""
     if isinstance(part, Formula):
         return part.key
+    if isinstance(part, Axis):
+        return part.name, part.labels
     if isinstance(part, np.ndarray):
         return part.tobytes()
-    if isinstance(part, ComparedByContent | Scenarios | RandomVector | Player | Variable | Constraint):
+    if isinstance(
+        part, ComparedByContent | Scenarios | RandomVector | Player | Variable | Constraint | Parametric
+    ):
         return _content(vars(part))
     if isinstance(part, Mapping):
         return {key: _content(value) for key, value in part.items()}

@@ -5,17 +5,41 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar, cast
 
-from .builder import MAX_DECISIONS, Names, PlayerBuilder, constraint_function, objective_of
+from .axes import ModelAxes, is_pandas
+from .builder import MAX_DECISIONS, PlayerBuilder, constraint_function, finite_formula, objective_of
 from .errors import InputError, within
+from .exogenous import with_parameters
 from .finite import check_absorbing
-from .formula import Constraint, Formula, Operand, as_formula, fold, group_owner, variable, variables_in
-from .game import FormulaGame, LeaderFollowerGame, NashGame, Player, TwoStageGame
+from .formula import (
+    Constraint,
+    Formula,
+    Operand,
+    as_formula,
+    fold,
+    group_owner,
+    relabel,
+    variable,
+    variables_in,
+)
+from .game import (
+    PARAMETERS,
+    SHADOW_PRICES,
+    FormulaGame,
+    Game,
+    LeaderFollowerGame,
+    NashGame,
+    Parametric,
+    Player,
+    TwoStageGame,
+)
 from .problems import MinMaxProblem, PolynomialGame, ResidualGame
 from .randomness import MomentSet, RandomVector
+from .tables import Columns, DataTable, Names, read_columns
 from .uncertainty import NATURE, Scenarios
 
+G = TypeVar("G", bound=Game)
 _LIKE_PROBABILITIES = 1e-3
 """An unused column is taken for misnamed probabilities if it sums to 1 within this, and varies by more."""
 
@@ -41,6 +65,8 @@ class Market:
         self._random: dict[str, RandomVector] = {}
         self._shared: dict[str, Constraint] = {}
         self._expressions: dict[str, Formula] = {}
+        self._parameters: dict[str, Formula] = {}
+        self._axes = ModelAxes()
 
     def player(self, name: str, *, leads: bool = False) -> PlayerBuilder:
         """Add a single player.
@@ -69,7 +95,7 @@ class Market:
         name: str,
         *,
         count: int | None = None,
-        table: Mapping[str, Any] | None = None,
+        table: Mapping[str, Any] | Any = None,
         leads: bool = False,
     ) -> PlayerBuilder:
         """Add a group of players who share the same formulas and differ only in their data.
@@ -81,8 +107,9 @@ class Market:
         count : int, optional
             The number of members.
         table : mapping of str to array_like, optional
-            In place of `count`: columns, or a data frame, with a row for each member. A column `name` names
-            the members, and every other column becomes a parameter.
+            In place of `count`: columns, or a data frame, with a row for each member. A column `name`, or
+            else a named index, names the members. A column of numbers becomes a parameter, and one of names a
+            key. A column that no formula uses may hold anything.
         leads : bool
             Whether the members are leaders. If any player leads, all who do not are followers.
 
@@ -95,19 +122,73 @@ class Market:
         ------
         InputError
             If the name is taken, not exactly one of `count` and `table` is given, the group is empty or too
-            large, or a column lacks a number for a member.
+            large, or the columns differ in length.
         """
         if (count is None) == (table is None):
             raise InputError("a group takes one of count and table.")
-        columns = {} if table is None else {key: table[key] for key in table}
-        size = len(next(iter(columns.values()), ())) if count is None else count
-        if not 1 <= size <= MAX_DECISIONS:
+        columns = Columns(count or 0) if table is None else read_columns(table)
+        if not 1 <= (size := columns.rows) <= MAX_DECISIONS:
             raise InputError(f"a group has from 1 to {MAX_DECISIONS:,} members, and this one has {size}.")
-        names = columns.pop("name") if "name" in columns else (f"{name}{row + 1}" for row in range(size))
-        group = PlayerBuilder(name, tuple(map(str, names)), is_group=True)
-        for key, values in columns.items():
-            group._add_column(key, values)
-        return self._add(group, leads)
+        axis = replace(columns.axis(name), is_group=True)
+        group = self._add(PlayerBuilder(name, axis.labels, is_group=True), leads)
+        group._add_columns(self._axes.add(axis), columns)
+        return group
+
+    def table(self, name: str, table: Mapping[str, Any] | Any) -> DataTable:
+        """Add a table of data, such as nodes or pipes, over which variables can be declared.
+
+        From here on, combining axes of different tables or groups is refused, and results show labels.
+
+        Parameters
+        ----------
+        name : str
+            What messages and results call the table's axis.
+        table : mapping of str to array_like, or list of str
+            Columns or a data frame, or just the rows' names. A column `name`, or else a named index, names
+            the rows. A column that no formula uses may hold anything.
+
+        Returns
+        -------
+        DataTable
+            Its columns of numbers are formulas, and its columns of names are keys.
+
+        Raises
+        ------
+        InputError
+            If the name is taken, the table is empty, two rows share a name, or the columns differ in length.
+        """
+        columns = read_columns(
+            table if isinstance(table, Mapping) or is_pandas(table) else {"name": list(table)}
+        )
+        if not columns.rows:
+            raise InputError(f"the table '{name}' has no rows.")
+        self._axes.is_strict = True
+        return DataTable(self._axes.add(columns.axis(name, by_keys=True)), columns)
+
+    def parameter(self, name: str, value: Operand) -> Formula:
+        """Add a parameter, with respect to which the result is to report `sensitivities`.
+
+        Parameters
+        ----------
+        name : str
+            Its key in `Result.sensitivities`.
+        value : float or array_like
+            The value at which the game is solved.
+
+        Returns
+        -------
+        Formula
+            To be used in objectives, constraints, bounds and reported expressions.
+
+        Raises
+        ------
+        InputError
+            If the name is taken, or the value is not a finite constant.
+        """
+        if (number := finite_formula(value)).op != "constant":
+            raise InputError("a parameter is a number or an array of numbers.")
+        _add_unique(self._parameters, name, number, "a parameter")
+        return relabel(variable(PARAMETERS, name, number.shape), number.axes)
 
     def scenarios(self, table: Mapping[str, Any]) -> Names:
         """Add scenarios, which makes this a two-stage game.
@@ -154,9 +235,14 @@ class Market:
     def _columns(self, table: Mapping[str, Any]) -> Names:
         if self._scenarios is not None:
             raise InputError("a market has one table of scenarios, or one series.")
-        self._scenarios, columns = Scenarios.of(table), Names("scenarios")
+        given, columns = read_columns(table), Names("scenarios")
+        for name in given.errors.keys() & {"probability"}:
+            raise given.errors[name]
+        names = {} if given.names is None else {"name": given.names}
+        self._scenarios, columns._errors = Scenarios.of(names | given.numbers), given.errors
         if not self._scenarios.columns:
-            raise InputError("the table needs at least one column of numbers besides a probability.")
+            problem = "the table needs at least one column of numbers besides a probability."
+            raise next(iter(given.errors.values()), InputError(problem))
         for name, cells in self._scenarios.columns.items():
             columns._formulas[name] = variable(NATURE, name, cells.shape[1:])
         return columns
@@ -202,7 +288,7 @@ class Market:
         vector = RandomVector.of(mean, covariance, samples, lower, upper, ellipsoids)
         return variable(NATURE, name, _add_unique(self._random, name, vector, "a random vector").shape)
 
-    def share(self, name: str, constraint: Constraint) -> None:
+    def share(self, name: str, constraint: Constraint) -> Formula:
         """Add a shared constraint, which binds the players jointly and has a shadow price.
 
         In a leader-follower game it binds the followers.
@@ -214,13 +300,19 @@ class Market:
         constraint : Constraint
             A comparison of formulas with `<=`, `>=` or `==`.
 
+        Returns
+        -------
+        Formula
+            The shadow price, for use in reported expressions.
+
         Raises
         ------
         InputError
             If the name is taken, or `constraint` is not a comparison that contains a variable.
         """
-        constraint_function(constraint)
+        price = shadow_price(name, constraint)
         _add_unique(self._shared, name, constraint, "a shared constraint")
+        return price
 
     def report(self, name: str, expression: Operand) -> Formula:
         """Name an expression whose value the result should report.
@@ -260,7 +352,7 @@ class Market:
         """
         if self._random:
             raise InputError("a market with random vectors is built by `build_residual`.")
-        return self._game()
+        return self._at_values(self._game())
 
     def build_residual(self, gamma1: float = 0.0, gamma2: float = 1.0, exact: bool = False) -> ResidualGame:
         """Build a game of kind `expected-residual`, with the moment ambiguity set of Delage and Ye.
@@ -289,7 +381,9 @@ class Market:
             raise InputError(
                 "this kind needs a random vector, and has neither leaders nor scenarios.", ("random",)
             )
-        return ResidualGame(self._name, game, dict(self._random), MomentSet(gamma1, gamma2, exact))
+        return self._at_values(
+            ResidualGame(self._name, game, dict(self._random), MomentSet(gamma1, gamma2, exact))
+        )
 
     def build_minmax(self, plus_max_of: Sequence[Operand] = ()) -> MinMaxProblem:
         """Build a problem of kind `minmax` from a market with a single, minimizing player.
@@ -310,11 +404,11 @@ class Market:
             If there is not exactly one player, the player maximizes, or the market has groups, leaders,
             scenarios, random vectors or shared constraints.
         """
-        (builder,), terms = self._single_players(1), tuple(map(as_formula, plus_max_of))
+        (builder,), terms = self._single_players(1), tuple(map(finite_formula, plus_max_of))
         if (player := builder._build()).maximizes:
             raise InputError("this kind minimizes. Negate the objective.")
         self._check_leaves([*player.formulas, *terms, *self._expressions.values()], player.name)
-        return MinMaxProblem(self._name, player, terms, dict(self._expressions))
+        return self._at_values(MinMaxProblem(self._name, player, terms, dict(self._expressions)))
 
     def build_polynomial(
         self,
@@ -359,14 +453,23 @@ class Market:
             with within(builder._owner):
                 players.append(builder._build(optimizes=False))
                 owners = {owner for each in players[-1].formulas for owner, _ in variables_in(each)}
-                if owners - {builder._owner}:
+                if owners - {builder._owner, PARAMETERS}:
                     raise InputError("a player's set cannot depend on the rival.", ("constraints",))
         stated = {"payoff": payoff, "continuation": continuation, "absorbing_payoff": absorbing_payoff}
         for key, given in stated.items():
             with within(key):
                 formulas.append(objective_of(builders[0], 0.0 if given is None else given))
                 self._check_leaves(formulas[-1:], None)
-        return PolynomialGame(self._name, tuple(players), formulas[0], discount or 1.0, *formulas[1:])
+        return self._at_values(
+            PolynomialGame(self._name, tuple(players), formulas[0], discount or 1.0, *formulas[1:])
+        )
+
+    def _at_values(self, game: G) -> G:
+        """The game with the parameters at their values. It keeps its parametric form, if there are any."""
+        if not self._parameters:
+            return game
+        parametric = Parametric(game, dict(self._parameters))
+        return cast(G, replace(with_parameters(parametric), parametric=parametric))
 
     def _single_players(self, count: int) -> list[PlayerBuilder]:
         """Return the builders, after checking that the market holds just `count` single players."""
@@ -386,7 +489,7 @@ class Market:
                 self._check_leaves([constraint.excess], None)
         for name, expression in self._expressions.items():
             with within("expressions", name):
-                self._check_leaves([expression], None)
+                self._check_leaves([expression], None, reports=True)
         name, uses = Counter(member for player in players for member in player.members).most_common(1)[0]
         if uses > 1:
             raise InputError(f"{uses} players are called '{name}'. Give each its own name.", ("players",))
@@ -425,6 +528,7 @@ class Market:
 
     def _add(self, player: PlayerBuilder, leads: bool) -> PlayerBuilder:
         _add_unique(self._players, player._owner, player, "a player")
+        player._parameters = self._parameters
         if leads:
             self._leaders.add(player._owner)
         return player
@@ -433,8 +537,12 @@ class Market:
         role = "players" if not self._leaders else "leaders" if name in self._leaders else "followers"
         with within(role, name):
             player = self._players[name]._build()
-            if player.complements and role != "followers":
-                raise InputError("only a follower can have complements. Give an objective.", ("complements",))
+            is_nash = role == "players" and not self._random and (self._scenarios is None or self._is_series)
+            if player.complements and role != "followers" and not is_nash:
+                raise InputError(
+                    "only a follower, or a player of kind nash, can have complements. Give an objective.",
+                    ("complements",),
+                )
             if role == "leaders" and (player.weight != 1).any():
                 raise InputError("shared constraints bind followers, so a leader has no weight.", ("weight",))
             if (self._scenarios is None or self._is_series) and (
@@ -444,8 +552,11 @@ class Market:
             self._check_leaves(player.formulas, name)
         return player
 
-    def _check_leaves(self, formulas: Sequence[Formula], reader: str | None) -> None:
-        """Refuse leaves of another market, and `.each` of any group but `reader`, who owns the formulas."""
+    def _check_leaves(self, formulas: Sequence[Formula], reader: str | None, reports: bool = False) -> None:
+        """Refuse leaves of another market, and `.each` of any group but `reader`, who owns the formulas.
+
+        Shadow prices are refused too, unless the formulas are only `reports`.
+        """
 
         def visit(part: Formula, _: list[None]) -> None:
             if part.args or not part.owners:
@@ -454,6 +565,15 @@ class Market:
             exogenous = self._scenarios.columns if self._scenarios else self._random
             if owner == NATURE and part.data[1] in exogenous:
                 return
+            if owner == PARAMETERS and part.data[1] in self._parameters:
+                return
+            if owner == SHADOW_PRICES and part.data[1] in self._shared:
+                if reports:
+                    return
+                raise InputError(
+                    f"the shadow price of '{part.data[1]}' can only be reported. For a price that players "
+                    "take as given, add a player whose `complements` clear the market."
+                )
             player = self._players.get(owner)
             if player is None or (part.varies and part.data[1] not in player._formulas):
                 raise InputError(f"the formula uses '{owner}' of another market.")
@@ -463,6 +583,19 @@ class Market:
         seen: dict[bytes, None] = {}
         for formula in formulas:
             fold(formula, visit, seen)
+
+
+def shadow_price(name: str, constraint: Constraint) -> Formula:
+    """Return the leaf that stands for the multipliers of the shared constraint `name`."""
+    function = constraint_function(constraint)
+    return relabel(variable(SHADOW_PRICES, name, function.shape), function.axes)
+
+
+def market_over(name: str, axes: ModelAxes) -> Market:
+    """Return a market for a scenario file, whose tables have been read into `axes` already."""
+    market = Market(name)
+    market._axes = axes
+    return market
 
 
 def _add_unique(named: dict[str, Any], name: str, value: Any, what: str) -> Any:

@@ -4,6 +4,7 @@ Every value has one extra leading axis, of length 1 or with an entry for each me
 member's formula is evaluated for all members at once.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any
@@ -21,6 +22,8 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "exp": np.exp,
     "log": np.log,
     "sqrt": np.sqrt,
+    "sin": np.sin,
+    "cos": np.cos,
     "abs": np.abs,
     "min": lambda *terms: reduce(np.minimum, terms),
     "max": lambda *terms: reduce(np.maximum, terms),
@@ -40,6 +43,10 @@ def apply(op: str, data: Any, values: Sequence[Array]) -> Array:
         if op == "matmul":
             left, right = "ij"[3 - first.ndim :], "jk"[: values[1].ndim - 1]
             return np.einsum(f"...{left},...{right}->...{left[:-1]}{right[1:]}", *values)
+    if op == "scatter":
+        sums = np.zeros((len(first), math.prod(data.shape)))
+        np.add.at(sums, (slice(None), data.positions.ravel()), first.reshape(len(first), -1))
+        return sums.reshape(len(first), *data.shape)
     if op == "take":
         return first.reshape(len(first), -1)[:, data.positions]
     return np.stack(np.broadcast_arrays(*values), axis=1)

@@ -26,7 +26,7 @@ Concept = Literal[
 ]
 Stationarity = Literal["strong", "mordukhovich", "clarke", "weak", "none"]
 Value = Any
-"""A number, or nested lists of numbers."""
+"""A number, or nested containers of them: a dict by label for an axis over a table, and otherwise a list."""
 Strategies = dict[str, dict[str, Value]]
 """The value of each variable, by player and then by variable name."""
 Table = dict[str, Any]
@@ -105,6 +105,8 @@ class Equilibrium:
     expressions: dict[str, Value]
     shadow_prices: dict[str, Value]
     certificate: Certificate
+    multipliers: dict[str, dict[str, Value]] | None = None
+    sensitivities: dict[str, dict[str, Any]] | None = None
 
 
 @dataclass(frozen=True)
@@ -165,6 +167,13 @@ class Result:
     tables : mapping of str to dict
         Long-format tables by name, each a mapping of columns that a data frame accepts. A run directory
         stores them as CSV, and `to_json` omits them.
+    multipliers : dict or None
+        `multipliers[player][name]`, for each named constraint: what one more unit of room in it is worth to
+        that player.
+    sensitivities : dict or None
+        By parameter, the derivatives of `strategies`, `objectives`, `expressions` and `shadow_prices`.
+    axes : dict or None
+        In a model with labels, the names of the tables that each labelled value runs over.
     """
 
     kind: str
@@ -188,6 +197,9 @@ class Result:
     market: dict[str, Value] | None = None
     distance: float | None = None
     tables: Mapping[str, Table] = field(default_factory=dict, compare=False, repr=False)
+    multipliers: dict[str, dict[str, Value]] | None = None
+    sensitivities: dict[str, dict[str, Any]] | None = None
+    axes: dict[str, Any] | None = None
 
     @property
     def ok(self) -> bool:

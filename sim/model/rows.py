@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .formula import Formula, column, elementwise, look_up, matmul, reduction, variable
+from .formula import Formula, column, elementwise, matmul, reduction, relabel, scatter, variable
 from .operations import ELEMENTWISE, REDUCTIONS
 
 
@@ -19,14 +19,14 @@ def member_row(formula: Formula, group: str, owner: str, picking: bool = False) 
         if part.key not in seen:
             found = build(part)
             if found is None and picking:
-                found = look_up(part, column(owner, np.arange(part.shape[0], dtype=float)))
-            seen[part.key] = found
+                found = relabel(part)[column(owner, np.arange(part.shape[0], dtype=float))]
+            seen[part.key] = None if found is None else relabel(found)
         return seen[part.key]
 
     def broadcast_row(arg: Formula, whole: Formula) -> Formula | None:
         if len(arg.shape) < len(whole.shape):
-            return arg
-        return row(arg) if arg.shape[0] == whole.shape[0] else arg[0]
+            return relabel(arg)
+        return row(arg) if arg.shape[0] == whole.shape[0] else relabel(arg)[0]
 
     def build(part: Formula) -> Formula | None:
         if part.op == "constant":
@@ -40,13 +40,17 @@ def member_row(formula: Formula, group: str, owner: str, picking: bool = False) 
         keeps_rows = (
             (part.op in REDUCTIONS and part.data)
             or (part.op == "matmul" and len(part.args[0].shape) == 2)
+            or (part.op == "scatter" and part.data.axis)
             or (part.op == "take" and part.data.key)
         )
         inner = row(part.args[0]) if keeps_rows else None
         if inner is None:
             return None
         if part.op == "matmul":
-            return matmul(inner, part.args[1])
+            return matmul(inner, relabel(part.args[1]))
+        if part.op == "scatter":
+            return scatter(inner, part.data.axis - 1, part.data.rows, part.data.sizes)
         return inner[part.data.key[1:]] if part.op == "take" else reduction(part.op, inner, part.data - 1)
 
-    return row(formula)
+    found = row(formula)
+    return None if found is None else relabel(found, formula.axes[1:])

@@ -62,6 +62,8 @@ def lift_aggregates(formula: Formula, sizes: Mapping[str, int], seen: dict[bytes
                     return total
             if (inside := _inside_totals(part, args)) is not None:
                 return inside
+        if part.op == "scatter" and (inside := _inside_totals(part, args)) is not None:
+            return inside
         if part.op == "matmul" and (rows := _rows_as_totals(part.args[1], sizes)) is not None:
             args = [args[0], rows]
         if all(new is old for new, old in zip(args, part.args, strict=True)):

@@ -79,11 +79,7 @@ class FlatProblem:
         for player in self.players:
             width = sum(each.size for each in player.variables)
             rows, point = np.split(point + 0.0, [width * len(player.members)])
-            values = player.unpack(rows.reshape(-1, width))
-            strategies |= {
-                member: {name: each[row].tolist() for name, each in values.items()}
-                for row, member in enumerate(player.members)
-            }
+            strategies |= player.strategies(rows.reshape(-1, width))
         return strategies
 
     def name_of(self, place: int) -> str:

@@ -330,9 +330,5 @@ class TracedGame:
 
     def strategies(self, profile: Array) -> Strategies:
         """The decisions by player and variable name, as plain numbers and lists."""
-        strategies: Strategies = {}
-        for player, rows in zip(self.game.players, self.split(profile + 0.0), strict=True):
-            columns = {name: value.tolist() for name, value in player.unpack(rows).items()}
-            for row, member in enumerate(player.members):
-                strategies[member] = {name: values[row] for name, values in columns.items()}
-        return strategies
+        groups = zip(self.game.players, self.split(profile + 0.0), strict=True)
+        return {member: own for player, rows in groups for member, own in player.strategies(rows).items()}

@@ -4,6 +4,7 @@ A signal is the sum, over one group's members, of a term in the member's own var
 rival's variable is the special case in which one member's term is not zero.
 """
 
+import copy
 from dataclasses import dataclass, field
 from functools import partial, reduce
 from typing import Any
@@ -73,6 +74,7 @@ class Tracer:
         self.sources: dict[Any, SignalSource] = {}
         self._sizes = {player.name: len(player.members) for player in game.players if player.is_group}
         self._lifted: dict[bytes, Formula] = {}
+        self._unlabelled: dict[bytes, Formula] = {}
         self._traced: dict[str | None, dict[bytes, Expression]] = {}
 
     def trace(self, formula: Formula, reader: str | None) -> Expression:
@@ -88,7 +90,7 @@ class Tracer:
                 return self._total(Term(next(iter(part.owners)), part), reader)
             return operate(part, args) if part.args else self._leaf(part, reader)
 
-        lifted = lift_aggregates(formula, self._sizes, self._lifted)
+        lifted = lift_aggregates(fold(formula, _without_labels, self._unlabelled), self._sizes, self._lifted)
         return fold(lifted, visit, self._traced.setdefault(reader, {}))
 
     def terms(self, source: SignalSource, entries: Indices) -> Expression:
@@ -127,6 +129,13 @@ class Tracer:
         return self.sources[key].signals
 
 
+def _without_labels(part: Formula, args: list[Formula]) -> Formula:
+    """A node with no labels in or below it. Tracing takes equal formulas for one, whatever their labels."""
+    bare = copy.copy(part)
+    bare.args, bare.axes = tuple(args), (None,) * len(part.shape)
+    return bare
+
+
 def operate(part: Formula, args: list[Expression]) -> Expression:
     """One operation of a formula, on the entries of its arguments in row-major order."""
     shapes = [arg.shape for arg in part.args]
@@ -149,6 +158,8 @@ def operate(part: Formula, args: list[Expression]) -> Expression:
             value = Expression.stacked([pairs, value[2 * half :]])
             count -= count // 2
         return value
+    if part.op == "scatter":
+        return as_nodes(args[0].summed(part.data.positions.ravel(), part.size))
     if part.op == "matmul":
         return as_nodes(_matrix_product(*args, inner=shapes[1][0]))
     return args[0].take(part.data.positions.ravel()) if part.op == "take" else Expression.stacked(args)

@@ -1,0 +1,123 @@
+"""Keys: columns whose cells name the rows of a table, and the labels that an index leaves on an array."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NoReturn
+
+import numpy as np
+
+from .arrays import Array, Indices
+from .axes import Axes, Axis
+from .errors import InputError
+
+CellError = Callable[[int, str], InputError]
+"""Makes the error for a row of one column, from words that follow the column's name."""
+
+
+@dataclass(frozen=True, eq=False)
+class Key:
+    """A column that names a row of some table, or a member of some group, in each of its cells.
+
+    Use it as an index, as in `price[pipe.to]`, or to add up by, as in `flow.sum(by=pipe.to)`.
+    """
+
+    name: str
+    source: Axis
+    """The rows that the column belongs to."""
+    cells: Sequence[Any] = field(repr=False)
+    error_at: CellError = field(repr=False)
+    numbers: Array | None = field(default=None, repr=False)
+    """The cells as positions from 0, if they may be read so on an axis that has no names."""
+    is_per_member: bool = False
+    """Whether it stands for the one cell of a generic member of the group `source`."""
+    not_numbers: InputError | None = field(default=None, repr=False)
+    """Why the column cannot be computed with, if that is so."""
+    target: Axis | None = None
+    """The rows that it names, if the user has said which."""
+
+    def refuse_arithmetic(self, *_: object) -> NoReturn:
+        raise self.not_numbers or InputError(f"{self.name} holds names. Use it as an index, or in by=.")
+
+    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = __rtruediv__ = (
+        refuse_arithmetic
+    )
+    __pow__ = __rpow__ = __matmul__ = __rmatmul__ = __neg__ = __le__ = __ge__ = __getitem__ = (
+        refuse_arithmetic
+    )
+
+    def into(self, target: Axis) -> Key:
+        return replace(self, target=target)
+
+    def positions_in(self, axis: Axis | None) -> Array | Indices:
+        """The position on `axis` that each cell names. Raises `InputError` for a cell that names none."""
+        is_strict, is_own_rows = axis is not None and axis.is_strict, self.cells is self.source.labels
+        if self.numbers is not None and not (axis and is_strict and (axis.has_names or is_own_rows)):
+            return self.numbers
+        if axis is None:
+            raise InputError(f"{self.name} is a key, and this axis has no names. Declare it with `over`.")
+        if self.target not in (None, axis):
+            raise InputError(f"{self.name} is said to be a key into another table than '{axis.name}'.")
+        found = [axis.find(cell) for cell in self.cells]
+        if None in found:
+            cell = self.cells[row := found.index(None)]
+            is_empty = cell is None or cell == "" or cell != cell
+            problem = (
+                f"is empty. Give a name in '{axis.name}'." if is_empty else f"holds {axis.unknown(cell)}"
+            )
+            raise self.error_at(row, problem)
+        return np.array(found, dtype=np.intp)
+
+    def resolve(self) -> tuple[Axis, Indices]:
+        """The one table or group that has all these names, and the position in it of each cell."""
+        assert self.source.model is not None
+        candidates = list(self.source.model.by_name.values())
+        distinct = set(self.cells)
+        matches = {axis: sum(axis.find(cell) is not None for cell in distinct) for axis in candidates}
+        complete = [axis for axis, count in matches.items() if count == len(distinct)]
+        if self.target is None and len(complete) > 1:
+            first, second = complete[0].name, complete[1].name
+            raise InputError(
+                f"{self.name} may be a key into '{first}' or '{second}'. Say which, as in "
+                f"by={first}[{self.name}]."
+            )
+        target = self.target or max(candidates, key=matches.__getitem__)
+        if self.target is None and not matches[target]:
+            raise self.error_at(0, f"holds {self.cells[0]!r:.60}, which is no name in any table or group.")
+        return target, np.asarray(replace(self, numbers=None).positions_in(target), dtype=np.intp)
+
+
+def axes_of_parts(parts: Sequence[Any], axes: Axes) -> list[int | None]:
+    """For each part of a NumPy index, the axis that it applies to. None for `None`, `...` and any surplus."""
+    counts = [0 if part is None or part is ... else 1 for part in parts]
+    skipped = max(0, len(axes) - sum(counts))
+    ends = np.cumsum([skipped if part is ... else count for part, count in zip(parts, counts, strict=True)])
+    return [
+        int(end) - 1 if count and end <= len(axes) else None for end, count in zip(ends, counts, strict=True)
+    ]
+
+
+def axes_after_index(parts: Sequence[Any], axes: Axes, picked: Axes) -> Axes:
+    """The axes of `array[parts]`. `picked` are those of the index arrays, after broadcasting them.
+
+    Only a whole axis keeps its labels. Index arrays go where NumPy puts them: in their place if they stand
+    side by side, and otherwise first.
+    """
+    result: list[Axis | None] = []
+    arrays: list[int] = []
+    left = list(axes)
+    for at, part in enumerate(parts):
+        if part is None:
+            result.append(None)
+        elif part is ...:
+            keep = len(left) - sum(each is not None for each in parts[at + 1 :])
+            result, left = result + left[:keep], left[keep:]
+        elif isinstance(part, slice):
+            axis = left.pop(0)
+            result.append(axis if part == slice(None) else None)
+        else:
+            left.pop(0)
+            arrays.append(len(result))
+    place = arrays[0] if len(set(arrays)) == 1 else 0
+    return (*result[:place], *picked, *result[place:], *left)
