@@ -6,14 +6,13 @@ the operator sets in each round.
 """
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from ...sim.model.arrays import Array
 from ...sim.model.errors import RunError
-from ...sim.model.formula import evaluate
 from ...sim.tracing.leader_follower import TracedLeaderFollower
+from ...sim.tracing.reported import expression_values
 from ...sim.tracing.template import TracedGame
 from ..behaviors.space import ActionSpace, bound_violation
 from ..leader.messages import LeaderState, SearchBudget
@@ -170,10 +169,7 @@ class FormulaOperator:
                     f"has no value in round {number}"
                 )
         values = traced.values(profile[:width]) if traced.game.expressions else {}
-        public: dict[str, Any] = {
-            name: evaluate(each, values)[0].tolist() for name, each in traced.game.expressions.items()
-        }
-        figures = {}
+        public, figures = expression_values(traced.game.expressions, values), {}
         if len(traced.shared):
             shared = traced.shared.function.evaluate(public_state[None, : traced.signals])[0][0]
             violations = np.where(traced.shared.equal, np.abs(shared), shared)

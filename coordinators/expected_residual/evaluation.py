@@ -8,7 +8,7 @@ import numpy as np
 
 from ...sim.model.arrays import Array
 from ...sim.model.errors import InputError, suggestion
-from ...sim.model.formula import describe, evaluate
+from ...sim.model.formula import describe
 from ...sim.model.problems import ResidualGame
 from ...sim.model.result import Evaluation, Result, Spread
 from ...sim.numerics.autodiff.kernel import Kernel
@@ -18,6 +18,7 @@ from ...sim.numerics.nlp.convex_program import ConvexProgram
 from ...sim.tracing.assemble import trace
 from ...sim.tracing.expected_residual import TracedResidual, mean_value_game, trace_residual
 from ...sim.tracing.flat import FlatProblem
+from ...sim.tracing.reported import reported_expressions
 from ..common.given_profile import profile_of
 
 SCALE_MARGIN = 30
@@ -34,14 +35,12 @@ def with_profile(result: Result, game: ResidualGame, x: Array) -> Result:
     """Add the profile x to a result, with its payoffs and expressions at the mean of the random vectors."""
     traced = trace(mean_value_game(game))
     x = x.clip(traced.lower, traced.upper)
-    values = traced.values(x)
-    expressions = {name: evaluate(each, values)[0].tolist() for name, each in traced.game.expressions.items()}
     return replace(
         result,
         concept="residual" if result.ok else None,
         strategies=FlatProblem(game.nash.players).strategies(x),
         objectives=traced.payoffs(x),
-        expressions=expressions,
+        expressions=reported_expressions(traced.game.expressions, traced.values(x)),
     )
 
 

@@ -4,15 +4,13 @@ import math
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
-
-from ...sim.model.formula import evaluate
 from ...sim.model.problems import MinMaxProblem
 from ...sim.model.result import Certificate, Result
 from ...sim.record.events import ActorsStarted, PhaseStarted
 from ...sim.runtime.interface import ActorContext
 from ...sim.tracing.assemble import OnProgress
 from ...sim.tracing.flat import FlatProblem
+from ...sim.tracing.reported import reported_expressions
 from ..common.coordinator import Coordinator, Job, RunRequest
 from ..options import Moment, resolve_auto
 from ..sdp.client import SdpClient
@@ -85,10 +83,7 @@ class MinMaxCoordinator(Coordinator):
             value=search.value + 0.0,
             bounds=[lower, search.value],
             minimizers=[FlatProblem([player]).strategies(point)[player.name] for point in points],
-            expressions={
-                name: np.asarray(evaluate(each, values)[0]).tolist()
-                for name, each in problem.expressions.items()
-            },
+            expressions=reported_expressions(problem.expressions, values),
         )
 
 

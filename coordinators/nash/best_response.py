@@ -5,7 +5,7 @@ from typing import Any
 
 from ...agents.messages import Act, Move, PlayerInputs, Project, SolveStatus
 from ...sim.model.arrays import Array
-from ...sim.model.formula import evaluate
+from ...sim.tracing.reported import expression_values
 from ..common.player_pool import PlayerPool, Signals
 from ..options import GaussSeidel, Jacobi
 from ..search.damping import Damping
@@ -53,12 +53,9 @@ class BestResponseDynamics:
         signals = self._signals
         if signals is None or signals.profile is not state.profile:
             signals = self._pool.signals_at(state.profile)
-        values = self._traced.values(state.profile) if self._has_behaviors else {}
-        public = {
-            name: evaluate(each, values)[0].tolist()
-            for name, each in self._traced.game.expressions.items()
-            if values
-        }
+        public = {}
+        if self._has_behaviors:
+            public = expression_values(self._traced.game.expressions, self._traced.values(state.profile))
         play = self._jacobi_round if isinstance(self._options, Jacobi) else self._gauss_seidel_round
         moves = play(signals, public)
         self._states = self._states | {name: kept for move in moves for name, kept in move.states.items()}

@@ -6,9 +6,9 @@ import numpy as np
 
 from ...agents.messages import FindConflict
 from ...sim.model.arrays import Array
-from ...sim.model.formula import evaluate
 from ...sim.model.result import Equilibrium, Strategies, Table
 from ...sim.record.events import PlayerState
+from ...sim.tracing.reported import reported_expressions
 from ..common.player_pool import PlayerPool
 from .attempt import Attempt
 from .coordinator import SearchCoordinator
@@ -31,9 +31,8 @@ class PureStrategyCoordinator(SearchCoordinator):
 
     def describe(self, attempt: Attempt) -> tuple[Equilibrium, dict[str, Table]]:
         traced, prices = self.pool.traced, attempt.prices if attempt.succeeded else None
-        values, formulas = traced.values(attempt.profile), traced.game.expressions
         strategies, payoffs = traced.strategies(attempt.profile), traced.payoffs(attempt.profile)
-        expressions = {name: evaluate(formula, values)[0].tolist() for name, formula in formulas.items()}
+        expressions = reported_expressions(traced.game.expressions, traced.values(attempt.profile, prices))
         shadow_prices = {} if prices is None else traced.shared.prices_by_name(prices)
         return Equilibrium(strategies, payoffs, expressions, shadow_prices, attempt.check.certificate), {}
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...sim.model.arrays import Array
 from ...sim.model.result import Certificate, Equilibrium, Strategies, Table
+from ...sim.tracing.reported import entry_keys, reported_expressions
 from ...sim.tracing.two_stage import TracedTwoStage
 from .pool import StochasticProblem
 from .unilateral import UnilateralProblem
@@ -87,14 +88,11 @@ def describe(
     pairs = zip(problem.beliefs, costs, strict=True)
     worst = np.array([belief.worst_case(own) if np.isfinite(own).all() else nominal for belief, own in pairs])
     profiles, prices = points[:, : problem.system.strategies], points[:, points.shape[1] - len(shared) :]
-    means = {
-        name: np.tensordot(nominal, traced.evaluate(formula, profiles), 1).tolist()
-        for name, formula in traced.game.expressions.items()
-    }
+    values = traced.values(profiles, prices if priced else None)
     equilibrium = Equilibrium(
         first_stage(traced, profiles[0]),
         dict(zip(traced.players.names, (signs * (worst * costs).sum(axis=1) + 0.0).tolist(), strict=True)),
-        means,
+        reported_expressions(traced.game.expressions, values, nominal),
         shared.prices_by_name(nominal @ prices) if priced else {},
         certificate,
     )
@@ -133,7 +131,7 @@ def _recourse_table(traced: TracedTwoStage, profiles: Array) -> Table:
             for each in (each for each in player.variables if each.is_recourse):
                 keys["player"] += [member] * each.size
                 keys["variable"] += [each.name] * each.size
-                keys["index"] += list(range(each.size)) if each.shape else [""]
+                keys["index"] += entry_keys(each.shape, each.axes)
     values = profiles[:, traced.players.is_decision & ~traced.is_first_stage]
     return long_table(traced.game.scenarios.names, keys, value=values)
 

@@ -14,6 +14,7 @@ from ..numerics.autodiff.graph import Graph
 from ..numerics.autodiff.symbolic import degrees, depends, gradient, occurs_in, substitute
 from ..numerics.verification.graph_intervals import GraphRanges
 from . import kinks, sums
+from .reported import entry_names
 from .size import check_memory
 from .start import complete_profile, natural_units, starting_decisions
 from .template import Members, SharedConstraints, Template, TracedGame
@@ -118,6 +119,7 @@ class _Assembly:
             equal[entry],
             entry,
             {name: each.excess.shape for name, each in self.game.shared.items()},
+            {name: each.excess.axes for name, each in self.game.shared.items()},
             tuple(labels[index] for index in entry),
             is_smooth,
         )
@@ -176,7 +178,9 @@ class _Assembly:
         outputs = [smooth[:1], rows, exact[priced_end:], long.outputs[priced_end:], terms, relaxed, extras]
         if player.complements:
             labels = [
-                f"the complement of '{each.name}'" for each in player.variables for _ in range(each.size)
+                label
+                for each in player.variables
+                for label in entry_names(f"the complement of '{each.name}'", each.shape, each.axes)
             ]
         defining = np.repeat([True, False], [long.s.numel(), lifted.rows.numel()])
         condition_degrees = degrees(stack([cost_gradient, rows, relaxed, own]), stack([x, rest]))
@@ -213,7 +217,7 @@ def _describe_rows(constraints: Iterable[tuple[str, Constraint]]) -> tuple[Mask,
     equal: list[bool] = []
     labels: list[str] = []
     for name, constraint in constraints:
-        size = constraint.excess.size
-        equal += [constraint.relation == "=="] * size
-        labels += [name if size == 1 else f"entry {index} of {name}" for index in range(size)]
+        excess = constraint.excess
+        equal += [constraint.relation == "=="] * excess.size
+        labels += entry_names(name, excess.shape, excess.axes)
     return np.array(equal, dtype=bool), labels

@@ -13,9 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..model.arrays import Array, Indices, Mask
+from ..model.axes import Axes, with_labels
 from ..model.formula import Shape, evaluate
-from ..model.game import FormulaGame, NashGame
-from ..model.result import Strategies
+from ..model.game import SHADOW_PRICES, FormulaGame, NashGame
+from ..model.result import Strategies, Value
 from ..numerics.autodiff.expression import Expression
 from ..numerics.autodiff.graph import Graph
 from ..numerics.autodiff.symbolic import Symbolic, prototype_for, symbols
@@ -183,6 +184,7 @@ class SharedConstraints:
     """For each row, its place among the entries of all shared constraints."""
     shapes: dict[str, Shape]
     """The shape of each stated constraint, by name."""
+    axes: dict[str, Axes]
     labels: tuple[str, ...]
     is_smooth: bool
     """False if a row keeps a kink that could not be split into smooth pieces."""
@@ -199,14 +201,21 @@ class SharedConstraints:
         graph = self.function
         return bool((graph.output.row_max(graph.degrees(np.ones(graph.inputs, dtype=bool))) <= 1).all())
 
-    def prices_by_name(self, prices: Array) -> dict[str, Any]:
-        """The shadow prices of each stated constraint, in its shape, from the multipliers of the rows."""
-        sizes = [int(np.prod(shape)) for shape in self.shapes.values()]
-        totals = np.split(np.bincount(self.entry, prices, sum(sizes)) + 0.0, np.cumsum(sizes))
-        return {
-            name: part.reshape(shape).tolist()
-            for (name, shape), part in zip(self.shapes.items(), totals, strict=False)
-        }
+    def price_values(self, prices: Array) -> dict[tuple[str, str], Array]:
+        """Each stated constraint's shadow prices in its shape, keyed as `evaluate` takes them.
+
+        The last axis of `prices` has the multipliers of the rows. A leading axis is kept.
+        """
+        sizes, leading = [int(np.prod(shape)) for shape in self.shapes.values()], prices.shape[:-1]
+        totals = np.zeros((*leading, sum(sizes)))
+        np.add.at(totals.T, self.entry, prices.T)
+        parts = zip(self.shapes.items(), np.split(totals, np.cumsum(sizes), axis=-1), strict=False)
+        return {(SHADOW_PRICES, name): part.reshape((*leading, *shape)) for (name, shape), part in parts}
+
+    def prices_by_name(self, prices: Array) -> dict[str, Value]:
+        """The shadow prices as a result holds them, from the multipliers of the rows."""
+        values = self.price_values(prices)
+        return {name: with_labels(part, self.axes[name]) for (_, name), part in values.items()}
 
 
 class BoundConstraints(NamedTuple):
@@ -310,10 +319,10 @@ class TracedGame:
         profile, other = profile[: len(self.start)], other[: len(self.start)]
         return float((np.abs(profile - other) / self.size(profile))[self.is_decision].max())
 
-    def values(self, profile: Array) -> dict[tuple[str, str], Array]:
-        """The decisions by group and variable name, as `evaluate` takes them."""
+    def values(self, profile: Array, prices: Array | None = None) -> dict[tuple[str, str], Array]:
+        """The decisions by group and variable name, and any shadow prices, as `evaluate` takes them."""
         groups = zip(self.game.players, self.split(profile), strict=True)
-        return {
+        return ({} if prices is None else self.shared.price_values(prices)) | {
             (player.name, name): value
             for player, rows in groups
             for name, value in player.unpack(rows).items()

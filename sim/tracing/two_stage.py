@@ -10,7 +10,7 @@ import numpy as np
 from ..model.arrays import Array, Indices, Mask
 from ..model.errors import InputError
 from ..model.exogenous import nature_player
-from ..model.formula import evaluate, variables_in
+from ..model.formula import variables_in
 from ..model.game import NashGame, TwoStageGame
 from ..model.uncertainty import NATURE
 from ..numerics.autodiff.kernel import Kernel
@@ -295,14 +295,14 @@ class TracedTwoStage:
             is_affine=not depends(conditions, point, order=2).any(),
         )
 
-    def evaluate(self, formula: Any, profiles: Array) -> Array:
-        """The values of a formula that belongs to no member, with a leading axis over the scenarios."""
+    def values(self, profiles: Array, prices: Array | None) -> dict[tuple[str, str], Array]:
+        """The data, the decisions and any shadow prices of all scenarios, as `evaluate` takes them."""
         values = {(NATURE, name): column for name, column in self.game.scenarios.columns.items()}
         for group, player in enumerate(self.game.players):
             rows = profiles[:, self.players.offsets[group] : self.players.offsets[group + 1]]
             for name, value in player.unpack(rows.reshape(len(profiles) * len(player.members), -1)).items():
                 values[player.name, name] = value
-        return np.broadcast_to(evaluate(formula, values), (len(profiles), *formula.shape))
+        return values if prices is None else values | self.players.shared.price_values(prices)
 
 
 def trace_two_stage(game: TwoStageGame, on_progress: OnProgress = ignore_progress) -> TracedTwoStage:
