@@ -19,7 +19,10 @@ _NUMBER = re.compile(DECIMAL, re.ASCII)
 _MAYBE_THOUSANDS = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}}") for mark in ".,"}
 """For each mark, a number such as 1,250, in which it may separate either decimals or thousands."""
 _PLAIN_COLUMN = re.compile(r"[-+0-9.eE]*")
-_WORD = re.compile(r"(?!(na|nan|null|none|missing|inf)$)\w+", re.IGNORECASE)
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?: \d{3})++(?:[.,]\d*+)?", re.ASCII)
+"""A number such as 1 500,25. Since spaces mark its thousands, a point or a comma marks its decimals."""
+_INFINITY = re.compile(r"[-+]?(?:\.?inf|infinity|\u221e)", re.IGNORECASE)
+_MISSING = re.compile(r"n[./]?a\.?|nan|null|none|missing|unknown|tb[acd]|\?+|#.*", re.IGNORECASE)
 _TITLE_ROWS = 30
 """How many of the first rows are searched for the header."""
 
@@ -37,30 +40,76 @@ class UncomputedFormula(str):
 
 
 def is_number(cell: str) -> bool:
-    """Whether the cell is a decimal number, with a point or a comma."""
-    return bool(_NUMBER.fullmatch(plain_signs(cell).replace(",", ".")))
+    """Whether the cell is a decimal number, with a point or a comma, and perhaps with spaced thousands."""
+    text = plain_signs(cell)
+    return bool(_NUMBER.fullmatch(text.replace(",", ".")) or _GROUPED.fullmatch(text))
+
+
+def is_quantity(cell: str) -> bool:
+    """Whether the cell is a number or an infinity."""
+    return is_number(cell) or bool(_INFINITY.fullmatch(plain_signs(cell)))
+
+
+def is_missing(cell: str) -> bool:
+    """Whether the cell says that a value is missing, as `n/a` and a spreadsheet's errors do."""
+    return bool(_MISSING.fullmatch(cell))
+
+
+def spelt_number(text: str) -> float | None:
+    """The value of an infinity or of a number with spaced thousands, and None for any other text."""
+    text = plain_signs(text).strip()
+    if _INFINITY.fullmatch(text):
+        return -math.inf if text.startswith("-") else math.inf
+    if _GROUPED.fullmatch(text) and math.isfinite(value := float(text.replace(" ", "").replace(",", "."))):
+        return value
+    return None
 
 
 def header_place(rows: Sequence[Row]) -> int:
     """The index of the header among the rows before the first number, below any titles and comments.
 
-    A row of several words with a reserved header is the header. Otherwise it is the first of the widest rows,
-    since a later one may hold units or data; but a one-word row wins over a one-cell title above it.
+    A row of several words with a reserved header is the header, and failing that a row of `name` alone.
+    Otherwise it is the first of the widest rows, since a later one may hold units or data; but above numbers,
+    a one-word row wins over a one-cell title.
     """
-    place, widest = 0, 0
-    for at, (_, cells) in enumerate(rows[:_TITLE_ROWS]):
+    top = [cells for _, cells in rows[:_TITLE_ROWS]]
+    is_all_text = not any(is_quantity(cell) for cells in top if not _is_comment(cells) for cell in cells)
+    place, widest, lone_name = 0, 0, None
+    for at, cells in enumerate(top):
         words = [cell for cell in cells if cell]
-        if cells[0].startswith("#") and (cells[0] != "#" or len(words) == 1):
+        if _is_comment(cells):
             place = place if widest else at  # NumPy writes the header as a comment
             continue
         if any(map(is_number, words)):
             break
         if len(words) > 1 and any(word.lower() in RESERVED for word in words):
             return at
-        is_under_title = widest == 1 and " " in "".join(rows[place][1]) and _WORD.fullmatch(words[0])
-        if len(words) > widest or is_under_title:
+        if words[0].lower() == "name" and lone_name is None:
+            lone_name = at
+        has_value = any(is_quantity(word) or is_missing(word) for word in words)
+        if has_value and widest and _extent(cells) <= _extent(top[place]):
+            continue  # a row of data, though it has no number
+        if is_all_text and widest:
+            # No number shows where the data begin, so a header must be borne out by most rows below it.
+            below = top[at + 1 :]
+            wider = sum(_extent(each) > _extent(top[place]) for each in below)
+            is_header = len(words) > widest and 2 * wider > len(below)
+        else:
+            is_under_title = widest == 1 and " " in "".join(top[place]) and re.fullmatch(r"\w+", words[0])
+            is_header = len(words) > widest or is_under_title
+        if is_header:
             place, widest = at, len(words)
-    return place
+    return place if lone_name is None else lone_name
+
+
+def _is_comment(cells: list[str]) -> bool:
+    return cells[0].startswith("#") and (cells[0] != "#" or not any(cells[1:]))
+
+
+def _extent(cells: list[str]) -> int:
+    """The number of cells up to the last filled one. A single cell counts as one, wherever it stands."""
+    filled = [place for place, cell in enumerate(cells, 1) if cell]
+    return filled[-1] if len(filled) > 1 else 1
 
 
 def check_size(rows: int, columns: int, cells: int, source: str) -> None:
@@ -95,7 +144,8 @@ def parse_column(
 ) -> list[float]:
     """The numbers in the column `key`, given the table's decimal `marks` and the line of each cell.
 
-    Raises `InputError`, with its line, for the first cell that is not a number or is ambiguous.
+    They may be infinite. Raises `InputError`, with its line, for the first cell that is not a number or is
+    ambiguous.
     """
     if marks == {"."} and _PLAIN_COLUMN.fullmatch("".join(cells)):
         with suppress(ValueError):  # most columns are plain, and need no look at each cell
@@ -124,9 +174,11 @@ def _parse_cell(cell: str, marks: set[str]) -> float:
         )
     if _NUMBER.fullmatch(text := text.replace(mark, ".")) and math.isfinite(value := float(text)):
         return value
+    if (spelt := spelt_number(text)) is not None:
+        return spelt
     if not cell:
         raise ValueError("is empty here. Fill in a number.")
     raise ValueError(
-        f"holds {cell!r:.40}, which is not a number. Write one like -1234.5, without units or thousands "
-        "separators."
+        f"holds {cell!r:.40}, which is not a number. Write one like -1234.5, without units. Only spaces "
+        "may separate thousands, in groups of three digits."
     )

@@ -13,11 +13,15 @@ from .cells import Row, check_size, header_place, is_number
 
 _DELIMITERS = "\t;|,"  # the comma loses a tie, since it may be the decimal mark
 _SAMPLE_ROWS, _SAMPLE_CHARACTERS = 200, 2_000_000
+_CODE_BLOCK = re.compile(r"\s*+```\w*+ *+\n")
+"""The start of a Markdown code block, which is pasted with a table. Its end would pass for a name."""
 _END = "\0"  # marks the end of the input: no decoded text holds it
 
 
 def read_delimited(text: str, source: str) -> tuple[list[Row], str]:
     """The non-empty rows from the header on, and the delimiter, which is detected unless `sep=` gives it."""
+    if fenced := _CODE_BLOCK.match(text):
+        text = "\n" * fenced[0].count("\n") + text[fenced.end() :].rstrip().removesuffix("```")
     if declared := re.match(r'"?sep=([^"\n ])"?[,;\t]*\n', text, re.IGNORECASE):
         text = "\n" + text[declared.end() :]
     lines = text.count("\n")

@@ -1,4 +1,4 @@
-"""Read tables of numbers from CSV files, from workbooks, or from rows written in the scenario."""
+"""Read tables of numbers and keys from CSV files, from workbooks, or from rows written in the scenario."""
 
 import math
 import re
@@ -9,16 +9,31 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
+
 from ...sim.model.errors import InputError
-from .cells import RESERVED, Row, UncomputedFormula, check_size, decimal_marks, is_number, parse_column
+from .cells import (
+    RESERVED,
+    Row,
+    UncomputedFormula,
+    check_size,
+    decimal_marks,
+    is_number,
+    is_quantity,
+    parse_column,
+    spelt_number,
+)
 from .delimited import read_delimited
 from .text import decode
+from .units import is_row_of_units, may_be_row_of_units
 from .workbook import is_workbook, read_workbook
 
 _TOTAL = re.compile(r"(grand |sub-?)?(total[es]?|sum(me|a)?|somme|gesamt|all)\b", re.IGNORECASE)
 _TOTAL_TOLERANCE = 5e-3
 """The relative difference up to which a cell counts as the sum of the others, which may be rounded."""
 _INVISIBLE = str.maketrans("", "", "\u200b\u200e\u200f\u2060\ufeff\u00ad")
+_ONLY_A_LIMIT = "inf can only be a bound, or one side of <= or >=. For any other use, write a finite number."
+_UNITS_HINT = " This row seems to hold units: if so, remove it."
 
 
 @dataclass
@@ -32,7 +47,10 @@ class InputTable:
     unlimited: dict[str, list[Any]] = field(default_factory=dict)
     """The numbers of each column that is unreadable only because it holds `inf`, which a limit may."""
     texts: dict[str, Sequence[Any]] = field(default_factory=dict)
-    """Each column's cells as written, for its use as a key into another table."""
+    """Each column's cells, normalized as names are, for its use as a key into another table.
+
+    They are strings, except that rows in the scenario may hold None, floats, lists and mappings.
+    """
     source: str = ""
     lines: Sequence[int] = ()
     """The line of each row in the file `source`. A table that is written in the scenario has neither."""
@@ -57,13 +75,16 @@ def table_from_rows(rows: list[dict[str, Any]]) -> InputTable:
         key, cells = _normalize_header(written), [row.get(written) for row in rows]
         if key in table.columns or key in table.unreadable:
             raise InputError(f"the column '{key}' is spelt in two ways. Keep to one.")
-        table.texts[key] = cells
+        table.texts[key] = [_normalize(str(cell)) if isinstance(cell, str | int) else cell for cell in cells]
         if key == "name":
-            usable = [isinstance(cell, str | int) and cell != "" for cell in cells]
+            values = list(table.texts[key])
+            usable = [isinstance(name, str) and name != "" for name in values]
         else:
-            usable = [_shape(cell) is not None and _shape(cell) == _shape(cells[0]) for cell in cells]
+            values = list(map(_with_spelt_numbers, cells))
+            shapes = list(map(_shape, values))
+            usable = [shape is not None and shape == shapes[0] for shape in shapes]
         if all(usable):
-            table.columns[key] = cells
+            _add_column(table, key, values)
             continue
         row = usable.index(False)
         wanted = "a name" if key == "name" else "a number, or a list of the same length in every row"
@@ -82,26 +103,54 @@ def table_from_bytes(content: bytes, source: str) -> InputTable:
         rows, delimiter = read_delimited(decode(content, source), source)
     if len(rows) < 2:
         raise InputError("the table needs a header and at least one row.", source=source)
-    lines, columns = [line for line, _ in rows[1:]], _columns(rows, source)
+    body, columns = rows[1:], _columns(rows, source)
     if len(columns) == 1:
-        _refuse_gaps(next(iter(columns)), [line for line, _ in rows], source)
-    table = InputTable(len(lines), texts=dict(columns), source=source, lines=lines)
-    if "name" in columns:
-        table.columns["name"] = _names(columns["name"], lines, source)
+        _check_single_column(*next(iter(columns.items())), [line for line, _ in rows], source)
+    if is_row_of_units(columns):
+        body, columns, hint = body[1:], {key: cells[1:] for key, cells in columns.items()}, ""
+    else:
+        hint = _UNITS_HINT if may_be_row_of_units(columns) else ""
+    lines = [line for line, _ in body]
+    table = InputTable(len(lines), source=source, lines=lines)
+    for key, cells in columns.items():
+        table.texts[key] = cells if "".join(cells).isascii() else list(map(_normalize, cells))
     data = {key: cells for key, cells in columns.items() if key != "name"}
     marks = decimal_marks(data.values(), {"."} if delimiter == "," else set())
-    for key, cells in data.items():
+    for key in sorted(columns, key=lambda key: key != "name"):
         try:
-            table.columns[key] = parse_column(key, cells, lines, marks, source)
+            if key == "name":
+                table.columns[key] = _names(table.texts[key], lines, source)
+            else:
+                _add_column(table, key, parse_column(key, columns[key], lines, marks, source))
         except InputError as error:
-            table.unreadable[key] = error
-    _refuse_totals(table, rows[1:], source)
+            is_in_first_row = error.source == f"{source}:{lines[0]}"
+            table.unreadable[key] = InputError(error.problem + hint * is_in_first_row, source=error.source)
+    if "name" in table.unreadable:
+        raise table.unreadable["name"]
+    _refuse_totals(table, body, source)
     _gather_vectors(table, source)
     return table
 
 
+def _add_column(table: InputTable, key: str, values: list[Any]) -> None:
+    """Add a column of names or numbers to the table. One that holds an infinity can only serve as a limit."""
+    if key == "name" or not (infinite := np.isinf(np.array(values, dtype=float))).any():
+        table.columns[key] = values
+        return
+    row = int(np.argwhere(infinite)[0, 0])
+    table.unlimited[key] = values
+    table.unreadable[key] = table.error_at(key, row, f"holds inf, and {_ONLY_A_LIMIT}")
+
+
+def _normalize(cell: str) -> str:
+    """A name or a key without padding and invisible characters, and with its accents composed."""
+    if cell.isascii():
+        return cell if cell == cell.strip() else cell.strip()  # `strip` would lose the class of a cell
+    return unicodedata.normalize("NFC", cell.translate(_INVISIBLE).strip())
+
+
 def _normalize_header(cell: str) -> str:
-    key = unicodedata.normalize("NFC", cell.translate(_INVISIBLE).removeprefix("# ").strip())
+    key = _normalize(cell.translate(_INVISIBLE).removeprefix("# "))
     return key.lower() if key.lower() in RESERVED else key
 
 
@@ -140,14 +189,23 @@ def _columns(rows: list[Row], source: str) -> dict[str, list[str]]:
     }
 
 
-def _refuse_gaps(key: str, lines: list[int], source: str) -> None:
-    """Refuse a blank line in a table of one column: it may be a missing value, and would shift the rest."""
+def _check_single_column(key: str, cells: list[str], lines: list[int], source: str) -> None:
+    """Refuse a table of one column whose rows are in doubt. `lines` starts with that of the header.
+
+    A blank line may be a missing value, and would shift the rest. Above text, a title looks like a header.
+    """
+    if " " in key and not any(map(is_quantity, cells)):
+        raise InputError(
+            f"{key!r:.40} may be a title or the header. Remove a title, and head the column by one word, "
+            "such as `name`.",
+            source=f"{source}:{lines[0]}",
+        )
     steps = [after - before for before, after in pairwise(lines)]
     is_double_spaced = len(steps) > 1 and set(steps) == {2}
     for line, step in zip(lines, steps, strict=False):
         if step > 1 and not is_double_spaced and key != "name":
             raise InputError(
-                f"column '{key}' is empty here, and is the only one. Fill in a number, or remove the row.",
+                f"column '{key}' is empty here, and is the only one. Fill it in, or remove the row.",
                 source=f"{source}:{line + 1}",
             )
 
@@ -155,16 +213,22 @@ def _refuse_gaps(key: str, lines: list[int], source: str) -> None:
 def _refuse_totals(table: InputTable, body: list[Row], source: str) -> None:
     """Refuse a row of totals at the top or the bottom.
 
-    A firm may be called Total, so the row must also hold the sum of the others in some column.
+    A firm may be called Total, so the row must also hold the sum of the others in some column. A label that
+    its column repeats is a key.
     """
     for at in (0, *range(max(table.rows - 3, 2), table.rows)) if table.rows > 2 else ():
         line, cells = body[at]
-        for key, column in table.columns.items() if any(map(_TOTAL.match, cells)) else ():
+        is_labelled = any(
+            _TOTAL.match(cell) and sum(other[place : place + 1] == [cell] for _, other in body) == 1
+            for place, cell in enumerate(cells)
+        )
+        for key, column in (table.columns | table.unlimited).items() if is_labelled else ():
             others = column[:at] or column[1:]
             if (
                 key != "name"
                 and column[at]
-                and math.isclose(sum(others), column[at], rel_tol=_TOTAL_TOLERANCE)
+                # A spreadsheet's sum passes over inf, which is text to it.
+                and math.isclose(sum(filter(math.isfinite, others)), column[at], rel_tol=_TOTAL_TOLERANCE)
             ):
                 raise InputError(
                     f"this row is the total of the others in '{key}', and would count as one more. "
@@ -182,20 +246,25 @@ def _gather_vectors(table: InputTable, source: str) -> None:
         if name in keys or not set(entries) <= keys:
             problem = f"the columns of '{name}' must be {entries[0]} to {entries[-1]}, and no others."
             table.columns.pop(name, None)
+            table.unlimited.pop(name, None)
             table.unreadable[name] = InputError(problem, source=source)
-        elif errors := [table.unreadable[key] for key in entries if key in table.unreadable]:
-            table.unreadable[name] = errors[0]
+        elif bad := [key for key in entries if key in table.unreadable and key not in table.unlimited]:
+            table.unreadable[name] = table.unreadable[bad[0]]
         else:
-            table.columns[name] = list(map(list, zip(*map(table.columns.pop, entries), strict=True)))
+            errors = [table.unreadable.pop(key) for key in entries if key in table.unlimited]
+            parts = [
+                (table.unlimited if key in table.unlimited else table.columns).pop(key) for key in entries
+            ]
+            (table.unlimited if errors else table.columns)[name] = list(map(list, zip(*parts, strict=True)))
+            if errors:
+                table.unreadable[name] = errors[0]
 
 
 def _names(cells: Sequence[str], lines: Sequence[int], source: str) -> list[str]:
-    """The cells of the column `name`, normalized. Refuses an empty or a repeated name."""
+    """The normalized cells of the column `name`, as strings. Refuses an empty or a repeated name."""
     seen: dict[str, int] = {}
     for line, cell in zip(lines, cells, strict=True):
-        name = (
-            str(cell) if cell.isascii() else unicodedata.normalize("NFC", cell.translate(_INVISIBLE).strip())
-        )
+        name = str(cell)
         if isinstance(cell, UncomputedFormula):
             problem = "the name is a formula without a value. Open the workbook, recalculate it and save it."
         elif name in seen:
@@ -209,10 +278,18 @@ def _names(cells: Sequence[str], lines: Sequence[int], source: str) -> list[str]
     return list(seen)
 
 
+def _with_spelt_numbers(cell: Any) -> Any:
+    """A cell of a row in the scenario, with numbers for the texts such as `inf` and `1 500` in it."""
+    if isinstance(cell, list):
+        return list(map(_with_spelt_numbers, cell))
+    return spelt_number(cell) if isinstance(cell, str) else cell
+
+
 def _shape(cell: Any) -> tuple[int, ...] | None:
-    """The shape of a finite number or of a rectangular nested list of them, and None for anything else."""
+    """The shape of a number or of a rectangular nested list of them, and None for anything else."""
     if isinstance(cell, list):
         shapes = {_shape(entry) for entry in cell}
         inner = shapes.pop() if len(shapes) == 1 else None
         return None if inner is None else (len(cell), *inner)
-    return () if isinstance(cell, int | float) and not isinstance(cell, bool) and abs(cell) < 1e308 else None
+    is_numeric = isinstance(cell, int | float) and not isinstance(cell, bool)
+    return () if is_numeric and (abs(cell) < 1e308 or abs(cell) == math.inf) else None

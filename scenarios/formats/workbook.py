@@ -10,7 +10,7 @@ from typing import Any
 
 from ...sim.model.errors import InputError
 from ..limits import MAX_UNPACKED_BYTES
-from .cells import DateCell, Row, UncomputedFormula, WorkbookNumber, check_size, header_place, is_number
+from .cells import DateCell, Row, UncomputedFormula, WorkbookNumber, check_size, header_place, is_quantity
 
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _MAX_COMPRESSION = 100
@@ -30,7 +30,7 @@ class _Sheet:
     @property
     def holds_numbers(self) -> bool:
         return any(
-            is_number(cell) or isinstance(cell, UncomputedFormula)
+            is_quantity(cell) or isinstance(cell, UncomputedFormula)
             for _, cells in self.rows[1:]
             for cell in cells
         )
@@ -150,4 +150,6 @@ def _text(value: Any) -> str:
         return value or ""
     if isinstance(value, datetime.date | datetime.time | datetime.timedelta):
         return DateCell(str(value).removesuffix(" 00:00:00"))
-    return WorkbookNumber(value) if type(value) in (int, float) else str(value).strip()
+    if isinstance(value, float):
+        return WorkbookNumber(str(value).removesuffix(".0"))  # 7.0 is shown as 7, and may be a name
+    return WorkbookNumber(value) if type(value) is int else str(value).strip()
