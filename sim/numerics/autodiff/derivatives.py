@@ -135,6 +135,10 @@ def _partial(flat: Flattened, layer: Layer, side: int, rows: Indices) -> Express
             return value
         case "log", _:
             return 1 / a
+        case "sin", _:
+            return apply("cos", a)
+        case "cos", _:
+            return -apply("sin", a)
         case "pow", _:
             return value * apply("log", a) if side else b * a ** (b - 1)
         case "fabs", _:

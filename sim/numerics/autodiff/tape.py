@@ -22,6 +22,8 @@ POINTWISE: dict[str, Callable[..., Any]] = {
     "sqrt": np.sqrt,
     "exp": np.exp,
     "log": np.log,
+    "sin": np.sin,
+    "cos": np.cos,
     "pow": np.power,
     "fabs": np.abs,
     "fmin": np.minimum,

@@ -13,7 +13,7 @@ from ..autodiff.graph import NOT_QUADRATIC, Flattened, Graph
 from ..autodiff.symbolic import Symbolic, as_sparse, depends, occurs_in, stack
 from ..linalg.semidefinite import is_semidefinite
 from .graph_intervals import GraphRanges, row_totals
-from .intervals import Interval, is_integer
+from .intervals import Interval, interval_of, is_integer
 
 Curvature = tuple[Any, Any]
 """Whether a node is proven convex, and whether it is proven concave. Affine nodes are both."""
@@ -146,6 +146,8 @@ def _compose(
         case "pow":
             growing = (first[0] > 0) & _scaled(b, (first[0] - 1, first[0] - 1))[0]
             return where_fixed(_power(a, first, second[0]), (growing, np.False_))
+        case "sin" | "cos":
+            return _sinusoid(op, a, first)
         case _:
             return a[0] & (op == "exp"), a[1] & (op == "log")
 
@@ -155,6 +157,17 @@ def _scaled(a: Curvature, factor: Interval) -> Curvature:
     positive, negative = factor[0] >= 0, factor[1] <= 0
     zero = positive & negative
     return zero | (positive & a[0]) | (negative & a[1]), zero | (positive & a[1]) | (negative & a[0])
+
+
+def _sinusoid(op: str, a: Curvature, angle: Interval) -> Curvature:
+    """The curvature of sin or cos of a function of curvature `a` and range `angle`.
+
+    Each is convex where it is negative, and concave where it is positive.
+    """
+    sine, cosine = interval_of("sin", angle, angle), interval_of("cos", angle, angle)
+    value, slope = (sine, cosine) if op == "sin" else (cosine, (-sine[1], -sine[0]))
+    affine, inherited = a[0] & a[1], _scaled(a, slope)
+    return (value[1] <= 0) & (affine | inherited[0]), (value[0] >= 0) & (affine | inherited[1])
 
 
 def _power(a: Curvature, base: Interval, exponent: Any) -> Curvature:

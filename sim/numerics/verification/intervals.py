@@ -21,7 +21,7 @@ _SPLITTER = 2.0**27 + 1
 _UNDERFLOW = 1e-290
 """Below this, the error of a product may itself be too small for a float."""
 _LIBRARY_ERROR = 4 * float(np.finfo(float).eps)
-"""NumPy's exp, log and power are within four units in the last place."""
+"""NumPy's exp, log, sin, cos and power are within four units in the last place."""
 _SMALLEST = float(np.finfo(float).smallest_subnormal)
 
 
@@ -125,6 +125,8 @@ def interval_of(op: str, a: Interval, b: Interval) -> Interval:
         case "sqrt":
             low, high = map(_root, _nonnegative_part(a))
             return low[0], high[1]
+        case "sin" | "cos":
+            return _sinusoid(op, a)
         case "pow":
             return _power(a, b)
         case "fmin":
@@ -195,7 +197,7 @@ def _root(x: Any) -> Interval:
 
 
 def _widen(value: Any, is_exact: Any) -> Interval:
-    """Widen NumPy's value of exp, log or power by its error. An underflow to zero counts as positive."""
+    """Widen NumPy's value of a function by its error. An underflow to zero counts as positive."""
     error = np.where(is_exact | np.isinf(value), 0.0, _LIBRARY_ERROR * np.abs(value) + _SMALLEST)
     return np.where(value >= 0, np.maximum(value - error, 0.0), value - error), value + error
 
@@ -208,6 +210,26 @@ def _point_power(x: Any, y: Any) -> Interval:
     fraction = np.frexp(x)[0] * 2.0 ** np.floor(np.divide(53, np.maximum(y, 1)))
     is_short = (y == np.floor(y)) & (y > 0) & (fraction == np.floor(fraction)) & (value > _UNDERFLOW)
     return _widen(value, is_exact | is_short)
+
+
+def _sinusoid(op: str, a: Interval) -> Interval:
+    """An enclosure of sin or cos: the hull of its values at the ends, and of any extremes between them.
+
+    On a piece shorter than pi, the slope changes its sign exactly if there is an extreme inside. That test
+    needs no division by pi, which would lose the phase of a large argument. So the interval is halved, and
+    it holds a whole period if a half is longer than that.
+    """
+    points = np.array(np.broadcast_arrays(a[0], np.clip(a[0] / 2 + a[1] / 2, *a), a[1]))
+    values, slopes = (np.sin(points), np.cos(points)) if op == "sin" else (np.cos(points), -np.sin(points))
+    is_long = ~(np.diff(points, axis=0) < np.pi)
+    has_trough = (is_long | ((slopes[:-1] < 0) & (slopes[1:] >= 0))).any(axis=0)
+    has_peak = (is_long | ((slopes[:-1] > 0) & (slopes[1:] <= 0))).any(axis=0)
+    low, high = np.clip(_widen(values, points == 0), -1.0, 1.0)
+    is_empty = np.isnan(a[0]) & np.isnan(a[1])
+    return (
+        np.where(has_trough & ~is_empty, -1.0, low.min(axis=0)),
+        np.where(has_peak & ~is_empty, 1.0, high.max(axis=0)),
+    )
 
 
 def _hull(parts: list[Interval]) -> Interval:
