@@ -10,9 +10,9 @@ from ...sim.model.axes import ModelAxes
 from ...sim.model.builder import PlayerBuilder
 from ...sim.model.errors import InputError, suggestion, within
 from ...sim.model.formula import Constraint, Formula, as_formula
-from ...sim.model.keys import Key
+from ...sim.model.keys import Key, own_key
 from ...sim.model.market import shadow_price
-from ...sim.model.tables import Names, formulas_of, keys_of, own_key
+from ...sim.model.tables import Names, axis_of, formulas_of, keys_of
 from ...sim.model.uncertainty import NATURE
 from .parser import parse_constraints, parse_formula
 
@@ -203,7 +203,7 @@ class PlayerScope:
         if owner is None and isinstance(names, PlayerBuilder):
             names = names.each
             if name == self.player and name not in formulas_of(names):
-                return own_key(names)
+                return own_key(axis_of(names), is_per_member=True)
             if name not in keys_of(names) or name == "name":
                 return None
         keys = {} if names is None else keys_of(names)

@@ -107,8 +107,16 @@ class Axis:
         return order
 
 
+Shape = tuple[int, ...]
 Axes = tuple[Axis | None, ...]
 """What each axis of an array runs over, with None for an axis that has no labels."""
+
+
+def describe(shape: Shape) -> str:
+    """Return a shape in words, for messages."""
+    if not shape:
+        return "a single number"
+    return f"a vector of {shape[0]}" if len(shape) == 1 else f"an array of {' x '.join(map(str, shape))}"
 
 
 def label_of(cell: object) -> str:
@@ -129,16 +137,22 @@ def index_axis(index: Any) -> Axis:
     return Axis(str(index.name or "the index"), tuple(map(label_of, index)), has_names=not is_default)
 
 
+def matches(index: Axis, target: Axis) -> tuple[str, ...]:
+    """The labels of `target`, or else its aliases, if a pandas `index` has just those. Otherwise none."""
+    for labels in (target.labels, target.aliases):
+        is_distinct = len(labels) == len(index.labels) == len(index.positions)
+        if labels == index.labels or (is_distinct and set(labels) == index.positions.keys()):
+            return labels
+    return ()
+
+
 def alignment(index: Axis, target: Axis) -> Indices | None:
     """For each label of `target`, its position in a pandas `index`. None if they match by position.
 
     They do if either has no labels of its own. Raises `InputError` if the labels differ.
     """
-    for labels in (target.labels, target.aliases):
-        if labels == index.labels:
-            return None
-        if len(labels) == len(index.labels) == len(index.positions) and set(labels) == index.positions.keys():
-            return np.array([index.positions[label] for label in labels])
+    if labels := matches(index, target):
+        return None if labels == index.labels else np.array([index.positions[label] for label in labels])
     if not index.has_names or not (target.has_names or target.aliases or target.is_strict):
         return None
     for label in index.labels:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .axes import Axes, Axis, common_axis
+from .axes import Axes, Axis, Shape, common_axis, describe
 from .errors import InputError, suggestion, within
 from .exogenous import member_values, substitute
 from .formula import (
@@ -16,12 +16,10 @@ from .formula import (
     Constraint,
     Formula,
     Operand,
-    Shape,
     align,
     as_formula,
     column,
     constant,
-    describe,
     is_unlimited,
     members,
     relabel,
@@ -169,8 +167,9 @@ class PlayerBuilder(Names):
         if np.isinf(initial := np.clip(initial, low, high)).any():
             raise InputError("a start must be finite.", ("start",))
         own = relabel(variable(self._owner, name, shape), axes)
-        public = members(self._owner, name, (count, *shape)) if self._is_group else own
-        self._define(name, own, public)
+        public = self._define(
+            name, own, members(self._owner, name, (count, *shape)) if self._is_group else own
+        )
         parametric = [each if each.varies else None for each in bounds]
         self._variables.append(
             Variable(name, shape, low, high, initial, recourse, axes, (parametric[0], parametric[1]))

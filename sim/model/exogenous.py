@@ -12,7 +12,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .arrays import Array
-from .formula import Constraint, Formula, Shape, constant, fold, node, relabel, variable
+from .axes import Shape
+from .formula import Constraint, Formula, constant, fold, node, relabel, variable
 from .game import PARAMETERS, Game, LeaderFollowerGame, NashGame, Parametric, Player, Variable
 from .uncertainty import NATURE, Scenarios
 

@@ -10,8 +10,8 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 
 from .arrays import Array
+from .axes import describe
 from .errors import InputError, suggestion, within
-from .formula import describe
 from .game import BehaviorChoice, Game
 
 MAX_CELLS = 5_000_000

@@ -6,16 +6,17 @@ import copy
 import math
 import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from hashlib import blake2b
 from typing import Any, Literal, NamedTuple, NoReturn, TypeAlias
 
 import numpy as np
 
 from .arrays import Array, Indices
-from .axes import Axes, Axis, alignment, common_axis, index_axis, is_pandas
+from .axes import Axes, Axis, Shape, alignment, common_axis, describe, index_axis, is_pandas, matches
 from .errors import InputError
-from .keys import Key, axes_after_index, axes_of_parts
+from .indexing import IndexArray, plain, resolve, select, whole_numbers
+from .keys import Key, numeric_key, own_key
 from .operations import apply
 
 MAX_DEPTH = 100
@@ -24,7 +25,6 @@ MAX_ENTRIES = 20_000_000
 """The most entries in the value of any one node."""
 INF_IS_A_LIMIT = "a column holds inf, which can only be a bound, or one side of <= or >= by itself."
 
-Shape = tuple[int, ...]
 Operand: TypeAlias = "Formula | float | np.number[Any] | np.ndarray[Any, Any] | Sequence[Operand]"
 """Anything that `as_formula` converts."""
 
@@ -122,7 +122,7 @@ class Formula:
         """The transpose."""
         if len(self.shape) < 2:
             return self
-        return _transpose(self, range(len(self.shape))[::-1])
+        return _take(self, np.arange(self.size).reshape(self.shape).T, self.axes[::-1])
 
     def sum(self, axis: Any = None, *, by: Any = None) -> Formula:
         """Sum the entries.
@@ -320,13 +320,6 @@ class Constraint:
         )
 
 
-def describe(shape: Shape) -> str:
-    """Return a shape in words, for messages."""
-    if not shape:
-        return "a single number"
-    return f"a vector of {shape[0]}" if len(shape) == 1 else f"an array of {' x '.join(map(str, shape))}"
-
-
 def constant(value: Any, rows: str | None = None, axis: Axis | None = None) -> Formula:
     """Return a constant leaf. Its leading axis may run over the group `rows`, and be `axis`."""
     numbers = np.asarray(np.array(value, dtype=float) + 0.0)
@@ -435,8 +428,9 @@ def align(args: Sequence[Formula]) -> tuple[list[Formula], Axes]:
     One that came from pandas is put in the order of the labels that it meets. Axes of different tables
     raise `InputError`.
     """
-    args, axes = list(args), []
-    for back in range(-max(len(arg.shape) for arg in args), 0):
+    widest = max(args, key=lambda arg: len(arg.shape))
+    args, axes = [_along_its_axis(arg, widest.axes) for arg in args], []
+    for back in range(-len(widest.shape), 0):
         reaching = [at for at, arg in enumerate(args) if len(arg.shape) >= -back]
         axis = common_axis([args[at].axes[back] for at in reaching])
         for at in reaching if axis else ():
@@ -444,6 +438,14 @@ def align(args: Sequence[Formula]) -> tuple[list[Formula], Axes]:
         length = max(args[at].shape[back] for at in reaching)
         axes.append(axis if axis and len(axis.labels) == length else None)
     return args, tuple(axes)
+
+
+def _along_its_axis(formula: Formula, axes: Axes) -> Formula:
+    """A Series turned to run along the last of `axes` that has its labels. NumPy would take the very last."""
+    if len(formula.shape) != 1 or len(axes) < 2 or not (index := formula.axes[0]) or index.model:
+        return formula
+    later = next((count for count, axis in enumerate(axes[::-1]) if axis and matches(index, axis)), 0)
+    return formula[(slice(None), *[None] * later)] if later and index.has_names else formula
 
 
 def reorder(formula: Formula, number: int, target: Axis | None) -> Formula:
@@ -501,7 +503,7 @@ def _compare(left: Formula, right: Formula, relation: Literal["<=", "=="]) -> Co
 def _leaf_like(leaf: Formula, values: Any) -> Formula:
     """A constant or a column as `leaf` is, with other values."""
     new = column(*leaf.owners, values=values) if leaf.owners else constant(values, leaf.rows)
-    return relabel(new, leaf.axes + new.axes[len(leaf.axes) :])
+    return relabel(new, leaf.axes)
 
 
 def axis_number(formula: Formula, axis: Any) -> int:
@@ -574,131 +576,58 @@ def matmul(left: Formula, right: Formula) -> Formula:
     return node("matmul", [left, right], left.shape[:-1] + right.shape[1:], rows=rows, axes=axes)
 
 
-def _transpose(formula: Formula, order: Sequence[int]) -> Formula:
-    positions = np.arange(formula.size).reshape(formula.shape).transpose(order)
-    axes = tuple(formula.axes[at] for at in order)
-    return node("take", [formula], positions.shape, Selection(positions, None), axes=axes)
+def _take(array: Formula, positions: Indices, axes: Axes | None = None) -> Formula:
+    """The entries at these flat positions, in their shape."""
+    return node("take", [array], positions.shape, Selection(positions, None), axes=axes)
 
 
-def _reshape(formula: Formula, shape: Shape) -> Formula:
-    if shape == formula.shape:
-        return formula
-    return node("take", [formula], shape, Selection(np.arange(formula.size).reshape(shape), None))
-
-
-def _index(array: Formula, parts: tuple[Any, ...]) -> Formula:
-    """Index as NumPy does. A part may also be a label, a key, or differ between the members of a group."""
-    numbers = axes_of_parts(parts, array.axes)
-    parts = tuple(
-        part if at is None else _positions(part, array.axes[at])
-        for part, at in zip(parts, numbers, strict=True)
+def _index(array: Formula, written: tuple[Any, ...]) -> Formula:
+    """Index as NumPy does. A part may also be a label or a key, or differ between the members of a group."""
+    parts = resolve([_index_part(part) for part in written], array.axes)
+    arrays = [part for part in parts if isinstance(part, IndexArray)]
+    first = (
+        arrays[0] if arrays and arrays[0] is parts[0] and not any(map(np.ndim, plain(parts[1:]))) else None
     )
-    formulas = {at: part for at, part in enumerate(parts) if isinstance(part, Formula)}
-    if per_member := {at: part for at, part in formulas.items() if part.op == "column"}:
-        return _pick_per_member(array, parts, per_member)
-    if 0 in formulas and formulas[0].rows and len(formulas) == 1 and len(array.shape) <= 2:
-        found = look_up(array, formulas[0])
-        return found[(slice(None),) * len(formulas[0].shape) + parts[1:]] if parts[1:] else found
-    parts = tuple(_whole_numbers(part) if isinstance(part, Formula) else part for part in parts)
-    try:
-        positions = np.asarray(np.arange(array.size).reshape(array.shape)[parts])
-    except (IndexError, TypeError, ValueError, OverflowError):
-        raise InputError(f"the index does not fit {describe(array.shape)}. Indices count from 0.") from None
-    if positions.size == 0:
-        raise InputError(f"the index selects nothing from {describe(array.shape)}.")
-    arrays = [
-        np.shape(part) for part in parts if not (part is None or part is ... or isinstance(part, slice))
-    ]
-    picked = align([constant(np.zeros([1] * max(map(len, arrays), default=0))), *formulas.values()])[1]
-    axes = axes_after_index(parts, array.axes, picked)
+    if first and first.group and first.positions.ndim == 1 and len(array.shape) in (1, 2):
+        found = relabel(_look_up(array, first), first.axes + array.axes[1:])
+        return found[(slice(None),) * len(first.axes) + written[1:]] if parts[1:] else found
+    positions, axes = select(array.shape, array.axes, parts)
+    if member := next((part for part in arrays if part.is_per_member), None):
+        distinct, rows = np.unique(positions.reshape(len(positions), -1), axis=0, return_inverse=True)
+        found = _look_up(_take(array, distinct), replace(member, positions=rows.ravel()))
+        return _take(found, np.arange(found.size).reshape(positions.shape[1:]), axes)
     keeps_rows = bool(parts) and isinstance(parts[0], slice) and parts[0] == slice(None)
-    selection, rows = Selection(positions, parts if keeps_rows else None), array.rows if keeps_rows else None
-    return node(
-        "take", [array], positions.shape, selection, rows, axes if len(axes) == positions.ndim else None
+    selection = Selection(positions, plain(parts) if keeps_rows else None)
+    return node("take", [array], positions.shape, selection, array.rows if keeps_rows else None, axes)
+
+
+def _index_part(part: Any) -> Any:
+    """A formula or a group in an index, as a key or as computed positions. Anything else stays as it is."""
+    if not isinstance(part := _as_key(part), Formula):
+        return part
+    if part.op not in ("constant", "column"):
+        raise InputError("an index cannot depend on a variable, or on a parameter with sensitivities.")
+    return IndexArray(
+        whole_numbers(part.data), part.axes, next(iter(part.owners), part.rows), bool(part.owners)
     )
 
 
 def _as_key(part: Any) -> Any:
     """A group, or a table's column of numbers, as a key. Anything else is returned as it is."""
-    if isinstance(source := getattr(part, "_axis", None), Axis):
-        return part._own_key()
+    if isinstance(rows := getattr(part, "_axis", None), Axis):
+        return own_key(rows)
     is_vector = isinstance(part, Formula) and part.op == "constant" and len(part.shape) == 1
-    if not (is_vector and (rows := part.axes[0]) and rows.is_strict):
-        return part
-
-    def error_at(row: int, problem: str) -> InputError:
-        return InputError(f"in row '{rows.labels[row]}' of '{rows.name}', a column {problem}")
-
-    return Key(f"{rows.name}.column", rows, part.data.tolist(), error_at, part.data)
+    return numeric_key(rows, part.data) if is_vector and (rows := part.axes[0]) and rows.is_strict else part
 
 
-def _positions(part: Any, axis: Axis | None) -> Any:
-    """One part of an index, with labels and keys turned into positions on `axis`."""
-    if isinstance(part, str):
-        if axis is None:
-            raise InputError(f"'{part:.60}' is a label, and this axis has none. Declare it with `over`.")
-        if (position := axis.find(part)) is None:
-            raise InputError(f"the index is {axis.unknown(part)}")
-        return position
-    if isinstance(part, list) and part and all(isinstance(each, str) for each in part):
-        return [_positions(each, axis) for each in part]
-    if isinstance(key := _as_key(part), Key):
-        found = np.asarray(key.positions_in(axis), dtype=float)
-        if key.is_per_member:
-            return column(key.source.name, found)
-        return constant(found, key.source.name if key.source.is_group else None, key.source)
-    is_number = isinstance(part, int | np.integer) or (isinstance(part, Formula) and not part.shape)
-    if is_number and axis and axis.is_strict and axis.has_names and axis.numbered:
-        raise InputError(
-            f"the names in '{axis.name}' are numbers, so an index could be a name or a position. "
-            f"Put the name in quotes, as in ['{axis.labels[0]}']."
-        )
-    return part
-
-
-def _pick_per_member(array: Formula, parts: tuple[Any, ...], per_member: Mapping[int, Formula]) -> Formula:
-    """Index with parts that differ between members, which are given by their place in `parts`."""
-    others = tuple(slice(None) if at in per_member else part for at, part in enumerate(parts))
-    if any(part is ... or np.ndim(getattr(part, "data", part)) for part in others) or any(
-        part.shape or part.owners != next(iter(per_member.values())).owners for part in per_member.values()
-    ):
-        raise InputError("each member can pick one entry along an axis, beside slices and single indices.")
-    if any(not isinstance(part, slice) or part != slice(None) for part in others):
-        array = _index(_without_names(array, others), others)
-    kept = [at for at, part in enumerate(others) if part is None or isinstance(part, slice)]
-    first = [kept.index(at) for at in per_member]
-    order = [*first, *(at for at in range(len(array.shape)) if at not in first)]
-    if len(order) > len(array.shape):
-        raise InputError(f"the index does not fit {describe(array.shape)}. Indices count from 0.")
-    array = array if order == sorted(order) else _transpose(array, order)
-    sizes, shape = array.shape[: len(first)], array.shape[len(first) :]
-    indices = [_whole_numbers(part, "column") for part in per_member.values()]
-    if any(each.min() < 0 or each.max() >= size for each, size in zip(indices, sizes, strict=True)):
+def _look_up(array: Formula, index: IndexArray) -> Formula:
+    """Each member's own entry of a vector or row of a matrix, as a product with a 0-1 selection matrix."""
+    if index.positions.min() < 0 or index.positions.max() >= array.shape[0]:
         raise InputError(f"a member's index does not fit {describe(array.shape)}. Indices count from 0.")
-    rows = column(*next(iter(per_member.values())).owners, values=np.ravel_multi_index(indices, sizes))
-    table = _reshape(array, (math.prod(sizes), math.prod(shape)) if shape else (math.prod(sizes),))
-    return relabel(_reshape(look_up(table, rows), shape), array.axes[len(first) :])
-
-
-def _without_names(array: Formula, parts: tuple[Any, ...]) -> Formula:
-    """The array without labels on the axes that `parts` picks from by position."""
-    numbers = zip(parts, axes_of_parts(parts, array.axes), strict=True)
-    picked = {at for part, at in numbers if not isinstance(part, slice)}
-    return relabel(array, tuple(None if at in picked else axis for at, axis in enumerate(array.axes)))
-
-
-def look_up(array: Formula, indices: Formula) -> Formula:
-    """Return `array[i]` for each member's own index `i`, as a product with a 0-1 selection matrix."""
-    numbers = _whole_numbers(indices, "column")
-    if numbers.ndim != 1 or len(array.shape) not in (1, 2):
-        raise InputError("each member can pick one entry of a vector, or one row of a matrix.")
-    if numbers.min() < 0 or numbers.max() >= array.shape[0]:
-        raise InputError(f"a member's index does not fit {describe(array.shape)}. Indices count from 0.")
-    if array.op == "constant":
-        found = _leaf_like(indices, array.data[numbers])
-    else:
-        found = _leaf_like(indices, _one_hot(numbers, array.shape[0])) @ relabel(array)
-    return relabel(found, indices.axes + array.axes[1:])
+    is_known = array.op == "constant"
+    values = array.data[index.positions] if is_known else _one_hot(index.positions, array.shape[0])
+    leaf = column(str(index.group), values) if index.is_per_member else constant(values, index.group)
+    return leaf if is_known else leaf @ relabel(array)
 
 
 def _one_hot(numbers: Indices, length: int) -> Array:
@@ -706,13 +635,6 @@ def _one_hot(numbers: Indices, length: int) -> Array:
     if len(numbers) * length > MAX_ENTRIES:
         raise InputError(f"{len(numbers):,} members cannot each pick from {length:,} entries.")
     return (numbers[:, None] == np.arange(length)).astype(float)
-
-
-def _whole_numbers(index: Formula, *other_ops: str) -> Indices:
-    """Return the integer values of an index, which is a constant or a leaf of one of `other_ops`."""
-    if index.op not in ("constant", *other_ops) or (index.data % 1).any():
-        raise InputError("an index must be a whole number, and only the first may differ between members.")
-    return index.data.clip(-MAX_ENTRIES - 1, MAX_ENTRIES).astype(np.intp)
 
 
 def fold(formula: Formula, visit: Callable[[Formula, list[Any]], Any], seen: dict[bytes, Any]) -> Any:

@@ -7,19 +7,9 @@ from typing import Any
 import numpy as np
 
 from .arrays import Indices
-from .axes import common_axis
+from .axes import common_axis, describe
 from .errors import InputError
-from .formula import (
-    Formula,
-    Operand,
-    as_formula,
-    axis_number,
-    constant,
-    describe,
-    elementwise,
-    relabel,
-    scatter,
-)
+from .formula import Formula, Operand, as_formula, axis_number, constant, elementwise, relabel, scatter
 
 _CUMSUM_BLOCK = 32
 """A longer running sum is built from the totals of blocks of this length, which keeps its Jacobian sparse."""

@@ -8,8 +8,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .arrays import Array
-from .axes import Axes, Axis, with_labels
-from .formula import Constraint, Formula, Shape
+from .axes import Axes, Axis, Shape, with_labels
+from .formula import Constraint, Formula
 from .randomness import RandomVector
 from .uncertainty import Ambiguity, Scenarios
 

@@ -1,4 +1,4 @@
-"""Keys: columns whose cells name the rows of a table, and the labels that an index leaves on an array."""
+"""Keys: columns whose cells name the rows of a table or the members of a group."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from .arrays import Array, Indices
-from .axes import Axes, Axis
+from .axes import Axis, label_of
 from .errors import InputError
 
 CellError = Callable[[int, str], InputError]
@@ -73,7 +73,7 @@ class Key:
         """The one table or group that has all these names, and the position in it of each cell."""
         assert self.source.model is not None
         candidates = list(self.source.model.by_name.values())
-        distinct = set(self.cells)
+        distinct = set(map(label_of, self.cells))
         matches = {axis: sum(axis.find(cell) is not None for cell in distinct) for axis in candidates}
         complete = [axis for axis, count in matches.items() if count == len(distinct)]
         if self.target is None and len(complete) > 1:
@@ -88,36 +88,21 @@ class Key:
         return target, np.asarray(replace(self, numbers=None).positions_in(target), dtype=np.intp)
 
 
-def axes_of_parts(parts: Sequence[Any], axes: Axes) -> list[int | None]:
-    """For each part of a NumPy index, the axis that it applies to. None for `None`, `...` and any surplus."""
-    counts = [0 if part is None or part is ... else 1 for part in parts]
-    skipped = max(0, len(axes) - sum(counts))
-    ends = np.cumsum([skipped if part is ... else count for part, count in zip(parts, counts, strict=True)])
-    return [
-        int(end) - 1 if count and end <= len(axes) else None for end, count in zip(ends, counts, strict=True)
-    ]
+def numeric_key(rows: Axis, numbers: Array) -> Key:
+    """A vector of numbers over these rows as a key: into a table whose names are numbers, or as positions."""
+
+    def error_at(row: int, problem: str) -> InputError:
+        return InputError(f"in row '{rows.labels[row]}' of '{rows.name}', a column {problem}")
+
+    return Key(f"{rows.name}.column", rows, numbers.tolist(), error_at, numbers)
 
 
-def axes_after_index(parts: Sequence[Any], axes: Axes, picked: Axes) -> Axes:
-    """The axes of `array[parts]`. `picked` are those of the index arrays, after broadcasting them.
+def own_key(rows: Axis, is_per_member: bool = False) -> Key:
+    """The rows' own labels as a key. On an axis without labels they stand for their positions."""
 
-    Only a whole axis keeps its labels. Index arrays go where NumPy puts them: in their place if they stand
-    side by side, and otherwise first.
-    """
-    result: list[Axis | None] = []
-    arrays: list[int] = []
-    left = list(axes)
-    for at, part in enumerate(parts):
-        if part is None:
-            result.append(None)
-        elif part is ...:
-            keep = len(left) - sum(each is not None for each in parts[at + 1 :])
-            result, left = result + left[:keep], left[keep:]
-        elif isinstance(part, slice):
-            axis = left.pop(0)
-            result.append(axis if part == slice(None) else None)
-        else:
-            left.pop(0)
-            arrays.append(len(result))
-    place = arrays[0] if len(set(arrays)) == 1 else 0
-    return (*result[:place], *picked, *result[place:], *left)
+    def error_at(_: int, problem: str) -> InputError:
+        return InputError(f"'{rows.name}' {problem}")
+
+    return Key(
+        rows.name, rows, rows.labels, error_at, np.arange(len(rows.labels), dtype=float), is_per_member
+    )

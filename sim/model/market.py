@@ -144,8 +144,9 @@ class Market:
         name : str
             What messages and results call the table's axis.
         table : mapping of str to array_like, or list of str
-            Columns or a data frame, or just the rows' names. A column `name`, or else a named index, names
-            the rows. A column that no formula uses may hold anything.
+            Columns or a data frame, or just the rows' names. A column `name`, or else an index that is
+            named or holds text, names the rows.
+            A column that no formula uses may hold anything.
 
         Returns
         -------
@@ -160,6 +161,8 @@ class Market:
         columns = read_columns(
             table if isinstance(table, Mapping) or is_pandas(table) else {"name": list(table)}
         )
+        if columns.names is None and columns.has_text_index:
+            columns.names = columns.index
         if not columns.rows:
             raise InputError(f"the table '{name}' has no rows.")
         self._axes.is_strict = True

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from .arrays import Array
+from .axes import Shape, describe
 from .errors import InputError
-from .formula import Shape, describe
 
 MAX_RANDOM_SIZE = 60
 """The most entries in one random vector."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -34,6 +34,7 @@ class Columns:
     """Each column as it was given, for its use as a key."""
     index: tuple[str, ...] = ()
     """The index of a data frame, if it says more than the rows' order."""
+    has_text_index: bool = False
     error_at: Callable[[str, int, str], InputError] | None = None
     """Makes the error for a column, a row and a problem, if the table comes from a scenario."""
 
@@ -96,6 +97,7 @@ def read_columns(table: Mapping[str, Any] | Columns) -> Columns:
     columns = Columns(rows, given.pop("name", None), cells=given)
     if axis and index is not None:
         columns.index = axis.labels if axis.has_names else ()
+        columns.has_text_index = index.dtype.kind not in "iuf"
         columns.names = axis.labels if columns.names is None and index.name is not None else columns.names
     if columns.names is not None and len(columns.names) != rows:
         raise InputError(f"column 'name' needs a name for each of {rows} rows.")
@@ -163,11 +165,6 @@ class Names:
     def __dir__(self) -> list[str]:
         return [*super().__dir__(), *{**self._formulas, **self._keys}]
 
-    def _own_key(self) -> Key:
-        """The rows' own labels as a key. On an axis without names, they are the positions from 0."""
-        key = self._keys["name"]
-        return replace(key, name=self._owner, numbers=np.arange(len(key.cells), dtype=float))
-
     def _add_keys(self, axis: Axis, columns: Columns, is_per_member: bool = False) -> None:
         """Make every column usable as a key, and the rows' own labels as the key `name`."""
         self._axis, self._errors = axis, dict(columns.errors)
@@ -211,11 +208,6 @@ def formulas_of(names: Names) -> Mapping[str, Formula]:
 def keys_of(names: Names) -> Mapping[str, Key]:
     """Return the columns of a table or a group as keys, by name."""
     return names._keys
-
-
-def own_key(names: Names) -> Key:
-    """Return the labels of a table's or a group's own rows as a key."""
-    return names._own_key()
 
 
 def axis_of(table: object) -> Axis:

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from .arrays import Array
+from .axes import describe
 from .errors import InputError, suggestion
-from .formula import describe
 
 NATURE = "(scenario)"
 """The owner of scenario columns, series and random vectors, which formulas read like a player's variables."""
