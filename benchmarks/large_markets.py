@@ -33,7 +33,14 @@ class LargeMarket:
                 for entry in range(cells[0].size)
             ]
             with open(Path(folder, f"{name}.csv"), "w", newline="") as file:
-                rows = ([f"{cell:.10g}" for cell in row] for row in np.column_stack(list(table.values())))
+                columns = [each for cells in table.values() for each in cells.reshape(len(cells), -1).T]
+                rows = zip(
+                    *(
+                        each if each.dtype.kind == "U" else [f"{cell:.10g}" for cell in each]
+                        for each in columns
+                    ),
+                    strict=True,
+                )
                 csv.writer(file, lineterminator="\n").writerows([heading, *rows])
         path = Path(folder, "market.yaml")
         path.write_text(self.scenario.lstrip())
@@ -118,6 +125,43 @@ shared:
     costs = {"cost": random.integers(55, 90, traders), "rise": random.uniform(0.3, 0.6, traders).round(2)}
     tables = {"nodes": {"id": np.arange(nodes)} | demand, "pipes": {"start": start, "end": end} | pipes}
     return LargeMarket(scenario, tables | {"traders": costs | {"field": fields}})
+
+
+def tidy_pipelines(nodes: int, traders: int = 10, seed: int = 0) -> LargeMarket:
+    """The market of `pipelines`, written with named nodes, keys and a long table of fields."""
+    scenario = """
+kind: nash
+tables: {node: tidy-nodes.csv, pipe: tidy-pipes.csv, field: tidy-fields.csv}
+expressions:
+  reserves: sum(field.capacity, by=[field.trader, field.node])
+  price: node.choke - node.slope*sum(trader.sales, axis=0)
+players:
+  trader:
+    table: tidy-traders.csv
+    variables:
+      buy: {over: node, lower: 0, upper: "reserves[trader]"}
+      sales: {over: node, lower: 0}
+      flow: {over: pipe, lower: 0}
+    maximize: price @ sales - sum(cost*buy + rise/2*buy^2) - pipe.fee @ flow
+    constraints:
+      balance: buy + sum(flow, by=pipe.to) - sum(flow, by=pipe.from) == sales
+shared:
+  congestion: sum(trader.flow, axis=0) <= pipe.capacity
+"""
+    numbered = pipelines(nodes, traders, seed).tables
+    node, pipe, trader = (dict(numbered[name]) for name in ("nodes", "pipes", "traders"))
+    places, owners = (
+        np.char.add("n", node.pop("id").astype(str)),
+        np.char.add("t", np.arange(traders).astype(str)),
+    )
+    who, where = np.nonzero(sizes := trader.pop("field"))
+    tidy = {
+        "tidy-nodes": {"name": places} | node,
+        "tidy-pipes": {"from": places[pipe.pop("start")], "to": places[pipe.pop("end")]} | pipe,
+        "tidy-traders": {"name": owners} | trader,
+        "tidy-fields": {"trader": owners[who], "node": places[where], "capacity": sizes[who, where]},
+    }
+    return LargeMarket(scenario, numbered | tidy)
 
 
 def fringe(plants: int, hours: int, seed: int = 0) -> LargeMarket:

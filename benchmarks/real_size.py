@@ -26,6 +26,7 @@ AGREEMENT = 1e-3
 CASES = [
     ("Investment, 336 hours", "investment", (336,), 3),
     ("Pipeline network, 400 nodes", "pipelines", (400,), 3),
+    ("The same from tidy tables", "tidy_pipelines", (400,), 3),
     ("Fringe of 200 plants, 168 hours", "fringe", (200, 168), 3),
     ("Chargers, 10,000 cars", "chargers", (10_000,), 1),
     ("Risk-neutral investment, 300 scenarios", "uncertain_investment", (300,), 1),
@@ -37,11 +38,12 @@ CASES = [
 def ours(path: Path) -> np.ndarray:
     result = solve(load(path).game)
     assert result.ok and result.certificate.level == "global", result.message
-    return np.array(next(iter(reversed(result.expressions.values()))))
+    last = next(iter(reversed(result.expressions.values())))
+    return np.array(list(last.values()) if isinstance(last, dict) else last)
 
 
 def theirs(name: str, market: LargeMarket) -> np.ndarray:
-    return getattr(large_programs, name)(market)
+    return getattr(large_programs, name.removeprefix("tidy_"))(market)
 
 
 def jacobi_seconds(runtime: Runtime, path: Path) -> float:

@@ -143,3 +143,11 @@ def test_the_reference_has_every_parameter_in_order(qualified):
 @pytest.mark.parametrize("name", ["Result", "Certificate", "Evaluation"])
 def test_the_reference_has_every_field_of_a_result(name):
     assert {each.name for each in fields(PUBLIC[name])} - set(code_in_reference(name)) == set()
+
+
+def test_the_spatial_tutorial_shows_the_files_of_the_catalogue():
+    page, catalog = (ROOT / "docs/tutorial-spatial.md").read_text(), ROOT / "scenarios/catalog"
+    tables = [(catalog / f"spatial-{name}.csv").read_text() for name in ("regions", "plants", "lines")]
+    assert re.findall(r"```csv\n(.*?)```", page, re.DOTALL) == tables
+    shown = re.search(r"```yml\nkind: nash\n(.*?)```", page, re.DOTALL)[1]
+    assert (catalog / "spatial-market.yaml").read_text().endswith(shown)

@@ -3,24 +3,32 @@ kind: nash
 name: Investment over a week
 description: Five Cournot firms build plants and run them for 168 hours, with ramps, wind and storage.
 # The numbers are made up.
-parameters: {ramp: [0.05, 0.25, 0.8, 1.0], is_wind: [0, 0, 0, 1]}
-tables: {hour: investment-hours.csv}
+tables:
+  hour: investment-hours.csv
+  cost: investment-costs.csv
+  tech:
+    - {name: nuclear, ramp: 0.05, is_wind: 0}
+    - {name: gas, ramp: 0.25, is_wind: 0}
+    - {name: peaker, ramp: 0.8, is_wind: 0}
+    - {name: wind, ramp: 1.0, is_wind: 1}
 expressions:
-  price: hour.choke - 2*(sum(sum(firm.g, axis=0), axis=0) + sum(firm.out - firm.charge, axis=0))
-  mean_price: sum(price)/len(price)
+  running: sum(cost.running, by=[cost.firm, cost.tech])
+  building: sum(cost.building, by=[cost.firm, cost.tech])
+  price: hour.choke - 2*(sum(firm.g, axis=(firm, tech)) + sum(firm.out - firm.charge, axis=firm))
+  mean_price: sum(price)/len(hour)
 players:
   firm:
     table: investment-firms.csv
     variables:
-      cap: {size: 4, lower: 0}
-      g: {size: [4, 168], lower: 0}
-      charge: {size: 168, lower: 0, upper: power}
-      out: {size: 168, lower: 0, upper: power}
-      level: {size: 168, lower: 0, upper: 4*power}
-    maximize: price @ (sum(g, axis=0) + out - charge) - sum(cost @ g) - 168*(invest @ cap)
+      cap: {over: tech, lower: 0}
+      g: {over: [tech, hour], lower: 0}
+      charge: {over: hour, lower: 0, upper: power}
+      out: {over: hour, lower: 0, upper: power}
+      level: {over: hour, lower: 0, upper: 4*power}
+    maximize: price @ (sum(g, axis=tech) + out - charge) - sum(running[firm] @ g) - len(hour)*(building[firm] @ cap)
     constraints:
-      - "g <= cap[:, None]*(1 - is_wind[:, None]*(1 - hour.wind))"
-      - "g[:, 1:] - g[:, :-1] <= (ramp*cap)[:, None]"
-      - "g[:, :-1] - g[:, 1:] <= (ramp*cap)[:, None]"
-      - level[1:] == level[:-1] + 0.9*charge[1:] - out[1:]
-      - level[0] == level[-1] + 0.9*charge[0] - out[0]
+      available: g <= cap[:, None]*(1 - tech.is_wind[:, None]*(1 - hour.wind))
+      # The first hour is compared with itself, so it has no ramp.
+      ramp_up: g - lag(g, axis=hour, first=g[:, 'h1']) <= (tech.ramp*cap)[:, None]
+      ramp_down: lag(g, axis=hour, first=g[:, 'h1']) - g <= (tech.ramp*cap)[:, None]
+      storage: level == lag(level, cyclic=True) + 0.9*charge - out

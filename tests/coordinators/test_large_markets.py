@@ -73,7 +73,7 @@ def test_large_markets_agree_with_clarabel(name, size, method, seed):
 )
 def test_the_catalogues_large_markets_agree_with_clarabel(name, market):
     expected = (programs.investment if "hours" in market.tables else programs.pipelines)(market)
-    assert run(name).expressions["price"] == approx(expected, rel=CLARABEL)
+    assert list(run(name).expressions["price"].values()) == approx(expected, rel=CLARABEL)
 
 
 @pytest.mark.parametrize(

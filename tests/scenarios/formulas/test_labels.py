@@ -68,11 +68,13 @@ def network(seed):
         },
         "maximize": "sum(price*sales - cost*buy - buy^2 - stock^2) - sum(pipe.fee @ flow) - sum(flow^2)",
         "constraints": [
-            "stock == lag(stock, axis=hour, first=0) + buy - sales + sum(flow, by=pipe.to) - sum(flow, by=pipe.from)"
+            "stock == lag(stock, axis=hour, first=0) + buy - sales"
+            " + sum(flow, by=pipe.to) - sum(flow, by=pipe.from)"
         ],
     }
     expressions = {
-        "price": "sum(demand.choke, by=[demand.node, demand.hour]) - node.slope[:, None]*sum(trader.sales, axis=0)",
+        "price": "sum(demand.choke, by=[demand.node, demand.hour])"
+        " - node.slope[:, None]*sum(trader.sales, axis=0)",
         "reserves": "sum(field.size, by=[field.owner, field.node])",
     }
     shared = {"congestion": "sum(trader.flow, axis=trader) <= pipe.capacity[:, None]"}
