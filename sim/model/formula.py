@@ -549,13 +549,14 @@ def _sum_by(operand: Formula, by: Sequence[Any]) -> Formula:
     sources = {key.source for key in keys if isinstance(key, Key) and not key.is_per_member}
     if len(sources) != 1 or not all(isinstance(key, Key) and not key.is_per_member for key in keys):
         raise InputError("by takes columns of one table, as in by=pipe.to or by=[field.owner, field.node].")
-    source = keys[0].source
+    source: Axis = keys[0].source
     if source not in operand.axes and len(operand.shape) <= 1:
         operand = operand + constant(np.zeros(len(source.labels)), axis=source)
     at, (targets, indices) = axis_number(operand, source), zip(*(key.resolve() for key in keys), strict=True)
     sizes = tuple(len(target.labels) for target in targets)
-    rows, axes = np.ravel_multi_index(indices, sizes), (*operand.axes[:at], *targets, *operand.axes[at + 1 :])
-    if at or not operand.varies or operand.rows != source.name:
+    rows = np.asarray(np.ravel_multi_index(indices, sizes))
+    axes = (*operand.axes[:at], *targets, *operand.axes[at + 1 :])
+    if at or not operand.varies or operand.rows != keys[0].source.name:
         return relabel(scatter(operand, at, rows, sizes), axes)
     # Over a group's members it is written as a plain sum, of which tracing makes aggregates.
     picks = _one_hot(rows, math.prod(sizes)).reshape(-1, *sizes, *[1] * (len(operand.shape) - 1))

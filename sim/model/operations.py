@@ -45,7 +45,7 @@ def apply(op: str, data: Any, values: Sequence[Array]) -> Array:
             return np.einsum(f"...{left},...{right}->...{left[:-1]}{right[1:]}", *values)
     if op == "scatter":
         sums = np.zeros((len(first), math.prod(data.shape)))
-        np.add.at(sums, (slice(None), data.positions.ravel()), first.reshape(len(first), -1))
+        np.add.at(sums.T, data.positions.ravel(), first.reshape(len(first), -1).T)
         return sums.reshape(len(first), *data.shape)
     if op == "take":
         return first.reshape(len(first), -1)[:, data.positions]

@@ -107,7 +107,7 @@ def read_columns(table: Mapping[str, Any] | Columns) -> Columns:
         if (numbers := _numbers(cells)) is not None:
             columns.numbers[key] = numbers
         else:
-            first = np.shape(_numbers([cells[0]]))
+            first = getattr(_numbers([cells[0]]), "shape", None)
             row = next(
                 at for at in range(rows) if (one := _numbers([cells[at]])) is None or one.shape != first
             )
@@ -141,8 +141,8 @@ class Names:
         self._axis: Axis | None = None
 
     def __getitem__(self, name: Any) -> Any:
-        if isinstance(name, Key) and self._axis:
-            return name.into(self._axis)
+        if isinstance(name, Key):
+            return name.into(axis_of(self))
         if name in self._formulas:
             return self._formulas[name]
         if name in self._keys:
