@@ -203,7 +203,7 @@ class DeviationReport:
     unbounded: Mask
     """The deviation lies on a ray along which the cost falls without limit."""
     violation: Array
-    """The violation of each stated constraint at the present profile, relative to its scale."""
+    """The violation of each stated constraint or complement at the profile, relative to its scale."""
 
 
 @dataclass(frozen=True)

@@ -24,8 +24,9 @@ from ..messages import (
     RespondToPrices,
     SolveStatus,
 )
+from .complements import ComplementarityCheck
 from .derivatives import PlayerDerivatives
-from .deviation import ComplementarityCheck, DeviationSearch
+from .deviation import DeviationSearch
 from .subproblem import Subproblem, SubproblemResult
 
 _RESPONSE_STARTS = 2

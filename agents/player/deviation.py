@@ -6,7 +6,7 @@ from ...sim.model.arrays import Array, Mask
 from ...sim.numerics.moments.rational_program import RationalProgram
 from ...sim.numerics.verification.allowance import resolution
 from ...sim.tracing.blocks import restrict_to_block, separable_blocks
-from ..messages import DeviationReport, Differentiate, FindDeviation, FormulatePlayer, PlayerInputs
+from ..messages import DeviationReport, FindDeviation, FormulatePlayer, PlayerInputs
 from .block_deviation import BlockDeviations, BlockSearch, LocalProblems
 from .derivatives import PlayerDerivatives
 from .subproblem import Subproblem
@@ -127,22 +127,3 @@ class DeviationSearch:
         values = here.exact_constraints
         violation = np.where(self._template.exact_equal, np.abs(values), values)
         return np.nan_to_num(np.where(violation <= 0, 0.0, violation / size), nan=np.inf)
-
-
-class ComplementarityCheck:
-    """Takes the place of `DeviationSearch` for a follower with complementarity conditions and no cost."""
-
-    def __init__(self, derivatives: PlayerDerivatives) -> None:
-        self._derivatives = derivatives
-
-    def find_deviation(self, message: FindDeviation) -> DeviationReport:
-        """A report with no gain, whose `violation` is the scaled natural residual of each condition."""
-        derivatives, x = self._derivatives, message.inputs.x
-        here = derivatives.differentiate(Differentiate(message.inputs, np.empty((len(x), 0)), None))
-        size, members = derivatives.size(x), derivatives.members
-        gradient = here.lagrangian_gradient
-        descent = np.where(gradient == 0, 0.0, -gradient / here.gradient_scale)
-        violation = np.abs(np.clip(descent, (members.lower - x) / size, (members.upper - x) / size))
-        violation = np.nan_to_num(violation, nan=np.inf)
-        zero, done = np.zeros(len(x)), np.ones(len(x), dtype=bool)
-        return DeviationReport(zero, zero, zero, zero, x, done, done, ~done, violation)

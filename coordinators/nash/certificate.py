@@ -45,7 +45,7 @@ def check(
     traced = pool.traced
     if outside := outside_bounds(traced, profile, tolerance):
         return outside
-    profile = exact_profile(pool, profile)
+    profile = _on_bounds(pool, exact_profile(pool, profile), tolerance)
     signals = pool.signals_at(profile)
     starts = _STARTS if len(traced.names) <= _MANY_PLAYERS else _FEWER_STARTS
     guesses = [] if multipliers is None else multipliers_by_group(traced, multipliers, prices)
@@ -65,7 +65,11 @@ def check(
 
     reports = find_deviations({})
     if broken := broken_constraint(traced, [found.violation for found in reports], feasibility or tolerance):
-        return broken
+        # A method measures a complement against its terms, which may be far larger than their sum. Given the
+        # profile as a deviation, it goes on from there with a tighter tolerance.
+        return (
+            broken if all(each.optimizes for each in traced.templates) else replace(broken, deviated=profile)
+        )
     for label, violation in zip(
         traced.shared.labels, _constant_violations(pool, signals.values), strict=True
     ):
@@ -100,6 +104,20 @@ def exact_profile(pool: PlayerPool, profile: Array) -> Array:
     return complete_profile(traced, decisions_of(traced, profile), pool.background.values)
 
 
+def _on_bounds(pool: PlayerPool, profile: Array, tolerance: float) -> Array:
+    """The profile with each variable on its bound, if its complement holds only by nearly being there.
+
+    Whether a price of 1e-9 is as good as zero depends on the other players, so they are checked at zero.
+    """
+    if not (shards := [shard for shard in pool.shards if not shard.template.optimizes]):
+        return profile
+    signals, moved = pool.signals_at(profile), profile.copy()
+    requests = [(shard, FindDeviation(shard.inputs(signals), tolerance, 0, {})) for shard in shards]
+    for shard, report in zip(shards, pool.ask_shards(requests), strict=True):
+        shard.of(moved)[:] = report.deviation
+    return profile if np.array_equal(moved, profile) else exact_profile(pool, moved)
+
+
 def _conclude(
     traced: TracedGame, profile: Array, reports: list[DeviationReport], moment_check: MomentCheck
 ) -> Check:
@@ -122,13 +140,15 @@ def _conclude(
         return Check(gaps.refuted_by(deviation, unbounded[player]), deviated, bool(unbounded[player]))
     if not (searched := searched | proven).all():
         return unchecked(f"No search for a deviation of {names[int(np.argmin(searched))]} ran to its end.")
+    optimizes = [template.optimizes for template in traced.templates]
+    conditions = [] if all(optimizes) else ["Every complementarity condition holds within the tolerance."]
     if proven.all():
-        message = "No player can gain more than the tolerance, anywhere in its feasible set."
-        return Check(gaps.certificate("global", message))
+        gains = ["No player can gain more than the tolerance, anywhere in its feasible set."] * any(optimizes)
+        return Check(gaps.certificate("global", " ".join(gains + conditions)))
     first, others = names[int(np.argmin(proven))], int((~proven).sum()) - 1
     who = f"{first} and {others:,} more" if others else first
     message = f"A search found no gain to speak of, but nothing proves that there is none for {who}."
-    return Check(gaps.certificate("local", message))
+    return Check(gaps.certificate("local", " ".join([message, *conditions])))
 
 
 def _constant_violations(pool: PlayerPool, signals: Array) -> Array:

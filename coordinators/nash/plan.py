@@ -16,12 +16,17 @@ from ..options import (
 from ..search.attempt import MethodPlan
 from .interior import is_large
 
+_COMPLEMENTARITY_STARTS = 8
+"""The random starts of `auto` in a small game with complements, where it has no other method to try."""
+
 
 def plan_for(traced: TracedGame, method: SearchMethod, has_behaviors: bool) -> MethodPlan:
     """The methods to try for the requested one. Raises `InputError` if that cannot solve this game."""
     if isinstance(method, BranchingOptions) and method.branch_budget is not None:
         raise InputError("only a leader's problem is branched on. Remove this.", ("method", "branch_budget"))
     kinked = next((template.name for template in traced.templates if template.hard.any()), None)
+    if (clearer := next((each.name for each in traced.templates if not each.optimizes), None)) is not None:
+        return _with_complements(traced, method, has_behaviors, clearer, kinked)
     if isinstance(method, Auto):
         return _automatic(traced, method, has_behaviors, smooth=kinked is None and traced.shared.is_smooth)
     if isinstance(method, BestResponseOptions):
@@ -47,6 +52,34 @@ def plan_for(traced: TracedGame, method: SearchMethod, has_behaviors: bool) -> M
             ("players", coupled, "constraints"),
         )
     return MethodPlan([(method, False)])
+
+
+def _with_complements(
+    traced: TracedGame, method: SearchMethod, has_behaviors: bool, clearer: str, kinked: str | None
+) -> MethodPlan:
+    """The plan for a game in which `clearer` has complements. `kinked` is a player with a hard kink."""
+    reason = f"'{clearer}' has complements and no objective"
+    if has_behaviors:
+        raise InputError(
+            f"behaviours need a game in which every player takes turns, and {reason}, so it has no best "
+            "response. State the price as a formula of the quantities.",
+            ("behaviors",),
+        )
+    if not isinstance(method, Auto | Newton):
+        raise InputError(
+            f"{method.name} lets every player optimize, and {reason}. Use newton or auto.", ("method",)
+        )
+    if kinked is not None or not traced.shared.is_smooth:
+        raise InputError(
+            f"only newton solves this game, since {reason}. It needs smooth problems, and an abs, min or max "
+            "here has no epigraph form. Restate the kink with a variable and constraints.",
+            ("shared",) if kinked is None else ("players", kinked),
+        )
+    if isinstance(method, Newton):
+        return MethodPlan([(method, False)])
+    newton = Newton(**method.common())
+    random_starts = [(newton, True)] * (1 if is_large(traced) else _COMPLEMENTARITY_STARTS)
+    return MethodPlan([(newton, False), *random_starts], reason)
 
 
 def _automatic(traced: TracedGame, auto: Auto, has_behaviors: bool, smooth: bool) -> MethodPlan:

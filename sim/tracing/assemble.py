@@ -134,6 +134,13 @@ class _Assembly:
         moved = np.flatnonzero(depends(self.shared_rows, self.signals[writes]))
         private, complements = self.private[player.name], self.complements[player.name]
         stated = stack([self.costs[player.name], private, self.shared_rows[moved], complements])
+        if player.complements and len(moved):
+            raise InputError(
+                f"'{player.name}' has complements, so it cannot answer a shadow price, and "
+                f"{self.shared.labels[moved[0]]} holds its variables. Make the price a variable with a "
+                "complement of its own.",
+                ("shared",),
+            )
         reads = np.flatnonzero(occurs_in(self.signals, stated))
         # Write each signal of the member's own group as its own term plus `rest`. A single player has no
         # rivals in its group, so it needs no `rest` for these.
@@ -150,7 +157,10 @@ class _Assembly:
         ranges = np.where(is_written, self.rest_range, self.total_range)[:, None, reads]
         given = [np.hstack([np.repeat(side, len(table), axis=0), table]) for side in ranges]
         rows_end = stated.numel() - complements.numel()
-        exact = sums.merge_duplicates(stack([stated[:rows_end], terms[priced], own]), decisions, rest, data)
+        priced_end = rows_end + len(priced)
+        own_end = priced_end + own.numel()
+        exact = stack([stated[:rows_end], terms[priced], own, stated[rows_end:]])
+        exact = sums.merge_duplicates(exact, decisions, rest, data)
         # A leader-follower game lifts its sums later, in the followers' KKT system (reaction.py).
         if isinstance(self.game, LeaderFollowerGame):
             long = sums.nothing_lifted(exact, len(table))
@@ -161,7 +171,7 @@ class _Assembly:
         lower, upper = np.hstack([lower, long.low]), np.hstack([upper, long.high])
 
         # Lift the kinks, and find those whose epigraph form would change the problem.
-        box, priced_end = (np.hstack([lower, given[0]]), np.hstack([upper, given[1]])), rows_end + len(priced)
+        box = np.hstack([lower, given[0]]), np.hstack([upper, given[1]])
         lifted = kinks.lift(long.outputs[:priced_end], x, stack([rest, data]), *box)
         smooth, split = lifted.outputs[:rows_end], 1 + private.numel()
         equal, labels = _describe_rows(zip(player.labels, player.constraints, strict=True))
@@ -173,9 +183,12 @@ class _Assembly:
         places[priced] = len(writes) + np.arange(len(priced))
         rows = stack([smooth[1:split], long.rows, lifted.rows, smooth[split:]])
         relaxed = stack([terms, lifted.outputs[rows_end:]])[places]
-        cost_gradient = stated[rows_end:] if player.complements else gradient(smooth[:1], x)
+        cost_gradient = gradient(smooth[:1], x)
+        if player.complements:  # an extra variable's is zero, so its defining row gets a multiplier of zero
+            cost_gradient = stack([long.outputs[own_end:], cost_gradient[decisions.numel() :]])
         extras = stack([long.exact, *substitute([lifted.exact], long.s, long.exact)])
-        outputs = [smooth[:1], rows, exact[priced_end:], long.outputs[priced_end:], terms, relaxed, extras]
+        owns = exact[priced_end:own_end], long.outputs[priced_end:own_end]
+        outputs = [smooth[:1], rows, *owns, terms, relaxed, extras]
         if player.complements:
             labels = [
                 label

@@ -138,17 +138,10 @@ def _leader_template(
 
 
 def _check_shared(followers: TracedGame) -> None:
-    """Refuse shared constraints that are not smooth, bind no follower, or bind one that has no cost."""
+    """Refuse shared constraints that are not smooth, or bind no follower."""
     shared = followers.shared
     if not shared.is_smooth:
         raise InputError("an abs, min or max here makes the followers' feasible set not convex.", ("shared",))
-    for template in followers.templates:
-        if not template.optimizes and len(template.equal):
-            raise InputError(
-                f"'{template.name}' has complements, so it cannot answer a shadow price. Make the price a "
-                "variable with a complement of its own.",
-                ("shared",),
-            )
     seen = {entry for template in followers.templates for entry in shared.entry[template.shared_rows]}
     for entry, label in zip(shared.entry, shared.labels, strict=True):
         if entry not in seen:

@@ -20,6 +20,11 @@ _START_SCALES = (1.0, 1.0, 1e-2, 1e2, 1e-4, 1e4, 1e-6, 1e6, 0.1, 10.0)
 """The distances from zero and from the bounds, in units, that successive attempts at a start try."""
 _SMALLEST_UNIT = 1e-2
 """A member's unit is at least this share of its group's median, unless its bounds are narrower."""
+_COMPLEMENT_REACH = 100.0
+"""A restart may take a variable with a complement this many sizes away, a size being at least 1.
+
+No deviation leads such a variable out of a trap, as one does a player who optimizes.
+"""
 _ZERO_DISTANCE = 1e-12
 """A distance to an optimum or a constraint up to this counts as zero, and sets no unit."""
 
@@ -47,8 +52,10 @@ def starting_decisions(traced: TracedGame) -> list[Array]:
         if (undefined := undefined_player(traced, decisions)) is None:
             return decisions
         culprit = culprit or undefined
+    optimizes = next(each.optimizes for each in traced.templates if each.name == culprit)
+    what = "the objective or a constraint" if optimizes else "a complement"
     raise InputError(
-        "the objective or a constraint has no value at the start: it divides by zero, or takes the root or "
+        f"{what} has no value at the start: it divides by zero, or takes the root or "
         "logarithm of a number that is not positive. Give the variables a `start` at which it is defined.",
         path_of(traced.game, culprit),
     )
@@ -59,8 +66,11 @@ def scattered_start(traced: TracedGame, random: np.random.Generator) -> Array:
 
     It returns `traced.start` if the formulas are undefined at every draw.
     """
+    size, groups = traced.size(traced.start), zip(traced.templates, traced.tables, strict=True)
+    optimizes = traced.join([np.full(table.lower.shape, template.optimizes) for template, table in groups])
+    farthest = np.where(optimizes, 0.7, np.log10(_COMPLEMENT_REACH * np.maximum(size, 1.0) / size))
     for _ in range(20):
-        reach = traced.size(traced.start) * 10 ** random.uniform(-0.5, 0.7)
+        reach = size * 10 ** (-0.5 + (farthest + 0.5) * random.random())
         centre = traced.start * random.integers(2)
         boxed = np.isfinite(traced.lower) & np.isfinite(traced.upper) & (random.random() < 0.8)
         low = np.where(boxed, traced.lower, np.clip(centre - reach, traced.lower, traced.upper - reach))
@@ -97,7 +107,9 @@ def undefined_player(traced: TracedGame, decisions: list[Array]) -> str | None:
 
 
 def _stated_formulas(template: Template, parts: TemplateFormulas) -> Symbolic:
-    return stack([parts.exact_cost, parts.exact_constraints]) if template.optimizes else parts.cost_gradient
+    if template.optimizes:
+        return stack([parts.exact_cost, parts.exact_constraints])
+    return template.exact_complements(parts)
 
 
 def natural_units(traced: TracedGame) -> tuple[Members, ...]:

@@ -19,7 +19,7 @@ from ..model.game import SHADOW_PRICES, FormulaGame, NashGame
 from ..model.result import Strategies, Value
 from ..numerics.autodiff.expression import Expression
 from ..numerics.autodiff.graph import Graph
-from ..numerics.autodiff.symbolic import Symbolic, prototype_for, symbols
+from ..numerics.autodiff.symbolic import Symbolic, prototype_for, substitute, symbols
 
 
 class TemplateFormulas(NamedTuple):
@@ -49,7 +49,7 @@ class TemplateFormulas(NamedTuple):
     exact_constraints: Symbolic
     """The private constraints without extra variables, then the shared rows that x affects."""
     cost_gradient: Symbolic
-    """The gradient of `cost`, or the complements of a follower who has no cost."""
+    """The gradient of `cost`, or the complements of a player who has no cost."""
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ class Template:
     exact_equal: Mask
     """Which rows of `exact_constraints` are equations."""
     labels: tuple[str, ...]
-    """What messages call each row of `exact_constraints`, or each complement of a follower with no cost."""
+    """What messages call each row of `exact_constraints`, or each complement of a player with no cost."""
     hard: Mask
     """For each lifted kink, whether its epigraph form would change the problem (see kinks.py)."""
     reads: Indices
@@ -85,7 +85,7 @@ class Template:
     names_rivals: bool
     """Whether a private constraint depends on what rivals do."""
     optimizes: bool
-    """False for a follower who obeys complementarity conditions."""
+    """False for a player who obeys complementarity conditions."""
     has_linear_costs: bool
     """Whether the cost is linear in x."""
     has_affine_conditions: bool
@@ -132,6 +132,11 @@ class Template:
         """The function from x, `rest` and `data` to the cost and the constraints."""
         parts = self.sparse_parts()
         return Graph.of(parts[:3], [parts.cost, parts.constraints])
+
+    def exact_complements(self, parts: TemplateFormulas) -> Symbolic:
+        """The complements of a player who has no cost, without extra variables."""
+        lifted = parts.cost_gradient[: self.decisions, 0]
+        return substitute([lifted], parts.x[self.decisions :, 0], parts.extras)[0] if self.extras else lifted
 
     def scalar_parts(self) -> TemplateFormulas:
         """The formulas on new CasADi symbols."""
