@@ -17,6 +17,7 @@ from ..messages import ComputeSignalTerms, SolveStatus
 from ..player.derivatives import PlayerDerivatives
 from .deviation import LeaderDeviationSearch
 from .messages import (
+    ComputeLeaderMultipliers,
     EvaluateDeviation,
     FindLeaderDeviations,
     FindOtherResponse,
@@ -59,6 +60,7 @@ class LeaderAgent:
         | FindLeaderDeviations
         | EvaluateDeviation
         | FormulateLeader
+        | ComputeLeaderMultipliers
         | PredictResponse
         | FindOtherResponse,
     ) -> Any:
@@ -77,6 +79,8 @@ class LeaderAgent:
                     return LeaderDeviationSearch(self._model, state, tolerance).evaluate(x, response)
                 case FormulateLeader(state):
                     return LeaderProblem(self._model, state).rational_program()
+                case ComputeLeaderMultipliers(state, wanted):
+                    return LeaderProblem(self._model, state).multipliers(wanted)
                 case PredictResponse(signals, strategies):
                     start = self._reaction.estimate_multipliers(strategies, signals)
                     return self._reaction.solve(start, signals)

@@ -142,6 +142,14 @@ class FormulateLeader:
 
 
 @dataclass(frozen=True)
+class ComputeLeaderMultipliers:
+    """Ask for the multipliers of a leader's own constraints, as `LeaderProblem.multipliers` gives them."""
+
+    state: LeaderState
+    wanted: Mask
+
+
+@dataclass(frozen=True)
 class LeaderDeviationReport:
     """The result of a search for deviations. Each array has an entry, or a row, for each leader."""
 

@@ -13,11 +13,13 @@ import numpy as np
 from ...sim.model.arrays import Array, Mask, magnitude
 from ...sim.numerics.autodiff.graph import casadi
 from ...sim.numerics.autodiff.symbolic import pick, stack, symbols
+from ...sim.numerics.linalg.triplets import Triplets
 from ...sim.numerics.moments.rational_program import RationalProgram
 from ...sim.numerics.mpcc.penalties import Penalties
 from ...sim.numerics.mpcc.problem import Mpcc, MpccInstance
 from ...sim.numerics.mpcc.quadratic import MpccSolution
 from ...sim.numerics.mpcc.reaction import FollowerKktSystem
+from ...sim.numerics.nlp.multipliers import FirstOrder, least_multipliers
 from ...sim.numerics.nlp.sampling import sample_points
 from ...sim.numerics.tolerances import FEASIBILITY, ROUNDING
 from ...sim.numerics.verification.allowance import Allowance, resolution
@@ -198,6 +200,30 @@ class LeaderProblem:
         equations = stack([equations, first * second])
         equal = np.ones(equations.numel(), dtype=bool)
         return RationalProgram.of(point, cost, [], equations, equal, *box), self.here
+
+    def multipliers(self, wanted: Mask) -> Array:
+        """The multipliers of the leader's own constraints at `here`, given that the followers respond.
+
+        They are those of strong stationarity, least where they are `wanted`, and NaN if there are none.
+        """
+        instance, here, pairs = self.instance, self.here, self.instance.pairs
+        _, gradient, equations, slopes, hessian = instance.at(here)
+        size, count = instance.size, len(equations)
+        # Of a pair with only one side at its bound, that side has to stay there.
+        gaps = pairs.gaps(here, size)
+        is_fixed = pairs.nearest_pattern(here, size) & (gaps.max(axis=0) > FEASIBILITY)
+        above, below = (here - instance.lower) / size, (instance.upper - here) / size
+        above[pairs.indices[is_fixed]] = below[pairs.indices[is_fixed]] = 0.0
+        # Each of its own inequalities is an equation with a slack, and those slacks end the point.
+        equal, first = np.ones(count, dtype=bool), count - len(wanted)
+        equal[first:] = self._model.derivatives.template.exact_equal[: len(wanted)]
+        slack, slacks = np.zeros(count), slice(len(here) - int((~equal).sum()), None)
+        slack[~equal] = here[slacks] / instance.equation_size[~equal]
+        above[slacks] = below[slacks] = 0.0
+        scale = magnitude(gradient) + hessian.magnitudes().times(size[None])[0]
+        jacobian = Triplets(slopes.shape, slopes.rows, slopes.columns, slopes.values[0])
+        point = FirstOrder(gradient, scale, above, below, jacobian, slack, equal)
+        return least_multipliers(point, np.append(np.zeros(first, dtype=bool), wanted))[first:]
 
     def cost_of(self, x: Array) -> float:
         """The cost of the strategy x once the followers respond to it; NaN if no response is found."""

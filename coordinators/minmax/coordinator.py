@@ -17,6 +17,7 @@ from ..sdp.client import SdpClient
 from ..sdp.minimum import MinimizationOptions, MomentHierarchy
 from ..sdp.sets import UNPROVEN_BOX, BoundedProgram, as_rationals, bounded_program
 from .certificate import certify_minimum
+from .multipliers import named_multipliers
 
 METHODS = (Moment,)
 
@@ -75,15 +76,17 @@ class MinMaxCoordinator(Coordinator):
         player, points = problem.player, search.minimizers
         values = {(player.name, name): each for name, each in player.unpack(points[:1]).items()}
         certificate = certify_minimum(search, player.name, self._is_enclosed)
+        is_solved = certificate.level == "global"
         return replace(
             result,
-            status="converged" if certificate.level == "global" else "not-converged",
+            status="converged" if is_solved else "not-converged",
             message=_summary(search, self._is_enclosed),
             certificate=certificate,
             value=search.value + 0.0,
             bounds=[lower, search.value],
             minimizers=[FlatProblem([player]).strategies(point)[player.name] for point in points],
             expressions=reported_expressions(problem.expressions, values),
+            multipliers=named_multipliers(problem, points) or None if is_solved else None,
         )
 
 
