@@ -2,14 +2,15 @@
 
 import math
 import unicodedata
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
 from ...sim.model.axes import ModelAxes
 from ...sim.model.builder import PlayerBuilder
 from ...sim.model.errors import InputError, suggestion, within
-from ...sim.model.formula import Constraint, Formula, as_formula
+from ...sim.model.formula import Constraint, Formula, InfiniteOperand, as_formula
 from ...sim.model.keys import Key, own_key
 from ...sim.model.market import shadow_price
 from ...sim.model.tables import Names, axis_of, formulas_of, keys_of
@@ -41,6 +42,8 @@ class Namespace:
     """The shared constraints, as written. The name of one stands for its shadow price."""
     unreadable: dict[tuple[str, str], InputError] = field(default_factory=dict)
     """By owner and header, the error to raise if a formula uses a column that could not be read."""
+    unlimited: list[tuple[str, str]] = field(default_factory=list)
+    """The header of each column that holds `inf`, with a sentence that says where."""
     used: set[str] = field(default_factory=set)
     """The names that formulas have used so far. One that followed a dot, as in `firm.cost`, is `.cost`."""
     _parsed: dict[str, Formula] = field(default_factory=dict)
@@ -52,7 +55,8 @@ class Namespace:
     def read(self, value: Any, player: str | None = None) -> Formula:
         """Convert a number, a formula's text or a nested list of either, in the scope of `player`."""
         if isinstance(value, str):
-            return parse_formula(value, PlayerScope(self, player))
+            with self.naming_inf():
+                return parse_formula(value, PlayerScope(self, player))
         if isinstance(value, list):
             if all(type(entry) in (int, float) and abs(entry) < _LARGEST_PLAIN_NUMBER for entry in value):
                 return as_formula(value)  # in one piece, since a payoff table may have millions
@@ -60,6 +64,15 @@ class Namespace:
         if isinstance(value, float) and math.isinf(value):
             raise InputError("infinity can only be a whole bound, or an entry in a bound's list of numbers.")
         return as_formula(value)
+
+    @contextmanager
+    def naming_inf(self) -> Iterator[None]:
+        """Add to an `InfiniteOperand` raised inside where the columns that were read hold `inf`."""
+        try:
+            yield
+        except InfiniteOperand as error:
+            cells = [where for column, where in self.unlimited if {column, f".{column}"} & self.used]
+            raise InputError(" ".join([error.problem, *cells])) from None
 
     def numbers(self, value: Any, *path: str) -> Any:
         """Evaluate a constant `value` to a number or a nested list. None stays None; errors get `path`."""
@@ -94,7 +107,7 @@ class Namespace:
             raise InputError(f"the shared constraint '{name}' cannot depend on its own shadow price.")
         self._in_progress.append(marker)
         try:
-            with within("shared", name):
+            with within("shared", name), self.naming_inf():
                 constraint, *chained = parse_constraints(self.shared[name], PlayerScope(self, None))
                 if chained:
                     raise InputError("each side of a shared constraint has its own price. Split it in two.")
@@ -204,7 +217,7 @@ class PlayerScope:
             names = names.each
             if name == self.player and name not in formulas_of(names):
                 return own_key(axis_of(names), is_per_member=True)
-            if name not in keys_of(names) or name == "name":
+            if name == "name" or self._resolve_case(name, formulas_of(names)) not in keys_of(names):
                 return None
         keys = {} if names is None else keys_of(names)
         if (header := find_header(name, keys)) is None or (

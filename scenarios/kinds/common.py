@@ -140,7 +140,8 @@ def read_model_table(
     """Read a named table or a group's, whose columns may be keys or hold `inf`. See `read_table`."""
     table = read_table(namespace, owner, path, source, files)
     for column in table.unlimited:
-        del namespace.unreadable[owner, column]
+        where = namespace.unreadable.pop((owner, column)).source or f"the table of '{owner}'"
+        namespace.unlimited.append((column, f"Column '{column}' holds inf at {where}."))
 
     def error_at(column: str, row: int, problem: str) -> InputError:
         error = table.error_at(column, row, problem)

@@ -153,7 +153,7 @@ def state_constraints(namespace: Namespace, name: str, spec: SetSpec, path: tupl
     """Give the player `name` the constraints of `spec`, which stands at `path` within its section."""
     is_named = isinstance(spec.constraints, dict)
     for key, text in spec.constraints.items() if is_named else enumerate(spec.constraints):
-        with within(*path, "constraints", key):
+        with within(*path, "constraints", key), namespace.naming_inf():
             if not isinstance(text, str):
                 raise InputError(f"expected a comparison such as q <= 10, and got {text!r:.60}.")
             constraints = parse_constraints(text, PlayerScope(namespace, name))

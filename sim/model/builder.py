@@ -12,9 +12,9 @@ from .axes import Axes, Axis, Shape, common_axis, describe
 from .errors import InputError, suggestion, within
 from .exogenous import member_values, substitute
 from .formula import (
-    INF_IS_A_LIMIT,
     Constraint,
     Formula,
+    InfiniteOperand,
     Operand,
     align,
     as_formula,
@@ -471,7 +471,7 @@ def set_behavior(player: PlayerBuilder, choice: BehaviorChoice) -> None:
 def finite_formula(value: Operand) -> Formula:
     """Convert an operand where `inf` has no meaning."""
     if is_unlimited(formula := as_formula(value)):
-        raise InputError(INF_IS_A_LIMIT)
+        raise InfiniteOperand
     return formula
 
 

@@ -23,10 +23,16 @@ MAX_DEPTH = 100
 """The deepest nesting of a formula. Formulas are traversed by recursion."""
 MAX_ENTRIES = 20_000_000
 """The most entries in the value of any one node."""
-INF_IS_A_LIMIT = "a column holds inf, which can only be a bound, or one side of <= or >= by itself."
 
 Operand: TypeAlias = "Formula | float | np.number[Any] | np.ndarray[Any, Any] | Sequence[Operand]"
 """Anything that `as_formula` converts."""
+
+
+class InfiniteOperand(InputError):
+    """A column that holds `inf` was used as more than a limit."""
+
+    def __init__(self, *_: object) -> None:
+        super().__init__("a column holds inf, which can only be a bound, or one side of <= or >= by itself.")
 
 
 class Selection(NamedTuple):
@@ -417,7 +423,7 @@ def node(
         _require_finite(value, unlimited)
         formula = column(next(iter(formula.owners)), value) if formula.owners else constant(value[0], rows)
     elif unlimited:
-        raise InputError(INF_IS_A_LIMIT)
+        raise InfiniteOperand
     formula.axes = axes or formula.axes
     return formula
 

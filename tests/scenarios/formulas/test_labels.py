@@ -234,6 +234,8 @@ def test_members_pick_by_their_own_keys_and_are_summed_by_them():
             "firm": {"table": firms, "variables": {"q": {"over": "hour"}}, "maximize": "price[:, node] @ q"}
         },
     }
+    document["players"]["firm"]["table"] = "firms.csv"
+    Path("firms.csv").write_text("NAME,NODE\n" + "".join(f"{row['name']},{row['node']}\n" for row in firms))
     strategies = solve(game_of(document)).strategies
     assert strategies["a"]["q"] == approx({"day": 41 / 3, "night": 35 / 3})
     assert strategies["b"]["q"] == approx({"day": 19, "night": 16})
@@ -252,5 +254,5 @@ def test_inf_in_a_column_is_no_limit(place):
     result = solve(game_of(document))
     assert result.certificate.level == "global"
     assert result.strategies["trader"]["flow"] == approx({"open": 2000, "narrow": 750})
-    with pytest.raises(InputError, match="inf, which can only be a bound"):
+    with pytest.raises(InputError, match=r"can only be a bound.*'capacity' holds inf at pipes.csv:3"):
         game_of(trader("pipe.capacity @ flow", {"pipe": "pipes.csv"}))
