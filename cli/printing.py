@@ -1,15 +1,14 @@
 """Print results, certificates and evaluations as text and tables."""
 
 import sys
-from collections.abc import Mapping
 from itertools import islice
-from typing import Any
 
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
 from ..sim.model.result import Certificate, Equilibrium, Evaluation, Result
+from ..sim.model.text import describe_strategy, number
 
 _MAX_ROWS, _MAX_ENTRIES = 20, 8
 """The most rows of a table, and entries of a list, that are printed."""
@@ -24,14 +23,6 @@ _LEVEL_STYLES = {
 def console() -> Console:
     """Return a console on standard output that prints text literally, 120 columns wide if redirected."""
     return Console(markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else 120)
-
-
-def number(value: Any, digits: int = 6) -> str:
-    """Format a number, or the first entries of a nested list of numbers, to `digits` significant digits."""
-    if isinstance(value, list | tuple):
-        shown = [number(entry, digits) for entry in value[:_MAX_ENTRIES]]
-        return f"[{', '.join(shown + ['...'] * (len(value) > _MAX_ENTRIES))}]"
-    return f"{value:.{digits}g}"
 
 
 def print_result(console: Console, title: str, result: Result) -> None:
@@ -173,10 +164,3 @@ def _print_table(console: Console, heading: list[str], rows: list[list[str]], to
     console.print(table)
     if total > len(rows):
         console.print(f"and {total - len(rows):,} more, in result.json", style="dim")
-
-
-def describe_strategy(strategy: Mapping[str, Any]) -> str:
-    """Format a strategy as `name = value` pairs, or a mixed one as a line for each atom."""
-    if isinstance(atoms := strategy.get("atoms"), list) and isinstance(atoms[0], dict):
-        return "\n".join(f"{number(each['weight'])} on {describe_strategy(each['point'])}" for each in atoms)
-    return ", ".join(f"{name} = {number(value)}" for name, value in strategy.items())

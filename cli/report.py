@@ -11,10 +11,10 @@ from typing import Any
 
 from ..sim.model.errors import InputError
 from ..sim.model.result import Result
+from ..sim.model.text import describe_strategy, number
 from ..sim.record.checkpoints import write_atomically
 from ..sim.record.saved import load_result, read_manifest
 from ..sim.record.tidy import read_rows
-from .printing import describe_strategy, number
 
 _MAX_ROWS = 50
 """The most rows of a table, and the most equilibria, on the page."""

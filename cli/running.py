@@ -18,6 +18,7 @@ from rich.console import Console
 from ..agents.behaviors.registry import load_plugin
 from ..coordinators.api import PreparedRun
 from ..scenarios.loading import Scenario, ScenarioFile
+from ..sim.display.live import progress_view
 from ..sim.model.errors import InputError, RunError
 from ..sim.model.result import Certificate, Result, Status
 from ..sim.record.directory import DiskError, RunDirectory
@@ -28,7 +29,6 @@ from ..sim.runtime.cluster import RayRuntime
 from ..sim.runtime.interface import Runtime
 from ..sim.runtime.local import LocalRuntime
 from .inputs import open_scenario, prepare_run
-from .live import progress_view
 from .output import stdout_to_stderr
 from .printing import console, print_result
 

@@ -1,4 +1,4 @@
-"""The command `progress_view`: the live view of a run that another process writes."""
+"""The command `watch`: the live view of a run that another process writes."""
 
 import sys
 import time
@@ -6,8 +6,8 @@ from pathlib import Path
 
 from rich.console import Console
 
+from ..sim.display.live import progress_view
 from ..sim.record.saved import is_running, load_result, parse_event, read_manifest
-from .live import progress_view
 from .running import show_result
 
 _POLL_SECONDS = 0.2

@@ -2,7 +2,7 @@ import io
 
 from rich.console import Console
 
-from equiplay.cli.live import LiveView, sparkline
+from equiplay.sim.display.live import LiveView, sparkline
 from equiplay.sim.record.events import ActorsStarted, Iterated, Noted, PhaseStarted, PlayerState
 
 

@@ -12,8 +12,9 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from ..sim.numerics.tolerances import UNIT_ROUNDOFF
-from ..sim.record.events import (
+from ..model.text import number
+from ..numerics.tolerances import UNIT_ROUNDOFF
+from ..record.events import (
     ActorsStarted,
     Advanced,
     Checkpointed,
@@ -27,7 +28,6 @@ from ..sim.record.events import (
     Relaxed,
     Rewound,
 )
-from .printing import number
 
 _BARS, _ASCII_BARS = "▁▂▃▄▅▆▇█", "_.-:=+*#"
 _HISTORY_LENGTH = 400
