@@ -4,10 +4,12 @@ Long tables are read row by row, and averaged into a few hundred points.
 """
 
 import base64
+import heapq
 import io
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +17,14 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
+from ..sim.model.contents import Contents, Item
+from ..sim.model.entries import entry_name, stored_entries
 from ..sim.model.result import Result
 from ..sim.numerics.tolerances import UNIT_ROUNDOFF
-from ..sim.record.tidy import read_rows, strategies_table
+from ..sim.record.tidy import read_rows, row_address
 
 _MAX_LINES, _MAX_BARS, _MAX_POINTS, _MAX_PANELS = 10, 30, 400, 12
-"""The most lines in a plot, bars in a chart, points on a long line, and plots of a sweep."""
+"""The most lines in a plot, bars in a chart, points on a long line, and plots of a sweep or of values."""
 _STYLE: Any = {
     "text.parse_math": False,
     "svg.fonttype": "none",
@@ -56,13 +60,7 @@ def plots_of_run(folder: Path, result: Result) -> Iterator[Plot]:
         key[6:]: tuple(np.array(each).T) for key, each in history.items() if key.startswith("order:")
     }:
         yield _line_plot("Bounds of the relaxations", "order", orders)
-    if rows := list(zip(*strategies_table(result).values(), strict=True)):
-        bars = {
-            f"{player} {variable}" + (f"[{index}]" if index != "" else ""): value
-            for player, variable, index, value in rows[:_MAX_BARS]
-        }
-        title = f"Strategies (the first {_MAX_BARS})" if len(rows) > _MAX_BARS else "Strategies"
-        yield _bar_plot(title, {"": bars})
+    yield from _value_plots(result)
     if result.minmax:
         yield _bar_plot("Min-max payoffs", {"": result.minmax})
     yield from _distribution_plots(folder)
@@ -70,6 +68,28 @@ def plots_of_run(folder: Path, result: Result) -> Iterator[Plot]:
         yield from _simulation_plots(folder, result)
     if result.market:
         yield from _price_plots(folder)
+
+
+def _value_plots(result: Result) -> Iterator[Plot]:
+    """Plot the strategies, and each labelled variable, expression and shadow price by itself."""
+    contents, panels = Contents(vars(result)), dict[str, list[Item]]()
+    for item in contents.items("strategies"):
+        panels.setdefault(f"Strategies: {item.keys[-1]}" if item.axes else "Strategies", []).append(item)
+    for field, title in (("expressions", "Expression"), ("shadow_prices", "Shadow price")):
+        panels |= {f"{title}: {item.keys[0]}": [item] for item in contents.items(field) if item.axes}
+    for title, items in islice(panels.items(), _MAX_PANELS):
+        bars = (
+            (entry_name(" ".join(keys), address), entry)
+            for keys, _, value in items
+            for address, entry in stored_entries(value)
+        )
+        shown = list(islice(bars, _MAX_BARS + 1))
+        if len(shown) > _MAX_BARS and items[0].axes:
+            shown = heapq.nlargest(_MAX_BARS, chain(shown, bars), key=lambda bar: abs(bar[1]))
+            title += f" (the {_MAX_BARS} largest)"
+        elif len(shown) > _MAX_BARS:
+            title += f" (the first {_MAX_BARS})"
+        yield _bar_plot(title, {"": dict(shown[:_MAX_BARS])})
 
 
 def _simulation_plots(folder: Path, result: Result) -> Iterator[Plot]:
@@ -91,9 +111,11 @@ def _simulation_plots(folder: Path, result: Result) -> Iterator[Plot]:
 
     if payoffs := binned_means("payoffs", lambda row: row["player"], "payoff"):
         yield _line_plot("Payoffs", "round", payoffs)
-    if actions := binned_means("actions", lambda row: "{player} {variable} {index}".format_map(row).strip()):
+    if actions := binned_means(
+        "actions", lambda row: " ".join([row["player"], row["variable"], *row_address(row, "variable")])
+    ):
         yield _line_plot("Actions", "round", actions)
-    measures = binned_means("rounds", lambda row: row["measure"])
+    measures = binned_means("rounds", lambda row: entry_name(row["measure"], row_address(row, "measure")))
     wanted = ("price", "profits", "congestion_rent", "hhi") if result.market else measures
     for name in [name for name in wanted if name in measures][:6]:
         series = {key: measures[key] for key in (name, f"truthful {name}") if key in measures}

@@ -7,8 +7,10 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from ..sim.model.contents import Contents
+from ..sim.model.overview import detail_tables, player_table, value_tables
 from ..sim.model.result import Certificate, Equilibrium, Evaluation, Result
-from ..sim.model.text import describe_strategy, number
+from ..sim.model.text import TextTable, describe_strategy, number
 
 _MAX_ROWS, _MAX_ENTRIES = 20, 8
 """The most rows of a table, and entries of a list, that are printed."""
@@ -39,11 +41,11 @@ def print_result(console: Console, title: str, result: Result) -> None:
     if "equilibria" in result.tables:
         _print_mixed_equilibria(console, result)
     else:
-        found = result.equilibria or [result]
+        found, contents = result.equilibria or [result], Contents(vars(result))
         for position, point in enumerate(found[:_MAX_ROWS], 1):
             if len(found) > 1:
                 console.print(f"\nEquilibrium {position} of {len(found)}", style="bold")
-            _print_point(console, point)
+            _print_point(console, contents, point)
     if cycle := result.cycle:
         rows = [
             [str(step), name, describe_strategy(strategy)]
@@ -126,41 +128,36 @@ def _print_mixed_equilibria(console: Console, result: Result) -> None:
     print_certificate(console, result.certificate)
 
 
-def _print_point(console: Console, point: Result | Equilibrium) -> None:
-    """Print one profile's strategies, shadow prices, expressions and certificate."""
-    gaps = point.certificate.gaps
-    rows = [
-        [
-            name,
-            describe_strategy(strategy),
-            number(point.objectives[name]) if name in point.objectives else "",
-            number(gaps[name], 2) if name in gaps else "",
-        ]
-        for name, strategy in islice(point.strategies.items(), _MAX_ROWS)
-    ]
-    _print_table(console, ["player", "strategy", "payoff", "could gain"], rows, len(point.strategies))
-    for heading, values in (
-        (["shared constraint", "shadow price"], point.shadow_prices),
-        (["expression", "value"], point.expressions),
+def _print_point(console: Console, contents: Contents, point: Result | Equilibrium) -> None:
+    """Print one profile's values and its certificate."""
+    fields = vars(point)
+    for table in (
+        player_table(fields, _MAX_ROWS),
+        *value_tables(fields, _MAX_ROWS),
+        *detail_tables(contents, fields, _MAX_ROWS),
     ):
-        rows = [[name, number(value)] for name, value in islice(values.items(), _MAX_ROWS)]
-        _print_table(console, heading, rows, len(values))
+        _print_text_table(console, table)
     console.print()
     print_certificate(console, point.certificate)
 
 
 def _print_table(console: Console, heading: list[str], rows: list[list[str]], total: int) -> None:
-    """Print `rows`, if there are any, and say how many of the `total` were left out."""
-    if not rows:
-        return
-    table = Table(box=None, pad_edge=False)
-    for position, name in enumerate(heading):
-        table.add_column(
-            name, justify="right" if position > 1 and name != "strategy" else "left", overflow="fold"
-        )
-    for row in rows:
-        table.add_row(*row)
-    console.print()
-    console.print(table)
-    if total > len(rows):
-        console.print(f"and {total - len(rows):,} more, in result.json", style="dim")
+    """Print a table without a title. Its first two columns and any strategies are aligned left."""
+    _print_text_table(console, TextTable("", heading, rows, total, 3 if "strategy" in heading[2:] else 2))
+
+
+def _print_text_table(console: Console, content: TextTable) -> None:
+    """Print a table's title and rows, if it has any, and say how many rows were left out."""
+    if content.title or content.rows:
+        console.print()
+    if content.title:
+        console.print(content.title, style="bold")
+    if content.rows:
+        table = Table(box=None, pad_edge=False)
+        for position, name in enumerate(content.heading):
+            table.add_column(name, justify="left" if position < content.keys else "right", overflow="fold")
+        for row in content.rows:
+            table.add_row(*row)
+        console.print(table)
+    if content.total > len(content.rows):
+        console.print(f"and {content.total - len(content.rows):,} more, in result.json", style="dim")

@@ -9,9 +9,11 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
+from ..sim.model.contents import Contents
 from ..sim.model.errors import InputError
+from ..sim.model.overview import detail_tables
 from ..sim.model.result import Result
-from ..sim.model.text import describe_strategy, number
+from ..sim.model.text import describe_strategy, number, summarize_strategy, unlabelled
 from ..sim.record.checkpoints import write_atomically
 from ..sim.record.saved import load_result, read_manifest
 from ..sim.record.tidy import read_rows
@@ -58,7 +60,7 @@ def write_report(folder: Path, out: Path | None) -> Path:
 
 def _run_html(result: Result) -> list[str]:
     """Return the HTML fragments for a run's status, certificate and tables."""
-    certificate, market = result.certificate, result.market or {}
+    certificate, market, contents = result.certificate, result.market or {}, Contents(vars(result))
     tone = {"global": "good", "refuted": "bad"}.get(certificate.level, "doubtful")
     parts = [
         f'<p><b class="{"good" if result.ok else "bad"}">{escape(result.status)}</b> '
@@ -70,12 +72,13 @@ def _run_html(result: Result) -> list[str]:
     for place, point in enumerate((result.equilibria or [result])[:_MAX_ROWS], 1):
         payoffs, gaps = point.objectives, point.certificate.gaps
         rows = (
-            (name, describe_strategy(own), payoffs.get(name, ""), gaps.get(name, ""))
+            (name, summarize_strategy(own), payoffs.get(name, ""), gaps.get(name, ""))
             for name, own in point.strategies.items()
         )
         if len(result.equilibria or []) > 1:
             parts.append(f"<h2>Equilibrium {place}</h2>")
         parts.append(_table(["player", "strategy", "payoff", "could gain"], rows))
+        parts += [each.html() for each in detail_tables(contents, vars(point), _MAX_ROWS)]
     others = {
         "value": result.value,
         "bounds": result.bounds,
@@ -91,8 +94,8 @@ def _run_html(result: Result) -> list[str]:
         *parts,
         _table(["result", ""], ((name, value) for name, value in values.items() if value is not None)),
         _table(["minimizer"], ([describe_strategy(each)] for each in result.minimizers or [])),
-        _table(["shared constraint", "shadow price"], result.shadow_prices.items()),
-        _table(["expression", "value"], result.expressions.items()),
+        _table(["shared constraint", "shadow price"], unlabelled(result.shadow_prices).items()),
+        _table(["expression", "value"], unlabelled(result.expressions).items()),
         _table(["market", "last round", "mean", "mean if truthful"], figures),
     ]
 

@@ -13,8 +13,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from rich.console import Console
-
 from ..agents.behaviors.registry import load_plugin
 from ..coordinators.api import PreparedRun
 from ..scenarios.loading import Scenario, ScenarioFile
@@ -211,7 +209,7 @@ def monitor_run(directory: RunDirectory, title: str) -> Iterator[tuple[Listener,
     with (
         _stop_on_signals() as stop,
         stdout_to_stderr(),
-        progress_view(Console(stderr=True, markup=False, highlight=False), title) as view,
+        progress_view(title) as view,
     ):
 
         def listener(event: Event) -> None:

@@ -4,8 +4,6 @@ import sys
 import time
 from pathlib import Path
 
-from rich.console import Console
-
 from ..sim.display.live import progress_view
 from ..sim.record.saved import is_running, load_result, parse_event, read_manifest
 from .running import show_result
@@ -20,7 +18,7 @@ def watch_run(path: Path) -> int:
     try:
         with (
             (path / "log.jsonl").open("rb") as log,
-            progress_view(Console(stderr=True, markup=False, highlight=False), manifest["title"]) as view,
+            progress_view(manifest["title"]) as view,
         ):
             while True:
                 was_running = is_running(path)

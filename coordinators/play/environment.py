@@ -1,14 +1,18 @@
 """The interface between a simulation and the kind of game that it plays."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
+from types import MappingProxyType
 
 import numpy as np
 
 from ...agents.play.messages import Settlement
 from ...agents.play.participant import PayoffOracle
 from ...sim.model.arrays import Array
+from ...sim.model.axes import with_labels
+from ...sim.model.entries import Entry
+from ...sim.model.formula import Formula
 from ...sim.model.game import Game
 from ...sim.model.result import Certificate, Result, Strategies, Table
 from ...sim.runtime.interface import Handler
@@ -28,12 +32,12 @@ class Environment(ABC):
     entries: dict[str, slice]
     """By player, where its decisions lie in a profile."""
     columns: dict[str, list[tuple[str, int | str]]]
-    """By player, the variable and the index of each decision."""
+    """By player, the variable and the index of each decision. A kind may override `decisions` instead."""
     phases: list[list[str]]
     """The players who act in each phase of a round, such as the leaders and then the followers."""
     warnings: tuple[str, ...] = ()
-    has_expressions = False
-    """Whether a round's public values are the game's expressions, which results and tables then report."""
+    expressions: Mapping[str, Formula] = MappingProxyType({})
+    """The game's expressions, if they are a round's public values. Results and tables then report them."""
 
     def __init__(self, game: Game, request: RunRequest, default_rounds: int = 100) -> None:
         assert isinstance(request.method, Play)
@@ -50,6 +54,10 @@ class Environment(ABC):
     @abstractmethod
     def strategies(self, profile: Array) -> Strategies:
         """Convert a flat profile to a mapping from player to variable to value."""
+
+    def decisions(self, player: str) -> Iterator[Entry]:
+        """Yield what identifies each of a player's decisions, in the order of a profile."""
+        return (((player, variable), (), (index,)) for variable, index in self.columns[player])
 
     def game_in(self, number: int) -> Game:
         """Return the one-shot game of round `number`, with every series fixed at its value in that round."""
@@ -79,8 +87,8 @@ class Environment(ABC):
 
     def complete_result(self, result: Result, last: Settlement, means: dict[str, Array]) -> Result:
         """Add this kind's own fields to a result. `means` holds figures and payoffs averaged over rounds."""
-        expressions = {name: np.asarray(value).tolist() for name, value in last.public.items()}
-        return replace(result, expressions=expressions if self.has_expressions else {})
+        values = {name: with_labels(last.public[name], each.axes) for name, each in self.expressions.items()}
+        return replace(result, expressions=values)
 
 
 def long_table(numbers: Array, keys: dict[str, list], **values: Array) -> Table:

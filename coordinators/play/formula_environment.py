@@ -1,6 +1,6 @@
 """Nash and leader-follower games, set up for the method `play`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -10,10 +10,12 @@ from ...agents.play.formulas import FormulaOperator, FormulaOracle, GroupModel
 from ...agents.play.messages import GetPublicState, Settlement
 from ...agents.play.participant import PayoffOracle
 from ...sim.model.arrays import Array
+from ...sim.model.entries import Entry
 from ...sim.model.errors import InputError
 from ...sim.model.exogenous import nature_player, with_values
 from ...sim.model.game import LeaderFollowerGame, NashGame
 from ...sim.model.result import Strategies
+from ...sim.model.result_axes import decisions
 from ...sim.model.uncertainty import NATURE
 from ...sim.runtime.interface import Handler
 from ...sim.tracing.assemble import trace
@@ -29,8 +31,6 @@ class FormulaEnvironment(Environment):
     operator sets. If any follower has a behaviour, the followers act in a second phase of each round.
     Otherwise the operator computes their equilibrium response to the leaders.
     """
-
-    has_expressions = True
 
     def __init__(self, game: NashGame | LeaderFollowerGame, request: RunRequest) -> None:
         super().__init__(game, request)
@@ -53,18 +53,16 @@ class FormulaEnvironment(Environment):
             self.start = self._bilevel.pad(self._traced.start)
             phases = [game.leaders, game.followers] if followers_act else [game.leaders]
         self.phases = [[name for each in phase for name in each.members] for phase in phases]
-        self.entries, self.columns = {}, {}
+        self.entries, self.expressions = {}, self._traced.game.expressions
+        self._players = {name: player for player in game.players for name in player.members}
         groups = zip(self._traced.game.players, self._traced.templates, self._traced.offsets, strict=False)
         for player, template, offset in list(groups)[len(nature) :]:
-            columns: list[tuple[str, int | str]] = [
-                (each.name, index if each.shape else "")
-                for each in player.variables
-                for index in range(each.size)
-            ]
             for row, name in enumerate(player.members):
                 first = int(offset) + row * template.width
                 self.entries[name] = slice(first, first + template.decisions)
-                self.columns[name] = columns
+
+    def decisions(self, player: str) -> Iterator[Entry]:
+        return decisions(self._players[player], player)
 
     def operator(self) -> Callable[[], Handler]:
         series = self._game.series.values if self._game.series else np.empty((0, 0))

@@ -1,8 +1,12 @@
 """Buffer a simulation's rounds, and convert them to long tables in batches."""
 
+from typing import Any
+
 import numpy as np
 
 from ...agents.play.messages import Settlement
+from ...sim.model.axes import axis_names
+from ...sim.model.entries import Entry, decision_columns, entry_name, key_columns, stored_addresses
 from ...sim.model.result import Table
 from .environment import Environment, long_table
 
@@ -17,10 +21,8 @@ class History:
 
     def __init__(self, environment: Environment) -> None:
         self._environment, self._rounds = environment, list[tuple[int, Settlement]]()
-        cells = [(name, *each) for name, own in environment.columns.items() for each in own]
-        self._keys = {
-            key: [cell[at] for cell in cells] for at, key in enumerate(("player", "variable", "index"))
-        }
+        rows = (row for name in environment.entries for row in environment.decisions(name))
+        self._keys = decision_columns(rows, ["round"])
         self._decisions = [
             place for own in environment.entries.values() for place in range(own.start, own.stop)
         ]
@@ -51,13 +53,19 @@ class History:
             "actions": long_table(numbers, self._keys, value=actions),
             "payoffs": long_table(numbers, {"player": list(self._environment.entries)}, **payoffs),
         }
-        shown = [(each.public if self._environment.has_expressions else {}) | each.figures for each in rounds]
+        expressions = self._environment.expressions
+        shown = [{name: each.public[name] for name in expressions} | each.figures for each in rounds]
         if shown[0]:
-            names = [
-                f"{name}[{index}]" if np.ndim(value) else name
-                for name, value in shown[0].items()
-                for index in range(np.size(value))
-            ]
             blocks = [np.reshape([each[name] for each in shown], (len(rounds), -1)) for name in shown[0]]
-            tables["rounds"] = long_table(numbers, {"measure": names}, value=np.hstack(blocks))
+            tables["rounds"] = long_table(numbers, self._measures(shown[0]), value=np.hstack(blocks))
         return tables | self._environment.tables(numbers, details)
+
+    def _measures(self, values: dict[str, Any]) -> dict[str, list]:
+        """The columns that identify a round's values. Labels get columns, and a position joins the name."""
+        expressions, rows = self._environment.expressions, list[Entry]()
+        for name, value in values.items():
+            axes = expressions[name].axes if name in expressions else ()
+            names = axis_names(axes)
+            for address in stored_addresses(np.shape(value), axes):
+                rows.append(((name,), names, address) if names else ((entry_name(name, address),), (), ()))
+        return key_columns(["measure"], rows, ["round"])

@@ -11,9 +11,11 @@ import numpy as np
 from ...agents.play.messages import GetPublicState, SaveBehavior, Settle, Settlement, TakeTurn, TurnResult
 from ...agents.play.participant import Participant
 from ...sim.model.arrays import Array
+from ...sim.model.entries import entries
 from ...sim.model.errors import InputError
 from ...sim.model.game import Game
 from ...sim.model.result import Certificate, Result, Strategies
+from ...sim.model.result_axes import decision_names
 from ...sim.record.events import (
     ActorsStarted,
     Advanced,
@@ -29,7 +31,7 @@ from ..common.coordinator import Coordinator, RunRequest
 from ..common.given_profile import CheckRequest
 from ..common.pool import ActorPool
 from ..options import Play
-from ..search.loop import SAMPLED_PLAYERS
+from ..search.loop import SAMPLED_DECISIONS, SAMPLED_PLAYERS
 from .environment import Environment
 from .history import History
 
@@ -249,10 +251,11 @@ class Simulation(Coordinator):
         players = tuple(
             PlayerState(
                 name,
-                tuple(last.profile[own][:8].tolist()),
+                tuple(last.profile[own][:SAMPLED_DECISIONS].tolist()),
                 float(last.payoffs[index]),
                 pool.seconds[index],
                 pool.places[pool.hosts[index]],
+                decisions=decision_names(self._environment.decisions(name), SAMPLED_DECISIONS),
             )
             for index, (name, own) in enumerate(
                 zip(self._names[:SAMPLED_PLAYERS], self._entries, strict=False)
@@ -291,8 +294,12 @@ class Simulation(Coordinator):
 
 def _distance(played: Strategies, other: Strategies) -> float:
     """Return the distance between two profiles in the maximum norm."""
+
+    def numbers(value: Any) -> list[float]:
+        return [entry for _, entry in entries(value)]
+
     differences = (
-        np.abs(np.subtract(value, other[name][key])).max()
+        np.abs(np.subtract(numbers(value), numbers(other[name][key]))).max()
         for name, own in played.items()
         for key, value in own.items()
     )

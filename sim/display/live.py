@@ -1,10 +1,11 @@
-"""Live progress: a panel in a terminal, and plain lines anywhere else."""
+"""Live progress: a panel in a terminal or a notebook, and plain lines anywhere else."""
 
 import math
 import time
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import zip_longest
 
 from rich.console import Console, ConsoleOptions, Group, RenderResult
 from rich.live import Live
@@ -28,6 +29,7 @@ from ..record.events import (
     Relaxed,
     Rewound,
 )
+from .notebook import live_in_notebook
 
 _BARS, _ASCII_BARS = "▁▂▃▄▅▆▇█", "_.-:=+*#"
 _HISTORY_LENGTH = 400
@@ -43,15 +45,25 @@ _DECIMAL_BELOW_SECONDS = 0.01
 
 
 @contextmanager
-def progress_view(console: Console, title: str) -> Iterator[Listener]:
-    """Yield a listener that displays events. In a terminal, the last frame stays on the screen."""
-    if not console.is_terminal or console.is_dumb_terminal:
+def progress_view(title: str) -> Iterator[Listener]:
+    """Yield a listener that displays events, in a notebook or on standard error. The last frame stays."""
+    console, view = Console(stderr=True, markup=False, highlight=False), LiveView(title)
+    if not console.is_jupyter and (not console.is_terminal or console.is_dumb_terminal):
         yield PlainLines(console).update
         return
-    view = LiveView(title)
+    with live_in_notebook(view) if console.is_jupyter else _live_in_terminal(view, console):
+        try:
+            yield view.update
+        except BaseException:
+            view.finish("stopped")
+            raise
+        view.finish("finished")
+
+
+@contextmanager
+def _live_in_terminal(view: "LiveView", console: Console) -> Iterator[None]:
     with Live(view, console=console, refresh_per_second=8, redirect_stdout=False, redirect_stderr=False):
-        yield view.update
-        view.finish()
+        yield
     console.print()
 
 
@@ -156,8 +168,8 @@ class LiveView:
             case _:
                 pass
 
-    def finish(self) -> None:
-        self._phase = "finished"
+    def finish(self, outcome: str) -> None:
+        self._phase = outcome
 
     def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
         steps, width = list(self._steps), options.max_width
@@ -245,7 +257,8 @@ class LiveView:
         table.add_column("runs on", no_wrap=True, max_width=22)
         shown = self._players[:max_rows]
         for player in shown:
-            strategy = ", ".join(number(value, 5) for value in player.strategy)
+            named = zip_longest(player.decisions, player.strategy, fillvalue="")
+            strategy = ", ".join(f"{name} {number(value, 5)}".lstrip() for name, value in named)
             place = player.place if len(player.place) <= 22 else f"{player.place[:12]}~{player.place[-9:]}"
             decimals = 1 if player.solve_seconds < _DECIMAL_BELOW_SECONDS else 0
             cells = (

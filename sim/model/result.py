@@ -4,18 +4,24 @@ from __future__ import annotations
 
 import json
 import math
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, is_dataclass
+from textwrap import shorten
 from typing import Any, Literal
 
 import numpy as np
 
 from .arrays import Array
+from .frames import frame_of
+from .overview import result_html, verdict
 
 RESULT_FORMAT = 1
 """The version of the JSON result document."""
 _QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 """The levels at which a `Spread` reports quantiles."""
+_REPR_WIDTH = 200
+"""The most characters of a message in a `repr`."""
 
 Status = Literal[
     "converged", "completed", "not-converged", "cycling", "infeasible", "unbounded", "interrupted", "failed"
@@ -137,7 +143,8 @@ class Result:
         The solution concept: `nash`, `normalized` (Rosen), `generalized`, `leader-follower`, `optimistic`
         (the followers have several responses), `two-stage`, `mixed` or `residual`.
     strategies : dict
-        `strategies[player][variable]` is a number or nested lists. For a simulation, the last round.
+        `strategies[player][variable]` is a number, or nested dicts by label or lists by position. For a
+        simulation, the last round.
     objectives : dict of str to float
         Each player's objective as it was stated, without its weight. For a simulation, the mean over the
         rounds. A follower with complements has none.
@@ -173,7 +180,10 @@ class Result:
     sensitivities : dict or None
         By parameter, the derivatives of `strategies`, `objectives`, `expressions` and `shadow_prices`.
     axes : dict or None
-        In a model with labels, the names of the tables that each labelled value runs over.
+        In a model with labels, the names of the tables that each labelled value runs over, with None for an
+        axis without labels: `axes["expressions"][name]`, and likewise `shadow_prices`. `axes["players"]` has
+        such `strategies` and `multipliers` once for each group, whose members are `count` consecutive players
+        from `first`.
     """
 
     kind: str
@@ -207,6 +217,61 @@ class Result:
         return self.status == "completed" or (
             self.status == "converged" and self.certificate.level != "refuted"
         )
+
+    def __repr__(self) -> str:
+        sizes = [
+            f"{name} ({len(value):,})" if isinstance(value, Mapping | list) else f"{name} = {value:.6g}"
+            for name, value in vars(self).items()
+            if name not in ("seconds", "axes", "bounds")
+            and (isinstance(value, float) or (isinstance(value, Mapping | list) and value))
+        ]
+        lines = [
+            f"<Result: {verdict(vars(self), self.ok)}",
+            shorten(self.message, _REPR_WIDTH),
+            shorten(f"Certificate: {self.certificate.level}. {self.certificate.message}", _REPR_WIDTH),
+            ", ".join(sizes),
+        ]
+        return "\n  ".join(filter(None, lines)) + ">"
+
+    def _repr_html_(self) -> str:
+        return result_html(vars(self), self.ok)
+
+    def to_frame(self, what: str = "strategies", name: str | None = None) -> Any:
+        """Return a part of the result as a tidy pandas data frame, with a row for each number.
+
+        Parameters
+        ----------
+        what : str
+            `strategies`, `objectives`, `expressions`, `shadow_prices`, `multipliers`, `sensitivities`,
+            `equilibria`, `minimizers`, `minmax`, `market`, or the name of one of the `tables`. A table that
+            has the name of a field is written as in `tables.shadow_prices`.
+        name : str, optional
+            The one variable, expression, constraint, parameter or measure to keep.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The numbers are in the column `value`, or in a table's own columns. The index has a level for each
+            key, such as `player`, and one for each axis, which is named after its table, or `index` if it has
+            no labels. A row that lacks an axis has an empty string there.
+
+        Raises
+        ------
+        InputError
+            If pandas is not installed, or the result has nothing of that name.
+
+        Warns
+        -----
+        UserWarning
+            If the result is not `ok`, or sensitivities come with a message.
+        """
+        frame = frame_of(vars(self), what, name)
+        if not self.ok:
+            warnings.warn(f"{verdict(vars(self), self.ok)}.", stacklevel=2)
+        for parameter, derivatives in (self.sensitivities or {}).items():
+            if what == "sensitivities" and name in (None, parameter) and derivatives["message"]:
+                warnings.warn(f"{parameter}: {derivatives['message']}", stacklevel=2)
+        return frame
 
     def to_json(self) -> str:
         """Serialize the result, as in `result.json`.

@@ -12,7 +12,6 @@ import re
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, TextIO
@@ -200,7 +199,11 @@ class RunDirectory:
         if players := entries.pop("players", ()) if isinstance(event, Iterated | Advanced) else ():
             is_last = isinstance(event, Advanced) and event.share == 1
             if is_last or time.monotonic() > self._players_logged_at + _PLAYER_LOG_SECONDS:
-                self._players_logged_at, entries["players"] = time.monotonic(), list(map(asdict, players))
+                self._players_logged_at = time.monotonic()
+                entries["players"] = [
+                    {key: value for key, value in vars(each).items() if value or key != "decisions"}
+                    for each in players
+                ]
             elif isinstance(event, Advanced):
                 return
         self.log.info(

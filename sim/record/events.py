@@ -36,6 +36,8 @@ class PlayerState:
     """Where the player's actor runs."""
     tilt: float | None = None
     """In a two-stage game, the total variation distance of its distribution from the nominal one."""
+    decisions: tuple[str, ...] = ()
+    """The name of each number in `strategy`, if any of them has a label."""
 
 
 @dataclass(frozen=True)

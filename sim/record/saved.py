@@ -85,7 +85,9 @@ def parse_result(document: dict[str, Any]) -> Result:
         )
         if "deviation" in certificate:
             certificate["deviation"] = Deviation(**certificate["deviation"])
-        return _with_nans(entries) | {"certificate": Certificate(**certificate)}
+        # In these two, null stands for None: an axis without labels, or a derivative that does not exist.
+        kept = {key: entries[key] for key in ("axes", "sensitivities") if key in entries}
+        return _with_nans(entries) | kept | {"certificate": Certificate(**certificate)}
 
     entries = parse_point({key: value for key, value in document.items() if key != "format"})
     if "equilibria" in document:

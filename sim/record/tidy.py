@@ -2,13 +2,16 @@
 
 import csv
 import math
+import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, TextIO
 
 import numpy as np
 
-from ..model.result import Result, Table, table_of
+from ..model.contents import Contents
+from ..model.entries import decision_columns, stored_entries
+from ..model.result import Result, Table
 
 _ESCAPED_PREFIXES = ("=", "+", "-", "@", "\t", "\r", "'")
 """The characters that can start a spreadsheet formula, and the escape character itself."""
@@ -27,7 +30,11 @@ _TEXT_COLUMNS = {
     "level",
     "message",
 }
-"""The columns that are read back as text. All others are parsed as numbers."""
+"""The columns that are read back as text. All others are parsed as numbers, except in `_LABELLED_TABLES`."""
+_LABELLED_TABLES = ("strategies", "actions", "rounds", "recourse", "shadow_prices")
+"""The tables in which the columns between the first and the last may be axes, whose labels are text."""
+_POSITIONS = re.compile(r"index(_\d+)?")
+"""The names of the columns for axes without labels."""
 
 
 def write_table(file: TextIO, table: Table, heading: bool = True) -> None:
@@ -68,17 +75,12 @@ class SavedTables(Mapping[str, Table]):
         self._paths = {path.stem: path.resolve() for path in paths if not path.stem.startswith("table-")}
 
     def __getitem__(self, name: str) -> Table:
-        columns: dict[str, list[Any]] = {}
+        columns: dict[str, list[str]] = {}
         for row in read_rows(self._paths[name]):
             for key, cell in row.items():
-                is_text = key in _TEXT_COLUMNS and not (key == "index" and cell.isdecimal())
-                columns.setdefault(key, []).append(
-                    cell if is_text else int(cell) if cell.isdecimal() else float(cell or "nan")
-                )
-        return {
-            key: np.array(cells, dtype=object if key in _TEXT_COLUMNS else None)
-            for key, cells in columns.items()
-        }
+                columns.setdefault(key, []).append(cell)
+        text = _TEXT_COLUMNS.union(list(columns)[1:-1] if name in _LABELLED_TABLES else ())
+        return {key: _parsed(key, cells, key in text) for key, cells in columns.items()}
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._paths)
@@ -87,28 +89,29 @@ class SavedTables(Mapping[str, Table]):
         return len(self._paths)
 
 
+def _parsed(name: str, cells: list[str], is_text: bool) -> Any:
+    if not is_text:
+        return np.array([int(cell) if cell.isdecimal() else float(cell or "nan") for cell in cells])
+    has_positions = _POSITIONS.fullmatch(name)
+    return np.array(
+        [int(cell) if has_positions and cell.isdecimal() else cell for cell in cells], dtype=object
+    )
+
+
+def row_address(row: Mapping[str, str], after: str) -> tuple[str, ...]:
+    """The labels or the position in a row of one of `_LABELLED_TABLES`, from behind the column `after`."""
+    return tuple(filter(None, list(row.values())[list(row).index(after) + 1 : -1]))
+
+
 def strategies_table(result: Result) -> Table:
     """Return the result's strategies as a table with a row for each entry of each variable."""
-    rows = [
-        (player, name, index, entry)
-        for player, strategy in result.strategies.items()
-        for name, value in _flattened(strategy)
-        for index, entry in (
-            enumerate(np.ravel(value).tolist()) if isinstance(value, list) else [("", value)]
-        )
-    ]
-    return table_of(["player", "variable", "index", "value"], rows)
-
-
-def _flattened(strategy: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
-    """Yield (name, value) pairs. A mixed strategy's atoms become `name[i].weight` and `name[i].variable`."""
-    for name, value in strategy.items():
-        if isinstance(value, list) and isinstance(value[0], dict):
-            for place, atom in enumerate(value):
-                for key, each in [("weight", atom["weight"]), *atom["point"].items()]:
-                    yield f"{name}[{place}].{key}", each
-        else:
-            yield name, value
+    rows, values = [], []
+    for keys, axes, value in Contents(vars(result)).items("strategies"):
+        for address, entry in stored_entries(value):
+            rows.append((keys, axes, address))
+            values.append(entry)
+    columns = decision_columns(rows) | {"value": values}
+    return {name: np.array(cells, dtype=object) for name, cells in columns.items()}
 
 
 def finite_or_none(value: Any) -> Any:
