@@ -127,6 +127,7 @@ class LiveView:
     def __init__(self, title: str) -> None:
         self._title, self._started = title, time.monotonic()
         self._phase, self._method = "starting actors", PhaseStarted("")
+        self._has_ended = False
         self._actors: ActorsStarted | None = None
         self._steps: deque[Iterated] = deque(maxlen=_HISTORY_LENGTH)
         self._first_residual, self._first_iteration = math.inf, 0
@@ -169,7 +170,7 @@ class LiveView:
                 pass
 
     def finish(self, outcome: str) -> None:
-        self._phase = outcome
+        self._phase, self._has_ended = outcome, True
 
     def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
         steps, width = list(self._steps), options.max_width
@@ -204,6 +205,7 @@ class LiveView:
         if steps or self._advanced:
             advanced = self._advanced
             share, left = self._task_progress(advanced) if advanced else self._iteration_progress(steps)
+            left = "" if self._has_ended else left
             bar = Table.grid(padding=(0, 1))
             bar.add_row(
                 "progress ", ProgressBar(1.0, share, width=max(10, width - 36)), f"{share:4.0%}", left

@@ -16,6 +16,9 @@ _MAX_TABLES = 10
 """The most tables for one field, since a thousand players might each have variables of their own."""
 _NOTEBOOK_ROWS = 10
 """The most rows of a table in a notebook, as in pandas."""
+_NEGLIGIBLE = 1e-15
+"""Solvers leave such remainders at a bound of zero. This only picks the rows to show, and rounds nothing."""
+_COLOURS = {"global": "#2e8b57", "local": "#c98a00", "unchecked": "#c98a00", "refuted": "#d93025"}
 _TITLES = {
     "strategies": "Strategies",
     "shadow_prices": "Shadow prices",
@@ -68,8 +71,7 @@ def detail_tables(contents: Contents, point: Fields, limit: int) -> Iterator[Tex
 def result_html(fields: Fields, is_ok: bool) -> str:
     """A result's verdict and the first rows of its values, as an HTML fragment for a notebook."""
     certificate, limit = fields["certificate"], _NOTEBOOK_ROWS
-    is_certified = is_ok and certificate.level in ("global", "local")
-    colour = "#2e8b57" if is_certified else "#c98a00" if is_ok else "#d93025"
+    colour = _COLOURS[certificate.level if is_ok else "refuted"]
     lines = [
         f"<b>{escape(verdict(fields, is_ok))}</b>",
         escape(fields["message"]),
@@ -176,10 +178,13 @@ def _first_rows(
     limit: int,
 ) -> TextTable:
     """A table of at most `limit` rows. If not all fit, those of zeros give way to the others."""
+
+    def is_nonzero(row: tuple[list[str], list[Any]]) -> bool:
+        return not all(each is not None and abs(each) < _NEGLIGIBLE for each in row[1])
+
     shown = list(islice(rows, limit))
-    if total > limit and not all(any(each != 0 for each in values) for _, values in shown):
-        nonzero = (row for row in chain(shown, rows) if any(each != 0 for each in row[1]))
-        shown = list(islice(nonzero, limit))
-        title = f"{title}, without rows of zeros" if title else "Without rows of zeros"
+    is_sparse = total > limit and not all(map(is_nonzero, shown))
+    if is_sparse and (nonzero := list(islice(filter(is_nonzero, chain(shown, rows)), limit))):
+        shown, title = nonzero, f"{title}, without rows of zeros" if title else "Without rows of zeros"
     cells = [[*own, *map(number, values)] for own, values in shown]
     return TextTable(title, [*keys, *names], cells, total, len(keys))

@@ -10,6 +10,7 @@ from .entries import entries, is_labelled, mixture
 
 _MAX_ENTRIES = 8
 """The most entries of an array that are written on one line."""
+_TABLE = '<table style="margin:1em 0"><thead>{head}</thead><tbody>{body}</tbody></table>'
 
 
 @dataclass(frozen=True)
@@ -36,9 +37,7 @@ class TextTable:
 
         title = f"<p><b>{escape(self.title)}</b></p>" if self.title else ""
         body = "".join(row("td", cells) for cells in self.rows)
-        table = (
-            f"<table><thead>{row('th', self.heading)}</thead><tbody>{body}</tbody></table>" if body else ""
-        )
+        table = _TABLE.format(head=row("th", self.heading), body=body) if body else ""
         more = self.total - len(self.rows)
         return title + table + (f"<p><i>and {more:,} more</i></p>" if more > 0 else "")
 
