@@ -19,6 +19,8 @@ _NOTEBOOK_ROWS = 10
 _NEGLIGIBLE = 1e-15
 """Solvers leave such remainders at a bound of zero. This only picks the rows to show, and rounds nothing."""
 _COLOURS = {"global": "#2e8b57", "local": "#c98a00", "unchecked": "#c98a00", "refuted": "#d93025"}
+_DERIVATIVE_KEYS = KEYS | {"value": ("",), "objectives": ("objective",), "shadow_prices": ("shadow price",)}
+"""The headings that tell the tables of derivatives apart."""
 _TITLES = {
     "strategies": "Strategies",
     "shadow_prices": "Shadow prices",
@@ -150,15 +152,16 @@ def _sensitivity_tables(
     sides = [side for side in ("left", "right") if side in derivatives]
     own = len(derivatives["axes"])
     for field in DERIVED:
-        items = [list(contents.items(field, each)) for each in (derivatives, *map(derivatives.get, sides))]
+        items = [
+            list(contents.items(field, each))
+            for each in (derivatives, *(derivatives[side] for side in sides))
+        ]
         rows = (
             (_derivative_names(same[0].keys or (field,), cells[0][0], own), [entry for _, entry in cells])
             for same in zip(*items, strict=True)
             for cells in zip(*(entries(each.value) for each in same), strict=True)
         )
-        keys = {"objectives": ["objective"], "shadow_prices": ["shadow price"]}.get(
-            field, KEYS.get(field, [""])
-        )
+        keys = _DERIVATIVE_KEYS[field]
         total = sum(math.prod(shape_of(each.value)) for each in items[0])
         yield _first_rows("", [*keys, *[parameter][:own]], ["derivative", *sides], rows, total, limit)
 

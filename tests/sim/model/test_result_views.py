@@ -123,7 +123,8 @@ def test_multipliers_and_one_sided_derivatives_are_shown_and_survive_json():
 def test_a_crowd_has_short_axes_and_views():
     market = Market()
     hour, firms = market.table("hour", {"name": ["day", "night"]}), market.group("firm", count=100_000)
-    firms.minimize((firms.variable("q", over=hour) ** 2).sum())
+    firms.variable("q", over=hour)
+    firms.minimize((firms.each.q**2).sum())
     axes = result_axes(market.build())
     strategies = {f"firm{at}": {"q": {"day": 1.0, "night": 2.0}} for at in range(1, 100_001)}
     result = result_with(strategies=strategies, axes=axes)
