@@ -13,11 +13,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from rich.console import Console
-
 from ..agents.behaviors.registry import load_plugin
 from ..coordinators.api import PreparedRun
 from ..scenarios.loading import Scenario, ScenarioFile
+from ..sim.display.live import progress_view
 from ..sim.model.errors import InputError, RunError
 from ..sim.model.result import Certificate, Result, Status
 from ..sim.record.directory import DiskError, RunDirectory
@@ -28,7 +27,6 @@ from ..sim.runtime.cluster import RayRuntime
 from ..sim.runtime.interface import Runtime
 from ..sim.runtime.local import LocalRuntime
 from .inputs import open_scenario, prepare_run
-from .live import progress_view
 from .output import stdout_to_stderr
 from .printing import console, print_result
 
@@ -211,7 +209,7 @@ def monitor_run(directory: RunDirectory, title: str) -> Iterator[tuple[Listener,
     with (
         _stop_on_signals() as stop,
         stdout_to_stderr(),
-        progress_view(Console(stderr=True, markup=False, highlight=False), title) as view,
+        progress_view(title) as view,
     ):
 
         def listener(event: Event) -> None:
