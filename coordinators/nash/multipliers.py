@@ -24,7 +24,7 @@ def named_multipliers(pool: PlayerPool, profile: Array, prices: Array | None) ->
     values = linear.vector("constraints")
     with np.errstate(all="ignore"):
         slack = np.where(values == 0, 0.0, -values / linear.vector("constraint_scale"))
-    equal, wanted, is_smooth = 1.0 * equality_mask(traced, common), [], []
+    equal, wanted, is_smooth = equality_mask(traced, common).astype(float), [], []
     groups = zip(traced.game.players, traced.templates, multiplier_counts(traced, common), strict=True)
     by_group = (split_multipliers(traced, each, common) for each in (slack, equal))
     for (player, template, count), slacks, equals in zip(groups, *by_group, strict=True):

@@ -3,12 +3,14 @@
 import numpy as np
 
 from ...sim.model.arrays import Array, magnitude
+from ...sim.model.axes import axis_names
+from ...sim.model.entries import Entry, key_columns, stored_addresses
 from ...sim.model.formula import variables_in
 from ...sim.model.result import Table
 from ...sim.model.uncertainty import NATURE
 from ...sim.numerics.linalg.triplets import Triplets
 from ...sim.numerics.nlp.multipliers import FirstOrder, least_multipliers
-from ...sim.tracing.reported import Multipliers, entry_keys, is_named, named_rows, reported_multipliers
+from ...sim.tracing.reported import Multipliers, is_named, named_rows, reported_multipliers
 from ...sim.tracing.two_stage import TracedTwoStage
 from .outcome import long_table
 from .pool import StochasticProblem
@@ -38,21 +40,21 @@ def named_multipliers(
     }
     varying |= {(NATURE, name) for name in traced.game.scenarios.columns}
     reported, first, columns, owners = Multipliers(), 0, [], []
-    keys: dict[str, list] = {"player": [], "constraint": [], "index": []}
+    rows: list[Entry] = []
     for player, template, own in zip(players, templates, by_group, strict=True):
         own = own.reshape(count, len(player.members), template.private_rows) / player.weight[:, None]
         reported |= reported_multipliers(player, own.sum(axis=0))
         for name, (place, excess) in named_rows(player).items():
             if variables_in(excess) & varying:
-                keys["player"] += [member for member in player.members for _ in range(excess.size)]
-                keys["constraint"] += [name] * (len(player.members) * excess.size)
-                keys["index"] += entry_keys(excess.shape, excess.axes) * len(player.members)
+                axes, addresses = axis_names(excess.axes), list(stored_addresses(excess.shape, excess.axes))
+                rows += [((member, name), axes, each) for member in player.members for each in addresses]
                 columns.append(own[:, :, place].reshape(count, -1))
                 owners.append(first + np.arange(len(player.members)).repeat(excess.size))
         first += len(player.members)
     if not columns:
         return reported, {}
     worth, worst_case = np.hstack(columns), distributions[np.concatenate(owners)].T
+    keys = key_columns(("player", "constraint"), rows, ("scenario", "worst_case"))
     table = long_table(traced.game.scenarios.names, keys, worst_case=worst_case, value=worth)
     return reported, {"scenario_multipliers": table}
 

@@ -8,8 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...sim.model.arrays import Array
+from ...sim.model.entries import decision_columns
 from ...sim.model.result import Certificate, Equilibrium, Strategies, Table
-from ...sim.tracing.reported import entry_keys, reported_expressions
+from ...sim.model.result_axes import decisions
+from ...sim.tracing.reported import reported_expressions
 from ...sim.tracing.two_stage import TracedTwoStage
 from .pool import StochasticProblem
 from .unilateral import UnilateralProblem
@@ -125,13 +127,9 @@ def long_table(scenarios: tuple[str, ...], keys: dict[str, list], **values: Arra
 
 def _recourse_table(traced: TracedTwoStage, profiles: Array) -> Table:
     """Every second-stage decision in every scenario."""
-    keys: dict[str, list] = {"player": [], "variable": [], "index": []}
-    for player in traced.game.players:
-        for member in player.members:
-            for each in (each for each in player.variables if each.is_recourse):
-                keys["player"] += [member] * each.size
-                keys["variable"] += [each.name] * each.size
-                keys["index"] += entry_keys(each.shape, each.axes)
+    members = ((player, member) for player in traced.game.players for member in player.members)
+    rows = (row for player, member in members for row in decisions(player, member, is_recourse=True))
+    keys = decision_columns(rows, ["scenario"])
     values = profiles[:, traced.players.is_decision & ~traced.is_first_stage]
     return long_table(traced.game.scenarios.names, keys, value=values)
 

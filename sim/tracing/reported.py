@@ -9,6 +9,7 @@ import numpy as np
 
 from ..model.arrays import Array, Mask
 from ..model.axes import Axes, shown, with_labels
+from ..model.entries import entry_name, stored_addresses
 from ..model.formula import Formula, Shape, evaluate, variables_in
 from ..model.game import SHADOW_PRICES, Player
 from ..model.result import Value
@@ -79,18 +80,9 @@ def reported_multipliers(player: Player, multipliers: Array) -> Multipliers:
     return found
 
 
-def entry_keys(shape: Shape, axes: Axes) -> list[int | str]:
-    """What a long table calls each entry of an array: its labels joined by commas, or else its position."""
-    if not any(shown(axes)):
-        return list(range(math.prod(shape))) if shape else [""]
-    sides = zip(shown(axes), shape, strict=True)
-    labels = (axis.labels if axis else map(str, range(size)) for axis, size in sides)
-    return [", ".join(key) for key in itertools.product(*labels)]
-
-
 def entry_names(name: str, shape: Shape, axes: Axes) -> list[str]:
     """What messages call each entry of the array `name`."""
     if any(shown(axes)):
-        return [f"{name} at [{key}]" for key in entry_keys(shape, axes)]
+        return [entry_name(f"{name} at ", address) for address in stored_addresses(shape, axes)]
     size = math.prod(shape)
     return [name if size == 1 else f"entry {index} of {name}" for index in range(size)]

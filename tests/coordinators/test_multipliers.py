@@ -159,8 +159,8 @@ players:
 """
 
 
-def test_two_stage_multipliers_are_the_duals_of_the_extensive_form(game):
-    result = solve(game(STAGES % "{type: none}", space_room=0, demand_room=0))
+def test_two_stage_multipliers_are_the_duals_of_the_extensive_form(game, tmp_path):
+    result = solve(game(STAGES % "{type: none}", space_room=0, demand_room=0), out=tmp_path / "run")
     sold = np.hstack([np.zeros((6, 2)), np.eye(6)])
     rows = np.vstack([[1, 1, *[0] * 6], sold - np.tile(np.eye(2, 8), (3, 1)), sold])
     limits = np.concatenate([[7], np.zeros(6), np.repeat([1, 4, 9], 2)]) + 1e-6 * (np.arange(13) > 6)
@@ -168,6 +168,7 @@ def test_two_stage_multipliers_are_the_duals_of_the_extensive_form(game):
     table = result.tables["scenario_multipliers"]
     assert result.multipliers["shop"]["space"] == pytest.approx(duals[0])
     assert table["value"][table["constraint"] == "wanted"] == pytest.approx(duals[7:], abs=1e-7)
+    assert (table["good"][:2].tolist(), table["worst_case"][0]) == (["tea", "rum"], pytest.approx(0.2))
     assert list(result.expressions["sales"]) == list(result.multipliers["shop"]["wanted"]) == ["tea", "rum"]
 
 

@@ -85,6 +85,13 @@ def test_a_cournot_firm_and_price_takers_share_a_market():
     assert solve(market.build()).strategies["market"]["p"] == pytest.approx(110 / 3)
 
 
+@pytest.mark.slow
+def test_a_player_with_complements_is_an_actor_on_ray(ray_runtime):
+    game = dispatch(6, 3, is_group=True)[0]
+    here, there = solve(game), solve(game, runtime=ray_runtime)
+    assert there.ok and (there.strategies, there.multipliers) == (here.strategies, here.multipliers)
+
+
 def test_a_group_may_have_complements():
     market = Market()
     firm = market.group("firm", table={"cost": [10, 20, 95]})
