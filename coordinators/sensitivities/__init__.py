@@ -1,0 +1,1 @@
+"""Derivatives of a result with respect to parameters: from the KKT system, or else by finite differences."""
