@@ -10,7 +10,7 @@ from ...sim.model.arrays import Array, Mask
 from ...sim.model.game import SHADOW_PRICES
 from ...sim.numerics.complementarity.problem import LinearModel
 from ...sim.numerics.complementarity.sensitivity import LinearizedProblem, Piece, exact_solution
-from ...sim.numerics.tolerances import ACTIVE_BOUND, DISTINCT, LAST_DIGITS, OPTIMALITY, ROUNDING
+from ...sim.numerics.tolerances import ACTIVE_BOUND, CANCELLATION, DISTINCT, OPTIMALITY, ROUNDING
 from .conditions import ParametricConditions
 from .layout import NOT_UNIQUE, Reported, Sides
 from .tangents import Tangent, tangent
@@ -44,8 +44,10 @@ class KktSensitivities:
         model = exact_solution(conditions, conditions.model, known, on_step)
         if model is None or traced.distance(traced.start, model.point) > DISTINCT:
             return None
-        is_zero = np.abs(model.point) <= LAST_DIGITS * model.size[: len(known)]
-        found = cls(conditions, replace(model, point=np.where(is_zero, 0.0, model.point)), fields, on_step)
+        point, size = model.point, model.size[: len(known)]
+        for bound in (conditions.lower, conditions.upper):  # an idle plant earns exactly nothing
+            point = np.where(np.abs(point - bound) <= CANCELLATION * size, bound, point)
+        found = cls(conditions, replace(model, point=point), fields, on_step)
         return found if found._linearized.piece else None
 
     @property

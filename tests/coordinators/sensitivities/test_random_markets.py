@@ -65,13 +65,13 @@ def check(build, seed):
     return result.sensitivities
 
 
-@pytest.mark.parametrize("seed", seeds(25))
+@pytest.mark.parametrize("seed", seeds(25, quick=1))
 def test_cournot_markets_of_mixed_scales(seed):
     for found in check(cournot, seed).values():
         assert found["method"] == "kkt" and None not in found["expressions"]["price"]
 
 
-@pytest.mark.parametrize("seed", seeds(40))
+@pytest.mark.parametrize("seed", seeds(40, quick=1))
 def test_merit_orders_with_ties_keep_the_derivatives_of_their_prices(seed):
     for found in check(merit_order, seed).values():
         for side in ("left", "right"):
