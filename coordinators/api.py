@@ -12,10 +12,10 @@ from typing import Any
 
 from ..agents.behaviors.base import Behavior
 from ..sim.model.errors import InputError
-from ..sim.model.game import Game
+from ..sim.model.game import FormulaGame, Game
 from ..sim.model.result import Certificate, Evaluation, Result
 from ..sim.record.directory import RunDirectory
-from ..sim.record.events import Listener
+from ..sim.record.events import Listener, Noted
 from ..sim.record.tidy import SavedTables
 from ..sim.runtime.checkpoint_schedule import CHECKPOINT_SECONDS, CheckpointSchedule
 from ..sim.runtime.interface import Runtime
@@ -24,6 +24,7 @@ from ..sim.tracing.assemble import OnProgress, ignore_progress
 from .common.behaviors import assign_behaviors
 from .common.coordinator import Job, RunRequest, coordinate
 from .common.given_profile import CheckRequest
+from .common.warm_start import GivenStart, match
 from .kinds import Kind, evaluator_of, kind_of, method_named
 from .options import GAP_TOLERANCE, Auto, Method, Play, resolve_auto
 from .play.simulation import Simulation
@@ -38,6 +39,7 @@ def solve(
     seed: int = 0,
     behaviors: Mapping[str, Behavior] | None = None,
     out: str | PathLike[str] | None = None,
+    start: Result | Mapping[str, Mapping[str, Any]] | None = None,
 ) -> Result:
     """Find an equilibrium of a game and certify it, or simulate the game's play.
 
@@ -57,6 +59,10 @@ def solve(
         By the name of a player or a group, what decides for it in place of its best response.
     out
         A new directory for the run's history and result. Without one, a simulation keeps no history.
+    start
+        A result to start from, with its multipliers, or strategies as in `Result.strategies`. They are
+        matched by player, variable and label, so the game may have changed since. If the method finds no
+        equilibrium from there, it starts again as usual. A simulation takes them as its `start` values.
 
     Returns
     -------
@@ -68,7 +74,9 @@ def solve(
     InputError
         If the game, the method or an option is wrong, or if they do not fit together.
     """
-    prepared, runtime = prepare(game, method, actors, seed, behaviors or {}), runtime or LocalRuntime()
+    given = None if start is None else GivenStart.of(start)
+    prepared = prepare(game, method, actors, seed, behaviors or {}, start=given)
+    runtime = runtime or LocalRuntime()
     if out is None:
         return prepared.run(runtime, lambda _: None, Flag())
     with closing(RunDirectory.create(Path(out), "", {}, title=game.name)) as directory:
@@ -168,14 +176,19 @@ class PreparedRun:
     """The time that preparing it took."""
     rounds: int | None
     """The number of rounds, if it is a simulation."""
+    notes: tuple[str, ...] = ()
+    """Remarks on the input, for the log and the result's message."""
 
     def run(
         self, runtime: Runtime, listener: Listener, stop: Flag, schedule: CheckpointSchedule | None = None
     ) -> Result:
         """Run it, passing each event to `listener`. Setting `stop` interrupts it."""
         started = time.perf_counter()
+        for note in self.notes:
+            listener(Noted(note))
         result = runtime.run(partial(coordinate, self.job), listener, stop, schedule)
-        return replace(result, seconds=self.seconds + time.perf_counter() - started)
+        message = " ".join([result.message, *self.notes])
+        return replace(result, message=message, seconds=self.seconds + time.perf_counter() - started)
 
 
 def prepare(
@@ -185,6 +198,7 @@ def prepare(
     seed: int,
     behaviors: Mapping[str, Behavior],
     on_progress: OnProgress = ignore_progress,
+    start: GivenStart | None = None,
 ) -> PreparedRun:
     """The first half of `solve`: check the arguments and trace the game, without starting an actor."""
     started = time.perf_counter()
@@ -199,9 +213,12 @@ def prepare(
         raise InputError(
             f"{method.name} is for other kinds of game. Use auto, or one of: {names}.", ("method", "name")
         )
-    request = RunRequest(method, actors, assign_behaviors(game, method, behaviors, seed))
+    if start and not isinstance(game, FormulaGame):
+        raise InputError(f"a game of kind {game.kind} takes no start: {kind.why_no_start}.", ("start",))
+    warm, notes = match(start, game.players) if start and isinstance(game, FormulaGame) else (None, [])
+    request = RunRequest(method, actors, assign_behaviors(game, method, behaviors, seed), warm)
     job, rounds = _job(kind, game, request, on_progress)
-    return PreparedRun(job, time.perf_counter() - started, rounds)
+    return PreparedRun(job, time.perf_counter() - started, rounds, tuple(notes))
 
 
 def _job(kind: Kind, game: Game, request: RunRequest, on_progress: OnProgress) -> tuple[Job, int | None]:
@@ -210,7 +227,7 @@ def _job(kind: Kind, game: Game, request: RunRequest, on_progress: OnProgress) -
     needs_play = has_series or not kind.prepare or (request.has_behaviors and not kind.solves_with_behaviors)
     if kind.environment and (isinstance(method, Play) or (isinstance(method, Auto) and needs_play)):
         request = replace(request, method=resolve_auto(method, Play))
-        environment = kind.environment(game, request)
+        environment = kind.environment(request.start.written_into(game) if request.start else game, request)
         return partial(Simulation, environment, request, kind.certify, solve), environment.rounds
     if has_series:
         raise InputError("only the method play follows a series.", ("series",))

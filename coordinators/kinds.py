@@ -39,12 +39,15 @@ class Kind:
     evaluator: Evaluator | None = None
     solves_with_behaviors: bool = False
     """Whether `auto` still searches for a rest point when players have behaviours, and does not simulate."""
+    why_no_start: str = ""
+    """The reason for which it refuses `solve(start=...)`, if it does."""
 
     @property
     def methods(self) -> tuple[type[Method], ...]:
         return (*self.solvers, Play) if self.environment else tuple(self.solvers)
 
 
+_GLOBAL = "moment relaxations search all strategies at once"
 KINDS = {
     "nash": Kind(nash.METHODS, nash.prepare, nash.certify, FormulaEnvironment, solves_with_behaviors=True),
     "leader-follower": Kind(
@@ -54,12 +57,23 @@ KINDS = {
         two_stage.METHODS, two_stage.prepare, two_stage.certify, evaluator=second_stage.EVALUATOR
     ),
     "expected-residual": Kind(
-        expected_residual.METHODS, expected_residual.prepare, evaluator=expected_residual.EVALUATOR
+        expected_residual.METHODS,
+        expected_residual.prepare,
+        evaluator=expected_residual.EVALUATOR,
+        why_no_start="its methods choose their own first points",
     ),
-    "finite": Kind(finite.METHODS, finite.prepare, finite.certify, FiniteEnvironment),
-    "polynomial": Kind(polynomial.METHODS, polynomial.prepare),
-    "minmax": Kind(minmax.METHODS, minmax.prepare),
-    "power-market": Kind(environment=PowerEnvironment),
+    "finite": Kind(
+        finite.METHODS,
+        finite.prepare,
+        finite.certify,
+        FiniteEnvironment,
+        why_no_start="its methods search all strategies at once, and play begins with what the behaviours choose",
+    ),
+    "polynomial": Kind(polynomial.METHODS, polynomial.prepare, why_no_start=_GLOBAL),
+    "minmax": Kind(minmax.METHODS, minmax.prepare, why_no_start=_GLOBAL),
+    "power-market": Kind(
+        environment=PowerEnvironment, why_no_start="its first offers come from the firms' behaviours"
+    ),
 }
 METHODS: dict[str, type[Method]] = {
     method().name: method for kind in KINDS.values() for method in (Auto, *kind.methods)

@@ -9,6 +9,7 @@ from ...sim.model.errors import InputError, RunError
 from ...sim.model.result import Result
 from ...sim.runtime.interface import ActorContext, Interrupted
 from ..options import Method
+from .warm_start import WarmStart
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,7 @@ class RunRequest:
     actors: int | None
     """The number of actors that carry the players, or None to let the runtime choose."""
     assignment: BehaviorAssignment
+    start: WarmStart | None = None
 
     @property
     def seed(self) -> int:

@@ -13,10 +13,11 @@ from ...sim.model.result import Certificate, Concept
 from ...sim.runtime.interface import ActorContext
 from ...sim.tracing.assemble import OnProgress
 from ...sim.tracing.leader_follower import TracedLeaderFollower, trace_leader_follower
-from ...sim.tracing.start import scattered_start
+from ...sim.tracing.start import complete_profile, scattered_start
 from ..common.certificate import unchecked
 from ..common.coordinator import Job, RunRequest
 from ..common.given_profile import CheckRequest, profile_of
+from ..common.warm_start import WarmStart
 from ..options import Auto, BranchingOptions, GaussSeidel, GaussSeidelPenalty, SearchMethod
 from ..search.attempt import Attempt, MethodPlan
 from ..search.loop import AlgorithmState, Termination, iterate
@@ -101,6 +102,12 @@ class LeaderFollowerCoordinator(PureStrategyCoordinator):
             candidates += [*termination.cycle[:_CYCLE_POINTS_CHECKED], np.mean(termination.cycle, axis=0)]
         attempts = [self._check(Attempt(method, profile, None, termination)) for profile in candidates]
         return min(attempts, key=lambda attempt: attempt.check.gap)
+
+    def warm_attempt(self, method: SearchMethod, start: WarmStart, label: str) -> Attempt:
+        whole = self._traced.whole
+        return self.attempt(
+            method, self._traced.pad(complete_profile(whole, start.decisions_in(whole))), label, True
+        )
 
     def interpret(self, attempt: Attempt) -> tuple[Concept | None, list[str]]:
         (x, response), remarks = self._traced.split(attempt.profile), list(self._traced.warnings)

@@ -14,11 +14,12 @@ from ...sim.model.result import Certificate, Concept
 from ...sim.numerics.tolerances import FEASIBILITY
 from ...sim.runtime.interface import ActorContext
 from ...sim.tracing.assemble import OnProgress, trace
-from ...sim.tracing.start import scattered_start
+from ...sim.tracing.start import complete_profile, scattered_start
 from ...sim.tracing.template import TracedGame
 from ..common.coordinator import Job, RunRequest
 from ..common.given_profile import CheckRequest, profile_of
 from ..common.player_pool import start_players
+from ..common.warm_start import WarmStart
 from ..options import (
     CoordinatorRegularization,
     GaussSeidel,
@@ -112,6 +113,11 @@ class NashCoordinator(PureStrategyCoordinator):
             self.pool, state.profile, method.gap_tolerance, feasibility, state.multipliers, state.prices
         )
         return replace(attempt, check=verdict)
+
+    def warm_attempt(self, method: SearchMethod, start: WarmStart, label: str) -> Attempt:
+        return self.attempt(
+            method, complete_profile(self._traced, start.decisions_in(self._traced)), label, True
+        )
 
     def interpret(self, attempt: Attempt) -> tuple[Concept | None, list[str]]:
         has_shared = len(self._traced.shared) > 0

@@ -15,6 +15,7 @@ from ...sim.runtime.interface import ActorContext, Interrupted
 from ...sim.tracing.template import TracedGame
 from ..common.certificate import Check, unchecked
 from ..common.coordinator import Coordinator, RunRequest
+from ..common.warm_start import WarmStart
 from ..options import Auto, SearchMethod
 from .attempt import Attempt, MethodPlan
 from .loop import Progress, Termination
@@ -50,7 +51,7 @@ class SearchCoordinator(Coordinator):
         self._requested, self._plan, self.start = request.method, plan, start
         self.has_behaviors, self._random = request.has_behaviors, np.random.default_rng(request.seed)
         self.progress = Progress(context, start, self.sample_players, traced.lifted_sums)
-        self._method = plan.steps[0][0]
+        self._method, self._warm = plan.steps[0][0], request.start
         self._attempts: list[Attempt] = []
         self._concept: Concept | None = None
         self._choices: list[str] = []
@@ -63,6 +64,10 @@ class SearchCoordinator(Coordinator):
 
         `label` names the phase in the live view, and `restarted` says that `start` is a deviation.
         """
+
+    @abstractmethod
+    def warm_attempt(self, method: SearchMethod, start: WarmStart, label: str) -> Attempt:
+        """As `attempt`, from the user's start. It takes no step if that meets the method's tolerance."""
 
     @abstractmethod
     def random_start(self, random: np.random.Generator) -> Array:
@@ -97,7 +102,7 @@ class SearchCoordinator(Coordinator):
         if isinstance(self._requested, Auto):
             self._choices.append(f"auto chose {self._method.name}, because {self._plan.reason}.")
             self.progress.note(self._choices[-1])
-        first = self._follow_plan()
+        first = self._follow_plan() if self._warm is None else self._warm_then_cold(self._warm)
         self._attempts = [first] if first.termination.status == "infeasible" else self._multistart(first)
         self._concept, self._remarks = self.interpret(self._attempts[0])
 
@@ -137,6 +142,20 @@ class SearchCoordinator(Coordinator):
                 found.append(attempt)
         return found or [first]
 
+    def _warm_then_cold(self, start: WarmStart) -> Attempt:
+        """Try the plan's first method from the user's start. If that fails, go on as if there were none."""
+        method = self._plan.steps[0][0]
+        warm = self._with_restarts(method, start, f"{method.name}, warm")
+        if warm.succeeded:
+            is_unmoved = not self.progress.iterations
+            self._choices.append("The start was a solution already." if is_unmoved else "It started warm.")
+            return warm
+        self._choices.append(f"It gave up the warm start ({warm.termination.reason}), and started cold.")
+        self.progress.note(self._choices[-1])
+        cold = self._follow_plan()
+        is_nearer = warm.termination.status == "not-converged" and warm.check.gap < cold.check.gap
+        return warm if cold.termination.status == "not-converged" and is_nearer else cold
+
     def _follow_plan(self) -> Attempt:
         """Try the plan's methods in turn. Return the first success, or else the most informative failure."""
         failures: list[Attempt] = []
@@ -166,13 +185,16 @@ class SearchCoordinator(Coordinator):
             )
         return _most_informative(failures)
 
-    def _with_restarts(self, method: SearchMethod, start: Array, label: str) -> Attempt:
+    def _with_restarts(self, method: SearchMethod, start: Array | WarmStart, label: str) -> Attempt:
         """Run one method, and restart it from each deviation that refutes its answer."""
         self._method = method
         # Players with behaviours do not play their deviations, so they would only come back.
         restarts, restarted = 0 if self.has_behaviors else method.restarts, False
         while True:
-            run = partial(self.attempt, method, start, label, restarted)
+            if isinstance(start, WarmStart):
+                run = partial(self.warm_attempt, method, start, label)
+            else:
+                run = partial(self.attempt, method, start, label, restarted)
             attempt = self.progress.journal.attempt(method, run)
             check = attempt.check
             if attempt.termination.status != "converged" or attempt.succeeded:

@@ -20,6 +20,7 @@ from ...sim.tracing.two_stage import TracedTwoStage, trace_two_stage
 from ..common.certificate import unchecked
 from ..common.coordinator import Job, RunRequest
 from ..common.given_profile import CheckRequest, profile_of
+from ..common.warm_start import WarmStart
 from ..options import Auto, ProgressiveHedging, SearchMethod
 from ..search.attempt import Attempt, MethodPlan
 from ..search.coordinator import CHECKPOINT_TAGS, SearchCoordinator
@@ -121,6 +122,12 @@ class TwoStageCoordinator(SearchCoordinator):
             profiles = solution.points[:, : problem.system.strategies]
             verdict = check(self._traced, problem, profiles, method.gap_tolerance, self._seed, solution)
             return replace(attempt, check=verdict)
+
+    def warm_attempt(self, method: SearchMethod, start: WarmStart, label: str) -> Attempt:
+        players = self._traced.players
+        profile = players.start.copy()
+        profile[players.is_decision] = players.join(start.decisions_in(players))
+        return self.attempt(method, profile[None], label, True)
 
     def interpret(self, attempt: Attempt) -> tuple[Concept | None, list[str]]:
         return "two-stage" if attempt.succeeded else None, []
