@@ -96,6 +96,9 @@ def run(
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="The run directory; by default a new one in runs/.")
     ] = None,
+    start: Annotated[
+        Path | None, typer.Option(metavar="RUN", help="A run directory, a result or a profile to start from.")
+    ] = None,
     plugins: PluginOption = None,
     checkpoint_every: CheckpointOption = 3.0,
     as_json: JsonOption = False,
@@ -107,7 +110,7 @@ def run(
 
     settings = RunSettings(choose_runtime(runtime, address), actors, checkpoint_every, as_json)
     file = open_scenario(scenario, overrides, method, seed, plugins)
-    raise typer.Exit(run_scenario(file, out, plugins or [], settings))
+    raise typer.Exit(run_scenario(file, out, plugins or [], settings, start))
 
 
 @app.command()

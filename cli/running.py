@@ -17,6 +17,7 @@ from rich.console import Console
 
 from ..agents.behaviors.registry import load_plugin
 from ..coordinators.api import PreparedRun
+from ..coordinators.common.warm_start import GivenStart
 from ..scenarios.loading import Scenario, ScenarioFile
 from ..sim.model.errors import InputError, RunError
 from ..sim.model.result import Certificate, Result, Status
@@ -27,11 +28,12 @@ from ..sim.runtime.checkpoint_schedule import CheckpointSchedule
 from ..sim.runtime.cluster import RayRuntime
 from ..sim.runtime.interface import Runtime
 from ..sim.runtime.local import LocalRuntime
-from .inputs import open_scenario, prepare_run
+from .inputs import open_scenario, prepare_run, read_start
 from .live import progress_view
 from .output import stdout_to_stderr
 from .printing import console, print_result
 
+_START_FILE = "start.json"
 _GRACE_SECONDS = 3.0
 """How long a run has to stop by itself after a signal, before `KeyboardInterrupt` is raised."""
 
@@ -53,12 +55,19 @@ class RunSettings:
     as_json: bool
 
 
-def run_scenario(file: ScenarioFile, out: Path | None, plugins: list[str], settings: RunSettings) -> int:
-    """Run a scenario into a new run directory, print the result, and return the exit code."""
-    scenario, run = prepare_run(file, settings.actors)
+def run_scenario(
+    file: ScenarioFile, out: Path | None, plugins: list[str], settings: RunSettings, start: Path | None = None
+) -> int:
+    """Run a scenario into a new run directory, print the result, and return the exit code.
+
+    The directory keeps a copy of what was read from `start`, so that `resume` does not depend on that.
+    """
+    given = None if start is None else read_start(start)
+    scenario, run = prepare_run(file, settings.actors, given)
+    inputs = file.files() | ({_START_FILE: given.to_json()} if given else {})
     stem = file.document.path.stem
     title = scenario.game.name or stem
-    directory = RunDirectory.create(out, stem, file.files(), title=title, plugins=_plugin_digests(plugins))
+    directory = RunDirectory.create(out, stem, inputs, title=title, plugins=_plugin_digests(plugins))
     with closing(directory):
         return _run_and_save(run, scenario, directory, title, settings, None)
 
@@ -89,7 +98,9 @@ def resume_run(path: Path, rounds: int | None, plugins: list[str] | None, settin
             return show_result(previous, manifest["title"], settings.as_json)
         file = open_scenario(str(path / "scenario.yaml"), None, plugins=plugins)
         total = rounds or manifest.get("rounds")
-        scenario, run = prepare_run(file, settings.actors)
+        has_start = _START_FILE in manifest["inputs"]
+        start = GivenStart.from_json((path / _START_FILE).read_bytes()) if has_start else None
+        scenario, run = prepare_run(file, settings.actors, start)
         if total is not None:
             if run.rounds is None:
                 raise InputError("only a simulation has rounds.", source="--rounds")
@@ -100,7 +111,7 @@ def resume_run(path: Path, rounds: int | None, plugins: list[str] | None, settin
                 )
             file.document.override("method.name", "play", "--rounds")
             file.document.override("method.rounds", total, "--rounds")
-            scenario, run = prepare_run(file, settings.actors)
+            scenario, run = prepare_run(file, settings.actors, start)
             directory.write_manifest(manifest | {"rounds": total})
         if plugins and _plugin_digests(plugins) != manifest.get("plugins"):
             print(

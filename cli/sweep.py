@@ -18,9 +18,10 @@ from typing import Any
 
 from ..agents.behaviors.registry import load_plugin
 from ..agents.behaviors.shipping import PluginSources
+from ..coordinators.nash.uniqueness import may_start_from_neighbours
 from ..scenarios.formats.document import parse_yaml
 from ..scenarios.formats.text import read_bytes
-from ..scenarios.loading import ScenarioFile
+from ..scenarios.loading import Scenario, ScenarioFile
 from ..sim.model.errors import InputError
 from ..sim.model.result import Result, table_of
 from ..sim.record.checkpoints import write_atomically
@@ -29,7 +30,7 @@ from ..sim.record.events import CellFinished, Event
 from ..sim.record.saved import parse_result, read_manifest
 from ..sim.runtime.interface import Runtime
 from .running import monitor_run
-from .sweep_cells import CellSolver, SweepCell, SweepJob, measures
+from .sweep_cells import CellSolver, SweepCell, SweepJob, in_chains, measures
 
 MAX_CELLS = 100_000
 """A larger sweep is refused."""
@@ -84,7 +85,9 @@ def sweep_scenario(
         results = ((cell, _saved_result(folder, cell)) for cell in cells)
         pending = [cell for cell, result in results if result is None or result.status == "failed"]
         solver = CellSolver(PluginSources.of_modules(modules), modules, files | extras, renamed)
-        job = SweepJob(solver, pending, workers, len(cells) - len(pending))
+        job = SweepJob(
+            solver, in_chains(pending, _starts_warm(scenario, grid)), workers, len(cells) - len(pending)
+        )
         with suppress(KeyboardInterrupt), monitor_run(directory, title) as (listen, stop):
 
             def listener(event: Event) -> None:
@@ -107,6 +110,15 @@ def sweep_scenario(
         print(f"{cell.overrides}, seed {cell.seed}: {result and result.message}")
     print(f"Saved in {directory.path / 'sweep.csv'}", file=sys.stderr)
     return 130 if statuses["not run"] else 0 if all(result and result.ok for _, result in results) else 1
+
+
+def _starts_warm(scenario: Scenario, grid: dict[str, list[Any]]) -> bool:
+    """Whether cells should try to start from their neighbours. A study of methods or behaviours does not."""
+    if any({"method", "behavior", "series", "kind"} & set(key.split(".")) for key in grid):
+        return False
+    with suppress(InputError):  # the cells report it, unless their values remove it
+        return may_start_from_neighbours(scenario.game, scenario.method)
+    return False
 
 
 def _table_rows(cell: SweepCell, result: Result) -> list[tuple[Any, ...]]:

@@ -2,23 +2,28 @@
 
 import hashlib
 import json
+import math
 import tempfile
 from collections.abc import Iterator
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from importlib import import_module, reload
 from pathlib import Path
+from threading import Event as Flag
 from typing import Any
 
-import numpy as np
-
 from ..agents.behaviors.shipping import PluginSources
-from ..coordinators.api import solve
-from ..scenarios.loading import load
-from ..sim.model.errors import EquiplayError
+from ..coordinators.api import prepare, solve
+from ..coordinators.common.warm_start import GivenStart
+from ..scenarios.loading import Scenario, load
+from ..sim.model.errors import EquiplayError, InputError
 from ..sim.model.result import Certificate, Result, to_json
 from ..sim.record.events import Advanced, CellFinished, PhaseStarted
-from ..sim.record.tidy import strategies_table
 from ..sim.runtime.interface import ActorContext
+from ..sim.runtime.local import LocalRuntime
+
+_LONGEST_CHAIN = 8
+"""The most cells that start from one another. Their results arrive together, or are lost together."""
 
 
 @dataclass(frozen=True)
@@ -55,47 +60,77 @@ class CellSolver:
         """Return this object, which so serves as the factory of its own actor."""
         return self
 
-    def handle(self, message: SweepCell) -> str:
-        """Solve one cell and return its result as JSON. An error in the run gives a failed result."""
-        for plugin in self.plugins:  # so that a class's own state does not pass from cell to cell
-            reload(import_module(plugin))
-        with tempfile.TemporaryDirectory() as folder:
-            for name, content in self.files.items():
-                Path(folder, name).write_bytes(content)
-            try:
-                scenario = load(
-                    Path(folder, "scenario.yaml"), message.worker_overrides | {"seed": message.seed}
-                )
-                return solve(scenario.game, scenario.method, seed=scenario.seed).to_json()
-            except Exception as error:
-                text = (
-                    str(error).replace(f"{folder}/", "") if isinstance(error, EquiplayError) else repr(error)
-                )
-                for written, name in self.renamed.items():
-                    text = text.replace(name, written)
-                return _failure_json(text)
+    def handle(self, message: list[SweepCell]) -> list[str]:
+        """Solve a chain of cells, and return their results as JSON. An error gives a failed result.
+
+        Each cell starts from the one before it, if its answer is proven to be the only one.
+        """
+        documents, last = [], None
+        for cell in message:
+            for plugin in self.plugins:  # so that a class's own state does not pass from cell to cell
+                reload(import_module(plugin))
+            with tempfile.TemporaryDirectory() as folder:
+                for name, content in self.files.items():
+                    Path(folder, name).write_bytes(content)
+                try:
+                    scenario = load(
+                        Path(folder, "scenario.yaml"), cell.worker_overrides | {"seed": cell.seed}
+                    )
+                    last = _solve(scenario, last)
+                    documents.append(last.to_json())
+                except Exception as error:
+                    text = (
+                        str(error).replace(f"{folder}/", "")
+                        if isinstance(error, EquiplayError)
+                        else repr(error)
+                    )
+                    for written, name in self.renamed.items():
+                        text = text.replace(name, written)
+                    documents.append(_failure_json(text))
+        return documents
+
+
+def _solve(scenario: Scenario, neighbour: Result | None) -> Result:
+    """Solve a cell, from its `neighbour` if that has an answer for the same players and variables."""
+    if neighbour and neighbour.ok:
+        start = replace(GivenStart.of(neighbour), only_if_unique=True)
+        with suppress(InputError):  # an error that is not the start's comes again below
+            run = prepare(scenario.game, scenario.method, None, scenario.seed, {}, start=start)
+            return run.run(LocalRuntime(), lambda _: None, Flag())
+    return solve(scenario.game, scenario.method, seed=scenario.seed)
+
+
+def in_chains(cells: list[SweepCell], starts_warm: bool) -> list[list[SweepCell]]:
+    """Cut the cells into chains of neighbours, or else of one cell each.
+
+    The chains do not depend on the workers, so neither does a digit of the table.
+    """
+    length = min(math.ceil(math.sqrt(len(cells))), _LONGEST_CHAIN) if starts_warm and cells else 1
+    return [cells[first : first + length] for first in range(0, len(cells), length)]
 
 
 @dataclass(frozen=True)
 class SweepJob:
-    """Distributes cells over workers, and emits `CellFinished` and the progress as each one ends."""
+    """Distributes chains of cells over workers, and emits `CellFinished` and the progress as each ends."""
 
     solver: CellSolver
-    cells: list[SweepCell]
+    chains: list[list[SweepCell]]
     workers: int | None
     skipped: int
     """The number of cells that an earlier command finished. They count toward the progress."""
 
     def __call__(self, context: ActorContext) -> None:
         context.emit(PhaseStarted("sweep"))
-        total, unsolved = self.skipped + len(self.cells), 0
-        replies = context.map_unordered(self.solver, self.workers, self.cells)
-        for done, (place, reply) in enumerate(replies, self.skipped + 1):
-            document = reply if isinstance(reply, str) else _failure_json(str(reply))
-            unsolved += json.loads(document)["status"] not in ("converged", "completed")
-            context.emit(CellFinished(self.cells[place].name, document))
-            note = f", {unsolved:,} without an answer" if unsolved else ""
-            context.emit(Advanced(done / total, f"{done:,} of {total:,} cells{note}"))
+        total, done, unsolved = self.skipped + sum(map(len, self.chains)), self.skipped, 0
+        for place, reply in context.map_unordered(self.solver, self.workers, self.chains):
+            chain = self.chains[place]
+            documents = reply if isinstance(reply, list) else [_failure_json(str(reply))] * len(chain)
+            for cell, document in zip(chain, documents, strict=True):
+                done += 1
+                unsolved += json.loads(document)["status"] not in ("converged", "completed")
+                context.emit(CellFinished(cell.name, document))
+                note = f", {unsolved:,} without an answer" if unsolved else ""
+                context.emit(Advanced(done / total, f"{done:,} of {total:,} cells{note}"))
             if context.should_stop():
                 break
 
@@ -118,15 +153,15 @@ def measures(result: Result) -> Iterator[tuple[str, Any]]:
     """Yield every number of a result under a dotted name, or nothing if the result is not ok."""
     if not result.ok:
         return
-    for player, variable, index, value in zip(*strategies_table(result).values(), strict=True):
-        yield f"strategies.{player}.{variable}" + (f"[{index}]" if index != "" else ""), value
-    named = {
-        key: getattr(result, key) or {} for key in ("objectives", "expressions", "shadow_prices", "minmax")
-    }
+    sections = ("strategies", "objectives", "expressions", "shadow_prices", "multipliers", "minmax")
+    named = {key: getattr(result, key) or {} for key in sections}
     for key, values in (named | {"market": (result.market or {}).get("mean", {})}).items():
         for name, value in values.items():
-            for index, each in enumerate(np.ravel(value).tolist()):
-                yield f"{key}.{name}[{index}]" if np.ndim(value) else f"{key}.{name}", each
+            if key in ("strategies", "multipliers"):
+                for own, entry in value.items():
+                    yield from _entries(f"{key}.{name}.{own}", entry)
+            else:
+                yield from _entries(f"{key}.{name}", value)
     others = {
         "value": result.value,
         "distance": result.distance,
@@ -134,3 +169,30 @@ def measures(result: Result) -> Iterator[tuple[str, Any]]:
         "iterations": result.iterations,
     }
     yield from ((name, value) for name, value in others.items() if value is not None)
+
+
+def _entries(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """Yield each number of a value, as `name[label,label]` if it has labels, and otherwise by flat index."""
+    if (
+        isinstance(value, list)
+        and value
+        and isinstance(value[0], dict)
+        and isinstance(value[0].get("point"), dict)
+        and "weight" in value[0]
+    ):
+        for place, atom in enumerate(value):  # of a mixed strategy
+            for key, each in [("weight", atom["weight"]), *atom["point"].items()]:
+                yield from _entries(f"{name}[{place}].{key}", each)
+        return
+    for index, (keys, has_labels, number) in enumerate(_leaves(value)):
+        yield f"{name}[{','.join(keys) if has_labels else index}]" if keys else name, number
+
+
+def _leaves(value: Any) -> Iterator[tuple[tuple[str, ...], bool, Any]]:
+    """Yield the labels or positions that lead to each number, whether any is a label, and the number."""
+    if not isinstance(value, dict | list):
+        yield (), False, value
+        return
+    for key, entry in value.items() if isinstance(value, dict) else enumerate(value):
+        for keys, has_labels, number in _leaves(entry):
+            yield (str(key), *keys), has_labels or isinstance(value, dict), number

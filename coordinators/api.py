@@ -13,6 +13,7 @@ from typing import Any
 from ..agents.behaviors.base import Behavior
 from ..sim.model.errors import InputError
 from ..sim.model.game import FormulaGame, Game
+from ..sim.model.problems import ResidualGame
 from ..sim.model.result import Certificate, Evaluation, Result
 from ..sim.record.directory import RunDirectory
 from ..sim.record.events import Listener, Noted
@@ -213,9 +214,13 @@ def prepare(
         raise InputError(
             f"{method.name} is for other kinds of game. Use auto, or one of: {names}.", ("method", "name")
         )
-    if start and not isinstance(game, FormulaGame):
-        raise InputError(f"a game of kind {game.kind} takes no start: {kind.why_no_start}.", ("start",))
-    warm, notes = match(start, game.players) if start and isinstance(game, FormulaGame) else (None, [])
+    warm, notes = None, []
+    if start:
+        if not isinstance(game, FormulaGame | ResidualGame):
+            raise InputError(f"a game of kind {game.kind} takes no start: {kind.why_no_start}.", ("start",))
+        warm, notes = match(start, game)
+        if isinstance(game, ResidualGame):  # its methods have no multipliers to begin with
+            game, warm = warm.written_into(game), None
     request = RunRequest(method, actors, assign_behaviors(game, method, behaviors, seed), warm)
     job, rounds = _job(kind, game, request, on_progress)
     return PreparedRun(job, time.perf_counter() - started, rounds, tuple(notes))

@@ -97,10 +97,14 @@ def multiplier_names(traced: TracedGame, common: bool) -> list[tuple[Sequence[st
     return [*groups, ([""], shared if common else [])]
 
 
-def multiplier_table(traced: TracedGame, own: Array, prices: Array | None) -> Table:
-    """The table of a Nash game's multipliers. Without `prices`, `own` has those of the shared rows too."""
-    values = own if prices is None else np.append(own, prices)
-    return NamedUnknowns.of(multiplier_names(traced, prices is not None)).table(values, values != 0)
+def multiplier_table(traced: TracedGame, own: Array | None, prices: Array | None) -> Table | None:
+    """The table of the multipliers that a method has. Without `prices`, `own` covers the shared rows too."""
+    if own is None and prices is None:
+        return None
+    unknowns = NamedUnknowns.of(multiplier_names(traced, prices is not None))
+    values = np.concatenate([each for each in (own, prices) if each is not None])
+    values = np.pad(values, (len(unknowns.names) - len(values), 0))
+    return unknowns.table(values, values != 0)
 
 
 def _row_names(constraints: Iterable[tuple[str, Constraint]]) -> list[str]:

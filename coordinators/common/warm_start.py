@@ -1,16 +1,17 @@
 """What `solve(start=...)` was given, and its strategies matched to a game by player, variable and label."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import numpy as np
 
 from ...sim.model.arrays import Array
 from ...sim.model.axes import Axes, is_pandas, shown
 from ...sim.model.errors import InputError, within
-from ...sim.model.game import LeaderFollowerGame, Player
+from ...sim.model.game import FormulaGame, LeaderFollowerGame, Player
+from ...sim.model.problems import ResidualGame
 from ...sim.model.result import Result, Table
 from ...sim.tracing.start import decisions_of
 from ...sim.tracing.template import TracedGame
@@ -18,8 +19,6 @@ from .start_table import stored_table
 
 _NAMED = 3
 """A note names this many of the things that do not match, and counts the rest."""
-
-G = TypeVar("G")
 
 
 @dataclass(frozen=True)
@@ -72,30 +71,30 @@ class WarmStart:
         pairs = zip(given, decisions_of(traced, traced.start), strict=True)
         return [np.where(np.isnan(rows), usual, rows) for rows, usual in pairs]
 
-    def written_into(self, game: G) -> G:
+    def written_into(self, game: Any) -> Any:
         """The game with these decisions as its variables' `start` values."""
 
         def started(player: Player) -> Player:
-            given = (
-                each.reshape(len(each), -1) for each in player.unpack(self.decisions[player.name]).values()
-            )
-            variables = tuple(
-                replace(each, start=np.where(np.isnan(values), each.start, values))
-                for each, values in zip(player.variables, given, strict=True)
-            )
-            return replace(player, variables=variables)
+            given = player.unpack(self.decisions[player.name])
+            variables = []
+            for each in player.variables:
+                values = given[each.name].reshape(each.start.shape)
+                variables.append(replace(each, start=np.where(np.isnan(values), each.start, values)))
+            return replace(player, variables=tuple(variables))
 
+        if isinstance(game, ResidualGame):
+            return replace(game, nash=self.written_into(game.nash))
         sections = ("leaders", "followers") if isinstance(game, LeaderFollowerGame) else ("players",)
-        changed = {each: tuple(map(started, getattr(game, each))) for each in sections}
-        return replace(game, **changed)  # pyright: ignore[reportArgumentType]
+        return replace(game, **{each: tuple(map(started, getattr(game, each))) for each in sections})
 
 
-def match(start: GivenStart, players: Sequence[Player]) -> tuple[WarmStart, list[str]]:
-    """Match a start to these players, and return it with notes on what either side lacks.
+def match(start: GivenStart, game: FormulaGame | ResidualGame) -> tuple[WarmStart, list[str]]:
+    """Match a start to a game, and return it with notes on what either side lacks.
 
     Raises `InputError` if it has a value for no decision, or a value that is no number.
     """
     strategies, decisions, lacking, unused = start.strategies, {}, list[str](), list[str]()
+    players = (game.nash if isinstance(game, ResidualGame) else game).players
     with within("start"):
         _expect_mapping(strategies, "player")
         for player in players:

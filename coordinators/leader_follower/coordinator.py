@@ -9,17 +9,21 @@ import numpy as np
 from ...agents.leader.messages import FindOtherResponse, SearchBudget
 from ...sim.model.arrays import Array
 from ...sim.model.game import LeaderFollowerGame
-from ...sim.model.result import Certificate, Concept
+from ...sim.model.result import Certificate, Concept, Table
 from ...sim.runtime.interface import ActorContext
 from ...sim.tracing.assemble import OnProgress
 from ...sim.tracing.leader_follower import TracedLeaderFollower, trace_leader_follower
-from ...sim.tracing.start import complete_profile, scattered_start
+from ...sim.tracing.start import complete_profile, scattered_start, undefined_player
 from ..common.certificate import unchecked
 from ..common.coordinator import Job, RunRequest
 from ..common.given_profile import CheckRequest, profile_of
+from ..common.start_table import multiplier_table
 from ..common.warm_start import WarmStart
+from ..nash.kkt import unknowns_at
+from ..nash.linearization import equality_mask
+from ..nash.warm import WarmPoint
 from ..options import Auto, BranchingOptions, GaussSeidel, GaussSeidelPenalty, SearchMethod
-from ..search.attempt import Attempt, MethodPlan
+from ..search.attempt import Attempt, MethodPlan, given_up
 from ..search.loop import AlgorithmState, Termination, iterate
 from ..search.pure_strategies import PureStrategyCoordinator
 from .certificate import check, check_given
@@ -96,18 +100,34 @@ class LeaderFollowerCoordinator(PureStrategyCoordinator):
         return self._traced.pad(scattered_start(self._traced.whole, random))
 
     def attempt(self, method: SearchMethod, start: Array, label: str, restarted: bool) -> Attempt:
-        state, termination = self._iterate(method, start, label, restarted)
+        return self._least_gain(method, *self._iterate(method, start, label, restarted))
+
+    def warm_attempt(self, method: SearchMethod, start: WarmStart, label: str) -> Attempt:
+        traced, whole = self._traced, self._traced.whole
+        if undefined := undefined_player(whole, decisions := start.decisions_in(whole)):
+            return given_up(method, self.start, f"a formula of {undefined} has no value there")
+        x, y = traced.split(complete_profile(whole, decisions))
+        followers = self._pool.followers(x)
+        with np.errstate(all="ignore"):
+            warm = WarmPoint(followers, True, method.tolerance, y, start.table)
+            unknowns = unknowns_at(followers, *warm.conditions.split(warm.model.point))
+        profile = np.concatenate([x, unknowns, self.start[len(x) + len(unknowns) :]])
+        if (answered := self._pool.solve_followers(profile)) is None:
+            return given_up(method, self.start, "the followers have no response to it")
+        return self._least_gain(method, *self._iterate(method, answered.profile, label, True, is_warm=True))
+
+    def start_table(self, attempt: Attempt) -> Table | None:
+        followers, first = self._traced.followers, len(self._traced.whole.start)
+        own = attempt.profile[first : first + len(equality_mask(followers, common=True))]
+        return multiplier_table(followers, own, attempt.prices)
+
+    def _least_gain(self, method: SearchMethod, state: AlgorithmState, termination: Termination) -> Attempt:
+        """Check where a method ended. Of a cycle, return the profile that is nearest to an equilibrium."""
         candidates = [state.profile]
         if termination.cycle and method.certify:
             candidates += [*termination.cycle[:_CYCLE_POINTS_CHECKED], np.mean(termination.cycle, axis=0)]
         attempts = [self._check(Attempt(method, profile, None, termination)) for profile in candidates]
         return min(attempts, key=lambda attempt: attempt.check.gap)
-
-    def warm_attempt(self, method: SearchMethod, start: WarmStart, label: str) -> Attempt:
-        whole = self._traced.whole
-        return self.attempt(
-            method, self._traced.pad(complete_profile(whole, start.decisions_in(whole))), label, True
-        )
 
     def interpret(self, attempt: Attempt) -> tuple[Concept | None, list[str]]:
         (x, response), remarks = self._traced.split(attempt.profile), list(self._traced.warnings)
@@ -123,7 +143,7 @@ class LeaderFollowerCoordinator(PureStrategyCoordinator):
         return concept if attempt.succeeded else None, [*remarks, _OPTIMISTIC] if is_tied else remarks
 
     def _iterate(
-        self, method: SearchMethod, start: Array, label: str, restarted: bool
+        self, method: SearchMethod, start: Array, label: str, restarted: bool, is_warm: bool = False
     ) -> tuple[AlgorithmState, Termination]:
         """Run diagonalization, after the penalty phase if the method has one."""
         pool, progress = self._pool, self.progress
@@ -144,7 +164,7 @@ class LeaderFollowerCoordinator(PureStrategyCoordinator):
                 options = replace(options, pattern=active_set(pool, progress, penalized))
             label = f"{label}: refinement"
         algorithm = Diagonalization(pool, progress, options, method.tolerance)
-        return iterate(algorithm, start, method, progress, label)
+        return iterate(algorithm, start, method, progress, label, is_warm)
 
     def _check(self, attempt: Attempt) -> Attempt:
         """Replace the attempt's response by the one that the followers compute, and check that profile."""

@@ -10,17 +10,19 @@ import numpy as np
 from ...agents.behaviors.runner import NO_BEHAVIORS
 from ...sim.model.arrays import Array
 from ...sim.model.game import NashGame
-from ...sim.model.result import Certificate, Concept
+from ...sim.model.result import Certificate, Concept, Table
 from ...sim.numerics.tolerances import FEASIBILITY
 from ...sim.runtime.interface import ActorContext
 from ...sim.tracing.assemble import OnProgress, trace
-from ...sim.tracing.start import complete_profile, scattered_start
+from ...sim.tracing.start import complete_profile, scattered_start, undefined_player
 from ...sim.tracing.template import TracedGame
 from ..common.coordinator import Job, RunRequest
 from ..common.given_profile import CheckRequest, profile_of
 from ..common.player_pool import start_players
+from ..common.start_table import multiplier_table
 from ..common.warm_start import WarmStart
 from ..options import (
+    BestResponseOptions,
     CoordinatorRegularization,
     GaussSeidel,
     Jacobi,
@@ -29,16 +31,19 @@ from ..options import (
     PriceCoordination,
     SearchMethod,
 )
-from ..search.attempt import Attempt, MethodPlan
+from ..search.attempt import Attempt, MethodPlan, given_up
 from ..search.loop import Algorithm, AlgorithmState, Termination, iterate
 from ..search.pure_strategies import PureStrategyCoordinator
 from .best_response import BestResponseDynamics
 from .certificate import check
 from .interior import InteriorPath, is_large, suits_interior_path
+from .kkt import unknowns_at
 from .newton import NonsmoothNewton
 from .plan import plan_for
 from .price_coordination import PriceIteration
 from .regularization import Regularization
+from .uniqueness import has_unique_multipliers, is_strongly_monotone
+from .warm import WarmPoint
 
 _HANDOVER_RESIDUAL = 1e-2
 """Newton's method continues from the interior-point method's last point if its residual is at most this."""
@@ -50,17 +55,18 @@ _GENERALIZED = (
 )
 
 
-METHODS: dict[type[SearchMethod], Callable[["NashCoordinator", Any], Algorithm[Any]]] = {
-    GaussSeidel: lambda run, options: BestResponseDynamics(
+METHODS: dict[type[SearchMethod], Callable[["NashCoordinator", Any, Array | None], Algorithm[Any]]] = {
+    GaussSeidel: lambda run, options, _: BestResponseDynamics(
         run.pool, run.progress, options, run.has_behaviors
     ),
-    Jacobi: lambda run, options: BestResponseDynamics(run.pool, run.progress, options, run.has_behaviors),
-    PriceCoordination: lambda run, options: PriceIteration(run.pool, options),
-    PartialRegularization: lambda run, options: Regularization(run.pool, options),
-    CoordinatorRegularization: lambda run, options: Regularization(run.pool, options),
-    Newton: lambda run, options: NonsmoothNewton(run.pool, options),
+    Jacobi: lambda run, options, _: BestResponseDynamics(run.pool, run.progress, options, run.has_behaviors),
+    PriceCoordination: lambda run, options, prices: PriceIteration(run.pool, options, prices=prices),
+    PartialRegularization: lambda run, options, prices: Regularization(run.pool, options, prices),
+    CoordinatorRegularization: lambda run, options, prices: Regularization(run.pool, options, prices),
+    Newton: lambda run, options, _: NonsmoothNewton(run.pool, options),
 }
-"""Each method's options class, and how its algorithm is built from the coordinator and the options."""
+"""Each method's options class, and how its algorithm is built from the coordinator, the options, and the
+shadow prices of a warm start."""
 
 
 def prepare(
@@ -100,8 +106,60 @@ class NashCoordinator(PureStrategyCoordinator):
         if isinstance(method, Newton) and method.globalization == "auto":
             state, termination = self._newton_and_interior_path(method, start, label, restarted)
         else:
-            build = next(build for options, build in METHODS.items() if isinstance(method, options))
-            state, termination = iterate(build(self, method), start, method, self.progress, label)
+            state, termination = iterate(self._algorithm(method), start, method, self.progress, label)
+        return self._checked(method, state, termination)
+
+    def warm_attempt(self, method: SearchMethod, start: WarmStart, label: str) -> Attempt:
+        traced = self._traced
+        if undefined := undefined_player(traced, decisions := start.decisions_in(traced)):
+            return given_up(method, self.start, f"a formula of {undefined} has no value there")
+        if start.only_if_unique and not is_strongly_monotone(self.pool):
+            return given_up(method, self.start, "the game may have several equilibria")
+        with np.errstate(all="ignore"):
+            state, termination = self._from_warm(
+                method, complete_profile(traced, decisions), start.table, label
+            )
+        if isinstance(method, Newton) and termination.status != "converged":
+            return given_up(method, self.start, termination.reason)
+        attempt = self._checked(method, state, termination)
+        if start.only_if_unique and not (attempt.succeeded and has_unique_multipliers(self.pool, attempt)):
+            return given_up(method, self.start, "the multipliers may not be unique")
+        return attempt
+
+    def start_table(self, attempt: Attempt) -> Table | None:
+        return multiplier_table(self._traced, attempt.multipliers, attempt.prices)
+
+    def _algorithm(self, method: SearchMethod, prices: Array | None = None) -> Algorithm[Any]:
+        build = next(build for options, build in METHODS.items() if isinstance(method, options))
+        return build(self, method, prices)
+
+    def _from_warm(
+        self, method: SearchMethod, profile: Array, table: Table | None, label: str
+    ) -> tuple[AlgorithmState, Termination]:
+        """Run a method from a profile, with the multipliers that it can use.
+
+        Where the interior-point method would go first, active-set steps do, and it follows if they fail.
+        """
+        run = partial(iterate, progress=self.progress, is_warm=True)
+        if not isinstance(method, Newton):
+            prices = None
+            if len(self._traced.shared) and not isinstance(method, BestResponseOptions):
+                prices = WarmPoint(self.pool, True, method.tolerance, profile, table).begin(profile).prices
+            return run(self._algorithm(method, prices), profile, method, label=label)
+        warm = WarmPoint(self.pool, method.multipliers == "common", method.tolerance, profile, table)
+        if method.globalization != "auto" or not suits_interior_path(self._traced):
+            unknowns = unknowns_at(self.pool, *warm.conditions.split(warm.model.point))
+            return run(self._algorithm(method), unknowns, method, label=label)
+        # Without `certify`, a stall close to the tolerance does not count as convergence.
+        strict = method.model_copy(update={"certify": False})
+        found = run(warm, profile, strict, label=f"{label}: active set")
+        return (
+            found
+            if found[1].status == "converged"
+            else self._interior_path(method, profile, label, warm.model.point)
+        )
+
+    def _checked(self, method: SearchMethod, state: AlgorithmState, termination: Termination) -> Attempt:
         attempt = Attempt(method, state.profile, state.prices, termination, multipliers=state.multipliers)
         if not method.certify:
             return attempt
@@ -113,11 +171,6 @@ class NashCoordinator(PureStrategyCoordinator):
             self.pool, state.profile, method.gap_tolerance, feasibility, state.multipliers, state.prices
         )
         return replace(attempt, check=verdict)
-
-    def warm_attempt(self, method: SearchMethod, start: WarmStart, label: str) -> Attempt:
-        return self.attempt(
-            method, complete_profile(self._traced, start.decisions_in(self._traced)), label, True
-        )
 
     def interpret(self, attempt: Attempt) -> tuple[Concept | None, list[str]]:
         has_shared = len(self._traced.shared) > 0
@@ -155,12 +208,14 @@ class NashCoordinator(PureStrategyCoordinator):
         # An early interior point is no answer, and is scaled too badly for the players' solvers to check.
         return found if found[0].residual <= _HANDOVER_RESIDUAL else (AlgorithmState(profile=start), found[1])
 
-    def _interior_path(self, method: Newton, start: Array, label: str) -> tuple[AlgorithmState, Termination]:
+    def _interior_path(
+        self, method: Newton, start: Array, label: str, warm: Array | None = None
+    ) -> tuple[AlgorithmState, Termination]:
         """Run the interior-point method, then Newton's method if it came close.
 
         In a large game, Newton's method follows only if the interior-point method did not converge.
         """
-        path = InteriorPath(self.pool, method.multipliers == "common", method.tolerance)
+        path = InteriorPath(self.pool, method.multipliers == "common", method.tolerance, warm)
         inside, termination = iterate(path, start, method, self.progress, f"{label}: interior path")
         if inside.residual > _HANDOVER_RESIDUAL or (
             termination.status == "converged" and is_large(self._traced)

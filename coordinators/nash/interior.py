@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 
 from ...sim.model.arrays import Array
-from ...sim.numerics.complementarity.interior_point import CONVERGED_ERROR, InteriorPoint, Iterate
+from ...sim.numerics.complementarity.active_set import CONVERGED_ERROR
+from ...sim.numerics.complementarity.interior_point import InteriorPoint, Iterate
 from ...sim.numerics.complementarity.problem import LinearModel
 from ...sim.numerics.linalg.triplets import Triplets
 from ...sim.tracing.start import complete_profile, decisions_of
 from ...sim.tracing.template import TracedGame
 from ..common.player_pool import PlayerPool
 from ..search.loop import STALL_TOLERANCE, AlgorithmState, Termination
+from .kkt import kkt_unknowns
 from .linearization import Linearization, assemble, equality_mask, multiplier_counts
 
 _MANY_DECISIONS, _MANY_PLAYERS = 20, 20
@@ -119,12 +121,14 @@ class InteriorState(AlgorithmState):
 class InteriorPath:
     """The primal-dual interior-point method on `GameConditions`, finished by active-set steps.
 
-    `common` gives each shared constraint one multiplier for all players.
+    `common` gives each shared constraint one multiplier for all players. `warm`, if given, holds all
+    unknowns at the solution of a similar game, and the path begins close to it.
     """
 
     patience = 30
 
-    def __init__(self, pool: PlayerPool, common: bool, tolerance: float) -> None:
+    def __init__(self, pool: PlayerPool, common: bool, tolerance: float, warm: Array | None = None) -> None:
+        self._warm = warm
         self._pool, self._conditions, self._tolerance = pool, GameConditions(pool, common), tolerance
         self._method, self._tries_active_set = InteriorPoint(self._conditions), True
         self._start, self._checkpoint = pool.traced.start, tuple[Any, ...]()
@@ -149,8 +153,13 @@ class InteriorPath:
             )
             return np.append(completed, point[width:])
 
-        start = np.pad(profile[:width], (0, len(self._conditions.lower) - width))
-        self._start, first = profile[:width], self._method.begin(start, consistent)
+        self._start = profile[:width]
+        if self._warm is None:
+            first = self._method.begin(
+                np.pad(self._start, (0, len(self._conditions.lower) - width)), consistent
+            )
+        else:
+            first = self._method.begin_warm(self._warm, consistent)
         if self._checkpoint:
             point, values, slacks, duals, self._tries_active_set = self._checkpoint
             model = replace(first.model.moved_to(point, self._conditions), values=values)
@@ -175,11 +184,9 @@ class InteriorPath:
 
     def unknowns(self, state: InteriorState) -> Array:
         """The point in the layout of `KktSystem`, with a multiplier for each bound, for Newton's method."""
-        profile, own, prices = self._conditions.split(state.point)
-        places, signs, edges, fixed = self._pool.traced.bounds
-        implied = -signs * state.iterate.model.values[places]
-        on_bounds = np.where(fixed, implied, np.where(profile[places] == edges, implied.clip(min=0), 0.0))
-        return np.concatenate([profile, own, on_bounds, [] if prices is None else prices])
+        return kkt_unknowns(
+            self._pool.traced, *self._conditions.split(state.point), state.iterate.model.values
+        )
 
     def _state(self, iterate: Iterate, exact: LinearModel | None = None) -> InteriorState:
         """The state at `iterate`, or at `exact`, the result of active-set steps from it."""

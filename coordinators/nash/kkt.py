@@ -13,6 +13,8 @@ from ...sim.model.arrays import Array
 from ...sim.numerics.complementarity.functions import Complementarity
 from ...sim.numerics.linalg.arrowhead import Arrowhead
 from ...sim.numerics.linalg.triplets import Triplets
+from ...sim.numerics.tolerances import ACTIVE_BOUND
+from ...sim.tracing.template import TracedGame
 from ..common.player_pool import PlayerPool
 from .linearization import Linearization, assemble, equality_mask
 
@@ -59,6 +61,26 @@ class KktSystem:
         self.equal = np.concatenate([own, fixed, shared])
         # Where the bounds and the shared constraints begin, among all constraints.
         self.first_bound, self.first_price = len(own), len(own) + len(fixed)
+
+
+def kkt_unknowns(
+    traced: TracedGame, profile: Array, own: Array, prices: Array | None, gradient: Array, reach: float = 0.0
+) -> Array:
+    """The unknowns of a `KktSystem`, with the multipliers of bounds that cancel the Lagrangian `gradient`.
+
+    A bound has one only if the profile is within the relative distance `reach` of it.
+    """
+    places, signs, edges, fixed = traced.bounds
+    implied = -signs * gradient[places]
+    is_active = np.abs(profile[places] - edges) <= reach * traced.size(profile)[places]
+    on_bounds = np.where(fixed, implied, np.where(is_active, implied.clip(min=0), 0.0))
+    return np.concatenate([profile, own, on_bounds, [] if prices is None else prices])
+
+
+def unknowns_at(pool: PlayerPool, profile: Array, own: Array, prices: Array | None) -> Array:
+    """`kkt_unknowns`, with the gradient that the players compute."""
+    gradient = Linearization(pool, profile, own, prices).vector("lagrangian_gradient")
+    return kkt_unknowns(pool.traced, profile, own, prices, gradient, ACTIVE_BOUND)
 
 
 class KktPoint:
@@ -160,6 +182,11 @@ class KktPoint:
             right.scaled(1 / norms).matrix(),
             np.append(np.ones(width), np.where(by_value == 0, np.sign(by_multiplier), -np.sign(by_value))),
         )
+
+    def active_gradients(self) -> Triplets:
+        """The gradients of the equations and of the active inequalities and bounds, by the scaled profile."""
+        is_active = self._system.equal | (self.constraints > -ACTIVE_BOUND * self.scaling.constraint)
+        return self._constraints_by_x.in_rows(np.flatnonzero(is_active)).scaled(columns=self.scaling.variable)
 
     @cached_property
     def _constraints_by_x(self) -> Triplets:

@@ -30,19 +30,24 @@ class PriceState(AlgorithmState):
 class PriceIteration:
     """Fixed-point iteration of `AugmentedLagrangianStep`, with optional Anderson acceleration.
 
-    With a `centre`, it solves the proximal subproblem at that profile instead of the game.
+    With a `centre`, it solves the proximal subproblem at that profile instead of the game. `prices` are
+    the first shadow prices, which are zero by default.
     """
 
     patience = 250
 
     def __init__(
-        self, pool: PlayerPool, options: PriceCoordination, centre: ProximalCentre | None = None
+        self,
+        pool: PlayerPool,
+        options: PriceCoordination,
+        centre: ProximalCentre | None = None,
+        prices: Array | None = None,
     ) -> None:
         self._pool, self._options, self._centre = pool, options, centre
         self._anderson, self._damping = Anderson(_ANDERSON_MEMORY), 1.0
         self._residuals: list[float] = []
         self._previous_best = np.inf
-        self._prices = np.zeros(len(pool.traced.shared))
+        self._prices = np.zeros(len(pool.traced.shared)) if prices is None else prices
 
     def memory(self) -> tuple[Array, float]:
         """The state to checkpoint, which `recall` restores."""
@@ -52,7 +57,7 @@ class PriceIteration:
         self._prices, self._damping = memory
 
     def begin(self, profile: Array, prices: Array | None = None) -> PriceState:
-        """The state at `profile`. The default `prices` are zero, or those restored by `recall`."""
+        """The state at `profile`. The default `prices` are the first ones, or those restored by `recall`."""
         prices = self._prices if prices is None else prices
         self._refit(profile, prices)
         return PriceState(profile=profile, prices=prices, next_point=(profile, prices))

@@ -57,18 +57,24 @@ class Regularization:
 
     patience = 300
 
-    def __init__(self, pool: PlayerPool, options: PartialRegularization | CoordinatorRegularization) -> None:
+    def __init__(
+        self,
+        pool: PlayerPool,
+        options: PartialRegularization | CoordinatorRegularization,
+        prices: Array | None = None,
+    ) -> None:
+        """`prices` are the first shadow prices, which are zero by default."""
         self._pool, self._traced, self._options = pool, pool.traced, options
         is_partial = isinstance(options, PartialRegularization)
         self._predict = self._predict_players if is_partial else self._predict_coordinator
         self._metric = np.empty(0)
+        self._prices = np.zeros(len(pool.traced.shared)) if prices is None else prices
 
     def begin(self, profile: Array) -> AlgorithmState:
         """Start at the projection of `profile` on the feasible set."""
-        prices = np.zeros(len(self._traced.shared))
         try:
             self._metric = self._traced.size(profile) ** -2
-            return AlgorithmState(profile=self._project(profile, profile)[0], prices=prices)
+            return AlgorithmState(profile=self._project(profile, profile)[0], prices=self._prices)
         except _SubproblemFailed:
             termination = Termination("not-converged", "it found no feasible start")
             return AlgorithmState(profile=profile, termination=termination)

@@ -33,8 +33,15 @@ class Attempt:
     """Whether the method converged, but to a point that failed the check."""
     multipliers: Array | None = None
     """Those of the players' own constraints, in the order of `split_multipliers`, if the method has them."""
+    distributions: Array | None = None
+    """In a two-stage game, the worst cases that the profile responds to, as (players, scenarios)."""
 
     @property
     def succeeded(self) -> bool:
         """Whether the method converged, and its answer passed the check unless that was switched off."""
         return self.termination.status == "converged" and (self.check.passed or not self.method.certify)
+
+
+def given_up(method: SearchMethod, profile: Array, reason: str) -> Attempt:
+    """A warm attempt that ended at no point worth checking."""
+    return Attempt(method, profile, None, Termination("not-converged", reason))

@@ -15,6 +15,7 @@ from ...sim.runtime.interface import ActorContext, Interrupted
 from ...sim.tracing.template import TracedGame
 from ..common.certificate import Check, unchecked
 from ..common.coordinator import Coordinator, RunRequest
+from ..common.start_table import START_TABLE
 from ..common.warm_start import WarmStart
 from ..options import Auto, SearchMethod
 from .attempt import Attempt, MethodPlan
@@ -90,6 +91,10 @@ class SearchCoordinator(Coordinator):
         """An attempt's equilibrium and tables. This asks no actor, so it works after a failure too."""
 
     @abstractmethod
+    def start_table(self, attempt: Attempt) -> Table | None:
+        """What a warm start needs of a successful attempt besides its strategies. This asks no actor."""
+
+    @abstractmethod
     def interpret(self, attempt: Attempt) -> tuple[Concept | None, list[str]]:
         """The solution concept that an attempt meets, if any, and remarks on it for the user."""
 
@@ -109,6 +114,7 @@ class SearchCoordinator(Coordinator):
     def result(self) -> Result:
         first, described = self._attempts[0], [self.describe(attempt) for attempt in self._attempts]
         found = [equilibrium for equilibrium, _ in described]
+        stored = self.start_table(first) if first.succeeded else None
         return Result(
             kind=self.kind,
             method=first.method.name,
@@ -119,7 +125,7 @@ class SearchCoordinator(Coordinator):
             concept=self._concept,
             cycle=[self.strategies(profile) for profile in first.termination.cycle] or None,
             equilibria=found if first.succeeded and self._requested.starts > 1 else None,
-            tables=described[0][1],
+            tables=described[0][1] | ({START_TABLE: stored} if stored and len(stored["value"]) else {}),
             **vars(found[0]),
         )
 

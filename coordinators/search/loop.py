@@ -146,13 +146,21 @@ class Progress:
 
 
 def iterate(
-    algorithm: Algorithm[S], start: Array, options: SearchMethod, progress: Progress, label: str
+    algorithm: Algorithm[S],
+    start: Array,
+    options: SearchMethod,
+    progress: Progress,
+    label: str,
+    is_warm: bool = False,
 ) -> tuple[S, Termination]:
     """Run an algorithm from `start` until it converges, stalls, diverges or reaches `max_iterations`.
 
     Returns the last state and why it stopped, or the state of least residual if the last is not finite.
     A run that fails after coming within `STALL_TOLERANCE` counts as converged at its best state, provided
     that the result will be certified. `label` names the phase in the live view.
+
+    If `is_warm`, a start that meets the tolerance is the answer, and no iteration is counted. A method that
+    learns its residual only from the players' responses asks for them once.
     """
     progress.phase(label, options.tolerance, options.max_iterations)
     runaway = DIVERGENCE * max(1.0, np.abs(start).max())
@@ -161,12 +169,18 @@ def iterate(
         if memory is not None and isinstance(algorithm, HasMemory):
             algorithm.recall(memory)
         state = best = algorithm.begin(start)
+        is_warm = is_warm and not done
+        if is_warm and state.residual <= options.tolerance:
+            return state, Termination("converged")
+        is_measuring = is_warm and state.residual == math.inf
         record, waited, remembers = math.inf, 0, algorithm if isinstance(algorithm, HasMemory) else None
         patience_factor = max(1, options.max_iterations / _USUAL_ITERATIONS)
         for iteration in range(done + 1, options.max_iterations + 1):
             if state.termination:
                 break
             state = algorithm.step(state)
+            if is_measuring and iteration == 1 and state.residual <= options.tolerance:
+                return state, Termination("converged")
             best = state if state.residual < best.residual else best
             record, waited = (state.merit, 0) if state.merit < _PROGRESS * record else (record, waited + 1)
             termination = state.termination

@@ -16,6 +16,7 @@ from ..search.loop import Termination
 from .distributions import HedgingResult, initial_parameters
 from .extensive_form import first_stage_weights
 from .hedging import HedgingParameters, HedgingState, recentre
+from .interior import PathPoint
 from .pool import StochasticProblem
 
 _LOOSEST_INNER_TOLERANCE = 1e-2
@@ -32,10 +33,10 @@ class Alternation:
         self._problem, self._options, self._first = problem, options, problem.system.first
         self._rounds = 0
 
-    def run(self, profiles: Array, journal: Journal) -> HedgingResult:
+    def run(self, profiles: Array | PathPoint, journal: Journal) -> HedgingResult:
         """Run Algorithm 3 from `profiles`, or from the journal's checkpoint if it has one.
 
-        `profiles` has a row for each scenario, or one for all.
+        `profiles` has a row for each scenario, or one for all, unless it is a warm start.
         """
         problem, options = self._problem, self._options
         parameters = initial_parameters(problem, profiles)

@@ -22,18 +22,19 @@ from ..common.coordinator import Job, RunRequest
 from ..common.given_profile import CheckRequest, profile_of
 from ..common.warm_start import WarmStart
 from ..options import Auto, ProgressiveHedging, SearchMethod
-from ..search.attempt import Attempt, MethodPlan
+from ..search.attempt import Attempt, MethodPlan, given_up
 from ..search.coordinator import CHECKPOINT_TAGS, SearchCoordinator
 from ..search.loop import SAMPLED_DECISIONS, SAMPLED_PLAYERS, AlgorithmState, Termination
 from . import outcome
 from .alternation import Alternation
 from .certificate import check
-from .distributions import DistributionLoop, HedgingResult
+from .distributions import DistributionLoop, HedgingResult, accepted_error
 from .evidence import has_descent_ray, is_proven_infeasible
 from .hedging import HedgingParameters, HedgingState
-from .interior import PathPoint
+from .interior import PathPoint, TwoStageInteriorPath, suits_interior_path
 from .pool import ScenarioPool, StochasticProblem
 from .second_stage import second_stage
+from .warm import WarmScenarios, start_table, stored_point
 
 METHODS = (ProgressiveHedging,)
 _NEARLY_DONE = 1e-7
@@ -108,26 +109,68 @@ class TwoStageCoordinator(SearchCoordinator):
         problem = replace(self._pool.problem(), report=self._report)
         self.progress.phase(label, method.tolerance, method.max_iterations)
         with np.errstate(all="ignore"):
-            if method.accelerate:
-                loop = DistributionLoop(problem, method.tolerance, method.max_iterations)
-                solution = loop.run(start, self.progress.journal)
-            else:
-                solution = Alternation(problem, method).run(start, self.progress.journal)
-            attempt = Attempt(method, solution.points, None, self._termination(problem, solution))
-            if not method.certify:
-                return attempt
-            if solution.termination.status in ("infeasible", "unbounded"):
-                return replace(attempt, check=unchecked("There is no finite profile to check."))
-            self.progress.phase("certificate")
-            profiles = solution.points[:, : problem.system.strategies]
-            verdict = check(self._traced, problem, profiles, method.gap_tolerance, self._seed, solution)
-            return replace(attempt, check=verdict)
+            return self._checked(method, problem, self._solve(method, problem, start))
 
     def warm_attempt(self, method: SearchMethod, start: WarmStart, label: str) -> Attempt:
-        players = self._traced.players
-        profile = players.start.copy()
-        profile[players.is_decision] = players.join(start.decisions_in(players))
-        return self.attempt(method, profile[None], label, True)
+        assert isinstance(method, ProgressiveHedging)
+        problem = replace(self._pool.problem(), report=self._report)
+        self.progress.phase(label, method.tolerance, method.max_iterations)
+        with np.errstate(all="ignore"):
+            warm = stored_point(self._traced, problem, start)
+            points = warm.point.points if isinstance(warm, WarmScenarios) else problem.full_points(warm)
+            if not np.isfinite(problem.conditions(points)[1]).all():
+                return given_up(method, self.start, "a payoff has no value there")
+            if isinstance(warm, WarmScenarios):
+                solution = self._solve_warm(method, problem, warm)
+            else:
+                solution = self._solve(method, problem, warm)
+            if solution.termination.status != "converged":
+                return given_up(method, self.start, solution.termination.reason or "it diverges")
+            return self._checked(method, problem, solution)
+
+    def start_table(self, attempt: Attempt) -> Table | None:
+        if attempt.distributions is None:
+            return None
+        return start_table(self._traced, attempt.profile, attempt.distributions)
+
+    def _solve(
+        self, method: ProgressiveHedging, problem: StochasticProblem, start: Array | PathPoint
+    ) -> HedgingResult:
+        if method.accelerate:
+            return DistributionLoop(problem, method.tolerance, method.max_iterations).run(
+                start, self.progress.journal
+            )
+        return Alternation(problem, method).run(start, self.progress.journal)
+
+    def _solve_warm(
+        self, method: ProgressiveHedging, problem: StochasticProblem, warm: WarmScenarios
+    ) -> HedgingResult:
+        """Take the start if it is a solution. Otherwise try active-set steps, then the usual method."""
+        accepted, reached = accepted_error(method.tolerance), warm.point
+        if not max(reached.error, reached.shift) <= accepted:
+            if not (method.accelerate and suits_interior_path(problem, is_check=False)):
+                return self._solve(method, problem, reached)
+            # The unknowns of a worst case are not stored, and the path cannot begin close to half a point.
+            is_whole = all(belief.ambiguity is None for belief in problem.beliefs)
+            reached = warm.solution(method.tolerance) or TwoStageInteriorPath(problem, None).follow(
+                reached.points, method.tolerance, method.max_iterations, is_whole
+            )
+        error = max(reached.error, reached.shift)
+        stall = Termination("not-converged", f"it stalled at a residual of {error:.1e}")
+        termination = Termination("converged") if error <= accepted else stall
+        return HedgingResult(reached.points, termination, error, None, reached.distributions)
+
+    def _checked(self, method: SearchMethod, problem: StochasticProblem, solution: HedgingResult) -> Attempt:
+        termination = self._termination(problem, solution)
+        attempt = Attempt(method, solution.points, None, termination, distributions=solution.distributions)
+        if not method.certify:
+            return attempt
+        if solution.termination.status in ("infeasible", "unbounded"):
+            return replace(attempt, check=unchecked("There is no finite profile to check."))
+        self.progress.phase("certificate")
+        profiles = solution.points[:, : problem.system.strategies]
+        verdict = check(self._traced, problem, profiles, method.gap_tolerance, self._seed, solution)
+        return replace(attempt, check=verdict)
 
     def interpret(self, attempt: Attempt) -> tuple[Concept | None, list[str]]:
         return "two-stage" if attempt.succeeded else None, []

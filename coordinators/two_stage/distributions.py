@@ -45,8 +45,18 @@ class HedgingResult:
     """The players' distributions that belong to `points`, as (players, scenarios)."""
 
 
-def initial_parameters(problem: StochasticProblem, profiles: Array) -> HedgingParameters:
-    """Hedging parameters centred at `profiles`, with zero prices and the nominal distribution."""
+def accepted_error(tolerance: float) -> float:
+    """The error in the extensive form's conditions at which a point counts as a solution."""
+    return max(tolerance, STALL_TOLERANCE / 100)
+
+
+def initial_parameters(problem: StochasticProblem, profiles: Array | PathPoint) -> HedgingParameters:
+    """Hedging parameters centred at `profiles`, with zero prices and the nominal distribution.
+
+    A `PathPoint` brings its own prices and distributions.
+    """
+    if isinstance(profiles, PathPoint):
+        return _parameters_at(problem, profiles, problem.scales(profiles.points).size)
     points, distributions = problem.full_points(profiles), np.tile(problem.nominal, (len(problem.beliefs), 1))
     prices = np.zeros((len(points), len(problem.system.first)))
     return HedgingParameters(points, points, prices, distributions, problem.scales(points))
@@ -66,18 +76,23 @@ class DistributionLoop:
         self._tolerance, self._max_rounds = tolerance, max_rounds
 
     def run(
-        self, profiles: Array, journal: Journal | None = None, is_convex_check: bool = False
+        self, profiles: Array | PathPoint, journal: Journal | None = None, is_convex_check: bool = False
     ) -> HedgingResult:
-        """Solve from `profiles`, which has a row for each scenario, or one for all.
+        """Solve from `profiles`, which has a row for each scenario, or one for all. Hedging continues from a
+        `PathPoint`, without the interior-point method.
 
         A `journal` receives checkpoints, and may supply one to resume from. `is_convex_check` marks a solve
         that checks a profile of a convex game, for which the interior-point method is preferred.
         """
         problem, tolerance, max_rounds = self._problem, self._tolerance, self._max_rounds
         saved, reached, converged = journal and journal.begin_loop(), None, Termination("converged")
-        if not saved and suits_interior_path(problem, is_convex_check):
+        if (
+            not saved
+            and not isinstance(profiles, PathPoint)
+            and suits_interior_path(problem, is_convex_check)
+        ):
             reached = TwoStageInteriorPath(problem, self._pinned).follow(profiles, tolerance, max_rounds)
-            if (error := max(reached.error, reached.shift)) <= max(tolerance, STALL_TOLERANCE / 100):
+            if (error := max(reached.error, reached.shift)) <= accepted_error(tolerance):
                 return HedgingResult(reached.points, converged, error, None, reached.distributions)
         parameters = initial_parameters(problem, profiles)
         initial_size = parameters.scales.size

@@ -60,6 +60,21 @@ class PathPoint:
     """The largest 1-norm by which a proximal step moves a distribution. It is zero at the worst cases."""
 
 
+def distribution_shift(
+    problem: StochasticProblem, players: list[int], costs: Array, distributions: Array
+) -> float:
+    """The `shift` of a `PathPoint`, among these players."""
+    shift = 0.0
+    for player in players:
+        own, present = costs[:, player], distributions[player]
+        if not np.isfinite(own).all():
+            shift = np.inf
+        elif size := float(np.abs(own).max()):
+            moved = problem.beliefs[player].toward((own - own.mean()) / size, present)
+            shift = max(shift, float(np.abs(moved - present).sum()))
+    return shift
+
+
 class TwoStageInteriorPath:
     """The interior-point method on an `ExtensiveForm`. `pinned`, if given, fixes the first stage."""
 
@@ -67,14 +82,17 @@ class TwoStageInteriorPath:
         self._problem, self._extensive = problem, ExtensiveForm(problem, pinned)
         self._method = InteriorPoint(self._extensive)
 
-    def follow(self, profiles: Array, tolerance: float, max_steps: int) -> PathPoint:
-        """Iterate from `profiles`, and return the most accurate iterate, which may miss the `tolerance`."""
+    def follow(self, profiles: Array, tolerance: float, max_steps: int, is_warm: bool = False) -> PathPoint:
+        """Iterate from `profiles`, and return the most accurate iterate, which may miss the `tolerance`.
+
+        If `is_warm`, they go on with multipliers, and the path begins close to them.
+        """
         problem, extensive, method = self._problem, self._extensive, self._method
         for player in extensive.proximal_players:
             nominal = problem.nominal
             extensive.distributions[player] = problem.beliefs[player].toward(0 * nominal, nominal)
         start = extensive.start(problem.full_points(profiles))
-        here: Iterate | None = method.begin(start, extensive.consistent)
+        here: Iterate | None = (method.begin_warm if is_warm else method.begin)(start, extensive.consistent)
         best, rule = self._path_point(here), StoppingRule(tolerance)
         for _ in range(max_steps):
             if (here := self._step(here)) is None:
@@ -118,14 +136,8 @@ class TwoStageInteriorPath:
         problem, extensive = self._problem, self._extensive
         points = self._method.solution(here)[extensive.places]
         distributions = extensive.distributions_at(here.model.point).clip(min=0)
-        costs, shift = problem.conditions(points)[1], 0.0
-        for player in extensive.proximal_players:
-            own, present = costs[:, player], extensive.distributions[player]
-            if not np.isfinite(own).all():
-                shift = np.inf
-            elif size := float(np.abs(own).max()):
-                moved = problem.beliefs[player].toward((own - own.mean()) / size, present)
-                shift = max(shift, float(np.abs(moved - present).sum()))
+        costs = problem.conditions(points)[1]
+        shift = distribution_shift(problem, extensive.proximal_players, costs, extensive.distributions)
         distributions = distributions / distributions.sum(axis=1, keepdims=True)
         return PathPoint(points, costs, distributions, self._method.error(here), shift)
 

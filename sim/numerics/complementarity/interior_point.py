@@ -13,17 +13,18 @@ import numpy as np
 
 from ...model.arrays import Array
 from ..linalg.factorization import SingularMatrix, Solve
-from ..tolerances import ACTIVE_BOUND, OPTIMALITY, ROUNDING
-from .interior_start import interior_start
+from ..tolerances import ACTIVE_BOUND, OPTIMALITY
+from .active_set import CONVERGED_ERROR, ActiveSet
+from .interior_start import interior_start, scaled_model
 from .newton_system import NewtonSystem
 from .problem import ComplementarityProblem, FiniteBounds, LinearModel
 
-CONVERGED_ERROR = ROUNDING
-"""The relative error at which a solve has converged, since rounding leaves nothing to gain."""
 _FRACTION_TO_BOUNDARY = 0.995
 """A step goes this share of the longest step that keeps slacks and duals nonnegative."""
-_STEP_ACCURACY, _POLISH_ACCURACY = 1e-6, 1e-13
-"""The relative residuals to which interior steps, and active-set steps, refine their linear solves."""
+_STEP_ACCURACY = 1e-6
+"""The relative residual to which a step refines its linear solves."""
+_WARM_SHARE = 1e-3
+"""A warm start moves this share of the way to the cold one."""
 _MODEL_ERROR, _HALVINGS = 0.3, 20
 """A step is halved, at most so often, until the linear model predicts F within this share of its scale."""
 _SHORT_STEP, _RAISED_BARRIERS = 0.1, (0.5, 3.0, 20.0, 200.0)
@@ -32,8 +33,6 @@ _MIN_BARRIER_RATIO = 1e-2
 """The floor on the predictor's reduction of the barrier. Its cube is the least centring parameter."""
 _NEARLY_LINEAR = 1e-3
 """In a nonlinear problem the barrier falls no faster than the residual, until that is this small."""
-_DIVERGENCE_FACTOR = 10.0
-"""Active-set steps are abandoned once one multiplies the error by more than this."""
 _PATIENCE, _LATE_PATIENCE = 25, 4
 """The steps without progress that are tolerated before, and after, the error has reached `OPTIMALITY`."""
 
@@ -94,6 +93,7 @@ class InteriorPoint:
     def __init__(self, problem: ComplementarityProblem) -> None:
         self._problem, self._bounds = problem, FiniteBounds(problem.lower, problem.upper)
         self._system, self._weights = NewtonSystem(problem.signs), np.empty(0)
+        self.active_set = ActiveSet(problem, self._bounds, self._system)
 
     def begin(self, start: Array, consistent: Callable[[Array], Array] = np.copy) -> Iterate:
         """The first iterate, near `start`.
@@ -104,6 +104,21 @@ class InteriorPoint:
         model, self._weights = interior_start(self._problem, self._bounds, start, consistent)
         slacks = self._bounds.slacks(model.point)
         return Iterate(model, slacks, self._weights / slacks)
+
+    def model_at(self, point: Array) -> LinearModel:
+        """The linear model at a point, clipped to the bounds, with the scales of this method's errors."""
+        return scaled_model(self._problem, point)
+
+    def begin_warm(self, start: Array, consistent: Callable[[Array], Array] = np.copy) -> Iterate:
+        """The first iterate if `start` solves a similar problem: a convex combination of it and `begin`'s."""
+        cold, bounds = self.begin(start, consistent), self._bounds
+        warm = cold.model.moved_to(start, self._problem)
+        duals = np.nan_to_num(bounds.signs * warm.values[bounds.indices], posinf=0.0).clip(min=0)
+        model = warm.moved_to(start + _WARM_SHARE * (cold.model.point - start), self._problem)
+        slacks = bounds.slacks(start)
+        return Iterate(
+            model, slacks + _WARM_SHARE * (cold.slacks - slacks), duals + _WARM_SHARE * (cold.duals - duals)
+        )
 
     def step(self, here: Iterate) -> Iterate | None:
         """The next iterate, or None if the Newton system is singular or no step length is accepted."""
@@ -175,31 +190,8 @@ class InteriorPoint:
         return None
 
     def on_active_set(self, model: LinearModel, steps: int) -> LinearModel | None:
-        """Polish the point of `model` by at most `steps` active-set Newton steps.
-
-        Each step fixes an unknown on its bound if its scaled multiplier exceeds its scaled slack, and solves
-        for the others. Returns the linear model at a solution whose error is at rounding level, or else None.
-        """
-        problem, bounds, indices, before = self._problem, self._bounds, self._bounds.indices, np.inf
-        if model.error(problem) <= CONVERGED_ERROR:  # with ties, rounding would steer a further step
-            return model
-        for _ in range(steps):
-            scaled_multiplier = bounds.signs * model.values[indices] / model.scale[indices]
-            is_active = bounds.slacks(model.point) / model.size[indices] < scaled_multiplier
-            point = model.point.copy()
-            point[indices[is_active]] = bounds.limits[is_active]
-            fixed = np.append(bounds.fixed, indices[is_active])
-            try:
-                solve = self._system.solver(model, 0 * point, fixed, _POLISH_ACCURACY)
-            except SingularMatrix:
-                return None
-            model = model.moved_to(point + solve(-model.moved_to(point, problem).values), problem)
-            if (error := model.error(problem)) <= CONVERGED_ERROR:
-                return model
-            if not error <= _DIVERGENCE_FACTOR * before:
-                return None
-            before = error
-        return None
+        """Polish the point of `model` to rounding level by at most `steps` active-set steps, or give None."""
+        return self.active_set.polish(model, steps)
 
     def barrier(self, here: Iterate) -> float:
         """The barrier parameter: the mean of each product of slack and dual over its initial value."""

@@ -29,12 +29,9 @@ def interior_start(
     `consistent` is as in `InteriorPoint.begin`. Returns the linear model at the point, and for each finite
     bound the initial product of slack and dual.
     """
-    start = start.clip(problem.lower, problem.upper)
-    values, jacobian = problem.linearize(start)
-    given = LinearModel(start, values, jacobian, np.zeros(jacobian.shape[0]))
-    natural, width = _natural_sizes(problem, given), problem.upper - problem.lower
+    given = _with_natural_sizes(problem, start)
+    start, natural, width = given.point, given.least_size, problem.upper - problem.lower
     margin = np.minimum(_FIRST_SLACK * natural[: len(start)], width / 2)
-    given = replace(given, least_size=natural)
     model = given.moved_to(consistent(start.clip(problem.lower + margin, problem.upper - margin)), problem)
     for _ in range(_BACKTRACKS):
         if np.isfinite(model.values).all():
@@ -49,6 +46,19 @@ def interior_start(
     is_boxed = np.bincount(owners, np.isinf(width[indices])) == 0
     means = np.where(is_boxed, np.minimum(_MAX_PRODUCT_RAISE * means, means.max(initial=0.0)), means)
     return replace(model, least_size=_MIN_SIZE_SHARE * natural), _FIRST_DUAL * means[owners]
+
+
+def scaled_model(problem: ComplementarityProblem, point: Array) -> LinearModel:
+    """The linear model at a point, clipped to the bounds, with the least sizes of an interior iterate's."""
+    model = _with_natural_sizes(problem, point)
+    return replace(model, least_size=_MIN_SIZE_SHARE * model.least_size)
+
+
+def _with_natural_sizes(problem: ComplementarityProblem, point: Array) -> LinearModel:
+    point = point.clip(problem.lower, problem.upper)
+    values, jacobian = problem.linearize(point)
+    model = LinearModel(point, values, jacobian, np.zeros(jacobian.shape[0]))
+    return replace(model, least_size=_natural_sizes(problem, model))
 
 
 def _natural_sizes(problem: ComplementarityProblem, model: LinearModel) -> Array:
