@@ -113,7 +113,7 @@ class NashCoordinator(PureStrategyCoordinator):
         traced = self._traced
         if undefined := undefined_player(traced, decisions := start.decisions_in(traced)):
             return given_up(method, self.start, f"a formula of {undefined} has no value there")
-        if start.only_if_unique and not is_strongly_monotone(self.pool):
+        if start.only_if_unique and not (isinstance(method, Newton) and is_strongly_monotone(self.pool)):
             return given_up(method, self.start, "the game may have several equilibria")
         with np.errstate(all="ignore"):
             state, termination = self._from_warm(
@@ -121,10 +121,9 @@ class NashCoordinator(PureStrategyCoordinator):
             )
         if isinstance(method, Newton) and termination.status != "converged":
             return given_up(method, self.start, termination.reason)
-        attempt = self._checked(method, state, termination)
-        if start.only_if_unique and not (attempt.succeeded and has_unique_multipliers(self.pool, attempt)):
+        if start.only_if_unique and not has_unique_multipliers(self.pool, state):
             return given_up(method, self.start, "the multipliers may not be unique")
-        return attempt
+        return self._checked(method, state, termination)
 
     def start_table(self, attempt: Attempt) -> Table | None:
         return multiplier_table(self._traced, attempt.multipliers, attempt.prices)
@@ -141,12 +140,14 @@ class NashCoordinator(PureStrategyCoordinator):
         Where the interior-point method would go first, active-set steps do, and it follows if they fail.
         """
         run = partial(iterate, progress=self.progress, is_warm=True)
+        if isinstance(method, BestResponseOptions):
+            return run(self._algorithm(method), profile, method, label=label)
+        common = not isinstance(method, Newton) or method.multipliers == "common"
+        warm = WarmPoint(self.pool, common, method.tolerance, profile, table)
         if not isinstance(method, Newton):
-            prices = None
-            if len(self._traced.shared) and not isinstance(method, BestResponseOptions):
-                prices = WarmPoint(self.pool, True, method.tolerance, profile, table).begin(profile).prices
-            return run(self._algorithm(method, prices), profile, method, label=label)
-        warm = WarmPoint(self.pool, method.multipliers == "common", method.tolerance, profile, table)
+            if (given := warm.begin(profile)).residual <= method.tolerance:
+                return given, Termination("converged")
+            return run(self._algorithm(method, given.prices), profile, method, label=label)
         if method.globalization != "auto" or not suits_interior_path(self._traced):
             unknowns = unknowns_at(self.pool, *warm.conditions.split(warm.model.point))
             return run(self._algorithm(method), unknowns, method, label=label)

@@ -14,7 +14,7 @@ from ...sim.runtime.local import in_process
 from ...sim.tracing.assemble import trace
 from ..common.player_pool import PlayerPool, start_players
 from ..options import Auto, Method, Newton
-from ..search.attempt import Attempt
+from ..search.loop import AlgorithmState
 from .kkt import KktPoint, KktSystem, unknowns_at
 from .linearization import Linearization
 
@@ -70,13 +70,13 @@ def is_strongly_monotone(pool: PlayerPool) -> bool:
     return _is_semidefinite(sparse.bmat([[reduced, q], [q.T, sparse.identity(q.shape[1])]]))
 
 
-def has_unique_multipliers(pool: PlayerPool, attempt: Attempt) -> bool:
+def has_unique_multipliers(pool: PlayerPool, state: AlgorithmState) -> bool:
     """Whether a result reports no multipliers, or the active constraints' gradients are independent."""
     traced = pool.traced
     if not len(traced.shared) and not any(any(each.constraint_names) for each in traced.game.players):
         return True
-    assert attempt.multipliers is not None
-    unknowns = unknowns_at(pool, attempt.profile, attempt.multipliers, attempt.prices)
+    assert state.multipliers is not None
+    unknowns = unknowns_at(pool, state.profile, state.multipliers, state.prices)
     active = KktPoint(KktSystem(pool, True, minimum), unknowns).active_gradients()
     if (np.bincount(active.columns) ** 2).sum() > _MOST_FILL * len(active.values):
         return False

@@ -13,7 +13,7 @@ from ...sim.tracing.two_stage import TracedTwoStage
 from ..common.start_table import NamedUnknowns, entry_names, multiplier_names
 from ..common.warm_start import WarmStart
 from .extensive_form import ExtensiveForm
-from .interior import PathPoint, distribution_shift
+from .interior import PathPoint, distribution_shift, suits_interior_path
 from .pool import StochasticProblem
 
 
@@ -72,6 +72,11 @@ class WarmScenarios:
                 )
         self._method = InteriorPoint(extensive)
         self._model = self._method.model_at(extensive.start(points))
+        if not suits_interior_path(problem, is_check=False):
+            # Hedging measures each unknown against its mean size over the scenarios, so its answers are too.
+            least_size = self._model.least_size.copy()
+            least_size[extensive.places] = problem.scales(self._model.point[extensive.places]).size
+            self._model = replace(self._model, least_size=least_size)
         if lacks_multipliers and np.isfinite(self._model.values).all():
             is_multiplier = np.ones(len(extensive.lower), dtype=bool)
             is_multiplier[extensive.places[:, : problem.system.strategies]] = False
