@@ -172,7 +172,7 @@ def measures(result: Result) -> Iterator[tuple[str, Any]]:
 
 
 def _entries(name: str, value: Any) -> Iterator[tuple[str, Any]]:
-    """Yield each number of a value, as `name[label,label]` if it has labels, and otherwise by flat index."""
+    """Yield each number of a value, as `name[label, label]` if it has labels, and otherwise by flat index."""
     if (
         isinstance(value, list)
         and value
@@ -185,7 +185,7 @@ def _entries(name: str, value: Any) -> Iterator[tuple[str, Any]]:
                 yield from _entries(f"{name}[{place}].{key}", each)
         return
     for index, (keys, has_labels, number) in enumerate(_leaves(value)):
-        yield f"{name}[{','.join(keys) if has_labels else index}]" if keys else name, number
+        yield f"{name}[{', '.join(keys) if has_labels else index}]" if keys else name, number
 
 
 def _leaves(value: Any) -> Iterator[tuple[tuple[str, ...], bool, Any]]:

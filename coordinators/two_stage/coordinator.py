@@ -12,6 +12,7 @@ from ...sim.model.errors import InputError, RunError, within
 from ...sim.model.game import TwoStageGame
 from ...sim.model.result import Certificate, Concept, Equilibrium, Strategies, Table
 from ...sim.numerics.ambiguity.proximal_distribution import ProximalDistribution
+from ...sim.numerics.tolerances import OPTIMALITY
 from ...sim.record.events import PlayerState
 from ...sim.runtime.interface import ActorContext
 from ...sim.tracing.assemble import OnProgress
@@ -37,6 +38,8 @@ from .second_stage import second_stage
 from .warm import WarmScenarios, start_table, stored_point
 
 METHODS = (ProgressiveHedging,)
+_HEDGING_ERROR = 100
+"""Hedging stops on its own residual, which leaves an error in the conditions of up to this many times that."""
 _NEARLY_DONE = 1e-7
 """Below this residual any iteration may be the last, so each one samples the players for the live view."""
 
@@ -147,8 +150,10 @@ class TwoStageCoordinator(SearchCoordinator):
     ) -> HedgingResult:
         """Take the start if it is a solution. Otherwise try active-set steps, then the usual method."""
         accepted, reached = accepted_error(method.tolerance), warm.point
+        if uses_hedging := not (method.accelerate and suits_interior_path(problem, is_check=False)):
+            accepted = max(accepted, min(_HEDGING_ERROR * method.tolerance, OPTIMALITY))
         if not max(reached.error, reached.shift) <= accepted:
-            if not (method.accelerate and suits_interior_path(problem, is_check=False)):
+            if uses_hedging:
                 return self._solve(method, problem, reached)
             # The unknowns of a worst case are not stored, and the path cannot begin close to half a point.
             is_whole = all(belief.ambiguity is None for belief in problem.beliefs)
