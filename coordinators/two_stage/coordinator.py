@@ -39,7 +39,7 @@ from .warm import WarmScenarios, start_table, stored_point
 
 METHODS = (ProgressiveHedging,)
 _HEDGING_ERROR = 100
-"""Hedging stops on its own residual, which leaves an error in the conditions of up to this many times that."""
+"""Hedging stops on its own residual, and may leave this many times that error in the conditions."""
 _NEARLY_DONE = 1e-7
 """Below this residual any iteration may be the last, so each one samples the players for the live view."""
 

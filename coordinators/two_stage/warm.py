@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...sim.model.arrays import Array
+from ...sim.model.arrays import Array, Mask
 from ...sim.model.result import Table
 from ...sim.numerics.ambiguity.proximal_distribution import ProximalDistribution
 from ...sim.numerics.complementarity.interior_point import InteriorPoint
@@ -101,7 +101,7 @@ class WarmScenarios:
         return PathPoint(points, costs, distributions, model.error(extensive), shift)
 
 
-def _is_recourse(traced: TracedTwoStage) -> Array:
+def _is_recourse(traced: TracedTwoStage) -> Mask:
     return traced.players.is_decision & ~traced.is_first_stage
 
 

@@ -131,7 +131,7 @@ def test_a_start_selects_among_equilibria():
 def test_a_two_stage_game_follows_a_changed_ambiguity_set():
     before, game = (
         solve(load("robust-cournot").game),
-        load("robust-cournot", {"players.firm.ambiguity.radius": 0.01}).game,
+        load("robust-cournot", {"players.firm1.ambiguity.radius": 0.01}).game,
     )
     assert_same(solve(game, start=before), solve(game))
 
