@@ -13,12 +13,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from rich.console import Console
-
 from ..agents.behaviors.registry import load_plugin
 from ..coordinators.api import PreparedRun
 from ..coordinators.common.warm_start import GivenStart
 from ..scenarios.loading import Scenario, ScenarioFile
+from ..sim.display.live import progress_view
 from ..sim.model.errors import InputError, RunError
 from ..sim.model.result import Certificate, Result, Status
 from ..sim.record.directory import DiskError, RunDirectory
@@ -29,7 +28,6 @@ from ..sim.runtime.cluster import RayRuntime
 from ..sim.runtime.interface import Runtime
 from ..sim.runtime.local import LocalRuntime
 from .inputs import open_scenario, prepare_run, read_start
-from .live import progress_view
 from .output import stdout_to_stderr
 from .printing import console, print_result
 
@@ -222,7 +220,7 @@ def monitor_run(directory: RunDirectory, title: str) -> Iterator[tuple[Listener,
     with (
         _stop_on_signals() as stop,
         stdout_to_stderr(),
-        progress_view(Console(stderr=True, markup=False, highlight=False), title) as view,
+        progress_view(title) as view,
     ):
 
         def listener(event: Event) -> None:

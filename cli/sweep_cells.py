@@ -16,6 +16,8 @@ from ..agents.behaviors.shipping import PluginSources
 from ..coordinators.api import prepare, solve
 from ..coordinators.common.warm_start import GivenStart
 from ..scenarios.loading import Scenario, load
+from ..sim.model.contents import Contents
+from ..sim.model.entries import entry_name, stored_entries
 from ..sim.model.errors import EquiplayError, InputError
 from ..sim.model.result import Certificate, Result, to_json
 from ..sim.record.events import Advanced, CellFinished, PhaseStarted
@@ -153,15 +155,15 @@ def measures(result: Result) -> Iterator[tuple[str, Any]]:
     """Yield every number of a result under a dotted name, or nothing if the result is not ok."""
     if not result.ok:
         return
-    sections = ("strategies", "objectives", "expressions", "shadow_prices", "multipliers", "minmax")
-    named = {key: getattr(result, key) or {} for key in sections}
-    for key, values in (named | {"market": (result.market or {}).get("mean", {})}).items():
-        for name, value in values.items():
-            if key in ("strategies", "multipliers"):
-                for own, entry in value.items():
-                    yield from _entries(f"{key}.{name}.{own}", entry)
-            else:
-                yield from _entries(f"{key}.{name}", value)
+    strategies = Contents(vars(result)).items("strategies")
+    named = {".".join(["strategies", *keys]): value for keys, _, value in strategies}
+    for key in ("objectives", "expressions", "shadow_prices", "minmax"):
+        named |= {f"{key}.{name}": value for name, value in (getattr(result, key) or {}).items()}
+    for player, own in (result.multipliers or {}).items():
+        named |= {f"multipliers.{player}.{name}": value for name, value in own.items()}
+    named |= {f"market.{name}": value for name, value in (result.market or {}).get("mean", {}).items()}
+    for name, value in named.items():
+        yield from ((entry_name(name, address), number) for address, number in stored_entries(value))
     others = {
         "value": result.value,
         "distance": result.distance,
@@ -169,30 +171,3 @@ def measures(result: Result) -> Iterator[tuple[str, Any]]:
         "iterations": result.iterations,
     }
     yield from ((name, value) for name, value in others.items() if value is not None)
-
-
-def _entries(name: str, value: Any) -> Iterator[tuple[str, Any]]:
-    """Yield each number of a value, as `name[label, label]` if it has labels, and otherwise by flat index."""
-    if (
-        isinstance(value, list)
-        and value
-        and isinstance(value[0], dict)
-        and isinstance(value[0].get("point"), dict)
-        and "weight" in value[0]
-    ):
-        for place, atom in enumerate(value):  # of a mixed strategy
-            for key, each in [("weight", atom["weight"]), *atom["point"].items()]:
-                yield from _entries(f"{name}[{place}].{key}", each)
-        return
-    for index, (keys, has_labels, number) in enumerate(_leaves(value)):
-        yield f"{name}[{', '.join(keys) if has_labels else index}]" if keys else name, number
-
-
-def _leaves(value: Any) -> Iterator[tuple[tuple[str, ...], bool, Any]]:
-    """Yield the labels or positions that lead to each number, whether any is a label, and the number."""
-    if not isinstance(value, dict | list):
-        yield (), False, value
-        return
-    for key, entry in value.items() if isinstance(value, dict) else enumerate(value):
-        for keys, has_labels, number in _leaves(entry):
-            yield (str(key), *keys), has_labels or isinstance(value, dict), number

@@ -7,12 +7,12 @@ unknown, such as `constraints[0][north, night]`. Multipliers are the solver's, a
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
 
 from ...sim.model.arrays import Array, Indices, Mask
-from ...sim.model.axes import Axes, shown
+from ...sim.model.axes import Axes
+from ...sim.model.entries import entry_name, stored_addresses
 from ...sim.model.formula import Constraint, Shape
 from ...sim.model.result import Result, Table
 from ...sim.tracing.template import TracedGame
@@ -70,14 +70,9 @@ def stored_table(result: Result) -> Table | None:
     return {key: recourse[key] for key in ("scenario", "player", "value")} | {"variable": names}
 
 
-def entry_names(name: str, shape: Shape, axes: Axes) -> list[str]:
+def stored_names(name: str, shape: Shape, axes: Axes) -> list[str]:
     """A name for each entry of an array: by its labels if it has any, and otherwise by its flat index."""
-    if not any(labelled := shown(axes)):
-        return [f"{name}[{index}]" for index in range(int(np.prod(shape)))] if shape else [name]
-    sides = [
-        axis.labels if axis else map(str, range(size)) for axis, size in zip(labelled, shape, strict=True)
-    ]
-    return [f"{name}[{', '.join(labels)}]" for labels in product(*sides)]
+    return [entry_name(name, address) for address in stored_addresses(shape, axes)]
 
 
 def multiplier_names(traced: TracedGame, common: bool) -> list[tuple[Sequence[str], Sequence[str]]]:
@@ -112,7 +107,7 @@ def _row_names(constraints: Iterable[tuple[str, Constraint]]) -> list[str]:
     return [
         name
         for label, (_, each) in zip(_distinct([label for label, _ in pairs]), pairs, strict=True)
-        for name in entry_names(label, each.excess.shape, each.excess.axes)
+        for name in stored_names(label, each.excess.shape, each.excess.axes)
     ]
 
 

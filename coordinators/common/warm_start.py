@@ -101,9 +101,8 @@ def match(start: GivenStart, game: FormulaGame | ResidualGame) -> tuple[WarmStar
             blocks = [np.full((len(player.members), *each.shape), np.nan) for each in player.variables]
             for row, member in enumerate(player.members):
                 if member in strategies:
-                    with within(member):
-                        unused += _fill_member(player, member, strategies[member], blocks, row)
-            blocks = [block.reshape(len(block), -1) for block in blocks]
+                    unused += _fill_member(player, member, strategies[member], blocks, row)
+            blocks = [np.where(np.isfinite(each), each, np.nan).reshape(len(each), -1) for each in blocks]
             lacking += _lacking(player, blocks)
             pairs = zip(blocks, player.variables, strict=True)
             decisions[player.name] = np.hstack([block.clip(each.lower, each.upper) for block, each in pairs])
@@ -119,13 +118,16 @@ def match(start: GivenStart, game: FormulaGame | ResidualGame) -> tuple[WarmStar
 
 def _fill_member(player: Player, member: str, strategy: Any, blocks: list[Array], row: int) -> list[str]:
     """Write one member's strategy into its row of each variable's block. Returns what was of no use."""
-    _expect_mapping(strategy, "variable")
+    _expect_mapping(strategy, "variable", member)
     names = [each.name for each in player.variables]
     unused = [f"{member}.{name}" for name in strategy if name not in names]
     for variable, block in zip(player.variables, blocks, strict=True):
-        if variable.name in strategy:
-            with within(variable.name):
-                left = _fill(block[row, ...], strategy[variable.name], variable.axes)
+        given = strategy.get(variable.name)
+        if isinstance(given, float) and not variable.shape:  # the quick way, for very many players
+            block[row] = given
+        elif given is not None:
+            with within(member, variable.name):
+                left = _fill(block[row, ...], given, variable.axes)
             unused += [f"{member}.{variable.name}{each}" for each in left]
     return unused
 
@@ -160,7 +162,7 @@ def _fill(target: Array, given: Any, axes: Axes) -> list[str]:
         raise InputError(f"expected numbers, and got {given!r:.60}.") from None
     if values.shape != target.shape:
         return [" (of another size)"]
-    target[...] = np.where(np.isfinite(values), values, np.nan)
+    target[...] = values
     return []
 
 
@@ -176,9 +178,9 @@ def _lacking(player: Player, blocks: list[Array]) -> list[str]:
     ]
 
 
-def _expect_mapping(given: Any, what: str) -> None:
+def _expect_mapping(given: Any, what: str, *path: str) -> None:
     if not isinstance(given, Mapping):
-        raise InputError(f"expected a value for each {what}, by name, and got {given!r:.60}.")
+        raise InputError(f"expected a value for each {what}, by name, and got {given!r:.60}.", path)
 
 
 def _some(names: list[str]) -> str:

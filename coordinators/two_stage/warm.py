@@ -10,7 +10,7 @@ from ...sim.numerics.ambiguity.proximal_distribution import ProximalDistribution
 from ...sim.numerics.complementarity.interior_point import InteriorPoint
 from ...sim.numerics.complementarity.problem import LinearModel
 from ...sim.tracing.two_stage import TracedTwoStage
-from ..common.start_table import NamedUnknowns, entry_names, multiplier_names
+from ..common.start_table import NamedUnknowns, multiplier_names, stored_names
 from ..common.warm_start import WarmStart
 from .extensive_form import ExtensiveForm
 from .interior import PathPoint, distribution_shift, suits_interior_path
@@ -109,7 +109,7 @@ def _unknowns(traced: TracedTwoStage) -> NamedUnknowns:
     """The unknowns of one scenario, then each player's probability of it."""
     players, aggregates, profile = traced.players, traced.joint.aggregates, []
     for player, template in zip(traced.game.players, players.templates, strict=True):
-        names = [name for each in player.variables for name in entry_names(each.name, each.shape, each.axes)]
+        names = [name for each in player.variables for name in stored_names(each.name, each.shape, each.axes)]
         profile.append((player.members, names + [""] * template.extras))
     *own, prices = multiplier_names(players, common=True)
     sums = [""], [""] * (aggregates.stop - aggregates.start)

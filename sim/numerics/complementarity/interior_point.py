@@ -24,7 +24,7 @@ _FRACTION_TO_BOUNDARY = 0.995
 _STEP_ACCURACY = 1e-6
 """The relative residual to which a step refines its linear solves."""
 _WARM_SHARE = 1e-3
-"""A warm start moves this share of the way to the cold one."""
+"""A warm start moves this share of the way to the cold one. From 1e-4 to 1e-2 the steps hardly differ."""
 _MODEL_ERROR, _HALVINGS = 0.3, 20
 """A step is halved, at most so often, until the linear model predicts F within this share of its scale."""
 _SHORT_STEP, _RAISED_BARRIERS = 0.1, (0.5, 3.0, 20.0, 200.0)
