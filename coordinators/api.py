@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Mapping
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from functools import partial
 from os import PathLike
@@ -15,8 +15,9 @@ from ..sim.model.errors import InputError
 from ..sim.model.game import FormulaGame, Game
 from ..sim.model.problems import ResidualGame
 from ..sim.model.result import Certificate, Evaluation, Result
+from ..sim.model.result_axes import result_axes
 from ..sim.record.directory import RunDirectory
-from ..sim.record.events import Listener, Noted
+from ..sim.record.events import Event, Listener, Noted
 from ..sim.record.tidy import SavedTables
 from ..sim.runtime.checkpoint_schedule import CHECKPOINT_SECONDS, CheckpointSchedule
 from ..sim.runtime.interface import Runtime
@@ -41,6 +42,7 @@ def solve(
     behaviors: Mapping[str, Behavior] | None = None,
     out: str | PathLike[str] | None = None,
     start: Result | Mapping[str, Mapping[str, Any]] | None = None,
+    progress: bool = False,
 ) -> Result:
     """Find an equilibrium of a game and certify it, or simulate the game's play.
 
@@ -64,6 +66,8 @@ def solve(
         A result to start from, with its multipliers, or strategies as in `Result.strategies`. They are
         matched by player, variable and label, so the game may have changed since. If the method finds no
         equilibrium from there, it starts again as usual. A simulation takes them as its `start` values.
+    progress
+        Whether to show the live view, in a terminal or a notebook. Elsewhere it is lines on standard error.
 
     Returns
     -------
@@ -78,11 +82,25 @@ def solve(
     given = None if start is None else GivenStart.of(start)
     prepared = prepare(game, method, actors, seed, behaviors or {}, start=given)
     runtime = runtime or LocalRuntime()
-    if out is None:
-        return prepared.run(runtime, lambda _: None, Flag())
-    with closing(RunDirectory.create(Path(out), "", {}, title=game.name)) as directory:
-        schedule = CheckpointSchedule(interval=CHECKPOINT_SECONDS, is_recorded=True)
-        result = prepared.run(runtime, directory.record, Flag(), schedule)
+    with ExitStack() as stack:
+        listeners: list[Listener] = []
+        directory = schedule = None
+        if out is not None:
+            directory = stack.enter_context(closing(RunDirectory.create(Path(out), "", {}, title=game.name)))
+            schedule = CheckpointSchedule(interval=CHECKPOINT_SECONDS, is_recorded=True)
+            listeners.append(directory.record)
+        if progress:
+            from ..sim.display.live import progress_view  # actors import this module, and draw nothing
+
+            listeners.append(stack.enter_context(progress_view(game.name or game.kind)))
+
+        def listener(event: Event) -> None:
+            for each in listeners:
+                each(event)
+
+        result = prepared.run(runtime, listener, Flag(), schedule)
+        if directory is None:
+            return result
         directory.finish(result)
     return replace(result, tables=SavedTables(directory.path))
 
@@ -177,6 +195,8 @@ class PreparedRun:
     """The time that preparing it took."""
     rounds: int | None
     """The number of rounds, if it is a simulation."""
+    axes: dict[str, Any] | None
+    """The result's `axes`."""
     notes: tuple[str, ...] = ()
     """Remarks on the input, for the log and the result's message."""
 
@@ -189,7 +209,9 @@ class PreparedRun:
             listener(Noted(note))
         result = runtime.run(partial(coordinate, self.job), listener, stop, schedule)
         message = " ".join([result.message, *self.notes])
-        return replace(result, message=message, seconds=self.seconds + time.perf_counter() - started)
+        return replace(
+            result, message=message, axes=self.axes, seconds=self.seconds + time.perf_counter() - started
+        )
 
 
 def prepare(
@@ -223,7 +245,7 @@ def prepare(
             game, warm = warm.written_into(game), None
     request = RunRequest(method, actors, assign_behaviors(game, method, behaviors, seed), warm)
     job, rounds = _job(kind, game, request, on_progress)
-    return PreparedRun(job, time.perf_counter() - started, rounds, tuple(notes))
+    return PreparedRun(job, time.perf_counter() - started, rounds, result_axes(game), tuple(notes))
 
 
 def _job(kind: Kind, game: Game, request: RunRequest, on_progress: OnProgress) -> tuple[Job, int | None]:
