@@ -17,7 +17,7 @@ from ..sim.model.problems import ResidualGame
 from ..sim.model.result import Certificate, Evaluation, Result
 from ..sim.model.result_axes import result_axes
 from ..sim.record.directory import RunDirectory
-from ..sim.record.events import Event, Listener, Noted
+from ..sim.record.events import Event, Listener, Noted, PhaseStarted
 from ..sim.record.tidy import SavedTables
 from ..sim.runtime.checkpoint_schedule import CHECKPOINT_SECONDS, CheckpointSchedule
 from ..sim.runtime.interface import Runtime
@@ -26,10 +26,12 @@ from ..sim.tracing.assemble import OnProgress, ignore_progress
 from .common.behaviors import assign_behaviors
 from .common.coordinator import Job, RunRequest, coordinate
 from .common.given_profile import CheckRequest
+from .common.omissions import omissions
 from .common.warm_start import GivenStart, match
 from .kinds import Kind, evaluator_of, kind_of, method_named
 from .options import GAP_TOLERANCE, Auto, Method, Play, resolve_auto
 from .play.simulation import Simulation
+from .sensitivities.report import check_request, with_sensitivities
 
 
 def solve(
@@ -190,13 +192,13 @@ def evaluate(
 class PreparedRun:
     """A run whose input has been checked and whose game has been traced."""
 
+    game: Game
+    request: RunRequest
     job: Job
     seconds: float
     """The time that preparing it took."""
     rounds: int | None
     """The number of rounds, if it is a simulation."""
-    axes: dict[str, Any] | None
-    """The result's `axes`."""
     notes: tuple[str, ...] = ()
     """Remarks on the input, for the log and the result's message."""
 
@@ -208,10 +210,17 @@ class PreparedRun:
         for note in self.notes:
             listener(Noted(note))
         result = runtime.run(partial(coordinate, self.job), listener, stop, schedule)
-        message = " ".join([result.message, *self.notes])
-        return replace(
-            result, message=message, axes=self.axes, seconds=self.seconds + time.perf_counter() - started
-        )
+        message = " ".join([result.message, *self.notes, *omissions(self.game, result)])
+        result = replace(result, message=message, axes=result_axes(self.game))
+        if self.game.parametric:
+            listener(PhaseStarted("sensitivities"))
+            result = with_sensitivities(result, self.game.parametric, partial(self._solve_again, stop), stop)
+        return replace(result, seconds=self.seconds + time.perf_counter() - started)
+
+    def _solve_again(self, stop: Flag, variant: Game) -> Result:
+        """Solve the game at other values of its parameters, in this process and without events."""
+        prepared = prepare(variant, self.request.method, None, self.request.seed, {})
+        return prepared.run(LocalRuntime(), lambda _: None, stop)
 
 
 def prepare(
@@ -245,7 +254,8 @@ def prepare(
             game, warm = warm.written_into(game), None
     request = RunRequest(method, actors, assign_behaviors(game, method, behaviors, seed), warm)
     job, rounds = _job(kind, game, request, on_progress)
-    return PreparedRun(job, time.perf_counter() - started, rounds, result_axes(game), tuple(notes))
+    check_request(game, is_simulated=rounds is not None or request.has_behaviors)
+    return PreparedRun(game, request, job, time.perf_counter() - started, rounds, tuple(notes))
 
 
 def _job(kind: Kind, game: Game, request: RunRequest, on_progress: OnProgress) -> tuple[Job, int | None]:

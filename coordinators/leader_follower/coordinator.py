@@ -13,6 +13,7 @@ from ...sim.model.result import Certificate, Concept, Table
 from ...sim.runtime.interface import ActorContext
 from ...sim.tracing.assemble import OnProgress
 from ...sim.tracing.leader_follower import TracedLeaderFollower, trace_leader_follower
+from ...sim.tracing.reported import Multipliers
 from ...sim.tracing.start import complete_profile, scattered_start, undefined_player
 from ..common.certificate import unchecked
 from ..common.coordinator import Job, RunRequest
@@ -28,6 +29,7 @@ from ..search.loop import AlgorithmState, Termination, iterate
 from ..search.pure_strategies import PureStrategyCoordinator
 from .certificate import check, check_given
 from .diagonalization import Diagonalization, DiagonalizationOptions
+from .multipliers import named_multipliers
 from .penalty import PenaltyMethod, active_set
 from .pool import LeaderFollowerPool
 
@@ -128,6 +130,9 @@ class LeaderFollowerCoordinator(PureStrategyCoordinator):
             candidates += [*termination.cycle[:_CYCLE_POINTS_CHECKED], np.mean(termination.cycle, axis=0)]
         attempts = [self._check(Attempt(method, profile, None, termination)) for profile in candidates]
         return min(attempts, key=lambda attempt: attempt.check.gap)
+
+    def multipliers(self, attempt: Attempt) -> Multipliers:
+        return named_multipliers(self._pool, attempt.profile, attempt.prices)
 
     def interpret(self, attempt: Attempt) -> tuple[Concept | None, list[str]]:
         (x, response), remarks = self._traced.split(attempt.profile), list(self._traced.warnings)

@@ -14,6 +14,7 @@ from ...sim.model.result import Certificate, Concept, Table
 from ...sim.numerics.tolerances import FEASIBILITY
 from ...sim.runtime.interface import ActorContext
 from ...sim.tracing.assemble import OnProgress, trace
+from ...sim.tracing.reported import Multipliers
 from ...sim.tracing.start import complete_profile, scattered_start, undefined_player
 from ...sim.tracing.template import TracedGame
 from ..common.coordinator import Job, RunRequest
@@ -38,6 +39,7 @@ from .best_response import BestResponseDynamics
 from .certificate import check
 from .interior import InteriorPath, is_large, suits_interior_path
 from .kkt import unknowns_at
+from .multipliers import named_multipliers
 from .newton import NonsmoothNewton
 from .plan import plan_for
 from .price_coordination import PriceIteration
@@ -173,10 +175,14 @@ class NashCoordinator(PureStrategyCoordinator):
         )
         return replace(attempt, check=verdict)
 
+    def multipliers(self, attempt: Attempt) -> Multipliers:
+        return named_multipliers(self.pool, attempt.profile, attempt.prices)
+
     def interpret(self, attempt: Attempt) -> tuple[Concept | None, list[str]]:
         has_shared = len(self._traced.shared) > 0
         if not attempt.succeeded:
-            if has_shared and attempt.termination.status == "not-converged" and attempt.prices is not None:
+            is_stuck = attempt.termination.status == "not-converged" and attempt.prices is not None
+            if has_shared and is_stuck and all(each.optimizes for each in self._traced.templates):
                 return None, [
                     "gauss-seidel may find a generalized equilibrium that is not the normalized one."
                 ]

@@ -20,6 +20,7 @@ from ...sim.model.uncertainty import NATURE
 from ...sim.runtime.interface import Handler
 from ...sim.tracing.assemble import trace
 from ...sim.tracing.leader_follower import trace_leader_follower
+from ...sim.tracing.reported import needs_prices
 from ..common.coordinator import RunRequest
 from .environment import Environment
 
@@ -37,6 +38,12 @@ class FormulaEnvironment(Environment):
         self._game, self._seed = game, request.seed
         nature = (nature_player(game.series),) if game.series else ()
         if isinstance(game, NashGame):
+            for player in (each for each in game.players if each.complements):
+                raise InputError(
+                    f"in a simulation every player takes turns, and '{player.name}' has complements and no "
+                    "payoff. State the price as a formula of the quantities, or solve with newton.",
+                    ("players", player.name, "complements"),
+                )
             self._bilevel, self._traced = None, trace(replace(game, players=nature + game.players))
             self.start, phases = self._traced.start, [game.players]
         else:
@@ -53,7 +60,8 @@ class FormulaEnvironment(Environment):
             self.start = self._bilevel.pad(self._traced.start)
             phases = [game.leaders, game.followers] if followers_act else [game.leaders]
         self.phases = [[name for each in phase for name in each.members] for phase in phases]
-        self.entries, self.expressions = {}, self._traced.game.expressions
+        self.entries, stated = {}, self._traced.game.expressions
+        self.expressions = {name: each for name, each in stated.items() if not needs_prices(each)}
         self._players = {name: player for player in game.players for name in player.members}
         groups = zip(self._traced.game.players, self._traced.templates, self._traced.offsets, strict=False)
         for player, template, offset in list(groups)[len(nature) :]:

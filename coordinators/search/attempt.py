@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from ...sim.model.arrays import Array
 from ...sim.record.serialization import STORED_AS
+from ...sim.tracing.reported import Multipliers
 from ..common.certificate import Check, unchecked
 from ..options import SearchMethod
 from .loop import Termination
@@ -35,6 +36,8 @@ class Attempt:
     """Those of the players' own constraints, in the order of `split_multipliers`, if the method has them."""
     distributions: Array | None = None
     """In a two-stage game, the worst cases that the profile responds to, as (players, scenarios)."""
+    named_multipliers: Multipliers | None = None
+    """Those that the result reports. They are computed once the search has ended."""
 
     @property
     def succeeded(self) -> bool:

@@ -1,14 +1,17 @@
 """What the coordinators of Nash games and of leader-follower games share."""
 
 import math
+from abc import abstractmethod
+from dataclasses import replace
 
 import numpy as np
 
 from ...agents.messages import FindConflict
 from ...sim.model.arrays import Array
 from ...sim.model.result import Equilibrium, Strategies, Table
+from ...sim.model.result_axes import decision_names, decisions
 from ...sim.record.events import PlayerState
-from ...sim.tracing.reported import reported_expressions
+from ...sim.tracing.reported import Multipliers, reported_expressions
 from ..common.player_pool import PlayerPool
 from .attempt import Attempt
 from .coordinator import SearchCoordinator
@@ -23,6 +26,19 @@ class PureStrategyCoordinator(SearchCoordinator):
 
     pool: PlayerPool
 
+    @abstractmethod
+    def multipliers(self, attempt: Attempt) -> Multipliers:
+        """The multipliers of the named constraints at an attempt's equilibrium."""
+
+    def run(self) -> None:
+        super().run()
+        if any(any(player.constraint_names) for player in self.pool.traced.game.players):
+            self.progress.phase("multipliers")
+            self._attempts = [
+                replace(each, named_multipliers=self.multipliers(each)) if each.succeeded else each
+                for each in self._attempts
+            ]
+
     def distance(self, profile: Array, other: Array) -> float:
         return self.pool.traced.distance(profile, other)
 
@@ -34,7 +50,8 @@ class PureStrategyCoordinator(SearchCoordinator):
         strategies, payoffs = traced.strategies(attempt.profile), traced.payoffs(attempt.profile)
         expressions = reported_expressions(traced.game.expressions, traced.values(attempt.profile, prices))
         shadow_prices = {} if prices is None else traced.shared.prices_by_name(prices)
-        return Equilibrium(strategies, payoffs, expressions, shadow_prices, attempt.check.certificate), {}
+        certificate, multipliers = attempt.check.certificate, attempt.named_multipliers or None
+        return Equilibrium(strategies, payoffs, expressions, shadow_prices, certificate, multipliers), {}
 
     def diagnose(self, profile: Array, random: np.random.Generator) -> Termination | None:
         self.progress.phase("feasibility")
@@ -59,5 +76,9 @@ class PureStrategyCoordinator(SearchCoordinator):
                 strategy = tuple(
                     shard.of(profile)[row, : shard.template.decisions][:SAMPLED_DECISIONS].tolist()
                 )
-                players.append(PlayerState(name, strategy, payoffs.get(name, math.nan), seconds, place))
+                names = decision_names(
+                    decisions(pool.traced.game.players[shard.group], name), SAMPLED_DECISIONS
+                )
+                payoff = payoffs.get(name, math.nan)
+                players.append(PlayerState(name, strategy, payoff, seconds, place, decisions=names))
         return tuple(players)

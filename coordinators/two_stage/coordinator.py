@@ -11,6 +11,7 @@ from ...sim.model.arrays import Array
 from ...sim.model.errors import InputError, RunError, within
 from ...sim.model.game import TwoStageGame
 from ...sim.model.result import Certificate, Concept, Equilibrium, Strategies, Table
+from ...sim.model.result_axes import decision_names, decisions
 from ...sim.numerics.ambiguity.proximal_distribution import ProximalDistribution
 from ...sim.numerics.tolerances import OPTIMALITY
 from ...sim.record.events import PlayerState
@@ -33,6 +34,7 @@ from .distributions import DistributionLoop, HedgingResult, accepted_error
 from .evidence import has_descent_ray, is_proven_infeasible
 from .hedging import HedgingParameters, HedgingState
 from .interior import PathPoint, TwoStageInteriorPath, suits_interior_path
+from .multipliers import named_multipliers
 from .pool import ScenarioPool, StochasticProblem
 from .second_stage import second_stage
 from .warm import WarmScenarios, start_table, stored_point
@@ -187,9 +189,12 @@ class TwoStageCoordinator(SearchCoordinator):
         problem = self._pool.problem(with_ambiguity=attempt.termination.status != "failed")
         certificate: Certificate = attempt.check.certificate
         with np.errstate(all="ignore"):
-            return outcome.describe(
-                self._traced, problem, problem.full_points(attempt.profile), certificate, attempt.succeeded
-            )
+            points = problem.full_points(attempt.profile)
+            found, tables = outcome.describe(self._traced, problem, points, certificate, attempt.succeeded)
+            if not attempt.succeeded or attempt.distributions is None:
+                return found, tables
+            multipliers, by_scenario = named_multipliers(self._traced, problem, points, attempt.distributions)
+            return replace(found, multipliers=multipliers or None), tables | by_scenario
 
     def _termination(self, problem: StochasticProblem, solution: HedgingResult) -> Termination:
         """The method's termination with a reason. It stays `infeasible` or `unbounded` only with evidence."""
@@ -250,5 +255,6 @@ class TwoStageCoordinator(SearchCoordinator):
             weight = traced.players.tables[member.group].weight[member.row]
             payoff = float(sign * distributions[number] @ costs[:, number] / weight)
             total_variation = float(np.abs(distributions[number] - nominal).sum() / 2)
-            states.append(PlayerState(name, strategy, payoff, seconds, place, total_variation))
+            names = decision_names(decisions(traced.game.players[member.group], name), SAMPLED_DECISIONS)
+            states.append(PlayerState(name, strategy, payoff, seconds, place, total_variation, names))
         return tuple(states)

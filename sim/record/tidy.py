@@ -31,7 +31,7 @@ _TEXT_COLUMNS = {
     "message",
 }
 """The columns that are read back as text. All others are parsed as numbers, except in `_LABELLED_TABLES`."""
-_LABELLED_TABLES = ("strategies", "actions", "rounds", "recourse", "shadow_prices")
+_LABELLED_TABLES = ("strategies", "actions", "rounds", "recourse", "shadow_prices", "scenario_multipliers")
 """The tables in which the columns between the first and the last may be axes, whose labels are text."""
 _POSITIONS = re.compile(r"index(_\d+)?")
 """The names of the columns for axes without labels."""
@@ -79,7 +79,7 @@ class SavedTables(Mapping[str, Table]):
         for row in read_rows(self._paths[name]):
             for key, cell in row.items():
                 columns.setdefault(key, []).append(cell)
-        text = _TEXT_COLUMNS.union(list(columns)[1:-1] if name in _LABELLED_TABLES else ())
+        text = _TEXT_COLUMNS.union(list(columns)[1:-1] if name in _LABELLED_TABLES else ()) - {"worst_case"}
         return {key: _parsed(key, cells, key in text) for key, cells in columns.items()}
 
     def __iter__(self) -> Iterator[str]:
