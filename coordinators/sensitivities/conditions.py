@@ -8,7 +8,7 @@ from ...agents.behaviors.runner import NO_BEHAVIORS
 from ...sim.model.arrays import Array, Mask
 from ...sim.model.axes import without_labels
 from ...sim.model.formula import Constraint, relabel, variable
-from ...sim.model.game import PARAMETERS, SHADOW_PRICES, NashGame, Parametric, Player, Variable
+from ...sim.model.game import PARAMETERS, NashGame, Parametric, Player, Variable
 from ...sim.model.result import Strategies
 from ...sim.numerics.complementarity.interior_start import interior_start
 from ...sim.numerics.complementarity.problem import FiniteBounds, LinearModel
@@ -64,9 +64,7 @@ class ParametricConditions(GameConditions):
 
     def leaves(self, point: Array) -> Leaves:
         """The parameters, decisions and shadow prices in a point or a move, as formulas read them."""
-        prices = self.traced.shared.prices_by_name(point[self.first_price : len(self.lower)])
-        named = {(SHADOW_PRICES, name): np.array(value)[None] for name, value in prices.items()}
-        return self.traced.values(point[: self.width]) | named
+        return self.traced.values(point[: self.width], point[self.first_price : len(self.lower)])
 
 
 def _parameter_player(parametric: Parametric) -> Player:

@@ -107,7 +107,7 @@ def _extrapolated(base: Array, nearby: list[Array], step: float) -> Array:
     is_still = (np.abs(changes) <= _SOLVER_ERROR * _size(base)).all(axis=0)
     is_flat = np.abs(fine) <= _FLAT * np.abs(quotients[0])
     is_flat &= np.abs(coarse) <= _FLAT * np.abs(quotients[1])
-    return np.where(_agree(fine, coarse), fine, np.where(is_still | is_flat, 0.0, np.nan))
+    return np.where(_agree(fine, coarse) & ~is_still, fine, np.where(is_still | is_flat, 0.0, np.nan))
 
 
 def _agree(first: Array, second: Array) -> Mask:

@@ -14,10 +14,11 @@ import numpy as np
 from .arrays import Indices
 from .errors import InputError, suggestion
 
-_NUMBERED = re.compile(r"(\D*?)(-?\d+(?:\.\d+)?)(\D*)")
-"""A label with one number in it, such as `7`, `h07` or `week 3`."""
+_NUMBERED = re.compile(r"()(-?\d+)()|(\D*)(\d+)(\D*)")
+"""A label with one whole number in it, such as `7`, `h07` or `week 3`. `1.10` could be a date."""
 _ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ]\d\d:\d\d(:\d\d)?Z?)?)?|\d\d:\d\d(:\d\d)?")
 """A date or a time whose text sorts as the times do. An offset from UTC would spoil that."""
+_UNNAMED = "the index"
 _EVIDENT_ROTATION = 6
 """From this many rows, a rotated order (22, 23, 0, 1, ...) is no accident of an unsorted table."""
 
@@ -48,8 +49,10 @@ class Axis:
     aliases: tuple[str, ...] = field(default=(), repr=False)
     """The index of the data frame that the rows came from, by which its other columns are aligned too."""
     is_group: bool = False
+    is_selection: bool = False
+    """Whether it holds labels that were picked from a table's, in an order that the user chose."""
     model: ModelAxes | None = field(default=None, repr=False)
-    """None for the index of a pandas object, which gives way to the axes that it is combined with."""
+    """None for a selection or a pandas index, which give way to the model's axes when they meet one."""
 
     @property
     def is_strict(self) -> bool:
@@ -82,20 +85,20 @@ class Axis:
     def order(self) -> Indices:
         """The positions in the order of their labels, which must be numbered or be ISO dates.
 
-        Rows without names keep their order. Other labels raise `InputError`, since rows have no order.
+        Other labels raise `InputError`, since rows have no order. In a model without labels they keep theirs.
         """
         count = len(self.labels)
-        if count == 1 or not (self.has_names and self.is_strict):
+        if count == 1 or (self.model and not self.is_strict) or self.is_selection:
             return np.arange(count)
         advice = (
             f"Give '{self.name}' a column of numbers to sort by, and pass it as order={self.name}.column."
         )
-        parts = [found.groups() for label in self.labels if (found := _NUMBERED.fullmatch(label))]
+        matched = filter(None, map(_NUMBERED.fullmatch, self.labels))
+        parts = [[part for part in found.groups() if part is not None] for found in matched]
         if all(map(_ISO_DATE.fullmatch, self.labels)):
             ranks: Any = [label.replace("T", " ") for label in self.labels]
         elif len(parts) == count and len({(before, after) for before, _, after in parts}) == 1:
-            # After a word, a minus sign is a hyphen.
-            ranks = [abs(float(number)) if before else float(number) for before, number, _ in parts]
+            ranks = [float(number) for _, number, _ in parts]
         else:
             raise InputError(f"the names in '{self.name}' have no evident order. {advice}")
         order = np.argsort(ranks, kind="stable")
@@ -130,38 +133,62 @@ def is_pandas(value: object) -> bool:
 
 
 def index_axis(index: Any) -> Axis:
-    """The axis of a pandas index."""
-    if index.nlevels > 1:
-        raise InputError("an index with several levels cannot be aligned. Unstack it, or make it a table.")
-    is_default = index.dtype.kind == "i" and bool((np.asarray(index) == np.arange(len(index))).all())
-    return Axis(str(index.name or "the index"), tuple(map(label_of, index)), has_names=not is_default)
+    """The axis of a pandas index. The levels of a MultiIndex are joined by commas, as keys are in labels."""
+    cells = (",".join(map(label_of, cell)) for cell in index) if index.nlevels > 1 else map(label_of, index)
+    is_default = type(index).__name__ == "RangeIndex" and (index.start, index.step, index.name) == (
+        0,
+        1,
+        None,
+    )
+    return Axis(str(index.name or _UNNAMED), tuple(cells), has_names=not is_default)
 
 
 def matches(index: Axis, target: Axis) -> tuple[str, ...]:
-    """The labels of `target`, or else its aliases, if a pandas `index` has just those. Otherwise none."""
-    for labels in (target.labels, target.aliases):
+    """The labels of `target`, or else its aliases, if a pandas `index` has just those. Otherwise none.
+
+    A default index, and an unnamed one that is the frame's own, can only mean the aliases. Any other that
+    could mean either raises `InputError`.
+    """
+
+    def fits(labels: tuple[str, ...]) -> bool:
         is_distinct = len(labels) == len(index.labels) == len(index.positions)
-        if labels == index.labels or (is_distinct and set(labels) == index.positions.keys()):
-            return labels
-    return ()
+        return labels == index.labels or (is_distinct and set(labels) == index.positions.keys())
+
+    is_own = index.name == _UNNAMED and index.labels == target.aliases
+    readings = [target.aliases] if is_own or not index.has_names else [target.labels, target.aliases]
+    found = list(dict.fromkeys(filter(fits, readings)))
+    if len(found) > 1 and index.name == _UNNAMED:
+        raise InputError(
+            f"the index of a Series may hold the names in '{target.name}', or the index of the frame that "
+            "those came from. Name the index to mean the names, as with set_index('name')."
+        )
+    return found[0] if found else ()
 
 
 def alignment(index: Axis, target: Axis) -> Indices | None:
     """For each label of `target`, its position in a pandas `index`. None if they match by position.
 
-    They do if either has no labels of its own. Raises `InputError` if the labels differ.
+    They do if either has no labels of its own, or if neither is a model's and they share no label. Otherwise
+    labels that differ raise `InputError`.
     """
     if labels := matches(index, target):
         return None if labels == index.labels else np.array([index.positions[label] for label in labels])
-    if not index.has_names or not (target.has_names or target.aliases or target.is_strict):
+    is_unlabelled = not (target.has_names or target.is_strict) and _are_positions(target.aliases)
+    is_unrelated = target.model is None and index.positions.keys().isdisjoint(target.labels)
+    if _are_positions(index.labels) or is_unlabelled or (is_unrelated and not target.is_selection):
         return None
+    what = "a selection" if index.is_selection else "a Series or data frame"
     for label in index.labels:
         if label not in target.positions:
-            raise InputError(f"a Series or data frame has the label {target.unknown(label)}")
+            raise InputError(f"{what} has the label {target.unknown(label)}")
     for label in target.labels:
         if label not in index.positions:
-            raise InputError(f"a Series or data frame has no entry for '{label}' of '{target.name}'.")
-    raise InputError(f"a Series or data frame has a label of '{target.name}' twice.")
+            raise InputError(f"{what} has no entry for '{label}' of '{target.name}'.")
+    raise InputError(f"{what} has a label of '{target.name}' twice.")
+
+
+def _are_positions(labels: tuple[str, ...]) -> bool:
+    return all(label == str(position) for position, label in enumerate(labels))
 
 
 def common_axis(axes: Sequence[Axis | None]) -> Axis | None:
@@ -169,7 +196,9 @@ def common_axis(axes: Sequence[Axis | None]) -> Axis | None:
     known = list(dict.fromkeys(axis for axis in axes if axis))
     own = [axis for axis in known if axis.model]
     if len(own) < 2:
-        return next(iter(own or sorted(known, key=lambda axis: not axis.has_names)), None)
+        return next(
+            iter(own or sorted(known, key=lambda axis: (not axis.is_selection, not axis.has_names))), None
+        )
     if any(axis.is_strict for axis in own):
         first, second = own[0].name, own[1].name
         raise InputError(
@@ -204,7 +233,9 @@ def with_labels(values: Any, axes: Axes) -> Any:
 
 def without_labels(value: Any, axes: Axes) -> Any:
     """The inverse of `with_labels`, as nested lists. It takes lists too. Wrong labels raise `InputError`."""
-    if is_pandas(value):
+    if is_pandas(value) and any(axes):
+        if not all(index.is_unique for index in value.axes):
+            raise InputError("a Series or data frame has a label twice.")
         value = value.to_dict("index") if value.ndim == 2 else value.to_dict()
     if not any(axes) or not isinstance(value, Mapping | list):
         return value

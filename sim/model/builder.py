@@ -324,7 +324,11 @@ class PlayerBuilder(Names):
         self._add_keys(axis, columns)
         self.each._add_keys(axis, columns, is_per_member=True)
         for name, values in columns.numbers.items():
-            self._define(name, column(self._owner, values), constant(values, self._owner))
+            self._define(
+                name,
+                relabel(column(self._owner, values), columns.axes_of(name)),
+                constant(values, self._owner),
+            )
 
     def _shape(self, size: Any, over: Any) -> tuple[Shape, Axes]:
         """A variable's shape and axes, from the arguments of `variable`."""

@@ -448,7 +448,13 @@ def align(args: Sequence[Formula]) -> tuple[list[Formula], Axes]:
 
 def _along_its_axis(formula: Formula, axes: Axes) -> Formula:
     """A Series turned to run along the last of `axes` that has its labels. NumPy would take the very last."""
-    if len(formula.shape) != 1 or len(axes) < 2 or not (index := formula.axes[0]) or index.model:
+    if (
+        len(formula.shape) != 1
+        or len(axes) < 2
+        or not (index := formula.axes[0])
+        or index.model
+        or index.is_selection
+    ):
         return formula
     later = next((count for count, axis in enumerate(axes[::-1]) if axis and matches(index, axis)), 0)
     return formula[(slice(None), *[None] * later)] if later and index.has_names else formula
@@ -457,7 +463,7 @@ def _along_its_axis(formula: Formula, axes: Axes) -> Formula:
 def reorder(formula: Formula, number: int, target: Axis | None) -> Formula:
     """If the axis `number` has a pandas index, put it in the order of `target` and give it those labels."""
     own, number = formula.axes[number], number % len(formula.shape)
-    if own is None or own.model or target is None or own is target:
+    if own is None or own.model or target is None or own is target or (own.is_selection and not target.model):
         return formula
     axes = (*formula.axes[:number], target, *formula.axes[number + 1 :])
     if (order := alignment(own, target)) is not None:
@@ -556,6 +562,11 @@ def _sum_by(operand: Formula, by: Sequence[Any]) -> Formula:
     if len(sources) != 1 or not all(isinstance(key, Key) and not key.is_per_member for key in keys):
         raise InputError("by takes columns of one table, as in by=pipe.to or by=[field.owner, field.node].")
     source: Axis = keys[0].source
+    if not source.is_strict and any(key.numbers is not None for key in keys):
+        raise InputError(
+            "in a model with no variable `over` a table, a column of numbers holds positions, and by takes "
+            "names. Use names that are text, or declare a variable with `over`."
+        )
     if source not in operand.axes and len(operand.shape) <= 1:
         operand = operand + constant(np.zeros(len(source.labels)), axis=source)
     at, (targets, indices) = axis_number(operand, source), zip(*(key.resolve() for key in keys), strict=True)

@@ -163,7 +163,7 @@ def cumsum(value: Operand, axis: Any = None, *, order: Operand | None = None) ->
         It can be left out if `value` has one axis, besides a leading one over a group.
     order : Formula, optional
         A column of numbers that puts the axis in order. By default a table's rows go by their names, which
-        must be numbered (`7`, `h07`) or be ISO dates. Rows without names keep their order.
+        must be numbered (`7`, `h07`) or be ISO dates.
 
     Returns
     -------
@@ -217,6 +217,8 @@ def lag(
     """
     if cyclic == (first is not None):
         raise InputError("say what comes before the first entry: lag(x, first=0) or lag(x, cyclic=True).")
+    if not isinstance(steps, int | np.integer):
+        raise InputError(f"the number of steps must be a whole number, and it is {steps!r:.40}.")
     whole = as_formula(value)
     number, positions = _sequence(whole, axis, order)
     earlier = np.argsort(positions) - steps

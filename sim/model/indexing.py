@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .arrays import Indices
-from .axes import Axes, Axis, Shape, common_axis, describe
+from .axes import Axes, Axis, Shape, alignment, common_axis, describe, index_axis, is_pandas
 from .errors import InputError
 from .keys import Key
 
@@ -43,7 +43,11 @@ def _resolve_part(part: Any, axis: Axis | None) -> Any:
             raise InputError(f"the index is {axis.unknown(part)}")
         return position
     if isinstance(part, list) and part and all(isinstance(each, str) for each in part):
-        return [_resolve_part(each, axis) for each in part]
+        positions = np.array([_resolve_part(each, axis) for each in part])
+        return IndexArray(positions, (Axis("the selection", tuple(part), is_selection=True),))
+    if axis and is_pandas(part) and part.ndim == 1 and part.dtype == bool:
+        order = alignment(index_axis(part.index), axis)
+        return part.to_numpy() if order is None else part.to_numpy()[order]
     if isinstance(part, Key):
         rows, positions = part.source, whole_numbers(part.positions_in(axis))
         group = rows.name if rows.is_group else None

@@ -29,7 +29,7 @@ class Key:
     cells: Sequence[Any] = field(repr=False)
     error_at: CellError = field(repr=False)
     numbers: Array | None = field(default=None, repr=False)
-    """The cells as positions from 0, if they may be read so on an axis that has no names."""
+    """The cells as positions from 0, if they may be read so on an axis without labels."""
     is_per_member: bool = False
     """Whether it stands for the one cell of a generic member of the group `source`."""
     not_numbers: InputError | None = field(default=None, repr=False)
@@ -52,9 +52,13 @@ class Key:
 
     def positions_in(self, axis: Axis | None) -> Array | Indices:
         """The position on `axis` that each cell names. Raises `InputError` for a cell that names none."""
-        is_strict, is_own_rows = axis is not None and axis.is_strict, self.cells is self.source.labels
-        if self.numbers is not None and not (axis and is_strict and (axis.has_names or is_own_rows)):
+        if self.numbers is not None and not (axis and axis.is_strict):
             return self.numbers
+        if self.numbers is not None and axis and not axis.has_names and self.cells is not self.source.labels:
+            raise InputError(
+                f"{self.name} holds numbers, and '{axis.name}' has no names that they could be. "
+                "Give it a column `name`, which may hold numbers."
+            )
         if axis is None:
             raise InputError(f"{self.name} is a key, and this axis has no names. Declare it with `over`.")
         if self.target not in (None, axis):

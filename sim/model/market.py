@@ -190,7 +190,10 @@ class Market:
         """
         if (number := finite_formula(value)).op != "constant":
             raise InputError("a parameter is a number or an array of numbers.")
-        _add_unique(self._parameters, name, number, "a parameter")
+        # The derivatives by a Series are reported under its labels.
+        own = ModelAxes(is_strict=True)
+        axes = tuple(replace(axis, model=own) if axis and axis.has_names else None for axis in number.axes)
+        _add_unique(self._parameters, name, relabel(number, axes), "a parameter")
         return relabel(variable(PARAMETERS, name, number.shape), number.axes)
 
     def scenarios(self, table: Mapping[str, Any]) -> Names:
@@ -239,15 +242,14 @@ class Market:
         if self._scenarios is not None:
             raise InputError("a market has one table of scenarios, or one series.")
         given, columns = read_columns(table), Names("scenarios")
-        for name in given.errors.keys() & {"probability"}:
-            raise given.errors[name]
-        names = {} if given.names is None else {"name": given.names}
-        self._scenarios, columns._errors = Scenarios.of(names | given.numbers), given.errors
+        unusable = {name: error for name, error in given.errors.items() if name != "probability"}
+        fatal = {name: error for name, error in given.errors.items() if name not in unusable}
+        self._scenarios, columns._errors = Scenarios.of(replace(given, errors=fatal)), unusable
         if not self._scenarios.columns:
             problem = "the table needs at least one column of numbers besides a probability."
             raise next(iter(given.errors.values()), InputError(problem))
         for name, cells in self._scenarios.columns.items():
-            columns._formulas[name] = variable(NATURE, name, cells.shape[1:])
+            columns._formulas[name] = relabel(variable(NATURE, name, cells.shape[1:]), given.axes_of(name))
         return columns
 
     def random(

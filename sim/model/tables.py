@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from .arrays import Array
-from .axes import Axis, alignment, index_axis, is_pandas, label_of
+from .axes import Axes, Axis, alignment, index_axis, is_pandas, label_of
 from .errors import InputError, suggestion
-from .formula import Formula, constant
+from .formula import Formula, as_formula, constant, relabel, reorder
 from .keys import Key
 
 _KEY_COLUMNS = 2
@@ -33,7 +33,9 @@ class Columns:
     cells: Mapping[str, Sequence[Any]] = field(default_factory=dict)
     """Each column as it was given, for its use as a key."""
     index: tuple[str, ...] = ()
-    """The index of a data frame, if it says more than the rows' order."""
+    """The index of the data frame that it came from."""
+    inner_axes: dict[str, Axis] = field(default_factory=dict)
+    """For a column of vectors that came from pandas, the labels of their entries."""
     has_text_index: bool = False
     error_at: Callable[[str, int, str], InputError] | None = None
     """Makes the error for a column, a row and a problem, if the table comes from a scenario."""
@@ -44,6 +46,14 @@ class Columns:
         labels = self.index if self.names is None else self.names
         where = f"'{label_of(labels[row])}'" if len(labels) else row
         return InputError(f"in row {where}, column '{column}' {problem}")
+
+    def axes_of(self, column: str) -> Axes:
+        """The axes of one cell of a column of numbers."""
+        return (
+            (self.inner_axes[column],)
+            if column in self.inner_axes
+            else (None,) * (self.numbers[column].ndim - 1)
+        )
 
     def axis(self, name: str, by_keys: bool = False) -> Axis:
         """The axis of these rows. Without names they are `name1`, `name2` and so on.
@@ -75,30 +85,41 @@ class Columns:
 def read_columns(table: Mapping[str, Any] | Columns) -> Columns:
     """Read a mapping of columns or a data frame. Series in a mapping are aligned by their index.
 
-    A column `name`, or else a named index, names the rows. The levels of a MultiIndex become columns.
+    A column `name`, or else a named index without repeats, names the rows. The levels of a MultiIndex become
+    columns.
     """
     if isinstance(table, Columns):
         return table
     frame: Any = table
-    if is_pandas(frame) and frame.ndim == 1:
-        frame = frame.to_frame()
-    if is_pandas(frame) and frame.index.nlevels > 1:
-        frame = frame.reset_index()
+    frame = frame.to_frame() if is_pandas(frame) and frame.ndim == 1 else frame
     given = {str(key): frame[key] for key in frame}
     index = next((cells.index for cells in given.values() if is_pandas(cells)), getattr(frame, "index", None))
-    axis = None if index is None else index_axis(index)
+    if index is not None and index.nlevels > 1:
+        levels = {
+            str(name or f"level_{at}"): index.get_level_values(at) for at, name in enumerate(index.names)
+        }
+        given = {name: cells.to_numpy() for name, cells in levels.items()} | given
+    axis = None if index is None else _row_axis(index_axis(index), given.get("name"))
+    inner: dict[str, Axis] = {}
     for key, cells in given.items():
-        if axis and is_pandas(cells):
-            order = None if cells.index is index else alignment(index_axis(cells.index), axis)
-            given[key] = cells.to_numpy() if order is None else cells.to_numpy()[order]
-        elif isinstance(cells, str) or not hasattr(cells, "__len__"):
+        if isinstance(cells, str) or not hasattr(cells, "__len__"):
             raise InputError(f"column '{key}' needs a value for each row.")
+        if axis and is_pandas(cells):
+            is_in_order = cells.index is index and not axis.is_selection
+            order = None if is_in_order else alignment(index_axis(cells.index), axis)
+            given[key] = cells.to_numpy() if order is None else cells.to_numpy()[order]
+        if is_pandas(cells) and cells.ndim == 2:
+            inner[key] = index_axis(cells.columns)
+        elif len(cells) and is_pandas(first := next(iter(given[key]))):
+            inner[key] = labels = index_axis(first.index)
+            given[key] = [reorder(as_formula(cell), 0, labels).data for cell in given[key]]
     rows = len(axis.labels if axis else next(iter(given.values()), ()))
-    columns = Columns(rows, given.pop("name", None), cells=given)
+    columns = Columns(rows, given.pop("name", None), cells=given, inner_axes=inner)
     if axis and index is not None:
-        columns.index = axis.labels if axis.has_names else ()
-        columns.has_text_index = index.dtype.kind not in "iuf"
-        columns.names = axis.labels if columns.names is None and index.name is not None else columns.names
+        columns.index, is_unique = axis.labels, len(axis.positions) == rows
+        columns.has_text_index = is_unique and index.nlevels == 1 and index.dtype.kind not in "iuf"
+        if columns.names is None and index.name is not None and is_unique:
+            columns.names = axis.labels
     if columns.names is not None and len(columns.names) != rows:
         raise InputError(f"column 'name' needs a name for each of {rows} rows.")
     for key, cells in given.items():
@@ -115,6 +136,14 @@ def read_columns(table: Mapping[str, Any] | Columns) -> Columns:
                 key, row, f"holds {cells[row]!s:.40}, which is not a number."
             )
     return columns
+
+
+def _row_axis(index: Axis, names: Any) -> Axis:
+    """What a mapping's Series are aligned to: its list of names if they go by those, else the first."""
+    if names is None or is_pandas(names) or not index.has_names:
+        return index
+    listed = Axis("name", tuple(map(label_of, names)), is_selection=True)
+    return index if listed.positions.keys().isdisjoint(index.labels) else listed
 
 
 def _numbers(cells: Any) -> Array | None:
@@ -197,7 +226,10 @@ class DataTable(Names):
             twice = Counter(axis.labels).most_common(1)[0][0]
             raise InputError(f"two rows are called '{twice}'. Give every row its own name.")
         self._add_keys(axis, columns)
-        self._formulas = {name: constant(cells, axis=axis) for name, cells in columns.numbers.items()}
+        self._formulas = {
+            name: relabel(constant(cells), (axis, *columns.axes_of(name)))
+            for name, cells in columns.numbers.items()
+        }
 
 
 def formulas_of(names: Names) -> Mapping[str, Formula]:

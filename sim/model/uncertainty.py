@@ -5,14 +5,15 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from .arrays import Array
-from .axes import describe
+from .axes import Axis, alignment, describe
 from .errors import InputError, suggestion
+from .tables import read_columns
 
 NATURE = "(scenario)"
 """The owner of scenario columns, series and random vectors, which formulas read like a player's variables."""
@@ -38,6 +39,7 @@ class Scenarios:
     names: tuple[str, ...]
     probabilities: Array
     columns: Mapping[str, Array]
+    _inner_axes: Mapping[str, Axis] = field(default_factory=dict, repr=False)
 
     def __len__(self) -> int:
         return len(self.names)
@@ -71,10 +73,14 @@ class Scenarios:
                 raise InputError(f"the scenarios have no column '{name}'. {suggestion(name, self.columns)}")
             if self.columns[name].shape[1:] != column.shape[1:]:
                 raise InputError(f"column '{name}' must hold {describe(column.shape[1:])} for each scenario.")
-        return Scenarios(self.names, self.probabilities, {name: self.columns[name] for name in other.columns})
+        columns = {name: self.columns[name] for name in other.columns}
+        for name in columns.keys() & self._inner_axes.keys() & other._inner_axes.keys():
+            if (order := alignment(self._inner_axes[name], other._inner_axes[name])) is not None:
+                columns[name] = columns[name][:, order]
+        return Scenarios(self.names, self.probabilities, columns, other._inner_axes)
 
     @classmethod
-    def of(cls, table: Mapping[str, Any]) -> Scenarios:
+    def of(cls, table: Mapping[str, Any] | Any) -> Scenarios:
         """Build scenarios from a table.
 
         Parameters
@@ -94,35 +100,27 @@ class Scenarios:
             If the table is empty or too long, names repeat, a column lacks a finite value for a scenario, or
             the probabilities are negative or do not sum to 1 within 0.001.
         """
-        given = {key: table[key] for key in table}
-        count = len(next(iter(given.values()), ()))
+        given = read_columns(table)
+        count = given.rows
         if not 1 <= count <= MAX_SCENARIOS:
             raise InputError(
                 f"there are from 1 to {MAX_SCENARIOS:,} scenarios, and this table has {count:,}."
             )
-        names = tuple(map(str, given.pop("name") if "name" in given else range(1, count + 1)))
+        names = tuple(map(str, range(1, count + 1) if given.names is None else given.names))
         if len(set(names)) != count:
             repeated = Counter(names).most_common(1)[0][0]
             raise InputError(f"every scenario needs a name of its own; look at '{repeated}'.")
-        columns = {key: _numbers(key, cells, count) for key, cells in given.items()}
+        for error in given.errors.values():
+            raise error
+        columns = dict(given.numbers)
+        for key in (key for key, cells in columns.items() if np.isinf(cells).any()):
+            raise InputError(f"column '{key}' needs a finite number, or a vector of them, for each scenario.")
         probabilities = columns.pop("probability", np.full(count, 1 / count))
         if probabilities.ndim != 1 or (probabilities < 0).any():
             raise InputError("a probability is a single number, and not negative.")
         if abs(probabilities.sum() - 1) > _PROBABILITY_SUM_ERROR:
             raise InputError(f"the probabilities add up to {probabilities.sum():.6g}. Make them add up to 1.")
-        return cls(names, probabilities / probabilities.sum(), columns)
-
-
-def _numbers(key: str, cells: Any, count: int) -> Array:
-    try:
-        column = np.array(cells, dtype=float)
-        if column.shape[:1] == (count,) and np.isfinite(column).all():
-            return column
-    except (TypeError, ValueError):
-        pass
-    raise InputError(
-        f"column '{key}' needs a finite number, or a vector of them, for each of {count} scenarios."
-    )
+        return cls(names, probabilities / probabilities.sum(), columns, given.inner_axes)
 
 
 class Ambiguity(ABC):

@@ -8,7 +8,15 @@ from scipy import sparse
 
 from ...model.arrays import Array
 from ...model.uncertainty import Ambiguity, Scenarios
-from .sets import Candidates, CVaR, TotalVariation, Wasserstein, WorstCase, scenario_distances
+from .sets import (
+    Candidates,
+    CVaR,
+    TotalVariation,
+    Wasserstein,
+    WorstCase,
+    listed_distributions,
+    scenario_distances,
+)
 
 _LEAST_INTERIOR = 1e-4
 """Each entry of the interior point is raised to this share of their mean, to keep it off zero."""
@@ -42,7 +50,7 @@ def polytope_of(ambiguity: Ambiguity | None, scenarios: Scenarios) -> Polytope |
         return _polytope(zeros, eye, free, ones[None], [1], ones / count)
     if type(ambiguity) is Candidates:
         # The unknowns are the weights of the listed distributions.
-        listed = np.array(ambiguity.distributions)
+        listed = listed_distributions(ambiguity, scenarios)
         even = np.ones(len(listed))
         return _polytope(zeros, listed.T, np.inf * even, even[None], [1], even / len(listed))
     if type(ambiguity) is TotalVariation and ambiguity.radius > 0:

@@ -13,6 +13,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from ...model.arrays import Array, Indices
+from ...model.axes import Axis, alignment, index_axis, is_pandas
 from ...model.errors import InputError
 from ...model.uncertainty import Ambiguity, Scenarios
 from ..tolerances import LAST_DIGITS, UNIT_ROUNDOFF
@@ -203,8 +204,16 @@ class Candidates(Ambiguity):
     distributions: Sequence[Sequence[float]]
 
     def __post_init__(self) -> None:
+        given: Any = self.distributions
+        listed = [row for _, row in given.iterrows()] if is_pandas(given) and given.ndim == 2 else given
+        indexes = (
+            [index_axis(row.index) if is_pandas(row) else None for row in listed]
+            if np.iterable(listed)
+            else []
+        )
+        object.__setattr__(self, "_indexes", indexes)
         try:
-            rows = np.array(self.distributions, dtype=float)
+            rows = np.array(listed, dtype=float)
         except (TypeError, ValueError):
             rows = np.empty(0)
         is_table = rows.ndim == 2 and rows.size > 0
@@ -215,11 +224,20 @@ class Candidates(Ambiguity):
         object.__setattr__(self, "distributions", tuple(map(tuple, rows.tolist())))
 
     def worst_case(self, costs: Array, scenarios: Scenarios) -> Array:
-        rows = np.array(self.distributions)
-        if rows.shape[1] != len(scenarios):
-            problem = f"each lists {rows.shape[1]} probabilities, and there are {len(scenarios)} scenarios."
-            raise InputError(problem, ("distributions",))
+        rows = listed_distributions(self, scenarios)
         return rows[np.argmax(rows @ (costs - costs.max()))]
+
+
+def listed_distributions(candidates: Candidates, scenarios: Scenarios) -> Array:
+    """The distributions as rows, in the order of the scenarios. A Series is aligned by its labels."""
+    rows, names = np.array(candidates.distributions), Axis("scenarios", scenarios.names)
+    if rows.shape[1] != len(scenarios):
+        problem = f"each lists {rows.shape[1]} probabilities, and there are {len(scenarios)} scenarios."
+        raise InputError(problem, ("distributions",))
+    for row, index in zip(rows, vars(candidates)["_indexes"], strict=True):
+        if index and (order := alignment(index, names)) is not None:
+            row[:] = row[order]
+    return rows
 
 
 class _TransportPlan(NamedTuple):

@@ -256,3 +256,31 @@ def test_inf_in_a_column_is_no_limit(place):
     assert result.strategies["trader"]["flow"] == approx({"open": 2000, "narrow": 750})
     with pytest.raises(InputError, match=r"can only be a bound.*'capacity' holds inf at pipes.csv:3"):
         game_of(trader("pipe.capacity @ flow", {"pipe": "pipes.csv"}))
+
+
+@pytest.mark.parametrize("names", [["30.01", "31.01", "01.02"], ["1.8", "1.9", "1.10"], ["t-2", "t-1", "t0"]])
+def test_names_whose_order_could_be_misread_need_a_column_to_sort_by(names):
+    with pytest.raises(InputError, match="no evident order"):
+        reported("cumsum(day.load)", day=[{"name": name, "load": 1} for name in names])
+
+
+def test_rows_that_a_text_column_labels_go_by_those_labels():
+    rows = [{"hour": "h2", "load": 2}, {"hour": "h1", "load": 1}]
+    assert reported("cumsum(t.load)", t=rows) == {"h1": 1, "h2": 3}
+
+
+def test_numbers_are_never_positions_in_one_place_and_names_in_another():
+    with pytest.raises(InputError, match="'bus' has no names that they could be"):
+        reported("bus.price[line.to]", bus=[{"id": 1, "price": 1}, {"id": 2, "price": 2}], line=[{"to": 1}])
+    document = trader("sum(sum(flow, by=pipe.to))", {"node": [{"name": 1}], "pipe": [{"to": 1}]})
+    document["players"]["trader"]["variables"]["flow"] = {"size": 1}
+    with pytest.raises(InputError, match="a column of numbers holds positions, and by takes names"):
+        game_of(document)
+
+
+def test_sensitivities_of_labelled_shadow_prices():
+    """Each flow sits at the cap, where its price is 10 - cap."""
+    shared = {"limit": "trader.flow <= cap"}
+    document = trader("sum(10*flow - flow^2/2)", parameters={"cap": 3}, sensitivities=["cap"], shared=shared)
+    prices = solve(game_of(document)).sensitivities["cap"]["shadow_prices"]["limit"]
+    assert prices == approx({"north,south": -1, "west,south": -1, "north,west": -1})

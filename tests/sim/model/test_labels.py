@@ -6,7 +6,7 @@ import pytest
 from pytest import approx
 
 from equiplay.coordinators import solve
-from equiplay.sim import InputError, Market, cumsum, lag
+from equiplay.sim import Candidates, InputError, Market, Scenarios, cumsum, lag
 from equiplay.sim.model.formula import evaluate
 
 FIRMS = pd.DataFrame(
@@ -142,3 +142,56 @@ def test_a_refused_second_series_leaves_the_first():
 def test_a_series_runs_along_the_axis_that_has_its_labels():
     found = outputs(FIRMS, lambda _, q: (TAX * q - q**2).sum(axis=1), size=3)
     assert np.array([found["west"], found["north"]]) == approx(np.array([[4] * 3, [0] * 3]))
+
+
+def test_a_frames_own_column_fits_where_the_names_are_a_permutation_of_its_index():
+    frame = pd.DataFrame({"name": [2, 0, 1], "c": [10.0, 20.0, 30.0]})
+    for column in (frame["c"], frame.set_index("name")["c"].sort_index()):
+        found = outputs(frame, lambda _, q, column=column: column * q - q**2 / 2)
+        assert found == approx({"2": 10, "0": 20, "1": 30})
+    with pytest.raises(InputError, match="may hold the names in 'firms', or the index"):
+        outputs(frame, lambda _, q: frame["c"].iloc[[1, 0, 2]] * q)
+
+
+def test_series_in_a_mapping_follow_a_plain_list_of_names():
+    found = outputs({"name": ["north", "south", "west"], "tax": TAX}, lambda f, q: f.tax * q - q**2 / 2)
+    assert found == approx({"north": 0, "south": 0, "west": 8})
+
+
+def fitted(target, constraint=None):
+    """The vector over three zones that is nearest to `target(market, zone)`, as a result holds it."""
+    market = Market()
+    zone, player = market.table("zone", ["north", "south", "west"]), market.player("one")
+    x = player.variable("x", over=zone)
+    player.minimize(((x - target(market, zone)) ** 2).sum())
+    player.subject_to(*[constraint(x)] if constraint else [])
+    return solve(market.build())
+
+
+@pytest.mark.parametrize("cells", [pd.DataFrame([TAX, 3 * TAX]), [TAX, 3 * TAX.iloc[::-1]]])
+def test_a_column_of_vectors_keeps_its_labels(cells):
+    found = fitted(lambda market, _: market.scenarios({"d": cells}).d).strategies["one"]["x"]
+    assert found == approx({"north": 0, "south": 0, "west": 16}, abs=1e-7)
+
+
+def test_a_selection_and_a_mask_go_by_labels():
+    limits = pd.Series({"north": -1.0, "west": -2.0})
+    found = fitted(lambda *_: TAX, lambda x: x[["west", "north"]] <= limits).strategies["one"]["x"]
+    assert found == approx({"north": -1, "south": 0, "west": -2})
+    found = fitted(lambda *_: TAX, lambda x: x[TAX > 0] <= -5).strategies["one"]["x"]
+    assert found == approx({"north": 0, "south": 0, "west": -5})
+
+
+def test_derivatives_by_a_series_have_its_labels():
+    derivatives = fitted(lambda market, _: market.parameter("tax", TAX)).sensitivities["tax"]
+    assert derivatives["strategies"]["one"]["x"]["west"] == approx({"west": 1, "south": 0, "north": 0})
+
+
+def test_candidate_distributions_go_by_the_scenarios_names():
+    scenarios = Scenarios.of({"name": ["low", "high"], "d": [0, 4]})
+    worst = Candidates([pd.Series({"high": 0.9, "low": 0.1})]).worst_case(np.zeros(2), scenarios)
+    assert worst == approx([0.1, 0.9])
+
+
+def test_a_running_sum_of_a_series_goes_by_its_labels():
+    assert cumsum(pd.Series({"h3": 3.0, "h1": 1.0, "h2": 2.0})).data == approx([6, 1, 3])
