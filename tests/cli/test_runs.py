@@ -37,7 +37,11 @@ def assert_same_run(first, second):
 
 
 @pytest.mark.parametrize(
-    "blow", [signal.SIGINT, pytest.param(signal.SIGTERM, marks=pytest.mark.slow), signal.SIGKILL]
+    "blow",
+    [
+        signal.SIGINT,
+        *(pytest.param(each, marks=pytest.mark.slow) for each in (signal.SIGTERM, signal.SIGKILL)),
+    ],
 )
 def test_a_stopped_run_can_be_moved_and_resumed_with_no_row_lost_or_doubled(equiplay, blow):
     process = launched(*MARKET, "rounds=3000", "--out", "cut", "--checkpoint-every", "0.05")

@@ -222,6 +222,7 @@ def test_no_multiplier_proves_a_wrong_profile(multiplier):
     assert in_process(job).certificate.deviation.gain == approx(1)
 
 
+@pytest.mark.slow
 def test_large_games_without_an_equilibrium_say_why():
     market = markets.investment(24)
     assert solve(loaded(market, ("- 24*(invest", "+ 24*(invest"))).status == "unbounded"
@@ -260,7 +261,7 @@ def test_an_interrupted_interior_path_goes_on_to_the_same_digits():
     assert resumed.ok and replace(resumed, seconds=0) == replace(whole, seconds=0)
 
 
-@pytest.mark.parametrize("method", ["newton", "jacobi"])
+@pytest.mark.parametrize("method", ["newton", pytest.param("jacobi", marks=pytest.mark.slow)])
 def test_ray_and_packing_change_no_digit_of_a_large_game(ray_runtime, method):
     game = loaded(markets.asymmetric(36))
     results = [solve(game, method), solve(game, method, runtime=ray_runtime, actors=2)]

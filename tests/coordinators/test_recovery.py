@@ -18,7 +18,7 @@ def assert_same(result, loop):
     assert loop not in ("play", "moments") or replace(result, seconds=0) == replace(expected, seconds=0)
 
 
-@pytest.mark.parametrize("steps", [2, 4])
+@pytest.mark.parametrize("steps", [2, pytest.param(4, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("loop", LOOPS)
 def test_every_loop_goes_on_from_the_checkpoint_of_its_interruption(loop, steps):
     stop, before, after = Event(), [], []
@@ -49,7 +49,7 @@ def test_every_loop_goes_on_from_the_checkpoint_of_its_interruption(loop, steps)
         pytest.param("play", "operator", marks=pytest.mark.slow),
         pytest.param("hedging", "coordinator", marks=pytest.mark.slow),
         pytest.param("regularization", None, marks=pytest.mark.slow),
-        ("hedging", None),
+        pytest.param("hedging", None, marks=pytest.mark.slow),
         ("leaders", None),
     ],
 )

@@ -104,7 +104,14 @@ def test_a_stored_sweep_is_reported_and_goes_on_with_its_missing_cell(equiplay):
     assert lost.exists() and all(path.read_bytes() == (RELEASE / path).read_bytes() for path in kept)
 
 
-@pytest.mark.parametrize("loop", [loop for loop in LOOPS if loop != "play"])
+@pytest.mark.parametrize(
+    "loop",
+    [
+        pytest.param(loop, marks=[pytest.mark.slow] * (loop == "regularization"))
+        for loop in LOOPS
+        if loop != "play"
+    ],
+)
 def test_every_loop_resumes_from_a_stored_checkpoint(loop):
     saved = (RELEASE / "checkpoints" / f"{loop.replace(' ', '-')}.json").read_bytes()
     result = job_of(loop).run(LocalRuntime(), lambda _: None, Event(), CheckpointSchedule(saved))

@@ -12,6 +12,10 @@ from equiplay.sim import Market
 
 METHODS = ["newton", "price-coordination", "partial-regularization", "coordinator-regularization"]
 """Those that find the normalized equilibrium."""
+QUICK_METHODS = [
+    pytest.param(name, marks=[pytest.mark.slow] * ("regularization" in name)) for name in METHODS
+]
+"""The same, with the two that take seconds for any game left to `make test-all`."""
 RIVER_BASIN = [21.14479602, 16.02785345, 2.7259627]
 """Krawczyk and Uryasev (2000), recomputed to more digits. The first station's price is 0.57436."""
 

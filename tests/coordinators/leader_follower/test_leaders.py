@@ -293,7 +293,7 @@ def test_a_follower_who_is_off_its_response_refutes_a_profile():
     assert (certificate.level, certificate.deviation.player) == ("refuted", "follower")
 
 
-@pytest.mark.parametrize("method", ["auto", "gauss-seidel-penalty"])
+@pytest.mark.parametrize("method", ["auto", pytest.param("gauss-seidel-penalty", marks=pytest.mark.slow)])
 def test_ray_and_packing_give_the_same_digits(ray_runtime, method):
     runs = [
         run("wholesale-electricity", {"method.name": method}, **how)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from pytest import approx
-from support.games import METHODS, RIVER_BASIN, decisions, game_of, run
+from support.games import METHODS, QUICK_METHODS, RIVER_BASIN, decisions, game_of, run
 
 from equiplay.coordinators import GaussSeidel, Jacobi, PartialRegularization, solve
 from equiplay.scenarios import load
@@ -25,7 +25,7 @@ def test_the_river_basin_has_its_published_normalized_equilibrium(method):
     assert result.shadow_prices == approx({"station1": 0.57436, "station2": 0}, abs=1e-5)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", QUICK_METHODS)
 def test_weights_move_the_normalized_equilibrium(method):
     # 3 * 2(1 - a) = 2(1/2 - b) = price, with a + b = 1.
     result = run("shared-budget", {"method.name": method, "players.a.weight": 3})
@@ -33,7 +33,7 @@ def test_weights_move_the_normalized_equilibrium(method):
     assert result.shadow_prices["budget"] == approx(0.75, rel=1e-6)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", QUICK_METHODS)
 def test_a_shared_equation_may_have_a_negative_price(method):
     game = game_of("""
         players:

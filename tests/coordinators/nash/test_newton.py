@@ -29,6 +29,7 @@ def test_every_variant_finds_the_normalized_equilibrium(function, jacobian, glob
     assert result.ok and decisions(result) == approx(wanted, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_many_starts_find_all_four_equilibria():
     result = run("four-equilibria")
     found = sorted(tuple(decisions(each).round(4) + 0) for each in result.equilibria)

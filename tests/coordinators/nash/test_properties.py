@@ -1,6 +1,6 @@
 import pytest
 from pytest import approx
-from support.games import METHODS, planted, seeds
+from support.games import QUICK_METHODS, planted, seeds
 
 from equiplay.coordinators import solve
 
@@ -15,7 +15,7 @@ def assert_finds(method, game, solution, prices):
 
 
 @pytest.mark.parametrize("seed", seeds(4))
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", QUICK_METHODS)
 def test_methods_agree_on_random_monotone_games(method, seed):
     assert_finds(method, *planted(seed))
 
@@ -33,6 +33,6 @@ def test_the_order_of_players_changes_nothing(method, seed):
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e9])
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", QUICK_METHODS)
 def test_the_unit_of_cost_changes_nothing(method, unit):
     assert_finds(method, *planted(30, cost_unit=unit))

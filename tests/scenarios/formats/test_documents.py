@@ -63,6 +63,7 @@ def test_a_long_scenario_is_written_so_that_it_reads_back():
     assert parse_yaml(to_yaml(data), "") == data
 
 
+@pytest.mark.slow
 def test_a_finite_game_of_a_million_cells_is_read():
     table = json.dumps(np.arange(10**6).reshape(1000, 1000).tolist())
     game = game_of(f"players:\n  row: {{payoffs: {table}}}\n  column: {{payoffs: {table}}}", "finite")

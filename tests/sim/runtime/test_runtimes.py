@@ -31,7 +31,7 @@ def test_packing_changes_no_digit(name, method):
     [
         ("newton", None),
         pytest.param("partial-regularization", 1, marks=pytest.mark.slow),
-        ("gauss-seidel", 2),
+        pytest.param("gauss-seidel", 2, marks=pytest.mark.slow),
     ],
 )
 def test_ray_gives_the_digits_of_the_local_runtime(ray_runtime, method, actors):
