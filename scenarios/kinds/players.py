@@ -31,6 +31,7 @@ class VariableSpec(Section):
     lower: Expression | None = None
     upper: Expression | None = None
     start: Expression | None = None
+    integer: bool = Field(default=False, strict=True, description="Whether its entries are whole numbers.")
 
 
 class SetSpec(Section):
@@ -195,7 +196,9 @@ def _declare_variables(namespace: Namespace, name: str, spec: SetSpec, recourse:
             tables = [variable.over] if isinstance(variable.over, str) else variable.over
             over = None if tables is None else [_table(namespace, str(each)) for each in tables]
             numbers = {each: _bound(namespace, name, each, getattr(variable, each)) for each in _VALUE_KEYS}
-            namespace.players[name].variable(key, size, over=over, recourse=recourse, **numbers)
+            namespace.players[name].variable(
+                key, size, over=over, recourse=recourse, integer=variable.integer, **numbers
+            )
 
 
 def _table(namespace: Namespace, name: str) -> Names:

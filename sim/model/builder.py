@@ -112,6 +112,7 @@ class PlayerBuilder(Names):
         upper: Operand | None = None,
         start: Operand | None = None,
         recourse: bool = False,
+        integer: bool = False,
     ) -> Formula:
         """Add a decision variable.
 
@@ -132,6 +133,8 @@ class PlayerBuilder(Names):
             The initial value, given like a constant bound. It is clipped to the bounds.
         recourse : bool
             Whether this is a second-stage decision of a two-stage game, chosen in each scenario.
+        integer : bool
+            Whether its entries are whole numbers. A player of a Nash game or a leader can have such ones.
 
         Returns
         -------
@@ -161,6 +164,10 @@ class PlayerBuilder(Names):
                 f"lower ({low[member, entry]:g}) is above upper ({high[member, entry]:g}) "
                 f"for {self._members[member]}. Swap them or correct one."
             )
+        if integer:
+            low, high = np.ceil(low) + 0.0, np.floor(high)
+            if (low > high).any():
+                raise InputError("no whole number lies between lower and upper.")
         initial = member_values(
             self._nominal(self._member_formula("start", start, shape, axes, np.nan)), count, shape
         )
@@ -172,7 +179,7 @@ class PlayerBuilder(Names):
         )
         parametric = [each if each.varies else None for each in bounds]
         self._variables.append(
-            Variable(name, shape, low, high, initial, recourse, axes, (parametric[0], parametric[1]))
+            Variable(name, shape, low, high, initial, recourse, axes, (parametric[0], parametric[1]), integer)
         )
         for key, bound in as_constraints.items():
             with within(key):

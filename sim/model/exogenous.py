@@ -77,6 +77,8 @@ def _rewrite(part: Any, fix: Callable[[Formula], Formula], changes: Mapping[str,
         bounds = zip(("lower", "upper"), _rewrite(part.bound_formulas, fix, changes), strict=True)
         known = {key: each for key, each in bounds if each is not None and not each.varies}
         numbers = {key: member_values(each, len(part.lower), part.shape) for key, each in known.items()}
+        if part.is_integer:
+            numbers = {key: (np.ceil if key == "lower" else np.floor)(each) for key, each in numbers.items()}
         return replace(part, bound_formulas=(None, None), **numbers) if numbers else part
     if isinstance(part, Game | Player | Constraint):
         fields = vars(part).items()

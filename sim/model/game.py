@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .arrays import Array
+from .arrays import Array, Mask
 from .axes import Axes, Axis, Shape, with_labels
 from .formula import Constraint, Formula
 from .randomness import RandomVector
@@ -34,6 +34,7 @@ class Variable:
     """What each axis of `shape` runs over."""
     bound_formulas: tuple[Formula | None, Formula | None] = (None, None)
     """One member's lower and upper bound, where that depends on a parameter from `Market.parameter`."""
+    is_integer: bool = False
 
     @property
     def size(self) -> int:
@@ -78,6 +79,11 @@ class Player:
         """The objective, the complements and the constraint functions."""
         objective = [] if self.objective is None else [self.objective]
         return [*objective, *self.complements, *(each.excess for each in self.constraints)]
+
+    @property
+    def integers(self) -> Mask:
+        """For each of one member's decisions, whether it must be a whole number."""
+        return np.repeat([each.is_integer for each in self.variables], [each.size for each in self.variables])
 
     def unpack(self, strategies: Array) -> dict[str, Array]:
         """Split strategies of the shape (members, decisions) into one array for each variable."""

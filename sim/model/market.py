@@ -479,6 +479,8 @@ class Market:
         players = list(self._players.values())
         if len(players) != count or any(each._is_group for each in players):
             raise InputError(f"this kind has {'one player' if count == 1 else 'two players'}, and no group.")
+        if any(variable.is_integer for each in players for variable in each._variables):
+            raise InputError("this kind takes no integer decisions. For a binary x, state x*(1 - x) == 0.")
         if self._leaders or self._scenarios or self._random or self._shared:
             raise InputError("this kind has no leaders, scenarios, random vectors or shared constraints.")
         return players
@@ -545,6 +547,12 @@ class Market:
                 raise InputError(
                     "only a follower, or a player of kind nash, can have complements. Give an objective.",
                     ("complements",),
+                )
+            if player.integers.any() and (player.complements or not (is_nash or role == "leaders")):
+                raise InputError(
+                    "this player is solved through its first-order conditions, which integer decisions do not "
+                    "have. Only a leader, or a player of kind nash with an objective, can have them.",
+                    ("variables", next(each.name for each in player.variables if each.is_integer), "integer"),
                 )
             if role == "leaders" and (player.weight != 1).any():
                 raise InputError("shared constraints bind followers, so a leader has no weight.", ("weight",))
