@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
+from ...model.arrays import Array
+
 casadi: Any = ca
 _OP_NAMES = {getattr(casadi, name): name[3:].lower() for name in dir(casadi) if name.startswith("OP_")}
 _OP_NAMES[casadi.OP_CONSTPOW] = "pow"
@@ -58,6 +60,7 @@ class Tape:
     def __init__(self, inputs: Sequence[Any], outputs: Any) -> None:
         symbols = casadi.vertcat(casadi.SX(0, 1), *inputs)
         function = casadi.Function("tape", [symbols], [casadi.cse(casadi.densify(outputs))])
+        self._function = function
         self.steps: list[Step] = []
         self.outputs = [0] * outputs.numel()
         last_writer: dict[int, int] = {}  # CasADi reuses registers; this is the step that last wrote each
@@ -74,3 +77,7 @@ class Tape:
             else:
                 self.steps.append(Step(op, tuple(last_writer[read] for read in reads), None))
             last_writer[writes[0]] = len(self.steps) - 1
+
+    def evaluate(self, inputs: Array) -> Array:
+        """The outputs at the values `inputs` of all input entries."""
+        return self._function(inputs).full().ravel()
