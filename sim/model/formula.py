@@ -23,10 +23,16 @@ MAX_DEPTH = 100
 """The deepest nesting of a formula. Formulas are traversed by recursion."""
 MAX_ENTRIES = 20_000_000
 """The most entries in the value of any one node."""
-INF_IS_A_LIMIT = "a column holds inf, which can only be a bound, or one side of <= or >= by itself."
 
 Operand: TypeAlias = "Formula | float | np.number[Any] | np.ndarray[Any, Any] | Sequence[Operand]"
 """Anything that `as_formula` converts."""
+
+
+class InfiniteOperand(InputError):
+    """A column that holds `inf` was used as more than a limit."""
+
+    def __init__(self, *_: object) -> None:
+        super().__init__("a column holds inf, which can only be a bound, or one side of <= or >= by itself.")
 
 
 class Selection(NamedTuple):
@@ -417,7 +423,7 @@ def node(
         _require_finite(value, unlimited)
         formula = column(next(iter(formula.owners)), value) if formula.owners else constant(value[0], rows)
     elif unlimited:
-        raise InputError(INF_IS_A_LIMIT)
+        raise InfiniteOperand
     formula.axes = axes or formula.axes
     return formula
 
@@ -549,13 +555,14 @@ def _sum_by(operand: Formula, by: Sequence[Any]) -> Formula:
     sources = {key.source for key in keys if isinstance(key, Key) and not key.is_per_member}
     if len(sources) != 1 or not all(isinstance(key, Key) and not key.is_per_member for key in keys):
         raise InputError("by takes columns of one table, as in by=pipe.to or by=[field.owner, field.node].")
-    source = keys[0].source
+    source: Axis = keys[0].source
     if source not in operand.axes and len(operand.shape) <= 1:
         operand = operand + constant(np.zeros(len(source.labels)), axis=source)
     at, (targets, indices) = axis_number(operand, source), zip(*(key.resolve() for key in keys), strict=True)
     sizes = tuple(len(target.labels) for target in targets)
-    rows, axes = np.ravel_multi_index(indices, sizes), (*operand.axes[:at], *targets, *operand.axes[at + 1 :])
-    if at or not operand.varies or operand.rows != source.name:
+    rows = np.asarray(np.ravel_multi_index(indices, sizes))
+    axes = (*operand.axes[:at], *targets, *operand.axes[at + 1 :])
+    if at or not operand.varies or operand.rows != keys[0].source.name:
         return relabel(scatter(operand, at, rows, sizes), axes)
     # Over a group's members it is written as a plain sum, of which tracing makes aggregates.
     picks = _one_hot(rows, math.prod(sizes)).reshape(-1, *sizes, *[1] * (len(operand.shape) - 1))
