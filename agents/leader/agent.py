@@ -8,7 +8,8 @@ import numpy as np
 from ...sim.model.arrays import Array
 from ...sim.numerics.autodiff.graph import casadi
 from ...sim.numerics.autodiff.symbolic import stack, symbols
-from ...sim.numerics.mpcc.problem import Mpcc, MpccInstance
+from ...sim.numerics.mpcc.formulas import Mpcc
+from ...sim.numerics.mpcc.problem import MpccInstance
 from ...sim.numerics.mpcc.reaction import FollowerKktSystem
 from ...sim.numerics.nlp.sampling import sample_points
 from ...sim.tracing.leader_follower import LeaderTemplate

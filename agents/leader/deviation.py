@@ -10,7 +10,7 @@ from ...sim.numerics.mpcc.quadratic import MpccSolution
 from ...sim.numerics.mpcc.stationarity import classify
 from ...sim.numerics.verification.allowance import resolution
 from .messages import DeviationGain, LeaderState, SearchBudget
-from .problem import LeaderModel, LeaderProblem
+from .problem import LeaderModel, LeaderProblem, LeaderSearchResult
 
 _MAX_DEVIATIONS = 12
 """The most deviations reported for a leader. Each costs the followers a solve and a check of their own."""
@@ -43,17 +43,34 @@ class LeaderDeviationSearch:
         found = [MpccSolution("optimal", self._here, self._here)]
         found += [each for each in nearby if each.is_usable]
         best = min(found, key=problem.cost)
-        # The gain already found and the optimality gap of the search share one allowance.
-        spare = allowed - (instance.cost(self._here) - problem.cost(best))
-        search = problem.search(best, budget, (spare if spare >= 0 else allowed) / 2)
-        found += [*search.others, *filter(None, [search.best])]
+        # The gain already found and the optimality gap of the search share one allowance. So a search that
+        # finds a gain within the allowance is repeated for what is left of it.
+        search, bound = LeaderSearchResult(best), np.inf
+        for _ in range(2):
+            spare = allowed - (instance.cost(self._here) - problem.cost(best))
+            search = problem.search(best, budget, (spare if spare >= 0 else allowed) / 2)
+            best = search.best or best
+            found += [*search.others, best]
+            bound = instance.cost(self._here) - search.bound
+            if not (search.proven and instance.cost(self._here) - problem.cost(best) < allowed < bound):
+                break
         gains = [self._gain(each.point, each.status == "unbounded") for each in found]
         deviations = self._distinct([each for each in gains if each.refutes])
         gain = float(np.max([each.amount for each in deviations or gains]))
+        if search.proven and not deviations and np.isfinite(bound):
+            gain = max(gain, bound)
         allowed = deviations[0].allowed if deviations else max(allowed, gain)
-        exhausted = self._model.mpcc.is_quadratic and not search.proven
         stationarity = get_args(Stationarity).index(classify(instance, given))
-        return gain, allowed, search.proven, search.sampled, exhausted, violation, stationarity, deviations
+        return (
+            gain,
+            allowed,
+            search.proven,
+            search.sampled,
+            search.exhausted,
+            violation,
+            stationarity,
+            deviations,
+        )
 
     def evaluate(self, x: Array, response: Array) -> DeviationGain:
         """The gain of playing x with this response; zero if that violates the leader's constraints."""

@@ -3,6 +3,8 @@
 A *response* is a vector of the followers' strategies and multipliers, as in `FollowerKktSystem`.
 """
 
+import math
+import time
 from dataclasses import dataclass
 
 from ...sim.model.arrays import Array, Indices, Mask
@@ -35,6 +37,13 @@ class SearchBudget:
     starts: int = 0
     share: float = 1.0
     """The fraction of `nodes` to spend."""
+    deadline: float = math.inf
+    """When to stop, by `time.time`, the clock that actors on different machines share."""
+
+    @property
+    def monotonic_deadline(self) -> float:
+        """The deadline by this process's `time.monotonic`."""
+        return time.monotonic() + self.deadline - time.time()
 
 
 @dataclass(frozen=True)
@@ -146,7 +155,7 @@ class LeaderDeviationReport:
     """The result of a search for deviations. Each array has an entry, or a row, for each leader."""
 
     gain: Array
-    """The largest gain found."""
+    """The proven bound on the gain, or without a proof the largest gain found."""
     allowed: Array
     """The largest gain that is within the tolerance."""
     proven: Mask
@@ -154,7 +163,7 @@ class LeaderDeviationReport:
     searched: Mask
     """Whether the followers' response to some sampled move could be computed."""
     exhausted: Mask
-    """Whether branch and bound applies, but did not finish."""
+    """Whether branch and bound ran out of nodes or of time."""
     violation: Array
     """The relative violation of each of the leader's own constraints."""
     stationarity: Indices

@@ -4,6 +4,7 @@ A *point* of it is the leader's decisions, then a response of the followers, the
 leader's kinks and slacks (see `LeaderTemplate`).
 """
 
+import time
 import zlib
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,8 +15,11 @@ from ...sim.model.arrays import Array, Mask, magnitude
 from ...sim.numerics.autodiff.graph import casadi
 from ...sim.numerics.autodiff.symbolic import pick, stack, symbols
 from ...sim.numerics.moments.rational_program import RationalProgram
+from ...sim.numerics.mpcc.branching import BranchingResult
+from ...sim.numerics.mpcc.duality import kkt_partners
+from ...sim.numerics.mpcc.formulas import Mpcc
 from ...sim.numerics.mpcc.penalties import Penalties
-from ...sim.numerics.mpcc.problem import Mpcc, MpccInstance
+from ...sim.numerics.mpcc.problem import MpccInstance
 from ...sim.numerics.mpcc.quadratic import MpccSolution
 from ...sim.numerics.mpcc.reaction import FollowerKktSystem
 from ...sim.numerics.nlp.sampling import sample_points
@@ -38,11 +42,8 @@ _BRANCHING_TOLERANCE = 1e-8
 """The relative optimality gap to which branch and bound solves a best response."""
 _SAMPLE_SHARES = (1.0, 1e-1, 1e-2, 1e-3)
 """While no sampled move has a response of the followers, the moves are shortened to these shares."""
-
-
-def _default_nodes(variables: int) -> int:
-    """The node limit of branch and bound. A node costs about `variables**2`, so a search takes seconds."""
-    return int(np.clip(1e7 / variables**2, 20, 5000))
+_FEASIBILITY_SHARE = 0.01
+"""The search for a first feasible point gets this share of the default node limit."""
 
 
 @dataclass
@@ -59,7 +60,9 @@ class LeaderModel:
         point, context = (symbols("input", self.template.function.numel_in(index)) for index in (0, 1))
         cost, equations = self.template.function(point, context)
         strategies = self.derivatives.template.decisions + self.reaction.strategies
-        return Mpcc(point, context, cost, equations, self.template.pairs, strategies)
+        partners, sums = (self.derivatives.template.decisions + each for each in kkt_partners(self.reaction))
+        pairs, integers = self.template.pairs, self.template.integers
+        return Mpcc(point, context, cost, equations, pairs, strategies, integers, (partners, sums))
 
     @cached_property
     def allowance(self) -> Allowance:
@@ -82,6 +85,10 @@ class LeaderSearchResult:
     """The local minima from the starts, and the sampled moves that meet the leader's constraints."""
     sampled: bool = False
     """Whether the followers' response to some sampled move could be computed."""
+    bound: float = -np.inf
+    """If the search is exhaustive, no feasible point costs less than this."""
+    exhausted: bool = False
+    """Whether branch and bound ran out of nodes or of time."""
 
 
 class LeaderProblem:
@@ -169,25 +176,32 @@ class LeaderProblem:
         """
         if best and best.status == "unbounded":
             return LeaderSearchResult(best, True)
-        nodes = _default_nodes(len(self.here)) if budget.nodes is None else budget.nodes
-        instance = self._instance_at(best.point) if best and self._model.mpcc.is_quadratic else self.instance
-        branched = instance.solve_globally(best and best.point, gap, int(np.ceil(nodes * budget.share)))
-        best = branched.best or best
-        if branched.complete or not budget.starts:
-            return LeaderSearchResult(best, branched.complete)
+        instance = (
+            self.instance if best is None or self._model.mpcc.is_curved else self._instance_at(best.point)
+        )
+        deadline, is_qualified = budget.monotonic_deadline, self._model.reaction.is_qualified
+        branched = BranchingResult(None, False)
+        if is_qualified or self._model.mpcc.is_integer.any():
+            branched = instance.solve_globally(best and best.point, gap, budget.nodes, budget.share, deadline)
+        # Without a constraint qualification, the search misses the followers' answers that have no multipliers.
+        best, is_proven = branched.best or best, branched.complete and is_qualified
+        if is_proven or not budget.starts:
+            return LeaderSearchResult(best, is_proven, bound=branched.bound)
         count = budget.starts // (1 if len(self.here) <= _SMALL else 4)
         samples, guesses = self._sample_moves(count)
-        found = self._multistart(samples, count)
+        found = self._multistart(samples, count, deadline)
         for solution in found:
             best = solution if best is None or self.cost(solution) < self.cost(best) - gap else best
         found += [MpccSolution("optimal", at, at) for at in samples + guesses if self._is_playable(at)]
-        return LeaderSearchResult(best, False, tuple(found), self._has_moves(samples))
+        return LeaderSearchResult(
+            best, False, tuple(found), self._has_moves(samples), exhausted=branched.is_exhausted
+        )
 
     def rational_program(self) -> tuple[RationalProgram, Array] | None:
         """The problem for a moment relaxation, with each pair's product as an equation, and `here`.
 
-        None if branch and bound applies instead, or if a bound would prove nothing because the followers may
-        have equilibria without multipliers.
+        None if the problem is quadratic, which is left to branching, or if a bound would prove nothing
+        because the followers may have equilibria without multipliers.
         """
         (point, context, *formulas), instance = self._model.mpcc.symbols, self.instance
         if self._model.mpcc.is_quadratic or not self._model.reaction.is_qualified:
@@ -239,9 +253,10 @@ class LeaderProblem:
 
     def _find_feasible(self, start: Array) -> LeaderSearchResult:
         """Look for any feasible point, by a short branch and bound and then by a penalty method."""
-        branched = self.instance.solve_globally(None, 0.0, min(50, _default_nodes(len(start))))
-        if branched.best or branched.complete:
-            return LeaderSearchResult(branched.best, branched.complete)
+        if self._model.reaction.is_qualified:
+            branched = self.instance.solve_globally(None, 0.0, None, _FEASIBILITY_SHARE)
+            if branched.best or branched.complete:
+                return LeaderSearchResult(branched.best, branched.complete)
         relaxed = self._model.penalties.find_nearly_feasible(self.instance, np.nan_to_num(start))
         return LeaderSearchResult(None if relaxed is None else self._local_minimum(relaxed))
 
@@ -262,7 +277,7 @@ class LeaderProblem:
         moved = np.where(is_fourth, self.is_strategy, np.arange(len(here)) < self._decisions)
         points, guesses = [], []
         for share in _SAMPLE_SHARES:
-            for draw in np.where(moved, draws + (1 - share) * (here - draws), here):
+            for draw in instance.rounded(np.where(moved, draws + (1 - share) * (here - draws), here)):
                 if (point := self.with_response(draw)) is not None and self._has_valid_response(point):
                     points.append(point)
                 elif not self._model.reaction.is_qualified:
@@ -293,7 +308,7 @@ class LeaderProblem:
         is_fixed = (self.instance.lower == self.instance.upper)[own].all()
         return any(is_fixed or (point != self.here)[own].any() for point in points)
 
-    def _multistart(self, points: list[Array], count: int) -> list[MpccSolution]:
+    def _multistart(self, points: list[Array], count: int, deadline: float) -> list[MpccSolution]:
         """Local minima from about `count` of the points, and the best point itself if it is feasible.
 
         Half of the starts are the best points, and the rest are spread evenly over the ranking.
@@ -301,7 +316,8 @@ class LeaderProblem:
         instance = self.instance
         ranked = sorted(points, key=lambda at: (instance.infeasibility(at) > FEASIBILITY, instance.cost(at)))
         starts = ranked[: count // 2] + ranked[count // 2 :: 2 * _SAMPLES_PER_START - 1]
-        minima = [solution for start in starts if (solution := self._local_minimum(start))]
+        in_time = (start for start in starts if time.monotonic() < deadline)
+        minima = [solution for start in in_time if (solution := self._local_minimum(start))]
         feasible = (point for point in ranked[:1] if instance.infeasibility(point) <= FEASIBILITY)
         return minima + [MpccSolution("optimal", point, point) for point in feasible]
 

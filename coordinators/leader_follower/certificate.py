@@ -4,6 +4,7 @@ A leader searches over the followers' KKT conditions, which may have solutions t
 deviation counts only once the followers' own actors have confirmed the response to it.
 """
 
+import time
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple, get_args
@@ -20,9 +21,11 @@ from ...agents.leader.messages import (
     PredictResponse,
     SearchBudget,
 )
-from ...sim.model.arrays import Array, Mask
+from ...sim.model.arrays import Array
 from ...sim.model.result import Certificate, Deviation, Level, Stationarity
+from ...sim.numerics.mpcc.problem import SCIP_NODES
 from ...sim.numerics.tolerances import DISTINCT
+from ...sim.tracing.leader_follower import TracedLeaderFollower
 from ..common.certificate import (
     Check,
     Gaps,
@@ -33,12 +36,16 @@ from ..common.certificate import (
     undefined_objective,
 )
 from ..nash import certificate as nash
+from ..sdp.deviations import MomentCheck
 from .pool import LeaderFollowerPool
 
 _STARTS = 12
 """The random starts in the search for a leader's deviation, where branching gives no proof."""
 _CORRECTIONS = 2
 """How often the followers solve again from a follower's deviation, if their KKT point is no equilibrium."""
+_SECONDS = 60.0
+"""The time limit of all branching and all moment bounds in one certificate. A small problem reaches its node
+limit long before. A `branch_budget` above `SCIP_NODES` raises the time limit in proportion."""
 
 
 class _ConfirmedDeviation(NamedTuple):
@@ -58,6 +65,9 @@ def check_given(pool: LeaderFollowerPool, profile: Array, tolerance: float, node
     if outside := outside_bounds(traced.leaders, x, tolerance):
         return outside
     x = np.clip(x, traced.leaders.lower, traced.leaders.upper)
+    if fractional := _not_whole(traced, x, tolerance):
+        return fractional
+    x = np.where(traced.is_integer, np.round(x), x)
     players = pool.followers(x)
     if not (followers := nash.check(players, y, tolerance)).passed:
         return followers
@@ -77,13 +87,29 @@ def check(pool: LeaderFollowerPool, profile: Array, tolerance: float, nodes: int
     `tolerance` is the relative gain that is allowed. `nodes` limits each leader's branch and bound, and None
     chooses a limit from the problem's size.
     """
+    seconds = _SECONDS * max(1.0, (nodes or 0) / SCIP_NODES)
+    with pool.players.sdp.limited_to(seconds):
+        return _check(pool, profile, tolerance, SearchBudget(nodes, _STARTS, deadline=time.time() + seconds))
+
+
+def _not_whole(traced: TracedLeaderFollower, x: Array, tolerance: float) -> Check | None:
+    """The verdict `unchecked` if an integer decision is further than `tolerance` from a whole number."""
+    if not len(fractional := np.flatnonzero(traced.is_integer & (np.abs(x - np.round(x)) > tolerance))):
+        return None
+    name, value = traced.leaders.names[traced.leaders.owner[fractional[0]]], x[fractional[0]]
+    return unchecked(f"The strategy of {name} is not feasible: an integer decision is {value:.10g}.")
+
+
+def _check(pool: LeaderFollowerPool, profile: Array, tolerance: float, budget: SearchBudget) -> Check:
     traced, (x, response) = pool.traced, pool.traced.split(profile)
+    if fractional := _not_whole(traced, x, 0.0):
+        return fractional
     players = pool.followers(x)
     followers = nash.check(players, response[: traced.reaction.strategies], tolerance)
     if not followers.passed:
         deviated = None if followers.deviated is None else traced.pad(np.append(x, followers.deviated))
         return Check(followers.certificate, None if followers.unbounded else deviated)
-    signals, budget = players.background.values, SearchBudget(nodes, _STARTS)
+    signals = players.background.values
 
     def find_deviations(hints: dict[int, Array]) -> list[LeaderDeviationReport]:
         return pool.leaders.ask_players(
@@ -114,13 +140,13 @@ def check(pool: LeaderFollowerPool, profile: Array, tolerance: float, nodes: int
     reports, moment_check = nash.with_moment_bounds(
         pool.leaders, reports, find_deviations, lambda leader: ask(leader, FormulateLeader)
     )
-    return _conclude(pool, reports, moment_check.proven, followers.certificate, confirm)
+    return _conclude(pool, reports, moment_check, followers.certificate, confirm)
 
 
 def _conclude(
     pool: LeaderFollowerPool,
     reports: list[LeaderDeviationReport],
-    proven: Mask,
+    moment_check: MomentCheck,
     followers: Certificate,
     confirm: Callable[[int, DeviationGain], _ConfirmedDeviation | None],
 ) -> Check:
@@ -134,6 +160,8 @@ def _conclude(
     moves = [each for found in reports for each in found.deviations.values()]
     if undefined := undefined_objective(names, gain):
         return undefined
+    proven = moment_check.proven
+    gain, allowed = moment_check.merge(np.array([bool(own) for own in moves]), gain, allowed)
     kinds = [get_args(Stationarity)[kind] for kind in join_fields(reports, "stationarity")[0]]
     stationarity = dict(zip(names, kinds, strict=True))
 
@@ -172,11 +200,11 @@ def _conclude(
         return Check(certificate("local", message))
     if not proven.all():
         first = int(np.argmin(proven))
-        why = "its problem is not quadratic over affine conditions, and no moment bound was tight"
-        if exhausted[first]:
-            why = "its branching did not finish; `branch_budget` sets the nodes"
-        elif not pool.traced.reaction.is_qualified:
+        why = "branching needs moderate bounds on all variables of nonlinear terms, and no moment bound was tight"
+        if not pool.traced.reaction.is_qualified:
             why = "the followers' curved constraints may leave some of their answers without multipliers"
+        elif exhausted[first]:
+            why = "its branching did not finish; `branch_budget` sets the nodes and the time"
         message = (
             f"A search found no gain to speak of, but nothing proves that there is none for {names[first]}"
         )

@@ -49,7 +49,9 @@ class Diagonalization:
     ) -> None:
         self._pool, self._options, self._tolerance = pool, options, tolerance
         self._leaders = pool.traced.leaders
-        self._damping = Damping(self._leaders, progress, options.damping, least=1 / 4)
+        # Part of the way to a best response is no strategy if the integers differ.
+        damping = 0.0 if pool.traced.is_integer.any() else options.damping
+        self._damping = Damping(self._leaders, progress, damping, least=1 / 4)
         self._anderson = Anderson(20)
         self.patience = 30 if options.accelerate else 100
 
@@ -60,7 +62,7 @@ class Diagonalization:
         self._damping.recall(memory)
 
     def begin(self, profile: Array) -> DiagonalizationState:
-        x = self._pool.traced.split(profile)[0]
+        x = self._rounded(self._pool.traced.split(profile)[0])
         return DiagonalizationState(profile=profile, next_start=x, pattern=self._options.pattern)
 
     def step(self, state: DiagonalizationState) -> DiagonalizationState:
@@ -103,7 +105,11 @@ class Diagonalization:
         """Anderson's next iterate, kept within the bounds and within twice each variable's size."""
         leaders, size = self._leaders, self._leaders.size(reached)
         step = self._anderson.propose(x, reached, 1 / size) - reached
-        return np.clip(reached + step / max(1.0, np.abs(step / size).max() / 2), leaders.lower, leaders.upper)
+        proposed = self._rounded(reached + step / max(1.0, np.abs(step / size).max() / 2))
+        return np.clip(proposed, leaders.lower, leaders.upper)
+
+    def _rounded(self, x: Array) -> Array:
+        return np.where(self._pool.traced.is_integer, np.round(x), x)
 
     def _end_unbounded(
         self, state: DiagonalizationState, name: str, moves: list[LeaderMove]

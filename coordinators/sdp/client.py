@@ -2,6 +2,8 @@
 
 import math
 import time
+from collections.abc import Generator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -46,7 +48,7 @@ class SdpClient:
 
     def __init__(self, context: ActorContext, budget: SdpBudget | None = None) -> None:
         self._context, self._places = context, {}
-        self.reported = 0
+        self.reported, self._latest = 0, math.inf
         self._replies: list[Any] | None = [] if budget else None
         saved = context.schedule.saved if budget else None
         self._to_replay = decode(saved, CHECKPOINT_TAGS) if saved else []
@@ -56,6 +58,15 @@ class SdpClient:
     def set_budget(self, budget: SdpBudget) -> None:
         """Replace the budget, and start its clock now."""
         self._budget, self._deadline = budget, time.monotonic() + budget.seconds
+
+    @contextmanager
+    def limited_to(self, seconds: float) -> Generator[None]:
+        """Within this block, all relaxations end within `seconds` from now, whatever their budgets."""
+        before, self._latest = self._latest, min(self._latest, time.monotonic() + seconds)
+        try:
+            yield
+        finally:
+            self._latest = before
 
     @property
     def places(self) -> dict[str, str]:
@@ -79,7 +90,9 @@ class SdpClient:
             self._checkpoint()
             raise Interrupted
         free = min(self._budget.gigabytes, round(psutil.virtual_memory().available / 1e9, 1))
-        left = replace(self._budget, seconds=self._deadline - time.monotonic(), gigabytes=free)
+        left = replace(
+            self._budget, seconds=min(self._deadline, self._latest) - time.monotonic(), gigabytes=free
+        )
         if problem := conic.refusal(size, left):
             raise TooLarge(f"{what} was not built, since its {problem}")
         self._last = size, conic.solver_for(size, left)

@@ -1,8 +1,8 @@
 """The global minimum of a quadratic cost under affine equations and complementarity, by branching on pairs.
 
-A node fixes one side of some pairs at its bound, and drops the complementarity of the rest. There is no
-big-M, and no variable needs a bound. Two things make this work for costs that are not convex, such as a
-price times a quantity:
+It serves where SCIP gives no proof, as when the variables of a product have no bounds. A node fixes one side
+of some pairs at its bound, and drops the complementarity of the rest. There is no big-M, and no variable
+needs a bound. Two things make this work for costs that are not convex, such as a price times a quantity:
 
 - The sum of slack times multiplier is zero at every feasible point, so any multiple of it may be added to
   the cost. The largest multiple that leaves a node convex gives it a lower bound.
@@ -12,6 +12,7 @@ price times a quantity:
 
 import heapq
 import itertools
+import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -41,6 +42,30 @@ class BranchingResult:
     """The best solution found, if any is cheaper than the incumbent."""
     complete: bool
     """Whether every node was closed, which proves that nothing is cheaper still by more than the gap."""
+    bound: float = -np.inf
+    """If complete, no feasible point costs less than this."""
+    is_exhausted: bool = False
+    """Whether the node limit or the deadline ended the search."""
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Which variables v are such that `origin + size * v` must be a whole number."""
+
+    is_integer: Mask
+    origin: Array
+    size: Array
+
+    def scaled(self, values: Array) -> Array:
+        return (values - self.origin) / self.size
+
+    def unscaled(self, point: Array) -> Array:
+        return self.origin + self.size * point
+
+
+def default_nodes(variables: int) -> int:
+    """The default node limit. A node costs about `variables**2`, so a search takes seconds."""
+    return int(np.clip(1e7 / variables**2, 20, 5000))
 
 
 @dataclass(frozen=True)
@@ -56,7 +81,7 @@ class BranchAndBound:
     """Best-first branch and bound, for one solve.
 
     `weights` are the pairs' coefficients in the sum of products: they undo the scaling of the variables.
-    `solve_locally` finds a local minimum from a pattern, and supplies the incumbents.
+    `solve_locally` finds a local minimum from a point's integers and a pattern, and supplies the incumbents.
     """
 
     def __init__(
@@ -64,10 +89,11 @@ class BranchAndBound:
         problem: EqualityConstrainedQp,
         pairs: Pairs,
         weights: Array,
-        solve_locally: Callable[[Mask], MpccSolution],
+        grid: Grid,
+        solve_locally: Callable[[Array, Mask], MpccSolution],
     ) -> None:
         self._problem, self._pairs, self._solve_locally = problem, pairs, solve_locally
-        self._ones = np.ones(len(problem.gradient))
+        self._grid, self._ones = grid, np.ones(len(problem.gradient))
         # The Hessian, the gradient at zero and the constant of the weighted sum of the pairs' products.
         factor = weights / (weights.max(initial=0.0) or 1.0) * pairs.signs.prod(axis=0)
         self._products, self._product_gradient = np.zeros_like(problem.hessian), np.zeros_like(self._ones)
@@ -78,26 +104,28 @@ class BranchAndBound:
         self._best: MpccSolution | None = None
         self._cost, self._gap, self._complete = np.inf, 0.0, True
 
-    def solve(self, lower: Array, upper: Array, to_beat: float, gap: float, nodes: int) -> BranchingResult:
+    def solve(
+        self, lower: Array, upper: Array, to_beat: float, gap: float, nodes: int, deadline: float
+    ) -> BranchingResult:
         """Search at most `nodes` nodes for a cost below `to_beat`, pruning those that cannot gain `gap`."""
         self._cost, self._gap, order = to_beat, gap, itertools.count(0, -1)
         queue, seen = [(-np.inf, next(order), _Node(lower, upper))], set()
         while queue and queue[0][0] < self._cost - gap:
-            if len(seen) >= nodes:
-                return BranchingResult(self._best, False)
+            if len(seen) >= nodes or time.monotonic() >= deadline:
+                return BranchingResult(self._best, False, is_exhausted=True)
             node = heapq.heappop(queue)[2]
             if (key := hash((node.lower.tobytes(), node.upper.tobytes()))) not in seen:
                 seen.add(key)
                 for child in self._children(node, dive=len(seen) % 50 == 1):
                     heapq.heappush(queue, (child.cost_bound, next(order), child))
-        return BranchingResult(self._best, self._complete)
+        return BranchingResult(self._best, self._complete, min(self._cost, queue[0][0] if queue else np.inf))
 
     def _children(self, node: _Node, dive: bool) -> Iterator[_Node]:
         """Bound a node and branch. With `dive`, solve locally even if its relaxation is far from feasible."""
         pairs, lower, upper = self._pairs, node.lower, node.upper
         fixed = (lower[pairs.indices] == pairs.bounds) & (upper[pairs.indices] == pairs.bounds)
         undecided = ~fixed.any(axis=0)
-        if not undecided.any():
+        if not undecided.any() and not (self._grid.is_integer & (lower < upper)).any():
             yield from self._branch_on_bounds(node)
             return
         relaxation, bound = node.relaxation, node.cost_bound
@@ -107,7 +135,9 @@ class BranchAndBound:
             relaxation = self._convexify(space)
             if not isinstance(relaxation, ReducedProgram):
                 if self._problem.find_feasible(space, lower, upper).status != "infeasible":
-                    yield from self._split(node, undecided, np.abs(relaxation[pairs.indices]), bound, None)
+                    yield from self._split(
+                        node, undecided, np.abs(relaxation[pairs.indices]), bound, None, None
+                    )
                 return
         answer = relaxation.solve(lower, upper)
         if answer.status == "infeasible":
@@ -117,13 +147,35 @@ class BranchAndBound:
             gaps, bound = pairs.gaps(answer.x, self._ones), max(bound, answer.lower_bound)
             if bound < self._cost - self._gap and (dive or gaps.min(axis=0).max() < NEARLY_COMPLEMENTARY):
                 pattern = np.where(undecided, pairs.nearest_pattern(answer.x, self._ones), fixed)
-                self._record(self._solve_locally(pattern))
-        yield from self._split(node, undecided, gaps, bound, relaxation)
+                self._record(self._solve_locally(answer.x, pattern))
+        relaxed = answer.x if answer.status == "optimal" else None
+        yield from self._split(node, undecided, gaps, bound, relaxation, relaxed)
 
     def _split(
-        self, node: _Node, undecided: Mask, gaps: Array, bound: float, relaxation: ReducedProgram | None
+        self,
+        node: _Node,
+        undecided: Mask,
+        gaps: Array,
+        bound: float,
+        relaxation: ReducedProgram | None,
+        relaxed: Array | None,
     ) -> Iterator[_Node]:
-        """Branch on the undecided pair with the largest product of `gaps`. Each child fixes one side."""
+        """Branch on the undecided pair with the largest product of `gaps`. Each child fixes one side.
+
+        An integer variable goes first if it is fractional at the `relaxed` solution, or if no pair is left.
+        """
+        grid, is_open = self._grid, self._grid.is_integer & (node.lower < node.upper)
+        low, high = np.round(grid.unscaled(node.lower)), np.round(grid.unscaled(node.upper))
+        values = np.clip(grid.origin if relaxed is None else grid.unscaled(relaxed), low, high)
+        fractions = np.where(is_open, np.abs(values - np.round(values)), -1.0)
+        if fractions.max() > NEARLY_COMPLEMENTARY or not undecided.any():
+            chosen, below = (
+                np.arange(len(values)) == fractions.argmax(),
+                np.minimum(np.floor(values), high - 1),
+            )
+            yield _Node(node.lower, np.where(chosen, grid.scaled(below), node.upper), bound, relaxation)
+            yield _Node(np.where(chosen, grid.scaled(below + 1), node.lower), node.upper, bound, relaxation)
+            return
         pair = int(np.argmax(np.where(undecided, (gaps + _GAP_OFFSET).prod(axis=0), -np.inf)))
         for side in np.argsort(-gaps[:, pair]):
             pattern = np.zeros(gaps.shape, dtype=bool)

@@ -10,7 +10,8 @@ from ..autodiff.symbolic import Symbolic, pick, stack, symbols
 from ..nlp.active_set import NlpBounds
 from ..nlp.program import Program, Solution
 from .branching import NEARLY_COMPLEMENTARY
-from .problem import Mpcc, MpccInstance
+from .formulas import Mpcc
+from .problem import MpccInstance
 
 _SMOOTHING = 1e-24
 """Added under the Fischer-Burmeister square root, so that it has derivatives where both sides are zero."""

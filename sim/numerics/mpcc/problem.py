@@ -1,7 +1,7 @@
 """Minimize a smooth cost subject to equations, bounds and complementarity pairs.
 
 Fixing one side of every pair leaves a smooth program, a *piece* of the MPCC. A local solve is an active-set
-method over the pieces. A quadratic problem can also be solved globally, by branch and bound.
+method over the pieces. It keeps integer variables fixed. A global solve is by branch and bound.
 """
 
 from __future__ import annotations
@@ -13,19 +13,16 @@ from typing import Any
 import numpy as np
 
 from ...model.arrays import Array, Mask, magnitude
-from ..autodiff.graph import casadi
-from ..autodiff.kernel import Kernel, SparseBatch
-from ..autodiff.symbolic import Symbolic, depends, stack
+from ..autodiff.kernel import SparseBatch
 from ..linalg.scaling import natural_sizes
 from ..nlp.active_set import NlpBounds, push_inside
-from ..nlp.program import DIVERGENCE, Program, Solution
+from ..nlp.program import DIVERGENCE, Solution
 from ..tolerances import OPTIMALITY, ROUNDING
-from .branching import BranchAndBound, BranchingResult
-from .pairs import Pairs
+from .branching import BranchAndBound, BranchingResult, Grid, default_nodes
+from .formulas import Mpcc
 from .quadratic import EqualityConstrainedQp, MpccSolution
+from .reformulation import Reformulation
 
-_MAX_DENSE = 1500
-"""The most variables of a problem that is treated as quadratic, which takes dense matrices."""
 _ZERO = 1e-9
 """A side's relative gap, or its scaled multiplier, counts as zero up to this when a pair is switched."""
 _MAX_STALLS = 4
@@ -34,37 +31,10 @@ _MULTIPLIER_CAP = 1e4
 """Followers' multipliers that are not unique and diverge are held to this many times their size."""
 _FIXED_SIZE = 1e-20
 """Shrinks a fixed variable's unit, or a derivative that is steep at its bound would loosen the tolerances."""
-
-
-class Mpcc:
-    """The formulas of an MPCC in the variables `point` and the parameters `context`.
-
-    The `equations` must be zero. The first `strategies` variables are the players' decisions, and the rest
-    are multipliers, slacks and other auxiliary variables.
-    """
-
-    def __init__(
-        self,
-        point: Symbolic,
-        context: Symbolic,
-        cost: Symbolic,
-        equations: Symbolic,
-        pairs: Pairs,
-        strategies: int,
-    ) -> None:
-        self.is_strategy: Mask = np.arange(point.numel()) < strategies
-        self.symbols, self.pairs = (point, context, cost, equations), pairs
-        hessian, gradient = casadi.hessian(cost, point)
-        curved = depends(equations, point, order=2).any() or depends(stack(hessian.nonzeros()), point).any()
-        self.is_quadratic = not curved and point.numel() <= _MAX_DENSE
-        """Whether the cost is quadratic, the equations are affine, and it is small enough to branch on."""
-        matrices = [casadi.jacobian(equations, point), hessian]
-        self.kernel = Kernel([point, context], [cost, gradient, equations], matrices)
-
-    @cached_property
-    def program(self) -> Program:
-        """The problem without its pairs, which becomes a piece through its bounds."""
-        return Program(*self.symbols)
+_SCIP_GAP_SHARE = 0.5
+"""SCIP closes this share of the gap. The rest is for the error of its bound and of its point's cost."""
+SCIP_NODES, _SPATIAL_NODES = 50_000, 3000
+"""SCIP's default node limits, for a separable convex cost and for other problems, whose nodes cost more."""
 
 
 class MpccInstance:
@@ -138,13 +108,18 @@ class MpccInstance:
         terms = jacobian.magnitudes().times(size[None])[0]
         return np.nan_to_num(np.abs(values) / np.where(terms > 0, terms, 1.0), nan=np.inf, posinf=np.inf)
 
+    def rounded(self, point: Array) -> Array:
+        """The point with its integer variables at the nearest whole numbers within their bounds."""
+        whole = np.clip(np.round(point), np.ceil(self.lower), np.floor(self.upper))
+        return np.where(self.mpcc.is_integer, whole, point)
+
     def solve_locally(self, start: Array, pattern: Mask | None = None) -> MpccSolution:
         """Find a local minimum by an active-set method, from `pattern` or else the one nearest to `start`.
 
         Solve a piece. In each pair that has both sides at their bounds, and whose fixed side has a multiplier
         of the wrong sign, fix the other side instead. Repeat until a pattern recurs or the cost stalls.
         """
-        pairs, indices = self.pairs, self.pairs.indices
+        pairs, indices, start = self.pairs, self.pairs.indices, self.rounded(start)
         pattern = pairs.nearest_pattern(start, self.size) if pattern is None else pattern
         best = piece = self._solve_piece(start, pattern)
         seen, stalls, cost = {pattern.tobytes()}, 0, self.cost(best.point)
@@ -164,28 +139,84 @@ class MpccInstance:
             best, cost = (piece, reached) if reached <= cost else (best, cost)
         return best
 
-    def solve_globally(self, incumbent: Array | None, gap: float, max_nodes: int) -> BranchingResult:
+    def solve_globally(
+        self,
+        incumbent: Array | None,
+        gap: float,
+        nodes: int | None,
+        share: float = 1.0,
+        deadline: float = np.inf,
+    ) -> BranchingResult:
         """Look for a point cheaper than `incumbent` by branch and bound, to the absolute optimality `gap`.
 
-        For a problem that is not quadratic, the result is empty and incomplete.
+        The node limit is `share` of `nodes`, or of a default that suits the problem. `deadline` is a time of
+        `time.monotonic`. SCIP needs bounds on the variables of nonconvex terms, and cannot show a ray. Our own
+        branching needs neither, but is dense and only for quadratic problems. So each tries where the other
+        gives no proof.
         """
-        if not self._is_quadratic or not max_nodes:
-            return BranchingResult(None, False)
+        if nodes == 0:
+            return BranchingResult(None, False, is_exhausted=True)
+        is_separable = self._reformulation.is_separable
+        searches = [(self._search_by_scip, SCIP_NODES if is_separable else _SPATIAL_NODES)]
+        if self._is_quadratic:
+            searches.insert(is_separable, (self._search_densely, default_nodes(len(self.size))))
+        best, is_exhausted = None, False
+        for search, default in searches:
+            found = search(
+                best.point if best else incumbent, gap, int(np.ceil((nodes or default) * share)), deadline
+            )
+            best, is_exhausted = found.best or best, is_exhausted or found.is_exhausted
+            if found.complete or (best and best.status == "unbounded"):
+                return replace(found, best=best)
+            if is_separable and is_exhausted:  # no other search would finish either
+                break
+        return BranchingResult(best, False, is_exhausted=is_exhausted)
 
-        def solve_locally(pattern: Mask) -> MpccSolution:
-            solution = self.solve_locally(self._origin, pattern)
+    def _search_by_scip(
+        self, incumbent: Array | None, gap: float, nodes: int, deadline: float
+    ) -> BranchingResult:
+        """SCIP's point counts after a local solve from its active set, and its bound against that true cost."""
+        found = self._reformulation.solve(incumbent, gap * _SCIP_GAP_SHARE, nodes, deadline)
+        best, cost = None, np.inf if incumbent is None else self.cost(incumbent)
+        if found.x is not None and cost - found.bound > gap:
+            polished = self.solve_locally(found.x)
+            if polished.status == "unbounded":
+                return BranchingResult(polished, True)
+            if polished.status == "optimal" and self.cost(polished.point) < cost:
+                best, cost = polished, self.cost(polished.point)
+        if found.status == "infeasible" or 0 <= cost - found.bound <= gap:
+            return BranchingResult(best, True, found.bound)
+        return BranchingResult(best, False, is_exhausted=found.status == "stopped")
+
+    def _search_densely(
+        self, incumbent: Array | None, gap: float, nodes: int, deadline: float
+    ) -> BranchingResult:
+        def solve_locally(start: Array, pattern: Mask) -> MpccSolution:
+            start = np.where(self.mpcc.is_integer, self._origin + start * self.size, self._origin)
+            solution = self.solve_locally(start, pattern)
             return replace(solution, point=self._scale(solution.point))
 
         weights = self.size[self.pairs.indices].prod(axis=0) * self.pairs.is_dual
         to_beat = np.inf if incumbent is None else self._qp.cost(self._scale(incumbent))
-        tree = BranchAndBound(self._qp, self.pairs.rescale(self._origin, self.size), weights, solve_locally)
+        pairs, grid = (
+            self.pairs.rescale(self._origin, self.size),
+            Grid(self.mpcc.is_integer, self._origin, self.size),
+        )
         lower, upper = self._scale(self.lower), self._scale(self.upper)
-        found = tree.solve(lower, upper, to_beat, gap / self._cost_scale, max_nodes)
-        return replace(found, best=found.best and self._unscale(found.best))
+        tree = BranchAndBound(self._qp, pairs, weights, grid, solve_locally)
+        found = tree.solve(lower, upper, to_beat, gap / self._cost_scale, nodes, deadline)
+        best = found.best and self._unscale(found.best)
+        best = best and replace(best, point=self.rounded(best.point))
+        # The bound is kept as a distance from the best point, whose cost is known to more digits.
+        if (point := best.point if best else incumbent) is None:
+            return found
+        distance = (self._qp.cost(self._scale(point)) - found.bound) * self._cost_scale
+        return replace(found, best=best, bound=self.cost(point) - distance)
 
     def _solve_piece(self, start: Array, pattern: Mask) -> MpccSolution:
         """Minimize with the pattern's sides fixed: as a convex QP if it is one, and otherwise locally."""
         lower, upper = self.pairs.fix_sides(self.lower, self.upper, pattern)
+        lower, upper = (np.where(self.mpcc.is_integer, self.rounded(start), end) for end in (lower, upper))
         if (lower > upper).any():
             return MpccSolution("infeasible", start, start)
         if self._is_quadratic:
@@ -228,6 +259,10 @@ class MpccInstance:
         for bound in (self.lower, self.upper):
             point = np.where(solution.point == self._scale(bound), bound, point)
         return MpccSolution(solution.status, point, solution.bound_multipliers * self._cost_scale / self.size)
+
+    @cached_property
+    def _reformulation(self) -> Reformulation:
+        return Reformulation(self.mpcc, self.context, self.lower, self.upper, self._origin, self.size)
 
     @cached_property
     def _qp(self) -> EqualityConstrainedQp:

@@ -54,6 +54,7 @@ class _MultiplierSearch:
         low = np.where((instance.upper - point) / size <= _AT_BOUND, -np.inf, 0.0)
         high = np.where((point - instance.lower) / size <= _AT_BOUND, np.inf, 0.0)
         low[pairs.indices[at_bound]], high[pairs.indices[at_bound]] = -np.inf, np.inf
+        low[instance.mpcc.is_integer], high[instance.mpcc.is_integer] = -np.inf, np.inf
         self._limits = np.array([low, high])
         biactive = at_bound.all(axis=0)
         self._indices, self._signs = pairs.indices[:, biactive].T, pairs.signs[:, biactive].T

@@ -23,8 +23,8 @@ from .active_set import NlpBounds
 from .scip_formulas import Form, ScipFormulas, UnsupportedFormula, constant
 
 _UNITS = 100.0
-"""A continuous variable's size in SCIP's units, so that the feasibility tolerance is 1e-9 of it. Rows are
-scaled to the same size. Where formulas are more than quadratic, variables get size 1: powers would overflow."""
+"""The size of a row and of a continuous variable in SCIP's units, so that the feasibility tolerance is 1e-9
+of it. Where formulas are more than quadratic, variables get size 1, since their powers would overflow."""
 _GAP_UNITS, _ERROR_UNITS = 1e-2, 1e-3
 """The optimality gap in SCIP's units of cost, and the error that is taken off its bound. The latter is what
 the tolerance on reduced costs, 1e-7, hides in a move of 100 times a variable's size."""
@@ -33,8 +33,8 @@ _SMALLEST, _LARGEST = 1e-6, 1e6
 _NEGLIGIBLE = 1e-9
 """A term that stays below this in SCIP's units is far within its feasibility tolerance."""
 _FARTHEST = 1e8
-"""A variable in a nonconvex term counts as bounded within this many of SCIP's units. Squares then stay far
-below 1e20, which SCIP takes for infinity."""
+"""A variable in a nonconvex term counts as bounded within this many of SCIP's units, and an expression
+within this factor of its size. SCIP takes 1e20 for infinity, and keeps 1e-9 away from a pole."""
 _SETTINGS = {
     "numerics/feastol": 1e-7,
     "timing/clocktype": 2,  # wall clock
@@ -116,7 +116,11 @@ def minimize_globally(
             return GlobalSolution("failed")
         if needs_proof and not scaled.is_trusted:
             return GlobalSolution("failed")
-        return scaled.solve(nodes, deadline)
+        found = scaled.solve(nodes, deadline)
+        if not scaled.is_trusted or found.status not in ("infeasible", "failed"):
+            return found
+        # Presolving is what most often cuts solutions off, so these two outcomes get a second opinion.
+        return _ScaledModel(program, gap, incumbent).solve(nodes, deadline, presolves=False)
 
 
 class _ScaledModel:
@@ -141,9 +145,9 @@ class _ScaledModel:
         )
         self.is_trusted &= self._has_bounded_expressions()
 
-    def solve(self, nodes: int, deadline: float) -> GlobalSolution:
+    def solve(self, nodes: int, deadline: float, presolves: bool = True) -> GlobalSolution:
         model = self._model
-        limits = {"limits/totalnodes": nodes, "limits/absgap": self._gap}
+        limits = {"limits/totalnodes": nodes, "limits/absgap": self._gap, "presolving/maxrounds": -presolves}
         if np.isfinite(deadline):
             limits["limits/time"] = max(deadline - time.monotonic(), 0.0)
         if np.isfinite(self._to_beat):
@@ -283,19 +287,25 @@ class _ScaledModel:
         return bool(is_semidefinite(len(symbols), rows, columns, entries, entries)[0])
 
     def _has_bounded_expressions(self) -> bool:
-        """Whether each expression and its arguments are bounded over the box.
-
-        SCIP leaves out a neighbourhood of each pole, and takes large values for infinite ones.
-        """
+        """Whether each expression and its arguments are bounded over the box, and away from poles."""
         if not (steps := self._formulas.nonlinear_steps):
             return True
         program, tape = self._program, self._program.tape
         box = (np.append(end, program.context)[None] for end in (program.bounds.lower, program.bounds.upper))
         ranges = enclose(tape, *box).steps
-        watched = {*steps, *(arg for step in steps for arg in tape.steps[step].args)}
-        exponentials = (ranges[step][1] for step in steps if tape.steps[step].op == "exp")
-        is_finite = all(np.isfinite(end).all() for step in watched for end in ranges[step])
-        return is_finite and all((end <= _FARTHEST).all() for end in exponentials)
+        for step, sizes in steps.items():
+            op, args, _ = tape.steps[step]
+            ends = np.array(
+                [
+                    np.ravel(ranges[each]) / (size or 1.0)
+                    for each, size in zip((step, *args), sizes, strict=True)
+                ]
+            )
+            has_pole = op in ("log", "inv", "div") or (op == "pow" and ends[2, 0] < 0)
+            low, high = ends[2 if op == "div" else 1]
+            if not (np.abs(ends) <= _FARTHEST).all() or (has_pole and max(low, -high) < 1 / _FARTHEST):
+                return False
+        return True
 
     def _cost_at(self, x: Array) -> float:
         """The cost at x; infinite if it has no value."""

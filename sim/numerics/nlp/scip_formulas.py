@@ -35,14 +35,14 @@ class ScipFormulas:
     ranges
         The bounds of each symbol that is a variable.
     nonlinear_steps
-        The steps of the tape that became expressions.
+        The steps of the tape that became expressions, each with the `size` of its result and its arguments.
     """
 
     def __init__(self, model: Any, units: float) -> None:
         self._model, self._units = model, units
         self.symbols: list[Any] = []
         self.ranges: dict[int, tuple[float, float]] = {}
-        self.nonlinear_steps: list[int] = []
+        self.nonlinear_steps: dict[int, list[float]] = {}
         self._magnitudes: list[float] = []
         self._tree_sizes: list[int] = []
 
@@ -77,7 +77,7 @@ class ScipFormulas:
                 count = len(self.symbols) - len(self.ranges)
                 forms.append(self._apply(op, *(forms[arg] for arg in args)))
                 if len(self.symbols) - len(self.ranges) > count:
-                    self.nonlinear_steps.append(index)
+                    self.nonlinear_steps[index] = [self.size(forms[step]) for step in (index, *args)]
         return [forms[output] for output in tape.outputs]
 
     def expression(self, form: Form, factor: float = 1.0) -> Any:
