@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Mapping
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from functools import partial
 from os import PathLike
@@ -12,10 +12,12 @@ from typing import Any
 
 from ..agents.behaviors.base import Behavior
 from ..sim.model.errors import InputError
-from ..sim.model.game import Game
+from ..sim.model.game import FormulaGame, Game
+from ..sim.model.problems import ResidualGame
 from ..sim.model.result import Certificate, Evaluation, Result
+from ..sim.model.result_axes import result_axes
 from ..sim.record.directory import RunDirectory
-from ..sim.record.events import Listener
+from ..sim.record.events import Event, Listener, Noted, PhaseStarted
 from ..sim.record.tidy import SavedTables
 from ..sim.runtime.checkpoint_schedule import CHECKPOINT_SECONDS, CheckpointSchedule
 from ..sim.runtime.interface import Runtime
@@ -24,9 +26,12 @@ from ..sim.tracing.assemble import OnProgress, ignore_progress
 from .common.behaviors import assign_behaviors
 from .common.coordinator import Job, RunRequest, coordinate
 from .common.given_profile import CheckRequest
+from .common.omissions import omissions
+from .common.warm_start import GivenStart, match
 from .kinds import Kind, evaluator_of, kind_of, method_named
 from .options import GAP_TOLERANCE, Auto, Method, Play, resolve_auto
 from .play.simulation import Simulation
+from .sensitivities.report import check_request, with_sensitivities
 
 
 def solve(
@@ -38,6 +43,8 @@ def solve(
     seed: int = 0,
     behaviors: Mapping[str, Behavior] | None = None,
     out: str | PathLike[str] | None = None,
+    start: Result | Mapping[str, Mapping[str, Any]] | None = None,
+    progress: bool = False,
 ) -> Result:
     """Find an equilibrium of a game and certify it, or simulate the game's play.
 
@@ -57,6 +64,12 @@ def solve(
         By the name of a player or a group, what decides for it in place of its best response.
     out
         A new directory for the run's history and result. Without one, a simulation keeps no history.
+    start
+        A result to start from, with its multipliers, or strategies as in `Result.strategies`. They are
+        matched by player, variable and label, so the game may have changed since. If the method finds no
+        equilibrium from there, it starts again as usual. A simulation takes them as its `start` values.
+    progress
+        Whether to show the live view, in a terminal or a notebook. Elsewhere it is lines on standard error.
 
     Returns
     -------
@@ -68,12 +81,28 @@ def solve(
     InputError
         If the game, the method or an option is wrong, or if they do not fit together.
     """
-    prepared, runtime = prepare(game, method, actors, seed, behaviors or {}), runtime or LocalRuntime()
-    if out is None:
-        return prepared.run(runtime, lambda _: None, Flag())
-    with closing(RunDirectory.create(Path(out), "", {}, title=game.name)) as directory:
-        schedule = CheckpointSchedule(interval=CHECKPOINT_SECONDS, is_recorded=True)
-        result = prepared.run(runtime, directory.record, Flag(), schedule)
+    given = None if start is None else GivenStart.of(start)
+    prepared = prepare(game, method, actors, seed, behaviors or {}, start=given)
+    runtime = runtime or LocalRuntime()
+    with ExitStack() as stack:
+        listeners: list[Listener] = []
+        directory = schedule = None
+        if out is not None:
+            directory = stack.enter_context(closing(RunDirectory.create(Path(out), "", {}, title=game.name)))
+            schedule = CheckpointSchedule(interval=CHECKPOINT_SECONDS, is_recorded=True)
+            listeners.append(directory.record)
+        if progress:
+            from ..sim.display.live import progress_view  # actors import this module, and draw nothing
+
+            listeners.append(stack.enter_context(progress_view(game.name or game.kind)))
+
+        def listener(event: Event) -> None:
+            for each in listeners:
+                each(event)
+
+        result = prepared.run(runtime, listener, Flag(), schedule)
+        if directory is None:
+            return result
         directory.finish(result)
     return replace(result, tables=SavedTables(directory.path))
 
@@ -163,19 +192,35 @@ def evaluate(
 class PreparedRun:
     """A run whose input has been checked and whose game has been traced."""
 
+    game: Game
+    request: RunRequest
     job: Job
     seconds: float
     """The time that preparing it took."""
     rounds: int | None
     """The number of rounds, if it is a simulation."""
+    notes: tuple[str, ...] = ()
+    """Remarks on the input, for the log and the result's message."""
 
     def run(
         self, runtime: Runtime, listener: Listener, stop: Flag, schedule: CheckpointSchedule | None = None
     ) -> Result:
         """Run it, passing each event to `listener`. Setting `stop` interrupts it."""
         started = time.perf_counter()
+        for note in self.notes:
+            listener(Noted(note))
         result = runtime.run(partial(coordinate, self.job), listener, stop, schedule)
+        message = " ".join([result.message, *self.notes, *omissions(self.game, result)])
+        result = replace(result, message=message, axes=result_axes(self.game))
+        if self.game.parametric:
+            listener(PhaseStarted("sensitivities"))
+            result = with_sensitivities(result, self.game.parametric, partial(self._solve_again, stop), stop)
         return replace(result, seconds=self.seconds + time.perf_counter() - started)
+
+    def _solve_again(self, stop: Flag, variant: Game) -> Result:
+        """Solve the game at other values of its parameters, in this process and without events."""
+        prepared = prepare(variant, self.request.method, None, self.request.seed, {})
+        return prepared.run(LocalRuntime(), lambda _: None, stop)
 
 
 def prepare(
@@ -185,6 +230,7 @@ def prepare(
     seed: int,
     behaviors: Mapping[str, Behavior],
     on_progress: OnProgress = ignore_progress,
+    start: GivenStart | None = None,
 ) -> PreparedRun:
     """The first half of `solve`: check the arguments and trace the game, without starting an actor."""
     started = time.perf_counter()
@@ -199,9 +245,17 @@ def prepare(
         raise InputError(
             f"{method.name} is for other kinds of game. Use auto, or one of: {names}.", ("method", "name")
         )
-    request = RunRequest(method, actors, assign_behaviors(game, method, behaviors, seed))
+    warm, notes = None, []
+    if start:
+        if not isinstance(game, FormulaGame | ResidualGame):
+            raise InputError(f"a game of kind {game.kind} takes no start: {kind.why_no_start}.", ("start",))
+        warm, notes = match(start, game)
+        if isinstance(game, ResidualGame):  # its methods have no multipliers to begin with
+            game, warm = warm.written_into(game), None
+    request = RunRequest(method, actors, assign_behaviors(game, method, behaviors, seed), warm)
     job, rounds = _job(kind, game, request, on_progress)
-    return PreparedRun(job, time.perf_counter() - started, rounds)
+    check_request(game, is_simulated=rounds is not None or request.has_behaviors)
+    return PreparedRun(game, request, job, time.perf_counter() - started, rounds, tuple(notes))
 
 
 def _job(kind: Kind, game: Game, request: RunRequest, on_progress: OnProgress) -> tuple[Job, int | None]:
@@ -210,7 +264,7 @@ def _job(kind: Kind, game: Game, request: RunRequest, on_progress: OnProgress) -
     needs_play = has_series or not kind.prepare or (request.has_behaviors and not kind.solves_with_behaviors)
     if kind.environment and (isinstance(method, Play) or (isinstance(method, Auto) and needs_play)):
         request = replace(request, method=resolve_auto(method, Play))
-        environment = kind.environment(game, request)
+        environment = kind.environment(request.start.written_into(game) if request.start else game, request)
         return partial(Simulation, environment, request, kind.certify, solve), environment.rounds
     if has_series:
         raise InputError("only the method play follows a series.", ("series",))

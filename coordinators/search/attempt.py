@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from ...sim.model.arrays import Array
 from ...sim.record.serialization import STORED_AS
+from ...sim.tracing.reported import Multipliers
 from ..common.certificate import Check, unchecked
 from ..options import SearchMethod
 from .loop import Termination
@@ -33,8 +34,17 @@ class Attempt:
     """Whether the method converged, but to a point that failed the check."""
     multipliers: Array | None = None
     """Those of the players' own constraints, in the order of `split_multipliers`, if the method has them."""
+    distributions: Array | None = None
+    """In a two-stage game, the worst cases that the profile responds to, as (players, scenarios)."""
+    named_multipliers: Multipliers | None = None
+    """Those that the result reports. They are computed once the search has ended."""
 
     @property
     def succeeded(self) -> bool:
         """Whether the method converged, and its answer passed the check unless that was switched off."""
         return self.termination.status == "converged" and (self.check.passed or not self.method.certify)
+
+
+def given_up(method: SearchMethod, profile: Array, reason: str) -> Attempt:
+    """A warm attempt that ended at no point worth checking."""
+    return Attempt(method, profile, None, Termination("not-converged", reason))
