@@ -8,6 +8,7 @@ import numpy as np
 
 from ...agents.leader.messages import FindOtherResponse, SearchBudget
 from ...sim.model.arrays import Array
+from ...sim.model.errors import InputError
 from ...sim.model.game import LeaderFollowerGame
 from ...sim.model.result import Certificate, Concept, Table
 from ...sim.runtime.interface import ActorContext
@@ -58,7 +59,8 @@ def prepare(game: LeaderFollowerGame, request: RunRequest, on_progress: OnProgre
     request.refuse_behaviors(
         "leaders foresee players who optimize, so this method takes no behaviours. Use play."
     )
-    plan = _plan(request.method)
+    has_integers = any(leader.integers.any() for leader in game.leaders)
+    plan = _integer_plan(request.method) if has_integers else _plan(request.method)
     return partial(LeaderFollowerCoordinator, trace_leader_follower(game, on_progress), request, plan)
 
 
@@ -76,6 +78,26 @@ def _plan(method: Any) -> MethodPlan:
         reason = "local responses are quick and the certificate looks further"
         return MethodPlan(
             [(local, False), (full, False), (penalty, False), (local, True), (local, True)], reason
+        )
+    return MethodPlan([(method, False)])
+
+
+def _integer_plan(method: Any) -> MethodPlan:
+    """The plan for leaders with integer decisions, which only branch and bound changes."""
+    if isinstance(method, Auto):
+        full = GaussSeidel(**method.common())
+        return MethodPlan([(full, False), (full, True), (full, True)], "a leader has integer decisions")
+    if isinstance(method, GaussSeidelPenalty):
+        raise InputError(
+            "the penalty method follows derivatives, which a leader's integer decisions do not have. "
+            "Use gauss-seidel.",
+            ("method",),
+        )
+    if method.damping:
+        raise InputError(
+            "part of the way to a best response is not a whole number, so leaders with integer decisions "
+            "cannot be damped. Remove this.",
+            ("method", "damping"),
         )
     return MethodPlan([(method, False)])
 

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ..model.arrays import Array
+from ..model.arrays import Array, Indices, Mask
 from ..model.errors import InputError
-from ..model.game import LeaderFollowerGame
+from ..model.game import LeaderFollowerGame, Player
 from ..numerics.autodiff.graph import casadi
 from ..numerics.autodiff.kernel import Kernel
 from ..numerics.autodiff.symbolic import depends, pick, stack, symbols
@@ -46,6 +46,8 @@ class LeaderTemplate:
     """The lower bounds of the extra variables."""
     stated: int
     """How many equations, the last ones, are the leader's own constraints."""
+    integers: Indices
+    """The decisions that must be whole numbers."""
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,14 @@ class TracedLeaderFollower:
     @cached_property
     def followers(self) -> TracedGame:
         return self.whole.part(slice(len(self.mpccs), None))
+
+    @cached_property
+    def is_integer(self) -> Mask:
+        """For each of the leaders' variables, whether it must be a whole number."""
+        groups = zip(self.mpccs, self.leaders.templates, self.leaders.tables, strict=True)
+        return np.concatenate(
+            [np.tile(np.isin(np.arange(own.width), mpcc.integers), len(table)) for mpcc, own, table in groups]
+        )
 
     def split(self, profile: Array) -> list[Array]:
         """The leaders' variables, and the response."""
@@ -92,16 +102,17 @@ def trace_leader_follower(
     on_progress("deriving the followers' conditions")
     reaction = follower_kkt_system(followers)
     mpccs = tuple(
-        _leader_template(template, table, sum(each.excess.size for each in player.constraints), reaction)
+        _leader_template(template, table, player, reaction)
         for player, template, table in zip(game.leaders, whole.templates, whole.tables, strict=False)
     )
     return TracedLeaderFollower(whole, reaction, mpccs, warnings)
 
 
 def _leader_template(
-    template: Template, table: Members, stated: int, reaction: FollowerKktSystem
+    template: Template, table: Members, player: Player, reaction: FollowerKktSystem
 ) -> LeaderTemplate:
-    """The MPCC of a group of leaders, each of which has `stated` rows of private constraints."""
+    """The MPCC of a group of leaders."""
+    stated = sum(each.excess.size for each in player.constraints)
     parts, response = template.scalar_parts(), symbols("response", len(reaction.unit))
     x, others = parts.x[: template.decisions, 0], symbols("others", reaction.function.numel_in(1))
     given, context = casadi.SX(others), stack([others, parts.data])
@@ -134,6 +145,7 @@ def _leader_template(
         reaction.pairs.embed(template.decisions, first_side + np.arange(sides.numel()).reshape(-1, 2).T),
         np.append(np.full(lifted.t.numel(), -np.inf), np.zeros(sides.numel() + slacks.numel())),
         stated,
+        np.flatnonzero(player.integers),
     )
 
 

@@ -6,6 +6,7 @@ from ..model.arrays import Array, Mask
 from ..numerics.autodiff.graph import casadi
 from ..numerics.autodiff.kernel import Kernel
 from ..numerics.autodiff.symbolic import Symbolic, depends, pick, stack, symbols
+from ..numerics.mpcc.jacobian import kkt_jacobian
 from ..numerics.mpcc.pairs import Pairs
 from ..numerics.mpcc.reaction import FollowerKktSystem
 from ..numerics.nlp.active_set import NlpBounds
@@ -203,7 +204,7 @@ def _is_coupled(followers: TracedGame, reads: np.ndarray) -> bool:
 
 def _is_strongly_monotone(stationarity: Symbolic, y: Symbolic) -> bool:
     """Whether the map's Jacobian by y is constant and positive definite."""
-    slopes = casadi.jacobian(stationarity, y)
+    slopes = kkt_jacobian(stationarity, y)
     if y.numel() > _MAX_MONOTONICITY_SIZE or casadi.symvar(slopes):
         return False
     matrix = casadi.evalf(slopes).full()

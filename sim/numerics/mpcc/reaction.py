@@ -8,7 +8,6 @@ import numpy as np
 from scipy import sparse
 
 from ...model.arrays import Array, magnitude
-from ..autodiff.graph import casadi
 from ..autodiff.kernel import Kernel, SparseBatch
 from ..autodiff.symbolic import symbols
 from ..complementarity.functions import fischer_burmeister
@@ -18,6 +17,7 @@ from ..linalg.scaling import natural_sizes
 from ..nlp.active_set import push_inside
 from ..nlp.convex_program import ConvexProgram
 from ..tolerances import FEASIBILITY, LAST_DIGITS
+from .jacobian import kkt_jacobian
 from .pairs import Pairs
 
 _INACTIVE = 1e-5
@@ -53,7 +53,7 @@ class FollowerKktSystem:
     def _kernel(self) -> Kernel:
         response, given = (symbols("input", self.function.numel_in(index)) for index in (0, 1))
         equations = self.function(response, given)[0]
-        return Kernel([response, given], [equations], [casadi.jacobian(equations, response)])
+        return Kernel([response, given], [equations], [kkt_jacobian(equations, response)])
 
     def complete(self, response: Array, given: Array) -> Array:
         """Clip a response to its bounds, and recompute its slacks and sums from its strategies."""
