@@ -13,7 +13,7 @@ from ...sim.model.game import LeaderFollowerGame
 from ...sim.model.result import Certificate, Concept, Table
 from ...sim.runtime.interface import ActorContext
 from ...sim.tracing.assemble import OnProgress
-from ...sim.tracing.leader_follower import TracedLeaderFollower, trace_leader_follower
+from ...sim.tracing.leader_follower import TracedLeaderFollower, refuse_prices, trace_leader_follower
 from ...sim.tracing.reported import Multipliers
 from ...sim.tracing.start import complete_profile, scattered_start, undefined_player
 from ..common.certificate import unchecked
@@ -66,6 +66,7 @@ def prepare(game: LeaderFollowerGame, request: RunRequest, on_progress: OnProgre
 
 def certify(game: LeaderFollowerGame, request: CheckRequest) -> Certificate:
     """Check a profile that was computed elsewhere."""
+    refuse_prices(game, "the strategies alone do not determine it. Solve with them as the start.")
     pool = LeaderFollowerPool(trace_leader_follower(game), 1, request.seed, request.context)
     profile = profile_of(pool.traced.whole, request.strategies)
     return check_given(pool, profile, request.tolerance, request.branch_budget).certificate
@@ -122,6 +123,9 @@ class LeaderFollowerCoordinator(PureStrategyCoordinator):
 
     def random_start(self, random: np.random.Generator) -> Array:
         return self._traced.pad(scattered_start(self._traced.whole, random))
+
+    def payoffs(self, profile: Array) -> dict[str, float]:
+        return self._traced.whole.payoffs(profile, self._traced.prices(profile))
 
     def attempt(self, method: SearchMethod, start: Array, label: str, restarted: bool) -> Attempt:
         return self._least_gain(method, *self._iterate(method, start, label, restarted))

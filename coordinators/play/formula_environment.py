@@ -19,7 +19,7 @@ from ...sim.model.result_axes import decisions
 from ...sim.model.uncertainty import NATURE
 from ...sim.runtime.interface import Handler
 from ...sim.tracing.assemble import trace
-from ...sim.tracing.leader_follower import trace_leader_follower
+from ...sim.tracing.leader_follower import refuse_prices, trace_leader_follower
 from ...sim.tracing.reported import needs_prices
 from ..common.coordinator import RunRequest
 from .environment import Environment
@@ -47,6 +47,7 @@ class FormulaEnvironment(Environment):
             self._bilevel, self._traced = None, trace(replace(game, players=nature + game.players))
             self.start, phases = self._traced.start, [game.players]
         else:
+            refuse_prices(game, "a simulation settles no shadow prices. Solve with auto or gauss-seidel.")
             self._bilevel = trace_leader_follower(replace(game, leaders=nature + game.leaders))
             self._traced, self.warnings = self._bilevel.whole, self._bilevel.warnings
             followers_act = any(

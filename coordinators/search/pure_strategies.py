@@ -45,9 +45,13 @@ class PureStrategyCoordinator(SearchCoordinator):
     def strategies(self, profile: Array) -> Strategies:
         return self.pool.traced.strategies(profile)
 
+    def payoffs(self, profile: Array) -> dict[str, float]:
+        """Each optimizing player's objective."""
+        return self.pool.traced.payoffs(profile)
+
     def describe(self, attempt: Attempt) -> tuple[Equilibrium, dict[str, Table]]:
         traced, prices = self.pool.traced, attempt.prices if attempt.succeeded else None
-        strategies, payoffs = traced.strategies(attempt.profile), traced.payoffs(attempt.profile)
+        strategies, payoffs = traced.strategies(attempt.profile), self.payoffs(attempt.profile)
         expressions = reported_expressions(traced.game.expressions, traced.values(attempt.profile, prices))
         shadow_prices = {} if prices is None else traced.shared.prices_by_name(prices)
         certificate, multipliers = attempt.check.certificate, attempt.named_multipliers or None
@@ -68,7 +72,7 @@ class PureStrategyCoordinator(SearchCoordinator):
 
     def sample_players(self, profile: Array) -> tuple[PlayerState, ...]:
         pool, players = self.pool, []
-        payoffs = pool.traced.payoffs(profile)
+        payoffs = self.payoffs(profile)
         for shard in pool.shards:
             seconds, place = float(pool.solve_seconds[shard.number]), pool.places[shard.host]
             for row in range(min(shard.count, SAMPLED_PLAYERS - shard.first_player)):

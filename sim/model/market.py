@@ -494,7 +494,7 @@ class Market:
                 self._check_leaves([constraint.excess], None)
         for name, expression in self._expressions.items():
             with within("expressions", name):
-                self._check_leaves([expression], None, reports=True)
+                self._check_leaves([expression], None, reads_prices=True)
         name, uses = Counter(member for player in players for member in player.members).most_common(1)[0]
         if uses > 1:
             raise InputError(f"{uses} players are called '{name}'. Give each its own name.", ("players",))
@@ -560,13 +560,15 @@ class Market:
                 player.ambiguity or any(each.is_recourse for each in player.variables)
             ):
                 raise InputError("recourse and ambiguity need scenarios. Add them with `market.scenarios`.")
-            self._check_leaves(player.formulas, name)
+            self._check_leaves(player.formulas, name, reads_prices=role == "leaders")
         return player
 
-    def _check_leaves(self, formulas: Sequence[Formula], reader: str | None, reports: bool = False) -> None:
+    def _check_leaves(
+        self, formulas: Sequence[Formula], reader: str | None, reads_prices: bool = False
+    ) -> None:
         """Refuse leaves of another market, and `.each` of any group but `reader`, who owns the formulas.
 
-        Shadow prices are refused too, unless the formulas are only `reports`.
+        Shadow prices are refused too, unless `reads_prices`, as for reports and leaders.
         """
 
         def visit(part: Formula, _: list[None]) -> None:
@@ -579,11 +581,11 @@ class Market:
             if owner == PARAMETERS and part.data[1] in self._parameters:
                 return
             if owner == SHADOW_PRICES and part.data[1] in self._shared:
-                if reports:
+                if reads_prices:
                     return
                 raise InputError(
-                    f"the shadow price of '{part.data[1]}' can only be reported. For a price that players "
-                    "take as given, add a player whose `complements` clear the market."
+                    f"the shadow price of '{part.data[1]}' can only be reported, or stand in a leader's formulas. "
+                    "For a price that players take as given, add a player whose `complements` clear the market."
                 )
             player = self._players.get(owner)
             if player is None or (part.varies and part.data[1] not in player._formulas):

@@ -8,7 +8,7 @@ import numpy as np
 from ..model.arrays import Array, Mask
 from ..model.errors import InputError
 from ..model.formula import Constraint, Formula
-from ..model.game import FormulaGame, LeaderFollowerGame
+from ..model.game import SHADOW_PRICES, FormulaGame, LeaderFollowerGame
 from ..numerics.autodiff.expression import Expression
 from ..numerics.autodiff.graph import Graph
 from ..numerics.autodiff.symbolic import degrees, depends, gradient, occurs_in, substitute
@@ -84,10 +84,14 @@ class _Assembly:
         formulas, sources = stack([self.own_formulas, self.stated]), list(self.tracer.sources.values())
         ends = np.cumsum([source.signals.numel() for source in sources], dtype=int)
         is_read = np.split(occurs_in(stack([source.signals for source in sources]), formulas), ends)
-        signals, writers, terms = [], [], []
+        signals, writers, terms, priced = [], [], [], []
+        sizes = {name: each.excess.size for name, each in self.game.shared.items()}
+        first_entry = dict(zip(sizes, np.cumsum([0, *sizes.values()]), strict=False))
         for source, read in zip(sources, is_read, strict=False):
             entries = np.flatnonzero(read)
-            members = len(self.tracer.groups[source.group].player.members)
+            is_price = source.group == SHADOW_PRICES
+            priced += list(first_entry[source.name] + entries) if is_price else []
+            members = 1 if is_price else len(self.tracer.groups[source.group].player.members)
             if members * len(entries) > MAX_COUPLINGS:
                 raise InputError(
                     f"the formulas read {len(entries):,} separate numbers from the {members:,} members of "
@@ -98,7 +102,9 @@ class _Assembly:
             writers += [source.group] * len(entries)
             terms.append(self.tracer.terms(source, entries))
         self.signals, self.terms, self.writers = stack(signals), stack(terms), np.array(writers, dtype=str)
+        self.price_entries = np.array(priced, dtype=np.intp)
         self.total_range, self.rest_range = np.zeros((2, 2, len(writers)))
+        self.total_range[:, self.writers == SHADOW_PRICES] = [[-np.inf], [np.inf]]
         if kinks.has_kinks(stack([formulas, self.terms])):
             for name, group in self.tracer.groups.items():
                 writes, (data, table) = np.flatnonzero(self.writers == name), group.table()
@@ -122,6 +128,8 @@ class _Assembly:
             {name: each.excess.axes for name, each in self.game.shared.items()},
             tuple(labels[index] for index in entry),
             is_smooth,
+            np.flatnonzero(self.writers == SHADOW_PRICES),
+            self.price_entries,
         )
         return shared, rows
 

@@ -20,6 +20,7 @@ from ..numerics.mpcc.reaction import FollowerKktSystem
 from . import kinks
 from .assemble import OnProgress, ignore_progress, trace
 from .reaction import follower_kkt_system
+from .reported import needs_prices
 from .start import arguments_at, decisions_of, scattered_start
 from .template import Members, Template, TracedGame
 
@@ -83,6 +84,11 @@ class TracedLeaderFollower:
         """The leaders' variables, and the response."""
         return np.split(profile, [len(self.leaders.start)])
 
+    def prices(self, profile: Array) -> Array:
+        """The multipliers of the shared constraints in a profile."""
+        end = len(self.whole.start) + self.reaction.multipliers
+        return profile[end - len(self.whole.shared) : end]
+
     def pad(self, profile: Array) -> Array:
         """Pad a profile of `whole` with zeros for the response's multipliers, slacks and sums."""
         return np.pad(profile, (0, len(self.reaction.unit) - self.reaction.strategies))
@@ -106,6 +112,13 @@ def trace_leader_follower(
         for player, template, table in zip(game.leaders, whole.templates, whole.tables, strict=False)
     )
     return TracedLeaderFollower(whole, reaction, mpccs, warnings)
+
+
+def refuse_prices(game: LeaderFollowerGame, reason: str) -> None:
+    """Raise an `InputError` that ends with `reason`, if a leader's formulas hold a shadow price."""
+    for leader in game.leaders:
+        if any(map(needs_prices, leader.formulas)):
+            raise InputError(f"this leader reads a shadow price, and {reason}", ("leaders", leader.name))
 
 
 def _leader_template(

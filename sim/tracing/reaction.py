@@ -43,6 +43,10 @@ def follower_kkt_system(followers: TracedGame) -> FollowerKktSystem:
     sums, signals = symbols("sum", len(long)), casadi.SX(totals)
     if len(long):
         signals[long.tolist()] = sums
+    shared, first_price = followers.shared, len(equal) - len(followers.shared)
+    if len(shared.price_signals):
+        prices = casadi.mtimes(casadi.DM(shared.price_map), multipliers[first_price:, 0])
+        signals[shared.price_signals.tolist()] = prices
     stationarity, own_rows = _stationarity(followers, y, signals, multipliers)
     bound_gradients = casadi.DM.triplet(
         bounds.places.tolist(), on_bounds.tolist(), casadi.DM(bounds.signs), y.numel(), len(equal)
@@ -92,7 +96,9 @@ def follower_kkt_system(followers: TracedGame) -> FollowerKktSystem:
         unit,
         strategies=y.numel(),
         multipliers=len(equal),
+        prices=y.numel() + first_price + np.flatnonzero(shared.price_map.getnnz(axis=0)),
         is_unique=not len(long)
+        and not len(shared.price_signals)
         and not any(
             template.names_rivals and _is_coupled(followers, template.reads) for template, _ in groups
         )

@@ -174,6 +174,7 @@ def arguments_at(
 ) -> list[tuple[Array, Array, Array]]:
     """Each template's inputs x, `rest` and `data` at these decisions. Extra variables are zero."""
     signals, held = np.zeros(traced.signals) + background, []
+    signals[traced.shared.price_signals] = 1.0  # not known yet, and a formula may divide by one
     with np.errstate(all="ignore"):
         for template, table, rows in zip(traced.templates, traced.tables, decisions, strict=True):
             parts, x = template.parts(), np.pad(rows, ((0, 0), (0, template.extras)))

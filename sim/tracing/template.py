@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ..model.arrays import Array, Indices, Mask
 from ..model.axes import Axes, with_labels
@@ -193,6 +194,10 @@ class SharedConstraints:
     labels: tuple[str, ...]
     is_smooth: bool
     """False if a row keeps a kink that could not be split into smooth pieces."""
+    price_signals: Indices
+    """The signals that stand for the shadow prices which leaders read. No player writes them."""
+    price_entries: Indices
+    """For each of those signals, its place among the entries of all shared constraints."""
 
     def __len__(self) -> int:
         return len(self.equal)
@@ -205,6 +210,13 @@ class SharedConstraints:
     def is_affine(self) -> bool:
         graph = self.function
         return bool((graph.output.row_max(graph.degrees(np.ones(graph.inputs, dtype=bool))) <= 1).all())
+
+    @cached_property
+    def price_map(self) -> sparse.csc_matrix:
+        """The matrix that takes the rows' multipliers to the values of `price_signals`."""
+        rows = np.arange(len(self))
+        by_entry = sparse.csr_matrix((np.ones(len(rows)), (self.entry, rows)), (len(rows), len(rows)))
+        return sparse.csc_matrix(by_entry[self.price_entries])
 
     def price_values(self, prices: Array) -> dict[tuple[str, str], Array]:
         """Each stated constraint's shadow prices in its shape, keyed as `evaluate` takes them.
@@ -333,9 +345,9 @@ class TracedGame:
             for name, value in player.unpack(rows).items()
         }
 
-    def payoffs(self, profile: Array) -> dict[str, float]:
-        """Each optimizing player's objective, with the sign that the user stated."""
-        values, payoffs = self.values(profile), {}
+    def payoffs(self, profile: Array, prices: Array | None = None) -> dict[str, float]:
+        """Each optimizing player's objective, with the sign that the user stated. Leaders may need `prices`."""
+        values, payoffs = self.values(profile, prices), {}
         for player in self.game.players:
             if player.objective is not None:
                 found = np.broadcast_to(evaluate(player.objective, values), len(player.members)) + 0.0

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..model.arrays import Array, Indices
 from ..model.formula import Formula, Shape, fold
-from ..model.game import FormulaGame, Player
+from ..model.game import SHADOW_PRICES, FormulaGame, Player
 from ..model.operations import ELEMENTWISE, REDUCTIONS
 from ..numerics.autodiff.affine import Affine, gather, row_starts
 from ..numerics.autodiff.expression import Expression, apply
@@ -54,7 +54,10 @@ class GroupSymbols:
 
 @dataclass(frozen=True)
 class SignalSource:
-    """Signals that one group writes: totals of `terms`, or else the variable `name` of each member."""
+    """Signals that one group writes: totals of `terms`, or else the variable `name` of each member.
+
+    If `group` is `SHADOW_PRICES`, they are the prices of the shared constraint `name`, and no player writes them.
+    """
 
     group: str
     signals: Expression
@@ -97,6 +100,8 @@ class Tracer:
         """A member's term in each of the source's signals whose index is in `entries`."""
         if source.terms is not None:
             return source.terms.take(entries)
+        if source.group == SHADOW_PRICES:
+            return Expression.of(np.zeros(len(entries)))
         group = self.groups[source.group]
         variable, count = group.variables[source.name], len(group.player.members)
         members, places = np.divmod(entries, variable.numel())
@@ -112,7 +117,7 @@ class Tracer:
         if part.op == "column":
             return self.groups[str(reader)].column(part.data)
         owner, name = part.data
-        if part.op == "variable" and (owner == reader or owner not in self.groups):
+        if part.op == "variable" and owner != SHADOW_PRICES and (owner == reader or owner not in self.groups):
             return self.groups[str(reader)].variables[name]
         if part.data not in self.sources:
             self.sources[part.data] = SignalSource(owner, Expression.symbols(part.size), name=name)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ...model.arrays import Array, magnitude
+from ...model.arrays import Array, Indices, Mask, magnitude
 from ..autodiff.kernel import Kernel, SparseBatch
 from ..autodiff.symbolic import symbols
 from ..complementarity.functions import fischer_burmeister
@@ -44,10 +44,18 @@ class FollowerKktSystem:
     """How many entries of a response are strategies."""
     multipliers: int
     """How many multipliers follow them."""
+    prices: Indices
+    """The entries of a response that are shadow prices in some leader's formulas."""
     is_unique: bool
-    """Whether the strategies are proven to be the same in every solution."""
+    """Whether the strategies and those prices are proven to be the same in every solution."""
     is_qualified: bool
     """Whether a constraint qualification is proven, so that every equilibrium solves these conditions."""
+
+    @cached_property
+    def is_outcome(self) -> Mask:
+        """For each entry of a response, whether leaders may care for it: the strategies, and `prices`."""
+        entries = np.arange(len(self.unit))
+        return (entries < self.strategies) | np.isin(entries, self.prices)
 
     @cached_property
     def _kernel(self) -> Kernel:
