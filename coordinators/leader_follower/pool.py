@@ -11,15 +11,16 @@ from ...agents.behaviors.runner import NO_BEHAVIORS
 from ...agents.leader.agent import LeaderAgent
 from ...agents.leader.messages import LeaderMove, LeaderState, PredictResponse
 from ...sim.model.arrays import Array
-from ...sim.numerics.tolerances import ROUNDING
+from ...sim.numerics.complementarity.solve import ACCEPTED_ERROR
+from ...sim.numerics.tolerances import DISTINCT, ROUNDING
 from ...sim.runtime.interface import ActorContext, Handler
 from ...sim.tracing.leader_follower import TracedLeaderFollower
 from ..common.player_pool import PlayerPool, Shard, player_agent
-from ..nash.newton import NonsmoothNewton
+from ..nash.kkt import unknowns_at
+from ..nash.newton import NewtonState, NonsmoothNewton
 from ..options import Newton
+from .response import FollowerConditions
 
-_ACCEPTED_RESIDUAL = 1e-8
-"""The followers' game counts as solved at this residual, where Newton's method cannot reach `ROUNDING`."""
 _NEWTON_STEPS = 60
 """The most Newton steps in one solve of the followers' game."""
 _ZERO_MARGIN = 2e-20
@@ -90,7 +91,7 @@ class LeaderFollowerPool:
         """The followers' equilibrium at the leaders' strategies in `profile`, or None if they find none.
 
         They start from the response in `profile`, which thus selects among several equilibria. If that fails,
-        they start from the response that a leader predicts.
+        they start from the response that a leader predicts, and last they take an interior path.
         """
         x, response = self.traced.split(profile)
         players, reaction = self.followers(x), self.traced.reaction
@@ -101,6 +102,7 @@ class LeaderFollowerPool:
                     PredictResponse(players.background.values, response[: reaction.strategies])
                 )
                 found = None if predicted is None else self._solve(players, predicted)
+            found = found or self._solve_by_interior_path(players, response)
         if found is None:
             return None
         unknowns = found.point.unknowns
@@ -112,17 +114,45 @@ class LeaderFollowerPool:
         own[:] = np.where(np.abs(own) <= _ZERO_MARGIN * players.traced.unit, 0.0, own)
         return FollowerEquilibrium(np.append(x, response), found.prices)
 
-    def _solve(self, players: PlayerPool, response: Array) -> Any:
-        """Newton's method on the followers' KKT conditions. Returns its state, or None if it fails."""
+    def _solve(self, players: PlayerPool, response: Array) -> NewtonState | None:
+        """Newton's method on the followers' KKT conditions. Returns its state, or None if it fails.
+
+        Among many equal answers its system is singular, and its steps may drift from one to another. So a
+        start that is an answer already is kept, unless the steps stay near it.
+        """
         reaction, newton = self.traced.reaction, NonsmoothNewton(players, Newton(tolerance=ROUNDING))
         unknowns = response[: reaction.strategies + reaction.multipliers].copy()
         strategies = unknowns[: reaction.strategies]
         strategies[:] = strategies.clip(players.traced.lower, players.traced.upper)
-        state = newton.begin(unknowns)
+        state = first = newton.begin(unknowns)
         for _ in range(_NEWTON_STEPS):
             if state.residual <= ROUNDING or state.termination or not np.isfinite(state.residual):
                 break
             before, state = state, newton.step(state)
-            if before.residual <= min(_ACCEPTED_RESIDUAL, 2 * state.residual):
-                return before
-        return state if state.residual <= _ACCEPTED_RESIDUAL else None
+            if before.residual <= min(ACCEPTED_ERROR, 2 * state.residual):
+                state = before
+                break
+        is_solved = state.residual <= ACCEPTED_ERROR
+        if first.residual <= ACCEPTED_ERROR:
+            return (
+                state
+                if is_solved and players.traced.distance(strategies, state.profile) <= DISTINCT
+                else first
+            )
+        return state if is_solved else None
+
+    def _solve_by_interior_path(self, players: PlayerPool, response: Array) -> NewtonState | None:
+        """As `_solve`, from the end of an interior path, which a singular system does not stop."""
+        conditions = FollowerConditions(players)
+        prices = self.traced.prices(np.append(self.traced.leaders.start, response))
+        if (model := conditions.solve(np.append(response[: conditions.first_price], prices), True)) is None:
+            return None
+        return self._solve(players, unknowns_at(players, *conditions.split(model.point)))
+
+    def with_multipliers(self, profile: Array) -> Array:
+        """The profile with the solution of the followers' conditions next to its strategies, if one is found."""
+        x, response = self.traced.split(profile)
+        request = PredictResponse(
+            self.leaders.signals_at(x).values, response[: self.traced.reaction.strategies]
+        )
+        return profile if (found := self.ask_a_leader(request)) is None else np.append(x, found)

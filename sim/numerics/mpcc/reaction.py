@@ -12,8 +12,10 @@ from ..autodiff.kernel import Kernel, SparseBatch
 from ..autodiff.symbolic import symbols
 from ..complementarity.functions import fischer_burmeister
 from ..complementarity.globalization import RootStepper, Trial
+from ..complementarity.solve import solve_complementarity
 from ..linalg.arrowhead import Arrowhead
 from ..linalg.scaling import natural_sizes
+from ..linalg.triplets import Triplets
 from ..nlp.active_set import push_inside
 from ..nlp.convex_program import ConvexProgram
 from ..tolerances import FEASIBILITY, LAST_DIGITS
@@ -58,6 +60,16 @@ class FollowerKktSystem:
         return (entries < self.strategies) | np.isin(entries, self.prices)
 
     @cached_property
+    def partners(self) -> tuple[Indices, Indices]:
+        """The entry of a response that each equation belongs to: for all but the sums, then for those.
+
+        A stationarity condition belongs to its strategy, and a constraint to its multiplier.
+        """
+        (sides, duals), first_slack = self.pairs.indices, self.strategies + self.multipliers
+        on_slacks, unpaired = duals[sides >= first_slack], np.setdiff1d(np.arange(first_slack), duals)
+        return np.append(unpaired, on_slacks), np.arange(first_slack + len(on_slacks), len(self.unit))
+
+    @cached_property
     def _kernel(self) -> Kernel:
         response, given = (symbols("input", self.function.numel_in(index)) for index in (0, 1))
         equations = self.function(response, given)[0]
@@ -68,14 +80,21 @@ class FollowerKktSystem:
         return self.completion(np.clip(response, self.lower, self.upper)[None], given[None])[0][0]
 
     def solve(self, start: Array, given: Array) -> Array | None:
-        """Solve from `start` by Newton's method on the Fischer-Burmeister equation; None if that fails."""
+        """Solve from `start` by Newton's method on the Fischer-Burmeister equation; None if that fails.
+
+        Where the followers have many equal answers its system is singular, and an interior path leads to one.
+        """
         start = self.complete(start, given)
         least_size = self._least_size(start, given)
         # Positive multipliers keep the first Jacobian regular where a start without them fails.
         positive = start.copy()
         positive[self.pairs.indices[1]] = np.maximum(start, least_size)[self.pairs.indices[1]]
         found = self._newton(start, given, least_size)
-        return self._newton(positive, given, least_size) if found is None else found
+        if found is None:
+            found = self._newton(positive, given, least_size)
+        if found is None and (inside := _MixedForm(self, given).solve(start)) is not None:
+            found = self._newton(inside, given, least_size)
+        return found
 
     def estimate_multipliers(self, strategies: Array, given: Array) -> Array:
         """A response with these strategies and least-squares multipliers, or zero ones if the fit fails."""
@@ -146,3 +165,40 @@ class FollowerKktSystem:
         slopes = magnitude(np.fmin(np.abs(jacobian.values), np.abs(nearby.values)))
         scale = SparseBatch(jacobian.shape, jacobian.rows, jacobian.columns, slopes).times(size[None])[0]
         return values[0], jacobian, np.where(scale > 0, scale, 1.0)
+
+
+class _MixedForm:
+    """A `FollowerKktSystem` as a `ComplementarityProblem`: without its slacks and its bounds' multipliers."""
+
+    signs, is_affine, is_curved = None, False, True
+
+    def __init__(self, system: FollowerKktSystem, given: Array) -> None:
+        self._system, self._given = system, given
+        self._is_bound = system.pairs.indices[0] < system.strategies
+        self._entries = entries = np.concatenate(system.partners)
+        self._signs = np.where(entries < system.strategies, 1.0, -1.0)
+        self.lower, self.upper = system.lower[entries], system.upper[entries]
+        self.owners = np.zeros(len(entries), dtype=np.intp)
+
+    def linearize(self, point: Array) -> tuple[Array, Triplets]:
+        values, jacobian = self._system._kernel(self._response(point)[None], self._given[None])
+        place = np.full(len(self._system.unit), -1)
+        place[self._entries] = np.arange(len(point))
+        kept = place[jacobian.columns] >= 0
+        rows, columns = jacobian.rows[kept], place[jacobian.columns[kept]]
+        slopes = self._signs[rows] * jacobian.values[0, kept]
+        return self._signs * values[0], Triplets((len(point), len(point)), rows, columns, slopes)
+
+    def solve(self, start: Array) -> Array | None:
+        """The response at the end of an interior path that begins near the response `start`, or None."""
+        if (model := solve_complementarity(self, start[self._entries])) is None:
+            return None
+        response, pairs = self._response(model.point), self._system.pairs
+        sides, duals = pairs.indices[:, self._is_bound]
+        response[duals] = (pairs.signs[0, self._is_bound] * model.values[sides]).clip(min=0)
+        return self._system.complete(response, self._given)
+
+    def _response(self, point: Array) -> Array:
+        response = np.zeros(len(self._system.unit))
+        response[self._entries] = point
+        return response
