@@ -13,7 +13,12 @@ from ...sim.model.game import LeaderFollowerGame
 from ...sim.model.result import Certificate, Concept, Table
 from ...sim.runtime.interface import ActorContext
 from ...sim.tracing.assemble import OnProgress
-from ...sim.tracing.leader_follower import TracedLeaderFollower, refuse_prices, trace_leader_follower
+from ...sim.tracing.leader_follower import (
+    TracedLeaderFollower,
+    refuse_prices,
+    trace_leader_follower,
+    trace_levels,
+)
 from ...sim.tracing.reported import Multipliers
 from ...sim.tracing.start import complete_profile, scattered_start, undefined_player
 from ..common.certificate import unchecked
@@ -31,17 +36,17 @@ from ..search.pure_strategies import PureStrategyCoordinator
 from .certificate import check, check_given
 from .diagonalization import Diagonalization, DiagonalizationOptions
 from .multipliers import named_multipliers
+from .nested import certificate as nested_certificate
+from .nested import coordinator as nested
+from .nested.pool import NestedPool
 from .penalty import PenaltyMethod, active_set
 from .pool import LeaderFollowerPool
+from .response import OPTIMISTIC
 
 _CYCLE_POINTS_CHECKED = 8
 """At most this many profiles of a cycle are checked, to report the one that is nearest to an equilibrium."""
 _RESPONSE_STARTS, _RESPONSE_SHARE = 4, 0.2
 """A leader's best response under gauss-seidel gets this many starts, and this share of `branch_budget`."""
-_OPTIMISTIC = (
-    "The followers' response is not unique here, and is resolved optimistically: each leader counts on the "
-    "one that suits it best."
-)
 
 
 class _LocalGaussSeidel(GaussSeidel):
@@ -59,6 +64,8 @@ def prepare(game: LeaderFollowerGame, request: RunRequest, on_progress: OnProgre
     request.refuse_behaviors(
         "leaders foresee players who optimize, so this method takes no behaviours. Use play."
     )
+    if isinstance(request.method, Auto) and request.method.branch_budget is None and nested.is_nested(game):
+        return nested.prepare(game, request, on_progress)
     has_integers = any(leader.integers.any() for leader in game.leaders)
     plan = _integer_plan(request.method) if has_integers else _plan(request.method)
     return partial(LeaderFollowerCoordinator, trace_leader_follower(game, on_progress), request, plan)
@@ -67,6 +74,10 @@ def prepare(game: LeaderFollowerGame, request: RunRequest, on_progress: OnProgre
 def certify(game: LeaderFollowerGame, request: CheckRequest) -> Certificate:
     """Check a profile that was computed elsewhere."""
     refuse_prices(game, "the strategies alone do not determine it. Solve with them as the start.")
+    if request.branch_budget is None and nested.is_nested(game):
+        large = NestedPool(trace_levels(game, lifts_sums=True), 1, request.seed, request.context)
+        profile = profile_of(large.traced.whole, request.strategies)
+        return nested_certificate.check_given(large, profile, request.tolerance).certificate
     pool = LeaderFollowerPool(trace_leader_follower(game), 1, request.seed, request.context)
     profile = profile_of(pool.traced.whole, request.strategies)
     return check_given(pool, profile, request.tolerance, request.branch_budget).certificate
@@ -171,7 +182,7 @@ class LeaderFollowerCoordinator(PureStrategyCoordinator):
         if attempt.termination.cycle and attempt.check.certificate.gap is not None:
             remarks.append("The strategies shown are those with the least gain among the profiles checked.")
         concept: Concept = "optimistic" if is_tied else "leader-follower"
-        return concept if attempt.succeeded else None, [*remarks, _OPTIMISTIC] if is_tied else remarks
+        return concept if attempt.succeeded else None, [*remarks, OPTIMISTIC] if is_tied else remarks
 
     def _iterate(
         self, method: SearchMethod, start: Array, label: str, restarted: bool, is_warm: bool = False
@@ -212,6 +223,10 @@ class LeaderFollowerCoordinator(PureStrategyCoordinator):
             return attempt
         self.progress.phase("certificate")
         verdict = check(self._pool, equilibrium.profile, method.gap_tolerance, method.branch_budget)
+        deviation = verdict.certificate.deviation
+        if deviation and verdict.deviated is not None and deviation.player in self._traced.followers.names:
+            # Without its multipliers, a follower's better answer would lead back to the refuted one.
+            verdict = replace(verdict, deviated=self._pool.with_multipliers(verdict.deviated))
         # Along a leader's ray, the KKT points of a nonconvex follower need not be its best responses.
         if attempt.termination.status == "unbounded" and self._traced.warnings and not verdict.unbounded:
             reason = "a leader improves without limit only at answers that the followers do not confirm"

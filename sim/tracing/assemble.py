@@ -8,7 +8,7 @@ import numpy as np
 from ..model.arrays import Array, Mask
 from ..model.errors import InputError
 from ..model.formula import Constraint, Formula
-from ..model.game import SHADOW_PRICES, FormulaGame, LeaderFollowerGame
+from ..model.game import SHADOW_PRICES, FormulaGame
 from ..numerics.autodiff.expression import Expression
 from ..numerics.autodiff.graph import Graph
 from ..numerics.autodiff.symbolic import degrees, depends, gradient, occurs_in, substitute
@@ -34,19 +34,24 @@ def ignore_progress(_: str) -> None:
     pass
 
 
-def trace(game: FormulaGame, on_progress: OnProgress = ignore_progress) -> TracedGame:
+def trace(
+    game: FormulaGame, on_progress: OnProgress = ignore_progress, lifts_sums: bool = True
+) -> TracedGame:
     """Build a game's templates, tables and start. Each formula is traced once, however many members it has.
+
+    Long sums get extra variables if `lifts_sums`.
 
     Raises `InputError` if the game is too large, or if no start is found at which its formulas are defined.
     """
     check_memory(game)
-    return _Assembly(game, on_progress).result()
+    return _Assembly(game, on_progress, lifts_sums).result()
 
 
 class _Assembly:
     """The state of one call of `trace`. The constructor traces all formulas, and `result` builds on them."""
 
-    def __init__(self, game: FormulaGame, on_progress: OnProgress) -> None:
+    def __init__(self, game: FormulaGame, on_progress: OnProgress, lifts_sums: bool) -> None:
+        self._lifts_sums = lifts_sums
         self.game, self.tracer, self._on_progress = game, Tracer(game), on_progress
         self.costs, self.complements, self.private = {}, {}, {}
         for player in game.players:
@@ -169,8 +174,7 @@ class _Assembly:
         own_end = priced_end + own.numel()
         exact = stack([stated[:rows_end], terms[priced], own, stated[rows_end:]])
         exact = sums.merge_duplicates(exact, decisions, rest, data)
-        # A leader-follower game lifts its sums later, in the followers' KKT system (reaction.py).
-        if isinstance(self.game, LeaderFollowerGame):
+        if not self._lifts_sums:
             long = sums.nothing_lifted(exact, len(table))
         else:
             box = np.hstack([lower, given[0]]), np.hstack([upper, given[1]])

@@ -26,6 +26,7 @@ from .template import Members, Template, TracedGame
 
 _CONVEXITY_SAMPLES = 12
 """The number of profiles at which a follower's Hessians are tested, if they are not constant."""
+_NEEDS_CONVEXITY = "Leaders foresee a follower by its first-order conditions, which needs a convex problem"
 _NEGATIVE_CURVATURE = 1e-10
 """An eigenvalue counts as negative below minus this share of the largest magnitude among the eigenvalues."""
 
@@ -52,25 +53,36 @@ class LeaderTemplate:
 
 
 @dataclass(frozen=True)
-class TracedLeaderFollower:
-    """A traced leader-follower game. `whole` has all players as one game, the leaders first.
+class TracedLevels:
+    """The two levels of a traced game. `whole` has all players as one game, the `leading` groups first."""
+
+    whole: TracedGame
+    leading: int
+
+    @cached_property
+    def leaders(self) -> TracedGame:
+        return self.whole.part(slice(self.leading))
+
+    @cached_property
+    def followers(self) -> TracedGame:
+        return self.whole.part(slice(self.leading, None))
+
+    def split(self, profile: Array) -> list[Array]:
+        """The leaders' variables, and the response."""
+        return np.split(profile, [len(self.leaders.start)])
+
+
+@dataclass(frozen=True)
+class TracedLeaderFollower(TracedLevels):
+    """A traced leader-follower game, with the followers' KKT system and the leaders' MPCCs.
 
     A profile here is the leaders' variables and then a response, so it begins with a profile of `whole`.
     """
 
-    whole: TracedGame
     reaction: FollowerKktSystem
     mpccs: tuple[LeaderTemplate, ...]
     """The MPCC of each group of leaders."""
     warnings: tuple[str, ...]
-
-    @cached_property
-    def leaders(self) -> TracedGame:
-        return self.whole.part(slice(len(self.mpccs)))
-
-    @cached_property
-    def followers(self) -> TracedGame:
-        return self.whole.part(slice(len(self.mpccs), None))
 
     @cached_property
     def is_integer(self) -> Mask:
@@ -79,10 +91,6 @@ class TracedLeaderFollower:
         return np.concatenate(
             [np.tile(np.isin(np.arange(own.width), mpcc.integers), len(table)) for mpcc, own, table in groups]
         )
-
-    def split(self, profile: Array) -> list[Array]:
-        """The leaders' variables, and the response."""
-        return np.split(profile, [len(self.leaders.start)])
 
     def prices(self, profile: Array) -> Array:
         """The multipliers of the shared constraints in a profile."""
@@ -94,6 +102,24 @@ class TracedLeaderFollower:
         return np.pad(profile, (0, len(self.reaction.unit) - self.reaction.strategies))
 
 
+def trace_levels(
+    game: LeaderFollowerGame, on_progress: OnProgress = ignore_progress, *, lifts_sums: bool
+) -> TracedLevels:
+    """Trace the players alone. Raises `InputError` if the form of a follower's problem is not convex."""
+    levels = TracedLevels(trace(game, on_progress, lifts_sums), len(game.leaders))
+    _check_shared(levels.followers)
+    for template in levels.followers.templates:
+        parts, path = template.parts(), ("followers", template.name)
+        if template.hard.any():
+            raise InputError(f"an abs, min or max here bends the wrong way. {_NEEDS_CONVEXITY}.", path)
+        is_curved = depends(parts.constraints, parts.x, order=2)[template.stated_rows]
+        if (template.exact_equal & is_curved).any():
+            raise InputError(
+                f"an equation here is not linear in the follower's variables. {_NEEDS_CONVEXITY}.", path
+            )
+    return levels
+
+
 def trace_leader_follower(
     game: LeaderFollowerGame, on_progress: OnProgress = ignore_progress
 ) -> TracedLeaderFollower:
@@ -101,9 +127,8 @@ def trace_leader_follower(
 
     Raises `InputError` if KKT conditions cannot stand for the followers, as when a problem is not convex.
     """
-    whole, count = trace(game, on_progress), len(game.leaders)
-    followers = whole.part(slice(count, None))
-    _check_shared(followers)
+    levels = trace_levels(game, on_progress, lifts_sums=False)  # the KKT system lifts its own
+    whole, count, followers = levels.whole, levels.leading, levels.followers
     warnings = _check_convexity(whole, count)
     on_progress("deriving the followers' conditions")
     reaction = follower_kkt_system(followers)
@@ -111,13 +136,18 @@ def trace_leader_follower(
         _leader_template(template, table, player, reaction)
         for player, template, table in zip(game.leaders, whole.templates, whole.tables, strict=False)
     )
-    return TracedLeaderFollower(whole, reaction, mpccs, warnings)
+    return TracedLeaderFollower(whole, count, reaction, mpccs, warnings)
+
+
+def reads_prices(leader: Player) -> bool:
+    """Whether a shadow price stands in the leader's objective or constraints."""
+    return any(map(needs_prices, leader.formulas))
 
 
 def refuse_prices(game: LeaderFollowerGame, reason: str) -> None:
     """Raise an `InputError` that ends with `reason`, if a leader's formulas hold a shadow price."""
     for leader in game.leaders:
-        if any(map(needs_prices, leader.formulas)):
+        if reads_prices(leader):
             raise InputError(f"this leader reads a shadow price, and {reason}", ("leaders", leader.name))
 
 
@@ -182,11 +212,6 @@ def _check_convexity(whole: TracedGame, leaders: int) -> tuple[str, ...]:
     warnings, random, samples = [], np.random.default_rng(0), []
     for group, template in enumerate(whole.templates[leaders:], leaders):
         parts, path = template.scalar_parts(), ("followers", template.name)
-        reason = "Leaders foresee a follower by its first-order conditions, which needs a convex problem"
-        if template.hard.any():
-            raise InputError(f"an abs, min or max here bends the wrong way. {reason}.", path)
-        if (template.equal & depends(parts.constraints, parts.x, order=2)).any():
-            raise InputError(f"an equation here is not linear in the follower's variables. {reason}.", path)
         outputs = stack([parts.cost, parts.constraints])
         nonlinear = np.flatnonzero(depends(outputs, parts.x, 2))
         curved = [casadi.hessian(outputs[row], parts.x)[0] for row in nonlinear]
@@ -203,7 +228,9 @@ def _check_convexity(whole: TracedGame, leaders: int) -> tuple[str, ...]:
         if not_convex.any():
             name = whole.tables[group].names[int(np.argmax(not_convex))]
             if not varies:
-                raise InputError(f"the problem of {name} is not convex. {reason}; check its signs.", path)
+                raise InputError(
+                    f"the problem of {name} is not convex. {_NEEDS_CONVEXITY}; check its signs.", path
+                )
             warnings.append(
                 f"The problem of the follower {name} is not convex everywhere, so leaders may foresee "
                 "answers that it would not give; the certificate accepts only true ones."
