@@ -11,6 +11,7 @@ SUITES = [
     "cournot",
     "commands",
     "leaders",
+    "bidding",
     "stages",
     "moments",
     "market",

@@ -85,8 +85,7 @@ def convex_cost(
         np.concatenate([by_equation, by_pair, by_pair]),
     )
     terms = factors * np.concatenate([targets, *pairs.bounds[::-1]])
-    # The targets and the pairs' bounds have rounding errors in proportion to the variables' size, 1.
-    errors = ROUNDING * (np.abs(gradient) + np.bincount(places, np.abs(terms) + np.abs(factors), width))
+    errors = ROUNDING * (np.abs(gradient) + np.bincount(places, np.abs(terms), width))
     gradient = gradient - np.bincount(places, terms, width)
     constant += float(by_pair @ pairs.bounds.prod(axis=0))
     return hessian.tocsr(), np.where(np.abs(gradient) > errors, gradient, 0.0), constant

@@ -31,6 +31,8 @@ _MULTIPLIER_CAP = 1e4
 """Followers' multipliers that are not unique and diverge are held to this many times their size."""
 _FIXED_SIZE = 1e-20
 """Shrinks a fixed variable's unit, or a derivative that is steep at its bound would loosen the tolerances."""
+_SMALL = 30
+"""Up to this many variables, dense matrices are the quickest way to a piece and to a nonconvex proof."""
 _SCIP_GAP_SHARE = 0.5
 """SCIP closes this share of the gap. The rest is for the error of its bound and of its point's cost."""
 SCIP_NODES, _SPATIAL_NODES = 50_000, 3000
@@ -159,7 +161,10 @@ class MpccInstance:
         is_separable = self._reformulation.is_separable
         searches = [(self._search_by_scip, SCIP_NODES if is_separable else _SPATIAL_NODES)]
         if self._is_quadratic:
-            searches.insert(is_separable, (self._search_densely, default_nodes(len(self.size))))
+            searches.insert(
+                is_separable or incumbent is None or len(self.size) > _SMALL,
+                (self._search_densely, default_nodes(len(self.size))),
+            )
         best, is_exhausted = None, False
         for search, default in searches:
             found = search(
@@ -219,6 +224,10 @@ class MpccInstance:
         lower, upper = (np.where(self.mpcc.is_integer, self.rounded(start), end) for end in (lower, upper))
         if (lower > upper).any():
             return MpccSolution("infeasible", start, start)
+        if len(start) > _SMALL and (piece := self._reformulation.solve_piece(lower, upper)):
+            is_solved = piece.status == "optimal" and self.infeasibility(piece.point) <= OPTIMALITY
+            if is_solved or piece.status == "infeasible":
+                return piece
         if self._is_quadratic:
             piece = self._qp.minimize(self._scale(lower), self._scale(upper))
             if piece.status not in ("indefinite", "failed"):
@@ -262,7 +271,7 @@ class MpccInstance:
 
     @cached_property
     def _reformulation(self) -> Reformulation:
-        return Reformulation(self.mpcc, self.context, self.lower, self.upper, self._origin, self.size)
+        return Reformulation(self.mpcc, self.context, self.lower, self.upper, self.size)
 
     @cached_property
     def _qp(self) -> EqualityConstrainedQp:

@@ -16,10 +16,13 @@ from ..nlp.scip import GlobalProgram, GlobalSolution, minimize_globally
 from ..tolerances import ROUNDING
 from .duality import convex_cost
 from .formulas import Mpcc
-from .presolve import LinearRelaxation
+from .linear import LinearRelaxation
+from .quadratic import MpccSolution
 
 _PRESOLVED_PAIRS = 20
 """With fewer pairs than this, branching on all of them is quicker than testing each."""
+_LINEAR_COST = 1e3
+"""The largest coefficient of a linear program's cost, which makes HiGHS's tolerance rounding error."""
 _MAX_MISSING_BOUNDS, _BOUND_NODES, _BOUND_GAP = 40, 200, 1e-2
 """Up to this many bounds that SCIP needs are derived, each with this node limit and scaled optimality gap."""
 
@@ -27,15 +30,14 @@ _MAX_MISSING_BOUNDS, _BOUND_NODES, _BOUND_GAP = 40, 200, 1e-2
 class Reformulation:
     """An MPCC with values for its parameters, in the variables v = (point - origin) / step.
 
-    `near` is a point within the bounds, and `size` has each variable's typical magnitude there.
+    `size` has each variable's typical magnitude.
     """
 
-    def __init__(
-        self, mpcc: Mpcc, context: Array, lower: Array, upper: Array, near: Array, size: Array
-    ) -> None:
+    def __init__(self, mpcc: Mpcc, context: Array, lower: Array, upper: Array, size: Array) -> None:
         self._mpcc, self._context = mpcc, context
         # SCIP bounds powers and logarithms best in unshifted variables.
-        origin = 0 * near if mpcc.is_curved else np.where(mpcc.is_integer, np.round(near), near)
+        origin = np.zeros(len(size)) if mpcc.is_curved else np.clip(0.0, lower, upper)
+        size = np.where(upper > lower, np.minimum(size, upper - lower), size)
         self._origin, self._step = origin, np.where(mpcc.is_integer, 1.0, size)
         self._size, self._pairs = size / self._step, mpcc.pairs.rescale(origin, self._step)
         self._lower, self._upper = self._scale(lower), self._scale(upper)
@@ -43,12 +45,14 @@ class Reformulation:
         steps = sparse.diags_array(self._step)
         self._cost = steps @ sparse.csr_array(hessian.matrix()) @ steps, gradient[0] * self._step, cost[0, 0]
         matrix = sparse.csr_array(jacobian.matrix())[mpcc.is_affine] @ steps
-        self._matrix, self._targets = _equilibrated(matrix, -values[0, mpcc.is_affine])
+        self._raw_matrix, self._targets = _equilibrated(matrix, -values[0, mpcc.is_affine])
+        self._matrix = _without_noise(self._raw_matrix)
+        self._is_finite = bool(np.isfinite(np.append(self._matrix.data, self._targets)).all())
 
-    @property
+    @cached_property
     def is_separable(self) -> bool:
         """Whether the equations are affine, and the cost is linear apart from convex squares."""
-        if self._mpcc.is_curved:
+        if self._mpcc.is_curved or not self._is_finite:
             return False
         entries = self._quadratic[0].tocoo()
         return bool(((entries.data == 0) | ((entries.row == entries.col) & (entries.data > 0))).all())
@@ -58,7 +62,7 @@ class Reformulation:
 
         Where no bound would be trusted, SCIP still searches for the integers, which no local solve changes.
         """
-        if not np.isfinite(np.append(self._matrix.data, self._targets)).all():
+        if not self._is_finite:
             return GlobalSolution("failed")
         program = self._program(deadline)
         start = None if incumbent is None else self._scale(incumbent)
@@ -67,6 +71,23 @@ class Reformulation:
             found = minimize_globally(program, gap, min(nodes, _BOUND_NODES), start, deadline)
         return found if found.x is None else replace(found, x=self._origin + self._step * found.x)
 
+    def solve_piece(self, lower: Array, upper: Array) -> MpccSolution | None:
+        """Minimize within bounds that decide every pair; None unless that is a linear program."""
+        if not self.is_separable or self._quadratic[0].count_nonzero():
+            return None
+        gradient, low, high = self._quadratic[1], self._scale(lower), self._scale(upper)
+        scale = np.abs(gradient).max() / _LINEAR_COST or 1.0
+        if not np.isfinite(scale):
+            return None
+        found = self._relaxation.minimize(gradient / scale, low, high)
+        point = np.where(found.point == high, upper, self._origin + self._step * found.point)
+        point = np.clip(np.where(found.point == low, lower, point), lower, upper)
+        return MpccSolution(found.status, point, found.bound_multipliers * scale / self._step)
+
+    @cached_property
+    def _relaxation(self) -> LinearRelaxation:
+        return LinearRelaxation(self._matrix, self._targets)
+
     def _scale(self, point: Array) -> Array:
         return (point - self._origin) / self._step
 
@@ -74,19 +95,20 @@ class Reformulation:
     def _quadratic(self) -> tuple[Any, Array, float]:
         """The Hessian, gradient and constant of a cost that is not curved, made convex if duality can."""
         hessian, gradient, constant = self._cost
-        data = np.concatenate([hessian.data, gradient, self._matrix.data, self._targets])
-        if self._mpcc.kkt is None or not hessian.nnz or not np.isfinite(data).all():
+        if (
+            self._mpcc.kkt is None
+            or not hessian.nnz
+            or not np.isfinite(np.append(hessian.data, gradient)).all()
+        ):
             return self._cost
-        found = convex_cost(hessian, gradient, self._matrix, self._targets, self._pairs, *self._mpcc.kkt)
+        found = convex_cost(hessian, gradient, self._raw_matrix, self._targets, self._pairs, *self._mpcc.kkt)
         return self._cost if found is None else (found[0], found[1], found[2] + constant)
 
     def _program(self, deadline: float) -> GlobalProgram:
         pairs, mpcc, v = self._pairs, self._mpcc, symbols("v", len(self._step))
         loose = np.zeros(pairs.indices.shape, dtype=bool)
         if len(pairs) >= _PRESOLVED_PAIRS:
-            loose = LinearRelaxation(self._matrix, self._targets, self._lower, self._upper).loose_sides(
-                pairs, deadline
-            )
+            loose = self._relaxation.loose_sides(pairs, self._lower, self._upper, deadline)
         lower, upper = pairs.fix_sides(self._lower, self._upper, loose[::-1])
         unknowns = casadi.SX(v)
         for index in np.flatnonzero(lower == upper).tolist():
@@ -138,20 +160,19 @@ class Reformulation:
 
 
 def _equilibrated(matrix: Any, targets: Array) -> tuple[Any, Array]:
-    """The equations with a largest coefficient of 1 in each, and without rounding errors in the data.
+    """The equations with a largest coefficient of 1 in each."""
+    entries, largest = sparse.coo_array(matrix), np.zeros(len(targets))
+    np.maximum.at(largest, entries.row, np.abs(entries.data))
+    largest[largest == 0] = 1.0
+    return sparse.csr_array(sparse.diags_array(1 / largest) @ matrix), targets / largest
 
-    Those are the coefficients, as in computed shift factors, that vanish beside both their row and column.
-    """
-    entries = sparse.coo_array(matrix)
-    by_row, by_column = np.zeros(len(targets)), np.zeros(entries.shape[1])
-    np.maximum.at(by_row, entries.row, np.abs(entries.data))
-    by_row[by_row == 0] = 1.0
-    values = entries.data / by_row[entries.row]
-    np.maximum.at(by_column, entries.col, np.abs(values))
-    kept = ~(np.abs(values) <= ROUNDING * by_column[entries.col])
-    return sparse.csr_array(
-        (values[kept], (entries.row[kept], entries.col[kept])), entries.shape
-    ), targets / by_row
+
+def _without_noise(matrix: Any) -> Any:
+    """Drop rounding errors, as computed shift factors have: what vanishes beside both its row and its column."""
+    entries, largest = sparse.coo_array(matrix), np.zeros(matrix.shape[1])
+    np.maximum.at(largest, entries.col, np.abs(entries.data))
+    kept = ~(np.abs(entries.data) <= ROUNDING * largest[entries.col])
+    return sparse.csr_array((entries.data[kept], (entries.row[kept], entries.col[kept])), entries.shape)
 
 
 def _times(matrix: Any, vector: Symbolic) -> Symbolic:
