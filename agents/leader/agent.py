@@ -1,5 +1,6 @@
 """The agent of leaders. It holds the followers' KKT conditions, to predict their response to any move."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -34,6 +35,8 @@ from .problem import DISTINCT_STRATEGY, LeaderModel, LeaderProblem
 
 _PROBE_GAP = 1e-4
 """The optimality gap of the short branch and bound that looks for another response of the followers."""
+_PROBE_NODES = {False: 20, True: 500}
+"""Its node limit, by whether the problem `is_large_linear`. Such a one gets no solves from random starts."""
 
 
 class LeaderAgent:
@@ -103,7 +106,7 @@ class LeaderAgent:
         instance, pairs = problem.instance, problem.instance.pairs
         # The penalty replaces the pairs' bounds, unless a formula may be undefined beyond them.
         bounded = ~np.isin(np.arange(len(problem.here)), pairs.indices)
-        bounded |= problem.is_strategy & (not model.mpcc.is_quadratic)
+        bounded |= problem.is_outcome & (not model.mpcc.is_quadratic)
         found, infeasibility = model.penalties.solve_quadratic_penalty(
             instance, problem.here, message.weight, bounded, message.scaled
         )
@@ -130,18 +133,24 @@ class LeaderAgent:
         """
         reaction, random = self._reaction, np.random.default_rng(0)
         box = reaction.lower, reaction.upper, reaction.unit
-        is_strategy = np.arange(len(response)) < reaction.strategies
+        is_outcome = reaction.is_outcome
         size = np.maximum(np.abs(response), reaction.unit)
-        weights = is_strategy * random.uniform(0.5, 1.5, len(size)) * random.choice([-1, 1], len(size)) / size
-        others = []
-        for direction in (weights, -weights):
-            instance = MpccInstance(self._linear_probe, np.append(signals, direction), *box, response)
-            found = [instance.solve_locally(response), instance.solve_globally(response, _PROBE_GAP, 20).best]
-            others += [each.point for each in found if each and each.is_usable]
-        draws = sample_points(random, response, *box, 6)
-        others += [reaction.solve(np.where(is_strategy, draw, response), signals) for draw in draws]
-        distances = (np.abs(other - response) for other in others if other is not None)
-        return any((distance > DISTINCT_STRATEGY * size)[is_strategy].any() for distance in distances)
+        weights = is_outcome * random.uniform(0.5, 1.5, len(size)) * random.choice([-1, 1], len(size)) / size
+
+        def others() -> Iterator[Array | None]:
+            is_large_linear = False
+            for direction in (weights, -weights):
+                instance = MpccInstance(self._linear_probe, np.append(signals, direction), *box, response)
+                if (nearby := instance.solve_locally(response)).is_usable:
+                    yield nearby.point
+                is_large_linear = instance.is_large_linear
+                distant = instance.solve_globally(response, _PROBE_GAP, _PROBE_NODES[is_large_linear]).best
+                yield distant and distant.point
+            for draw in [] if is_large_linear else sample_points(random, response, *box, 6):
+                yield reaction.solve(np.where(is_outcome, draw, response), signals)
+
+        distances = (np.abs(other - response) for other in others() if other is not None)
+        return any((distance > DISTINCT_STRATEGY * size)[is_outcome].any() for distance in distances)
 
     @cached_property
     def _linear_probe(self) -> Mpcc:

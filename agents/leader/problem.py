@@ -44,8 +44,8 @@ _BRANCHING_TOLERANCE = 1e-8
 """The relative optimality gap to which branch and bound solves a best response."""
 _SAMPLE_SHARES = (1.0, 1e-1, 1e-2, 1e-3)
 """While no sampled move has a response of the followers, the moves are shortened to these shares."""
-_FEASIBILITY_SHARE = 0.01
-"""The search for a first feasible point gets this share of the default node limit."""
+_FEASIBILITY_NODES, _LINEAR_FEASIBILITY_NODES = 50, 2000
+"""The node limits of a search for a first feasible point, in general and where nodes are linear programs."""
 
 
 @dataclass
@@ -105,7 +105,7 @@ class LeaderProblem:
     unit
         The least size that each variable is measured against.
     is_strategy
-        Which variables are the leader's decisions or the followers' strategies.
+        Which variables are the leader's decisions, the followers' strategies, or prices that leaders read.
     """
 
     def __init__(self, model: LeaderModel, state: LeaderState) -> None:
@@ -123,7 +123,11 @@ class LeaderProblem:
         self._bounds_and_unit = lower, upper, unit
         self.here = self.point(state.x, state.response)
         self.instance = self._instance_at(self.here)
-        self.unit, self.is_strategy = np.minimum(unit, self.instance.least_size), model.mpcc.is_strategy
+        self.unit, self.is_strategy = (
+            np.minimum(unit, self.instance.least_size),
+            model.mpcc.is_strategy.copy(),
+        )
+        self.is_strategy[self._response] = reaction.is_outcome
 
     def point(self, x: Array, response: Array) -> Array:
         """The point of a strategy and a response, with the exact value of each auxiliary variable."""
@@ -264,9 +268,19 @@ class LeaderProblem:
 
     def with_response(self, point: Array) -> Array | None:
         """`point` with the followers' response to its decisions, solved from its own; None if that fails."""
+        if self.instance.is_large_linear:
+            return self._with_best_response(point)
         x, response = self.split(point)
         found = self._model.reaction.solve(response, self._signals(x))
         return None if found is None else self.point(x, found)
+
+    def _with_best_response(self, point: Array) -> Array | None:
+        """`point` with the response that suits the leader best, by branching. Newton's method fails on ties."""
+        lower, upper, unit = (each.copy() for each in self._bounds_and_unit)
+        lower[: self._decisions] = upper[: self._decisions] = point[: self._decisions]
+        fixed = MpccInstance(self._model.mpcc, self._context, lower, upper, unit, np.nan_to_num(point))
+        found = fixed.solve_globally(None, 0.0, _LINEAR_FEASIBILITY_NODES).best
+        return found.point if found and found.status == "optimal" else None
 
     def _instance_at(self, point: Array) -> MpccInstance:
         near = np.nan_to_num(point)
@@ -280,7 +294,8 @@ class LeaderProblem:
     def _find_feasible(self, start: Array) -> LeaderSearchResult:
         """Look for any feasible point, by a short branch and bound and then by a penalty method."""
         if self._model.reaction.is_qualified:
-            branched = self.instance.solve_globally(None, 0.0, None, _FEASIBILITY_SHARE)
+            nodes = _LINEAR_FEASIBILITY_NODES if self.instance.is_large_linear else _FEASIBILITY_NODES
+            branched = self.instance.solve_globally(None, 0.0, nodes)
             if branched.best or branched.complete:
                 return LeaderSearchResult(branched.best, branched.complete)
         relaxed = self._model.penalties.find_nearly_feasible(self.instance, np.nan_to_num(start))

@@ -29,6 +29,8 @@ _CAP_WEIGHT = 1e3
 """The weight that holds a size at its upper limit, once a fit has put it far above."""
 _NOISE_TERM = 1e-15
 """A term below this share of the largest in its row is rounding error, and is left out of the fit."""
+_LARGE_SYSTEM, _DATA_NOISE = 30, 1e-12
+"""A system of more variables has computed data, such as shift factors, whose errors reach this share."""
 _OUTLIER_FACTOR, _NEGLIGIBLE_WEIGHT = 100.0, 1e-4
 """A size that exceeds its limit by this factor is capped. A term that is below the largest of its row by
 the square of the factor gets this weight."""
@@ -55,7 +57,10 @@ def natural_sizes(
         largest = np.zeros(len(values))
         np.maximum.at(largest, jacobian.rows, entries * guess[jacobian.columns])
         # Drop terms that are rounding error, but keep a slack's coefficient of 1, however poor the guess.
-        kept = (entries * guess[jacobian.columns] > _NOISE_TERM * largest[jacobian.rows]) | (entries == 1)
+        noise = (
+            _DATA_NOISE * np.maximum(largest, constants) if width > _LARGE_SYSTEM else _NOISE_TERM * largest
+        )
+        kept = (entries * guess[jacobian.columns] > noise[jacobian.rows]) | (entries == 1)
         with_constant = np.flatnonzero(constants > np.maximum(CANCELLATION * terms, LAST_DIGITS * largest))
         rows.append(width + height + jacobian.rows[kept])
         columns.append(jacobian.columns[kept])

@@ -13,12 +13,12 @@ from .quadratic import MpccSolution
 
 _MARGIN = 1e-4
 """A side that stays this far from its bound never binds. That is far above HiGHS's tolerances."""
-_SMALLEST = 1e-12
-"""HiGHS takes smaller coefficients for zero, so equations that have any are left out."""
+SMALLEST = 1e-12
+"""HiGHS takes smaller coefficients for zero, and cannot be set lower."""
 _OPTIONS = {
     "output_flag": False,
     "presolve": "off",
-    "small_matrix_value": _SMALLEST,
+    "small_matrix_value": SMALLEST,
     "primal_feasibility_tolerance": FEASIBILITY,
     "dual_feasibility_tolerance": FEASIBILITY,
 }
@@ -33,9 +33,8 @@ class LinearRelaxation:
         self._highs, self._statuses = highspy.Highs(), highspy.HighsModelStatus
         for option, value in _OPTIONS.items():
             self._highs.setOptionValue(option, value)
-        entries, self._columns = matrix.tocoo(), np.arange(matrix.shape[1], dtype=np.int32)
-        kept = ~np.isin(np.arange(len(targets)), entries.row[np.abs(entries.data) <= _SMALLEST])
-        matrix, targets, zeros = matrix[kept], targets[kept], np.zeros(len(self._columns))
+        self._columns, zeros = np.arange(matrix.shape[1], dtype=np.int32), np.zeros(matrix.shape[1])
+        self._matrix, self._targets = matrix, targets
         self._highs.addVars(len(zeros), zeros, zeros)
         self._highs.addRows(
             len(targets), targets, targets, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data
@@ -59,7 +58,9 @@ class LinearRelaxation:
 
     def loose_sides(self, pairs: Pairs, lower: Array, upper: Array, deadline: float) -> Mask:
         """The sides that are proven never to reach their bounds, at most one of each pair."""
-        loose, unknown = np.zeros(pairs.indices.shape, dtype=bool), np.ones(pairs.indices.shape, dtype=bool)
+        loose = (pairs.signs > 0) & (self._least_values(lower, upper)[pairs.indices] > pairs.bounds + _MARGIN)
+        loose[1] &= ~loose[0]
+        unknown = ~np.array([loose.any(axis=0)] * 2)
         for side in np.ndindex(loose.shape):
             if not unknown[side] or loose[0, side[1]] or time.monotonic() >= deadline:
                 continue
@@ -69,3 +70,17 @@ class LinearRelaxation:
                 unknown &= pairs.gaps(nearest.point, np.ones(len(cost))) > _MARGIN
                 loose[side] = unknown[side]
         return loose
+
+    def _least_values(self, lower: Array, upper: Array) -> Array:
+        """A lower bound on each variable, from the equations in which all others are bounded."""
+        entries, least = self._matrix.tocoo(), np.full(len(lower), -np.inf)
+        for sign in (1.0, -1.0):
+            slopes = sign * entries.data
+            most = slopes * np.where(slopes > 0, upper[entries.col], lower[entries.col])
+            is_open, most = np.isinf(most), np.where(np.isinf(most), 0.0, most)
+            others = np.bincount(entries.row, most)[entries.row] - most
+            known = (slopes > _MARGIN) & (np.bincount(entries.row, is_open)[entries.row] == is_open)
+            np.maximum.at(
+                least, entries.col[known], ((sign * self._targets[entries.row] - others) / slopes)[known]
+            )
+        return least

@@ -7,7 +7,7 @@ method over the pieces. It keeps integer variables fixed. A global solve is by b
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from ..autodiff.kernel import SparseBatch
 from ..linalg.scaling import natural_sizes
 from ..nlp.active_set import NlpBounds, push_inside
 from ..nlp.program import DIVERGENCE, Solution
+from ..nlp.scip import GlobalSolution
 from ..tolerances import OPTIMALITY, ROUNDING
 from .branching import BranchAndBound, BranchingResult, Grid, default_nodes
 from .formulas import Mpcc
@@ -110,6 +111,11 @@ class MpccInstance:
         terms = jacobian.magnitudes().times(size[None])[0]
         return np.nan_to_num(np.abs(values) / np.where(terms > 0, terms, 1.0), nan=np.inf, posinf=np.inf)
 
+    @property
+    def is_large_linear(self) -> bool:
+        """Whether it is not small and every piece is a linear program, so that the simplex method suits it."""
+        return len(self.size) > _SMALL and self._reformulation.is_linear
+
     def rounded(self, point: Array) -> Array:
         """The point with its integer variables at the nearest whole numbers within their bounds."""
         whole = np.clip(np.round(point), np.ceil(self.lower), np.floor(self.upper))
@@ -158,30 +164,35 @@ class MpccInstance:
         """
         if nodes == 0:
             return BranchingResult(None, False, is_exhausted=True)
-        is_separable = self._reformulation.is_separable
-        searches = [(self._search_by_scip, SCIP_NODES if is_separable else _SPATIAL_NODES)]
-        if self._is_quadratic:
-            searches.insert(
-                is_separable or incumbent is None or len(self.size) > _SMALL,
-                (self._search_densely, default_nodes(len(self.size))),
-            )
-        best, is_exhausted = None, False
-        for search, default in searches:
-            found = search(
-                best.point if best else incumbent, gap, int(np.ceil((nodes or default) * share)), deadline
-            )
-            best, is_exhausted = found.best or best, is_exhausted or found.is_exhausted
-            if found.complete or (best and best.status == "unbounded"):
-                return replace(found, best=best)
-            if is_separable and is_exhausted:  # no other search would finish either
-                break
-        return BranchingResult(best, False, is_exhausted=is_exhausted)
 
-    def _search_by_scip(
-        self, incumbent: Array | None, gap: float, nodes: int, deadline: float
-    ) -> BranchingResult:
+        def limit(default: int) -> int:
+            return int(np.ceil((nodes or default) * share))
+
+        is_separable, is_small = self._reformulation.is_separable, len(self.size) <= _SMALL
+        dense = partial(
+            self._search_densely, gap=gap, nodes=limit(default_nodes(len(self.size))), deadline=deadline
+        )
+        first = BranchingResult(None, False)
+        if is_dense_first := self._is_quadratic and is_small and not is_separable:
+            if (first := dense(incumbent)).complete:
+                return first
+            incumbent = first.best.point if first.best else incumbent
+        most = limit(SCIP_NODES if is_separable else _SPATIAL_NODES)
+        found = self._reformulation.solve(incumbent, gap * _SCIP_GAP_SHARE, most, deadline)
+        last = self._checked(found, incumbent, gap)
+        is_beyond_scip = is_small or found.status == "failed" or not is_separable
+        if self._is_quadratic and is_beyond_scip and not (is_dense_first or last.complete):
+            first, last = last, dense(last.best.point if last.best else incumbent)
+            if not is_small and incumbent is None and not (first.best or last.best):
+                last = replace(
+                    last, complete=False
+                )  # dense elimination is too fragile to prove infeasibility
+        return replace(
+            last, best=last.best or first.best, is_exhausted=last.is_exhausted or first.is_exhausted
+        )
+
+    def _checked(self, found: GlobalSolution, incumbent: Array | None, gap: float) -> BranchingResult:
         """SCIP's point counts after a local solve from its active set, and its bound against that true cost."""
-        found = self._reformulation.solve(incumbent, gap * _SCIP_GAP_SHARE, nodes, deadline)
         best, cost = None, np.inf if incumbent is None else self.cost(incumbent)
         if found.x is not None and cost - found.bound > gap:
             polished = self.solve_locally(found.x)
@@ -224,7 +235,8 @@ class MpccInstance:
         lower, upper = (np.where(self.mpcc.is_integer, self.rounded(start), end) for end in (lower, upper))
         if (lower > upper).any():
             return MpccSolution("infeasible", start, start)
-        if len(start) > _SMALL and (piece := self._reformulation.solve_piece(lower, upper)):
+        if self.is_large_linear:
+            piece = self._reformulation.solve_piece(lower, upper)
             is_solved = piece.status == "optimal" and self.infeasibility(piece.point) <= OPTIMALITY
             if is_solved or piece.status == "infeasible":
                 return piece

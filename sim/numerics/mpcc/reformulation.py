@@ -16,7 +16,7 @@ from ..nlp.scip import GlobalProgram, GlobalSolution, minimize_globally
 from ..tolerances import ROUNDING
 from .duality import convex_cost
 from .formulas import Mpcc
-from .linear import LinearRelaxation
+from .linear import SMALLEST, LinearRelaxation
 from .quadratic import MpccSolution
 
 _PRESOLVED_PAIRS = 20
@@ -54,8 +54,15 @@ class Reformulation:
         """Whether the equations are affine, and the cost is linear apart from convex squares."""
         if self._mpcc.is_curved or not self._is_finite:
             return False
+        if not np.isfinite(self._quadratic[1]).all():
+            return False
         entries = self._quadratic[0].tocoo()
         return bool(((entries.data == 0) | ((entries.row == entries.col) & (entries.data > 0))).all())
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the equations and the cost are affine."""
+        return self.is_separable and not self._quadratic[0].count_nonzero()
 
     def solve(self, incumbent: Array | None, gap: float, nodes: int, deadline: float) -> GlobalSolution:
         """Minimize as `minimize_globally` does. The point is only good for its active set and as a start.
@@ -64,21 +71,20 @@ class Reformulation:
         """
         if not self._is_finite:
             return GlobalSolution("failed")
-        program = self._program(deadline)
+        program, idle = self._program(deadline)
         start = None if incumbent is None else self._scale(incumbent)
         found = minimize_globally(program, gap, nodes, start, deadline, needs_proof=True)
         if found.status == "failed" and not found.nodes and self._mpcc.is_integer.any():
             found = minimize_globally(program, gap, min(nodes, _BOUND_NODES), start, deadline)
-        return found if found.x is None else replace(found, x=self._origin + self._step * found.x)
+        if (v := found.x) is None:
+            return found
+        v[idle.col] -= (self._matrix @ v - self._targets)[idle.row] / idle.data
+        return replace(found, x=self._origin + self._step * v)
 
-    def solve_piece(self, lower: Array, upper: Array) -> MpccSolution | None:
-        """Minimize within bounds that decide every pair; None unless that is a linear program."""
-        if not self.is_separable or self._quadratic[0].count_nonzero():
-            return None
+    def solve_piece(self, lower: Array, upper: Array) -> MpccSolution:
+        """Minimize a problem that `is_linear`, within bounds that decide every pair."""
         gradient, low, high = self._quadratic[1], self._scale(lower), self._scale(upper)
         scale = np.abs(gradient).max() / _LINEAR_COST or 1.0
-        if not np.isfinite(scale):
-            return None
         found = self._relaxation.minimize(gradient / scale, low, high)
         point = np.where(found.point == high, upper, self._origin + self._step * found.point)
         point = np.clip(np.where(found.point == low, lower, point), lower, upper)
@@ -104,11 +110,15 @@ class Reformulation:
         found = convex_cost(hessian, gradient, self._raw_matrix, self._targets, self._pairs, *self._mpcc.kkt)
         return self._cost if found is None else (found[0], found[1], found[2] + constant)
 
-    def _program(self, deadline: float) -> GlobalProgram:
+    def _program(self, deadline: float) -> tuple[GlobalProgram, Any]:
+        """The presolved program, and the `_idle_slacks` whose equations it leaves out."""
         pairs, mpcc, v = self._pairs, self._mpcc, symbols("v", len(self._step))
         loose = np.zeros(pairs.indices.shape, dtype=bool)
         if len(pairs) >= _PRESOLVED_PAIRS:
-            loose = self._relaxation.loose_sides(pairs, self._lower, self._upper, deadline)
+            entries = self._matrix.tocoo()
+            exact = ~np.isin(np.arange(len(self._targets)), entries.row[np.abs(entries.data) <= SMALLEST])
+            relaxation = LinearRelaxation(self._matrix[exact], self._targets[exact])
+            loose = relaxation.loose_sides(pairs, self._lower, self._upper, deadline)
         lower, upper = pairs.fix_sides(self._lower, self._upper, loose[::-1])
         unknowns = casadi.SX(v)
         for index in np.flatnonzero(lower == upper).tolist():
@@ -124,7 +134,8 @@ class Reformulation:
                 sparse.triu(hessian, 1) + sparse.diags_array(hessian.diagonal() / 2), unknowns
             )
             formulas = constant + casadi.dot(slopes, unknowns)
-        kept = self._needed_rows(loose, formulas, v)
+        idle = self._idle_slacks(loose, formulas, v)
+        kept = ~np.isin(np.arange(len(self._targets)), idle.row)
         rows, targets = _times(self._matrix[kept], unknowns), self._targets[kept]
         is_open = ~loose.any(axis=0)
         open_pairs = pairs.indices[:, is_open], pairs.bounds[:, is_open]
@@ -146,17 +157,21 @@ class Reformulation:
                     break
                 (lower, upper)[end][index] = sign * (found.bound - _BOUND_GAP)
         targets = np.pad(targets, (0, formulas.numel() - 1))
-        return program(formulas, NlpBounds(lower, upper, targets, targets))
+        return program(formulas, NlpBounds(lower, upper, targets, targets)), idle
 
-    def _needed_rows(self, loose: Mask, formulas: Symbolic, v: Symbolic) -> Mask:
-        """The affine equations, without those that only define a slack which never reaches its bound."""
+    def _idle_slacks(self, loose: Mask, formulas: Symbolic, v: Symbolic) -> Any:
+        """The matrix's entries of slacks that never bind, and that occur only there. A row has one at most."""
         entries, sides = self._matrix.tocoo(), self._pairs.indices
         uses = np.bincount(np.append(entries.col, sides), minlength=v.numel())
         is_read = np.array(casadi.which_depends(casadi.densify(formulas), v, 1, False), dtype=bool)
         is_idle = (
             (uses == 2) & ~is_read & ~self._mpcc.is_strategy & np.isin(np.arange(v.numel()), sides[loose])
         )
-        return ~np.isin(np.arange(len(self._targets)), entries.row[is_idle[entries.col]])
+        places = np.flatnonzero((is_idle & np.isinf(self._upper))[entries.col])
+        places = places[np.unique(entries.row[places], return_index=True)[1]]
+        return sparse.coo_array(
+            (entries.data[places], (entries.row[places], entries.col[places])), entries.shape
+        )
 
 
 def _equilibrated(matrix: Any, targets: Array) -> tuple[Any, Array]:
