@@ -106,7 +106,7 @@ class LeaderAgent:
         instance, pairs = problem.instance, problem.instance.pairs
         # The penalty replaces the pairs' bounds, unless a formula may be undefined beyond them.
         bounded = ~np.isin(np.arange(len(problem.here)), pairs.indices)
-        bounded |= problem.is_outcome & (not model.mpcc.is_quadratic)
+        bounded |= problem.is_strategy & (not model.mpcc.is_quadratic)
         found, infeasibility = model.penalties.solve_quadratic_penalty(
             instance, problem.here, message.weight, bounded, message.scaled
         )

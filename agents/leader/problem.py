@@ -191,7 +191,8 @@ class LeaderProblem:
             branched = instance.solve_globally(best and best.point, gap, budget.nodes, budget.share, deadline)
         # Without a constraint qualification, the search misses the followers' answers that have no multipliers.
         best, is_proven = branched.best or best, branched.complete and is_qualified
-        if is_proven or not budget.starts:
+        # Under curved conditions the best point may be one that the followers reject, so others are sought too.
+        if (is_proven and not (self._model.mpcc.is_curved and branched.best)) or not budget.starts:
             return LeaderSearchResult(best, is_proven, bound=branched.bound)
         count = budget.starts // (1 if len(self.here) <= _SMALL else 4)
         samples, guesses = self._sample_moves(count)
@@ -199,8 +200,9 @@ class LeaderProblem:
         for solution in found:
             best = solution if best is None or self.cost(solution) < self.cost(best) - gap else best
         found += [MpccSolution("optimal", at, at) for at in samples + guesses if self._is_playable(at)]
+        sampled = self._has_moves(samples)
         return LeaderSearchResult(
-            best, False, tuple(found), self._has_moves(samples), exhausted=branched.is_exhausted
+            best, is_proven, tuple(found), sampled, branched.bound, branched.is_exhausted
         )
 
     def rational_program(self) -> tuple[RationalProgram, Array] | None:
