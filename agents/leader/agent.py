@@ -33,6 +33,8 @@ from .messages import (
 )
 from .problem import DISTINCT_STRATEGY, LeaderModel, LeaderProblem
 
+_CLEAR_GAIN = 1e-4
+"""A gain counts as clear beyond the allowance of this tolerance."""
 _PROBE_GAP = 1e-4
 """The optimality gap of the short branch and bound that looks for another response of the followers."""
 _PROBE_NODES = {False: 20, True: 500}
@@ -99,7 +101,9 @@ class LeaderAgent:
             return LeaderMove(state.x, state.response, status, problem.terms(state.x))
         x, response = problem.split(best.point)
         damped = x if message.share == 1 else state.x + message.share * (x - state.x)
-        return LeaderMove(x, response, SolveStatus[best.status.upper()], problem.terms(damped))
+        gain = problem.instance.cost(problem.here) - problem.cost(best)
+        gains = gain > problem.move_allowance(_CLEAR_GAIN, problem.here, best.point)
+        return LeaderMove(x, response, SolveStatus[best.status.upper()], problem.terms(damped), gains=gains)
 
     def _solve_penalized(self, message: SolvePenalized) -> LeaderMove:
         problem, model = LeaderProblem(self._model, message.state), self._model

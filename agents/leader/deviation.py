@@ -67,6 +67,7 @@ class LeaderDeviationSearch:
             search.proven,
             search.sampled,
             search.exhausted,
+            search.coarse,
             violation,
             stationarity,
             deviations,

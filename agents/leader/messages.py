@@ -83,6 +83,8 @@ class LeaderMove:
     """After a penalized solve, the largest residual."""
     pattern: Mask | None = None
     """After a penalized solve, the active set of the followers' pairs."""
+    gains: bool = False
+    """After a best response, whether it is clearly better than the point that the leader started from."""
 
 
 @dataclass(frozen=True)
@@ -172,6 +174,8 @@ class LeaderDeviationReport:
     """Whether the followers' response to some sampled move could be computed."""
     exhausted: Mask
     """Whether branch and bound ran out of nodes or of time."""
+    coarse: Mask
+    """Whether it finished, but its tolerances exceed the allowance."""
     violation: Array
     """The relative violation of each of the leader's own constraints."""
     stationarity: Indices

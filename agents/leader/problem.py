@@ -91,6 +91,8 @@ class LeaderSearchResult:
     """If the search is exhaustive, no feasible point costs less than this."""
     exhausted: bool = False
     """Whether branch and bound ran out of nodes or of time."""
+    coarse: bool = False
+    """Whether it finished, but to a wider gap than was asked for."""
 
 
 class LeaderProblem:
@@ -194,6 +196,8 @@ class LeaderProblem:
         # Under curved conditions the best point may be one that the followers reject, so others are sought too.
         if (is_proven and not (self._model.mpcc.is_curved and branched.best)) or not budget.starts:
             return LeaderSearchResult(best, is_proven, bound=branched.bound)
+        if branched.is_coarse and instance.is_large_linear:  # samples would add nothing
+            return LeaderSearchResult(best, sampled=True, coarse=True)
         count = budget.starts // (1 if len(self.here) <= _SMALL else 4)
         samples, guesses = self._sample_moves(count)
         found = self._multistart(samples, count, deadline)
@@ -202,7 +206,7 @@ class LeaderProblem:
         found += [MpccSolution("optimal", at, at) for at in samples + guesses if self._is_playable(at)]
         sampled = self._has_moves(samples)
         return LeaderSearchResult(
-            best, is_proven, tuple(found), sampled, branched.bound, branched.is_exhausted
+            best, is_proven, tuple(found), sampled, branched.bound, branched.is_exhausted, branched.is_coarse
         )
 
     def rational_program(self) -> tuple[RationalProgram, Array] | None:

@@ -12,6 +12,7 @@ from ...agents.leader.messages import LeaderMove, SearchBudget, SolveLeader
 from ...agents.messages import SolveStatus
 from ...sim.model.arrays import Array, Mask
 from ...sim.numerics.complementarity.anderson import Anderson
+from ...sim.numerics.tolerances import DISTINCT
 from ..search.damping import Damping
 from ..search.loop import AlgorithmState, Progress, Termination
 from .pool import LeaderFollowerPool
@@ -89,6 +90,8 @@ class Diagonalization:
                 termination = Termination("infeasible", f"The leader {failed} has no {wanted}")
             else:
                 termination = Termination("not-converged", f"{failed} found no {wanted}")
+        elif residual <= self._tolerance and len(moves) > 1 and any(move.gains for move in moves):
+            residual, termination = self._contest(reached, response, moves, residual)
         elif residual > self._tolerance and not self._anderson.extrapolated:
             termination = damping.watch(np.append(x, response), best_responses, residual)
             if termination and self._options.accelerate:
@@ -99,6 +102,30 @@ class Diagonalization:
             residual=residual,
             measures={"disagreement": self._pool.disagreement([move.response for move in moves])},
             termination=termination,
+        )
+
+    def _contest(
+        self, x: Array, response: Array, moves: list[LeaderMove], residual: float
+    ) -> tuple[float, Termination | None]:
+        """The residual and the end of a round in which no strategy moved, and yet a leader gained.
+
+        It did so by choosing another of the followers' responses to x. If the leaders take `response` from each
+        other and the round ends where it began, that is a cycle.
+        """
+        pool, outcome = self._pool, self._pool.traced.reaction.is_outcome
+
+        def distance(other: Array) -> float:
+            size = np.maximum(np.maximum(np.abs(response), np.abs(other)), pool.traced.reaction.unit)
+            return float((np.abs(other - response) / size)[outcome].max())
+
+        if (spread := max(distance(move.response) for move in moves)) <= DISTINCT:
+            return residual, None
+        rivals = {name: move for name, move in zip(self._leaders.names, moves, strict=True) if move.gains}
+        if len(rivals) < 2 or distance(moves[-1].response) > DISTINCT:
+            return spread, None
+        reason = f"the leaders {', '.join(rivals)} each count on another of the followers' responses"
+        return spread, Termination(
+            "cycling", reason, tuple(np.append(x, move.response) for move in rivals.values())
         )
 
     def _extrapolate(self, x: Array, reached: Array) -> Array:

@@ -46,6 +46,8 @@ class BranchingResult:
     """If complete, no feasible point costs less than this."""
     is_exhausted: bool = False
     """Whether the node limit or the deadline ended the search."""
+    is_coarse: bool = False
+    """Whether SCIP closed every node, but its tolerances leave a wider gap than was asked for."""
 
 
 @dataclass(frozen=True)

@@ -34,6 +34,8 @@ _FIXED_SIZE = 1e-20
 """Shrinks a fixed variable's unit, or a derivative that is steep at its bound would loosen the tolerances."""
 _SMALL = 30
 """Up to this many variables, dense matrices are the quickest way to a piece and to a nonconvex proof."""
+_MEDIUM = 150
+"""Beyond this many variables, dense branching rarely finishes what SCIP has left open."""
 _SCIP_GAP_SHARE = 0.5
 """SCIP closes this share of the gap. The rest is for the error of its bound and of its point's cost."""
 SCIP_NODES, _SPATIAL_NODES = 50_000, 3000
@@ -180,16 +182,19 @@ class MpccInstance:
         most = limit(SCIP_NODES if is_separable else _SPATIAL_NODES)
         found = self._reformulation.solve(incumbent, gap * _SCIP_GAP_SHARE, most, deadline)
         last = self._checked(found, incumbent, gap)
-        is_beyond_scip = is_small or found.status == "failed" or not is_separable
+        # A cost of zero may leave no gap at all, and only exact solves of the pieces prove that.
+        needs_exactness = (
+            last.is_coarse and incumbent is not None and not last.best and len(self.size) <= _MEDIUM
+        )
+        is_beyond_scip = is_small or found.status == "failed" or not is_separable or needs_exactness
         if self._is_quadratic and is_beyond_scip and not (is_dense_first or last.complete):
             first, last = last, dense(last.best.point if last.best else incumbent)
             if not is_small and incumbent is None and not (first.best or last.best):
                 last = replace(
                     last, complete=False
                 )  # dense elimination is too fragile to prove infeasibility
-        return replace(
-            last, best=last.best or first.best, is_exhausted=last.is_exhausted or first.is_exhausted
-        )
+        is_exhausted, is_coarse = last.is_exhausted or first.is_exhausted, last.is_coarse or first.is_coarse
+        return replace(last, best=last.best or first.best, is_exhausted=is_exhausted, is_coarse=is_coarse)
 
     def _checked(self, found: GlobalSolution, incumbent: Array | None, gap: float) -> BranchingResult:
         """SCIP's point counts after a local solve from its active set, and its bound against that true cost."""
@@ -202,7 +207,9 @@ class MpccInstance:
                 best, cost = polished, self.cost(polished.point)
         if found.status == "infeasible" or 0 <= cost - found.bound <= gap:
             return BranchingResult(best, True, found.bound)
-        return BranchingResult(best, False, is_exhausted=found.status == "stopped")
+        return BranchingResult(
+            best, False, is_exhausted=found.status == "stopped", is_coarse=found.status == "optimal"
+        )
 
     def _search_densely(
         self, incumbent: Array | None, gap: float, nodes: int, deadline: float
