@@ -1,6 +1,7 @@
 """The actor that builds and solves a run's semidefinite programs, and its messages."""
 
 import pickle
+import time
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,9 @@ from ...sim.numerics.moments.polynomial import Polynomial
 from ...sim.numerics.moments.relaxation import Relaxation, SemialgebraicSet
 from ...sim.numerics.moments.residual import ConvexGapModel, ResidualData, ResidualProgram
 from ...sim.numerics.moments.saddle import relaxed_saddle
+
+_LEAST_SECONDS = 1e-3
+"""The time limit of a solve that starts late. To SCS, zero means no limit."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +45,7 @@ class BoundResidual:
 
 @dataclass(frozen=True)
 class SdpRequest:
-    """A task, with the CVXPY solver to use and the time limit of each solve."""
+    """A task, with the CVXPY solver to use and the time limit of all its solves together."""
 
     task: Minimize | FindSaddle | BoundResidual
     solver: str
@@ -55,11 +59,16 @@ class SdpService:
         self._cache: tuple[bytes, Any] = b"", None
 
     def handle(self, message: SdpRequest) -> Any:
-        how = message.solver, message.seconds
+        how, deadline = (message.solver, message.seconds), time.monotonic() + message.seconds
         match message.task:
             case Minimize(objectives, region, order, accuracy):
                 program = self._program((region, order), lambda: MomentProgram(Relaxation(region, order)))
-                return [program.minimize(each, *how, accuracy) for each in objectives]
+                return [
+                    program.minimize(
+                        each, message.solver, max(deadline - time.monotonic(), _LEAST_SECONDS), accuracy
+                    )
+                    for each in objectives
+                ]
             case FindSaddle(numerator, denominator, regions, order):
                 relaxations = [Relaxation(each, order) for each in regions]
                 return relaxed_saddle(numerator, denominator, relaxations, *how)

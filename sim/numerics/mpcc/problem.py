@@ -33,7 +33,7 @@ _MULTIPLIER_CAP = 1e4
 _FIXED_SIZE = 1e-20
 """Shrinks a fixed variable's unit, or a derivative that is steep at its bound would loosen the tolerances."""
 _SMALL = 30
-"""Up to this many variables, dense matrices are the quickest way to a piece and to a nonconvex proof."""
+"""Up to this many variables, dense matrices are the quickest way to a piece and to a proof."""
 _MEDIUM = 150
 """Beyond this many variables, dense branching rarely finishes what SCIP has left open."""
 _SCIP_GAP_SHARE = 0.5
@@ -175,7 +175,7 @@ class MpccInstance:
             self._search_densely, gap=gap, nodes=limit(default_nodes(len(self.size))), deadline=deadline
         )
         first = BranchingResult(None, False)
-        if is_dense_first := self._is_quadratic and is_small and not is_separable:
+        if is_dense_first := self._is_quadratic and is_small:
             if (first := dense(incumbent)).complete:
                 return first
             incumbent = first.best.point if first.best else incumbent
@@ -186,10 +186,10 @@ class MpccInstance:
         needs_exactness = (
             last.is_coarse and incumbent is not None and not last.best and len(self.size) <= _MEDIUM
         )
-        is_beyond_scip = is_small or found.status == "failed" or not is_separable or needs_exactness
+        is_beyond_scip = found.status == "failed" or not is_separable or needs_exactness
         if self._is_quadratic and is_beyond_scip and not (is_dense_first or last.complete):
             first, last = last, dense(last.best.point if last.best else incumbent)
-            if not is_small and incumbent is None and not (first.best or last.best):
+            if incumbent is None and not (first.best or last.best):
                 last = replace(
                     last, complete=False
                 )  # dense elimination is too fragile to prove infeasibility
