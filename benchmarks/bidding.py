@@ -26,7 +26,8 @@ def one_leader(buses: int, count: int) -> Figure:
     agrees = abs(profit - direct.answer) <= 1e-5 * max(1.0, abs(direct.answer))
     return Figure(
         f"One bidder with {count} of {len(network.cost)} units, {buses} buses",
-        f"{level} at {profit:,.2f} in {ours.seconds:.2g} s; SCIP {direct.answer:,.2f} in {direct.seconds:.2g} s",
+        f"{level} at {profit:,.2f} in {ours.seconds:.2g} s; "
+        f"SCIP {direct.answer:,.2f} in {direct.seconds:.2g} s",
         f"global, in at most {limit:.2g} s",
         level == "global" and agrees and ours.seconds <= limit,
     )

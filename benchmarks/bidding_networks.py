@@ -1,4 +1,4 @@
-"""Strategic bidding at nodal prices on PGLib's networks: as a game, and as a model written directly for SCIP."""
+"""Strategic bidding at nodal prices on PGLib's networks: as a game, and as a direct SCIP model."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

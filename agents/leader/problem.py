@@ -191,9 +191,9 @@ class LeaderProblem:
         branched = BranchingResult(None, False)
         if is_qualified or self._model.mpcc.is_integer.any():
             branched = instance.solve_globally(best and best.point, gap, budget.nodes, budget.share, deadline)
-        # Without a constraint qualification, the search misses the followers' answers that have no multipliers.
+        # Without a constraint qualification, the search misses answers that have no multipliers.
         best, is_proven = branched.best or best, branched.complete and is_qualified
-        # Under curved conditions the best point may be one that the followers reject, so others are sought too.
+        # Under curved conditions the followers may reject the best point, so others are sought too.
         if (is_proven and not (self._model.mpcc.is_curved and branched.best)) or not budget.starts:
             return LeaderSearchResult(best, is_proven, bound=branched.bound)
         if branched.is_coarse and instance.is_large_linear:  # samples would add nothing
@@ -281,7 +281,7 @@ class LeaderProblem:
         return None if found is None else self.point(x, found)
 
     def _with_best_response(self, point: Array) -> Array | None:
-        """`point` with the response that suits the leader best, by branching. Newton's method fails on ties."""
+        """`point` with the response that suits the leader best, by branching. Newton fails on ties."""
         lower, upper, unit = (each.copy() for each in self._bounds_and_unit)
         lower[: self._decisions] = upper[: self._decisions] = point[: self._decisions]
         fixed = MpccInstance(self._model.mpcc, self._context, lower, upper, unit, np.nan_to_num(point))

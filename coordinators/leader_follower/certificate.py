@@ -200,11 +200,11 @@ def _conclude(
         return Check(certificate("local", message))
     if not proven.all():
         first = int(np.argmin(proven))
-        why = "branching needs moderate bounds on all variables of nonlinear terms, and no moment bound was tight"
+        why = "branching needs moderate bounds in nonlinear terms, and no moment bound was tight"
         if not pool.traced.reaction.is_qualified:
             why = "the followers' curved constraints may leave some of their answers without multipliers"
         elif join_fields(reports, "coarse")[0][first]:
-            why = "branching finished, but its tolerances exceed the allowance, as they do for a payoff near zero"
+            why = "branching finished, but its tolerances exceed the allowance, as for a payoff near zero"
         elif exhausted[first]:
             why = "its branching did not finish; `branch_budget` sets the nodes and the time"
         message = (

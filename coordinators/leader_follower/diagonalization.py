@@ -109,8 +109,8 @@ class Diagonalization:
     ) -> tuple[float, Termination | None]:
         """The residual and the end of a round in which no strategy moved, and yet a leader gained.
 
-        It did so by choosing another of the followers' responses to x. If the leaders take `response` from each
-        other and the round ends where it began, that is a cycle.
+        It did so by choosing another of the followers' responses to x. If the leaders take `response` from
+        each other and the round ends where it began, that is a cycle.
         """
         pool, outcome = self._pool, self._pool.traced.reaction.is_outcome
 

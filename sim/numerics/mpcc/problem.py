@@ -115,7 +115,7 @@ class MpccInstance:
 
     @property
     def is_large_linear(self) -> bool:
-        """Whether it is not small and every piece is a linear program, so that the simplex method suits it."""
+        """Whether it is not small and every piece is a linear program, which suits the simplex method."""
         return len(self.size) > _SMALL and self._reformulation.is_linear
 
     def rounded(self, point: Array) -> Array:
@@ -160,9 +160,9 @@ class MpccInstance:
         """Look for a point cheaper than `incumbent` by branch and bound, to the absolute optimality `gap`.
 
         The node limit is `share` of `nodes`, or of a default that suits the problem. `deadline` is a time of
-        `time.monotonic`. SCIP needs bounds on the variables of nonconvex terms, and cannot show a ray. Our own
-        branching needs neither, but is dense and only for quadratic problems. So each tries where the other
-        gives no proof.
+        `time.monotonic`. SCIP needs bounds on the variables of nonconvex terms, and cannot show a ray. Our
+        own branching needs neither, but is dense and only for quadratic problems. So each tries where the
+        other gives no proof.
         """
         if nodes == 0:
             return BranchingResult(None, False, is_exhausted=True)
@@ -197,7 +197,7 @@ class MpccInstance:
         return replace(last, best=last.best or first.best, is_exhausted=is_exhausted, is_coarse=is_coarse)
 
     def _checked(self, found: GlobalSolution, incumbent: Array | None, gap: float) -> BranchingResult:
-        """SCIP's point counts after a local solve from its active set, and its bound against that true cost."""
+        """SCIP's point counts after a local solve on its active set, and its bound against that cost."""
         best, cost = None, np.inf if incumbent is None else self.cost(incumbent)
         if found.x is not None and cost - found.bound > gap:
             polished = self.solve_locally(found.x)

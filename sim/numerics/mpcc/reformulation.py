@@ -160,7 +160,7 @@ class Reformulation:
         return program(formulas, NlpBounds(lower, upper, targets, targets)), idle
 
     def _idle_slacks(self, loose: Mask, formulas: Symbolic, v: Symbolic) -> Any:
-        """The matrix's entries of slacks that never bind, and that occur only there. A row has one at most."""
+        """The matrix's entries of slacks that never bind and occur only there. A row has one at most."""
         entries, sides = self._matrix.tocoo(), self._pairs.indices
         uses = np.bincount(np.append(entries.col, sides), minlength=v.numel())
         is_read = np.array(casadi.which_depends(casadi.densify(formulas), v, 1, False), dtype=bool)
@@ -183,7 +183,7 @@ def _equilibrated(matrix: Any, targets: Array) -> tuple[Any, Array]:
 
 
 def _without_noise(matrix: Any) -> Any:
-    """Drop rounding errors, as computed shift factors have: what vanishes beside both its row and its column."""
+    """Drop rounding errors, as in shift factors: what vanishes beside both its row and its column."""
     entries, largest = sparse.coo_array(matrix), np.zeros(matrix.shape[1])
     np.maximum.at(largest, entries.col, np.abs(entries.data))
     kept = ~(np.abs(entries.data) <= ROUNDING * largest[entries.col])
