@@ -1,5 +1,6 @@
 """The agent of leaders. It holds the followers' KKT conditions, to predict their response to any move."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -8,7 +9,8 @@ import numpy as np
 from ...sim.model.arrays import Array
 from ...sim.numerics.autodiff.graph import casadi
 from ...sim.numerics.autodiff.symbolic import stack, symbols
-from ...sim.numerics.mpcc.problem import Mpcc, MpccInstance
+from ...sim.numerics.mpcc.formulas import Mpcc
+from ...sim.numerics.mpcc.problem import MpccInstance
 from ...sim.numerics.mpcc.reaction import FollowerKktSystem
 from ...sim.numerics.nlp.sampling import sample_points
 from ...sim.tracing.leader_follower import LeaderTemplate
@@ -31,8 +33,12 @@ from .messages import (
 )
 from .problem import DISTINCT_STRATEGY, LeaderModel, LeaderProblem
 
+_CLEAR_GAIN = 1e-4
+"""A gain counts as clear beyond the allowance of this tolerance."""
 _PROBE_GAP = 1e-4
 """The optimality gap of the short branch and bound that looks for another response of the followers."""
+_PROBE_NODES = {False: 20, True: 500}
+"""Its node limit, by whether the problem `is_large_linear`. Such a one gets no solves from random starts."""
 
 
 class LeaderAgent:
@@ -95,7 +101,9 @@ class LeaderAgent:
             return LeaderMove(state.x, state.response, status, problem.terms(state.x))
         x, response = problem.split(best.point)
         damped = x if message.share == 1 else state.x + message.share * (x - state.x)
-        return LeaderMove(x, response, SolveStatus[best.status.upper()], problem.terms(damped))
+        gain = problem.instance.cost(problem.here) - problem.cost(best)
+        gains = gain > problem.move_allowance(_CLEAR_GAIN, problem.here, best.point)
+        return LeaderMove(x, response, SolveStatus[best.status.upper()], problem.terms(damped), gains=gains)
 
     def _solve_penalized(self, message: SolvePenalized) -> LeaderMove:
         problem, model = LeaderProblem(self._model, message.state), self._model
@@ -129,18 +137,24 @@ class LeaderAgent:
         """
         reaction, random = self._reaction, np.random.default_rng(0)
         box = reaction.lower, reaction.upper, reaction.unit
-        is_strategy = np.arange(len(response)) < reaction.strategies
+        is_outcome = reaction.is_outcome
         size = np.maximum(np.abs(response), reaction.unit)
-        weights = is_strategy * random.uniform(0.5, 1.5, len(size)) * random.choice([-1, 1], len(size)) / size
-        others = []
-        for direction in (weights, -weights):
-            instance = MpccInstance(self._linear_probe, np.append(signals, direction), *box, response)
-            found = [instance.solve_locally(response), instance.solve_globally(response, _PROBE_GAP, 20).best]
-            others += [each.point for each in found if each and each.is_usable]
-        draws = sample_points(random, response, *box, 6)
-        others += [reaction.solve(np.where(is_strategy, draw, response), signals) for draw in draws]
-        distances = (np.abs(other - response) for other in others if other is not None)
-        return any((distance > DISTINCT_STRATEGY * size)[is_strategy].any() for distance in distances)
+        weights = is_outcome * random.uniform(0.5, 1.5, len(size)) * random.choice([-1, 1], len(size)) / size
+
+        def others() -> Iterator[Array | None]:
+            is_large_linear = False
+            for direction in (weights, -weights):
+                instance = MpccInstance(self._linear_probe, np.append(signals, direction), *box, response)
+                if (nearby := instance.solve_locally(response)).is_usable:
+                    yield nearby.point
+                is_large_linear = instance.is_large_linear
+                distant = instance.solve_globally(response, _PROBE_GAP, _PROBE_NODES[is_large_linear]).best
+                yield distant and distant.point
+            for draw in [] if is_large_linear else sample_points(random, response, *box, 6):
+                yield reaction.solve(np.where(is_outcome, draw, response), signals)
+
+        distances = (np.abs(other - response) for other in others() if other is not None)
+        return any((distance > DISTINCT_STRATEGY * size)[is_outcome].any() for distance in distances)
 
     @cached_property
     def _linear_probe(self) -> Mpcc:

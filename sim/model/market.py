@@ -481,6 +481,8 @@ class Market:
         players = list(self._players.values())
         if len(players) != count or any(each._is_group for each in players):
             raise InputError(f"this kind has {'one player' if count == 1 else 'two players'}, and no group.")
+        if any(variable.is_integer for each in players for variable in each._variables):
+            raise InputError("this kind takes no integer decisions. For a binary x, state x*(1 - x) == 0.")
         if self._leaders or self._scenarios or self._random or self._shared:
             raise InputError("this kind has no leaders, scenarios, random vectors or shared constraints.")
         return players
@@ -494,7 +496,7 @@ class Market:
                 self._check_leaves([constraint.excess], None)
         for name, expression in self._expressions.items():
             with within("expressions", name):
-                self._check_leaves([expression], None, reports=True)
+                self._check_leaves([expression], None, reads_prices=True)
         name, uses = Counter(member for player in players for member in player.members).most_common(1)[0]
         if uses > 1:
             raise InputError(f"{uses} players are called '{name}'. Give each its own name.", ("players",))
@@ -548,19 +550,27 @@ class Market:
                     "only a follower, or a player of kind nash, can have complements. Give an objective.",
                     ("complements",),
                 )
+            if player.integers.any() and (player.complements or not (is_nash or role == "leaders")):
+                raise InputError(
+                    "this player is solved through its first-order conditions, which integer decisions do not "
+                    "have. Only a leader, or a player of kind nash with an objective, can have them.",
+                    ("variables", next(each.name for each in player.variables if each.is_integer), "integer"),
+                )
             if role == "leaders" and (player.weight != 1).any():
                 raise InputError("shared constraints bind followers, so a leader has no weight.", ("weight",))
             if (self._scenarios is None or self._is_series) and (
                 player.ambiguity or any(each.is_recourse for each in player.variables)
             ):
                 raise InputError("recourse and ambiguity need scenarios. Add them with `market.scenarios`.")
-            self._check_leaves(player.formulas, name)
+            self._check_leaves(player.formulas, name, reads_prices=role == "leaders")
         return player
 
-    def _check_leaves(self, formulas: Sequence[Formula], reader: str | None, reports: bool = False) -> None:
+    def _check_leaves(
+        self, formulas: Sequence[Formula], reader: str | None, reads_prices: bool = False
+    ) -> None:
         """Refuse leaves of another market, and `.each` of any group but `reader`, who owns the formulas.
 
-        Shadow prices are refused too, unless the formulas are only `reports`.
+        Shadow prices are refused too, unless `reads_prices`, as for reports and leaders.
         """
 
         def visit(part: Formula, _: list[None]) -> None:
@@ -573,11 +583,11 @@ class Market:
             if owner == PARAMETERS and part.data[1] in self._parameters:
                 return
             if owner == SHADOW_PRICES and part.data[1] in self._shared:
-                if reports:
+                if reads_prices:
                     return
                 raise InputError(
-                    f"the shadow price of '{part.data[1]}' can only be reported. For a price that players "
-                    "take as given, add a player whose `complements` clear the market."
+                    f"the shadow price of '{part.data[1]}' can only be reported, or stand in a leader's formulas. "
+                    "For a price that players take as given, add a player whose `complements` clear the market."
                 )
             player = self._players.get(owner)
             if player is None or (part.varies and part.data[1] not in player._formulas):

@@ -8,7 +8,7 @@ import numpy as np
 from ..model.arrays import Array, Mask
 from ..model.errors import InputError
 from ..model.formula import Constraint, Formula
-from ..model.game import FormulaGame, LeaderFollowerGame
+from ..model.game import SHADOW_PRICES, FormulaGame
 from ..numerics.autodiff.expression import Expression
 from ..numerics.autodiff.graph import Graph
 from ..numerics.autodiff.symbolic import degrees, depends, gradient, occurs_in, substitute
@@ -34,19 +34,24 @@ def ignore_progress(_: str) -> None:
     pass
 
 
-def trace(game: FormulaGame, on_progress: OnProgress = ignore_progress) -> TracedGame:
+def trace(
+    game: FormulaGame, on_progress: OnProgress = ignore_progress, lifts_sums: bool = True
+) -> TracedGame:
     """Build a game's templates, tables and start. Each formula is traced once, however many members it has.
+
+    Long sums get extra variables if `lifts_sums`.
 
     Raises `InputError` if the game is too large, or if no start is found at which its formulas are defined.
     """
     check_memory(game)
-    return _Assembly(game, on_progress).result()
+    return _Assembly(game, on_progress, lifts_sums).result()
 
 
 class _Assembly:
     """The state of one call of `trace`. The constructor traces all formulas, and `result` builds on them."""
 
-    def __init__(self, game: FormulaGame, on_progress: OnProgress) -> None:
+    def __init__(self, game: FormulaGame, on_progress: OnProgress, lifts_sums: bool) -> None:
+        self._lifts_sums = lifts_sums
         self.game, self.tracer, self._on_progress = game, Tracer(game), on_progress
         self.costs, self.complements, self.private = {}, {}, {}
         for player in game.players:
@@ -84,10 +89,14 @@ class _Assembly:
         formulas, sources = stack([self.own_formulas, self.stated]), list(self.tracer.sources.values())
         ends = np.cumsum([source.signals.numel() for source in sources], dtype=int)
         is_read = np.split(occurs_in(stack([source.signals for source in sources]), formulas), ends)
-        signals, writers, terms = [], [], []
+        signals, writers, terms, priced = [], [], [], []
+        sizes = {name: each.excess.size for name, each in self.game.shared.items()}
+        first_entry = dict(zip(sizes, np.cumsum([0, *sizes.values()]), strict=False))
         for source, read in zip(sources, is_read, strict=False):
             entries = np.flatnonzero(read)
-            members = len(self.tracer.groups[source.group].player.members)
+            is_price = source.group == SHADOW_PRICES
+            priced += list(first_entry[source.name] + entries) if is_price else []
+            members = 1 if is_price else len(self.tracer.groups[source.group].player.members)
             if members * len(entries) > MAX_COUPLINGS:
                 raise InputError(
                     f"the formulas read {len(entries):,} separate numbers from the {members:,} members of "
@@ -98,7 +107,9 @@ class _Assembly:
             writers += [source.group] * len(entries)
             terms.append(self.tracer.terms(source, entries))
         self.signals, self.terms, self.writers = stack(signals), stack(terms), np.array(writers, dtype=str)
+        self.price_entries = np.array(priced, dtype=np.intp)
         self.total_range, self.rest_range = np.zeros((2, 2, len(writers)))
+        self.total_range[:, self.writers == SHADOW_PRICES] = [[-np.inf], [np.inf]]
         if kinks.has_kinks(stack([formulas, self.terms])):
             for name, group in self.tracer.groups.items():
                 writes, (data, table) = np.flatnonzero(self.writers == name), group.table()
@@ -122,6 +133,8 @@ class _Assembly:
             {name: each.excess.axes for name, each in self.game.shared.items()},
             tuple(labels[index] for index in entry),
             is_smooth,
+            np.flatnonzero(self.writers == SHADOW_PRICES),
+            self.price_entries,
         )
         return shared, rows
 
@@ -161,8 +174,7 @@ class _Assembly:
         own_end = priced_end + own.numel()
         exact = stack([stated[:rows_end], terms[priced], own, stated[rows_end:]])
         exact = sums.merge_duplicates(exact, decisions, rest, data)
-        # A leader-follower game lifts its sums later, in the followers' KKT system (reaction.py).
-        if isinstance(self.game, LeaderFollowerGame):
+        if not self._lifts_sums:
             long = sums.nothing_lifted(exact, len(table))
         else:
             box = np.hstack([lower, given[0]]), np.hstack([upper, given[1]])

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ..model.arrays import Array
+from ..model.arrays import Array, Indices, Mask
 from ..model.errors import InputError
-from ..model.game import LeaderFollowerGame
+from ..model.game import LeaderFollowerGame, Player
 from ..numerics.autodiff.graph import casadi
 from ..numerics.autodiff.kernel import Kernel
 from ..numerics.autodiff.symbolic import depends, pick, stack, symbols
@@ -20,11 +20,13 @@ from ..numerics.mpcc.reaction import FollowerKktSystem
 from . import kinks
 from .assemble import OnProgress, ignore_progress, trace
 from .reaction import follower_kkt_system
+from .reported import needs_prices
 from .start import arguments_at, decisions_of, scattered_start
 from .template import Members, Template, TracedGame
 
 _CONVEXITY_SAMPLES = 12
 """The number of profiles at which a follower's Hessians are tested, if they are not constant."""
+_NEEDS_CONVEXITY = "Leaders foresee a follower by its first-order conditions, which needs a convex problem"
 _NEGATIVE_CURVATURE = 1e-10
 """An eigenvalue counts as negative below minus this share of the largest magnitude among the eigenvalues."""
 
@@ -46,36 +48,76 @@ class LeaderTemplate:
     """The lower bounds of the extra variables."""
     stated: int
     """How many equations, the last ones, are the leader's own constraints."""
+    integers: Indices
+    """The decisions that must be whole numbers."""
 
 
 @dataclass(frozen=True)
-class TracedLeaderFollower:
-    """A traced leader-follower game. `whole` has all players as one game, the leaders first.
+class TracedLevels:
+    """The two levels of a traced game. `whole` has all players as one game, the `leading` groups first."""
+
+    whole: TracedGame
+    leading: int
+
+    @cached_property
+    def leaders(self) -> TracedGame:
+        return self.whole.part(slice(self.leading))
+
+    @cached_property
+    def followers(self) -> TracedGame:
+        return self.whole.part(slice(self.leading, None))
+
+    def split(self, profile: Array) -> list[Array]:
+        """The leaders' variables, and the response."""
+        return np.split(profile, [len(self.leaders.start)])
+
+
+@dataclass(frozen=True)
+class TracedLeaderFollower(TracedLevels):
+    """A traced leader-follower game, with the followers' KKT system and the leaders' MPCCs.
 
     A profile here is the leaders' variables and then a response, so it begins with a profile of `whole`.
     """
 
-    whole: TracedGame
     reaction: FollowerKktSystem
     mpccs: tuple[LeaderTemplate, ...]
     """The MPCC of each group of leaders."""
     warnings: tuple[str, ...]
 
     @cached_property
-    def leaders(self) -> TracedGame:
-        return self.whole.part(slice(len(self.mpccs)))
+    def is_integer(self) -> Mask:
+        """For each of the leaders' variables, whether it must be a whole number."""
+        groups = zip(self.mpccs, self.leaders.templates, self.leaders.tables, strict=True)
+        return np.concatenate(
+            [np.tile(np.isin(np.arange(own.width), mpcc.integers), len(table)) for mpcc, own, table in groups]
+        )
 
-    @cached_property
-    def followers(self) -> TracedGame:
-        return self.whole.part(slice(len(self.mpccs), None))
-
-    def split(self, profile: Array) -> list[Array]:
-        """The leaders' variables, and the response."""
-        return np.split(profile, [len(self.leaders.start)])
+    def prices(self, profile: Array) -> Array:
+        """The multipliers of the shared constraints in a profile."""
+        end = len(self.whole.start) + self.reaction.multipliers
+        return profile[end - len(self.whole.shared) : end]
 
     def pad(self, profile: Array) -> Array:
         """Pad a profile of `whole` with zeros for the response's multipliers, slacks and sums."""
         return np.pad(profile, (0, len(self.reaction.unit) - self.reaction.strategies))
+
+
+def trace_levels(
+    game: LeaderFollowerGame, on_progress: OnProgress = ignore_progress, *, lifts_sums: bool
+) -> TracedLevels:
+    """Trace the players alone. Raises `InputError` if the form of a follower's problem is not convex."""
+    levels = TracedLevels(trace(game, on_progress, lifts_sums), len(game.leaders))
+    _check_shared(levels.followers)
+    for template in levels.followers.templates:
+        parts, path = template.parts(), ("followers", template.name)
+        if template.hard.any():
+            raise InputError(f"an abs, min or max here bends the wrong way. {_NEEDS_CONVEXITY}.", path)
+        is_curved = depends(parts.constraints, parts.x, order=2)[template.stated_rows]
+        if (template.exact_equal & is_curved).any():
+            raise InputError(
+                f"an equation here is not linear in the follower's variables. {_NEEDS_CONVEXITY}.", path
+            )
+    return levels
 
 
 def trace_leader_follower(
@@ -85,23 +127,35 @@ def trace_leader_follower(
 
     Raises `InputError` if KKT conditions cannot stand for the followers, as when a problem is not convex.
     """
-    whole, count = trace(game, on_progress), len(game.leaders)
-    followers = whole.part(slice(count, None))
-    _check_shared(followers)
+    levels = trace_levels(game, on_progress, lifts_sums=False)  # the KKT system lifts its own
+    whole, count, followers = levels.whole, levels.leading, levels.followers
     warnings = _check_convexity(whole, count)
     on_progress("deriving the followers' conditions")
     reaction = follower_kkt_system(followers)
     mpccs = tuple(
-        _leader_template(template, table, sum(each.excess.size for each in player.constraints), reaction)
+        _leader_template(template, table, player, reaction)
         for player, template, table in zip(game.leaders, whole.templates, whole.tables, strict=False)
     )
-    return TracedLeaderFollower(whole, reaction, mpccs, warnings)
+    return TracedLeaderFollower(whole, count, reaction, mpccs, warnings)
+
+
+def reads_prices(leader: Player) -> bool:
+    """Whether a shadow price stands in the leader's objective or constraints."""
+    return any(map(needs_prices, leader.formulas))
+
+
+def refuse_prices(game: LeaderFollowerGame, reason: str) -> None:
+    """Raise an `InputError` that ends with `reason`, if a leader's formulas hold a shadow price."""
+    for leader in game.leaders:
+        if reads_prices(leader):
+            raise InputError(f"this leader reads a shadow price, and {reason}", ("leaders", leader.name))
 
 
 def _leader_template(
-    template: Template, table: Members, stated: int, reaction: FollowerKktSystem
+    template: Template, table: Members, player: Player, reaction: FollowerKktSystem
 ) -> LeaderTemplate:
-    """The MPCC of a group of leaders, each of which has `stated` rows of private constraints."""
+    """The MPCC of a group of leaders."""
+    stated = sum(each.excess.size for each in player.constraints)
     parts, response = template.scalar_parts(), symbols("response", len(reaction.unit))
     x, others = parts.x[: template.decisions, 0], symbols("others", reaction.function.numel_in(1))
     given, context = casadi.SX(others), stack([others, parts.data])
@@ -134,6 +188,7 @@ def _leader_template(
         reaction.pairs.embed(template.decisions, first_side + np.arange(sides.numel()).reshape(-1, 2).T),
         np.append(np.full(lifted.t.numel(), -np.inf), np.zeros(sides.numel() + slacks.numel())),
         stated,
+        np.flatnonzero(player.integers),
     )
 
 
@@ -157,11 +212,6 @@ def _check_convexity(whole: TracedGame, leaders: int) -> tuple[str, ...]:
     warnings, random, samples = [], np.random.default_rng(0), []
     for group, template in enumerate(whole.templates[leaders:], leaders):
         parts, path = template.scalar_parts(), ("followers", template.name)
-        reason = "Leaders foresee a follower by its first-order conditions, which needs a convex problem"
-        if template.hard.any():
-            raise InputError(f"an abs, min or max here bends the wrong way. {reason}.", path)
-        if (template.equal & depends(parts.constraints, parts.x, order=2)).any():
-            raise InputError(f"an equation here is not linear in the follower's variables. {reason}.", path)
         outputs = stack([parts.cost, parts.constraints])
         nonlinear = np.flatnonzero(depends(outputs, parts.x, 2))
         curved = [casadi.hessian(outputs[row], parts.x)[0] for row in nonlinear]
@@ -178,7 +228,9 @@ def _check_convexity(whole: TracedGame, leaders: int) -> tuple[str, ...]:
         if not_convex.any():
             name = whole.tables[group].names[int(np.argmax(not_convex))]
             if not varies:
-                raise InputError(f"the problem of {name} is not convex. {reason}; check its signs.", path)
+                raise InputError(
+                    f"the problem of {name} is not convex. {_NEEDS_CONVEXITY}; check its signs.", path
+                )
             warnings.append(
                 f"The problem of the follower {name} is not convex everywhere, so leaders may foresee "
                 "answers that it would not give; the certificate accepts only true ones."
