@@ -8,11 +8,12 @@ import numpy as np
 
 from ...agents.leader.messages import FindOtherResponse, SearchBudget
 from ...sim.model.arrays import Array
+from ...sim.model.errors import InputError
 from ...sim.model.game import LeaderFollowerGame
 from ...sim.model.result import Certificate, Concept, Table
 from ...sim.runtime.interface import ActorContext
 from ...sim.tracing.assemble import OnProgress
-from ...sim.tracing.leader_follower import TracedLeaderFollower, trace_leader_follower
+from ...sim.tracing.leader_follower import TracedLeaderFollower, refuse_prices, trace_leader_follower
 from ...sim.tracing.reported import Multipliers
 from ...sim.tracing.start import complete_profile, scattered_start, undefined_player
 from ..common.certificate import unchecked
@@ -58,12 +59,14 @@ def prepare(game: LeaderFollowerGame, request: RunRequest, on_progress: OnProgre
     request.refuse_behaviors(
         "leaders foresee players who optimize, so this method takes no behaviours. Use play."
     )
-    plan = _plan(request.method)
+    has_integers = any(leader.integers.any() for leader in game.leaders)
+    plan = _integer_plan(request.method) if has_integers else _plan(request.method)
     return partial(LeaderFollowerCoordinator, trace_leader_follower(game, on_progress), request, plan)
 
 
 def certify(game: LeaderFollowerGame, request: CheckRequest) -> Certificate:
     """Check a profile that was computed elsewhere."""
+    refuse_prices(game, "the strategies alone do not determine it. Solve with them as the start.")
     pool = LeaderFollowerPool(trace_leader_follower(game), 1, request.seed, request.context)
     profile = profile_of(pool.traced.whole, request.strategies)
     return check_given(pool, profile, request.tolerance, request.branch_budget).certificate
@@ -76,6 +79,26 @@ def _plan(method: Any) -> MethodPlan:
         reason = "local responses are quick and the certificate looks further"
         return MethodPlan(
             [(local, False), (full, False), (penalty, False), (local, True), (local, True)], reason
+        )
+    return MethodPlan([(method, False)])
+
+
+def _integer_plan(method: Any) -> MethodPlan:
+    """The plan for leaders with integer decisions, which only branch and bound changes."""
+    if isinstance(method, Auto):
+        full = GaussSeidel(**method.common())
+        return MethodPlan([(full, False), (full, True), (full, True)], "a leader has integer decisions")
+    if isinstance(method, GaussSeidelPenalty):
+        raise InputError(
+            "the penalty method follows derivatives, which a leader's integer decisions do not have. "
+            "Use gauss-seidel.",
+            ("method",),
+        )
+    if method.damping:
+        raise InputError(
+            "part of the way to a best response is not a whole number, so leaders with integer decisions "
+            "cannot be damped. Remove this.",
+            ("method", "damping"),
         )
     return MethodPlan([(method, False)])
 
@@ -100,6 +123,9 @@ class LeaderFollowerCoordinator(PureStrategyCoordinator):
 
     def random_start(self, random: np.random.Generator) -> Array:
         return self._traced.pad(scattered_start(self._traced.whole, random))
+
+    def payoffs(self, profile: Array) -> dict[str, float]:
+        return self._traced.whole.payoffs(profile, self._traced.prices(profile))
 
     def attempt(self, method: SearchMethod, start: Array, label: str, restarted: bool) -> Attempt:
         return self._least_gain(method, *self._iterate(method, start, label, restarted))

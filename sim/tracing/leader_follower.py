@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ..model.arrays import Array
+from ..model.arrays import Array, Indices, Mask
 from ..model.errors import InputError
-from ..model.game import LeaderFollowerGame
+from ..model.game import LeaderFollowerGame, Player
 from ..numerics.autodiff.graph import casadi
 from ..numerics.autodiff.kernel import Kernel
 from ..numerics.autodiff.symbolic import depends, pick, stack, symbols
@@ -20,6 +20,7 @@ from ..numerics.mpcc.reaction import FollowerKktSystem
 from . import kinks
 from .assemble import OnProgress, ignore_progress, trace
 from .reaction import follower_kkt_system
+from .reported import needs_prices
 from .start import arguments_at, decisions_of, scattered_start
 from .template import Members, Template, TracedGame
 
@@ -46,6 +47,8 @@ class LeaderTemplate:
     """The lower bounds of the extra variables."""
     stated: int
     """How many equations, the last ones, are the leader's own constraints."""
+    integers: Indices
+    """The decisions that must be whole numbers."""
 
 
 @dataclass(frozen=True)
@@ -69,9 +72,22 @@ class TracedLeaderFollower:
     def followers(self) -> TracedGame:
         return self.whole.part(slice(len(self.mpccs), None))
 
+    @cached_property
+    def is_integer(self) -> Mask:
+        """For each of the leaders' variables, whether it must be a whole number."""
+        groups = zip(self.mpccs, self.leaders.templates, self.leaders.tables, strict=True)
+        return np.concatenate(
+            [np.tile(np.isin(np.arange(own.width), mpcc.integers), len(table)) for mpcc, own, table in groups]
+        )
+
     def split(self, profile: Array) -> list[Array]:
         """The leaders' variables, and the response."""
         return np.split(profile, [len(self.leaders.start)])
+
+    def prices(self, profile: Array) -> Array:
+        """The multipliers of the shared constraints in a profile."""
+        end = len(self.whole.start) + self.reaction.multipliers
+        return profile[end - len(self.whole.shared) : end]
 
     def pad(self, profile: Array) -> Array:
         """Pad a profile of `whole` with zeros for the response's multipliers, slacks and sums."""
@@ -92,16 +108,24 @@ def trace_leader_follower(
     on_progress("deriving the followers' conditions")
     reaction = follower_kkt_system(followers)
     mpccs = tuple(
-        _leader_template(template, table, sum(each.excess.size for each in player.constraints), reaction)
+        _leader_template(template, table, player, reaction)
         for player, template, table in zip(game.leaders, whole.templates, whole.tables, strict=False)
     )
     return TracedLeaderFollower(whole, reaction, mpccs, warnings)
 
 
+def refuse_prices(game: LeaderFollowerGame, reason: str) -> None:
+    """Raise an `InputError` that ends with `reason`, if a leader's formulas hold a shadow price."""
+    for leader in game.leaders:
+        if any(map(needs_prices, leader.formulas)):
+            raise InputError(f"this leader reads a shadow price, and {reason}", ("leaders", leader.name))
+
+
 def _leader_template(
-    template: Template, table: Members, stated: int, reaction: FollowerKktSystem
+    template: Template, table: Members, player: Player, reaction: FollowerKktSystem
 ) -> LeaderTemplate:
-    """The MPCC of a group of leaders, each of which has `stated` rows of private constraints."""
+    """The MPCC of a group of leaders."""
+    stated = sum(each.excess.size for each in player.constraints)
     parts, response = template.scalar_parts(), symbols("response", len(reaction.unit))
     x, others = parts.x[: template.decisions, 0], symbols("others", reaction.function.numel_in(1))
     given, context = casadi.SX(others), stack([others, parts.data])
@@ -134,6 +158,7 @@ def _leader_template(
         reaction.pairs.embed(template.decisions, first_side + np.arange(sides.numel()).reshape(-1, 2).T),
         np.append(np.full(lifted.t.numel(), -np.inf), np.zeros(sides.numel() + slacks.numel())),
         stated,
+        np.flatnonzero(player.integers),
     )
 
 

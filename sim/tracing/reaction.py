@@ -6,6 +6,7 @@ from ..model.arrays import Array, Mask
 from ..numerics.autodiff.graph import casadi
 from ..numerics.autodiff.kernel import Kernel
 from ..numerics.autodiff.symbolic import Symbolic, depends, pick, stack, symbols
+from ..numerics.mpcc.jacobian import kkt_jacobian
 from ..numerics.mpcc.pairs import Pairs
 from ..numerics.mpcc.reaction import FollowerKktSystem
 from ..numerics.nlp.active_set import NlpBounds
@@ -42,6 +43,10 @@ def follower_kkt_system(followers: TracedGame) -> FollowerKktSystem:
     sums, signals = symbols("sum", len(long)), casadi.SX(totals)
     if len(long):
         signals[long.tolist()] = sums
+    shared, first_price = followers.shared, len(equal) - len(followers.shared)
+    if len(shared.price_signals):
+        prices = casadi.mtimes(casadi.DM(shared.price_map), multipliers[first_price:, 0])
+        signals[shared.price_signals.tolist()] = prices
     stationarity, own_rows = _stationarity(followers, y, signals, multipliers)
     bound_gradients = casadi.DM.triplet(
         bounds.places.tolist(), on_bounds.tolist(), casadi.DM(bounds.signs), y.numel(), len(equal)
@@ -91,7 +96,9 @@ def follower_kkt_system(followers: TracedGame) -> FollowerKktSystem:
         unit,
         strategies=y.numel(),
         multipliers=len(equal),
+        prices=y.numel() + first_price + np.flatnonzero(shared.price_map.getnnz(axis=0)),
         is_unique=not len(long)
+        and not len(shared.price_signals)
         and not any(
             template.names_rivals and _is_coupled(followers, template.reads) for template, _ in groups
         )
@@ -203,7 +210,7 @@ def _is_coupled(followers: TracedGame, reads: np.ndarray) -> bool:
 
 def _is_strongly_monotone(stationarity: Symbolic, y: Symbolic) -> bool:
     """Whether the map's Jacobian by y is constant and positive definite."""
-    slopes = casadi.jacobian(stationarity, y)
+    slopes = kkt_jacobian(stationarity, y)
     if y.numel() > _MAX_MONOTONICITY_SIZE or casadi.symvar(slopes):
         return False
     matrix = casadi.evalf(slopes).full()
