@@ -115,6 +115,8 @@ class Act:
     """What every behaviour may observe."""
     states: dict[str, Any] = field(default_factory=dict)
     """By player, its behaviour's state after its last move, from which a restarted agent restores it."""
+    keeps_integers: bool = False
+    """Whether a best response may change the continuous decisions only."""
 
 
 @dataclass(frozen=True)
@@ -155,6 +157,16 @@ class Move:
 
 
 @dataclass(frozen=True)
+class BranchLimits:
+    """The limits of a certificate's branch and bound."""
+
+    nodes: int
+    """The most nodes in one solve."""
+    deadline: float
+    """When to stop, by `time.time`, which all machines share."""
+
+
+@dataclass(frozen=True)
 class FindDeviation:
     """Request a `DeviationReport`: each member's best unilateral deviation, whatever its behaviour is."""
 
@@ -166,6 +178,18 @@ class FindDeviation:
     """By member, one more point to start from, in the variables that `FormulatePlayer` gave."""
     multipliers: Array | None = None
     """A guess at each member's multipliers. It can save a solve; a wrong one cannot give a false proof."""
+    limits: BranchLimits | None = None
+    """Members with integer decisions need these."""
+
+
+@dataclass(frozen=True)
+class BranchOnPlayer:
+    """Request a `DeviationReport` from spatial branch and bound. Only the row of `member` has a meaning."""
+
+    inputs: PlayerInputs
+    member: int
+    tolerance: float
+    limits: BranchLimits
 
 
 @dataclass(frozen=True)
@@ -173,7 +197,7 @@ class FormulatePlayer:
     """Request one member's problem for a moment relaxation, without the blocks that have a bound already.
 
     The reply is a `RationalProgram` and the member's present point in it. It is None if nothing is left to
-    bound, or if the problem has a hard kink or more than `max_variables` variables.
+    bound, or if the problem has integers, a hard kink or more than `max_variables` variables.
     """
 
     inputs: PlayerInputs

@@ -15,6 +15,7 @@ from ..behaviors.runner import BehaviorAssignment, BehaviorRunner
 from ..behaviors.space import ActionSpace, bound_violation
 from ..messages import (
     Act,
+    BranchOnPlayer,
     ComputeSignalTerms,
     Differentiate,
     EvaluateCosts,
@@ -27,6 +28,7 @@ from ..messages import (
 from .complements import ComplementarityCheck
 from .derivatives import PlayerDerivatives
 from .deviation import DeviationSearch
+from .global_search import GlobalSearch
 from .subproblem import Subproblem, SubproblemResult
 
 _RESPONSE_STARTS = 2
@@ -60,10 +62,16 @@ class PlayerAgent:
         return Subproblem(self._template, self._members, self._derivatives.parts, self._seed)
 
     @cached_property
+    def _global_search(self) -> GlobalSearch:
+        return GlobalSearch(
+            self._template, self._members, self._derivatives.parts, self._subproblem, self._seed
+        )
+
+    @cached_property
     def _deviation_search(self) -> DeviationSearch | ComplementarityCheck:
         if not self._template.optimizes:
             return ComplementarityCheck(self._derivatives)
-        return DeviationSearch(self._derivatives, self._subproblem, self._seed)
+        return DeviationSearch(self._derivatives, self._subproblem, self._global_search, self._seed)
 
     def handle(
         self,
@@ -73,6 +81,7 @@ class PlayerAgent:
         | Act
         | RespondToPrices
         | FindDeviation
+        | BranchOnPlayer
         | FormulatePlayer,
     ) -> Any:
         """Answer a request. Each message's class describes its reply."""
@@ -88,9 +97,14 @@ class PlayerAgent:
                     return self._respond(message)
                 case FindDeviation():
                     return self._deviation_search.find_deviation(message)
+                case BranchOnPlayer():
+                    assert isinstance(self._deviation_search, DeviationSearch)
+                    return self._deviation_search.branch(message)
                 case FormulatePlayer():
                     search = self._deviation_search
                     return search.formulate(message) if isinstance(search, DeviationSearch) else None
+                case Act() if not self._assignment.behaviors:
+                    return self._act(message)
                 case Act():
                     # A behaviour may keep state, so it must not be asked twice for one move.
                     if self._last is None or self._last[0] != message.serial:
@@ -130,6 +144,8 @@ class PlayerAgent:
             responses.append(subproblem.best_response(member, x, context, 0 if convex else _RESPONSE_STARTS))
             return responses[-1].x[:decisions]
 
+        if len(self._template.integers):
+            return self._global_search.best_response(member, x, context, message.keeps_integers)
         if name not in self._assignment.behaviors:
             best_response()
             return responses[-1]

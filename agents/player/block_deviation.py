@@ -90,7 +90,9 @@ class BlockSearch:
         own = template.sparse_parts()
         self._allowance = Allowance(own.x, stack([own.rest, own.data]), own.exact_cost)
         self._is_scalar = (
-            template.decisions == 1 and not depends(parts.exact_constraints, self._decisions, 2).any()
+            template.decisions == 1
+            and not len(template.integers)
+            and not depends(parts.exact_constraints, self._decisions, 2).any()
         )
 
     def problems_at(self, x: Array, context: Array, spread: Array) -> LocalProblems:
@@ -103,15 +105,19 @@ class BlockSearch:
 
     def allowance(self, here: LocalProblems, tolerance: float) -> Array:
         """The largest bound on the gain that still proves optimality. It includes the rounding of x."""
-        digits = np.spacing(here.size)
+        digits = np.spacing(here.size) * ~self._template.is_integer
         last_digits = (here.hessian.magnitudes().times(digits) * digits).sum(axis=1)
         least_rise = self._least_rise(here, tolerance) if self._is_scalar else 0.0
         rounding = np.minimum(last_digits + least_rise, tolerance * here.objective_range)
         return self._allowance.at(tolerance, here.x, here.context) + rounding
 
+    def resolution(self, here: LocalProblems, tolerance: float) -> Array:
+        """The distance within which two values of each variable count as the same. An integer has none."""
+        return resolution(tolerance, here.x, self._members.unit) * ~self._template.is_integer
+
     def move_allowance(self, here: LocalProblems, there: Array, tolerance: float) -> tuple[Array, Array]:
         """The allowance for the move to `there`, and the gain that the profile's resolution explains."""
-        move, step = there - here.x, resolution(tolerance, here.x, self._members.unit)
+        move, step = there - here.x, self.resolution(here, tolerance)
         nearby_cost = self.subproblem.cost(here.x + move.clip(-step, step), here.context)
         own = np.nan_to_num(here.cost - nearby_cost).clip(min=0)
         sensitivity = magnitude(here.marginal_by_signals.transposed().times(move))

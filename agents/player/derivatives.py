@@ -56,8 +56,8 @@ class PlayerDerivatives:
         return self._terms[relaxed](x, self.members.data[rows])
 
     def size(self, x: Array) -> Array:
-        """The scale of each variable: its magnitude, or its unit if that is larger."""
-        return np.maximum(np.abs(x), self.members.unit)
+        """The scale of each variable: see `Template.error_scale`."""
+        return self.template.error_scale(x, self.members.unit)
 
     def signal_terms(self, message: ComputeSignalTerms) -> SignalTerms:
         """The members' terms in the signals that they write, with the scale of each."""

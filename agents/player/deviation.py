@@ -1,14 +1,23 @@
 """A player's part of the certificate: its best deviation, found from the model and the profile alone."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from ...sim.model.arrays import Array, Mask
 from ...sim.numerics.moments.rational_program import RationalProgram
-from ...sim.numerics.verification.allowance import resolution
 from ...sim.tracing.blocks import restrict_to_block, separable_blocks
-from ..messages import DeviationReport, FindDeviation, FormulatePlayer, PlayerInputs
+from ..messages import (
+    BranchLimits,
+    BranchOnPlayer,
+    DeviationReport,
+    FindDeviation,
+    FormulatePlayer,
+    PlayerInputs,
+)
 from .block_deviation import BlockDeviations, BlockSearch, LocalProblems
 from .derivatives import PlayerDerivatives
+from .global_search import GlobalSearch, Incumbent
 from .subproblem import Subproblem
 
 _MAX_VIOLATION_COST = 100.0
@@ -19,11 +28,13 @@ class DeviationSearch:
     """Finds each member's best deviation, and bounds its gain where that is possible.
 
     It tries to bound the whole problem, then each separable block, and last runs local solves from random
-    starts, which can refute an equilibrium but prove nothing.
+    starts, which can refute an equilibrium but prove nothing. A problem with integers goes to branch and bound instead.
     """
 
-    def __init__(self, derivatives: PlayerDerivatives, subproblem: Subproblem, seed: int) -> None:
-        self._derivatives, self._seed = derivatives, seed
+    def __init__(
+        self, derivatives: PlayerDerivatives, subproblem: Subproblem, global_search: GlobalSearch, seed: int
+    ) -> None:
+        self._derivatives, self._global, self._seed = derivatives, global_search, seed
         self._template, self._members = derivatives.template, derivatives.members
         self._whole = BlockSearch(self._template, self._members, derivatives.parts, subproblem)
 
@@ -32,6 +43,10 @@ class DeviationSearch:
         whole, subproblem, tolerance = self._whole, self._whole.subproblem, message.tolerance
         here = self._problems_at(message.inputs)
         x, context, allowance = here.x, here.context, whole.allowance(here, tolerance)
+        if len(self._template.integers):
+            assert message.limits is not None
+            found = self._by_branching(here, allowance, message.limits, range(len(x)))
+            return self._report(here, tolerance, allowance, allowance, found)
         found = whole.bound(here, allowance, message.starts, message.multipliers, np.ones(len(x), dtype=bool))
         left = allowance.copy()
         known_gain = (here.cost - subproblem.cost(found.best, context)).clip(min=0)
@@ -47,14 +62,49 @@ class DeviationSearch:
                 start[free[member]] = hint
                 response = subproblem.best_response(member, x[member], context[member], 0, True, [start])
                 whole.keep_better(here, member, response.x, found)
+        return self._report(here, tolerance, allowance, left, found)
 
+    def branch(self, message: BranchOnPlayer) -> DeviationReport:
+        """Bound one member's gain by spatial branch and bound."""
+        here, tolerance = self._problems_at(message.inputs), message.tolerance
+        allowance = self._whole.allowance(here, tolerance)
+        found = self._by_branching(here, allowance, message.limits, [message.member])
+        return self._report(here, tolerance, allowance, allowance, found)
+
+    def _by_branching(
+        self, here: LocalProblems, allowance: Array, limits: BranchLimits, wanted: Iterable[int]
+    ) -> BlockDeviations:
+        """Find the `wanted` members' best deviations by branch and bound, and bound their gains."""
+        found, is_free = BlockDeviations.none_yet(here.x), ~self._template.is_integer
+        at_present = here.cost.copy() if len(self._template.integers) else np.full(len(here.x), -np.inf)
+        if 0 < len(self._template.integers) < self._template.decisions:
+            search, there = self._block(here, is_free)
+            own = search.bound(there, allowance, 0, None, np.ones(len(here.x), dtype=bool))
+            found.best[:, is_free] = own.best
+            at_present -= own.bound
+        costs = self._whole.subproblem.cost(found.best, here.context)
+        for member in filter(lambda each: np.isfinite(here.cost[each]), wanted):
+            best = Incumbent(member, here.x[member], here.context[member], found.best[member], costs[member])
+            least = self._global.lower_bound(
+                best, allowance[member], limits.nodes, limits.deadline, at_present[member]
+            )
+            found.best[member], found.bound[member] = best.best, here.cost[member] - least
+            found.searched[member] = best.is_searched
+        return found
+
+    def _report(
+        self, here: LocalProblems, tolerance: float, allowance: Array, left: Array, found: BlockDeviations
+    ) -> DeviationReport:
+        """Judge what was `found`. `left` is the part of the allowance that no bounded block has taken."""
+        whole, subproblem, x, context = self._whole, self._whole.subproblem, here.x, here.context
         best = np.clip(subproblem.tighten(found.best, context), self._members.lower, self._members.upper)
         gain = whole.gain(here, best, tolerance)
         for_move, resolution_gain = whole.move_allowance(here, best, tolerance)
         is_refuted = gain > for_move + resolution_gain
         unbounded = np.zeros(len(x), dtype=bool)
         for member in np.flatnonzero(is_refuted & np.isinf(found.bound))[:1].tolist():
-            unbounded[member] = subproblem.is_ray(member, x[member], best[member], context[member])
+            start = np.where(self._template.is_integer, best[member], x[member])  # a ray keeps its integers
+            unbounded[member] = subproblem.is_ray(member, start, best[member], context[member])
         return DeviationReport(
             gain=gain,
             bound=np.maximum(found.bound, gain),
@@ -69,6 +119,8 @@ class DeviationSearch:
 
     def formulate(self, message: FormulatePlayer) -> tuple[RationalProgram, Array] | None:
         """The blocks of a member's problem that have no bound yet, as one program, and its point in that."""
+        if len(self._template.integers):
+            return None
         member, here = message.member, self._problems_at(message.inputs)
         found = BlockDeviations.none_yet(here.x)
         free = self._by_blocks(here, message.tolerance, 0, np.arange(len(here.x)) == member, found)[1][member]
@@ -119,8 +171,9 @@ class DeviationSearch:
         worth in cost and by the constraint's sampled range.
         """
         stated, slopes = self._template.stated_rows, here.constraints_by_x.magnitudes()
-        own, rivals = slopes.times(here.size), here.constraints_by_signals.magnitudes().times(here.spread)
-        step, price = resolution(tolerance, here.x, self._members.unit), here.violation_prices()
+        own = slopes.times(self._derivatives.size(here.x))
+        rivals = here.constraints_by_signals.magnitudes().times(here.spread)
+        step, price = self._whole.resolution(here, tolerance), here.violation_prices()
         cap = _MAX_VIOLATION_COST * (allowance[:, None] / price + slopes.times(step)) * (own + rivals) / own
         size = np.fmin(own + rivals, cap / tolerance)[:, stated]
         size = np.minimum(size, 10 * here.constraint_ranges)

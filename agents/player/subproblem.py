@@ -64,6 +64,15 @@ class Subproblem:
         """The exact cost at each point."""
         return self._exact(x, context)[0][:, 0]
 
+    def constraints(self, x: Array, context: Array) -> Array:
+        """The exact value of each stated constraint at each point."""
+        return self._exact(x, context)[1]
+
+    def is_feasible(self, member: int, x: Array, context: Array) -> bool:
+        """Whether the cost has a value at x, and the stated constraints hold there."""
+        cost, violation = self._evaluate(member, x[None], context[None], np.zeros(len(self._template.labels)))
+        return bool(np.isfinite(cost[0]) and violation[0] <= FEASIBILITY)
+
     def tighten(self, x: Array, context: Array) -> Array:
         """`x` with each extra variable at its exact value."""
         return np.hstack([x[:, : self._template.decisions], self._exact(x, context)[2]])
@@ -244,7 +253,7 @@ class Subproblem:
     def _evaluate(self, member: int, points: Array, contexts: Array, baseline: Array) -> tuple[Array, Array]:
         """Each point's exact cost, and its largest relative violation beyond the values `baseline`."""
         cost, rows, _, slopes = self._exact(points, contexts)
-        size = slopes.magnitudes().times(np.maximum(np.abs(points), self._members.unit[member]))
+        size = slopes.magnitudes().times(self._template.error_scale(points, self._members.unit[member]))
         beyond = np.where(self._template.exact_equal, np.abs(rows - baseline), rows - baseline.clip(min=0))
         violation = np.where(beyond <= 0, 0.0, beyond / size).max(axis=1, initial=0.0)
         return np.where(np.isfinite(cost[:, 0]), cost[:, 0], np.inf), np.nan_to_num(violation, nan=np.inf)

@@ -15,6 +15,8 @@ _REPORTED_FAULTS = 5
 """Only the first few faults of behaviours are reported to the user."""
 _MAX_PROJECTIONS = 20
 """How often the profile may be projected on the feasible set before the method gives up."""
+_SETTLING_ROUNDS = 200
+"""The most rounds at fixed integers between two rounds of full best responses."""
 
 
 class BestResponseDynamics:
@@ -32,7 +34,9 @@ class BestResponseDynamics:
         self._pool, self._traced, self._progress, self._options = pool, pool.traced, progress, options
         # Simultaneous moves of n players can need a step length as small as 1 / n.
         least = 1 / max(8, len(pool.traced.names) if isinstance(options, Jacobi) else 0)
-        self._damping = Damping(pool.traced, progress, options.damping, least)
+        # Part of the way to a best response is no strategy if the integers differ.
+        damping = 0.0 if pool.traced.is_integer.any() else options.damping
+        self._damping = Damping(pool.traced, progress, damping, least)
         self._projections, self._has_behaviors, self._faults = 0, has_behaviors, 0
         self._states: dict[str, Any] = {}  # of the behaviours, by player
         self._signals: Signals | None = None
@@ -76,7 +80,24 @@ class BestResponseDynamics:
         residual = self._traced.distance(state.profile, responses)
         if residual > self._options.tolerance:
             termination = self._damping.watch(state.profile, responses, residual)
+            is_integer = self._traced.is_integer
+            may_settle = is_integer.any() and isinstance(self._options, GaussSeidel) and not termination
+            if may_settle and (profile == state.profile)[is_integer].all():
+                profile = self._settle(profile, residual)
         return AlgorithmState(profile=profile, residual=residual, termination=termination)
+
+    def _settle(self, profile: Array, residual: float) -> Array:
+        """Let the continuous decisions converge at fixed integers, which needs no branch and bound."""
+        for _ in range(_SETTLING_ROUNDS):
+            moves = self._gauss_seidel_round(self._pool.signals_at(profile), {}, keeps_integers=True)
+            if termination_for(self._traced, moves):
+                break
+            responses = self._traced.join([move.x for move in moves])
+            before, residual = residual, self._traced.distance(profile, responses)
+            profile = responses
+            if not self._options.tolerance < residual < before:
+                break
+        return profile
 
     def _jacobi_round(self, signals: Signals, public: dict[str, Any]) -> list[Move]:
         """All players respond to the same signals. Returns one `Move` for each group."""
@@ -85,7 +106,9 @@ class BestResponseDynamics:
             lambda shard: Act(shard.inputs(signals), number, number, None, share, public, states)
         )
 
-    def _gauss_seidel_round(self, signals: Signals, public: dict[str, Any]) -> list[Move]:
+    def _gauss_seidel_round(
+        self, signals: Signals, public: dict[str, Any], keeps_integers: bool = False
+    ) -> list[Move]:
         """Each player responds to signals that include the earlier moves of this round.
 
         Returns one `Move` for each player, and stops early at a player whose problem is unbounded.
@@ -96,7 +119,16 @@ class BestResponseDynamics:
             reads, writes = shard.template.reads, shard.template.writes
             for member, x in enumerate(shard.of(signals.profile)):
                 inputs = PlayerInputs(x[None], values[reads], signals.spread[reads])
-                request = Act(inputs, number, number * shard.count + member, member, share, public, states)
+                request = Act(
+                    inputs,
+                    number,
+                    number * shard.count + member,
+                    member,
+                    share,
+                    public,
+                    states,
+                    keeps_integers,
+                )
                 (move,) = self._pool.ask_shards([(shard, request)])
                 values[writes] += move.terms[0] - signals.terms[shard.group][shard.members.start + member]
                 moves.append(move)

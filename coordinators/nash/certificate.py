@@ -1,12 +1,13 @@
 """The certificate of a Nash game: what each player could gain by deviating, whichever method was used."""
 
+import time
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 
-from ...agents.messages import DeviationReport, FindDeviation, FormulatePlayer
+from ...agents.messages import BranchLimits, BranchOnPlayer, DeviationReport, FindDeviation, FormulatePlayer
 from ...sim.model.arrays import Array
 from ...sim.model.result import Deviation
 from ...sim.tracing.start import complete_profile, decisions_of
@@ -20,12 +21,27 @@ from ..common.certificate import (
     unchecked,
     undefined_objective,
 )
-from ..common.player_pool import PlayerPool, Shard
+from ..common.player_pool import PlayerPool, Shard, Signals
 from ..sdp.deviations import MAX_VARIABLES, MomentCheck, check_by_moments
 from .linearization import multipliers_by_group
 
 _STARTS, _FEWER_STARTS, _MANY_PLAYERS = 12, 4, 100
 """The random starts in a player's search for a deviation: fewer in a game of over `_MANY_PLAYERS`."""
+_WHOLE = 1e-6
+"""A given integer decision this close to a whole number is rounded, and the rounded profile is checked."""
+_INTEGER_NODES, _SPATIAL_NODES = 20_000, 2000
+"""The default node limits of a player with integer decisions, and of a nonconvex continuous one."""
+_SECONDS, _SECONDS_A_PLAYER = 30.0, 0.2
+"""The time for all branching and moment relaxations of a certificate, and its rise with each integer player."""
+_MAX_BRANCHED_PLAYERS, _MAX_BRANCHED_VARIABLES = 50, 100
+"""Spatial branching is not tried for more continuous players without a proof, or for larger ones."""
+
+
+def branch_limits(traced: TracedGame, nodes: int | None) -> BranchLimits:
+    """The limits of a certificate that starts now. More `nodes` than by default also get more time."""
+    players = len(np.unique(traced.owner[traced.is_integer]))
+    seconds = (_SECONDS + _SECONDS_A_PLAYER * players) * max(1.0, (nodes or 0) / _INTEGER_NODES)
+    return BranchLimits(_INTEGER_NODES if nodes is None else nodes, time.time() + seconds)
 
 
 def check(
@@ -35,17 +51,22 @@ def check(
     feasibility: float | None = None,
     multipliers: Array | None = None,
     prices: Array | None = None,
+    limits: BranchLimits | None = None,
 ) -> Check:
     """Check that a profile is feasible, and that no player gains more than its allowance by deviating.
 
     `tolerance` is the relative gain that is allowed. `feasibility` is the relative constraint violation that
     is allowed, by default the same. A method's `multipliers` and shadow `prices` only serve as the first
-    guess for the players' dual bounds.
+    guess for the players' dual bounds. Without `limits`, as for followers, SCIP is not used.
     """
     traced = pool.traced
     if outside := outside_bounds(traced, profile, tolerance):
         return outside
-    profile = _on_bounds(pool, exact_profile(pool, profile), tolerance)
+    whole = np.where(traced.is_integer, np.round(profile) + 0.0, profile)
+    if len(fractional := np.flatnonzero(np.abs(profile - whole) > min(tolerance, _WHOLE))):
+        name, value = traced.names[traced.owner[fractional[0]]], profile[fractional[0]]
+        return unchecked(f"The strategy of {name} is not feasible: an integer decision is {value:.10g}.")
+    profile = _on_bounds(pool, exact_profile(pool, whole), tolerance)
     signals = pool.signals_at(profile)
     starts = _STARTS if len(traced.names) <= _MANY_PLAYERS else _FEWER_STARTS
     guesses = [] if multipliers is None else multipliers_by_group(traced, multipliers, prices)
@@ -53,7 +74,7 @@ def check(
     def find_deviations(hints: dict[int, Array]) -> list[DeviationReport]:
         def request(shard: Shard) -> FindDeviation:
             guess = guesses[shard.group][shard.members] if guesses else None
-            return FindDeviation(shard.inputs(signals), tolerance, starts, shard.own(hints), guess)
+            return FindDeviation(shard.inputs(signals), tolerance, starts, shard.own(hints), guess, limits)
 
         return pool.ask_players(request)
 
@@ -75,7 +96,47 @@ def check(
     ):
         if violation > 0:
             return unchecked(f"The profile breaks {label}, which no player can affect.")
-    return _conclude(traced, profile, *with_moment_bounds(pool, reports, find_deviations, formulate))
+    with pool.sdp.limited_to(limits.deadline - time.time() if limits else np.inf):
+        reports, moment_check = with_moment_bounds(pool, reports, find_deviations, formulate)
+    if limits:
+        spatial = replace(limits, nodes=min(limits.nodes, _SPATIAL_NODES))
+        _branch_on_unproven(pool, signals, tolerance, spatial, reports, moment_check)
+    return _conclude(traced, profile, reports, moment_check)
+
+
+def _branch_on_unproven(
+    pool: PlayerPool,
+    signals: Signals,
+    tolerance: float,
+    limits: BranchLimits,
+    reports: list[DeviationReport],
+    moment_check: MomentCheck,
+) -> None:
+    """Try spatial branch and bound on the continuous players without a proof, and update the last arguments.
+
+    It stops at the first player whom it does not prove, since the level can then not be `global`.
+    """
+    gain, allowed = join_fields(reports, "gain", "allowed")
+    unproven = np.flatnonzero(~moment_check.proven).tolist()
+    if not (gain <= allowed).all() or len(unproven) > _MAX_BRANCHED_PLAYERS:
+        return
+    for player in unproven:
+        shard = next(each for each in pool.shards if player < each.first_player + each.count)
+        template, member = shard.template, player - shard.first_player
+        if not template.optimizes or len(template.integers) or template.width > _MAX_BRANCHED_VARIABLES:
+            return
+        (found,) = pool.ask_shards(
+            [(shard, BranchOnPlayer(shard.inputs(signals), member, tolerance, limits))]
+        )
+        report, row = reports[shard.group], shard.members.start + member
+        is_refuted = found.gain[member] > found.allowed[member]
+        is_proven = found.proven[member] and not is_refuted and found.bound[member] >= report.gain[row]
+        if is_refuted or is_proven:
+            for entry in fields(report):
+                getattr(report, entry.name)[row] = getattr(found, entry.name)[member]
+        if not is_proven:
+            return
+        moment_check.proven[player], moment_check.bounds[player] = True, np.inf
 
 
 def with_moment_bounds(

@@ -15,7 +15,7 @@ from ...sim.numerics.tolerances import FEASIBILITY
 from ...sim.runtime.interface import ActorContext
 from ...sim.tracing.assemble import OnProgress, trace
 from ...sim.tracing.reported import Multipliers
-from ...sim.tracing.start import complete_profile, scattered_start, undefined_player
+from ...sim.tracing.start import complete_profile, rounded, scattered_start, undefined_player
 from ...sim.tracing.template import TracedGame
 from ..common.coordinator import Job, RunRequest
 from ..common.given_profile import CheckRequest, profile_of
@@ -36,7 +36,7 @@ from ..search.attempt import Attempt, MethodPlan, given_up
 from ..search.loop import Algorithm, AlgorithmState, Termination, iterate
 from ..search.pure_strategies import PureStrategyCoordinator
 from .best_response import BestResponseDynamics
-from .certificate import check
+from .certificate import branch_limits, check
 from .interior import InteriorPath, is_large, suits_interior_path
 from .kkt import unknowns_at
 from .multipliers import named_multipliers
@@ -55,6 +55,9 @@ _GENERALIZED = (
     "Under shared constraints this is one of many generalized equilibria and need not be the normalized one, "
     "so it has no shadow prices."
 )
+_FIXED_INTEGERS = "The multipliers hold with the integer decisions fixed."
+_CHECKED_IN_CYCLE = 8
+"""So many profiles of a cycle are checked, to find the one of least gain."""
 
 
 METHODS: dict[type[SearchMethod], Callable[["NashCoordinator", Any, Array | None], Algorithm[Any]]] = {
@@ -87,7 +90,11 @@ def prepare(
 def certify(game: NashGame, request: CheckRequest) -> Certificate:
     """Check a profile that was computed elsewhere."""
     pool = start_players(request.context, trace(game), replace(NO_BEHAVIORS, seed=request.seed), 1)
-    return check(pool, profile_of(pool.traced, request.strategies), request.tolerance).certificate
+    profile, limits = (
+        profile_of(pool.traced, request.strategies),
+        branch_limits(pool.traced, request.branch_budget),
+    )
+    return check(pool, profile, request.tolerance, limits=limits).certificate
 
 
 class NashCoordinator(PureStrategyCoordinator):
@@ -113,7 +120,7 @@ class NashCoordinator(PureStrategyCoordinator):
 
     def warm_attempt(self, method: SearchMethod, start: WarmStart, label: str) -> Attempt:
         traced = self._traced
-        if undefined := undefined_player(traced, decisions := start.decisions_in(traced)):
+        if undefined := undefined_player(traced, decisions := rounded(traced, start.decisions_in(traced))):
             return given_up(method, self.start, f"a formula of {undefined} has no value there")
         if start.only_if_unique and not (isinstance(method, Newton) and is_strongly_monotone(self.pool)):
             return given_up(method, self.start, "the game may have several equilibria")
@@ -170,10 +177,17 @@ class NashCoordinator(PureStrategyCoordinator):
         # In a game that is barely infeasible, a method stalls at a violation below `gap_tolerance`. So
         # feasibility gets a tighter tolerance.
         feasibility = min(method.gap_tolerance, _VIOLATION_FACTOR * max(method.tolerance, FEASIBILITY))
-        verdict = check(
-            self.pool, state.profile, method.gap_tolerance, feasibility, state.multipliers, state.prices
-        )
-        return replace(attempt, check=verdict)
+        limits = branch_limits(self._traced, getattr(self._requested, "branch_budget", None))
+        cycle = termination.cycle[:_CHECKED_IN_CYCLE] if self._traced.is_integer.any() else ()
+        arguments = method.gap_tolerance, feasibility, state.multipliers, state.prices, limits
+        checked = [
+            replace(attempt, profile=profile, check=check(self.pool, profile, *arguments))
+            for profile in cycle or [state.profile]
+        ]
+        # Responses may circle among profiles whose gains are too small to count.
+        if cycle and (passed := next((each for each in checked if each.check.passed), None)):
+            return replace(passed, termination=Termination("converged"))
+        return min(checked, key=lambda each: each.check.gap)
 
     def multipliers(self, attempt: Attempt) -> Multipliers:
         return named_multipliers(self.pool, attempt.profile, attempt.prices)
@@ -187,9 +201,13 @@ class NashCoordinator(PureStrategyCoordinator):
                     "gauss-seidel may find a generalized equilibrium that is not the normalized one."
                 ]
             return None, []
+        players = self._traced.game.players
+        remarks = [_FIXED_INTEGERS] * any(
+            each.integers.any() and any(each.constraint_names) for each in players
+        )
         if has_shared:
-            return ("generalized", [_GENERALIZED]) if attempt.prices is None else ("normalized", [])
-        return "generalized" if any(each.names_rivals for each in self._traced.templates) else "nash", []
+            return ("generalized", [_GENERALIZED, *remarks]) if attempt.prices is None else ("normalized", [])
+        return "generalized" if any(each.names_rivals for each in self._traced.templates) else "nash", remarks
 
     def _newton_and_interior_path(
         self, method: Newton, start: Array, label: str, restarted: bool

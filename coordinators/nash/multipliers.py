@@ -18,6 +18,7 @@ def named_multipliers(pool: PlayerPool, profile: Array, prices: Array | None) ->
     """What a unit of room in each named constraint is worth to its player, with the rivals held fixed.
 
     The players pay the shadow `prices` for the shared constraints. Without any, each has to obey them.
+    Integer decisions are held fixed too.
     """
     traced, profile, common = pool.traced, exact_profile(pool, profile), prices is not None
     linear, size = Linearization(pool, profile, None, prices), traced.size(profile)
@@ -34,11 +35,12 @@ def named_multipliers(pool: PlayerPool, profile: Array, prices: Array | None) ->
         first, second = slacks[:, sides], slacks[:, sides + 1]
         equals[:, sides], equals[:, sides + 1] = first <= second, first > second
         is_smooth.append((np.maximum(first, second) > FEASIBILITY).all(axis=1, keepdims=True))
+    lower, upper = (np.where(traced.is_integer, profile, side) for side in (traced.lower, traced.upper))
     point = FirstOrder(
         linear.vector("lagrangian_gradient"),
         linear.vector("gradient_scale"),
-        np.where(traced.is_decision, (profile - traced.lower) / size, np.inf),
-        np.where(traced.is_decision, (traced.upper - profile) / size, np.inf),
+        np.where(traced.is_decision, (profile - lower) / size, np.inf),
+        np.where(traced.is_decision, (upper - profile) / size, np.inf),
         linear.diagonal("constraints_by_x"),
         slack,
         equal > 0,

@@ -18,12 +18,19 @@ from .interior import is_large
 
 _COMPLEMENTARITY_STARTS = 8
 """The random starts of `auto` in a small game with complements, where it has no other method to try."""
+_INTEGER_STARTS, _FEWER_INTEGER_STARTS = 8, 2
+"""The random starts of `auto` in a game with integer decisions, and in one with over `_MANY_INTEGERS`."""
+_MANY_INTEGERS = 40
 
 
 def plan_for(traced: TracedGame, method: SearchMethod, has_behaviors: bool) -> MethodPlan:
     """The methods to try for the requested one. Raises `InputError` if that cannot solve this game."""
+    if (discrete := next((each.name for each in traced.templates if len(each.integers)), None)) is not None:
+        return _with_integers(traced, method, has_behaviors, discrete)
     if isinstance(method, BranchingOptions) and method.branch_budget is not None:
-        raise InputError("only a leader's problem is branched on. Remove this.", ("method", "branch_budget"))
+        raise InputError(
+            "this is only for leaders and for integer decisions. Remove it.", ("method", "branch_budget")
+        )
     kinked = next((template.name for template in traced.templates if template.hard.any()), None)
     if (clearer := next((each.name for each in traced.templates if not each.optimizes), None)) is not None:
         return _with_complements(traced, method, has_behaviors, clearer, kinked)
@@ -50,6 +57,36 @@ def plan_for(traced: TracedGame, method: SearchMethod, has_behaviors: bool) -> M
             f"{method.name} needs one feasible set for all players, and these constraints name rivals. "
             "Move them under `shared`, or use newton or gauss-seidel.",
             ("players", coupled, "constraints"),
+        )
+    return MethodPlan([(method, False)])
+
+
+def _with_integers(
+    traced: TracedGame, method: SearchMethod, has_behaviors: bool, discrete: str
+) -> MethodPlan:
+    """The plan for a game in which the player `discrete` has integer decisions."""
+    reason = f"'{discrete}' has integer decisions"
+    if (clearer := next((each.name for each in traced.templates if not each.optimizes), None)) is not None:
+        raise InputError(
+            f"only best responses solve this game, since {reason}, and a player with complements has none. "
+            "State the price as a formula of the quantities.",
+            ("players", clearer, "complements"),
+        )
+    if has_behaviors:
+        raise InputError(f"behaviours choose among continuous actions, and {reason}.", ("behaviors",))
+    if isinstance(method, Auto):
+        seidel = GaussSeidel(**method.common())
+        starts = _INTEGER_STARTS if traced.is_integer.sum() <= _MANY_INTEGERS else _FEWER_INTEGER_STARTS
+        return MethodPlan([(seidel, False), *[(seidel, True)] * starts], reason)
+    if not isinstance(method, BestResponseOptions):
+        raise InputError(
+            f"{method.name} needs derivatives by every decision, and {reason}. Use gauss-seidel or auto.",
+            ("method",),
+        )
+    if method.damping:
+        raise InputError(
+            f"{reason}, and part of the way to a best response is not a whole number. Remove this.",
+            ("method", "damping"),
         )
     return MethodPlan([(method, False)])
 

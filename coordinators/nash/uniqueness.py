@@ -48,7 +48,7 @@ def is_strongly_monotone(pool: PlayerPool) -> bool:
     """
     traced = pool.traced
     if not (traced.has_affine_conditions and traced.shared.is_smooth) or any(
-        each.hard.any() for each in traced.templates
+        each.hard.any() or len(each.integers) for each in traced.templates
     ):
         return False
     linear = Linearization(pool, traced.start, None, np.zeros(len(traced.shared)))

@@ -13,7 +13,7 @@ from ...sim.model.arrays import Array
 from ...sim.model.entries import Entry
 from ...sim.model.errors import InputError
 from ...sim.model.exogenous import nature_player, with_values
-from ...sim.model.game import LeaderFollowerGame, NashGame
+from ...sim.model.game import LeaderFollowerGame, NashGame, path_of
 from ...sim.model.result import Strategies
 from ...sim.model.result_axes import decisions
 from ...sim.model.uncertainty import NATURE
@@ -36,6 +36,12 @@ class FormulaEnvironment(Environment):
     def __init__(self, game: NashGame | LeaderFollowerGame, request: RunRequest) -> None:
         super().__init__(game, request)
         self._game, self._seed = game, request.seed
+        for player in (each for each in game.players if each.integers.any()):
+            raise InputError(
+                "a simulation's behaviours choose among continuous actions, and this player has integer "
+                "decisions. Solve with gauss-seidel, or list the actions in a game of kind finite.",
+                path_of(game, player.name),
+            )
         nature = (nature_player(game.series),) if game.series else ()
         if isinstance(game, NashGame):
             for player in (each for each in game.players if each.complements):

@@ -12,7 +12,7 @@ import numpy as np
 from ...sim.model.arrays import Mask
 from ...sim.model.axes import axis_names
 from ...sim.model.errors import InputError
-from ...sim.model.game import Game, NashGame, Parametric
+from ...sim.model.game import FormulaGame, Game, NashGame, Parametric
 from ...sim.model.result import Equilibrium, Result
 from ...sim.numerics.linalg.factorization import SingularMatrix
 from ...sim.runtime.interface import ActorContext, Interrupted
@@ -44,6 +44,12 @@ def check_request(game: Game, is_simulated: bool) -> None:
     entries, path = sum(each.size for each in game.parametric.values.values()), ("sensitivities",)
     if is_simulated:
         raise InputError("play and behaviours reach no equilibrium to differentiate. Remove this.", path)
+    if isinstance(game, FormulaGame) and any(each.integers.any() for each in game.players):
+        raise InputError(
+            "integer decisions jump, so the equilibrium has no derivatives. Sweep the parameter, or make them "
+            "continuous with both bounds at their values.",
+            path,
+        )
     if not isinstance(game, NashGame):
         if entries > MAX_DIFFERENCED:
             raise InputError(

@@ -8,7 +8,7 @@ import numpy as np
 from ..model.arrays import Array, Mask
 from ..model.errors import InputError
 from ..model.formula import Constraint, Formula
-from ..model.game import SHADOW_PRICES, FormulaGame, LeaderFollowerGame
+from ..model.game import SHADOW_PRICES, FormulaGame, LeaderFollowerGame, NashGame
 from ..numerics.autodiff.expression import Expression
 from ..numerics.autodiff.graph import Graph
 from ..numerics.autodiff.symbolic import degrees, depends, gradient, occurs_in, substitute
@@ -222,6 +222,7 @@ class _Assembly:
             optimizes=not player.complements,
             has_linear_costs=not depends(cost_gradient, x).any(),
             has_affine_conditions=bool((condition_degrees <= 1).all()),
+            integers=np.flatnonzero(player.integers & isinstance(self.game, NashGame)),
         )
         lower = np.hstack([lower, lifted.lower])
         upper = np.hstack([upper, np.full_like(lifted.lower, np.inf)])

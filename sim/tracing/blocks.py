@@ -41,7 +41,7 @@ def separable_blocks(template: Template, hessian: SparseBatch, jacobian: SparseB
 
 
 def restrict_to_block(template: Template, members: Members, x: Array, free: Mask) -> tuple[Template, Members]:
-    """The problem in the `free` variables, which must be whole blocks.
+    """The problem in the `free` variables, which must be whole blocks, or all but the integers.
 
     The other variables are fixed at x, which has a row for each member, and are appended to the data.
     """
@@ -68,6 +68,7 @@ def restrict_to_block(template: Template, members: Members, x: Array, free: Mask
         labels=tuple(label for label, kept in zip(template.labels, stated, strict=True) if kept),
         hard=template.hard[free[first_kink:]],
         shared_rows=template.shared_rows[rows[template.private_rows :]],
+        integers=np.flatnonzero(template.is_integer[free]),
     )
     lower, upper, unit = (side[:, free] for side in (members.lower, members.upper, members.unit))
     table = np.hstack([members.data, x[:, ~free]])

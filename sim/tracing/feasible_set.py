@@ -23,7 +23,9 @@ from ..numerics.autodiff.symbolic import (
     symbols,
 )
 from ..numerics.nlp.active_set import NlpBounds
+from ..numerics.nlp.mixed_integer import Limits, MixedIntegerProgram
 from ..numerics.nlp.program import Program, Solution
+from ..numerics.nlp.scip import GlobalSolution
 from ..numerics.verification.convexity import Convexity
 from .template import Members, SharedConstraints, Template
 
@@ -31,6 +33,8 @@ _NO_CONFLICT = 1e-8
 """A profile whose relative violations are at most this shows that the constraints do not conflict."""
 _CONFLICT_SHARE = 1e-4
 """A conflict names the constraints whose violation is above this share of the largest."""
+_INTEGER_LIMITS = Limits(gap=0.1, nodes=2000)
+"""The limits of a projection in whole numbers. Any feasible profile will do, so the gap is wide."""
 
 
 @dataclass(frozen=True)
@@ -39,7 +43,7 @@ class Conflict:
 
     labels: list[str]
     proven: bool
-    """Whether convexity and a dual bound prove that no profile is feasible."""
+    """Whether a dual bound, or branch and bound, proves that no profile is feasible."""
 
 
 class FeasibleSet:
@@ -91,12 +95,20 @@ class FeasibleSet:
         self._lower = np.concatenate([*(table.lower.ravel() for table in tables), -free])
         self._upper = np.concatenate([*(table.upper.ravel() for table in tables), free])
         self._unit = np.concatenate([table.unit.ravel() for table in tables])
+        integers = [
+            np.tile(each.is_integer, len(table)) for each, table in zip(templates, tables, strict=True)
+        ]
+        self._integers = np.concatenate([*integers, np.zeros(signals.numel(), dtype=bool)])
 
     def project(self, target: Array, metric: Array, near: Array) -> tuple[Array, Array] | None:
         """The feasible profile nearest to `target`, and the shared constraints' multipliers there.
 
-        The solver starts from `near`. The result is None if it fails.
+        The solver starts from `near`. The result is None if it fails. With integers, the profile is only
+        roughly the nearest, and there are no multipliers.
         """
+        if self._integers.any():
+            found = self._project_in_integers(target).x
+            return None if found is None else (found[: len(target)], np.empty(0))
         point, unit = self._extend(near)
         limits = NlpBounds(self._lower, self._upper, self._row_lower, np.zeros(len(self._equal)))
         return self._unpack(self._projection.solve(point, np.concatenate([target, metric]), limits, unit))
@@ -121,6 +133,28 @@ class FeasibleSet:
         return direction if found is None else found[0]
 
     def conflict(self, starts: list[Array]) -> Conflict | None:
+        """The constraints that cannot be met together, or None if there is no sign of any."""
+        relaxed = self._relaxed_conflict(starts)
+        if (relaxed and relaxed.proven) or not self._integers.any():
+            return relaxed
+        is_empty = self._project_in_integers(starts[0]).status == "infeasible"
+        return Conflict(["the constraints in whole numbers"], True) if is_empty else relaxed
+
+    def _project_in_integers(self, target: Array) -> GlobalSolution:
+        """Minimize the distance of the integers from `target`, over the feasible set."""
+        point, unit = self._extend(target)
+        limits = NlpBounds(self._lower, self._upper, self._row_lower, np.zeros(len(self._equal)))
+        with np.errstate(all="ignore"):
+            size = self._integer_projection.sizes(point, point, limits)
+            return self._integer_projection.minimize(point, limits, np.maximum(size, unit), _INTEGER_LIMITS)
+
+    @cached_property
+    def _integer_projection(self) -> MixedIntegerProgram:
+        target = symbols("target", self._point.numel(), self._point)
+        move = pick(self._point - target, np.flatnonzero(self._integers))
+        return MixedIntegerProgram(self._point, target, dot(move, move), self._constraints, self._integers)
+
+    def _relaxed_conflict(self, starts: list[Array]) -> Conflict | None:
         """Minimize the sum of squared violations from each start, and report the constraints left violated.
 
         None if a feasible profile is found, or if no solve converges. A convex set uses the first start only.

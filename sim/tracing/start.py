@@ -49,6 +49,7 @@ def starting_decisions(traced: TracedGame) -> list[Array]:
                 reach = unit * 10 ** random.uniform(-2, 2, unit.shape)
                 aim = reach * random.choice([-1, 1], unit.shape)
             decisions.append(np.where(np.isnan(start), clip_inside(aim, lower, upper, reach), start))
+        decisions = rounded(traced, decisions)
         if (undefined := undefined_player(traced, decisions)) is None:
             return decisions
         culprit = culprit or undefined
@@ -76,10 +77,16 @@ def scattered_start(traced: TracedGame, random: np.random.Generator) -> Array:
         low = np.where(boxed, traced.lower, np.clip(centre - reach, traced.lower, traced.upper - reach))
         low = np.maximum(low, traced.lower)
         high = np.where(boxed, traced.upper, np.minimum(low + 2 * reach, traced.upper))
-        decisions = decisions_of(traced, random.uniform(low, high))
+        decisions = rounded(traced, decisions_of(traced, random.uniform(low, high)))
         if undefined_player(traced, decisions) is None:
             return complete_profile(traced, decisions)
     return traced.start
+
+
+def rounded(traced: TracedGame, decisions: list[Array]) -> list[Array]:
+    """Each group's decisions, with the integer ones at the nearest whole number."""
+    groups = zip(traced.templates, decisions, strict=True)
+    return [np.where(each.is_integer[: each.decisions], np.round(rows) + 0.0, rows) for each, rows in groups]
 
 
 def decisions_of(traced: TracedGame, profile: Array) -> list[Array]:
@@ -137,7 +144,8 @@ def natural_units(traced: TracedGame) -> tuple[Members, ...]:
             for template, scale, place in zip(traced.templates, scales, places, strict=True)
         ]
     return tuple(
-        replace(table, unit=scale.clip(max=1.0)) for table, scale in zip(traced.tables, scales, strict=True)
+        replace(table, unit=np.where(template.is_integer, 1.0, scale.clip(max=1.0)))
+        for template, table, scale in zip(traced.templates, traced.tables, scales, strict=True)
     )
 
 

@@ -22,6 +22,9 @@ from ..numerics.autodiff.expression import Expression
 from ..numerics.autodiff.graph import Graph
 from ..numerics.autodiff.symbolic import Symbolic, prototype_for, substitute, symbols
 
+_INTEGER_ERROR = 1e-6
+"""An integer is exact. This share of it, times a feasibility tolerance, covers the rounding of its terms."""
+
 
 class TemplateFormulas(NamedTuple):
     """A template's three symbolic inputs, then the formulas in them. Each is a column vector."""
@@ -91,6 +94,20 @@ class Template:
     """Whether the cost is linear in x."""
     has_affine_conditions: bool
     """Whether the first-order conditions and the terms are affine in x and in the signals."""
+    integers: Indices
+    """The decisions of a Nash player that must be whole numbers."""
+
+    @cached_property
+    def is_integer(self) -> Mask:
+        """For each entry of x, whether it is among `integers`."""
+        return np.isin(np.arange(self.width), self.integers)
+
+    def error_scale(self, x: Array, unit: Array) -> Array:
+        """What each variable's error is relative to: its magnitude, or its unit if that is larger.
+
+        An integer has next to none, so a large coefficient of it excuses no violation of a constraint.
+        """
+        return np.where(self.is_integer, _INTEGER_ERROR * np.abs(x), np.maximum(np.abs(x), unit))
 
     @property
     def extras(self) -> int:
@@ -292,6 +309,12 @@ class TracedGame:
             np.tile(np.arange(template.width) < template.decisions, len(table)) for template, table in groups
         ]
         return np.concatenate(masks)
+
+    @cached_property
+    def is_integer(self) -> Mask:
+        """For each entry of a profile, whether it is a Nash player's integer decision."""
+        groups = zip(self.templates, self.tables, strict=True)
+        return np.concatenate([np.tile(template.is_integer, len(table)) for template, table in groups])
 
     @property
     def lifted_sums(self) -> int:
