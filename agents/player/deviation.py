@@ -28,7 +28,7 @@ class DeviationSearch:
     """Finds each member's best deviation, and bounds its gain where that is possible.
 
     It tries to bound the whole problem, then each separable block, and last runs local solves from random
-    starts, which can refute an equilibrium but prove nothing. A problem with integers goes to branch and bound instead.
+    starts, which can refute an equilibrium but prove nothing. Integers need branch and bound instead.
     """
 
     def __init__(
@@ -103,8 +103,12 @@ class DeviationSearch:
         is_refuted = gain > for_move + resolution_gain
         unbounded = np.zeros(len(x), dtype=bool)
         for member in np.flatnonzero(is_refuted & np.isinf(found.bound))[:1].tolist():
-            start = np.where(self._template.is_integer, best[member], x[member])  # a ray keeps its integers
-            unbounded[member] = subproblem.is_ray(member, start, best[member], context[member])
+            # A ray may begin after a switch of the integers.
+            switched = np.where(self._template.is_integer, best[member], x[member])
+            starts = [x[member], *[switched] * bool((switched != x[member]).any())]
+            unbounded[member] = any(
+                subproblem.is_ray(member, each, best[member], context[member]) for each in starts
+            )
         return DeviationReport(
             gain=gain,
             bound=np.maximum(found.bound, gain),

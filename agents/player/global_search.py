@@ -16,7 +16,7 @@ from ...sim.numerics.autodiff.symbolic import stack
 from ...sim.numerics.nlp.active_set import NlpBounds
 from ...sim.numerics.nlp.mixed_integer import Limits, MixedIntegerProgram
 from ...sim.numerics.nlp.scip import GlobalSolution
-from ...sim.numerics.tolerances import ROUNDING
+from ...sim.numerics.tolerances import LAST_DIGITS, ROUNDING
 from ...sim.tracing.blocks import restrict_to_block
 from ...sim.tracing.template import Members, Template, TemplateFormulas
 from ..messages import SolveStatus
@@ -25,7 +25,7 @@ from .subproblem import Subproblem, SubproblemResult
 
 _RESPONSE_NODES = 2000
 """The node limit of a best response. The certificate searches further."""
-_RESPONSE_GAP = 1e-8
+_RESPONSE_GAP = 1e-7
 """The optimality gap of a best response, relative to the cost."""
 _GAP_SHARE = 0.25
 """SCIP's optimality gap, as a share of the allowance."""
@@ -79,6 +79,8 @@ class GlobalSearch:
             if self._solve(found, bounds, limits).status == "failed":
                 for assignment in self._assignments(found)[0]:
                     self._polish(found, self._with(found.best, assignment))
+                if self._assignment(found.best) != self._assignment(x):
+                    found.is_unbounded |= self._whole.is_ray(member, x, found.best, context)
         if found.is_unbounded:
             return SubproblemResult(found.best, SolveStatus.UNBOUNDED)
         is_feasible = np.isfinite(found.cost)
@@ -87,17 +89,17 @@ class GlobalSearch:
     def lower_bound(
         self, found: Incumbent, allowance: float, nodes: int, deadline: float, at_present: float = -np.inf
     ) -> float:
-        """A lower bound on the cost, sought until it is within `allowance` of the present cost or refutes that.
+        """A lower bound on the cost, sought until it is within `allowance` of `found`, or that improves.
 
-        `at_present` is such a bound for the present assignment, and `deadline` is by `time.time`. SCIP's bound
-        has an error, which is too large if the allowance is only rounding error. Then the assignments that are
-        tied with the present one are excluded from its problem, and bounded by duality.
+        `at_present` is such a bound for the present assignment, and `deadline` is by `time.time`. SCIP's
+        bound has an error, which is too large if the allowance is only rounding error. Then the assignments
+        that are tied with the present one are excluded from its problem, and bounded by duality.
         """
         has_integers, bounds = bool(self._integers.any()), self._bounds(found, is_relaxed=True)
         limits = Limits(
             _GAP_SHARE * allowance, nodes, deadline - time.time() + time.monotonic(), not has_integers
         )
-        goal = self._cost(found, found.x) - allowance
+        goal = found.cost - allowance
         solution = self._solve(found, bounds, limits)
         bound, excluded = solution.bound, {self._assignment(found.x): at_present}
         while (
@@ -119,39 +121,36 @@ class GlobalSearch:
                 for each in assignments
             )
             bound, found.is_searched = max(bound, least) if is_all else bound, found.is_searched or is_all
-        # A bound that a feasible point beats is wrong, whatever the solver says.
-        return bound if bound <= found.cost + allowance + ROUNDING * abs(found.cost) else -np.inf
+        return bound
 
     def _solve(
         self, found: Incumbent, bounds: NlpBounds, limits: Limits, excluded: Iterable[tuple[float, ...]] = ()
     ) -> GlobalSolution:
         """Run SCIP and polish its point. If that shows the variables' sizes to be far off, run it again."""
-        own, cuts, unit = self._own, [np.array(each) for each in excluded], self._members.unit[found.member]
+        own, cuts = self._own, [np.array(each) for each in excluded]
+        unit = self._members.unit[found.member, own]
         size = self._program.sizes(found.best[own], found.context, bounds)
-        size, solution = np.where(size > 0, np.maximum(size, ROUNDING * unit[own]), unit[own]), None
-        for _ in range(2):
+        size, is_first = np.where(size > 0, np.maximum(size, ROUNDING * unit), unit), True
+        while True:
             best = found.best[own]
             is_inside = np.isfinite(found.cost) and ((bounds.lower <= best) & (best <= bounds.upper)).all()
             incumbent = best if is_inside and not cuts else None
             solution = self._program.minimize(found.context, bounds, size, limits, incumbent, cuts)
             found.is_searched |= solution.x is not None or solution.bound > -np.inf
             if solution.x is None:
-                break
-            solution = replace(solution, x=np.pad(solution.x, (0, len(found.x) - len(size))))
-            assert solution.x is not None
-            point = self._polish(found, solution.x)
-            reached = np.abs(solution.x if point is None else point)[own]
-            is_small, is_large = (
-                reached > _SIZE_ERROR * size,
-                size > _SIZE_ERROR * np.maximum(reached, unit[own]),
-            )
-            if is_small.any():
+                return solution
+            point = self._polish(found, np.pad(solution.x, (0, len(found.x) - len(size))))
+            reached = np.abs(solution.x if point is None else point[own])
+            if point is not None and self._cost(found, point) < solution.bound - limits.gap:
+                solution = replace(solution, bound=-np.inf)  # a feasible point refutes it
+            is_oversized = (reached > 0) & (size > _SIZE_ERROR * np.maximum(reached, unit))
+            if (reached > _SIZE_ERROR * size).any():
                 solution = replace(solution, bound=-np.inf)
-            elif solution.bound >= found.cost - 2 * limits.gap or not (is_large & (reached > 0)).any():
-                break
-            size = np.where(reached > 0, np.maximum(reached, unit[own]), size)
-        assert solution is not None
-        return solution
+            elif solution.bound >= found.cost - 2 * limits.gap or not is_oversized.any():
+                return solution
+            if not is_first:
+                return solution
+            size, is_first = np.where(reached > 0, np.maximum(reached, unit), size), False
 
     def _polish(self, found: Incumbent, start: Array) -> Array | None:
         """Solve locally from `start` with its integers fixed, and record the point if it is feasible."""
@@ -162,6 +161,10 @@ class GlobalSearch:
             response = self._continuous.best_response(member, start[is_free], fixed, 0, warm=False)
             point[is_free], outcome = response.x, response.outcome
         point = self._whole.tighten(point[None], context[None])[0]
+        # What a binary switches off comes back as rounding error, and would give an idle player a payoff.
+        clean = np.where(np.abs(point) <= LAST_DIGITS * self._members.unit[member], 0.0, point)
+        clean = clean.clip(self._members.lower[member], self._members.upper[member])
+        point = clean if self._whole.is_feasible(member, clean, context) else point
         is_feasible = self._whole.is_feasible(member, point, context)
         found.polished[self._assignment(point)] = point if is_feasible else None
         if not is_feasible:

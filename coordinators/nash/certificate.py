@@ -32,7 +32,7 @@ _WHOLE = 1e-6
 _INTEGER_NODES, _SPATIAL_NODES = 20_000, 2000
 """The default node limits of a player with integer decisions, and of a nonconvex continuous one."""
 _SECONDS, _SECONDS_A_PLAYER = 30.0, 0.2
-"""The time for all branching and moment relaxations of a certificate, and its rise with each integer player."""
+"""The time for a certificate's branching and moment relaxations, and its rise with each integer player."""
 _MAX_BRANCHED_PLAYERS, _MAX_BRANCHED_VARIABLES = 50, 100
 """Spatial branching is not tried for more continuous players without a proof, or for larger ones."""
 

@@ -46,8 +46,8 @@ def check_request(game: Game, is_simulated: bool) -> None:
         raise InputError("play and behaviours reach no equilibrium to differentiate. Remove this.", path)
     if isinstance(game, FormulaGame) and any(each.integers.any() for each in game.players):
         raise InputError(
-            "integer decisions jump, so the equilibrium has no derivatives. Sweep the parameter, or make them "
-            "continuous with both bounds at their values.",
+            "integer decisions jump, so the equilibrium has no derivatives. Sweep the parameter, or make "
+            "them continuous with both bounds at their values.",
             path,
         )
     if not isinstance(game, NashGame):

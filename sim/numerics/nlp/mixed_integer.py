@@ -16,7 +16,7 @@ from ..autodiff.graph import casadi
 from ..autodiff.kernel import Kernel
 from ..autodiff.symbolic import Symbolic, as_scalars, depends, gradient, jacobian
 from ..autodiff.tape import Tape
-from ..tolerances import CANCELLATION, ROUNDING
+from ..tolerances import CANCELLATION, FEASIBILITY, ROUNDING
 from .active_set import NlpBounds
 from .scip import GlobalProgram, GlobalSolution, minimize_globally
 
@@ -50,7 +50,8 @@ class MixedIntegerProgram:
     def sizes(self, x: Array, context: Array, bounds: NlpBounds) -> Array:
         """A typical magnitude for each variable, even one that is switched off at x. Zero if there is none.
 
-        It is the least of its range, its Newton step, and the values at which it balances a row's other terms.
+        It is the least of its range, its Newton step, and the values at which it balances the other terms of
+        a row that limits it. Failing those, rows that only push it away from zero count too.
         """
         marginal, rows, hessian, slopes = self._local(x[None], context[None])
         row, column, slope = slopes.rows, slopes.columns, magnitude(slopes.values[0])
@@ -59,14 +60,21 @@ class MixedIntegerProgram:
         step = np.abs(x[own] - marginal[0, own] / hessian.values[0, diagonal])
         reach[own] = np.fmin(reach[own], np.where(step > 0, step, np.inf))
         constants = magnitude(rows[0] - slopes.times(x[None])[0])
+        is_outward = np.where(slopes.values[0] > 0, bounds.upper[column] > 0, bounds.lower[column] < 0)
+        limits, known = is_outward | np.isfinite(bounds.row_lower[row]), reach
+
+        def size() -> Array:
+            return np.maximum(np.abs(x), np.where(self._integers, 1.0, np.nan_to_num(known, posinf=0.0)))
+
         for _ in range(_SIZING_PASSES):
-            size = np.maximum(np.abs(x), np.where(np.isfinite(reach), reach, self._integers))
-            terms = slope * size[column]
+            terms = slope * size()[column]
             totals = (np.bincount(row, terms, len(constants)) + constants)[row]
-            others = totals - terms
-            np.fmin.at(reach, column, np.where(others > ROUNDING * totals, others / slope, np.inf))
-        size = np.maximum(np.abs(x), np.where(np.isfinite(reach), reach, 0.0))
-        return np.where(self._integers, size.clip(min=1.0), size)
+            balance = np.where(totals - terms > ROUNDING * totals, (totals - terms) / slope, np.inf)
+            limited, pushed = reach.copy(), np.full(len(x), np.inf)
+            np.fmin.at(limited, column[limits], balance[limits])
+            np.fmin.at(pushed, column, balance)
+            known = np.where(np.isfinite(limited), limited, pushed)
+        return size()
 
     def minimize(
         self,
@@ -77,7 +85,11 @@ class MixedIntegerProgram:
         incumbent: Array | None = None,
         excluded: Sequence[Array] = (),
     ) -> GlobalSolution:
-        """Minimize over all assignments but the `excluded` ones. `incumbent` is a feasible point among those."""
+        """Minimize over all assignments but the `excluded` ones. `incumbent` is a feasible point."""
+        near = np.clip(0.0 if incumbent is None else incumbent, bounds.lower, bounds.upper)
+        marginal = self._local(near[None], context[None])[0][0]
+        # Rows hold only to this share of their terms, so SCIP would branch in vain to close a smaller gap.
+        gap = max(limits.gap, FEASIBILITY * magnitude(marginal) @ (size * (bounds.lower < bounds.upper)))
         model = _Extended(self._x, self._rows, bounds, size, self._integers, incumbent)
         if self._integers.any():
             _, constants, _, slopes = self._local(np.zeros((1, len(size))), context[None])
@@ -86,9 +98,7 @@ class MixedIntegerProgram:
         for assignment in excluded:
             model.exclude(assignment)
         program, start = model.program(self._cost, self._context, context)
-        found = minimize_globally(
-            program, limits.gap, limits.nodes, start, limits.deadline, limits.needs_proof
-        )
+        found = minimize_globally(program, gap, limits.nodes, start, limits.deadline, limits.needs_proof)
         return found if found.x is None else replace(found, x=found.x[: len(size)])
 
 
