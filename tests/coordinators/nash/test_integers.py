@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
+from support.games import game_of, seeds
+from support.integer_games import Entry, Lattice
 
 from equiplay.coordinators import GaussSeidel, Newton, certify, solve
 from equiplay.coordinators.nash.uniqueness import may_start_from_neighbours
 from equiplay.sim import InputError, Market, exp, sin
-from support.games import game_of, seeds
-from support.integer_games import Entry, Lattice
 
 ENTRY = """
 players:
@@ -28,9 +28,8 @@ def entry(big=100):
 
 
 def alone(objective, *constraints, variables="{n: {integer: true, lower: 0}}"):
-    return game_of(
-        f"players: {{a: {{variables: {variables}, maximize: '{objective}', constraints: {list(constraints)}}}}}"
-    )
+    player = f"variables: {variables}, maximize: '{objective}', constraints: {list(constraints)}"
+    return game_of(f"players: {{a: {{{player}}}}}")
 
 
 @pytest.mark.parametrize("family", [Lattice, Entry])
