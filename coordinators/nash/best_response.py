@@ -3,8 +3,10 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from ...agents.messages import Act, Move, PlayerInputs, Project, SolveStatus
-from ...sim.model.arrays import Array
+from ...sim.model.arrays import Array, Mask
 from ...sim.tracing.reported import expression_values
 from ..common.player_pool import PlayerPool, Signals
 from ..options import GaussSeidel, Jacobi
@@ -87,13 +89,18 @@ class BestResponseDynamics:
         return AlgorithmState(profile=profile, residual=residual, termination=termination)
 
     def _settle(self, profile: Array, residual: float) -> Array:
-        """Let the continuous decisions converge at fixed integers, which needs no branch and bound."""
+        """Let the continuous decisions converge at fixed integers, which needs no branch and bound.
+
+        A player who has come to rest is not asked again, until the next full round.
+        """
+        is_moving = np.ones(len(self._traced.names), dtype=bool)
         for _ in range(_SETTLING_ROUNDS):
-            moves = self._gauss_seidel_round(self._pool.signals_at(profile), {}, keeps_integers=True)
+            moves = self._gauss_seidel_round(self._pool.signals_at(profile), {}, is_moving)
             if termination_for(self._traced, moves):
                 break
             responses = self._traced.join([move.x for move in moves])
             before, residual = residual, self._traced.distance(profile, responses)
+            is_moving = np.bincount(self._traced.owner, responses != profile) > 0
             profile = responses
             if not self._options.tolerance < residual < before:
                 break
@@ -107,30 +114,27 @@ class BestResponseDynamics:
         )
 
     def _gauss_seidel_round(
-        self, signals: Signals, public: dict[str, Any], keeps_integers: bool = False
+        self, signals: Signals, public: dict[str, Any], settling: Mask | None = None
     ) -> list[Move]:
         """Each player responds to signals that include the earlier moves of this round.
 
-        Returns one `Move` for each player, and stops early at a player whose problem is unbounded.
+        Returns one `Move` for each player, and stops early at a player whose problem is unbounded. If
+        `settling` marks some players, only they move, and they keep their integers.
         """
         values, moves = signals.values.copy(), []
         number, share, states = self._progress.iterations + 1, self._damping.share, self._states
         for shard in self._pool.shards:
             reads, writes = shard.template.reads, shard.template.writes
             for member, x in enumerate(shard.of(signals.profile)):
+                before = signals.terms[shard.group][shard.members.start + member]
+                if settling is not None and not settling[shard.first_player + member]:
+                    moves.append(Move(x[None], np.array([SolveStatus.OPTIMAL]), before[None]))
+                    continue
                 inputs = PlayerInputs(x[None], values[reads], signals.spread[reads])
-                request = Act(
-                    inputs,
-                    number,
-                    number * shard.count + member,
-                    member,
-                    share,
-                    public,
-                    states,
-                    keeps_integers,
-                )
+                serial, is_settling = number * shard.count + member, settling is not None
+                request = Act(inputs, number, serial, member, share, public, states, is_settling)
                 (move,) = self._pool.ask_shards([(shard, request)])
-                values[writes] += move.terms[0] - signals.terms[shard.group][shard.members.start + member]
+                values[writes] += move.terms[0] - before
                 moves.append(move)
                 if move.outcome[0] == SolveStatus.UNBOUNDED:
                     return moves

@@ -22,6 +22,8 @@ from .scip import GlobalProgram, GlobalSolution, minimize_globally
 
 _BIG = 1e3
 """A binary's term that is this many times the rest of its row is a big-M term."""
+_SMALL_TERMS = 0.5
+"""Linear terms of the cost whose ranges sum to at most this share of the gap are not given to SCIP."""
 _SIZING_PASSES = 3
 """Sizes spread this many rows far, from the variables that have one."""
 
@@ -44,6 +46,7 @@ class MixedIntegerProgram:
     ) -> None:
         self._integers, self._is_affine = integers, ~depends(rows, x, order=2)
         marginal = gradient(cost, x)
+        self._is_linear = ~depends(marginal, x)
         self._local = Kernel([x, context], [marginal, rows], [jacobian(marginal, x), jacobian(rows, x)])
         (self._x, self._context), (self._cost, self._rows) = as_scalars([x, context], [cost, rows])
 
@@ -91,15 +94,40 @@ class MixedIntegerProgram:
         # Rows hold only to this share of their terms, so SCIP would branch in vain to close a smaller gap.
         gap = max(limits.gap, FEASIBILITY * magnitude(marginal) @ (size * (bounds.lower < bounds.upper)))
         model = _Extended(self._x, self._rows, bounds, size, self._integers, incumbent)
+        cost, least = self._cost, 0.0
         if self._integers.any():
             _, constants, _, slopes = self._local(np.zeros((1, len(size))), context[None])
             matrix = sparse.csr_array((slopes.values[0], (slopes.rows, slopes.columns)), slopes.shape)
             model.remove_big_m(matrix, constants[0], self._is_affine)
+            affine = np.flatnonzero(self._is_affine)
+            box = _implied_box(matrix[affine], (bounds.row_upper - constants[0])[affine], bounds)
+            ends = np.sort(marginal * np.array(box), axis=0)
+            spans = np.where(self._is_linear & (marginal != 0), ends[1] - ends[0], np.inf)
+            # SCIP cannot hold coefficients that are far apart, so the least terms are bounded by their range.
+            order = np.argsort(spans)
+            small = order[np.cumsum(spans[order]) <= _SMALL_TERMS * gap]
+            least = ends[0, small].sum()
+            for index in small.tolist():
+                cost = cost - marginal[index] * self._x[index]
         for assignment in excluded:
             model.exclude(assignment)
-        program, start = model.program(self._cost, self._context, context)
+        program, start = model.program(cost, self._context, context)
         found = minimize_globally(program, gap, limits.nodes, start, limits.deadline, limits.needs_proof)
-        return found if found.x is None else replace(found, x=found.x[: len(size)])
+        return replace(found, x=None if found.x is None else found.x[: len(size)], bound=found.bound + least)
+
+
+def _implied_box(matrix: Any, limits: Array, bounds: NlpBounds) -> tuple[Array, Array]:
+    """The bounds, tightened by what each row of `matrix @ x <= limits` implies."""
+    entries = sparse.coo_array(matrix)
+    row, column, slope = (each[entries.data != 0] for each in (entries.row, entries.col, entries.data))
+    lows = slope * np.where(slope > 0, bounds.lower[column], bounds.upper[column])
+    own = np.where(np.isfinite(lows), lows, 0.0)
+    is_known = np.bincount(row, np.isinf(lows), len(limits))[row] == np.isinf(lows)
+    edge = (limits[row] - np.bincount(row, own, len(limits))[row] + own) / slope
+    lower, upper = np.full(len(bounds.lower), -np.inf), np.full(len(bounds.upper), np.inf)
+    np.fmax.at(lower, column[is_known & (slope < 0)], edge[is_known & (slope < 0)])
+    np.fmin.at(upper, column[is_known & (slope > 0)], edge[is_known & (slope > 0)])
+    return np.maximum(lower, bounds.lower), np.minimum(upper, bounds.upper)
 
 
 class _Extended:

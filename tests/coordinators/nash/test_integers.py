@@ -59,6 +59,22 @@ def test_a_big_m_hides_neither_a_gain_nor_a_violation(big):
     assert certify(game, {"lean": {"open": 1e-7, "q": 45}, "heavy": idle}).level == "unchecked"
 
 
+@pytest.mark.parametrize("seed", seeds(12, quick=1))
+def test_linear_choices_of_very_different_sizes_are_proven(seed):
+    """Each site that is built sells all its demand, so the three of most value are best."""
+    random, market = np.random.default_rng(seed), Market()
+    demand, margin = 10.0 ** random.choice([-3, 0, 3, 9], 7), random.uniform(1, 5, 7)
+    fixed, big = margin * demand * random.uniform(0.3, 1.4, 7), demand * random.choice([1, 1e3, 1e9], 7)
+    player = market.player("a")
+    built, q = player.variable("built", 7, lower=0, upper=1, integer=True), player.variable("q", 7, lower=0)
+    player.maximize((margin * q - fixed * built).sum())
+    for constraint in (q <= big * built, q <= demand, built.sum() <= 3):
+        player.subject_to(constraint)
+    result, best = solve(market.build()), np.sort((margin * demand - fixed).clip(min=0))[-3:].sum()
+    assert result.certificate.level == "global"
+    assert result.objectives["a"] == pytest.approx(best, rel=1e-6)
+
+
 def test_a_profile_that_is_not_whole_is_infeasible():
     found = certify(entry(), MONOPOLY | {"lean": {"open": 0.45, "q": 45}})
     assert found.level == "unchecked" and "integer decision is 0.45" in found.message
