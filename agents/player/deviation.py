@@ -84,10 +84,9 @@ class DeviationSearch:
             at_present -= own.bound
         costs = self._whole.subproblem.cost(found.best, here.context)
         for member in filter(lambda each: np.isfinite(here.cost[each]), wanted):
-            best = Incumbent(member, here.x[member], here.context[member], found.best[member], costs[member])
-            least = self._global.lower_bound(
-                best, allowance[member], limits.nodes, limits.deadline, at_present[member]
-            )
+            cost, allowed, present = (float(each[member]) for each in (costs, allowance, at_present))
+            best = Incumbent(member, here.x[member], here.context[member], found.best[member], cost)
+            least = self._global.lower_bound(best, allowed, limits.nodes, limits.deadline, present)
             found.best[member], found.bound[member] = best.best, here.cost[member] - least
             found.searched[member] = best.is_searched
         return found

@@ -203,7 +203,9 @@ class GlobalSearch:
         members, best = self._members, found.best[self._integers]
         lower, upper = (side[found.member, self._integers] for side in (members.lower, members.upper))
         if np.prod(upper - lower + 1) <= _MAX_ENUMERATED:
-            return list(itertools.product(*map(np.arange, lower, upper + 1))), True
+            return list(
+                itertools.product(*(np.arange(*ends).tolist() for ends in zip(lower, upper + 1, strict=True)))
+            ), True
         moved = (
             best + way * (np.arange(len(best)) == index) for index in range(len(best)) for way in (1, -1)
         )
@@ -218,8 +220,8 @@ class GlobalSearch:
             values[template.stated_rows] = self._whole.constraints(found.x[None], found.context[None])[0]
         rows = slice(None) if self._is_lifted else template.stated_rows
         low, high = np.where(template.equal, values.clip(max=0), -np.inf), values.clip(min=0)
-        box = (side[member, self._own] for side in (self._members.lower, self._members.upper))
-        return NlpBounds(*box, low[rows], high[rows])
+        lower, upper = (side[member, self._own] for side in (self._members.lower, self._members.upper))
+        return NlpBounds(lower, upper, low[rows], high[rows])
 
     def _cost(self, found: Incumbent, point: Array) -> float:
         return float(self._whole.cost(point[None], found.context[None])[0])

@@ -92,7 +92,9 @@ class MixedIntegerProgram:
         near = np.clip(0.0 if incumbent is None else incumbent, bounds.lower, bounds.upper)
         marginal = self._local(near[None], context[None])[0][0]
         # Rows hold only to this share of their terms, so SCIP would branch in vain to close a smaller gap.
-        gap = max(limits.gap, FEASIBILITY * magnitude(marginal) @ (size * (bounds.lower < bounds.upper)))
+        gap = max(
+            limits.gap, FEASIBILITY * float(magnitude(marginal) @ (size * (bounds.lower < bounds.upper)))
+        )
         model = _Extended(self._x, self._rows, bounds, size, self._integers, incumbent)
         cost, least = self._cost, 0.0
         if self._integers.any():
@@ -118,8 +120,7 @@ class MixedIntegerProgram:
 
 def _implied_box(matrix: Any, limits: Array, bounds: NlpBounds) -> tuple[Array, Array]:
     """The bounds, tightened by what each row of `matrix @ x <= limits` implies."""
-    entries = sparse.coo_array(matrix)
-    row, column, slope = (each[entries.data != 0] for each in (entries.row, entries.col, entries.data))
+    row, column, slope = sparse.find(matrix)
     lows = slope * np.where(slope > 0, bounds.lower[column], bounds.upper[column])
     own = np.where(np.isfinite(lows), lows, 0.0)
     is_known = np.bincount(row, np.isinf(lows), len(limits))[row] == np.isinf(lows)

@@ -172,7 +172,9 @@ def two_decisions(cost):
 
 
 def test_spatial_branching_proves_a_nonconvex_player():
-    game = two_decisions(lambda x, y: 1 - exp(-(x**2) - y**2) + sin(x + y) ** 2 / 10 + 1)
+    """With s = x^2 + y^2, the last term is at least -min(s/20, 1/10), which 1 - exp(-s) outweighs."""
+    game = two_decisions(lambda x, y: 2 - exp(-(x**2) - y**2) + sin(x) * sin(y) / 10)
+    assert certify(game, {"a": {"x": 0, "y": 0}}, branch_budget=0).level == "local"
     assert certify(game, {"a": {"x": 0, "y": 0}}).level == "global"
 
 
