@@ -37,7 +37,7 @@ class LeaderSlopes:
 
 @dataclass(frozen=True)
 class ComputeAllowance:
-    """Ask for the gain that is within the tolerance for the move to `there`, or for any move if that is None."""
+    """Ask for the gain that is within the tolerance for the move to `there`, or else for any move."""
 
     here: DifferentiateLeader
     there: DifferentiateLeader | None
@@ -51,9 +51,7 @@ class NestedLeaderAgent:
         self._derivatives, parts = PlayerDerivatives(template, members), template.sparse_parts()
         stated = len(template.exact_equal) - len(template.shared_rows)
         rows = stack([parts.exact_cost, parts.exact_constraints[:stated, 0]])
-        (rows,) = substitute(
-            [rows], parts.rest, parts.rest - parts.own
-        )  # `rest` now stands for whole signals
+        (rows,) = substitute([rows], parts.rest, parts.rest - parts.own)  # `rest` is now whole signals
         slopes = [jacobian(rows, parts.x), jacobian(rows, parts.rest), jacobian(parts.terms, parts.x)]
         self._kernel = Kernel(parts[:3], [rows], slopes)
         self._allowance = Allowance(stack([parts.x, parts.rest]), parts.data, rows[:1])

@@ -150,7 +150,7 @@ class LeaderFollowerPool:
         return self._solve(players, unknowns_at(players, *conditions.split(model.point)))
 
     def with_multipliers(self, profile: Array) -> Array:
-        """The profile with the solution of the followers' conditions next to its strategies, if one is found."""
+        """The profile with the followers' KKT point next to its strategies, if one is found."""
         x, response = self.traced.split(profile)
         request = PredictResponse(
             self.leaders.signals_at(x).values, response[: self.traced.reaction.strategies]

@@ -31,7 +31,7 @@ class FollowerConditions(GameConditions):
 
     @np.errstate(all="ignore")
     def with_multipliers(self, profile: Array, table: Table | None) -> Array:
-        """All unknowns at these strategies, with the multipliers in a warm start's `table` or with estimates."""
+        """All unknowns at these strategies, with the multipliers in `table` or else with estimates."""
         return WarmPoint(self.players, True, ACCEPTED_ERROR, profile, table).model.point
 
     def _consistent(self, point: Array) -> Array:

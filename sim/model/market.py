@@ -584,8 +584,9 @@ class Market:
                 if reads_prices:
                     return
                 raise InputError(
-                    f"the shadow price of '{part.data[1]}' can only be reported, or stand in a leader's formulas. "
-                    "For a price that players take as given, add a player whose `complements` clear the market."
+                    f"the shadow price of '{part.data[1]}' can only be reported, or stand in a leader's "
+                    "formulas. For a price that players take as given, add a player whose `complements` "
+                    "clear the market."
                 )
             player = self._players.get(owner)
             if player is None or (part.varies and part.data[1] not in player._formulas):

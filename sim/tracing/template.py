@@ -346,7 +346,7 @@ class TracedGame:
         }
 
     def payoffs(self, profile: Array, prices: Array | None = None) -> dict[str, float]:
-        """Each optimizing player's objective, with the sign that the user stated. Leaders may need `prices`."""
+        """Each optimizing player's objective, with the user's sign. Leaders may need `prices`."""
         values, payoffs = self.values(profile, prices), {}
         for player in self.game.players:
             if player.objective is not None:

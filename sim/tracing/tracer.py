@@ -56,7 +56,7 @@ class GroupSymbols:
 class SignalSource:
     """Signals that one group writes: totals of `terms`, or else the variable `name` of each member.
 
-    If `group` is `SHADOW_PRICES`, they are the prices of the shared constraint `name`, and no player writes them.
+    If `group` is `SHADOW_PRICES`, they are the prices of the shared constraint `name`, which nobody writes.
     """
 
     group: str

@@ -1,1 +1,1 @@
-"""Small leaders over large followers: a search over the leaders' own decisions, around the followers' solve."""
+"""Small leaders over large followers: they search their own decisions, while the followers solve their game."""

@@ -72,20 +72,18 @@ def check(pool: NestedPool, profile: Array, tolerance: float) -> Check:
                 )
         if refuting:
             doubts.append(
-                f"{name} seems to gain {gains[-1]:.6g} by a move whose answer the followers do not confirm."
+                f"{name} seems to gain {gains[-1]:.6g} by a move that the followers do not confirm."
             )
         elif leader.search.is_stuck:
             doubts.append(f"The followers' answer to no other move of {name} could be computed.")
         elif tied.source.tie_gain > allowances[-1]:
-            doubts.append(
-                f"The followers have equal answers, and the one that suits {name} best was not found."
-            )
+            doubts.append(f"Of the followers' equal answers, the best for {name} was not found.")
         tried, failures = tried + len(leader.search.samples), failures + leader.search.failures
     if doubts:
         return unchecked(doubts[0])
     sentences = [
-        f"A search of {tried:,} moves across the leaders' ranges found no gain to speak of, but nothing proves that "
-        "there is none: the followers are too many for branching on their conditions, unless `branch_budget` is set."
+        f"A search of {tried:,} moves across the leaders' ranges found no gain to speak of, but nothing "
+        "proves that there is none: followers this large are branched on only if `branch_budget` is set."
     ]
     if failures:
         sentences.append(f"For {failures:,} more moves, no answer of the followers or no payoff was found.")

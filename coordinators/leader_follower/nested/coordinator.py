@@ -13,7 +13,7 @@ from ....sim.model.result import Concept, Table
 from ....sim.numerics.linalg.triplets import Triplets
 from ....sim.numerics.nlp.few_variables import Sample
 from ....sim.numerics.nlp.multipliers import FirstOrder, least_multipliers
-from ....sim.numerics.tolerances import ROUNDING
+from ....sim.numerics.tolerances import OPTIMALITY, ROUNDING
 from ....sim.runtime.interface import ActorContext
 from ....sim.tracing.assemble import OnProgress
 from ....sim.tracing.leader_follower import TracedLevels, reads_prices, trace_levels
@@ -48,7 +48,7 @@ class _SurveyingGaussSeidel(GaussSeidel):
 
 
 def is_nested(game: LeaderFollowerGame) -> bool:
-    """Whether the leaders are small and continuous, and the followers too large to stand in their problems."""
+    """Whether the leaders are small and continuous, and the followers too large for an MPCC."""
     decisions = sum(len(each.members) * len(each.integers) for each in game.followers)
     has_prices = any(map(reads_prices, game.leaders)) or any(each.complements for each in game.followers)
     is_small = all(len(each.integers) <= _FEW_DECISIONS and not each.integers.any() for each in game.leaders)
@@ -63,9 +63,7 @@ def prepare(game: LeaderFollowerGame, request: RunRequest, on_progress: OnProgre
         (GaussSeidel(**given), False),
         (_SurveyingGaussSeidel(**given), False),
     ]
-    reason = (
-        "the followers are large, so each leader searches its own few decisions while they solve their game"
-    )
+    reason = "the followers are large, so each leader searches its own few decisions"
     traced = trace_levels(game, on_progress, lifts_sums=True)
     return partial(NestedCoordinator, traced, request, MethodPlan(steps, reason))
 
@@ -121,10 +119,12 @@ class NestedRounds:
             best = min(search.samples, key=lambda each: each.rank, default=None)
         if best is None or search.is_stuck:
             return None
+        # The edge beyond which the followers have no answer is only as sharp as their solver's tolerance.
+        least = OPTIMALITY if search.failures else ROUNDING
         if (
             here
             and here.is_feasible
-            and here.values[0] - best.values[0] <= leader.allowance(ROUNDING, here, best)
+            and here.values[0] - best.values[0] <= leader.allowance(least, here, best)
         ):
             return here
         return best

@@ -106,7 +106,7 @@ class NestedLeader:
             sample, slopes = self._sample(leaders, reaction)
             if not np.isfinite(sample.values).all():
                 return None
-            if is_optimistic and reaction.is_tied(slopes.by_signals @ self._reads):
+            if is_optimistic and reaction.is_tied(self._reads):
                 return self._optimistic(leaders, reaction, sample, slopes)
         except SingularMatrix:  # a derivative of the followers' conditions has no value
             return None

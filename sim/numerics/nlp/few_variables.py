@@ -68,7 +68,7 @@ class _Stalled(Exception):
 class FewVariableSearch:
     """A search within bounds. `evaluate(x, near)` gives the sample at x, or None if there is none.
 
-    `near` is the closest sample so far, for a warm start. `samples` keeps all, and `failures` counts the rest.
+    `near` is the closest sample so far, for a warm start. `failures` counts the points without one.
     """
 
     def __init__(
@@ -112,7 +112,12 @@ class FewVariableSearch:
         lower, upper, size, count = self._lower, self._upper, self._size(x), len(x)
         for axis in range(count):
             steps = np.outer([-1, 1], _LADDER).ravel() * size[axis]
-            line = np.clip(x[axis] + steps, lower[axis], upper[axis])
+            # The action may lie near zero, on a scale far below that of x or of the bounds.
+            origin, unit = np.clip(0.0, lower[axis], upper[axis]), self._unit[axis]
+            scales = unit * 3.0 ** np.arange(np.log(size[axis] / unit) / np.log(3.0))
+            line = np.concatenate([x[axis] + steps, origin + scales, origin - scales]).clip(
+                lower[axis], upper[axis]
+            )
             if np.isfinite(upper[axis] - lower[axis]):
                 line = np.append(line, np.linspace(lower[axis], upper[axis], max(_GRID // count, 5)))
             for value in sorted(line, key=lambda value, own=x[axis]: abs(value - own)):
@@ -182,7 +187,7 @@ class FewVariableSearch:
         return best
 
     def _by_cutting_planes(self, start: Sample) -> Sample:
-        """A trust-region bundle method on the exact penalty function. It lands on kinks, and bisects jumps."""
+        """A trust-region bundle method on the exact penalty. It lands on kinks, and bisects jumps."""
         size, centre, best, radius = self._size(start.x), start, start, _FIRST_RADIUS
         rows = np.append(np.arange(len(start.values)), 1 + np.flatnonzero(start.equal))
         signs = np.where(np.arange(len(rows)) < len(start.values), 1.0, -1.0)  # an equation is two limits

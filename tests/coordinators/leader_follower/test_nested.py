@@ -117,6 +117,7 @@ def test_a_bidder_stops_at_the_jump_in_its_sales(any_size):
     assert result.ok and result.objectives["firm"] == approx(2000)
 
 
+@pytest.mark.slow
 def test_a_cap_may_go_down_to_where_the_followers_have_no_answer(any_size):
     result = solve(
         bilevel("""
