@@ -26,6 +26,7 @@ BRAESS = """
 """
 
 
+@pytest.mark.slow
 def test_a_toll_closes_the_bridge_of_braess():
     """Each of six drivers takes 92 minutes with the bridge, and 83 without."""
     result = solve(game_of(BRAESS, kind="leader-follower"))

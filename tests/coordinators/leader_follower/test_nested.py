@@ -55,16 +55,19 @@ def test_a_constraint_on_the_response_binds_and_has_its_multiplier():
     assert result.multipliers["state"]["cap"] == approx(90 - 40 / SHARE)
 
 
+@pytest.mark.slow
 def test_a_constraint_that_no_move_meets_is_no_convergence():
     result = solve(taxed("maximize: tax*Q, constraints: [Q >= 95]"))
     assert result.status == "not-converged" and result.certificate.level == "unchecked"
 
 
+@pytest.mark.slow
 def test_the_higher_of_two_kinked_peaks_is_found():
     result = solve(taxed('maximize: "max(5 - abs(Q - 80), 9 - 2*abs(Q - 13))"'))
     assert result.ok and result.objectives["state"] == approx(9)
 
 
+@pytest.mark.slow
 def test_a_kinked_ridge_is_followed(any_size):
     result = solve(
         bilevel("""
@@ -78,6 +81,7 @@ def test_a_kinked_ridge_is_followed(any_size):
     assert result.ok and result.strategies["l"]["x"] == approx([3, 1.5], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_two_states_that_tax_one_market_take_a_third_each():
     result = solve(taxed("count: 2, maximize: tax*Q"))
     assert result.ok and [result.strategies[name]["tax"] for name in ("state1", "state2")] == approx(
@@ -93,6 +97,7 @@ def test_given_strategies_are_certified_or_refuted():
     assert at(45).level == "local" and at(40).deviation.gain == approx(25 * SHARE)
 
 
+@pytest.mark.slow
 def test_equal_answers_are_resolved_for_the_leader(any_size):
     result = solve(
         bilevel("""
@@ -103,6 +108,7 @@ def test_equal_answers_are_resolved_for_the_leader(any_size):
     assert result.concept == "optimistic" and result.strategies["f"]["y"] == approx([2, 3], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_bidder_stops_at_the_jump_in_its_sales(any_size):
     result = solve(
         bilevel("""
