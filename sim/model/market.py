@@ -550,8 +550,8 @@ class Market:
                 )
             if player.integers.any() and (player.complements or not (is_nash or role == "leaders")):
                 raise InputError(
-                    "this player is solved through its first-order conditions, which integer decisions do not "
-                    "have. Only a leader, or a player of kind nash with an objective, can have them.",
+                    "this player is solved through its first-order conditions, which integer decisions do "
+                    "not have. Only a leader, or a player of kind nash with an objective, can have them.",
                     ("variables", next(each.name for each in player.variables if each.is_integer), "integer"),
                 )
             if role == "leaders" and (player.weight != 1).any():

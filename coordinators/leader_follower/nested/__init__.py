@@ -1,1 +1,1 @@
-"""Small leaders over large followers: they search their own decisions, while the followers solve their game."""
+"""Small leaders, who search their own decisions while large followers solve their game."""

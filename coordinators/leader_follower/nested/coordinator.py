@@ -173,7 +173,7 @@ class NestedCoordinator(PureStrategyCoordinator):
         return ("optimistic", [OPTIMISTIC]) if is_tied else ("leader-follower", [])
 
     def multipliers(self, attempt: Attempt) -> Multipliers:
-        """A leader's multipliers allow for the followers' response. On a kink of that response it has none."""
+        """A leader's multipliers allow for the followers' response. On a kink of that it has none."""
         (x, response), leaders = self._traced.split(attempt.profile), iter(self._leaders_at(attempt.profile))
         reported = Multipliers()
         for player in self._traced.leaders.game.players:

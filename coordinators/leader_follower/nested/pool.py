@@ -76,7 +76,7 @@ class NestedLeader:
         self._member, template = leader - self._shard.first_player, self._shard.template
         self._entries = own = np.flatnonzero((leaders.owner == leader) & leaders.is_decision)
         self._equal = template.exact_equal[: len(template.exact_equal) - len(template.shared_rows)]
-        self._reads = sparse.eye(leaders.signals, format="csr")[template.reads]
+        self._reads = sparse.csr_matrix(sparse.eye(leaders.signals))[template.reads]
         self.x, self.lower, self.upper, self.unit = (
             each[own] for each in (profile, leaders.lower, leaders.upper, leaders.unit)
         )

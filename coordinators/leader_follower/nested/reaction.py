@@ -1,6 +1,7 @@
 """How the followers' equilibrium moves with the leaders' signals, and among the followers' equal answers."""
 
 from functools import cached_property
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -65,7 +66,7 @@ class Reaction:
         `by_signals` has the slopes of that function, then of constraints whose present values are `rows`.
         Returns the answer's unknowns, or None if there is no such minimum.
         """
-        from scipy.optimize import Bounds, LinearConstraint, milp  # slow to import
+        optimize = import_module("scipy.optimize")  # slow to import
 
         model, conditions, loose = self.model, self.conditions, self._loose
         size, count = model.size[loose], len(model.point)
@@ -79,14 +80,18 @@ class Reaction:
         norms = abs(slopes).max(axis=1).toarray().ravel()
         is_moved, norms = norms[1:] > 0, np.where(norms > 0, norms, 1.0)
         slopes, room = sparse.diags(1 / norms) @ slopes, np.where(is_moved, -rows / norms[1:], np.inf)
-        constraints = [LinearConstraint(matrix, low, high)]
+        constraints = [optimize.LinearConstraint(matrix, low, high)]
         if len(rows):
-            constraints.append(LinearConstraint(slopes[1:], np.where(equal & is_moved, room, -np.inf), room))
+            constraints.append(
+                optimize.LinearConstraint(slopes[1:], np.where(equal & is_moved, room, -np.inf), room)
+            )
         lower, upper = (
             np.append(bound - model.point, np.full(len(loose) - count, far))[loose] / size
             for bound, far in ((conditions.lower, -np.inf), (conditions.upper, np.inf))
         )
-        answer = milp(slopes[0].toarray().ravel(), constraints=constraints, bounds=Bounds(lower, upper))
+        answer = optimize.milp(
+            slopes[0].toarray().ravel(), constraints=constraints, bounds=optimize.Bounds(lower, upper)
+        )
         if not answer.success:
             return None
         move = np.zeros(len(loose))

@@ -101,7 +101,7 @@ def test_given_strategies_are_certified_or_refuted():
 def test_equal_answers_are_resolved_for_the_leader(any_size):
     result = solve(
         bilevel("""
-        leaders: {l: {variables: {x: {lower: 0, upper: 10}}, minimize: "(f.y[0] - 1)^2 + 2*f.y[1] + (x - 6)^2"}}
+        leaders: {l: {variables: {x: {lower: 0, upper: 10}}, minimize: "(f.y[0]-1)^2 + 2*f.y[1] + (x-6)^2"}}
         followers: {f: {variables: {y: {size: 2, lower: 0}}, minimize: sum(y), constraints: [sum(y) >= l.x]}}
     """)
     )
