@@ -552,8 +552,8 @@ class Market:
                 )
             if player.integers.any() and (player.complements or not (is_nash or role == "leaders")):
                 raise InputError(
-                    "this player is solved through its first-order conditions, which integer decisions do not "
-                    "have. Only a leader, or a player of kind nash with an objective, can have them.",
+                    "this player is solved through its first-order conditions, which integer decisions do "
+                    "not have. Only a leader, or a player of kind nash with an objective, can have them.",
                     ("variables", next(each.name for each in player.variables if each.is_integer), "integer"),
                 )
             if role == "leaders" and (player.weight != 1).any():
@@ -586,8 +586,9 @@ class Market:
                 if reads_prices:
                     return
                 raise InputError(
-                    f"the shadow price of '{part.data[1]}' can only be reported, or stand in a leader's formulas. "
-                    "For a price that players take as given, add a player whose `complements` clear the market."
+                    f"the shadow price of '{part.data[1]}' can only be reported, or stand in a leader's "
+                    "formulas. For a price that players take as given, add a player whose `complements` "
+                    "clear the market."
                 )
             player = self._players.get(owner)
             if player is None or (part.varies and part.data[1] not in player._formulas):

@@ -1,1 +1,1 @@
-"""Small leaders over large followers: a search over the leaders' own decisions, around the followers' solve."""
+"""Small leaders, who search their own decisions while large followers solve their game."""

@@ -76,7 +76,7 @@ class NestedLeader:
         self._member, template = leader - self._shard.first_player, self._shard.template
         self._entries = own = np.flatnonzero((leaders.owner == leader) & leaders.is_decision)
         self._equal = template.exact_equal[: len(template.exact_equal) - len(template.shared_rows)]
-        self._reads = sparse.eye(leaders.signals, format="csr")[template.reads]
+        self._reads = sparse.csr_matrix(sparse.eye(leaders.signals))[template.reads]
         self.x, self.lower, self.upper, self.unit = (
             each[own] for each in (profile, leaders.lower, leaders.upper, leaders.unit)
         )
@@ -106,7 +106,7 @@ class NestedLeader:
             sample, slopes = self._sample(leaders, reaction)
             if not np.isfinite(sample.values).all():
                 return None
-            if is_optimistic and reaction.is_tied(slopes.by_signals @ self._reads):
+            if is_optimistic and reaction.is_tied(self._reads):
                 return self._optimistic(leaders, reaction, sample, slopes)
         except SingularMatrix:  # a derivative of the followers' conditions has no value
             return None
