@@ -17,7 +17,6 @@ from ...sim.numerics.autodiff.symbolic import pick, stack, symbols
 from ...sim.numerics.linalg.triplets import Triplets
 from ...sim.numerics.moments.rational_program import RationalProgram
 from ...sim.numerics.mpcc.branching import BranchingResult
-from ...sim.numerics.mpcc.duality import kkt_partners
 from ...sim.numerics.mpcc.formulas import Mpcc
 from ...sim.numerics.mpcc.penalties import Penalties
 from ...sim.numerics.mpcc.problem import MpccInstance
@@ -62,7 +61,7 @@ class LeaderModel:
         point, context = (symbols("input", self.template.function.numel_in(index)) for index in (0, 1))
         cost, equations = self.template.function(point, context)
         strategies = self.derivatives.template.decisions + self.reaction.strategies
-        partners, sums = (self.derivatives.template.decisions + each for each in kkt_partners(self.reaction))
+        partners, sums = (self.derivatives.template.decisions + each for each in self.reaction.partners)
         pairs, integers = self.template.pairs, self.template.integers
         return Mpcc(point, context, cost, equations, pairs, strategies, integers, (partners, sums))
 
@@ -166,11 +165,9 @@ class LeaderProblem:
         if budget != SearchBudget():
             gap = self.allowance_at(_BRANCHING_TOLERANCE, best.point) if best else 0.0
             best = self.search(best, budget, gap).best
-        if instance.infeasibility(here) > FEASIBILITY:
+        if best is None or instance.infeasibility(here) > FEASIBILITY:
             return LeaderSearchResult(best)
         stay = MpccSolution("optimal", np.clip(here, instance.lower, instance.upper), here)
-        if best is None:
-            return LeaderSearchResult(stay)
         is_far = np.abs(best.point - here) > DISTINCT_STRATEGY * np.maximum(np.abs(here), self.unit)
         if not is_far[self.is_strategy].any() or best.status == "unbounded":
             return LeaderSearchResult(best)
@@ -201,6 +198,8 @@ class LeaderProblem:
         count = budget.starts // (1 if len(self.here) <= _SMALL else 4)
         samples, guesses = self._sample_moves(count)
         found = self._multistart(samples, count, deadline)
+        if time.monotonic() < deadline and (dictated := instance.solve_from_relaxation(self.here)).is_usable:
+            found.append(dictated)
         for solution in found:
             best = solution if best is None or self.cost(solution) < self.cost(best) - gap else best
         found += [MpccSolution("optimal", at, at) for at in samples + guesses if self._is_playable(at)]

@@ -131,7 +131,8 @@ def _check(pool: LeaderFollowerPool, profile: Array, tolerance: float, budget: S
         found: DeviationGain = ask(
             leader, lambda state: EvaluateDeviation(state, move.x, traced.split(played)[1], tolerance)
         )
-        is_ray = move.unbounded and traced.whole.distance(predicted, played) <= DISTINCT
+        # The followers may have many equal answers, so it is the gain that has to be as predicted.
+        is_ray = move.unbounded and found.amount >= (1 - DISTINCT) * move.amount
         return _ConfirmedDeviation(replace(found, unbounded=is_ray), played)
 
     reports = find_deviations({})

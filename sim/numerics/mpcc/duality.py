@@ -17,7 +17,6 @@ from ...model.arrays import Array, Indices
 from ..linalg.semidefinite import is_semidefinite
 from ..tolerances import ROUNDING
 from .pairs import Pairs
-from .reaction import FollowerKktSystem
 
 _RIDGE, _REFINEMENTS = 1e-10, 6
 """The fit is least squares with this regularization, whose effect this many further solves remove."""
@@ -25,16 +24,6 @@ _NOISE = 1e-11
 """A fitted multiple that adds less than this share to each product of the cost stands for zero."""
 _MAX_FILL = 2e6
 """The most entries that writing out the sums may add to the equations."""
-
-
-def kkt_partners(reaction: FollowerKktSystem) -> tuple[Indices, Indices]:
-    """The entry of a response that each KKT equation belongs to: for all but the sums, then for those.
-
-    A stationarity condition belongs to its strategy, and a constraint to its multiplier.
-    """
-    (sides, duals), first_slack = reaction.pairs.indices, reaction.strategies + reaction.multipliers
-    on_slacks, unpaired = duals[sides >= first_slack], np.setdiff1d(np.arange(first_slack), duals)
-    return np.append(unpaired, on_slacks), np.arange(first_slack + len(on_slacks), len(reaction.unit))
 
 
 def convex_cost(

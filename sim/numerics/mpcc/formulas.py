@@ -21,7 +21,7 @@ class Mpcc:
 
     The `equations` must be zero. The first `strategies` variables are the players' decisions, and the rest
     are multipliers, slacks and other auxiliary variables. `integers` lists the variables that must be whole.
-    If the first equations are KKT conditions, `kkt` has their `kkt_partners`.
+    If the first equations are KKT conditions, `kkt` has their `FollowerKktSystem.partners`.
     """
 
     def __init__(

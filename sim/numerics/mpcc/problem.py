@@ -18,7 +18,7 @@ from ..linalg.scaling import natural_sizes
 from ..nlp.active_set import NlpBounds, push_inside
 from ..nlp.program import DIVERGENCE, Solution
 from ..nlp.scip import GlobalSolution
-from ..tolerances import OPTIMALITY, ROUNDING
+from ..tolerances import FEASIBILITY, OPTIMALITY, ROUNDING
 from .branching import BranchAndBound, BranchingResult, Grid, default_nodes
 from .formulas import Mpcc
 from .quadratic import EqualityConstrainedQp, MpccSolution
@@ -30,6 +30,8 @@ _MAX_STALLS = 4
 """A local solve ends after this many pieces in a row that do not lower the cost."""
 _MULTIPLIER_CAP = 1e4
 """Followers' multipliers that are not unique and diverge are held to this many times their size."""
+_RETRY_REACH = 10.0
+"""A solve that fails from a feasible start is repeated within this many sizes of that start."""
 _FIXED_SIZE = 1e-20
 """Shrinks a fixed variable's unit, or a derivative that is steep at its bound would loosen the tolerances."""
 _SMALL = 30
@@ -149,6 +151,19 @@ class MpccInstance:
             best, cost = (piece, reached) if reached <= cost else (best, cost)
         return best
 
+    def solve_from_relaxation(self, start: Array) -> MpccSolution:
+        """A local minimum from the active set at which the cost is least without complementarity.
+
+        That is the outcome which a leader would dictate. Tolls or taxes can often bring it about.
+        """
+        relaxed = self._solve_near(start, self.lower, self.upper).x
+        is_active = self.pairs.gaps(relaxed, np.maximum(np.abs(relaxed), self.size))[0] <= FEASIBILITY
+        pattern = np.array([is_active, ~is_active])
+        lower, upper = self.pairs.fix_sides(self.lower, self.upper, pattern)
+        if (lower <= upper).all():
+            relaxed = self._solve_near(np.clip(relaxed, lower, upper), lower, upper).x
+        return self.solve_locally(relaxed, pattern)
+
     def solve_globally(
         self,
         incumbent: Array | None,
@@ -255,6 +270,8 @@ class MpccInstance:
         if found.status == "unbounded" and not self._is_ray(start, found.x):
             cap = np.where(self.mpcc.is_strategy, np.inf, _MULTIPLIER_CAP * self.size)
             found = self._solve_nlp(start, np.maximum(lower, -cap), np.minimum(upper, cap))
+        if found.status in ("infeasible", "failed") and self.infeasibility(start) <= FEASIBILITY:
+            found = self._solve_near(start, lower, upper)
         status: Any = found.status
         if status == "unbounded" and not self._is_ray(start, found.x):
             status = "failed"
@@ -264,9 +281,20 @@ class MpccInstance:
         bound_multipliers = gradient + jacobian.transposed().times(found.multipliers[None])[0]
         return MpccSolution(status, found.x, bound_multipliers)
 
-    def _solve_nlp(self, start: Array, lower: Array, upper: Array) -> Solution:
+    def _solve_near(self, start: Array, lower: Array, upper: Array) -> Solution:
+        """Solve a degenerate problem, within a box and with the fixed variables' usual units.
+
+        Where the minima form a ray, as tolls do, IPOPT's barrier drifts out along it. And shrunken units
+        would scale the equation of a node whose flows are all held at zero to noise.
+        """
+        reach = _RETRY_REACH * np.maximum(np.abs(start), self.size)
+        return self._solve_nlp(start, np.maximum(lower, start - reach), np.minimum(upper, start + reach), 1.0)
+
+    def _solve_nlp(
+        self, start: Array, lower: Array, upper: Array, fixed_size: float = _FIXED_SIZE
+    ) -> Solution:
         zeros = np.zeros(len(self.equation_size))
-        unit = np.where(lower == upper, _FIXED_SIZE, 1.0) * self.least_size
+        unit = np.where(lower == upper, fixed_size, 1.0) * self.least_size
         return self.mpcc.program.solve(start, self.context, NlpBounds(lower, upper, zeros, zeros), unit)
 
     def _is_ray(self, start: Array, far: Array) -> bool:
