@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
@@ -127,7 +127,7 @@ def label_of(cell: object) -> str:
     return str(int(cell)) if isinstance(cell, float | np.floating) and cell.is_integer() else str(cell)
 
 
-def is_pandas(value: object) -> bool:
+def is_pandas(value: object) -> TypeGuard[Any]:
     """Whether the value is a Series or a data frame. This does not import pandas."""
     return any(each.__name__ == "NDFrame" for each in type(value).__mro__)
 

@@ -11,7 +11,8 @@ import time
 from collections.abc import Generator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from typing import Literal
+from importlib import import_module
+from typing import Any, Literal
 
 import numpy as np
 
@@ -174,8 +175,7 @@ class _ScaledModel:
 
     def _start_model(self, incumbent: Array | None, units: float) -> list[Form]:
         """Make a model whose first variables are x, each of size `units`, and return the tape's outputs."""
-        import pyscipopt
-
+        pyscipopt = import_module("pyscipopt")
         self._model = pyscipopt.Model()
         self._model.hideOutput()
         self._model.setHeuristics(pyscipopt.SCIP_PARAMSETTING.FAST)
@@ -214,7 +214,8 @@ class _ScaledModel:
                 side = formulas.symbols[index]
                 if shift:
                     low, high = formulas.ranges[index]
-                    side = formulas.symbols[formulas.variable(low - shift, high - shift, self._sizes[index])]
+                    size = float(self._sizes[index])
+                    side = formulas.symbols[formulas.variable(low - shift, high - shift, size)]
                     self._model.addCons(formulas.symbols[index] - side == float(shift))
                 sides.append(side)
             self._model.addConsSOS1(sides)
@@ -315,7 +316,8 @@ class _ScaledModel:
     def _best_point(self) -> Array | None:
         if not self._model.getNSols():
             return None
-        best, bounds = self._model.getBestSol(), self._program.bounds
+        best: Any = self._model.getBestSol()
+        bounds = self._program.bounds
         scaled = np.array([best[variable] for variable in self._formulas.symbols[: len(self._step)]])
         x = self._origin + self._step * np.where(self._integers, np.round(scaled), scaled)
         return np.clip(x, bounds.lower, bounds.upper)

@@ -161,7 +161,8 @@ class ScipFormulas:
             return form
         size, offset = self.size(form) / self._units, form.get((), 0.0)
         ends: Array = np.sort([np.multiply(self.ranges[key[0]], form[key]) for key in form if key], axis=1)
-        symbol = self.variable(*(ends.sum(axis=0) + offset) / size, self._units)
+        lower, upper = (ends.sum(axis=0) + offset) / size
+        symbol = self.variable(lower, upper, self._units)
         self._model.addCons(self.expression(form, 1 / size) == self.symbols[symbol])
         return {(symbol,): size}
 
