@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...agents.messages import Differentiate, KktBlock
-from ...sim.model.arrays import Array, Indices, Mask
+from ...sim.model.arrays import Array, Indices, Mask, magnitude
 from ...sim.numerics.autodiff.kernel import SparseBatch
 from ...sim.numerics.linalg.triplets import Triplets
 from ...sim.tracing.template import TracedGame
@@ -64,7 +64,7 @@ class Linearization:
         self._traced = traced
         self.signals = pool.signals_at(profile, relaxed=common)
         prices = np.empty(0) if prices is None else prices
-        self.shared_state = pool.evaluate_shared(self.signals.values, prices)
+        self._prices, self.shared_state = prices, pool.evaluate_shared(self.signals.values, prices)
         own = split_multipliers(traced, multipliers, common)
         signal_prices = self.shared_state.signal_prices
         self._groups: list[KktBlock] = pool.ask_players(
@@ -124,6 +124,20 @@ class Linearization:
         players.
         """
         traced, scale = self._traced, self.vector("gradient_scale")
+        if self._prices.any():
+            # Players see only the net price of a signal. For a flow between equal prices that is noise.
+            gross = (
+                self.shared_state.values_by_signals.magnitudes()
+                .transposed()
+                .times(np.abs(self._prices)[None])
+            )
+            cancelled, terms = (
+                (gross[0] - np.abs(self.shared_state.signal_prices)).clip(min=0),
+                self.terms_by_x,
+            )
+            scale = scale + np.bincount(
+                terms.columns, magnitude(terms.values) * cancelled[terms.rows], len(scale)
+            )
         size = traced.size(self.signals.profile)
         cost_scale = np.zeros(len(traced.names))
         np.maximum.at(cost_scale, traced.owner, scale * size)

@@ -36,6 +36,8 @@ _NEGLIGIBLE = 1e-9
 _FARTHEST = 1e8
 """A variable in a nonconvex term counts as bounded within this many of SCIP's units, and an expression
 within this factor of its size. SCIP takes 1e20 for infinity, and keeps 1e-9 away from a pole."""
+_FLOOR = 1e3
+"""With pairs, the cost is levelled off this many times its largest term below zero."""
 _SETTINGS = {
     "numerics/feastol": 1e-7,
     "timing/clocktype": 2,  # wall clock
@@ -140,6 +142,7 @@ class _ScaledModel:
         for row, low, high in zip(rows, program.bounds.row_lower, program.bounds.row_upper, strict=True):
             self._add_row(row, low, high)
         self._add_pairs()
+        self._floor = -np.inf
         self._set_cost(cost, gap)
         self._to_beat = (
             np.inf if incumbent is None else (self._cost_at(incumbent) - self._offset) / self._unit
@@ -169,8 +172,10 @@ class _ScaledModel:
             return GlobalSolution("failed", x, nodes=spent)
         if status == "infeasible":
             return GlobalSolution("infeasible", None, np.inf, spent)
-        bound = -np.inf if model.isInfinity(-bound) else self._offset + self._unit * bound
-        is_closed = status in ("optimal", "gaplimit", "duallimit")
+        is_closed, is_floored = status in ("optimal", "gaplimit", "duallimit"), bound < self._floor / 2
+        if is_closed and is_floored:
+            return GlobalSolution("failed", x, nodes=spent)
+        bound = -np.inf if is_floored or model.isInfinity(-bound) else self._offset + self._unit * bound
         return GlobalSolution("optimal" if is_closed else "stopped", x, bound, spent)
 
     def _start_model(self, incumbent: Array | None, units: float) -> list[Form]:
@@ -256,6 +261,12 @@ class _ScaledModel:
             epigraph = self._model.addVar(lb=None)
             self._model.addCons(formulas.expression(curved, 1 / self._unit) - epigraph <= 0)
             cost += epigraph
+        if terms and self._program.pairs is not None:
+            # Without its pairs the problem is often unbounded, as for a bidder who is needed to meet demand.
+            # SCIP then loops at one node, or its LP solver fails. So it minimizes max(cost, floor).
+            size, rise = formulas.size(terms) / self._unit, self._model.addVar()
+            self._floor, cost = -_FLOOR * size, cost + size / _UNITS * rise
+            self._model.addCons(_UNITS / size * cost >= -_FLOOR * _UNITS)
         self._model.setObjective(cost)
 
     def _reach(self, symbol: int) -> float:
