@@ -23,7 +23,7 @@ from ...agents.leader.messages import (
 )
 from ...sim.model.arrays import Array
 from ...sim.model.result import Certificate, Deviation, Level, Stationarity
-from ...sim.numerics.mpcc.problem import SCIP_NODES
+from ...sim.numerics.mpcc.problem import time_limit
 from ...sim.numerics.tolerances import DISTINCT
 from ...sim.tracing.leader_follower import TracedLeaderFollower
 from ..common.certificate import (
@@ -43,9 +43,6 @@ _STARTS = 12
 """The random starts in the search for a leader's deviation, where branching gives no proof."""
 _CORRECTIONS = 2
 """How often the followers solve again from a follower's deviation, if their KKT point is no equilibrium."""
-_SECONDS = 60.0
-"""The time limit of all branching and all moment bounds in one certificate. A small problem reaches its node
-limit long before. A `branch_budget` above `SCIP_NODES` raises the time limit in proportion."""
 
 
 class _ConfirmedDeviation(NamedTuple):
@@ -87,7 +84,7 @@ def check(pool: LeaderFollowerPool, profile: Array, tolerance: float, nodes: int
     `tolerance` is the relative gain that is allowed. `nodes` limits each leader's branch and bound, and None
     chooses a limit from the problem's size.
     """
-    seconds = _SECONDS * max(1.0, (nodes or 0) / SCIP_NODES)
+    seconds = time_limit(nodes)  # for all branching and all moment bounds together
     with pool.players.sdp.limited_to(seconds):
         return _check(pool, profile, tolerance, SearchBudget(nodes, _STARTS, deadline=time.time() + seconds))
 

@@ -13,6 +13,7 @@ from ...agents.messages import Differentiate, KktBlock
 from ...sim.model.arrays import Array, Indices, Mask, magnitude
 from ...sim.numerics.autodiff.kernel import SparseBatch
 from ...sim.numerics.linalg.triplets import Triplets
+from ...sim.numerics.tolerances import ROUNDING
 from ...sim.tracing.template import TracedGame
 from ..common.player_pool import PlayerPool
 
@@ -66,6 +67,7 @@ class Linearization:
         prices = np.empty(0) if prices is None else prices
         self._prices, self.shared_state = prices, pool.evaluate_shared(self.signals.values, prices)
         own = split_multipliers(traced, multipliers, common)
+        self._multipliers = np.concatenate([each.ravel() for each in own])
         signal_prices = self.shared_state.signal_prices
         self._groups: list[KktBlock] = pool.ask_players(
             lambda shard: Differentiate(
@@ -121,7 +123,7 @@ class Linearization:
         """For each variable, the summed magnitudes of the terms of its Lagrangian gradient. Always positive.
 
         Where all terms are zero, the scale is taken from the player's other variables, or else from the other
-        players.
+        players. So it is where the only terms are multipliers that are rounding error.
         """
         traced, scale = self._traced, self.vector("gradient_scale")
         if self._prices.any():
@@ -142,7 +144,17 @@ class Linearization:
         cost_scale = np.zeros(len(traced.names))
         np.maximum.at(cost_scale, traced.owner, scale * size)
         cost_scale = np.where(cost_scale > 0, cost_scale, cost_scale.max() or 1.0)
-        return np.where(scale > 0, scale, cost_scale[traced.owner] / size)
+        borrowed = cost_scale[traced.owner] / size
+        if (is_tiny := (scale > 0) & (scale <= ROUNDING * borrowed)).any():
+            scale = np.where(is_tiny & (scale <= 2 * self._multiplier_noise(scale)), 0.0, scale)
+        return np.where(scale > 0, scale, borrowed)
+
+    def _multiplier_noise(self, scale: Array) -> Array:
+        """For each variable, its terms from multipliers that vanish beside the `scale` of some gradient."""
+        slopes = self.diagonal("constraints_by_x")
+        terms = magnitude(slopes.values) * np.abs(self._multipliers)[slopes.rows]
+        is_noise = np.isin(slopes.rows, slopes.rows[(terms > 0) & (terms <= ROUNDING * scale[slopes.columns])])
+        return np.bincount(slopes.columns, terms * is_noise, len(scale))
 
 
 def assemble(

@@ -6,6 +6,7 @@ method over the pieces. It keeps integer variables fixed. A global solve is by b
 
 from __future__ import annotations
 
+import time
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -42,6 +43,13 @@ _SCIP_GAP_SHARE = 0.5
 """SCIP closes this share of the gap. The rest is for the error of its bound and of its point's cost."""
 SCIP_NODES, _SPATIAL_NODES = 50_000, 3000
 """SCIP's default node limits, for a separable convex cost and for other problems, whose nodes cost more."""
+_SECONDS = 60.0
+"""The default time limit of a global solve. A small problem reaches its node limit long before."""
+
+
+def time_limit(nodes: int | None) -> float:
+    """The seconds that go with a node limit. One above `SCIP_NODES` raises them in proportion."""
+    return _SECONDS * max(1.0, (nodes or 0) / SCIP_NODES)
 
 
 class MpccInstance:
@@ -185,6 +193,7 @@ class MpccInstance:
         def limit(default: int) -> int:
             return int(np.ceil((nodes or default) * share))
 
+        deadline = min(deadline, time.monotonic() + time_limit(nodes))
         is_separable, is_small = self._reformulation.is_separable, len(self.size) <= _SMALL
         dense = partial(
             self._search_densely, gap=gap, nodes=limit(default_nodes(len(self.size))), deadline=deadline
