@@ -43,6 +43,8 @@ _BRANCHING_TOLERANCE = 1e-8
 """The relative optimality gap to which branch and bound solves a best response."""
 _SAMPLE_SHARES = (1.0, 1e-1, 1e-2, 1e-3)
 """While no sampled move has a response of the followers, the moves are shortened to these shares."""
+_SAMPLING_SECONDS = 10.0
+"""Branching leaves this much time for sampled moves and multistart, on which the level `local` rests."""
 _FEASIBILITY_NODES, _LINEAR_FEASIBILITY_NODES = 50, 2000
 """The node limits of a search for a first feasible point, in general and where nodes are linear programs."""
 
@@ -187,7 +189,8 @@ class LeaderProblem:
         deadline, is_qualified = budget.monotonic_deadline, self._model.reaction.is_qualified
         branched = BranchingResult(None, False)
         if is_qualified or self._model.mpcc.is_integer.any():
-            branched = instance.solve_globally(best and best.point, gap, budget.nodes, budget.share, deadline)
+            until = deadline - _SAMPLING_SECONDS * bool(budget.starts)
+            branched = instance.solve_globally(best and best.point, gap, budget.nodes, budget.share, until)
         # Without a constraint qualification, the search misses answers that have no multipliers.
         best, is_proven = branched.best or best, branched.complete and is_qualified
         # Under curved conditions the followers may reject the best point, so others are sought too.
@@ -196,7 +199,8 @@ class LeaderProblem:
         if branched.is_coarse and instance.is_large_linear:  # samples would add nothing
             return LeaderSearchResult(best, sampled=True, coarse=True)
         count = budget.starts // (1 if len(self.here) <= _SMALL else 4)
-        samples, guesses = self._sample_moves(count)
+        deadline = max(deadline, time.monotonic() + _SAMPLING_SECONDS)
+        samples, guesses = self._sample_moves(count, deadline)
         found = self._multistart(samples, count, deadline)
         if time.monotonic() < deadline and (dictated := instance.solve_from_relaxation(self.here)).is_usable:
             found.append(dictated)
@@ -275,16 +279,23 @@ class LeaderProblem:
         """`point` with the followers' response to its decisions, solved from its own; None if that fails."""
         if self.instance.is_large_linear:
             return self._with_best_response(point)
+        return self._with_any_response(point)
+
+    def _with_any_response(self, point: Array) -> Array | None:
         x, response = self.split(point)
         found = self._model.reaction.solve(response, self._signals(x))
         return None if found is None else self.point(x, found)
 
     def _with_best_response(self, point: Array) -> Array | None:
-        """`point` with the response that suits the leader best, by branching. Newton fails on ties."""
+        """`point` with the response that suits the leader best, by a short branch and bound."""
         lower, upper, unit = (each.copy() for each in self._bounds_and_unit)
         lower[: self._decisions] = upper[: self._decisions] = point[: self._decisions]
         fixed = MpccInstance(self._model.mpcc, self._context, lower, upper, unit, np.nan_to_num(point))
-        found = fixed.solve_globally(None, 0.0, _LINEAR_FEASIBILITY_NODES).best
+        branched = fixed.solve_globally(None, 0.0, _LINEAR_FEASIBILITY_NODES)
+        if (found := branched.best) is None and not branched.complete:
+            if (answered := self._with_any_response(point)) is None:
+                return None
+            found = fixed.solve_locally(answered)
         return found.point if found and found.status == "optimal" else None
 
     def _instance_at(self, point: Array) -> MpccInstance:
@@ -306,7 +317,7 @@ class LeaderProblem:
         relaxed = self._model.penalties.find_nearly_feasible(self.instance, np.nan_to_num(start))
         return LeaderSearchResult(None if relaxed is None else self._local_minimum(relaxed))
 
-    def _sample_moves(self, starts: int) -> tuple[list[Array], list[Array]]:
+    def _sample_moves(self, starts: int, deadline: float) -> tuple[list[Array], list[Array]]:
         """Random moves with the followers' response, and guesses for those where it was not found.
 
         Without a constraint qualification, the followers may have an equilibrium that has no multipliers.
@@ -324,6 +335,8 @@ class LeaderProblem:
         points, guesses = [], []
         for share in _SAMPLE_SHARES:
             for draw in instance.rounded(np.where(moved, draws + (1 - share) * (here - draws), here)):
+                if time.monotonic() >= deadline and self._has_moves(points):
+                    break
                 if (point := self.with_response(draw)) is not None and self._has_valid_response(point):
                     points.append(point)
                 elif not self._model.reaction.is_qualified:

@@ -38,7 +38,7 @@ _FEW_DECISIONS = 10
 """The most decisions of a leader whose range can still be searched by sampling."""
 _MANY_DECISIONS, _MANY_BESIDE_PRICES = 500, 2000
 """Above this many decisions of the followers, their KKT system is too slow in a leader's problem. The second
-limit is for a market that clears by prices, where strong duality lets branching prove much larger ones."""
+limit is for a linear market with prices, where strong duality lets branching prove much larger ones."""
 _CYCLE_POINTS_CHECKED = 4
 """At most this many profiles of a cycle are checked, to report the one that is nearest to an equilibrium."""
 
@@ -50,9 +50,19 @@ class _SurveyingGaussSeidel(GaussSeidel):
 def is_nested(game: LeaderFollowerGame) -> bool:
     """Whether the leaders are small and continuous, and the followers too large for an MPCC."""
     decisions = sum(len(each.members) * len(each.integers) for each in game.followers)
-    has_prices = any(map(reads_prices, game.leaders)) or any(each.complements for each in game.followers)
     is_small = all(len(each.integers) <= _FEW_DECISIONS and not each.integers.any() for each in game.leaders)
-    return is_small and decisions > (_MANY_BESIDE_PRICES if has_prices else _MANY_DECISIONS)
+    if not is_small or decisions <= _MANY_DECISIONS:
+        return False
+    return decisions > _MANY_BESIDE_PRICES or not _clears_by_linear_program(game)
+
+
+def _clears_by_linear_program(game: LeaderFollowerGame) -> bool:
+    """Whether the followers are a market with prices whose pieces are likely to suit the simplex method."""
+    if any(each.complements for each in game.followers):
+        return True
+    return any(map(reads_prices, game.leaders)) and all(
+        each.has_linear_costs for each in trace_levels(game, lifts_sums=True).followers.templates
+    )
 
 
 def prepare(game: LeaderFollowerGame, request: RunRequest, on_progress: OnProgress) -> Job:

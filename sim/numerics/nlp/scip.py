@@ -47,6 +47,8 @@ _SETTINGS = {
     "constraints/components/maxprerounds": 0,  # parts would be solved with no gap and no node limit
     "constraints/components/propfreq": -1,
 }
+_AFTER_LP_ERROR = ({"numerics/feastol": 1e-6}, {"numerics/feastol": 1e-5, "lp/scaling": 2})
+"""The settings to try when the LP solver gives up at a node. They only relax, so a bound stays valid."""
 
 
 @dataclass(frozen=True)
@@ -120,6 +122,10 @@ def minimize_globally(
         if needs_proof and not scaled.is_trusted:
             return GlobalSolution("failed")
         found = scaled.solve(nodes, deadline)
+        for settings in _AFTER_LP_ERROR:
+            if scaled.has_lp_error:
+                scaled = _ScaledModel(program, gap, incumbent, settings)
+                found = scaled.solve(nodes, deadline)
         if not scaled.is_trusted or found.status not in ("infeasible", "failed"):
             return found
         # Presolving is what most often cuts solutions off, so these two outcomes get a second opinion.
@@ -132,8 +138,11 @@ class _ScaledModel:
     `is_trusted` says whether the effect of SCIP's tolerances on its bound is known to be small.
     """
 
-    def __init__(self, program: GlobalProgram, gap: float, incumbent: Array | None) -> None:
-        self._program, self.is_trusted = program, True
+    def __init__(
+        self, program: GlobalProgram, gap: float, incumbent: Array | None, settings: dict[str, Any] | None = None
+    ) -> None:
+        self._program, self.is_trusted, self.has_lp_error = program, True, False
+        self._settings = _SETTINGS | (settings or {})
         cost, *rows = self._start_model(incumbent, _UNITS)
         if self._formulas.nonlinear_steps:
             cost, *rows = self._start_model(incumbent, 1.0)
@@ -163,6 +172,7 @@ class _ScaledModel:
             with _silenced():
                 model.optimize()
         except Exception:  # PySCIPOpt has no narrower class for an error in the LP solver
+            self.has_lp_error = True
             return GlobalSolution("failed")
         status, x, spent = model.getStatus(), self._best_point(), model.getNTotalNodes()
         if status == "userinterrupt":  # SCIP has caught Ctrl-C, so pass it on
@@ -184,7 +194,7 @@ class _ScaledModel:
         self._model = pyscipopt.Model()
         self._model.hideOutput()
         self._model.setHeuristics(pyscipopt.SCIP_PARAMSETTING.FAST)
-        self._model.setParams(_SETTINGS)
+        self._model.setParams(self._settings)
         self._formulas = ScipFormulas(self._model, units)
         program, lower, upper = self._program, self._program.bounds.lower, self._program.bounds.upper
         self._integers = whole = np.zeros(len(lower), bool) if program.integers is None else program.integers
