@@ -153,7 +153,9 @@ class Linearization:
         """For each variable, its terms from multipliers that vanish beside the `scale` of some gradient."""
         slopes = self.diagonal("constraints_by_x")
         terms = magnitude(slopes.values) * np.abs(self._multipliers)[slopes.rows]
-        is_noise = np.isin(slopes.rows, slopes.rows[(terms > 0) & (terms <= ROUNDING * scale[slopes.columns])])
+        is_noise = np.isin(
+            slopes.rows, slopes.rows[(terms > 0) & (terms <= ROUNDING * scale[slopes.columns])]
+        )
         return np.bincount(slopes.columns, terms * is_noise, len(scale))
 
 

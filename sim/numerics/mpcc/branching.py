@@ -43,7 +43,7 @@ class BranchingResult:
     complete: bool
     """Whether every node was closed, which proves that nothing is cheaper still by more than the gap."""
     bound: float = -np.inf
-    """If complete, no feasible point costs less than this."""
+    """No feasible point costs less than this."""
     is_exhausted: bool = False
     """Whether the node limit or the deadline ended the search."""
     is_coarse: bool = False
@@ -120,7 +120,9 @@ class BranchAndBound:
                 seen.add(key)
                 for child in self._children(node, dive=len(seen) % 50 == 1):
                     heapq.heappush(queue, (child.cost_bound, next(order), child))
-        return BranchingResult(self._best, self._complete, min(self._cost, queue[0][0] if queue else np.inf))
+        if not self._complete:
+            return BranchingResult(self._best, False)
+        return BranchingResult(self._best, True, min(self._cost, queue[0][0] if queue else np.inf))
 
     def _children(self, node: _Node, dive: bool) -> Iterator[_Node]:
         """Bound a node and branch. With `dive`, solve locally even if its relaxation is far from feasible."""

@@ -7,7 +7,7 @@ import numpy as np
 from ...model.arrays import Indices, Mask
 from ..autodiff.graph import casadi
 from ..autodiff.kernel import Kernel
-from ..autodiff.symbolic import Symbolic, depends, stack
+from ..autodiff.symbolic import Symbolic, depends, pick, stack
 from ..nlp.program import Program
 from .jacobian import kkt_jacobian
 from .pairs import Pairs
@@ -46,6 +46,15 @@ class Mpcc:
         """Whether it is not curved, and small enough for dense matrices."""
         matrices = [kkt_jacobian(equations, point), hessian]
         self.kernel = Kernel([point, context], [cost, gradient, equations], matrices)
+
+    @cached_property
+    def with_given_integers(self) -> "Mpcc":
+        """The MPCC whose formulas read the integers from the end of the context. Products with them vanish."""
+        (point, context, *formulas), places = self.symbols, np.flatnonzero(self.is_integer)
+        given = casadi.SX.sym("given", len(places))
+        cost, equations = casadi.substitute(formulas, [pick(point, places)], [given])
+        strategies = int(self.is_strategy.sum())
+        return Mpcc(point, stack([context, given]), cost, equations, self.pairs, strategies, kkt=self.kkt)
 
     @cached_property
     def program(self) -> Program:

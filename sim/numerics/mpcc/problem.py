@@ -7,6 +7,7 @@ method over the pieces. It keeps integer variables fixed. A global solve is by b
 from __future__ import annotations
 
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -20,6 +21,7 @@ from ..nlp.active_set import NlpBounds, push_inside
 from ..nlp.program import DIVERGENCE, Solution
 from ..nlp.scip import GlobalSolution
 from ..tolerances import FEASIBILITY, OPTIMALITY, ROUNDING
+from .assignments import MAX_ASSIGNMENTS, search_assignments
 from .branching import BranchAndBound, BranchingResult, Grid, default_nodes
 from .formulas import Mpcc
 from .quadratic import EqualityConstrainedQp, MpccSolution
@@ -89,7 +91,7 @@ class MpccInstance:
         self.cost_size = float(cost_terms.max()) or 1.0
         terms = jacobian.magnitudes().times(size[None])[0]
         self.equation_size = np.where(terms > 0, terms, 1.0)
-        self._origin = np.clip(near, lower, upper)
+        self._origin, self._unit = np.clip(near, lower, upper), unit
         # Where the payoff is zero, the cheapest move of one unit sets the accuracy.
         step, slope = np.minimum(unit, self.least_size), magnitude(self.at(self._origin)[1])
         moves = (slope + hessian.magnitudes().times(step[None])[0]) * step
@@ -206,6 +208,13 @@ class MpccInstance:
         most = limit(SCIP_NODES if is_separable else _SPATIAL_NODES)
         found = self._reformulation.solve(incumbent, gap * _SCIP_GAP_SHARE, most, deadline)
         last = self._checked(found, incumbent, gap)
+        if self.mpcc.is_integer.any() and not last.complete and not (is_separable and last.is_exhausted):
+            solve = partial(MpccInstance.solve_globally, gap=gap, nodes=nodes, share=share, deadline=deadline)
+            point = last.best.point if last.best else incumbent
+            each = self._by_assignments(solve, point, gap, min(most, MAX_ASSIGNMENTS), deadline)
+            if each.complete:
+                return replace(each, best=each.best or last.best or first.best)
+            return replace(last, best=each.best or last.best or first.best)
         # A cost of zero may leave no gap at all, and only exact solves of the pieces prove that.
         needs_exactness = (
             last.is_coarse and incumbent is not None and not last.best and len(self.size) <= _MEDIUM
@@ -214,11 +223,38 @@ class MpccInstance:
         if self._is_quadratic and is_beyond_scip and not (is_dense_first or last.complete):
             first, last = last, dense(last.best.point if last.best else incumbent)
             if incumbent is None and not (first.best or last.best):
-                last = replace(
-                    last, complete=False
-                )  # dense elimination is too fragile to prove infeasibility
+                # Dense elimination is too fragile to prove infeasibility.
+                last = replace(last, complete=False, bound=-np.inf)
         is_exhausted, is_coarse = last.is_exhausted or first.is_exhausted, last.is_coarse or first.is_coarse
         return replace(last, best=last.best or first.best, is_exhausted=is_exhausted, is_coarse=is_coarse)
+
+    def _by_assignments(
+        self,
+        solve: Callable[..., BranchingResult],
+        incumbent: Array | None,
+        gap: float,
+        count: int,
+        deadline: float,
+    ) -> BranchingResult:
+        """Fix the integers in turn, and `solve` an instance that is scaled for those values."""
+        whole, near = self.mpcc.is_integer, self.rounded(self._origin if incumbent is None else incumbent)
+
+        def solve_at(assignment: Array) -> tuple[BranchingResult, float]:
+            is_incumbents = incumbent is not None and np.array_equal(assignment, near[whole])
+            # Another assignment's slacks and multipliers say nothing about the sizes at this one.
+            kept = near if is_incumbents else np.where(self.mpcc.is_strategy, near, 0.0)
+            lower, upper, point = self.lower.copy(), self.upper.copy(), kept.copy()
+            lower[whole] = upper[whole] = point[whole] = assignment
+            context = np.append(self.context, assignment)
+            fixed = MpccInstance(self.mpcc.with_given_integers, context, lower, upper, self._unit, point)
+            found = solve(fixed, incumbent if is_incumbents else None)
+            return found, self.cost(found.best.point) if found.best else np.inf
+
+        box, to_beat = (
+            (self.lower[whole], self.upper[whole]),
+            np.inf if incumbent is None else self.cost(incumbent),
+        )
+        return search_assignments(solve_at, box, near[whole], to_beat, gap, count, deadline)
 
     def _checked(self, found: GlobalSolution, incumbent: Array | None, gap: float) -> BranchingResult:
         """SCIP's point counts after a local solve on its active set, and its bound against that cost."""
@@ -231,8 +267,9 @@ class MpccInstance:
                 best, cost = polished, self.cost(polished.point)
         if found.status == "infeasible" or 0 <= cost - found.bound <= gap:
             return BranchingResult(best, True, found.bound)
+        bound = found.bound if found.bound <= cost else -np.inf
         return BranchingResult(
-            best, False, is_exhausted=found.status == "stopped", is_coarse=found.status == "optimal"
+            best, False, bound, is_exhausted=found.status == "stopped", is_coarse=found.status == "optimal"
         )
 
     def _search_densely(
@@ -255,8 +292,8 @@ class MpccInstance:
         best = found.best and self._unscale(found.best)
         best = best and replace(best, point=self.rounded(best.point))
         # The bound is kept as a distance from the best point, whose cost is known to more digits.
-        if (point := best.point if best else incumbent) is None:
-            return found
+        if (point := best.point if best else incumbent) is None or not found.complete:
+            return replace(found, best=best)
         distance = (self._qp.cost(self._scale(point)) - found.bound) * self._cost_scale
         return replace(found, best=best, bound=self.cost(point) - distance)
 

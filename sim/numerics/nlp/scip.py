@@ -139,7 +139,11 @@ class _ScaledModel:
     """
 
     def __init__(
-        self, program: GlobalProgram, gap: float, incumbent: Array | None, settings: dict[str, Any] | None = None
+        self,
+        program: GlobalProgram,
+        gap: float,
+        incumbent: Array | None,
+        settings: dict[str, Any] | None = None,
     ) -> None:
         self._program, self.is_trusted, self.has_lp_error = program, True, False
         self._settings = _SETTINGS | (settings or {})
