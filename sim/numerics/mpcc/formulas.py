@@ -49,7 +49,7 @@ class Mpcc:
 
     @cached_property
     def with_given_integers(self) -> "Mpcc":
-        """The MPCC whose formulas read the integers from the end of the context. Products with them vanish."""
+        """The MPCC whose formulas read the integers from the end of the context, as data."""
         (point, context, *formulas), places = self.symbols, np.flatnonzero(self.is_integer)
         given = casadi.SX.sym("given", len(places))
         cost, equations = casadi.substitute(formulas, [pick(point, places)], [given])

@@ -208,9 +208,12 @@ class MpccInstance:
         most = limit(SCIP_NODES if is_separable else _SPATIAL_NODES)
         found = self._reformulation.solve(incumbent, gap * _SCIP_GAP_SHARE, most, deadline)
         last = self._checked(found, incumbent, gap)
-        if self.mpcc.is_integer.any() and not last.complete and not (is_separable and last.is_exhausted):
+        point = last.best.point if last.best else incumbent
+        is_tight = point is not None and self.cost(point) - last.bound <= OPTIMALITY * abs(self.cost(point))
+        if self.mpcc.is_integer.any() and not (
+            last.complete or is_tight or (is_separable and last.is_exhausted)
+        ):
             solve = partial(MpccInstance.solve_globally, gap=gap, nodes=nodes, share=share, deadline=deadline)
-            point = last.best.point if last.best else incumbent
             each = self._by_assignments(solve, point, gap, min(most, MAX_ASSIGNMENTS), deadline)
             if each.complete:
                 return replace(each, best=each.best or last.best or first.best)

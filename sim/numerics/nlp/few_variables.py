@@ -15,7 +15,8 @@ from ..tolerances import FEASIBILITY, ROUNDING
 from .sampling import sample_points
 
 _SMOOTH_STALL, _SMOOTH_STEPS = 12, 100
-"""SLSQP stops after this many evaluations without a better point, or after this many iterations."""
+"""SLSQP stops after this many evaluations for each variable that gave no better point, as at a jump, or
+after this many iterations."""
 _FIRST_RADIUS, _LAST_RADIUS = 1e-2, 1e-10
 """The first and the last trust radius of the cutting planes, in the variables' sizes."""
 _CUTTING_STEPS = 60
@@ -158,10 +159,10 @@ class FewVariableSearch:
                 is_better = sample is not None and sample.rank < best.rank
                 best, stalls, last = (
                     sample if sample and is_better else best,
-                    0 if is_better else stalls + 1,
+                    stalls + (not is_better),
                     sample,
                 )
-            if stalls > _SMOOTH_STALL:
+            if stalls > _SMOOTH_STALL * len(size):
                 raise _Stalled
             values = sample.values.copy() if sample else start.values + start.scale
             values[0] -= start.values[0]
