@@ -42,8 +42,7 @@ def solve_market(firms: int, nodes: int) -> None:
         ],
     }
     result = solve(load("wholesale-electricity", tables).game)
-    assert result.ok, result.message
-    print(f"{firms} firms, {nodes} nodes: {result.iterations} rounds, certificate {result.certificate.level}")
+    assert result.certificate.level == "global", result.message
 
 
 def solve_examples(games: list[Game], method: Auto | GaussSeidelPenalty) -> None:

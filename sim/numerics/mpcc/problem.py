@@ -201,7 +201,9 @@ class MpccInstance:
             self._search_densely, gap=gap, nodes=limit(default_nodes(len(self.size))), deadline=deadline
         )
         first = BranchingResult(None, False)
-        if is_dense_first := self._is_quadratic and is_small:
+        # The cost is often convex on the followers' equations alone, which spatial branching does not see.
+        is_quicker = is_small or (incumbent is not None and not is_separable)
+        if is_dense_first := self._is_quadratic and is_quicker:
             if (first := dense(incumbent)).complete:
                 return first
             incumbent = first.best.point if first.best else incumbent

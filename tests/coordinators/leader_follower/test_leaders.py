@@ -11,6 +11,7 @@ from equiplay.coordinators import Auto, GaussSeidelPenalty, certify, solve
 from equiplay.coordinators.api import prepare
 from equiplay.scenarios import load
 from equiplay.sim import InputError, Market
+from equiplay.sim.numerics.mpcc.reformulation import Reformulation
 from equiplay.sim.record.events import Iterated, Noted
 from equiplay.sim.runtime.local import LocalRuntime
 
@@ -98,6 +99,14 @@ def test_table_3_1_of_the_thesis_from_the_market_that_takes_tables(zeta, ratios)
     result = run("wholesale-electricity", {"tables.node": nodes, "leaders.firm.table": firms})
     first, second = np.array(result.strategies["operator"]["purchase"])
     assert result.certificate.level == "global" and second / first == approx(ratios, abs=5e-5)
+
+
+def test_a_cost_that_is_convex_along_the_response_is_proven_without_spatial_branching(monkeypatch):
+    monkeypatch.setattr(Reformulation, "solve", lambda *_: pytest.fail("SCIP cannot close this gap"))
+    nodes = [{"alpha": 1.5 + 0.05 * node, "beta": 0.6, "zeta": 0.2} for node in range(6)]
+    firms = [{"capacity": 2 + 0.2 * firm, "bid_cap": 1, "tau": [1 + 0.1 * firm] * 6} for firm in range(4)]
+    result = run("wholesale-electricity", {"tables.node": nodes, "leaders.firm.table": firms})
+    assert result.certificate.level == "global"
 
 
 def test_the_penalty_method_reports_its_phases_and_measures():
