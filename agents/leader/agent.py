@@ -19,6 +19,7 @@ from ..messages import ComputeSignalTerms, SolveStatus
 from ..player.derivatives import PlayerDerivatives
 from .deviation import LeaderDeviationSearch
 from .messages import (
+    ChoosePrices,
     ComputeLeaderMultipliers,
     EvaluateDeviation,
     FindLeaderDeviations,
@@ -68,6 +69,7 @@ class LeaderAgent:
         | FormulateLeader
         | ComputeLeaderMultipliers
         | PredictResponse
+        | ChoosePrices
         | FindOtherResponse,
     ) -> Any:
         """Answer a request. Each message's class describes its reply."""
@@ -90,6 +92,8 @@ class LeaderAgent:
                 case PredictResponse(signals, strategies):
                     start = self._reaction.estimate_multipliers(strategies, signals)
                     return self._reaction.solve(start, signals)
+                case ChoosePrices(state):
+                    return LeaderProblem(self._model, state).with_best_prices()
                 case FindOtherResponse(signals, response):
                     return self._has_other_response(signals, response)
 

@@ -96,6 +96,13 @@ class PredictResponse:
 
 
 @dataclass(frozen=True)
+class ChoosePrices:
+    """Ask for the response with these strategies whose multipliers suit the leader best, or else None."""
+
+    state: LeaderState
+
+
+@dataclass(frozen=True)
 class FindOtherResponse:
     """Search for a response whose strategies differ from this one's. The reply says whether one was found."""
 

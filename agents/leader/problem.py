@@ -288,15 +288,31 @@ class LeaderProblem:
 
     def _with_best_response(self, point: Array) -> Array | None:
         """`point` with the response that suits the leader best, by a short branch and bound."""
-        lower, upper, unit = (each.copy() for each in self._bounds_and_unit)
-        lower[: self._decisions] = upper[: self._decisions] = point[: self._decisions]
-        fixed = MpccInstance(self._model.mpcc, self._context, lower, upper, unit, np.nan_to_num(point))
+        fixed = self._with_fixed(point, self._decisions)
         branched = fixed.solve_globally(None, 0.0, _LINEAR_FEASIBILITY_NODES)
         if (found := branched.best) is None and not branched.complete:
             if (answered := self._with_any_response(point)) is None:
                 return None
             found = fixed.solve_locally(answered)
         return found.point if found and found.status == "optimal" else None
+
+    def with_best_prices(self) -> Array | None:
+        """The present response with the multipliers that suit the leader best; None if the search fails."""
+        fixed = self._with_fixed(self.here, self._decisions + self._model.reaction.strategies)
+        incumbent = self.here if self.instance.infeasibility(self.here) <= FEASIBILITY else None
+        gap = self.allowance_at(_BRANCHING_TOLERANCE, self.here)
+        branched = fixed.solve_globally(incumbent, gap, _LINEAR_FEASIBILITY_NODES)
+        if not (branched.complete or branched.is_coarse):
+            return None
+        if branched.best is None:
+            return self.here[self._response]
+        return branched.best.point[self._response] if branched.best.status == "optimal" else None
+
+    def _with_fixed(self, point: Array, count: int) -> MpccInstance:
+        """The problem in which the first `count` variables have their values in `point`."""
+        lower, upper, unit = (each.copy() for each in self._bounds_and_unit)
+        lower[:count] = upper[:count] = point[:count]
+        return MpccInstance(self._model.mpcc, self._context, lower, upper, unit, np.nan_to_num(point))
 
     def _instance_at(self, point: Array) -> MpccInstance:
         near = np.nan_to_num(point)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, get_args
 import numpy as np
 
 from ...agents.leader.messages import (
+    ChoosePrices,
     DeviationGain,
     EvaluateDeviation,
     FindLeaderDeviations,
@@ -25,7 +26,7 @@ from ...sim.model.arrays import Array
 from ...sim.model.result import Certificate, Deviation, Level, Stationarity
 from ...sim.numerics.mpcc.problem import time_limit
 from ...sim.numerics.tolerances import DISTINCT
-from ...sim.tracing.leader_follower import TracedLeaderFollower
+from ...sim.tracing.leader_follower import TracedLeaderFollower, reads_prices
 from ..common.certificate import (
     Check,
     Gaps,
@@ -74,8 +75,32 @@ def check_given(pool: LeaderFollowerPool, profile: Array, tolerance: float, node
         equilibrium = pool.solve_followers(start)
         # Near an optimum, a gain of `tolerance` corresponds to a distance of about its square root.
         if equilibrium and traced.whole.distance(given, equilibrium.profile) <= 10 * tolerance**0.5:
-            return check(pool, equilibrium.profile, tolerance, nodes)
+            has_prices = any(map(reads_prices, traced.leaders.game.players))
+            return (_check_at_best_prices if has_prices else check)(
+                pool, equilibrium.profile, tolerance, nodes
+            )
     return unchecked("The followers' strategies are near no solution of their first-order conditions.")
+
+
+def _check_at_best_prices(
+    pool: LeaderFollowerPool, profile: Array, tolerance: float, nodes: int | None
+) -> Check:
+    """Check strategies that may leave the shadow prices open.
+
+    A leader refutes them only if it gains even over the prices that suit it best.
+    """
+    names, (x, response) = pool.traced.leaders.names, pool.traced.split(profile)
+    leader, tried = 0, set()
+    while leader not in tried:
+        tried.add(leader)
+        if (priced := pool.ask_leader(leader, x, response, ChoosePrices)) is None:
+            return unchecked(f"The shadow prices that suit {names[leader]} best could not be computed.")
+        verdict = check(pool, np.append(x, priced), tolerance, nodes)
+        deviation = verdict.certificate.deviation
+        if deviation is None or deviation.player == names[leader] or deviation.player not in names:
+            return verdict
+        leader = names.index(deviation.player)
+    return unchecked("These strategies leave the shadow prices open, and the leaders prefer different ones.")
 
 
 def check(pool: LeaderFollowerPool, profile: Array, tolerance: float, nodes: int | None) -> Check:
@@ -116,9 +141,7 @@ def _check(pool: LeaderFollowerPool, profile: Array, tolerance: float, budget: S
         )
 
     def ask(leader: int, request: Callable[[LeaderState], Any]) -> Any:
-        return pool.leaders.ask_player(
-            leader, lambda shard, member: request(LeaderState(member, shard.of(x)[member], signals, response))
-        )
+        return pool.ask_leader(leader, x, response, request)
 
     def confirm(leader: int, move: DeviationGain) -> _ConfirmedDeviation | None:
         predicted = np.append(x, move.response)

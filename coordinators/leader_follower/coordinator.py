@@ -73,8 +73,8 @@ def prepare(game: LeaderFollowerGame, request: RunRequest, on_progress: OnProgre
 
 def certify(game: LeaderFollowerGame, request: CheckRequest) -> Certificate:
     """Check a profile that was computed elsewhere."""
-    refuse_prices(game, "the strategies alone do not determine it. Solve with them as the start.")
     if request.branch_budget is None and nested.is_nested(game):
+        refuse_prices(game, "the strategies alone do not determine it. Solve with them as the start.")
         large = NestedPool(trace_levels(game, lifts_sums=True), 1, request.seed, request.context)
         profile = profile_of(large.traced.whole, request.strategies)
         return nested_certificate.check_given(large, profile, request.tolerance).certificate

@@ -65,6 +65,15 @@ class LeaderFollowerPool:
         """Send the first leader a request about the followers' KKT system, which every leader holds."""
         return self.leaders.ask_shards([(self.leaders.shards[0], request)])[0]
 
+    def ask_leader(
+        self, leader: int, x: Array, response: Array, request: Callable[[LeaderState], Any]
+    ) -> Any:
+        """Send one leader `request(state)`, with its state at this profile."""
+        signals = self.leaders.signals_at(x).values
+        return self.leaders.ask_player(
+            leader, lambda shard, member: request(LeaderState(member, shard.of(x)[member], signals, response))
+        )
+
     def ask_in_turn(
         self, x: Array, copy: Callable[[int], Array], request: Callable[[LeaderState], Any]
     ) -> Iterator[LeaderMove]:

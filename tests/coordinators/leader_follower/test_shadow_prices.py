@@ -46,9 +46,19 @@ def test_a_price_that_is_not_unique_is_the_one_that_suits_the_leader(sense, pric
     assert result.concept == "optimistic"
 
 
+def test_certify_finds_the_prices_that_go_with_the_strategies():
+    assert certify(auction(), {"firm": {"bid": 50}, "iso": {"g": [50, 50, 0]}}).level == "global"
+    modest = certify(auction(), {"firm": {"bid": 30}, "iso": {"g": [50, 50, 0]}})
+    assert modest.level == "refuted" and modest.deviation.gain == approx((50 - 30) * 50)
+
+
+@pytest.mark.parametrize("sense", ["maximize", "minimize"])
+def test_certify_grants_a_leader_the_price_that_suits_it(sense):
+    game = auction(f"{sense}: balance", demand=110, bids="lower: 10, upper: 15")
+    assert certify(game, {"firm": {"bid": 12}, "iso": {"g": [60, 50, 0]}}).level == "global"
+
+
 def test_what_has_no_prices_refuses_them():
-    with pytest.raises(InputError, match="strategies alone"):
-        certify(auction(), {"firm": {"bid": 50}, "iso": {"g": [50, 50, 0]}})
     with pytest.raises(InputError, match="settles no shadow prices"):
         solve(auction(), "play")
     with pytest.raises(InputError, match="leader's formulas"):
