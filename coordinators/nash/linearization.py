@@ -156,7 +156,7 @@ class Linearization:
         is_noise = np.isin(
             slopes.rows, slopes.rows[(terms > 0) & (terms <= ROUNDING * scale[slopes.columns])]
         )
-        return np.bincount(slopes.columns, terms * is_noise, len(scale))
+        return np.bincount(slopes.columns, terms * is_noise, len(scale)).astype(float)
 
 
 def assemble(
