@@ -7,6 +7,7 @@ from rich.table import Table
 
 from ..scenarios import catalog
 from ..scenarios.formats.document import Document
+from ..scenarios.kinds.common import stored_as
 from ..scenarios.loading import ScenarioFile
 from ..sim.model.errors import InputError
 
@@ -26,14 +27,15 @@ def copy_scenario(name: str) -> None:
     path = catalog.named(name)
     file = ScenarioFile(path)
     file.read()
-    sources = [path, *(path.parent / written for written, _ in file.tables.values())]
-    for source in sources:
-        if Path(source.name).exists():
+    sources = {path.name: path.read_bytes(), **dict(file.tables.values())}
+    for written in sources:
+        if Path(written).exists():
             raise InputError(
-                "it exists already, so nothing was written. Move it, or use another directory.",
-                source=source.name,
+                "it exists already, so nothing was written. Move it, or use another directory.", source=written
             )
-    for source in sources:
-        with Path(source.name).open("xb") as copy:
-            copy.write(source.read_bytes())
-    print(f"Wrote {', '.join(source.name for source in sources)}. Run it with: equiplay run {path.name}")
+    for written, content in sources.items():
+        for target, each in stored_as(written, content).items():
+            Path(target).parent.mkdir(exist_ok=True)
+            with Path(target).open("xb") as copy:
+                copy.write(each)
+    print(f"Wrote {', '.join(sources)}. Run it with: equiplay run {path.name}")

@@ -20,7 +20,8 @@ from ..agents.behaviors.registry import load_plugin
 from ..agents.behaviors.shipping import PluginSources
 from ..coordinators.nash.uniqueness import may_start_from_neighbours
 from ..scenarios.formats.document import parse_yaml
-from ..scenarios.formats.text import read_bytes
+from ..scenarios.formats.text import read_bytes, read_folder
+from ..scenarios.kinds.common import stored_as
 from ..scenarios.loading import Scenario, ScenarioFile
 from ..sim.model.errors import InputError
 from ..sim.model.result import Result, table_of
@@ -59,15 +60,8 @@ def sweep_scenario(
     if (count := math.prod(map(len, grid.values())) * (seeds or 1)) > MAX_CELLS:
         raise InputError(f"a sweep has at most {MAX_CELLS:,} cells, and this one {count:,}.", source="--grid")
     _check_grid(file, grid)
-    # A grid value that names a file is a table. Workers get it under a name that depends on its content.
-    texts = {each for values in grid.values() for each in values if isinstance(each, str) and len(each) < 200}
-    table_paths = sorted(each for each in texts if (file.document.path.parent / each).is_file())
-    contents = {written: read_bytes(file.document.path.parent / written) for written in table_paths}
-    renamed = {
-        written: f"table-{hashlib.sha256(written.encode() + each).hexdigest()[:8]}{Path(written).suffix}"
-        for written, each in contents.items()
-    }
-    files, extras = file.files(), {renamed[written]: each for written, each in contents.items()}
+    renamed, extras = _files_in_grid(file.document.path.parent, grid)
+    files = file.files()
     cells = []
     for values in product(*grid.values()):
         overrides = dict(zip(grid, values, strict=True))
@@ -81,6 +75,7 @@ def sweep_scenario(
         folder = directory.path / "cells"
         folder.mkdir(exist_ok=True)
         for name, content in extras.items():
+            (directory.path / name).parent.mkdir(exist_ok=True)
             write_atomically(directory.path / name, content)
         results = ((cell, _saved_result(folder, cell)) for cell in cells)
         pending = [cell for cell, result in results if result is None or result.status == "failed"]
@@ -110,6 +105,28 @@ def sweep_scenario(
         print(f"{cell.overrides}, seed {cell.seed}: {result and result.message}")
     print(f"Saved in {directory.path / 'sweep.csv'}", file=sys.stderr)
     return 130 if statuses["not run"] else 0 if all(result and result.ok for _, result in results) else 1
+
+
+def _files_in_grid(folder: Path, grid: dict[str, list[Any]]) -> tuple[dict[str, str], dict[str, bytes]]:
+    """Find the grid's values that name a table, or a folder of tables, relative to `folder`.
+
+    Returns the name under which workers get each, which depends on its content, and the files to send.
+    """
+    renamed, files = {}, {}
+    texts = {each for values in grid.values() for each in values if isinstance(each, str) and 0 < len(each) < 200}
+    for written in sorted(texts):
+        if (path := folder / written).is_file():
+            content, suffix = read_bytes(path), path.suffix
+        elif path.is_dir() and written in grid.get("network", ()):
+            content, suffix = read_folder(path), ""
+        else:
+            continue
+        digest = hashlib.sha256(written.encode())
+        for name, each in stored_as("", content).items():
+            digest.update(name.encode() + each)
+        renamed[written] = f"table-{digest.hexdigest()[:8]}{suffix}"
+        files |= stored_as(renamed[written], content)
+    return renamed, files
 
 
 def _starts_warm(scenario: Scenario, grid: dict[str, list[Any]]) -> bool:

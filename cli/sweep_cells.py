@@ -73,6 +73,7 @@ class CellSolver:
                 reload(import_module(plugin))
             with tempfile.TemporaryDirectory() as folder:
                 for name, content in self.files.items():
+                    Path(folder, name).parent.mkdir(exist_ok=True)
                     Path(folder, name).write_bytes(content)
                 try:
                     scenario = load(

@@ -14,7 +14,7 @@ from ..sim.model.errors import InputError, KeyPath, suggestion
 from ..sim.model.game import Game
 from . import catalog
 from .formats.document import Document, to_yaml
-from .kinds.common import SCENARIO_FORMAT, DataFiles, namespace_of
+from .kinds.common import SCENARIO_FORMAT, Content, DataFiles, namespace_of, stored_as
 from .schema import KIND_MODULES, validate_scenario
 
 
@@ -76,7 +76,7 @@ class ScenarioFile:
 
     def __init__(self, source: str | PathLike[str]) -> None:
         self.document = Document(catalog.find(source))
-        self.tables: dict[KeyPath, tuple[str, bytes]] = {}
+        self.tables: dict[KeyPath, tuple[str, Content]] = {}
         """The data files read so far, by the keys that name each: its path as written, and its content."""
         data = self.document.data
         if not isinstance(data, dict):
@@ -106,15 +106,16 @@ class ScenarioFile:
         return Scenario(game, spec.method, spec.seed)
 
     def files(self) -> dict[str, bytes]:
-        """A self-contained copy of the scenario with its overrides applied, as contents by file name.
+        """A self-contained copy of the scenario with its overrides applied, as contents by relative path.
 
         It includes the data files that `read` has opened, so call that first.
         """
         data, files = {"format": SCENARIO_FORMAT, **copy.deepcopy(self.document.data)}, {}
         for number, (keys, (written, content)) in enumerate(self.tables.items(), 1):
-            name = f"table-{number}{PurePath(written).suffix.lower() or '.csv'}"
+            suffix = (PurePath(written).suffix.lower() or ".csv") if isinstance(content, bytes) else ""
+            name = f"table-{number}{suffix}"
             reduce(getitem, keys[:-1], data)[keys[-1]] = name
-            files[name] = content
+            files |= stored_as(name, content)
         return {"scenario.yaml": to_yaml(data).encode(), **files}
 
     def _refuse_unused_overrides(self, used: set[str]) -> None:

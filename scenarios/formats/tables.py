@@ -54,6 +54,8 @@ class InputTable:
     source: str = ""
     lines: Sequence[int] = ()
     """The line of each row in the file `source`. A table that is written in the scenario has neither."""
+    marks: set[str] = field(default_factory=set)
+    """The decimal marks that the file uses."""
 
     def error_at(self, column: str, row: int, problem: str) -> InputError:
         """An error about one cell. Without a file, its path is relative to the table."""
@@ -75,7 +77,7 @@ def table_from_rows(rows: list[dict[str, Any]]) -> InputTable:
         key, cells = _normalize_header(written), [row.get(written) for row in rows]
         if key in table.columns or key in table.unreadable:
             raise InputError(f"the column '{key}' is spelt in two ways. Keep to one.")
-        table.texts[key] = [_normalize(str(cell)) if isinstance(cell, str | int) else cell for cell in cells]
+        table.texts[key] = [normalize_name(str(cell)) if isinstance(cell, str | int) else cell for cell in cells]
         if key == "name":
             values = list(table.texts[key])
             usable = [isinstance(name, str) and name != "" for name in values]
@@ -97,10 +99,18 @@ def table_from_rows(rows: list[dict[str, Any]]) -> InputTable:
 
 def table_from_bytes(content: bytes, source: str) -> InputTable:
     """A table from the content of a CSV file or an .xlsx workbook. `source` names the file in errors."""
+    return table_from_cells(*read_cells(content, source), source)
+
+
+def read_cells(content: bytes, source: str) -> tuple[list[Row], str]:
+    """The rows of a CSV file or a workbook from the header on, and the delimiter, which a workbook lacks."""
     if is_workbook(content):
-        rows, delimiter = read_workbook(content, source), ""
-    else:
-        rows, delimiter = read_delimited(decode(content, source), source)
+        return read_workbook(content, source), ""
+    return read_delimited(decode(content, source), source)
+
+
+def table_from_cells(rows: list[Row], delimiter: str, source: str) -> InputTable:
+    """A table from what `read_cells` returns."""
     if len(rows) < 2:
         raise InputError("the table needs a header and at least one row.", source=source)
     body, columns = rows[1:], _columns(rows, source)
@@ -113,9 +123,9 @@ def table_from_bytes(content: bytes, source: str) -> InputTable:
     lines = [line for line, _ in body]
     table = InputTable(len(lines), source=source, lines=lines)
     for key, cells in columns.items():
-        table.texts[key] = cells if "".join(cells).isascii() else list(map(_normalize, cells))
+        table.texts[key] = cells if "".join(cells).isascii() else list(map(normalize_name, cells))
     data = {key: cells for key, cells in columns.items() if key != "name"}
-    marks = decimal_marks(data.values(), {"."} if delimiter == "," else set())
+    table.marks = marks = decimal_marks(data.values(), {"."} if delimiter == "," else set())
     for key in sorted(columns, key=lambda key: key != "name"):
         try:
             if key == "name":
@@ -142,7 +152,7 @@ def _add_column(table: InputTable, key: str, values: list[Any]) -> None:
     table.unreadable[key] = table.error_at(key, row, f"holds inf, and {_ONLY_A_LIMIT}")
 
 
-def _normalize(cell: str) -> str:
+def normalize_name(cell: str) -> str:
     """A name or a key without padding and invisible characters, and with its accents composed."""
     if cell.isascii():
         return cell if cell == cell.strip() else cell.strip()  # `strip` would lose the class of a cell
@@ -150,7 +160,7 @@ def _normalize(cell: str) -> str:
 
 
 def _normalize_header(cell: str) -> str:
-    key = _normalize(cell.translate(_INVISIBLE).removeprefix("# "))
+    key = normalize_name(cell.translate(_INVISIBLE).removeprefix("# "))
     return key.lower() if key.lower() in RESERVED else key
 
 

@@ -22,6 +22,7 @@ _OTHER_SCRIPT = re.compile(
     rb"|[\x81\x8d\x8f\x90\x9d]"  # Windows-1252 leaves these out
     rb"|[\x82\x83][\x40-\xf1][\x82\x83]"  # kana in Shift JIS
 )
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".ods", ".parquet")
 _ADVICE = "Save it as text in UTF-8."
 _PASTED = {"\u2212": "-", "\u2013": "-", "\u00d7": "*", "\u00b7": "*", "\u22c5": "*", "\u00f7": "/"}
 _PASTED |= {"\u2264": "<=", "\u2265": ">=", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u200b": ""}
@@ -46,6 +47,19 @@ def read_bytes(path: Path) -> bytes:
     except (OSError, ValueError) as error:
         problem = f"the file cannot be read ({getattr(error, 'strerror', error)})."
     raise InputError(problem, source=str(path))
+
+
+def read_folder(path: Path) -> dict[str, bytes]:
+    """The content of each table in a folder, by file name. Hidden files and Excel's locks are passed over."""
+    try:
+        files = sorted(each for each in path.iterdir() if each.suffix.lower() in _TABLE_SUFFIXES)
+    except OSError as error:
+        raise InputError(f"the folder cannot be read ({error.strerror}).", source=str(path)) from None
+    return {
+        each.name: read_bytes(each)
+        for each in files
+        if not each.name.startswith((".", "~$")) and not each.is_dir()
+    }
 
 
 def decode(content: bytes, source: str, *, has_names: bool = True) -> str:

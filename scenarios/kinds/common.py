@@ -19,7 +19,7 @@ from ...sim.model.game import BehaviorChoice
 from ...sim.model.market import Market, market_over
 from ...sim.model.tables import Columns, DataTable
 from ..formats.tables import InputTable, table_from_bytes, table_from_rows
-from ..formats.text import read_bytes
+from ..formats.text import read_bytes, read_folder
 from ..formulas.names import LocatedError, Namespace
 from ..sections import Expression, Numbers, Section, TableSource
 
@@ -28,6 +28,9 @@ SCENARIO_FORMAT = 1
 _MISSPELLING_SIMILARITY = 0.7
 """The difflib ratio from which a column of a series is taken for a misspelt parameter."""
 _ANY_METHOD = reduce(or_, METHODS.values()) | str
+
+Content = bytes | dict[str, bytes]
+"""The content of a file, or of a folder's tables by file name."""
 
 
 class BehaviorChoiceSpec(Section):
@@ -89,17 +92,31 @@ class DataFiles:
     """Reads the tables and networks that a scenario names, from paths relative to `folder`."""
 
     folder: Path
-    contents: dict[KeyPath, tuple[str, bytes]]
-    """Each file read so far, by the keys that name it: its path as written, and its content."""
+    contents: dict[KeyPath, tuple[str, Content]]
+    """Each file or folder read so far, by the keys that name it: its path as written, and its content."""
 
     def read(self, keys: KeyPath, written: str) -> tuple[bytes, str]:
         """The content and the path of the file that the scenario gives as `written` under `keys`."""
         path = self.folder / written
         try:
-            self.contents[keys] = written, read_bytes(path)
+            content = read_bytes(path)
         except InputError as error:
             raise InputError(str(error)) from None  # without a source, it gets the line of the key
-        return self.contents[keys][1], str(path)
+        self.contents[keys] = written, content
+        return content, str(path)
+
+    def read_folder(self, keys: KeyPath, written: str) -> tuple[dict[str, bytes], str]:
+        """Like `read`, for a folder: the content of its tables by file name, and its path."""
+        content = read_folder(self.folder / written)
+        self.contents[keys] = written, content
+        return content, str(self.folder / written)
+
+
+def stored_as(name: str, content: Content) -> dict[str, bytes]:
+    """The files that hold a copy of a file or a folder under `name`, by relative path."""
+    if isinstance(content, bytes):
+        return {name: content}
+    return {f"{name}/{file}": each for file, each in content.items()}
 
 
 def namespace_of(spec: CommonSpec, files: DataFiles) -> Namespace:

@@ -1,6 +1,6 @@
 """The errors that Equiplay raises on purpose. Their text is written for the user."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from difflib import get_close_matches
 
@@ -69,3 +69,9 @@ def suggestion(word: object, choices: Iterable[str]) -> str:
     if not known:
         return "None is defined here."
     return f"Choose from: {', '.join(known[:12])}{', ...' if len(known) > 12 else ''}."
+
+
+def listing(names: Sequence[object], most: int = 12) -> str:
+    """Return the first `most` names, separated by commas, and how many more there are."""
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(map(str, names[:most])) + more

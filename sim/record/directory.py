@@ -86,6 +86,7 @@ class RunDirectory:
                 raise FileExistsError
             (path / "lock").touch(exist_ok=False)
             for file, content in inputs.items():
+                (path / file).parent.mkdir(exist_ok=True)
                 (path / file).write_bytes(content)
             digests = {file: hashlib.sha256(content).hexdigest() for file, content in inputs.items()}
             directory = cls(path)
