@@ -7,7 +7,7 @@ import numpy as np
 
 from ...sim.model.arrays import Array, Indices
 from ...sim.model.errors import InputError
-from ...sim.model.power import Network
+from ...sim.model.network import Network
 from .matpower import LARGEST_NUMBER, MatpowerCase
 
 _ISOLATED = 4

@@ -10,47 +10,8 @@ import numpy as np
 
 from .arrays import Array, Indices
 from .errors import InputError
-from .game import BehaviorChoice, ComparedByContent, Game
-
-
-@dataclass(frozen=True, eq=False)
-class Network(ComparedByContent):
-    """The elements of a MATPOWER case that are in service, for a DC optimal power flow. Power is in MW.
-
-    Above its minimum output, a generator's cost curve is a sequence of segments. An output x within a segment
-    costs `segment_slope * x + segment_quadratic * x**2`.
-    """
-
-    buses: Indices
-    """Each bus's number in the case. Other fields refer to a bus by its index in this array."""
-    areas: Indices
-    """Each bus's area number."""
-    load: Array
-    shunts: Array
-    """The power that each bus's shunt conductance consumes."""
-    generators: Indices
-    """Each generator's row in the case, from 1."""
-    listed_generators: int
-    """The number of generators in the case, including those out of service."""
-    generator_bus: Indices
-    min_output: Array
-    min_output_cost: Array
-    """Each generator's cost at its minimum output."""
-    segment_owner: Indices
-    """The index of each segment's generator."""
-    segment_width: Array
-    segment_slope: Array
-    segment_quadratic: Array
-    branches: Indices
-    """Each branch's row in the case, from 1."""
-    ends: Indices
-    """The from-buses and the to-buses, of shape (2, branches)."""
-    susceptance: Array
-    shift_flow: Array
-    """The flow that a branch's phase shift causes when the angles at its ends are equal."""
-    flow_limits: Array
-    """The lower and the upper limits that ratings and angle limits imply, of shape (2, branches)."""
-    warnings: tuple[str, ...]
+from .game import BehaviorChoice, Game
+from .network import Network
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from ...model.arrays import Array
 from ...model.errors import RunError
-from ...model.power import Network
+from ...model.network import Network
 from ..nlp.convex_program import ConvexProgram
 
 _TIE_BREAK = 1e-8
