@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import numpy as np
 
@@ -72,7 +72,7 @@ class PowerMarket(Game):
     is_range : bool
         Whether the values between the markups are allowed too.
     rounds : int
-        The default number of rounds.
+        The default number of rounds, each of which is one auction. 0 stands for all the auctions there are.
     load : ndarray
         Factors on the network's load, with a row for each round and a column for each area in ascending
         order. The rows repeat if there are more rounds.
@@ -84,6 +84,22 @@ class PowerMarket(Game):
         Whether generators are paid their offers, and not the nodal prices.
     behaviors : mapping of str to BehaviorChoice
         The behaviours that a scenario file names, by firm.
+    storage : mapping of str to sequence of int
+        The storage units of those firms that own any, as rows from 1. Each such firm is a key of `firms` too.
+    withholding : tuple of float
+        The shares of a unit's available capacity that its firm may hold back, ascending. 0 is always allowed.
+    is_withholding_range : bool
+        Whether the values between these shares are allowed too.
+    horizon : float or None
+        The hours that one auction clears together. With None, an auction has one snapshot.
+    look_ahead : float
+        The hours after an auction that its clearing takes into account, and does not settle.
+    mip_gap : float
+        The relative gap to which unit commitment is solved.
+    ties : {"order", "pro-rata"}
+        Whether of equal offers the first is accepted, or all in proportion.
+    notes : tuple of str
+        Warnings from reading the scenario, other than the network's.
 
     Raises
     ------
@@ -104,6 +120,14 @@ class PowerMarket(Game):
     price_floor: float
     pay_as_bid: bool
     behaviors: Mapping[str, BehaviorChoice] = field(default_factory=dict)
+    storage: Mapping[str, Sequence[int]] = field(default_factory=dict)
+    withholding: tuple[float, ...] = (0.0,)
+    is_withholding_range: bool = False
+    horizon: float | None = None
+    look_ahead: float = 0.0
+    mip_gap: float = 1e-4
+    ties: Literal["order", "pro-rata"] = "order"
+    notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         owners: dict[int, str] = {}
