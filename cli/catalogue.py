@@ -31,7 +31,8 @@ def copy_scenario(name: str) -> None:
     for written in sources:
         if Path(written).exists():
             raise InputError(
-                "it exists already, so nothing was written. Move it, or use another directory.", source=written
+                "it exists already, so nothing was written. Move it, or use another directory.",
+                source=written,
             )
     for written, content in sources.items():
         for target, each in stored_as(written, content).items():

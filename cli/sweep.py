@@ -113,7 +113,9 @@ def _files_in_grid(folder: Path, grid: dict[str, list[Any]]) -> tuple[dict[str, 
     Returns the name under which workers get each, which depends on its content, and the files to send.
     """
     renamed, files = {}, {}
-    texts = {each for values in grid.values() for each in values if isinstance(each, str) and 0 < len(each) < 200}
+    texts = {
+        each for values in grid.values() for each in values if isinstance(each, str) and 0 < len(each) < 200
+    }
     for written in sorted(texts):
         if (path := folder / written).is_file():
             content, suffix = read_bytes(path), path.suffix

@@ -148,7 +148,9 @@ def _value_columns(table: InputTable, taken: Sequence[str], is_timed: bool) -> A
             f"{listing(list(table.texts))}."
         )
     for key in (key for key in keys if by_area and key not in by_area and key[-1:].isdecimal()):
-        raise InputError(f"the column '{key}' looks like an area's. Head it by the area's number, or remove it.")
+        raise InputError(
+            f"the column '{key}' looks like an area's. Head it by the area's number, or remove it."
+        )
     if repeated := [area for area, count in Counter(by_area.values()).items() if count > 1]:
         raise InputError(f"area {repeated[0]} has two columns. Remove one.")
     return dict.fromkeys(overall) or by_area
@@ -177,13 +179,19 @@ def _rows_by_zone(table: InputTable, zone: str, zones: Areas | None, values: Are
 
 
 def _in_order(
-    table: InputTable, rows: list[int], times: list[datetime], clock: str, values: list[str], others: list[str]
+    table: InputTable,
+    rows: list[int],
+    times: list[datetime],
+    clock: str,
+    values: list[str],
+    others: list[str],
 ) -> list[int]:
     """These rows in the order of time, without the empty ones that stand for an hour that the clocks skip."""
     empty = [
         row
         for row in rows
-        if may_be_clock_change(times[row]) and not any(is_number(str(table.texts[key][row])) for key in values)
+        if may_be_clock_change(times[row])
+        and not any(is_number(str(table.texts[key][row])) for key in values)
     ]
     hours = {times[row].replace(minute=0) for row in empty}
     if len(hours) == len({hour.year for hour in hours}) and len(empty) < len(rows):

@@ -83,14 +83,17 @@ def _since_midnight(table: InputTable, columns: Sequence[str]) -> list[timedelta
     if per_hour > 1 and "period" not in columns[0].lower():  # hours that count on from day to day
         return [(number - first) % 24 * HOUR for number in numbers]
     minutes = table.columns[columns[1]] if len(columns) > 1 else [0] * len(numbers)
-    hours = [(number - first) / per_hour + minute / 60 for number, minute in zip(numbers, minutes, strict=True)]
+    hours = [
+        (number - first) / per_hour + minute / 60 for number, minute in zip(numbers, minutes, strict=True)
+    ]
     return [(hour - (hour >= 24 and first)) * HOUR for hour in hours]
 
 
-def durations(times: Sequence[datetime]) -> tuple[list[float], list[datetime]]:
+def durations(times: Sequence[datetime], longest: float = 1.0) -> tuple[list[float], list[datetime]]:
     """The hours that each of these chronological rows lasts, and the times after which rows are missing.
 
-    A row lasts until the next, but an hour at most: rows further apart are samples. The step may change, as
+    A row lasts until the next, unless that is over `longest` hours away: then it is a sample of one hour.
+    The step may change, as
     from hours to quarter hours, but a single longer step is a gap.
     """
     steps = [step / HOUR for step in steps_between(times)]
@@ -100,5 +103,5 @@ def durations(times: Sequence[datetime]) -> tuple[list[float], list[datetime]]:
         if beside and step not in beside and step > min(beside):
             step = min(beside)
             gaps.append(times[row])
-        hours.append(min(step, 1.0))
+        hours.append(step if step <= longest else 1.0)
     return [*hours, hours[-1] if hours else 1.0], gaps

@@ -77,7 +77,9 @@ def table_from_rows(rows: list[dict[str, Any]]) -> InputTable:
         key, cells = _normalize_header(written), [row.get(written) for row in rows]
         if key in table.columns or key in table.unreadable:
             raise InputError(f"the column '{key}' is spelt in two ways. Keep to one.")
-        table.texts[key] = [normalize_name(str(cell)) if isinstance(cell, str | int) else cell for cell in cells]
+        table.texts[key] = [
+            normalize_name(str(cell)) if isinstance(cell, str | int) else cell for cell in cells
+        ]
         if key == "name":
             values = list(table.texts[key])
             usable = [isinstance(name, str) and name != "" for name in values]

@@ -50,7 +50,9 @@ def parse_timestamps(cells: Sequence[str]) -> tuple[list[datetime], str]:
     whole = [times for each in readings if len(times := [time for time in each if time]) == len(cells)]
     if not whole:
         row = max(each.index(None) for each in readings)
-        raise TimeError(f"holds {cells[row]!r:.40}, which is not a time. Write one like 2030-01-31 18:00.", row)
+        raise TimeError(
+            f"holds {cells[row]!r:.40}, which is not a time. Write one like 2030-01-31 18:00.", row
+        )
     for row, time in enumerate(whole[0]):
         if (time.tzinfo is None) != (whole[0][0].tzinfo is None):
             raise TimeError("has an offset from UTC in some rows only. Give it in all or in none.", row)
@@ -85,7 +87,9 @@ def _parse(cell: str, is_day_first: bool) -> datetime | None:
         if hour > 24 or minute > 59:
             return None
         offset = timedelta(hours=int(clock["hours"] or 0), minutes=int(clock["minutes"] or 0))
-        zone = timezone(-offset if clock["sign"] == "-" else offset) if clock["utc"] or clock["sign"] else None
+        zone = (
+            timezone(-offset if clock["sign"] == "-" else offset) if clock["utc"] or clock["sign"] else None
+        )
         midnight = datetime(int(year) + 2000 * (len(year) == 2), int(month), int(day), tzinfo=zone)
         # A spreadsheet's sums of fractions of a day miss the second by a little.
         return midnight + timedelta(hours=hour, minutes=minute, seconds=round(float(clock["second"] or 0)))

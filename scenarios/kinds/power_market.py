@@ -1,70 +1,94 @@
-"""Kind `power-market`: firms that bid markups on a MATPOWER network, with a table that scales its load."""
+"""Kind `power-market`: firms that bid on the network of a MATPOWER case or of a PyPSA folder."""
 
-import re
-from typing import Annotated, Literal
+from collections.abc import Sequence
+from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import Discriminator, Field, FiniteFloat, Tag
+from pydantic import Discriminator, Field, FiniteFloat, StrictBool, Tag, WithJsonSchema
 
-from ...sim.model.arrays import Array
-from ...sim.model.errors import InputError, within
-from ...sim.model.power import Network, PowerMarket
+from ...sim.model.errors import InputError, listing, suggestion, within
+from ...sim.model.network import Network
+from ...sim.model.power import PowerMarket
+from ..formats.load import Areas, LoadLayout, LoadSeries, load_table, read_load
 from ..formats.matpower import read_case
 from ..formats.network import network_of
-from ..formats.tables import InputTable, table_from_bytes, table_from_rows
-from ..formats.text import decode
+from ..formats.pypsa.network import FolderNetwork, read_network
+from ..formats.tables import normalize_name, table_from_rows
 from ..formulas.names import Namespace
-from ..sections import Section, TableSource
-from .common import (
-    Behaves,
-    CommonSpec,
-    DataFiles,
-)
+from ..sections import Section, validate
+from .common import Behaves, CommonSpec, DataFiles
 
-_FACTORS, _TOTALS = ("factor", "scale"), ("load", "demand", "total", "mw")
-"""The headers of a column that multiplies the case's load, and of one that gives the total load in MW."""
-_NAMED_COLUMN = re.compile(rf"(?i)(^|[,;\t|])\W*(area\W*\d+|{'|'.join(_FACTORS + _TOTALS)})\W*($|[,;\t|])")
-"""Finds the header of a load column that is spelt in words."""
-_LEAST_PEAK, _GREATEST_PEAK = 0.02, 50
-"""The range of a column's peak, as a multiple of the case's load. Outside it the unit is likely wrong."""
-_HEADER_LINES = 12
-"""How many of a load table's first lines are searched for a header of area numbers."""
+_DAY = 24.0
+"""The hours of an auction on a folder's network, unless the scenario says otherwise."""
+
+Units = list[Annotated[Any, WithJsonSchema({"type": ["integer", "string"]})]]
+Columns = Annotated[Any, WithJsonSchema({"type": ["string", "integer", "array", "object"]})]
 
 
 class FirmSpec(Section):
-    """A firm: the generators that it owns, and its bidding behaviour."""
+    """A firm: the generators and storage units that it owns, and its bidding behaviour."""
 
-    generators: list[Annotated[int, Field(strict=True)]] = Field(
-        min_length=1, description="Rows of the case, from 1."
-    )
+    generators: Units = Field(default=[], description="Names, or rows of a MATPOWER case from 1.")
+    storage: Units = Field(default=[], description="The names of storage units.")
     behavior: Behaves = None
 
 
-class MarkupRange(Section):
-    """An interval of markups, which multiply the costs that a generator offers."""
+class BidRange(Section):
+    """An interval of markups, or of shares of capacity that are withheld."""
 
     lower: FiniteFloat
     upper: FiniteFloat
     points: int = Field(default=11, ge=2, le=1000, description="The grid on which best responses search it.")
 
 
+Bids = Annotated[
+    Annotated[BidRange, Tag("range")] | Annotated[list[FiniteFloat], Tag("list")],
+    Discriminator(lambda value: "list" if isinstance(value, list) else "range"),
+]
+
+
+class LoadSpec(Section):
+    """A load file, with the columns to read in it."""
+
+    file: str
+    time: Columns = Field(default=None, description="The column of timestamps, or those of date and hour.")
+    value: Columns = Field(
+        default=None, description="The column of load, several to add, or each with its area."
+    )
+    zone: str = Field(default="", description="The column that names each row's zone.")
+    zones: Columns = Field(default=None, description="The zones to add up, or each with its area.")
+    unit: Literal["kW", "MW", "GW", "kWh", "MWh", "GWh", "factor"] | None = None
+
+
 class PowerSpec(CommonSpec):
     """An Equiplay scenario of kind power-market."""
 
     kind: Literal["power-market"]
-    network: str = Field(description="The path of a MATPOWER case.")
+    network: str = Field(description="The path of a MATPOWER case, or of a folder in PyPSA's layout.")
     firms: dict[str, FirmSpec] = Field(default={})
-    markups: Annotated[
-        Annotated[MarkupRange, Tag("range")] | Annotated[list[FiniteFloat], Tag("list")],
-        Discriminator(lambda value: "list" if isinstance(value, list) else "range"),
-    ] = MarkupRange(lower=1, upper=2)
-    rounds: int = Field(default=1, ge=1, strict=True)
-    load: TableSource = Field(
-        default=None, description="A table that scales demand, with a row for each round."
-    )
+    markups: Bids = BidRange(lower=1, upper=2)
+    withholding: Bids = Field(default=[0.0], description="The shares of available capacity to hold back.")
+    hourly_bids: StrictBool = Field(default=False, description="Whether a bid may differ within an auction.")
+    rounds: int | None = Field(default=None, ge=1, strict=True, description="The number of auctions.")
+    horizon: FiniteFloat | None = Field(default=None, gt=0, description="The hours of one auction.")
+    look_ahead: FiniteFloat = Field(default=0.0, ge=0, description="The hours that an auction plans beyond.")
+    load: Annotated[
+        Any,
+        WithJsonSchema(
+            {
+                "anyOf": [
+                    {"type": ["string", "array"], "items": {"type": "object"}},
+                    LoadSpec.model_json_schema(),
+                ]
+            }
+        ),
+    ] = Field(default=None, description="A table that scales a MATPOWER case's load.")
     price_cap: float = Field(default=10_000.0, lt=1e9)
     price_floor: float = Field(default=-500.0, gt=-1e9)
     payment: Literal["nodal", "pay-as-bid"] = "nodal"
+    ties: Literal["order", "pro-rata"] = "order"
+    mip_gap: float = Field(default=1e-4, ge=0, lt=1, description="The relative gap of unit commitment.")
+    dc_lines: StrictBool = Field(default=False, description="Whether to model a MATPOWER case's DC lines.")
 
 
 SPEC = PowerSpec
@@ -72,88 +96,153 @@ SPEC = PowerSpec
 
 def build(spec: PowerSpec, namespace: Namespace, files: DataFiles) -> PowerMarket:
     """Build the power market. Its keys hold no formulas, so `namespace` is not used."""
+    is_folder = (files.folder / spec.network).is_dir()
     with within("network"):
-        network = network_of(read_case(*files.read(("network",), spec.network)))
-    if isinstance(grid := spec.markups, MarkupRange):
-        markups = np.linspace(grid.lower, grid.upper, grid.points).tolist() if grid.lower < grid.upper else []
-    else:
-        markups = sorted(set(grid))
-    if not markups or markups[0] < 0:
-        raise InputError(
-            "give a list of numbers that are not negative, or a lower below an upper.", ("markups",)
-        )
-    load = np.ones((1, len(np.unique(network.areas))))
-    if spec.load is not None:
-        with within("load"):
-            load = _load_factors(_load_table(spec.load, files, network), network)
+        if is_folder:
+            read = read_network(*files.read_folder(("network",), spec.network))
+        else:
+            case = read_case(*files.read(("network",), spec.network))
+            read = FolderNetwork(network_of(case, dc_lines=spec.dc_lines), (), ())
+    network = read.network
+    with within("load"):
+        if is_folder and spec.load is not None:
+            raise InputError("a folder has its own load. Give it in loads.csv or loads-p_set.csv.")
+        load = _load(spec.load, files, network)
+    generators, storage, idle = _owned_units(spec, read, is_folder)
     return PowerMarket(
         spec.name,
         network,
-        {name: firm.generators for name, firm in spec.firms.items()},
-        tuple(markups),
-        isinstance(grid, MarkupRange),
-        spec.rounds,
-        load,
+        generators,
+        _bids(spec.markups, "markups", np.inf),
+        isinstance(spec.markups, BidRange),
+        spec.rounds or (0 if is_folder or spec.horizon else 1),
+        load.factors,
         spec.price_cap,
         spec.price_floor,
         spec.payment == "pay-as-bid",
         {name: firm.behavior.choice for name, firm in spec.firms.items() if firm.behavior},
+        storage=storage,
+        withholding=_bids(spec.withholding, "withholding", 1.0),
+        is_withholding_range=isinstance(spec.withholding, BidRange),
+        horizon=spec.horizon or (_DAY if is_folder else None),
+        look_ahead=spec.look_ahead,
+        mip_gap=spec.mip_gap,
+        ties=spec.ties,
+        hourly_bids=spec.hourly_bids,
+        load_times=load.times,
+        load_hours=load.hours,
+        notes=(*load.warnings, *idle, *_ignored_keys(spec, network, is_folder)),
     )
 
 
-def _load_table(source: object, files: DataFiles, network: Network) -> InputTable:
-    """Read the `load` table. In a CSV file, a header of bare area numbers is read as `area 1` and so on."""
+def _bids(given: BidRange | list[float], key: str, most: float) -> tuple[float, ...]:
+    """The values of a list or of a range's grid, in ascending order."""
+    if isinstance(given, BidRange):
+        values = (
+            np.linspace(given.lower, given.upper, given.points).tolist() if given.lower < given.upper else []
+        )
+    else:
+        values = sorted(set(given))
+    if not values or values[0] < 0 or values[-1] > most:
+        wanted = "numbers that are not negative" if most == np.inf else f"shares from 0 to {most:g}"
+        raise InputError(f"give a list of {wanted}, or a lower below an upper.", (key,))
+    return tuple(values)
+
+
+def _ignored_keys(spec: PowerSpec, network: Network, is_folder: bool) -> list[str]:
+    """A warning for each key that is given and changes nothing."""
+    reasons = dict.fromkeys(("parameters", "tables", "expressions"), "a power market has no formulas")
+    if is_folder:
+        reasons["dc_lines"] = "a folder's links are always modelled"
+    else:
+        reasons["look_ahead"] = "nothing in a MATPOWER case links one hour to the next"
+    if network.commitment is None:
+        reasons["mip_gap"] = "no generator is committable"
+    if not spec.firms:
+        reasons |= dict.fromkeys(("markups", "withholding", "hourly_bids"), "there are no firms")
+    given = (key for key in reasons if key in spec.model_fields_set and getattr(spec, key))
+    return [f"The key {key} is ignored, since {reasons[key]}." for key in given]
+
+
+def _owned_units(
+    spec: PowerSpec, read: FolderNetwork, is_folder: bool
+) -> tuple[dict[str, list[int]], dict[str, list[int]], list[str]]:
+    """Each firm's generators and its storage units as rows from 1, and a warning of those that are inactive."""
+    network, idle = read.network, []
+    generators = (
+        dict(zip(network.names.generators, network.generators.tolist(), strict=True)) if network.names else {}
+    )
+    storage = {name: row for row, name in enumerate(network.storage.names, 1)} if network.storage else {}
+    kinds = {
+        "generators": (generators, read.inactive_generators),
+        "storage": (storage, read.inactive_storage),
+    }
+    owned: dict[str, dict[str, list[int]]] = {key: {} for key in kinds}
+    owners: dict[tuple[str, str], str] = {}
+    for firm, own in spec.firms.items():
+        if not own.generators and not own.storage:
+            raise InputError("give the firm its `generators`, its `storage` or both.", ("firms", firm))
+        for key, (rows, inactive) in kinds.items():
+            found = owned[key][firm] = []
+            for index, unit in enumerate(getattr(own, key)):
+                with within("firms", firm, key, index):
+                    if key == "generators" and not is_folder and type(unit) is int:
+                        found.append(unit)
+                    elif (name := _unit_name(unit, key, [*rows, *inactive])) in inactive:
+                        idle.append(name)
+                    elif (key, name) in owners:
+                        raise InputError(f"'{name}' belongs to {owners[key, name]} already.")
+                    else:
+                        owners[key, name] = firm
+                        found.append(rows[name])
+    warnings = [f"Owned units that are not active have no bids: {listing(idle)}."] if idle else []
+    return owned["generators"], {firm: rows for firm, rows in owned["storage"].items() if rows}, warnings
+
+
+def _unit_name(unit: object, key: str, names: Sequence[str]) -> str:
+    """The name that the scenario gives as `unit`, which YAML may have read as a number."""
+    if (name := normalize_name(str(unit))) in names:
+        return name
+    if names:
+        noun = "generator" if key == "generators" else "storage unit"
+        raise InputError(f"there is no {noun} '{name}'. {suggestion(name, names)}")
+    if key == "storage":
+        raise InputError("the network has no storage units.")
+    raise InputError(f"expected a row of the case's generators, counted from 1, and found {unit!r:.60}.")
+
+
+def _load(source: object, files: DataFiles, network: Network) -> LoadSeries:
+    """Read the key `load`: a file's path, a list of rows, or a file with the columns to read in it."""
+    layout = LoadLayout()
+    if source is None:
+        return LoadSeries(np.ones((1, len(np.unique(network.areas)))))
     if isinstance(source, list) and source and all(isinstance(row, dict) for row in source):
-        return table_from_rows(source)
-    if not isinstance(source, str):
-        raise InputError("give the path of a table, or a list of rows such as {factor: 0.9}.")
-    content, path = files.read(("load",), source)
-    if content.startswith(b"PK"):  # a workbook
-        return table_from_bytes(content, path)
-    # A table's header must be words, and here it may be area numbers.
-    lines, areas = decode(content, path).split("\n"), set(map(str, network.areas.tolist()))
-    for at, line in enumerate(lines[:_HEADER_LINES]):
-        cells = [cell.strip().strip('"') for cell in re.split(r"[,;\t|]", line)]
-        numbers = [cell for cell in cells if re.fullmatch(r"[-+.\d]+", cell)]
-        if numbers:
-            is_header = len(set(numbers)) == len(numbers) and set(numbers) <= areas
-            if is_header and not any(map(_NAMED_COLUMN.search, lines[:at])):
-                lines[at] = re.sub(r'(^|[,;\t|])\s*"?(\d+)"?\s*(?=$|[,;\t|])', r"\1area \2", line)
-            break
-    return table_from_bytes("\n".join(lines).encode(), path)
+        table = table_from_rows([{_header(key): cell for key, cell in row.items()} for row in source])
+    elif isinstance(source, str):
+        table = load_table(*files.read(("load",), source), network.areas)
+    elif isinstance(source, dict):
+        spec = validate(LoadSpec, source)
+        table = load_table(*files.read(("load", "file"), spec.file), network.areas)
+        time, value, zones = (_areas(getattr(spec, key), key) for key in ("time", "value", "zones"))
+        layout = LoadLayout(list(time), value, spec.zone, zones, spec.unit or "")
+    else:
+        raise InputError(
+            "give the path of a table, a list of rows such as {factor: 0.9}, or a `file` with the columns to read."
+        )
+    return read_load(table, layout, network.areas, network.load)
 
 
-def _load_factors(table: InputTable, network: Network) -> Array:
-    """The factors on the case's load, of shape (rounds, areas). An area without a column has the factor 1."""
-    areas, place = np.unique(network.areas, return_inverse=True)
-    base, keys = np.bincount(place, network.load), table.headers
-    by_area = {key: int(found[1]) for key in keys if (found := re.fullmatch(r"(?i)(?:area)?[ _]?(\d+)", key))}
-    overall = [key for key in keys if key.lower() in (*_FACTORS, *_TOTALS)]
-    if len(overall) + bool(by_area) != 1:
-        raise InputError(
-            "give one column `factor`, or one column `load` in MW, or a column in MW for each area, "
-            f"headed by its number. The columns are: {', '.join(keys[:12])}."
-        )
-    for key in (key for key in keys if by_area and key not in by_area and key[-1:].isdecimal()):
-        raise InputError(
-            f"the column '{key}' looks like an area's. Head it by the area's number, or remove it."
-        )
-    factors = np.ones((table.rows, len(areas)))
-    for key in overall or by_area:
-        if key in table.unreadable:
-            raise table.unreadable[key]
-        scaled, values = areas == by_area.get(key, areas), np.array(table.columns[key], dtype=float)
-        total = 1.0 if key.lower() in _FACTORS else base[scaled].sum()
-        if not scaled.any() or total <= 0:
+def _header(key: object) -> str:
+    return f"area {key}" if isinstance(key, int) else str(key)
+
+
+def _areas(given: Any, key: str) -> Areas:
+    """A name, a list of names, or a mapping from names to areas, as such a mapping."""
+    if isinstance(given, dict):
+        if key == "time" or not all(type(area) is int for area in given.values()):
             raise InputError(
-                f"the case has no load for the column '{key}' to scale. Its areas are {areas.tolist()!r:.60}."
+                "give a name, a list of names or, for load, each name with its area's number.", (key,)
             )
-        if values.ndim != 1 or values.min() < 0:
-            raise InputError(f"the column '{key}' must hold numbers that are not negative.")
-        if not _LEAST_PEAK < values.max() / total < _GREATEST_PEAK:
-            raise InputError(
-                f"the column '{key}' peaks at {values.max():g}, where the case has {total:g}. A column "
-                "`factor` multiplies, and the others are in MW."
-            )
-        factors[:, scaled] = values[:, None] / total
-    return factors
+        return {normalize_name(str(name)): area for name, area in given.items()}
+    names = given if isinstance(given, list) else [] if given is None else [given]
+    return dict.fromkeys(normalize_name(str(name)) for name in names)
