@@ -1,7 +1,7 @@
 """Read the tables of a MATPOWER case. The file is data: any other MATLAB statement is refused."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -20,6 +20,7 @@ _NEXT = re.compile(r"[^\s;,]")
 _TIGHT_COMMA, _BARE_SPACE = re.compile(r"(?<![\d.])\d++,\d+"), re.compile(r"[^\s,][ \t]++[^\s,]")
 _MIN_COLUMNS = {"baseMVA": 1, "bus": 7, "gen": 10, "branch": 11, "gencost": 4}
 """The fields that a case must have, and the least number of columns in each."""
+_OPTIONAL_COLUMNS = {"dcline": 17, "dclinecost": 4}
 LARGEST_NUMBER = 1e12
 """A number of a case that is not below this in magnitude is refused as not finite."""
 
@@ -34,7 +35,14 @@ class MatpowerCase:
     tables: dict[str, Array]
     """The matrices bus, gen, branch and gencost, with MATPOWER's columns."""
     others: dict[str, str]
-    """The fields that a DC market does not read, as text."""
+    """The other fields, as text."""
+    lines: dict[str, int] = field(default_factory=dict)
+    """The line of the file on which each optional table starts."""
+
+    def optional_table(self, key: str) -> Array:
+        """Parse dcline or dclinecost, which has no rows if it is absent. Raises `InputError` if malformed."""
+        body = self.others.get(key, "")
+        return _table(key, body, 0, _Code(body, self.source, self.lines.get(key, 1)))
 
 
 @dataclass(frozen=True)
@@ -43,10 +51,13 @@ class _Code:
 
     text: str
     source: str
+    first_line: int = 1
+
+    def line(self, position: int) -> int:
+        return self.first_line + self.text.count("\n", 0, position) + self.text.count("\f", 0, position)
 
     def location(self, position: int) -> str:
-        line = 1 + self.text.count("\n", 0, position) + self.text.count("\f", 0, position)
-        return f"{self.source}:{line}"
+        return f"{self.source}:{self.line(position)}"
 
 
 def read_case(content: bytes, source: str) -> MatpowerCase:
@@ -61,7 +72,9 @@ def read_case(content: bytes, source: str) -> MatpowerCase:
     base = tables.pop("baseMVA")
     if base.size != 1 or not 0 < base[0, 0] < LARGEST_NUMBER:
         raise InputError("baseMVA must be one positive number.", source=source)
-    return MatpowerCase(source, float(base[0, 0]), tables, {key: body for key, (body, _) in fields.items()})
+    others = {key: body for key, (body, _) in fields.items()}
+    lines = {key: code.line(fields[key][1]) for key in _OPTIONAL_COLUMNS if key in fields}
+    return MatpowerCase(source, float(base[0, 0]), tables, others, lines)
 
 
 def _strip_comment(found: re.Match[str]) -> str:
@@ -117,7 +130,7 @@ def _fields(code: _Code) -> tuple[str, dict[str, tuple[str, int]]]:
 def _table(key: str, body: str, start: int, code: _Code) -> Array:
     """Parse the matrix `key`, whose text `body` is at `start`. Short rows of gencost are padded with NaN."""
     rows: list[list[float]] = []
-    longest = width = _MIN_COLUMNS[key]
+    longest = width = (_MIN_COLUMNS | _OPTIONAL_COLUMNS)[key]
     for row in re.finditer(r"[^;\n\[\]]+", body):
         if not (cells := row[0].replace(",", " ").split()):
             continue
@@ -127,11 +140,11 @@ def _table(key: str, body: str, start: int, code: _Code) -> Array:
             cause = f"holds {wrong!r:.30} in column {cells.index(wrong) + 1}, which is not a number"
         elif (comma := _TIGHT_COMMA.search(row[0])) and _BARE_SPACE.search(row[0]):
             cause = f"holds {comma[0]:.30}, which may be one number or two. Write a point, or add a space"
-        elif len(cells) < width or (rows and key != "gencost" and len(cells) > width):
+        elif len(cells) < width or (rows and not key.endswith("cost") and len(cells) > width):
             cause = f"has {len(cells)} numbers, and needs {width}"
         else:
             rows.append([float(cell.lower().replace("d", "e")) for cell in cells])
-            width = width if key == "gencost" else len(cells)
+            width = width if key.endswith("cost") else len(cells)
             continue
         raise InputError(f"row {len(rows) + 1} of {key} {cause}.", source=code.location(start + row.start()))
     return np.array([row + [np.nan] * (longest - len(row)) for row in rows]).reshape(len(rows), longest)

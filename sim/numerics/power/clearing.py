@@ -1,185 +1,140 @@
-"""Clear a power market by a DC optimal power flow, in which offers are marginal costs times markups.
+"""Clear the auctions of a power market by DC optimal power flow.
 
-With linear costs, HiGHS starts every solve from the same optimal basis. So the solve is warm, and yet its
-answer depends on no earlier one, even where prices are not unique. Quadratic costs go to Clarabel.
+A solve starts from the basis of the same snapshots at true costs and in the network's initial state. So it is
+warm, and yet its answer depends on no earlier solve, even where the dispatch or the prices are not unique.
 """
 
-from dataclasses import dataclass
-from importlib import import_module
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from ...model.arrays import Array
 from ...model.errors import RunError
 from ...model.network import Network
-from ..nlp.convex_program import ConvexProgram
+from .auction import Auction, ClearingResult, Offers, Rules, State
+from .commitment import commit
+from .formulation import Formulation, Window
+from .grid import Grid
+from .prices import nodal_prices
+from .program import Program
+from .quadratic import linearized, solve_quadratic
+from .ramps import ramp_limited
+from .simplex import TOLERANCE, InfeasibleError, Simplex, SolverError, Vertex
+from .ties import break_ties, optimal_face
 
-_TIE_BREAK = 1e-8
-"""Added to a linear offer for each generator before it, so that of equal offers the first is taken."""
-_ZERO_POWER = 1e-7
-"""Less than this many MW is the solver's error, and counts as zero."""
-_HIGHS_OPTIONS = {
-    "output_flag": False,
-    "threads": 1,
-    "presolve": "off",
-    "dual_feasibility_tolerance": 1e-9,
-    "simplex_dual_edge_weight_strategy": 0,
-    "dual_simplex_cost_perturbation_multiplier": 0.0,
-}
-"""The dual tolerance is below `_TIE_BREAK`, and costs are not perturbed, so that the tie-break decides."""
-_NO_FLOW = (
-    "no power flow meets the branch limits, even with all load shed; look at phase shifts and angle limits"
-)
-
-
-@dataclass(frozen=True)
-class ClearingResult:
-    """The dispatch and the prices of one round. Power is in MW."""
-
-    output: Array
-    """By generator, as are `costs` and `marginal_costs`. Those are the true costs, without markups."""
-    costs: Array
-    marginal_costs: Array
-    prices: Array
-    """The nodal price at each bus, between the floor and the cap."""
-    flows: Array
-    """By branch, from its first end to its second."""
-    shed: Array
-    """The demand that is not served at each bus."""
-    spilled: float
-    """The total of the injections that cannot be turned down and that the network does not take."""
+_CACHED_WINDOWS = 3
+_OPTIMALITY = 1e-7
+"""The proved share of the turnover by which a quadratic program's solution may miss the least cost."""
+_TRUTHFUL = Offers()
 
 
 class Clearing:
-    """The optimal power flow of one network, built once and solved for many offers and demands.
+    """The auctions of one network under one set of rules."""
 
-    The variables are the output of each cost segment, then by bus the load shed, the power spilled and the
-    scaled voltage angle. The constraints are each bus's power balance, then the flows of limited branches.
-    Shedding costs the price `cap`, and spilling costs minus the price `floor`.
-    """
-
-    def __init__(self, network: Network, cap: float, floor: float) -> None:
-        from scipy.sparse.csgraph import connected_components
-
-        self._network, self._price_limits = network, (floor, cap)
-        buses, lines, segments = len(network.buses), len(network.branches), len(network.segment_owner)
-        owner, bus, least = network.segment_owner, network.generator_bus, network.min_output
-
-        ends = np.tile(np.arange(lines), 2), network.ends.ravel()
-        incidence = sparse.csr_matrix((np.repeat([1.0, -1.0], lines), ends), (lines, buses))
-        susceptance = network.susceptance / np.median(np.abs(network.susceptance) if lines else 1.0)
-        self._flows = flows = sparse.csr_matrix(sparse.diags(susceptance) @ incidence)
-        supply = sparse.csr_matrix((np.ones(segments), (bus[owner], np.arange(segments))), (buses, segments))
-        limited, eye = np.isfinite(network.flow_limits).any(axis=0), sparse.identity(buses)
-        blocks = [[supply, eye, -eye, -incidence.T @ flows], [None, None, None, flows[limited]]]
-        self._matrix: Any = sparse.bmat(blocks, format="csr")
-        self._row_lower, self._row_upper = (
-            np.append(np.zeros(buses), (side - network.shift_flow)[limited]) for side in network.flow_limits
+    def __init__(self, network: Network, rules: Rules) -> None:
+        self._network, self._rules, self._simplex = network, rules, Simplex()
+        self._grid, self._ramped = Grid(network), ramp_limited(network)
+        self._prepared = lru_cache(_CACHED_WINDOWS)(self._prepare)
+        series = network.load_series, network.generator_series, network.flow_limit_series, network.storage
+        self._varies = network.snapshots is not None and (
+            any(each is not None for each in series)
+            or np.ptp(network.snapshots.weights) > 0
+            or (network.links is not None and network.names is not None)
         )
+        """Whether windows of equal length differ in more than their demand."""
 
-        # By bus: the constant in its balance, and what its generators must inject or must withdraw.
-        most = least + np.bincount(owner, network.segment_width, len(network.generators))
-        self._offset = incidence.T @ network.shift_flow - np.bincount(bus, least, buses)
-        self._must_run = np.bincount(bus, least.clip(min=0), buses)
-        self._must_take = np.bincount(bus, (-most).clip(min=0), buses)
+    def clear(self, auction: Auction, offers: Offers = _TRUTHFUL) -> ClearingResult:
+        """Find the dispatch that is cheapest as offered, and its prices.
 
-        # The first bus of each island is its reference, with an angle of zero.
-        references = np.unique(connected_components(incidence.T @ incidence)[1], return_index=True)[1]
-        angles = np.where(np.isin(np.arange(buses), references), 0.0, np.inf)
-        self._lower = np.append(np.zeros(segments + 2 * buses), -angles)
-        self._upper = np.concatenate([network.segment_width, np.zeros(2 * buses), angles])
-        self._cost = np.append(network.segment_slope, np.repeat([cap, -floor, 0.0], buses))
-        self._segments = np.arange(segments, dtype=np.int32)
-        self._shed_and_spill = np.arange(segments, segments + 2 * buses, dtype=np.int32)
-
-        self._ties, self._first_segment = _TIE_BREAK * owner, np.searchsorted(owner, np.arange(len(most)))
-        slope, bend = (
-            network.segment_slope[self._first_segment],
-            network.segment_quadratic[self._first_segment],
-        )
-        self.no_load_costs = network.min_output_cost - slope * least + bend * least**2
-        """Each generator's cost curve, extrapolated to an output of zero."""
-
-        self._highs: Any = None
-        self._set_demand(network.load + network.shunts)
-        if not network.segment_quadratic.any():
-            self._highs = self.new_model()
-            self._highs.run()
-            self._basis = self._highs.getBasis()
-            self._optimal = import_module("highspy").HighsModelStatus.kOptimal
-
-    def new_model(self) -> Any:
-        """An unsolved HiGHS model of the linear program, with truthful offers and the present demand."""
-        highs, matrix, cost = import_module("highspy").Highs(), self._matrix, self._cost
-        for option, value in _HIGHS_OPTIONS.items():
-            highs.setOptionValue(option, value)
-        highs.addVars(len(cost), self._lower, self._upper)
-        highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
-        entries = matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data
-        highs.addRows(matrix.shape[0], self._row_lower, self._row_upper, *entries)
-        return highs
-
-    def clear(self, markups: Array, demand: Array) -> ClearingResult:
-        """Find the cheapest dispatch, given a factor on each generator's costs and each bus's demand.
-
-        Raises `RunError` if the solver finds no feasible power flow.
+        Raises `InfeasibleError` if there is proved to be none, and `SolverError` if a solver fails. Both are
+        a `RunError`.
         """
-        network, owner, first = self._network, self._network.segment_owner, self._first_segment
-        if demand.tobytes() != self._demand.tobytes():
-            self._set_demand(demand)
-        solve = self._solve_quadratic if self._highs is None else self._solve_linear
-        x, prices = solve(markups[owner])
-        segments, buses, generators = len(owner), len(demand), len(markups)
-        output, average_costs = x[:segments], network.segment_slope + network.segment_quadratic * x[:segments]
-        # A generator's marginal cost is the highest of its segments in use, or else that of its first.
-        marginal_costs = average_costs + network.segment_quadratic * output
-        marginal_costs = np.where(output > _ZERO_POWER, marginal_costs, network.segment_slope[first][owner])
-        prices = prices.clip(*self._price_limits).round(6) + 0.0  # adding zero turns -0.0 into 0.0
-        prices.flags.writeable = False
-        return ClearingResult(
-            output=network.min_output + np.bincount(owner, output, generators),
-            costs=network.min_output_cost + np.bincount(owner, average_costs * output, generators),
-            marginal_costs=np.maximum.reduceat(marginal_costs, first),
-            prices=prices,
-            flows=self._flows @ x[-buses:] + network.shift_flow,
-            shed=x[segments : segments + buses],
-            spilled=float(x[segments + buses : -buses].sum()),
-        )
+        formulation, start = self._prepared(self._window(auction))
+        bound = None
+        if formulation.commitment is None:
+            program = formulation.program(auction, offers)
+        else:
+            program, bound = self._committed(formulation, auction, offers)
+        x, duals = self._dispatch(formulation, program, start)
+        cost = program.objective(x)
+        gap = 0.0 if bound is None else max(0.0, cost - bound) / max(1.0, abs(cost))
+        return formulation.result(auction, offers, x, duals, gap)
 
-    def _set_demand(self, demand: Array) -> None:
-        """Update the power balances, and the limits on shedding and spilling."""
-        self._demand, buses, slack = demand, len(demand), self._shed_and_spill
-        self._row_lower[:buses] = self._row_upper[:buses] = balance = demand + self._offset
-        most_shed, most_spilled = demand.clip(min=0) + self._must_take, self._must_run - demand.clip(max=0)
-        self._upper[slack] = np.append(most_shed, most_spilled)
-        if self._highs is not None:
-            self._highs.changeRowsBounds(buses, np.arange(buses, dtype=np.int32), balance, balance)
-            self._highs.changeColsBounds(2 * buses, slack, self._lower[slack], self._upper[slack])
+    def program(self, auction: Auction, offers: Offers = _TRUTHFUL) -> Program:
+        """The program that `clear` solves, with commitment relaxed."""
+        return self._prepared(self._window(auction))[0].program(auction, offers)
 
-    def _solve_linear(self, markups: Array) -> tuple[Array, Array]:
-        """The variables and the nodal prices, for a markup on each segment. A failed solve is redone cold."""
-        highs = self._highs
-        highs.changeColsCost(len(markups), self._segments, markups * self._network.segment_slope + self._ties)
-        for is_warm in (True, False):
-            highs.clearSolver()
-            if is_warm:
-                highs.setBasis(self._basis)
-            highs.run()
-            if highs.getModelStatus() == self._optimal:
-                solution = highs.getSolution()
-                return np.array(solution.col_value), np.array(solution.row_dual[: len(self._demand)])
-        raise RunError(_NO_FLOW)
+    def _window(self, auction: Auction) -> Window:
+        count = len(auction.demand)
+        return Window(auction.first if self._varies else 0, count, count - auction.look_ahead)
 
-    def _solve_quadratic(self, markups: Array) -> tuple[Array, Array]:
-        """The variables and the nodal prices, for a markup on each segment."""
-        rest = len(self._cost) - len(markups)
-        hessian = sparse.diags(np.pad(2 * markups * self._network.segment_quadratic, (0, rest)))
-        matrix = sparse.vstack([self._matrix, sparse.identity(len(self._cost))], format="csr")
-        program = ConvexProgram(hessian, self._cost * np.append(markups, np.ones(rest)), matrix)
-        low, high = np.append(self._row_lower, self._lower), np.append(self._row_upper, self._upper)
-        if (answer := program.solve(low, high)).status != "optimal":
-            raise RunError(_NO_FLOW)
-        x = answer.x.clip(self._lower, self._upper)
-        return np.where(np.abs(x) < _ZERO_POWER, 0.0, x), -answer.multipliers[: len(self._demand)]
+    def _prepare(self, window: Window) -> tuple[Formulation, Any]:
+        """A window's formulation, and the basis from which its solves start."""
+        network = self._network
+        formulation = Formulation(network, self._rules, self._grid, self._ramped, window)
+        auction = Auction(window.first, network.demand(window.first, window.count), State.initial(network))
+        program = formulation.program(auction, _TRUTHFUL)
+        start = self._simplex.basis_of(program, formulation.first_basic)
+        if formulation.commitment is not None or program.quadratic.any():
+            return formulation, start
+        try:
+            return formulation, self._simplex.solve(program, start).basis
+        except RunError:  # Nobody asked for this auction, and those that are asked for may have solutions.
+            return formulation, start
+
+    def _committed(self, formulation: Formulation, auction: Auction, offers: Offers) -> tuple[Program, float]:
+        """The program with its commitment fixed, and a lower bound on the cost of every commitment.
+
+        A unit is kept on with its output spilled only if the alternative is to shed load, or there is none.
+        """
+        blocks, state, gap = formulation.commitment, auction.state, self._rules.mip_gap
+        assert blocks is not None
+        program = formulation.program(auction, offers)
+        try:
+            x, bound = commit(strict := formulation.without_avoidable_spill(program), blocks, state, gap)
+            if x[formulation.shed].max() <= TOLERANCE:
+                return blocks.fixed(strict, x, state), bound
+        except InfeasibleError:
+            pass
+        try:
+            x, bound = commit(program, blocks, state, gap)
+        except InfeasibleError:
+            program = formulation.program(auction, offers, is_lenient=True)
+            x, bound = commit(program, blocks, state, gap)
+        return blocks.fixed(program, x, state), bound
+
+    def _dispatch(self, formulation: Formulation, program: Program, start: Any) -> tuple[Array, Array]:
+        """The variables and the multipliers of the balances, both chosen by the rules if they are not unique."""
+        simplex, count = self._simplex, len(program.cost)
+        if program.quadratic.any():
+            x, linear, vertex = self._solve_quadratic(program, start)
+        else:
+            linear, vertex = program, simplex.solve(program, start)
+            x = vertex.values[:count]
+        lowest = formulation.lowest_offers(program)
+        duals = nodal_prices(simplex, linear, vertex, formulation.balance, formulation.limits, lowest)
+        if (face := optimal_face(linear, vertex)) is None:
+            return x, duals
+        if linear is program:
+            return break_ties(simplex, face, vertex, *formulation.tie_rules), duals
+        # Amounts with rising offers are the same in every solution, so ties are among the others.
+        face = face.fixing(np.flatnonzero(program.quadratic), x)
+        is_offer = np.isfinite(face.upper[:count]) & (face.lower < face.upper)[:count]
+        if is_offer.sum() < 2:
+            return x, duals
+        return break_ties(simplex, face, vertex, *formulation.tie_rules), duals
+
+    def _solve_quadratic(self, program: Program, start: Any) -> tuple[Array, Program, Vertex]:
+        """A minimizer, the program linearized there, and that one's solution, which proves the minimizer."""
+        try:
+            x = solve_quadratic(program)
+        except SolverError:
+            self._simplex.solve(program, start)  # raises InfeasibleError if that is the cause
+            raise
+        linear = linearized(program, x)
+        vertex = self._simplex.solve(linear, start)
+        excess = linear.cost @ (x - vertex.values[: len(x)])
+        if not program.is_met_by(x) or excess > _OPTIMALITY * max(1.0, np.abs(linear.cost) @ np.abs(x)):
+            raise SolverError("Clarabel: no accurate solution")
+        return x, linear, vertex

@@ -1,0 +1,143 @@
+"""Linear and mixed-integer programs by HiGHS. An answer depends on the program and its start alone."""
+
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from ...model.arrays import Array, Indices, Mask
+from ...model.errors import RunError
+from .program import Program
+
+TOLERANCE = 1e-7
+"""HiGHS's own tolerance: a value this near a bound is on it, and so small a reduced cost is zero."""
+_DEVEX = 1
+"""From a given basis, exact steepest-edge weights would cost a solve with the basis for every row."""
+_WARM = {"solver": "simplex", "presolve": "off", "simplex_dual_edge_weight_strategy": _DEVEX}
+_COLD = (
+    {"solver": "simplex", "presolve": "on", "simplex_dual_edge_weight_strategy": -1},
+    {"solver": "ipm", "presolve": "off"},
+)
+"""What is tried, in turn, when the solve from a basis does not end at an optimum."""
+
+
+class InfeasibleError(RunError):
+    """The solver has proved that an auction's constraints cannot all be met."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "no dispatch meets the constraints, even with all load shed. Look at phase shifts, angle limits, "
+            "reference buses, links' least flows, and ramp limits that cannot follow a generator's limits."
+        )
+
+
+class SolverError(RunError):
+    """The solver has stopped without an answer, which says nothing about whether there is one."""
+
+    def __init__(self, status: str) -> None:
+        super().__init__(
+            f"the solver failed to clear the market ({status}). This does not show that it is infeasible. "
+            "Look for costs, capacities or reactances of extreme sizes."
+        )
+
+
+@dataclass(frozen=True)
+class Vertex:
+    """An optimal basic solution. The arrays are by value: see `Program`."""
+
+    values: Array
+    duals: Array
+    """The reduced costs, and then the rate at which the cost rises with each constraint's bounds."""
+    is_basic: Mask
+    basis: Any
+    """HiGHS's own record of the basis, from which another solve can start."""
+
+
+class Simplex:
+    """One HiGHS instance. Each solve hands it a whole program, so nothing of an earlier one is left."""
+
+    def __init__(self) -> None:
+        self._highspy: Any = import_module("highspy")
+        self.highs: Any = self._highspy.Highs()
+        self._set({"output_flag": False, "threads": 1, **_WARM})
+
+    def basis_of(self, program: Program, basic: Indices) -> Any:
+        """The basis in which these values are basic. HiGHS repairs it if it is singular."""
+        kinds, count = self._highspy.HighsBasisStatus, len(program.cost)
+        status = np.full(len(program.lower), kinds.kNonbasic, dtype=object)
+        status[basic] = kinds.kBasic
+        basis = self._highspy.HighsBasis()
+        basis.col_status, basis.row_status = status[:count].tolist(), status[count:].tolist()
+        return basis
+
+    def load(self, program: Program, integers: Indices | None = None) -> None:
+        """Hand HiGHS the program, without its quadratic costs."""
+        matrix, lower, upper, count = program.matrix, program.lower, program.upper, len(program.cost)
+        kinds = np.zeros(count, dtype=np.int32)
+        if integers is not None:
+            kinds[integers] = 1
+        sizes = count, matrix.shape[0], matrix.nnz
+        by_column, minimize, offset = 1, 1, 0.0
+        bounds = lower[:count], upper[:count], lower[count:], upper[count:]
+        entries = matrix.indptr, matrix.indices, matrix.data
+        status = self.highs.passModel(
+            *sizes, by_column, minimize, offset, program.cost, *bounds, *entries, kinds
+        )
+        if status == self._highspy.HighsStatus.kError:
+            raise SolverError("HiGHS refuses the model")
+
+    def solve(self, program: Program, start: Any) -> Vertex:
+        """Solve from the basis `start`. Raises `InfeasibleError` or `SolverError`."""
+        self.load(program)
+        self.highs.setBasis(start)
+        return self.resolve()
+
+    def resolve(self) -> Vertex:
+        """Solve the program that HiGHS holds, from its basis. Raises `InfeasibleError` or `SolverError`."""
+        highs = self.highs
+        self.run()
+        solution, count = highs.getSolution(), highs.getNumCol()
+        values = np.array(solution.col_value + solution.row_value)
+        basic, is_basic = highs.getBasicVariables()[1], np.zeros(len(values), dtype=bool)
+        is_basic[np.where(basic < 0, count - 1 - basic, basic)] = True
+        return Vertex(values, np.array(solution.col_dual + solution.row_dual), is_basic, highs.getBasis())
+
+    def run(self) -> None:
+        """Solve as `resolve` does, and leave the solution in HiGHS."""
+        highs, statuses = self.highs, self._highspy.HighsModelStatus
+        highs.run()
+        found = [highs.getModelStatus()]
+        for options in _COLD:
+            if found[-1] == statuses.kOptimal:
+                return
+            if found.count(statuses.kInfeasible) > 1:
+                break
+            highs.clearSolver()
+            self._set(options)
+            highs.run()
+            found.append(highs.getModelStatus())
+            self._set(_WARM)
+        if found[-1] == statuses.kOptimal:
+            return
+        if statuses.kInfeasible in found[1:]:
+            raise InfeasibleError
+        raise SolverError(f"HiGHS: {highs.modelStatusToString(found[-1])}")
+
+    def solve_integer(self, program: Program, integers: Indices, gap: float) -> tuple[Array, float]:
+        """A solution within the relative `gap`, and a lower bound on the least cost. Raises as `solve` does."""
+        highs, statuses = self.highs, self._highspy.HighsModelStatus
+        self.load(program, integers)
+        self._set({"solver": "choose", "presolve": "on", "simplex_dual_edge_weight_strategy": -1})
+        self._set({"mip_rel_gap": gap})
+        highs.run()
+        self._set(_WARM)
+        if (status := highs.getModelStatus()) == statuses.kInfeasible:
+            raise InfeasibleError
+        if status != statuses.kOptimal:
+            raise SolverError(f"HiGHS: {highs.modelStatusToString(status)}")
+        return np.array(highs.getSolution().col_value), highs.getInfo().mip_dual_bound
+
+    def _set(self, options: dict[str, Any]) -> None:
+        for option, value in options.items():
+            self.highs.setOptionValue(option, value)
