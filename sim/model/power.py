@@ -1,22 +1,23 @@
-"""A power network, and the market of firms that own its generators."""
+"""The market of the firms that own a power network's generators and storage."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, Literal
 
 import numpy as np
 
 from .arrays import Array, Indices
+from .auctions import Window, auction_windows
 from .errors import InputError
 from .game import BehaviorChoice, Game
-from .network import Network
+from .network import Network, Snapshots
 
 
 @dataclass(frozen=True, eq=False)
 class PowerMarket(Game):
-    """A repeated electricity market, cleared by DC optimal power flow, in which firms choose markups.
+    """A repeated electricity market, cleared by DC optimal power flow, in which firms mark up and withhold.
 
     `equiplay.scenarios.load` creates one from a scenario of kind `power-market`.
 
@@ -27,16 +28,17 @@ class PowerMarket(Game):
     network : Network
         The buses, generators and branches that are in service.
     firms : mapping of str to sequence of int
-        Each firm's generators, as rows of the MATPOWER case from 1. Those out of service are dropped.
+        Each firm's generators, as rows of the network's table from 1. Those out of service are dropped.
     markups : tuple of float
         The factors by which a firm may multiply a generator's marginal cost.
     is_range : bool
         Whether the values between the markups are allowed too.
     rounds : int
         The default number of rounds, each of which is one auction. 0 stands for all the auctions there are.
+        After the last auction the snapshots start again.
     load : ndarray
-        Factors on the network's load, with a row for each round and a column for each area in ascending
-        order. The rows repeat if there are more rounds.
+        Factors on the load of a network without time series, with a row for each snapshot and a column for
+        each area in ascending order.
     price_cap : float
         The price at which load is shed.
     price_floor : float
@@ -61,12 +63,18 @@ class PowerMarket(Game):
         Whether of equal offers the first is accepted, or all in proportion.
     notes : tuple of str
         Warnings from reading the scenario, other than the network's.
+    load_times : tuple of str
+        The timestamp of each row of `load` in ISO 8601, if they have any.
+    load_hours : sequence of float
+        The duration of each row of `load`, if that is not an hour.
+    hourly_bids : bool
+        Whether a firm's bid may differ between the snapshots of an auction.
 
     Raises
     ------
     InputError
-        If a generator does not exist or has two owners, a firm has no generator in service, or `price_cap` is
-        not above `price_floor`.
+        If a unit does not exist or has two owners, a firm has no unit in service, or `price_cap` is not above
+        `price_floor`.
     """
 
     kind: ClassVar[str] = "power-market"
@@ -89,39 +97,104 @@ class PowerMarket(Game):
     mip_gap: float = 1e-4
     ties: Literal["order", "pro-rata"] = "order"
     notes: tuple[str, ...] = ()
+    load_times: tuple[str, ...] = ()
+    load_hours: Sequence[float] = ()
+    hourly_bids: bool = False
 
     def __post_init__(self) -> None:
-        owners: dict[int, str] = {}
-        for name, own in self.firms.items():
-            path, count = ("firms", name, "generators"), self.network.listed_generators
-            for number in own:
-                if not 1 <= number <= count:
-                    raise InputError(f"there is no generator {number}. They count from 1 to {count}.", path)
-                if number in owners:
-                    raise InputError(f"generator {number} belongs to {owners[number]} already.", path)
-                owners[number] = name
+        network, names = self.network, self.network.names
+        stores = network.storage.names if network.storage else ()
+        numbers = tuple(map(str, range(1, network.listed_generators + 1)))
+        owned = _owned(self.firms, names.generators if names else numbers, "generators", "generator")
+        _owned(self.storage, stores, "storage", "storage unit")
         if not self.price_floor < self.price_cap:
             raise InputError("it must lie above price_floor.", ("price_cap",))
-        working = set(self.network.generators.tolist())
-        idle = sorted(owners.keys() - working)
+        working = set(network.generators.tolist())
         firms = {name: tuple(each for each in own if each in working) for name, own in self.firms.items()}
-        object.__setattr__(self, "firms", firms)
-        for name in (name for name, own in self.firms.items() if not own):
+        firms |= {name: () for name in self.storage if name not in firms}
+        for name in (name for name, own in firms.items() if not own and not self.storage.get(name)):
             raise InputError("none of them is in service.", ("firms", name, "generators"))
-        object.__setattr__(self, "_idle", tuple(idle))
-        object.__setattr__(self, "_area", np.unique(self.network.areas, return_inverse=True)[1])
+        hours = np.array(self.load_hours, dtype=float) if len(self.load_hours) else np.ones(len(self.load))
+        labels = self.load_times or tuple(map(str, range(1, len(self.load) + 1)))
+        snapshots = network.snapshots or Snapshots(labels, hours, hours)
+        windows = auction_windows(snapshots, self.horizon, self.look_ahead)
+        is_hourly = self.horizon is None and not self.look_ahead and (hours == 1).all()
+        vars(self).update(
+            firms=firms,
+            rounds=self.rounds or len(windows),
+            _idle=tuple(sorted(owned - working)),
+            _area=np.unique(network.areas, return_inverse=True)[1],
+            _snapshots=snapshots,
+            _windows=windows,
+            _timed=network if network.snapshots or is_hourly else replace(network, snapshots=snapshots),
+        )
 
     @property
     def warnings(self) -> list[str]:
-        """Warnings from reading the network, and about owned generators that are out of service."""
-        if not (idle := vars(self)["_idle"]):
-            return list(self.network.warnings)
-        listed = ", ".join(map(str, idle[:12])) + (", ..." if len(idle) > 12 else "")
-        return [*self.network.warnings, f"Owned generators out of service have no markup: {listed}."]
+        """Warnings from reading the scenario, and about owned generators that are out of service."""
+        warnings = [*self.network.warnings, *self.notes]
+        if idle := vars(self)["_idle"]:
+            listed = ", ".join(map(str, idle[:12])) + (", ..." if len(idle) > 12 else "")
+            warnings.append(f"Owned generators out of service have no markup: {listed}.")
+        return warnings
+
+    @property
+    def snapshots(self) -> Snapshots:
+        """The market's periods: those of the network's time series, or else the rows of `load`."""
+        return vars(self)["_snapshots"]
+
+    @property
+    def auctions(self) -> tuple[Window, ...]:
+        """The snapshots of each auction."""
+        return vars(self)["_windows"]
+
+    @property
+    def timed_network(self) -> Network:
+        """The network as it is cleared, with the durations of the rows of `load` where they matter."""
+        return vars(self)["_timed"]
+
+    @property
+    def links_snapshots(self) -> bool:
+        """Whether storage, ramp limits or commitment make a snapshot's dispatch depend on earlier ones."""
+        return bool(self.network.storage or self.network.ramps or self.network.commitment)
 
     def summary(self) -> str:
         counts = f"Buses: {len(self.network.buses):,}. Generators: {len(self.network.generators):,}."
+        if self.network.storage:
+            counts += f" Storage units: {len(self.network.storage.names):,}."
+        if self.network.snapshots:
+            counts += f" Snapshots: {len(self.snapshots.labels):,}. Auctions: {len(self.auctions):,}."
         return " ".join([counts, f"Firms: {len(self.firms)}.", *self.warnings])
+
+    def auction_in(self, number: int) -> Window:
+        """Find the snapshots of a round.
+
+        Parameters
+        ----------
+        number : int
+            The round, from 1. Round 0, the start, has the snapshots of round 1.
+
+        Returns
+        -------
+        Window
+            An entry of `auctions`.
+        """
+        return self.auctions[max(0, number - 1) % len(self.auctions)]
+
+    def storage_of(self, firm: str) -> Indices:
+        """Find a firm's storage units in the network's arrays.
+
+        Parameters
+        ----------
+        firm : str
+            A key of `firms`.
+
+        Returns
+        -------
+        ndarray of int
+            Indices into `network.storage.names`.
+        """
+        return np.array(self.storage.get(firm, ()), dtype=np.intp) - 1
 
     def generators_of(self, firm: str) -> Indices:
         """Find a firm's generators in the network's arrays.
@@ -144,11 +217,43 @@ class PowerMarket(Game):
         Parameters
         ----------
         hour : int
-            A row of `load`, from 0.
+            A snapshot, from 0.
 
         Returns
         -------
         ndarray
             The scaled load plus the shunt's consumption, in MW, in the order of `network.buses`.
         """
-        return self.network.load * self.load[hour][vars(self)["_area"]] + self.network.shunts
+        return self.demands(hour, 1)[0]
+
+    def demands(self, first: int, count: int) -> Array:
+        """Compute the demand at every bus in consecutive snapshots.
+
+        Parameters
+        ----------
+        first, count : int
+            The first snapshot, from 0, and the number of snapshots.
+
+        Returns
+        -------
+        ndarray
+            In MW, of shape (count, buses).
+        """
+        network = self.network
+        if network.load_series is not None:
+            return network.demand(first, count)
+        return network.load * self.load[first : first + count, vars(self)["_area"]] + network.shunts
+
+
+def _owned(holdings: Mapping[str, Sequence[int]], names: Sequence[str], key: str, what: str) -> set[int]:
+    """The numbers of the units that have an owner. Raises `InputError` if one is unknown or has two."""
+    owners: dict[int, str] = {}
+    for firm, own in holdings.items():
+        for number in own:
+            path = ("firms", firm, key)
+            if not 1 <= number <= len(names):
+                raise InputError(f"there is no {what} {number}. They count from 1 to {len(names)}.", path)
+            if number in owners:
+                raise InputError(f"{what} {names[number - 1]} belongs to {owners[number]} already.", path)
+            owners[number] = firm
+    return set(owners)
