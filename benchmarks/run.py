@@ -15,6 +15,8 @@ SUITES = [
     "stages",
     "moments",
     "market",
+    "day_ahead",
+    "random_folders",
     "actors",
     "recovery",
     "planted",
