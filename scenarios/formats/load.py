@@ -143,9 +143,9 @@ def _value_columns(table: InputTable, taken: Sequence[str], is_timed: bool) -> A
         overall = [key for key in likely if _SAYS_LOAD.search(key)] or (likely if is_timed else [])
     if len(overall) + bool(by_area) != 1:
         raise InputError(
-            "give one column `factor`, or one column `load` in MW, or a column in MW for each area, headed by "
-            "its number; or name the columns, as in `load: {file: ..., value: ...}`. The columns are: "
-            f"{listing(list(table.texts))}."
+            "give one column `factor`, or one column `load` in MW, or a column in MW for each area, "
+            "headed by its number; or name the columns, as in `load: {file: ..., value: ...}`. "
+            f"The columns are: {listing(list(table.texts))}."
         )
     for key in (key for key in keys if by_area and key not in by_area and key[-1:].isdecimal()):
         raise InputError(
@@ -167,8 +167,8 @@ def _rows_by_zone(table: InputTable, zone: str, zones: Areas | None, values: Are
         rows.setdefault(str(cell), []).append(row)
     if not zones:
         raise InputError(
-            "list the zones to add up as `zones`, or give each its area, since one of them might be the total. "
-            f"The table has: {listing(list(rows))}.",
+            "list the zones to add up as `zones`, or give each its area, since one of them might be the "
+            f"total. The table has: {listing(list(rows))}.",
             ("zone",),
         )
     for name in (name for name in zones if name not in rows):
@@ -212,8 +212,8 @@ def _in_order(
 def _zone_advice(table: InputTable, key: str) -> str:
     names = listing(list(dict.fromkeys(map(str, table.texts[key]))))
     return (
-        f"The table seems to have a row for each '{key}', and one of them might be the total. Say which to add "
-        f"up, as in `load: {{file: ..., zone: {key}, zones: [{names}]}}`."
+        f"The table seems to have a row for each '{key}', and one of them might be the total. Say which "
+        f"to add up, as in `load: {{file: ..., zone: {key}, zones: [{names}]}}`."
     )
 
 
@@ -289,7 +289,8 @@ def _factors(
         total = 1.0 if is_factor else base[scaled].sum()
         if not scaled.any() or total <= 0:
             raise InputError(
-                f"the case has no load for the column '{key}' to scale. Its areas are {numbers.tolist()!r:.60}."
+                f"the case has no load for the column '{key}' to scale. "
+                f"Its areas are {numbers.tolist()!r:.60}."
             )
         if not _LEAST_PEAK < values.max() / total < _GREATEST_PEAK:
             raise InputError(

@@ -19,8 +19,8 @@ _LONGEST_DAY = 25
 def time_columns(table: InputTable) -> list[str]:
     """The columns that together give each row's time, or none.
 
-    They are year, month and day, or a column of dates, with an hour or a period if there is one; or a column of
-    timestamps. Of several such, one in UTC is preferred, since it has no clock changes.
+    They are year, month and day, or a column of dates, with an hour or a period if there is one; or a
+    column of timestamps. Of several such, one in UTC is preferred, since it has no clock changes.
     """
     by_word = {key.lower(): key for key in table.texts}
     dates = [key for key, cells in table.texts.items() if is_timestamp(cells[0]) or is_timestamp(cells[-1])]

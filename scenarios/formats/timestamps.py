@@ -66,7 +66,7 @@ def parse_timestamps(cells: Sequence[str]) -> tuple[list[datetime], str]:
 
 
 def _parse(cell: str, is_day_first: bool) -> datetime | None:
-    """The time in a cell, or None. Dates with points always have the day first, and those with PM the month."""
+    """The time in a cell, or None. Dates with points have the day first, and those with PM the month."""
     text = " ".join(plain_signs(cell).lower().split())
     text = interval[1] if (interval := _INTERVAL.fullmatch(text)) else text
     if not (date := _DATE.match(text)) or not (clock := _CLOCK.fullmatch(text, date.end())):

@@ -167,7 +167,7 @@ def _ignored_keys(spec: PowerSpec, network: Network, is_folder: bool) -> list[st
 def _owned_units(
     spec: PowerSpec, read: FolderNetwork, is_folder: bool
 ) -> tuple[dict[str, list[int]], dict[str, list[int]], list[str]]:
-    """Each firm's generators and its storage units as rows from 1, and a warning of those that are inactive."""
+    """Each firm's generators and storage units as rows from 1, and a warning of those that are inactive."""
     network, idle = read.network, []
     generators = (
         dict(zip(network.names.generators, network.generators.tolist(), strict=True)) if network.names else {}
@@ -227,7 +227,8 @@ def _load(source: object, files: DataFiles, network: Network) -> LoadSeries:
         layout = LoadLayout(list(time), value, spec.zone, zones, spec.unit or "")
     else:
         raise InputError(
-            "give the path of a table, a list of rows such as {factor: 0.9}, or a `file` with the columns to read."
+            "give the path of a table, a list of rows such as {factor: 0.9}, "
+            "or a `file` with the columns to read."
         )
     return read_load(table, layout, network.areas, network.load)
 

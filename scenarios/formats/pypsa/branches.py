@@ -74,7 +74,7 @@ def read_branches(
 
 
 def _is_ac(buses: Component, ends: Indices) -> Mask:
-    """Whether flows at each bus divide by reactance. In PyPSA the first bus of each connected part decides."""
+    """Whether flows at each bus divide by reactance. As in PyPSA, an island's first bus decides."""
     carriers = np.array([carrier or "AC" for carrier in buses.texts("carrier")])
     graph = coo_array((np.ones(ends.shape[1]), tuple(ends)), shape=(len(carriers),) * 2)
     part = connected_components(graph, directed=False)[1]
@@ -146,7 +146,7 @@ def _transformers(folder: Folder, table: Component) -> _Impedances:
     defaults = dict.fromkeys(("s_nom", "vsc", "vscr", "phase_shift", "tap_neutral", "tap_step"), 0.0)
     has_type, (rating, whole, real, shift, neutral, step) = _of_type(folder, table, defaults)
     table.require("type", whole >= real, "has a vscr above its vsc.")
-    count, capacity = _in_parallel(table, has_type), np.where(has_type, rating, table.capacity("s_nom"))
+    count, capacity = _in_parallel(table, has_type), np.where(has_type, rating, table.capacity("s_nom", may_be_empty=True))
     table.require(
         "s_nom", (capacity > 0) & np.isfinite(capacity), "must be positive and finite: x refers to it."
     )

@@ -87,10 +87,10 @@ class Component:
                 raise self.error(attribute, row, f"{problem}. {suggestion(name, buses)}")
         return np.array([buses[name] for name in names], dtype=np.intp)
 
-    def capacity(self, attribute: str) -> Array:
-        """A nominal power, which is not negative and may be infinite. Its default is 0, but not for one cell."""
+    def capacity(self, attribute: str, *, may_be_empty: bool = False) -> Array:
+        """A nominal power, which may be infinite. Its default is 0, but one empty cell is likely a slip."""
         key = self._header(attribute)
-        values = self._sheet.numbers(key, None if key in self._sheet.columns else 0.0)
+        values = self._sheet.numbers(key, None if key in self._sheet.columns and not may_be_empty else 0.0)
         self.require(attribute, values >= 0, "must not be negative.")
         self.refuse(
             f"{attribute}_extendable",

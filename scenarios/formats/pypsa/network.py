@@ -53,8 +53,8 @@ def read_network(files: Mapping[str, bytes], source: str) -> FolderNetwork:
     _refuse_other_components(folder)
     if not folder.sheet("generators"):
         raise InputError(
-            "a network's folder needs a table generators.csv, with the columns name, p_nom and marginal_cost. "
-            f"It has: {listing(list(files)) or 'no tables'}.",
+            "a network's folder needs a table generators.csv, with the columns name, p_nom and "
+            f"marginal_cost. It has: {listing(list(files)) or 'no tables'}.",
             source=source,
         )
     calendar, fixes_static = read_calendar(folder), not _is_before_version_one(folder)

@@ -17,7 +17,7 @@ from .folder import Folder
 from .sheet import Sheet
 
 _WEIGHTINGS = ("objective", "stores", "generators", "weightings")
-"""`weightings` stands for all three in older exports. `generators` only enters constraints that are refused."""
+"""`weightings` stands for all three in older exports. `generators` enters no modelled constraint."""
 _INDEX_HEADERS = ("", "name", "snapshot", "snapshots", "time", "timestamp", "datetime", "date", "hour", "t")
 _TIME_SERIES = ("loads-p_set", "generators-p_max_pu", "generators-marginal_cost", "storage_units-inflow")
 """Without snapshots.csv, the first of these tables that exists gives the snapshots."""
@@ -134,8 +134,8 @@ def _listed(folder: Folder, sheet: Sheet) -> Calendar:
         )
     elif not set(_WEIGHTINGS) & set(sheet.columns) and times[1:] and min(steps_between(times)) != HOUR:
         folder.warnings.append(
-            "The snapshots are not an hour apart, but as in PyPSA each counts as an hour. Give their hours in "
-            "the columns objective and stores of snapshots.csv."
+            "The snapshots are not an hour apart, but as in PyPSA each counts as an hour. Give their hours "
+            "in the columns objective and stores of snapshots.csv."
         )
     objective, stores = (_weighting(sheet, each) for each in ("objective", "stores"))
     labels = tuple(time.isoformat() for time in times) or tuple(sheet.texts(key))
@@ -152,7 +152,7 @@ def _weighting(sheet: Sheet, wanted: str) -> Array:
 
 
 def _implied(folder: Folder, sheet: Sheet) -> Calendar:
-    """The snapshots that the rows of a time series stand for. Timestamps give their order and their length."""
+    """The snapshots that the rows of a time series stand for. Timestamps give their order and length."""
     key, hours = index_of(sheet), np.ones(len(sheet.lines))
     times, order = ([], []) if key is None else _dated(folder, sheet, key)
     if not times:

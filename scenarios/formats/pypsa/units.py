@@ -43,7 +43,8 @@ def dispatch_limits(
 ) -> tuple[Array, Array]:
     """The series of the least and the greatest dispatch of generators or links. `p_set` makes them equal.
 
-    Before PyPSA 1.0, a `p_set` without a time series only served power flows. `fixes_static` says that it counts.
+    Before PyPSA 1.0, a `p_set` without a time series only served power flows. With `fixes_static`, it
+    fixes the dispatch too.
     """
     shares = [table.series(key, end, may_be_infinite=True) for key, end in (("p_min_pu", 0), ("p_max_pu", 1))]
     table.warn(
@@ -99,7 +100,7 @@ def _commitment(table: Component, is_committable: Mask) -> tuple[Commitment | No
     has_data = (start != 0) | (stop != 0) | (stand_by != 0).any(axis=0) | (min_up > 1) | (min_down > 1)
     table.warn(
         has_data & ~is_committable,
-        "Start-up costs, stand-by costs and minimum times are ignored for generators that are not committable",
+        "Start-up and stand-by costs and minimum times are ignored for generators that are not committable",
     )
     # With neither an up time nor a down time, a generator has been off for as long as matters.
     time = np.where(down > 0, -down, np.where(up > 0, up, -np.maximum(min_down, 1)))
@@ -113,7 +114,7 @@ def _commitment(table: Component, is_committable: Mask) -> tuple[Commitment | No
 def _ramps(
     table: Component, capacity: Array, sign: Array, is_committable: Mask, is_off: Mask
 ) -> Ramps | None:
-    """The ramp limits in MW. Where only one of a direction's two limits is given, the other is the capacity."""
+    """The ramp limits in MW. If one of a direction's two limits is given, the other is the capacity."""
     limits = []
     for running, switching in (("up", "start_up"), ("down", "shut_down")):
         step = table.series(f"ramp_limit_{running}", np.nan, may_be_infinite=True)
