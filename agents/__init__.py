@@ -1,6 +1,7 @@
 """The actors that play a game. The public names are `Behavior`, its inputs, and the built-in behaviours."""
 
 from .behaviors.base import Behavior, Observation
+from .behaviors.bids import AuctionView
 from .behaviors.learners import FictitiousPlay, NoRegret, QLearning
 from .behaviors.rules import BestResponse, Fixed, Gradient, Truthful
 from .behaviors.space import Action, ActionSpace
@@ -8,6 +9,7 @@ from .behaviors.space import Action, ActionSpace
 __all__ = [
     "Action",
     "ActionSpace",
+    "AuctionView",
     "Behavior",
     "BestResponse",
     "FictitiousPlay",

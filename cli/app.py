@@ -196,13 +196,17 @@ def certify(
     tolerance: Annotated[
         float | None, typer.Option(metavar="SHARE", help="Replaces method.gap_tolerance.")
     ] = None,
+    runtime: RuntimeOption = RuntimeName.local,
+    address: AddressOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Check whether a given profile is an equilibrium."""
     from .inputs import open_scenario
     from .profiles import certify_profile
+    from .running import choose_runtime
 
-    raise typer.Exit(certify_profile(open_scenario(scenario, overrides), profile, tolerance, as_json))
+    file = open_scenario(scenario, overrides)
+    raise typer.Exit(certify_profile(file, profile, tolerance, choose_runtime(runtime, address), as_json))
 
 
 @app.command()

@@ -19,12 +19,13 @@ from ..sim.model.game import Game
 from ..sim.model.result import to_json
 from ..sim.model.uncertainty import Scenarios
 from ..sim.record.tidy import write_table
+from ..sim.runtime.interface import Runtime
 from .inputs import prepare_run
 from .output import stdout_to_stderr
 from .printing import console, print_certificate, print_evaluation
 
 
-def certify_profile(file: ScenarioFile, profile: Path, tolerance: float | None, as_json: bool) -> int:
+def certify_profile(file: ScenarioFile, profile: Path, tolerance: float | None, runtime: Runtime, as_json: bool) -> int:
     """Check the profile in a file, and print its certificate.
 
     Return 0 if it is certified, and otherwise 1.
@@ -39,6 +40,7 @@ def certify_profile(file: ScenarioFile, profile: Path, tolerance: float | None, 
             tolerance=tolerance or getattr(scenario.method, "gap_tolerance", GAP_TOLERANCE),
             seed=scenario.seed,
             branch_budget=getattr(scenario.method, "branch_budget", None),
+            runtime=runtime,
         )
     if as_json:
         print(to_json(kind=scenario.game.kind, certificate=certificate))

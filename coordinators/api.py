@@ -21,7 +21,7 @@ from ..sim.record.events import Event, Listener, Noted, PhaseStarted
 from ..sim.record.tidy import SavedTables
 from ..sim.runtime.checkpoint_schedule import CHECKPOINT_SECONDS, CheckpointSchedule
 from ..sim.runtime.interface import Runtime
-from ..sim.runtime.local import LocalRuntime, in_process
+from ..sim.runtime.local import LocalRuntime
 from ..sim.tracing.assemble import OnProgress, ignore_progress
 from .common.behaviors import assign_behaviors
 from .common.coordinator import Job, RunRequest, coordinate
@@ -114,13 +114,14 @@ def certify(
     tolerance: float = GAP_TOLERANCE,
     seed: int = 0,
     branch_budget: int | None = None,
+    runtime: Runtime | None = None,
 ) -> Certificate:
     """Check whether a profile, computed here or elsewhere, is an equilibrium.
 
     Parameters
     ----------
     game
-        A game of kind nash, leader-follower, two-stage or finite.
+        A game of kind nash, leader-follower, two-stage, finite or power-market.
     strategies
         Player, then variable, then value, as in `Result.strategies`. Recourse variables are left out.
     tolerance
@@ -128,7 +129,9 @@ def certify(
     seed
         For the random starts of the search for deviations.
     branch_budget
-        The most nodes in a leader's proof. By default it follows the problem's size.
+        The most nodes in a leader's proof, or clearings for a firm. By default it follows the problem's size.
+    runtime
+        Where the actors run. By default that is this process.
 
     Returns
     -------
@@ -149,8 +152,10 @@ def certify(
         )
     if check is None:
         raise InputError(f"a profile of kind {game.kind} cannot be certified by itself. Run the scenario.")
-    return in_process(
-        lambda context: check(game, CheckRequest(context, strategies, tolerance, seed, branch_budget))
+    return (runtime or LocalRuntime()).run(
+        lambda context: check(game, CheckRequest(context, strategies, tolerance, seed, branch_budget)),
+        lambda _: None,
+        Flag(),
     )
 
 
@@ -261,7 +266,7 @@ def prepare(
 def _job(kind: Kind, game: Game, request: RunRequest, on_progress: OnProgress) -> tuple[Job, int | None]:
     """Choose between solving and simulating. A simulation comes with its number of rounds."""
     method, has_series = request.method, bool(getattr(game, "series", None))
-    needs_play = has_series or not kind.prepare or (request.has_behaviors and not kind.solves_with_behaviors)
+    needs_play = has_series or kind.plays_by_default or (request.has_behaviors and not kind.solves_with_behaviors)
     if kind.environment and (isinstance(method, Play) or (isinstance(method, Auto) and needs_play)):
         request = replace(request, method=resolve_auto(method, Play))
         environment = kind.environment(request.start.written_into(game) if request.start else game, request)

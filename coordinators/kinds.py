@@ -20,6 +20,7 @@ from .options import Auto, Method, Play
 from .play.environment import Environment
 from .play.formula_environment import FormulaEnvironment
 from .polynomial import coordinator as polynomial
+from .power_market import coordinator as power_market
 from .power_market.environment import PowerEnvironment
 from .two_stage import coordinator as two_stage
 from .two_stage import second_stage
@@ -39,6 +40,8 @@ class Kind:
     evaluator: Evaluator | None = None
     solves_with_behaviors: bool = False
     """Whether `auto` still searches for a rest point when players have behaviours, and does not simulate."""
+    plays_by_default: bool = False
+    """Whether `auto` always simulates."""
     why_no_start: str = ""
     """The reason for which it refuses `solve(start=...)`, if it does."""
 
@@ -71,7 +74,7 @@ KINDS = {
     "polynomial": Kind(polynomial.METHODS, polynomial.prepare, why_no_start=_GLOBAL),
     "minmax": Kind(minmax.METHODS, minmax.prepare, why_no_start=_GLOBAL),
     "power-market": Kind(
-        environment=PowerEnvironment, why_no_start="its first offers come from the firms' behaviours"
+        power_market.METHODS, power_market.prepare, power_market.certify, PowerEnvironment, plays_by_default=True, why_no_start="its first offers come from the firms' behaviours"
     ),
 }
 METHODS: dict[str, type[Method]] = {

@@ -45,7 +45,7 @@ class BranchingOptions(SearchMethod):
     branch_budget: int | None = Field(
         default=None,
         ge=0,
-        description="The most branch-and-bound nodes for one leader. By default, fewer for larger problems.",
+        description="The most nodes for one leader, or clearings for one firm. By default it follows the size.",
     )
 
 
@@ -117,7 +117,7 @@ class GaussSeidel(BestResponseOptions, BranchingOptions):
 
     Use it for Nash games with nonsmooth formulas or user-written behaviours. Under shared constraints it
     finds some generalized equilibrium, without shadow prices. In a leader-follower game the leaders move in
-    turn (diagonalization).
+    turn (diagonalization). In a power market it finds an equilibrium of bids in each auction.
     """
 
     name: Literal["gauss-seidel"] = "gauss-seidel"

@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ...sim.model.arrays import Array
+from .bids import AuctionView
 from .space import Action, ActionSpace
 from .state import restore_attributes, save_attributes
 
@@ -45,6 +46,12 @@ class Observation:
     _best: Callable[[], Array] = field(repr=False)
     _payoffs: Callable[[Array], Array] = field(repr=False)
     _stream: tuple[int, ...] = field(repr=False)
+    _auction: Callable[[], AuctionView] | None = field(default=None, repr=False)
+
+    @cached_property
+    def auction(self) -> AuctionView | None:
+        """In a power market, the times, the load and the availability of the auction of `round`."""
+        return self._auction() if self._auction else None
 
     @cached_property
     def public(self) -> dict[str, Any]:
@@ -113,7 +120,7 @@ class Observation:
         ValueError
             If an action is malformed; see `ActionSpace.vector`.
         """
-        return self._payoffs(np.array([self.space.vector(each) for each in actions]))
+        return self._payoffs(self.space.vectors(actions))
 
 
 class Behavior(ABC):

@@ -6,6 +6,7 @@ import numpy as np
 from pydantic import Field
 
 from .base import Behavior, Observation
+from .bids import TRUTHFUL
 from .space import Action
 
 _RELATIVE_WIDTH = 1e-6
@@ -17,7 +18,7 @@ _MIN_DIVISOR = 1e-300
 
 
 class Truthful(Behavior):
-    """Offers at marginal cost in a power market, that is, with a markup of 1."""
+    """Offers all capacity at marginal cost in a power market: a markup of 1, and no withholding."""
 
     def act(self, observation: Observation) -> Action:
         """Offer at marginal cost.
@@ -30,16 +31,16 @@ class Truthful(Behavior):
         Returns
         -------
         Action
-            `{"markup": 1.0}`.
+            A `markup` of 1 and a `withholding` of 0, as far as the player has these variables.
 
         Raises
         ------
         ValueError
-            Unless `markup` is the player's only variable.
+            If the player has any other variable.
         """
-        if observation.space.shapes.keys() != {"markup"}:
-            raise ValueError("truthful needs a player whose one variable is markup. Use fixed")
-        return {"markup": 1.0}
+        if observation.space.shapes.keys() - TRUTHFUL.keys():
+            raise ValueError("truthful needs a player whose one variable is markup, or a firm. Use fixed")
+        return {name: TRUTHFUL[name] for name in observation.space.shapes}
 
 
 class Fixed(Behavior):
@@ -98,7 +99,7 @@ class BestResponse(Behavior):
             The best response, damped by `inertia`.
         """
         space = observation.space
-        if not self.inertia or space.levels:
+        if not self.inertia or space.levels or space.spacing.any():
             stays = self.inertia and observation.rng.random() < self.inertia
             return observation.action if stays else observation.best_response()
         present, best = space.vector(observation.action), space.vector(observation.best_response())
@@ -135,7 +136,7 @@ class Gradient(Behavior):
         """
         space, here = observation.space, observation.space.vector(observation.action)
         scale = np.maximum(np.abs(here), _MIN_SCALE)
-        width = np.diff(space.levels).max(initial=0) if space.levels else _RELATIVE_WIDTH * scale
+        width = np.where(space.spacing > 0, space.spacing, _RELATIVE_WIDTH * scale)
         ahead, behind = (
             (here + way * width * np.eye(len(here))).clip(space.lower, space.upper) for way in (1, -1)
         )
@@ -143,6 +144,7 @@ class Gradient(Behavior):
         gains = np.subtract(*np.split(payoffs, 2))
         slope = observation.sign * gains / np.maximum((ahead - behind).diagonal(), _MIN_DIVISOR)
         # With discrete levels, `aim` keeps the unrounded point, so that small steps add up to the next level.
-        self.aim = (self.aim if space.levels and self.aim is not None else here) + self.step * slope
-        self.aim = self.aim.clip(space.lower, space.upper) if space.levels else self.aim
+        is_discrete = space.spacing.any()
+        self.aim = (self.aim if is_discrete and self.aim is not None else here) + self.step * slope
+        self.aim = self.aim.clip(space.lower, space.upper) if is_discrete else self.aim
         return space.action(space.nearest(self.aim))

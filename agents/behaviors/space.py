@@ -1,7 +1,7 @@
 """Actions, and the space from which a player chooses them."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -14,7 +14,7 @@ from ...sim.model.formula import Shape, describe
 
 Action = Mapping[str, Any]
 """A number or an array for each of the player's variables."""
-_MAX_CHOICES = 256
+MAX_CHOICES = 256
 """The most actions in a full product grid."""
 
 
@@ -39,6 +39,11 @@ class ActionSpace:
     upper: Array
     levels: tuple[float, ...] = ()
     labels: tuple[str, ...] = ()
+
+    @property
+    def spacing(self) -> Array:
+        """For each entry, the widest gap between the values that it may take, or 0 if it is continuous."""
+        return np.full(len(self.lower), np.diff(self.levels).max(initial=0))
 
     def action(self, vector: Array) -> Action:
         """Convert a flat vector to an action. This is the inverse of `vector`.
@@ -103,6 +108,26 @@ class ActionSpace:
             parts += entries
         return np.array(parts)
 
+    def vectors(self, actions: Sequence[Action]) -> Array:
+        """Convert several actions to the rows of a matrix.
+
+        Parameters
+        ----------
+        actions : sequence of Action
+            Each as `vector` takes it.
+
+        Returns
+        -------
+        ndarray
+            A row for each action.
+
+        Raises
+        ------
+        ValueError
+            If an action is malformed.
+        """
+        return np.array([self.vector(each) for each in actions])
+
     def choices(self, points: int = 11) -> list[Action]:
         """List finitely many actions: the pure actions of a finite game, or else a grid.
 
@@ -132,7 +157,7 @@ class ActionSpace:
             if self.levels
             else np.linspace(self.lower, self.upper, points)
         )
-        rows = product(*grid.T) if len(grid) ** len(self.lower) <= _MAX_CHOICES else grid
+        rows = product(*grid.T) if len(grid) ** len(self.lower) <= MAX_CHOICES else grid
         return [self.action(np.array(row)) for row in rows]
 
     def nearest(self, vector: Array) -> Array:

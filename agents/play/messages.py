@@ -17,6 +17,8 @@ class GetPublicState:
 
     round: int
     profile: Array
+    carried: Array | None = None
+    """The previous round's `Settlement.next_public_state`, for a game whose state carries over."""
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,8 @@ class Settle:
 
     round: int
     profile: Array
+    carried: Array | None = None
+    """The previous round's `Settlement.next_public_state`, for a game whose state carries over."""
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,8 @@ class Settlement:
     """Scalar statistics of the round, by name."""
     details: dict[str, Array] = field(default_factory=dict)
     """Arrays of the round, such as nodal prices, by name."""
+    summed: dict[str, Array] = field(default_factory=dict)
+    """Arrays that are added up over the rounds, as the figures are, by name."""
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,11 @@
 """A player of a repeated game: a behaviour that decides, and an oracle that answers its payoff queries."""
 
+from abc import ABC, abstractmethod
 from typing import Protocol
 
 from ...sim.model.arrays import Array
 from ..behaviors.base import Observation
+from ..behaviors.bids import AuctionView, BidSpace
 from ..behaviors.runner import BehaviorAssignment, BehaviorRunner
 from ..behaviors.space import ActionSpace
 from .messages import SaveBehavior, TakeTurn, TurnResult
@@ -30,6 +32,18 @@ class PayoffOracle(Protocol):
     def why_infeasible(self, public_state: Array, own: Array, action: Array) -> str | None:
         """The reason why `action` is not allowed, or None if it is."""
         ...
+
+
+class BidOracle(PayoffOracle, ABC):
+    """The oracle of a player who bids in auctions, which may differ in length."""
+
+    @abstractmethod
+    def space_in(self, public_state: Array) -> BidSpace:
+        """What the player may bid in the auction of this state."""
+
+    @abstractmethod
+    def auction(self, public_state: Array) -> AuctionView:
+        """What the player knows of that auction."""
 
 
 class Participant:
@@ -62,6 +76,8 @@ class Participant:
                 self._observation(message, public_state, (message.round,)),
                 lambda vector: self._oracle.why_infeasible(public_state, own, vector),
             )
+        if action is not None and isinstance(space := self._oracle.space, BidSpace):
+            action = space.padded(action)
         state = runner.save() if message.saves else None
         self._round = message.round
         self._reply = TurnResult(own if action is None else action, state, runner.fault)
@@ -70,15 +86,18 @@ class Participant:
     def _observation(self, turn: TakeTurn, public_state: Array, stream: tuple[int, ...]) -> Observation:
         """What the behaviour sees. `stream` starts with the round, and keys its random numbers."""
         oracle, own = self._oracle, turn.action
+        bidder = oracle if isinstance(oracle, BidOracle) else None
+        space = bidder.space_in(public_state) if bidder else oracle.space
         return Observation(
             self._name,
             stream[0],
-            oracle.space.action(own),
+            space.action(own),
             turn.payoff,
             oracle.sign,
             turn.public,
-            oracle.space,
+            space,
             lambda: oracle.best_response(public_state, own),
             lambda actions: oracle.payoffs(public_state, own, actions),
             (self._seed, *stream),
+            (lambda: bidder.auction(public_state)) if bidder else None,
         )

@@ -15,9 +15,12 @@ from ...sim.model.entries import Entry
 from ...sim.model.formula import Formula
 from ...sim.model.game import Game
 from ...sim.model.result import Certificate, Result, Strategies, Table
-from ...sim.runtime.interface import Handler
+from ...sim.runtime.interface import ActorContext, Handler
 from ..common.coordinator import RunRequest
 from ..options import Play
+
+OPERATOR = "operator"
+"""The name of the operator's actor."""
 
 
 class Environment(ABC):
@@ -47,13 +50,17 @@ class Environment(ABC):
     def operator(self) -> Callable[[], Handler]:
         """Return a factory for the operator, the actor that computes public states and settles rounds."""
 
+    def what_if_handler(self, context: ActorContext, operator: Handler) -> Handler:
+        """Return what answers the oracles' queries. By default that is the operator."""
+        return operator
+
     @abstractmethod
     def oracles(self, operator: Handler) -> dict[str, PayoffOracle]:
         """Return each player's payoff oracle, by name. An oracle may send its queries to `operator`."""
 
     @abstractmethod
-    def strategies(self, profile: Array) -> Strategies:
-        """Convert a flat profile to a mapping from player to variable to value."""
+    def strategies(self, profile: Array, number: int) -> Strategies:
+        """Convert the profile of round `number` to a mapping from player to variable to value."""
 
     def decisions(self, player: str) -> Iterator[Entry]:
         """Yield what identifies each of a player's decisions, in the order of a profile."""
@@ -67,26 +74,23 @@ class Environment(ABC):
         """Adapt the checkpointed settlement of round `number`, which another release may have written."""
         return last
 
-    def check(self, operator: Handler, last: Settlement, tolerance: float) -> Certificate:
-        """Certify the last round. Only a kind that has no `certify` of its own needs this."""
-        raise NotImplementedError
+    def check(self, context: ActorContext, last: Settlement, tolerance: float) -> Certificate | None:
+        """Certify the last round, or return None to have the kind's `certify` check `game_in` that round."""
+        return None
 
     def equilibria(
-        self, operator: Handler, last: Settlement, number: int, solve: Callable[[Game], Result]
+        self, context: ActorContext, last: Settlement, number: int, solve: Callable[[Game], Result]
     ) -> list[Strategies]:
         """Return equilibria of the game of round `number` for the option `compare`, if any are found."""
         solved = solve(self.game_in(number))
         return [each.strategies for each in solved.equilibria or [solved]] if solved.ok else []
 
-    def tables(self, numbers: Array, details: dict[str, Array]) -> dict[str, Table]:
-        """Return this kind's own long tables for the rounds `numbers`, by name.
-
-        `details` stacks the `Settlement.details` of those rounds, with one row for each round.
-        """
+    def tables(self, numbers: Array, rounds: list[Settlement]) -> dict[str, Table]:
+        """Return this kind's own long tables for the rounds `numbers`, by name. They may replace others."""
         return {}
 
-    def complete_result(self, result: Result, last: Settlement, means: dict[str, Array]) -> Result:
-        """Add this kind's own fields to a result. `means` holds figures and payoffs averaged over rounds."""
+    def complete_result(self, result: Result, last: Settlement, totals: dict[str, Array]) -> Result:
+        """Add this kind's own fields to a result. `totals` sums figures and payoffs over the rounds."""
         values = {name: with_labels(last.public[name], each.axes) for name, each in self.expressions.items()}
         return replace(result, expressions=values)
 

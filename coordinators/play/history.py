@@ -30,7 +30,7 @@ class History:
     def add(self, number: int, settlement: Settlement) -> bool:
         """Buffer round `number`, and return whether the buffer is full and should be flushed."""
         self._rounds.append((number, settlement))
-        size = _ROUND_OVERHEAD + len(settlement.profile) + sum(map(len, settlement.details.values()))
+        size = _ROUND_OVERHEAD + len(settlement.profile) + sum(map(np.size, settlement.details.values()))
         return len(self._rounds) * size > _BATCH_VALUES
 
     def flush(self) -> dict[str, Table]:
@@ -44,10 +44,9 @@ class History:
         numbers = np.array([number for number, _ in self._rounds])
         rounds = [settlement for _, settlement in self._rounds]
         self._rounds = []
-        details = {name: np.array([each.details[name] for each in rounds]) for name in rounds[0].details}
         payoffs = {"payoff": np.array([each.payoffs for each in rounds])}
-        if details:
-            payoffs["truthful"] = details["truthful profits"]
+        if rounds[0].details:
+            payoffs["truthful"] = np.array([each.details["truthful profits"] for each in rounds])
         actions = np.array([each.profile for each in rounds])[:, self._decisions]
         tables = {
             "actions": long_table(numbers, self._keys, value=actions),
@@ -58,7 +57,7 @@ class History:
         if shown[0]:
             blocks = [np.reshape([each[name] for each in shown], (len(rounds), -1)) for name in shown[0]]
             tables["rounds"] = long_table(numbers, self._measures(shown[0]), value=np.hstack(blocks))
-        return tables | self._environment.tables(numbers, details)
+        return tables | self._environment.tables(numbers, rounds)
 
     def _measures(self, values: dict[str, Any]) -> dict[str, list]:
         """The columns that identify a round's values. Labels get columns, and a position joins the name."""

@@ -32,18 +32,17 @@ from ..common.given_profile import CheckRequest
 from ..common.pool import ActorPool
 from ..options import Play
 from ..search.loop import SAMPLED_DECISIONS, SAMPLED_PLAYERS
-from .environment import Environment
+from .environment import OPERATOR, Environment
 from .history import History
 
-_OPERATOR = "operator"
 _PROGRESS_SECONDS = 0.2
 """The least time between two progress events."""
 _MAX_FAULT_NOTES = 5
 """How many failures of behaviours are reported one by one. Later ones are only counted."""
 _IMBALANCE_NOTES = (
     ("shared excess", 1e-7, "The shared constraints were exceeded by {:.3g} on average."),
-    ("shed", 1e-6, "Load was shed: {:.4g} MW on average."),
-    ("spilled", 1e-6, "Output was spilled: {:.4g} MW on average."),
+    ("shed", 1e-6, "Load was shed: {:.4g} MWh a round."),
+    ("spilled", 1e-6, "Output was spilled: {:.4g} MWh a round."),
 )
 """A figure, the unscaled threshold above which the result's message reports its mean, and the sentence."""
 
@@ -63,6 +62,20 @@ class SimulationState:
     faults: int = 0
     """How often a behaviour failed, so that its player kept the last action."""
 
+    def add(self, settlement: Settlement) -> None:
+        """Count one more round. A figure that an earlier release did not sum from round 1 gets no total."""
+        self.round, self.last = self.round + 1, settlement
+        truthful = settlement.details.get("truthful profits", 0.0)
+        payoffs = {"payoffs": settlement.payoffs, "truthful payoffs": truthful}
+        for name, value in (settlement.figures | settlement.summed | payoffs).items():
+            if self.round == 1 or name in self.totals:
+                self.totals[name] = self.totals.get(name, 0.0) + value
+
+    def imbalances(self) -> list[str]:
+        """Sentences on the constraints that were exceeded, the load that was shed, and spilled output."""
+        means = ((self.totals.get(name, 0) / self.round, *rest) for name, *rest in _IMBALANCE_NOTES)
+        return [sentence.format(mean) for mean, threshold, sentence in means if mean > threshold]
+
 
 CHECKPOINT_TAGS: dict[str, type] = {"Standing": SimulationState, "Settled": Settlement}
 
@@ -81,7 +94,7 @@ class Simulation(Coordinator):
         """Start the operator and the players.
 
         `certify` and `solve` are applied to the game of the last round, for the options `certify` and
-        `compare`. Where `certify` is None, the environment checks that round.
+        `compare`, unless the environment does that itself.
         """
         method = request.method
         assert isinstance(method, Play)
@@ -89,9 +102,9 @@ class Simulation(Coordinator):
         self._seed, self._rounds = request.seed, environment.rounds
         self._certify, self._solve = certify, partial(solve, seed=request.seed)
         self._names = [name for phase in environment.phases for name in phase]
-        places = context.spawn({_OPERATOR: environment.operator()})
-        self._operator = context.link(_OPERATOR)
-        oracles = environment.oracles(self._operator)
+        places = context.spawn({OPERATOR: environment.operator()})
+        self._operator = context.link(OPERATOR)
+        oracles = environment.oracles(environment.what_if_handler(context, self._operator))
         players = {
             name: partial(Participant, request.assignment.only(name), name, oracles[name])
             for name in self._names
@@ -144,18 +157,19 @@ class Simulation(Coordinator):
             self._certificate = self._check(state)
         if method.compare:
             context.emit(PhaseStarted("equilibrium"))
-            played = self._environment.strategies(state.last.profile)
-            found = self._environment.equilibria(self._operator, state.last, state.round, self._solve)
+            played = self._environment.strategies(state.last.profile, state.round)
+            found = self._environment.equilibria(context, state.last, state.round, self._solve)
             self._distance = min((_distance(played, each) for each in found), default=None)
             if not found:
                 self._remarks.append("No equilibrium was found to compare with.")
 
     def _check(self, state: SimulationState) -> Certificate:
         environment, tolerance = self._environment, self._method.gap_tolerance
-        if self._certify is None:
-            return environment.check(self._operator, state.last, tolerance)
+        if certificate := environment.check(self._context, state.last, tolerance):
+            return certificate
+        assert self._certify
         request = CheckRequest(
-            self._context, environment.strategies(state.last.profile), tolerance, self._seed
+            self._context, environment.strategies(state.last.profile, state.round), tolerance, self._seed
         )
         return self._certify(environment.game_in(state.round), request)
 
@@ -165,7 +179,8 @@ class Simulation(Coordinator):
         A player observes every action that was taken before its turn, including those of this round.
         """
         number, order, profile = state.round + 1, self._method.order, state.last.profile.copy()
-        public_state: Any = state.last.next_public_state
+        carried = state.last.next_public_state
+        public_state: Any = carried
         for phase in self._phases:
             indices = (
                 np.random.default_rng([self._seed, number, phase.start]).permutation(phase).tolist()
@@ -174,16 +189,12 @@ class Simulation(Coordinator):
             )
             for movers in [indices] if order == "simultaneous" else ([index] for index in indices):
                 if public_state is None:
-                    public_state = self._operator.handle(GetPublicState(number, profile))
+                    public_state = self._operator.handle(GetPublicState(number, profile, carried))
                 for index, reply in self._take_turns(state, movers, public_state).items():
                     profile[self._entries[index]] = reply.action
                 public_state = None
-        settlement: Settlement = self._operator.handle(Settle(number, profile))
-        state.round, state.last = number, settlement
-        truthful = settlement.details.get("truthful profits", 0.0)
-        figures = settlement.figures | {"payoffs": settlement.payoffs, "truthful payoffs": truthful}
-        for name, value in figures.items():
-            state.totals[name] = state.totals.get(name, 0.0) + value
+        settlement: Settlement = self._operator.handle(Settle(number, profile, carried))
+        state.add(settlement)
         if (
             self._context.schedule.is_recorded
             and number % self._method.record_every == 0
@@ -275,21 +286,18 @@ class Simulation(Coordinator):
         )
         if not state or not played:
             return result
-        means = {name: total / played for name, total in state.totals.items()}
         sentences = [
             f"{played:,} round{'s were' if played > 1 else ' was'} played. Payoffs are means, and the "
             "certificate is for the last round."
         ]
         if state.faults:
             sentences.append(f"Behaviours failed {state.faults:,} times, and kept their last action.")
-        for name, threshold, sentence in _IMBALANCE_NOTES:
-            if means.get(name, 0) > threshold:
-                sentences.append(sentence.format(means[name]))
-        message = " ".join(sentences + self._remarks)
-        strategies = environment.strategies(state.last.profile)
-        objectives = dict(zip(environment.entries, (means["payoffs"] + 0.0).tolist(), strict=True))
+        message = " ".join(sentences + state.imbalances() + self._remarks)
+        strategies = environment.strategies(state.last.profile, state.round)
+        means = state.totals["payoffs"] / played + 0.0
+        objectives = dict(zip(environment.entries, means.tolist(), strict=True))
         result = replace(result, message=message, strategies=strategies, objectives=objectives)
-        return environment.complete_result(result, state.last, means)
+        return environment.complete_result(result, state.last, state.totals)
 
 
 def _distance(played: Strategies, other: Strategies) -> float:

@@ -1,101 +1,97 @@
-"""A power market, set up for the method `play`, with its tables of prices, dispatch and flows."""
+"""A power market, set up for the method `play`."""
 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
-
-from ...agents.play.messages import Settlement
+from ...agents.play.messages import Settle, Settlement
 from ...agents.play.participant import PayoffOracle
-from ...agents.play.power import PowerOperator, PowerOracle
-from ...sim.model.arrays import Array, Indices
+from ...agents.power.bids import BidLayout
+from ...agents.power.operator import OperatorCopy, PowerOperator
+from ...agents.power.oracle import BEST_RESPONSE_SHARE, PowerOracle
+from ...agents.power.search import Budget
+from ...agents.power.supply import Supply
+from ...sim.model.arrays import Array
 from ...sim.model.power import PowerMarket
 from ...sim.model.result import Certificate, Result, Strategies, Table
-from ...sim.runtime.interface import Handler
+from ...sim.runtime.interface import ActorContext, Handler
 from ..common.coordinator import RunRequest
-from ..play.environment import Environment, consecutive_slices, long_table
-from .certificate import certify_round
+from ..options import GAP_TOLERANCE
+from ..play.environment import Environment
+from .best_responses import respond_in_turn
+from .certificate import Findings
+from .reporting import MarketReport
+from .strategies import strategies_of
+from .what_ifs import WhatIfPool, cores
 
 _MAX_SWEEPS = 30
-"""The most Gauss-Seidel sweeps when seeking an equilibrium to compare with. Best responses may cycle."""
+"""The most Gauss-Seidel sweeps when seeking an equilibrium to compare with."""
 
 
 class PowerEnvironment(Environment):
-    """A repeated auction in which each firm chooses a markup for each of its generators.
+    """A repeated auction in which each firm bids its units. `BidLayout` describes profiles and public states.
 
-    A profile holds the markups, firm by firm. A public state is the round's number followed by the profile.
-    Values called truthful are those of the same round with every markup at 1.
+    Values called truthful are those of a second market beside it, in which every firm has offered all its
+    capacity at cost from the first round on.
     """
 
     def __init__(self, market: PowerMarket, request: RunRequest) -> None:
         super().__init__(market, request, market.rounds)
-        self._market, self.phases = market, [list(market.firms)]
-        self.entries = consecutive_slices({name: len(own) for name, own in market.firms.items()})
-        self.columns = {name: [("markup", each) for each in own] for name, own in market.firms.items()}
-        self.start, self.warnings = np.ones(sum(map(len, market.firms.values()))), tuple(market.warnings)
-        if self.rounds < len(market.load):
-            self.warnings += (f"The load has {len(market.load):,} rows, and `rounds` is {self.rounds:,}.",)
+        self._market, self._actors, self.phases = market, request.actors, [list(market.firms)]
+        self.layout, self._supply = BidLayout(market), Supply(market)
+        self._report = MarketReport(self.layout, self._supply)
+        self._pool: WhatIfPool | None = None
+        self.entries = dict(zip(market.firms, self.layout.entries, strict=True))
+        self.columns = {
+            name: [(variable, unit if market.network.names else int(unit)) for variable, own in space.units.items() for unit in own] * space.longest
+            for name, space in zip(market.firms, self.layout.spaces, strict=True)
+        }
+        self.start, self.warnings = self.layout.truthful, tuple(market.warnings)
+        count, has_series = len(market.auctions), market.network.snapshots is not None
+        if self.rounds < count and not has_series and market.horizon is None:
+            self.warnings += (f"The load has {count:,} rows, and `rounds` is {self.rounds:,}.",)
+        elif self.rounds < count:
+            self.warnings += (f"The snapshots make {count:,} auctions, and `rounds` is {self.rounds:,}.",)
+        elif self.rounds > count and has_series:
+            self.warnings += (f"After round {count:,} the snapshots start again.",)
 
     def operator(self) -> Callable[[], Handler]:
         return partial(PowerOperator, self._market)
 
+    def what_if_handler(self, context: ActorContext, operator: Handler) -> Handler:
+        return OperatorCopy(self._market) if cores(context) > 1 else operator
+
     def oracles(self, operator: Handler) -> dict[str, PayoffOracle]:
-        return {
-            name: PowerOracle(self._market, firm, operator) for firm, name in enumerate(self._market.firms)
-        }
+        return {name: PowerOracle(self.layout, self._supply, firm, operator) for firm, name in enumerate(self.layout.names)}
 
-    def strategies(self, profile: Array) -> Strategies:
-        return {name: {"markup": profile[own].tolist()} for name, own in self.entries.items()}
+    def strategies(self, profile: Array, number: int) -> Strategies:
+        return strategies_of(self.layout, profile, self._market.auction_in(number))
 
-    def check(self, operator: Handler, last: Settlement, tolerance: float) -> Certificate:
-        return certify_round(self._market, self.entries, operator, last, tolerance)
+    def restore_settlement(self, operator: Handler, last: Settlement, number: int) -> Settlement:
+        """Fill in the figures and arrays that earlier releases did not keep. Their markets had no state."""
+        if "volumes" in last.details:
+            return last
+        settled: Settlement = operator.handle(Settle(number, last.profile))
+        return replace(settled, payoffs=last.payoffs, public=last.public)
 
-    def equilibria(self, operator: Handler, last: Settlement, number: int, solve: object) -> list[Strategies]:
+    def check(self, context: ActorContext, last: Settlement, tolerance: float) -> Certificate:
+        findings, budget = Findings(), Budget.of(self._market)
+        findings.check(self._what_ifs(context), last, tolerance, budget)
+        return findings.certificate(self.layout, self.rounds, budget)
+
+    def equilibria(self, context: ActorContext, last: Settlement, number: int, solve: object) -> list[Strategies]:
         """Iterate Gauss-Seidel best responses from the last round. Return their fixed point, or []."""
-        public_state, oracles = last.public_state.copy(), self.oracles(operator)
-        for _ in range(_MAX_SWEEPS):
-            before = public_state.copy()
-            for name, own in self.entries.items():
-                public_state[1:][own] = oracles[name].best_response(
-                    public_state, public_state[1:][own].copy()
-                )
-            if (public_state == before).all():
-                return [self.strategies(public_state[1:])]
-        return []
+        firms, budget = range(len(self.entries)), Budget.of(self._market, share=BEST_RESPONSE_SHARE)
+        ending = respond_in_turn(self._what_ifs(context), last.public_state, firms, budget, GAP_TOLERANCE, _MAX_SWEEPS)
+        return [self.strategies(ending.profile, number)] if ending.status == "converged" else []
 
-    def tables(self, numbers: Array, details: dict[str, Array]) -> dict[str, Table]:
-        network = self._market.network
-        owners = {generator: name for name, own in self._market.firms.items() for generator in own}
-        generators, (starts, ends) = network.generators.tolist(), network.buses[network.ends].tolist()
-        keys = {
-            "prices": {"bus": network.buses.tolist()},
-            "dispatch": {"generator": generators, "firm": [owners.get(each, "") for each in generators]},
-            "flows": {"branch": network.branches.tolist(), "from": starts, "to": ends},
-        }
-        rounded = {name: values.round(6) + 0.0 for name, values in details.items()}  # adding 0.0 removes -0.0
-        return {
-            name: long_table(numbers, own, value=rounded[name], truthful=rounded[f"truthful {name}"])
-            for name, own in keys.items()
-        }
+    def tables(self, numbers: Array, rounds: list[Settlement]) -> dict[str, Table]:
+        return self._report.tables(numbers, rounds)
 
-    def complete_result(self, result: Result, last: Settlement, means: dict[str, Array]) -> Result:
-        """Fill `Result.market` with the last round's figures and their means, as played and if truthful."""
-        network = self._market.network
-        names = [name for name in last.figures if not name.startswith("truthful")]
+    def complete_result(self, result: Result, last: Settlement, totals: dict[str, Array]) -> Result:
+        return replace(result, market=self._report.summary(last, totals))
 
-        def by_number(numbers: Indices, key: str) -> dict[str, float]:
-            return dict(zip(map(str, numbers.tolist()), (last.details[key] + 0.0).tolist(), strict=True))
-
-        market = {name: last.figures[name] for name in names}
-        market |= {
-            "prices": by_number(network.buses, "prices"),
-            "dispatch": by_number(network.generators, "dispatch"),
-            "flows": by_number(network.branches, "flows"),
-        }
-        market["mean"] = {name: float(means[name]) for name in names}
-        market["truthful"] = {name: float(means[f"truthful {name}"]) for name in names}
-        market["truthful_objectives"] = dict(
-            zip(self.entries, means["truthful payoffs"].tolist(), strict=True)
-        )
-        return replace(result, market=market)
+    def _what_ifs(self, context: ActorContext) -> WhatIfPool:
+        if self._pool is None or self._pool.context is not context:
+            self._pool = WhatIfPool(context, self.layout, self._actors)
+        return self._pool

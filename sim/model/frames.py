@@ -14,6 +14,11 @@ _MARKET_AXES = {
     "mean": "figure",
     "truthful": "figure",
     "truthful_objectives": "player",
+    "storage_levels": "unit",
+    "congested_hours": "branch",
+    "lowest_residual_supply_index": "player",
+    "residual_supply_index": "player",
+    "pivotal_hours": "player",
 }
 """What the entries of `Result.market` that are not numbers run over."""
 _NAME_COLUMNS = ("parameter", "variable", "constraint", "expression", "measure", "name", "player")
@@ -58,7 +63,7 @@ def _columns(fields: Fields, what: str) -> tuple[Columns, Columns]:
         case "minimizers":
             return _long(("minimizer", "variable"), contents.minimizers())
         case "market":
-            pairs = fields["market"].items()
+            pairs = ((key, each) for key, each in fields["market"].items() if key != "times")
             return _long(("name",), (Item((key,), [_MARKET_AXES.get(key)], each) for key, each in pairs))
         case "equilibria":
             items = (

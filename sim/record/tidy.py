@@ -3,7 +3,9 @@
 import csv
 import math
 import re
+import sys
 from collections.abc import Iterator, Mapping
+from itertools import islice
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -29,10 +31,17 @@ _TEXT_COLUMNS = {
     "status",
     "level",
     "message",
+    "time",
+    "carrier",
+    "unit",
 }
 """The columns that are read back as text. All others are parsed as numbers, except in `_LABELLED_TABLES`."""
+_NAMED_COLUMNS = ("bus", "generator", "branch", "from", "to")
+"""These are text too in a table with a column `time`, where a network's elements go by their names."""
 _LABELLED_TABLES = ("strategies", "actions", "rounds", "recourse", "shadow_prices", "scenario_multipliers")
 """The tables in which the columns between the first and the last may be axes, whose labels are text."""
+_BATCH_ROWS = 20_000
+"""A table is parsed this many rows at a time, since its text takes many times the memory of its arrays."""
 _POSITIONS = re.compile(r"index(_\d+)?")
 """The names of the columns for axes without labels."""
 
@@ -75,12 +84,15 @@ class SavedTables(Mapping[str, Table]):
         self._paths = {path.stem: path.resolve() for path in paths if not path.stem.startswith("table-")}
 
     def __getitem__(self, name: str) -> Table:
-        columns: dict[str, list[str]] = {}
-        for row in read_rows(self._paths[name]):
-            for key, cell in row.items():
-                columns.setdefault(key, []).append(cell)
-        text = _TEXT_COLUMNS.union(list(columns)[1:-1] if name in _LABELLED_TABLES else ()) - {"worst_case"}
-        return {key: _parsed(key, cells, key in text) for key, cells in columns.items()}
+        columns: dict[str, list[Any]] = {}
+        rows = read_rows(self._paths[name])
+        while batch := list(islice(rows, _BATCH_ROWS)):
+            keys = list(batch[0])
+            text = _TEXT_COLUMNS.union(keys[1:-1] if name in _LABELLED_TABLES else ()) - {"worst_case"}
+            text.update(_NAMED_COLUMNS if "time" in keys else ())
+            for key in keys:
+                columns.setdefault(key, []).append(_parsed(key, [row[key] for row in batch], key in text))
+        return {key: np.concatenate(parts) for key, parts in columns.items()}
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._paths)
@@ -94,7 +106,7 @@ def _parsed(name: str, cells: list[str], is_text: bool) -> Any:
         return np.array([int(cell) if cell.isdecimal() else float(cell or "nan") for cell in cells])
     has_positions = _POSITIONS.fullmatch(name)
     return np.array(
-        [int(cell) if has_positions and cell.isdecimal() else cell for cell in cells], dtype=object
+        [int(cell) if has_positions and cell.isdecimal() else sys.intern(cell) for cell in cells], dtype=object
     )
 
 
