@@ -1,7 +1,7 @@
 """Day-ahead auctions on RTS-GMLC, beside PyPSA with HiGHS. Times are CPU seconds, and leave out imports.
 
-The folders are not part of the project, and are looked for in ../shared/cases/day-ahead. Longer periods repeat
-their week, with a seeded factor on each day's load and availability.
+The folders are not part of the project, and are looked for in ../shared/cases/day-ahead. Longer periods
+repeat their week, with a seeded factor on each day's load and availability.
 """
 
 import csv
@@ -63,12 +63,15 @@ def play(scenario: Path) -> tuple[float, float]:
 
 
 def bare_resolves(scenario: Path) -> tuple[float, float]:
-    """The CPU seconds that one warm HiGHS model takes for each day at cost, and for each at random markups."""
+    """The CPU seconds that one warm HiGHS model takes for all days at cost, and for all at markups."""
     game, random, simplex, seconds = load(scenario).game, np.random.default_rng(0), Simplex(), [0.0, 0.0]
     network, highs = game.network, simplex.highs
     clearing = Clearing(network, Rules(game.price_cap, game.price_floor))
     for first in range(0, len(network.snapshots.labels), 24):
-        auction, markups = Auction(first, network.demand(first, 24), State.initial(network)), np.ones(len(network.generators))
+        auction, markups = (
+            Auction(first, network.demand(first, 24), State.initial(network)),
+            np.ones(len(network.generators)),
+        )
         for firm in game.firms:
             markups[game.generators_of(firm)] = random.choice(MARKUPS, len(game.firms[firm]))
         truthful, marked = clearing.program(auction), clearing.program(auction, Offers(markups))
@@ -91,7 +94,9 @@ def learners(folder: Path) -> dict[str, Any]:
     """Six firms that share out the generators that burn fuel, and learn from their profits alone."""
     with (folder / "generators.csv").open() as table:
         names = [row["name"] for row in csv.DictReader(table) if float(row["marginal_cost"]) > 0]
-    return {f"firm{at + 1}": {"generators": names[at::FIRMS], "behavior": "q-learning"} for at in range(FIRMS)}
+    return {
+        f"firm{at + 1}": {"generators": names[at::FIRMS], "behavior": "q-learning"} for at in range(FIRMS)
+    }
 
 
 def month(work: Path) -> Iterator[Figure]:
@@ -99,7 +104,8 @@ def month(work: Path) -> Iterator[Figure]:
     ours, cost = cost_of(play, scenario_on(folder, work / "month.json"), repeats=1).answer
     theirs = peer("day_ahead", {"folder": str(folder), "horizon": 24, "mip_gap": 0})
     assert np.isclose(cost, theirs["cost"], EQUAL_COSTS), (cost, theirs)
-    case = f"28 daily auctions, costs within {abs(cost / theirs['cost'] - 1):.0e}: against PyPSA's rolling horizon"
+    difference = abs(cost / theirs["cost"] - 1)
+    case = f"28 daily auctions, costs within {difference:.0e}: against PyPSA's rolling horizon"
     yield Figure.of_speed(case, ours, theirs["seconds"], 20)
 
 
@@ -109,7 +115,9 @@ def year(work: Path) -> Iterator[Figure]:
     run, bare = cost_of(play, scenario, repeats=1), cost_of(bare_resolves, scenario, repeats=1).answer
     case = "A year of daily auctions with six learners"
     yield Figure.of_memory(case, run, 1000)
-    yield Figure.of_growth(f"{case}: against bare warm re-solves, as bid and at cost", run.answer[0], sum(bare), 3)
+    yield Figure.of_growth(
+        f"{case}: against bare warm re-solves, as bid and at cost", run.answer[0], sum(bare), 3
+    )
 
 
 def commitment(work: Path) -> Iterator[Figure]:
