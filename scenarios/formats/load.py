@@ -218,13 +218,15 @@ def _zone_advice(table: InputTable, key: str) -> str:
 
 
 def _refuse_zones_as_hours(table: InputTable, rows: list[int], others: list[str]) -> None:
-    """Refuse rows without timestamps that seem to belong to several zones."""
+    """Refuse rows without timestamps that seem to be zones, or parts of hours."""
     cells = {key: [str(table.texts[key][row]) for row in rows] for key in others}
     for key in others:
         if _SAYS_ZONE.search(key) and len(set(cells[key])) > 1:
             row = next(row for row, cell in zip(rows, cells[key], strict=True) if cell != cells[key][0])
             raise table.error_at(key, row, f"changes here. {_zone_advice(table, key)}")
     for key in others:
+        if len({found[1] for cell in cells[key] if (found := re.match(r"\d\d?:(\d\d)", cell))}) > 1:
+            raise table.error_at(key, rows[0], "has parts of hours, and no dates. Add a column of dates.")
         is_clock = PERIOD_HEADER.fullmatch(key) or re.search(r"(?i)time(?![ _]?zone)", key)
         repeats = [row for row, (a, b) in zip(rows[1:], pairwise(cells[key]), strict=True) if a == b]
         if is_clock and 2 * len(repeats) >= len(rows) > 1:  # a change of the clocks repeats far fewer

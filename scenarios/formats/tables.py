@@ -28,8 +28,8 @@ from .text import decode
 from .units import is_row_of_units, may_be_row_of_units
 from .workbook import is_workbook, read_workbook
 
-_TOTAL = re.compile(r"(grand |sub-?)?(total[es]?|sum(me|a)?|somme|gesamt|all)\b", re.IGNORECASE)
-_TOTAL_TOLERANCE = 5e-3
+TOTAL_LABEL = re.compile(r"(grand |sub-?)?(total[es]?|sum(me|a)?|somme|gesamt|all)\b", re.IGNORECASE)
+TOTAL_TOLERANCE = 5e-3
 """The relative difference up to which a cell counts as the sum of the others, which may be rounded."""
 _INVISIBLE = str.maketrans("", "", "\u200b\u200e\u200f\u2060\ufeff\u00ad")
 _ONLY_A_LIMIT = "inf can only be a bound, or one side of <= or >=. For any other use, write a finite number."
@@ -231,7 +231,7 @@ def _refuse_totals(table: InputTable, body: list[Row], source: str) -> None:
     for at in (0, *range(max(table.rows - 3, 2), table.rows)) if table.rows > 2 else ():
         line, cells = body[at]
         is_labelled = any(
-            _TOTAL.match(cell) and sum(other[place : place + 1] == [cell] for _, other in body) == 1
+            TOTAL_LABEL.match(cell) and sum(other[place : place + 1] == [cell] for _, other in body) == 1
             for place, cell in enumerate(cells)
         )
         for key, column in (table.columns | table.unlimited).items() if is_labelled else ():
@@ -240,7 +240,7 @@ def _refuse_totals(table: InputTable, body: list[Row], source: str) -> None:
                 key != "name"
                 and column[at]
                 # A spreadsheet's sum passes over inf, which is text to it.
-                and math.isclose(sum(filter(math.isfinite, others)), column[at], rel_tol=_TOTAL_TOLERANCE)
+                and math.isclose(sum(filter(math.isfinite, others)), column[at], rel_tol=TOTAL_TOLERANCE)
             ):
                 raise InputError(
                     f"this row is the total of the others in '{key}', and would count as one more. "

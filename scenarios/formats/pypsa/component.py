@@ -8,6 +8,7 @@ import numpy as np
 
 from ....sim.model.arrays import Array, Indices, Mask
 from ....sim.model.errors import InputError, listing, suggestion
+from ..tables import TOTAL_LABEL, TOTAL_TOLERANCE
 from .folder import Folder
 from .sheet import Sheet
 from .snapshots import Calendar
@@ -52,6 +53,16 @@ class Component:
         self.inactive = [name for name, is_on in zip(listed, is_active, strict=True) if not is_on]
         sheet.keep(np.flatnonzero(is_active).tolist())
         self.names = sheet.texts(key)
+        self._refuse_totals()
+
+    def _refuse_totals(self) -> None:
+        """Refuse a spreadsheet's row of sums, which would count as one more plant or load."""
+        for row in (row for row, name in enumerate(self.names) if TOTAL_LABEL.match(name)):
+            for attribute in {"p_nom", "p_set"} & self._written.keys() if len(self.names) > 2 else ():
+                values = self._sheet.numbers(self._written[attribute], 0.0)
+                others = np.delete(values, row).sum()
+                if 0 < others < np.inf and np.isclose(values[row], others, TOTAL_TOLERANCE):
+                    raise self.error(attribute, row, "is the total of the others. Remove the row.")
 
     def _header(self, attribute: str) -> str:
         """The attribute's header as the file spells it, now counted as read."""

@@ -33,12 +33,16 @@ class Folder:
             self.names[name] = file
 
     def sheet(self, name: str) -> Sheet | None:
-        """The table of this name, or None if it is missing or has no rows."""
+        """The table of this name, or None if it is missing or has no rows. A time series needs rows."""
         if (file := self.names.get(name)) is None:
             return None
         self._unread.discard(file)
         if name not in self._sheets:
             self._sheets[name] = Sheet(self._files[file], f"{self.source}/{file}")
+        if "-" in name and not self._sheets[name].lines:
+            raise InputError(
+                "the time series has no rows. Fill it or remove it.", source=f"{self.source}/{file}"
+            )
         return self._sheets[name] if self._sheets[name].lines else None
 
     def release(self, name: str) -> None:

@@ -10,6 +10,8 @@ import numpy as np
 from ....sim.model.arrays import Array
 from ....sim.model.errors import InputError, listing
 from ....sim.model.network import Names, Network
+from ..cells import is_number
+from ..tables import TOTAL_LABEL
 from .branches import read_branches, read_links
 from .component import Component
 from .folder import Folder
@@ -127,10 +129,15 @@ def _sheet_of_names(names: Sequence[str], source: str) -> Sheet:
 
 
 def _implied_loads(folder: Folder) -> Sheet | None:
-    """Without loads.csv, each column of loads-p_set.csv is a load."""
+    """Without loads.csv, each column of numbers in loads-p_set.csv is a load."""
     if not (series := folder.sheet("loads-p_set")):
         return None
-    names = [key for key in series.columns if key != index_of(series)]
+    index = index_of(series)
+    names = [key for key, cells in series.columns.items() if key != index and any(map(is_number, cells))]
+    for name in filter(TOTAL_LABEL.match, names if len(names) > 1 else ()):
+        raise series.header_error(
+            f"'{name}' may be the total of the other columns. List the loads in loads.csv."
+        )
     if len(names) > 1:
         folder.warnings.append(
             f"Without loads.csv, these columns are added up as the load: {listing(names)}."

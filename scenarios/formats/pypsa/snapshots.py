@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Hashable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
 
@@ -82,10 +81,12 @@ def _matched(labels: Sequence[Hashable], wanted: Sequence[Hashable]) -> list[int
 
 
 def index_of(sheet: Sheet) -> str | None:
-    """The header of a time series' first column, if that labels the rows."""
+    """The header of the column that labels a time series' rows: one of timestamps, or else the first."""
+    for key in (key for key, cells in sheet.columns.items() if is_timestamp(cells[0])):
+        return key
     key, cells = next(iter(sheet.columns.items()))
     counts = len(sheet.columns) > 1 and len(cells) > 2 and list(cells) == list(map(str, range(len(cells))))
-    return key if key.lower() in _INDEX_HEADERS or is_timestamp(cells[0]) or counts else None
+    return key if key.lower() in _INDEX_HEADERS or counts else None
 
 
 def _times(sheet: Sheet, key: str) -> tuple[list[datetime], str]:
@@ -157,8 +158,10 @@ def _implied(folder: Folder, sheet: Sheet) -> Calendar:
     times, order = ([], []) if key is None else _dated(folder, sheet, key)
     if not times:
         labels = [str(row) for row in range(len(hours))] if key is None else sheet.texts(key)
-        with suppress(ValueError):  # numbered rows that were sorted by another column
-            labels = sorted(labels, key=int) if len(set(labels)) == len(labels) else labels
+        if not all(label.isdecimal() for label in labels):
+            folder.warnings.append(
+                f"The snapshots, such as {labels[0]}, are not timestamps, so each counts as an hour."
+            )
         return Calendar(Snapshots(tuple(labels), hours, hours), (), [labels])
     sheet.keep(order)
     times = [times[row] for row in order]

@@ -119,6 +119,7 @@ def test_named_columns_are_added_up_or_given_to_areas():
             {"zone": "zone", "zones": ["north", "south"]},
             "no row for 'south'",
         ),
+        ("time,load\n00:00,90\n00:15,80\n", {}, "parts of hours"),
         ("hour,region,mw\n1,a,90\n1,b,80\n", {}, "row for each 'region'"),
         ("hour,firm,mw\n1,a,90\n1,b,80\n2,a,90\n2,b,80\n", {}, "rows are not hours"),
         (

@@ -48,6 +48,7 @@ def plants(column, coal, gas=""):
             "loads__p_set": "Zeit;Last\r\n13.01.2030 01:00;150,0\r\n13.01.2030 00:00;80\r\n",
         },
         {"loads__p_set": "demand\n80\n150\n"},
+        {"loads__p_set": "demand,start,remark\n80,2030-01-13 00:00,checked\n150,2030-01-13 01:00,\n"},
         {"snapshots": "name,weightings\n2030-01-13 00:00:00,1.0\n2030-01-13 01:00:00,1.0\n"},
         {
             "snapshots": ",snapshot,objective\n0,2030-01-13 00:00:00,1\n1,2030-01-13 01:00:00,1\n",
@@ -144,6 +145,9 @@ def test_snapshots_survive_a_change_of_the_clocks(times):
         ({"generators": PLANTS.replace("p_nom", "p_nom (GW)")}, "not in PyPSA's units"),
         ({"generators": PLANTS.replace("p_nom", "capacity")}, "no column p_nom"),
         ({"generators": plants("bus", "a", "b")}, "buses.csv"),
+        ({"generators": PLANTS + "Total,200,70\n"}, "csv:4.*total of the others"),
+        ({"loads__p_set": "a,b,total\n1,2,3\n"}, "'total' may be the total"),
+        ({"generators__p_max_pu": "time,gas\n"}, "has no rows"),
         ({"generators": None}, "needs a table generators.csv"),
         ({"stores": "name,bus\ntank,market\n"}, "stores.csv:2: 'tank'"),
         ({"global_constraints": "name,constant\nco2,5\n"}, "'co2'.*Global constraints"),
