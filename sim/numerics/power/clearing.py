@@ -20,12 +20,10 @@ from .prices import nodal_prices
 from .program import Program
 from .quadratic import linearized, solve_quadratic
 from .ramps import ramp_limited
-from .simplex import TOLERANCE, InfeasibleError, Simplex, SolverError, Vertex
-from .ties import break_ties, optimal_face
+from .simplex import TOLERANCE, InfeasibleError, Simplex, SolverError
+from .ties import break_ties
 
 _CACHED_WINDOWS = 3
-_OPTIMALITY = 1e-7
-"""The proved share of the turnover by which a quadratic program's solution may miss the least cost."""
 _TRUTHFUL = Offers()
 
 
@@ -106,35 +104,16 @@ class Clearing:
 
     def _dispatch(self, formulation: Formulation, program: Program, start: Any) -> tuple[Array, Array]:
         """The variables and the multipliers of the balances, both chosen by the rules if they are not unique."""
-        simplex, count = self._simplex, len(program.cost)
-        if program.quadratic.any():
-            x, linear, vertex = self._solve_quadratic(program, start)
-        else:
-            linear, vertex = program, simplex.solve(program, start)
-            x = vertex.values[:count]
-        lowest = formulation.lowest_offers(program)
-        duals = nodal_prices(simplex, linear, vertex, formulation.balance, formulation.limits, lowest)
-        if (face := optimal_face(linear, vertex)) is None:
-            return x, duals
-        if linear is program:
-            return break_ties(simplex, face, vertex, *formulation.tie_rules), duals
-        # Amounts with rising offers are the same in every solution, so ties are among the others.
-        face = face.fixing(np.flatnonzero(program.quadratic), x)
-        is_offer = np.isfinite(face.upper[:count]) & (face.lower < face.upper)[:count]
-        if is_offer.sum() < 2:
-            return x, duals
-        return break_ties(simplex, face, vertex, *formulation.tie_rules), duals
-
-    def _solve_quadratic(self, program: Program, start: Any) -> tuple[Array, Program, Vertex]:
-        """A minimizer, the program linearized there, and that one's solution, which proves the minimizer."""
+        simplex = self._simplex
+        x = solve_quadratic(simplex, program, start) if program.quadratic.any() else None
+        linear = program if x is None else linearized(program, x)
+        vertex = simplex.solve(linear, start)
+        values, lowest = (
+            vertex.values if x is None else program.values_at(x),
+            formulation.lowest_offers(program),
+        )
         try:
-            x = solve_quadratic(program)
-        except SolverError:
-            self._simplex.solve(program, start)  # raises InfeasibleError if that is the cause
-            raise
-        linear = linearized(program, x)
-        vertex = self._simplex.solve(linear, start)
-        excess = linear.cost @ (x - vertex.values[: len(x)])
-        if not program.is_met_by(x) or excess > _OPTIMALITY * max(1.0, np.abs(linear.cost) @ np.abs(x)):
-            raise SolverError("Clarabel: no accurate solution")
-        return x, linear, vertex
+            duals = nodal_prices(simplex, linear, vertex, formulation.balance, formulation.limits, lowest)
+            return break_ties(simplex, program, values, vertex, *formulation.tie_rules), duals
+        except InfeasibleError:
+            raise SolverError("HiGHS cannot choose among the solutions that it found") from None

@@ -150,7 +150,7 @@ def commit(program: Program, blocks: CommitmentBlocks, state: State, gap: float)
     count, best, least_cost, bound = len(program.cost), program.cost, np.inf, -np.inf
     for _ in range(_MAX_REFINEMENTS):
         x, proved = Simplex().solve_integer(_with_tangents(program, curved, points), blocks.status, gap / 2)
-        exact = solve_quadratic(blocks.fixed(program, x[:count], state))
+        exact = solve_quadratic(Simplex(), blocks.fixed(program, x[:count], state), None)
         bound = max(bound, proved)
         if (cost := program.objective(exact)) < least_cost:
             best, least_cost = exact, cost

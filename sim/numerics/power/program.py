@@ -8,9 +8,6 @@ from scipy import sparse
 
 from ...model.arrays import Array, Indices, Mask
 
-_FEASIBILITY, _RELATIVE_FEASIBILITY = 1e-6, 1e-9
-"""A watt, and what an interior-point method resolves of a constraint's terms."""
-
 
 @dataclass(frozen=True)
 class Program:
@@ -32,12 +29,6 @@ class Program:
 
     def values_at(self, x: Array) -> Array:
         return np.append(x, self.matrix @ x)
-
-    def is_met_by(self, x: Array) -> bool:
-        """Whether x is feasible, relative to the size of each constraint's terms."""
-        values, sizes = self.values_at(x), np.append(np.abs(x), abs(self.matrix) @ np.abs(x))
-        excess = np.maximum(self.lower - values, values - self.upper)
-        return bool((excess <= _FEASIBILITY + _RELATIVE_FEASIBILITY * sizes).all())
 
     def fixing(self, which: Mask | Indices, values: Array) -> "Program":
         """The program with the selected values held at their entries of `values`."""

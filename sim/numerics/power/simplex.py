@@ -71,8 +71,8 @@ class Simplex:
         basis.col_status, basis.row_status = status[:count].tolist(), status[count:].tolist()
         return basis
 
-    def load(self, program: Program, integers: Indices | None = None) -> None:
-        """Hand HiGHS the program, without its quadratic costs."""
+    def load(self, program: Program, start: Any = None, integers: Indices | None = None) -> None:
+        """Hand HiGHS the program, without its quadratic costs, and a basis to start from."""
         matrix, lower, upper, count = program.matrix, program.lower, program.upper, len(program.cost)
         kinds = np.zeros(count, dtype=np.int32)
         if integers is not None:
@@ -86,11 +86,12 @@ class Simplex:
         )
         if status == self._highspy.HighsStatus.kError:
             raise SolverError("HiGHS refuses the model")
+        if start is not None:
+            self.highs.setBasis(start)
 
     def solve(self, program: Program, start: Any) -> Vertex:
         """Solve from the basis `start`. Raises `InfeasibleError` or `SolverError`."""
-        self.load(program)
-        self.highs.setBasis(start)
+        self.load(program, start)
         return self.resolve()
 
     def resolve(self) -> Vertex:
@@ -127,7 +128,7 @@ class Simplex:
     def solve_integer(self, program: Program, integers: Indices, gap: float) -> tuple[Array, float]:
         """A solution within the relative `gap`, and a lower bound on the least cost. Raises as `solve` does."""
         highs, statuses = self.highs, self._highspy.HighsModelStatus
-        self.load(program, integers)
+        self.load(program, integers=integers)
         self._set({"solver": "choose", "presolve": "on", "simplex_dual_edge_weight_strategy": -1})
         self._set({"mip_rel_gap": gap})
         highs.run()

@@ -4,38 +4,48 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...model.arrays import Array
+from ...model.arrays import Array, Mask
 from .program import Program
 from .quadratic import solve_quadratic
-from .simplex import TOLERANCE, Simplex, SolverError, Vertex
+from .simplex import TOLERANCE, Simplex, Vertex
 
 
-def optimal_face(program: Program, vertex: Vertex) -> Program | None:
-    """The program whose feasible set is this one's solutions, or None if `vertex` is the only one."""
-    is_priced = np.abs(vertex.duals) > TOLERANCE
-    if (is_priced | vertex.is_basic | (program.lower == program.upper)).all():
-        return None
-    return program.fixing(is_priced & ~vertex.is_basic, vertex.values)
+def break_ties(
+    simplex: Simplex, program: Program, values: Array, vertex: Vertex, ranks: Array, shares: Array | None
+) -> Array:
+    """Of the program's solutions, the one that makes `ranks @ x` least.
 
-
-def break_ties(simplex: Simplex, face: Program, vertex: Vertex, ranks: Array, shares: Array | None) -> Array:
-    """The variables in `face` that make `ranks @ x` least, from the basis of `vertex`.
-
-    What is still open is then divided pro rata among the variables with a positive weight in `shares`. That
-    minimizes the weighted sum of amount**2 / range, which makes equal shares wherever the network allows.
+    `values` is one solution, and `vertex` solves the program as linearized there. What the ranks leave open is
+    divided pro rata among the variables with a positive weight in `shares`. That minimizes the weighted sum
+    of amount**2 / range, which makes equal shares wherever the network allows.
     """
-    count, ranked = len(ranks), replace(face, cost=ranks)
-    vertex = simplex.solve(ranked, vertex.basis)
-    if shares is None or (rest := optimal_face(ranked, vertex)) is None:
-        return vertex.values[:count]
-    ranges = (rest.upper - rest.lower)[:count]
-    is_shared = (shares > 0) & (ranges > TOLERANCE)
-    if not is_shared.any():
-        return vertex.values[:count]
-    quadratic, cost = np.zeros(count), np.zeros(count)
+    count = len(ranks)
+    is_held = _is_held(program, vertex)
+    is_held[:count] |= program.quadratic > 0  # A strictly convex cost has the same amount in every solution.
+    if (is_held | vertex.is_basic).all():
+        return values[:count]
+    moves = _moves(program, values, is_held, ranks)
+    vertex = simplex.solve(moves, vertex.basis)
+    x = values[:count] + vertex.values[:count]
+    if shares is None or ((is_held := _is_held(moves, vertex)) | vertex.is_basic).all():
+        return x
+    moves = _moves(moves, vertex.values, is_held, np.zeros(count))
+    ranges = (moves.upper - moves.lower)[:count]
+    if not (is_shared := (shares > 0) & (ranges > TOLERANCE)).any():
+        return x
+    quadratic = np.zeros(count)
     quadratic[is_shared] = shares[is_shared] * np.median(ranges[is_shared]) / ranges[is_shared]
-    cost[is_shared] = -2 * quadratic[is_shared] * rest.lower[:count][is_shared]
-    x = solve_quadratic(replace(rest, cost=cost, quadratic=quadratic))
-    if not rest.is_met_by(x):
-        raise SolverError("Clarabel: no accurate pro-rata shares")
-    return x
+    cost = -2 * quadratic * np.where(is_shared, moves.lower[:count], 0.0)
+    return x + solve_quadratic(simplex, replace(moves, cost=cost, quadratic=quadratic), vertex.basis)
+
+
+def _is_held(program: Program, vertex: Vertex) -> Mask:
+    """The values that cannot leave their bounds, or not without raising the cost."""
+    return (program.lower == program.upper) | ((np.abs(vertex.duals) > TOLERANCE) & ~vertex.is_basic)
+
+
+def _moves(program: Program, values: Array, is_held: Mask, cost: Array) -> Program:
+    """The linear program over the moves from `values`. Not moving is feasible, whatever their rounding errors."""
+    lower = np.where(is_held, 0.0, np.minimum(program.lower - values, 0.0))
+    upper = np.where(is_held, 0.0, np.maximum(program.upper - values, 0.0))
+    return Program(program.matrix, cost, np.zeros(len(cost)), lower, upper)
