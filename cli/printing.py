@@ -2,14 +2,15 @@
 
 import sys
 from itertools import islice
+from statistics import median
 
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
 from ..sim.model.contents import Contents
-from ..sim.model.overview import detail_tables, player_table, value_tables
-from ..sim.model.result import Certificate, Equilibrium, Evaluation, Result
+from ..sim.model.overview import detail_tables, firm_table, player_table, value_tables
+from ..sim.model.result import Certificate, Equilibrium, Evaluation, Result, Value
 from ..sim.model.text import TextTable, describe_strategy, number
 
 _MAX_ROWS, _MAX_ENTRIES = 20, 8
@@ -99,15 +100,25 @@ def _print_values(console: Console, result: Result) -> None:
             ]
             for name in market["mean"]
         ]
-        _print_table(console, ["market", "last round", "mean", "mean if truthful"], rows, len(rows))
-        prices = [[bus, number(price)] for bus, price in market["prices"].items()]
-        _print_table(console, ["bus", "last price"], prices[:_MAX_ENTRIES], len(prices))
+        heading = ["market", "last round", "mean", "mean if truthful"]
+        _print_text_table(console, TextTable("", heading, rows, len(rows)))
+        _print_text_table(console, _price_table(market["prices"]))
+        _print_text_table(console, firm_table(vars(result), _MAX_ROWS))
     points = [
         [str(place), describe_strategy(point)] for place, point in enumerate(result.minimizers or [], 1)
     ]
     _print_table(console, ["minimizer", "point"], points[:_MAX_ROWS], len(points))
     payoffs = [[name, number(value)] for name, value in (result.minmax or {}).items()]
     _print_table(console, ["player", "min-max payoff"], payoffs, len(payoffs))
+
+
+def _price_table(prices: dict[str, Value]) -> TextTable:
+    """The last round's price at the first buses, or its range if the round has several snapshots."""
+    first = list(islice(prices.items(), _MAX_ENTRIES))
+    if not any(isinstance(each, list) for _, each in first):
+        return TextTable("", ["bus", "last price"], [[bus, number(each)] for bus, each in first], len(prices))
+    rows = [[bus, *(number(pick(each)) for pick in (min, median, max))] for bus, each in first]
+    return TextTable("", ["price in the last round", "lowest", "median", "highest"], rows, len(prices))
 
 
 def _print_mixed_equilibria(console: Console, result: Result) -> None:

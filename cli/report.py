@@ -11,7 +11,7 @@ from typing import Any
 
 from ..sim.model.contents import Contents
 from ..sim.model.errors import InputError
-from ..sim.model.overview import detail_tables
+from ..sim.model.overview import detail_tables, firm_table
 from ..sim.model.result import Result
 from ..sim.model.text import describe_strategy, number, summarize_strategy, unlabelled
 from ..sim.record.checkpoints import write_atomically
@@ -92,6 +92,7 @@ def _run_html(result: Result) -> list[str]:
     )
     return [
         *parts,
+        firm_table(vars(result), _MAX_ROWS).html(),
         _table(["result", ""], ((name, value) for name, value in values.items() if value is not None)),
         _table(["minimizer"], ([describe_strategy(each)] for each in result.minimizers or [])),
         _table(["shared constraint", "shadow price"], unlabelled(result.shadow_prices).items()),

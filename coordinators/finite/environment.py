@@ -32,7 +32,7 @@ class FiniteEnvironment(Environment):
     def oracles(self, operator: Handler) -> dict[str, PayoffOracle]:
         return {name: FiniteOracle(self._game, player) for player, name in enumerate(self._game.actions)}
 
-    def strategies(self, profile: Array) -> Strategies:
+    def strategies(self, profile: Array, number: int) -> Strategies:
         return {name: {"probabilities": profile[own].tolist()} for name, own in self.entries.items()}
 
     def game_in(self, number: int) -> FiniteGame:

@@ -111,7 +111,7 @@ class FormulaEnvironment(Environment):
         current, following = (operator.handle(GetPublicState(each, profile)) for each in (number, number + 1))
         return replace(last, profile=profile, public_state=current, next_public_state=following)
 
-    def strategies(self, profile: Array) -> Strategies:
+    def strategies(self, profile: Array, number: int) -> Strategies:
         return {name: own for name, own in self._traced.strategies(profile).items() if name != NATURE}
 
     def game_in(self, number: int) -> NashGame | LeaderFollowerGame:

@@ -12,6 +12,7 @@ from ...agents.play.messages import Settlement
 from ...agents.power.bids import BidLayout
 from ...agents.power.search import Budget, Found, best_bid
 from ...sim.model.arrays import Array
+from ...sim.model.errors import listing
 from ...sim.model.result import Certificate, Deviation
 from ..common.certificate import Gaps
 from .strategies import strategy_of
@@ -19,16 +20,22 @@ from .what_ifs import WhatIfPool
 
 _PRICE_ROUNDING = 3e-6
 """The gain that is allowed for each MWh that a firm trades, since prices are rounded to six decimals."""
-_LISTED = 6
-"""A sentence names at most this many firms or rounds."""
 
 
-def best_bids(pool: WhatIfPool, public_state: Array, firms: Iterable[int], budget: Budget) -> dict[int, Found]:
+def best_bids(
+    pool: WhatIfPool, public_state: Array, firms: Iterable[int], budget: Budget
+) -> dict[int, Found]:
     """Search for these firms' best responses to the profile in `public_state`."""
     layout, market = pool.layout, pool.layout.market
     window, profile = layout.window(public_state), layout.profile(public_state)
     searches = {
-        firm: best_bid(layout.space_in(firm, window), profile[layout.entries[firm]].copy(), budget, market.hourly_bids, not market.links_snapshots)
+        firm: best_bid(
+            layout.space_in(firm, window),
+            profile[layout.entries[firm]].copy(),
+            budget,
+            market.hourly_bids,
+            not market.links_snapshots,
+        )
         for firm in firms
     }
     return pool.run(public_state, searches)
@@ -37,12 +44,6 @@ def best_bids(pool: WhatIfPool, public_state: Array, firms: Iterable[int], budge
 def allowances(settled: Settlement, tolerance: float) -> Array:
     """Each firm's gain that counts as none: `tolerance` times its profit, plus the effect of rounded prices."""
     return tolerance * np.abs(settled.payoffs) + _PRICE_ROUNDING * settled.details["volumes"]
-
-
-def listed(items: Iterable[object]) -> str:
-    """The first few items, separated by commas."""
-    words = list(map(str, items))
-    return ", ".join(words[:_LISTED]) + (f" and {len(words) - _LISTED:,} more" if len(words) > _LISTED else "")
 
 
 @dataclass
@@ -86,9 +87,13 @@ class Findings:
         is_inexact = market.network.commitment is not None and market.mip_gap > 0
         sentences = self._bids_covered(layout, has_range, budget) + self._auctions_covered(rounds)
         if has_later_effects:
-            sentences.append("A gain is that in one auction, from the state in which it began: what a bid changes in later auctions is not counted.")
+            sentences.append(
+                "A gain is that in one auction, from the state in which it began: what a bid changes in later auctions is not counted."
+            )
         if is_inexact:
-            sentences.append(f"Commitment is solved to a gap of {market.mip_gap:g}, so a gain can come from, or be hidden by, a commitment that is not optimal.")
+            sentences.append(
+                f"Commitment is solved to a gap of {market.mip_gap:g}, so a gain can come from, or be hidden by, a commitment that is not optimal."
+            )
         coverage = " ".join(sentences)
         if self.deviation:
             gain, firm, number, bid = self.deviation
@@ -106,14 +111,16 @@ class Findings:
         if layout.rows > 1:
             sentences = [f"Every combination of each firm's {bids}, by unit and by hour, is covered."]
         if self.searched:
-            firms = listed(layout.names[each] for each in sorted(self.searched))
+            firms = listing([layout.names[each] for each in sorted(self.searched)])
             step = "one unit or one snapshot" if layout.rows > 1 else "one unit"
             sentences = [f"The {bids} of {firms} were searched {step} at a time."]
         if self.cut_short:
-            firms = listed(layout.names[each] for each in sorted(self.cut_short))
+            firms = listing([layout.names[each] for each in sorted(self.cut_short)])
             sentences.append(f"The search stopped at its budget of {budget.most:,.0f} clearings for {firms}.")
         if layout.rows == 1 and any(each.count > 1 for each in layout.market.auctions):
-            sentences.append("A bid holds for a whole auction in this market; `hourly_bids: true` allows and checks bids by hour.")
+            sentences.append(
+                "A bid holds for a whole auction in this market; `hourly_bids: true` allows and checks bids by hour."
+            )
         return sentences
 
     def _auctions_covered(self, rounds: int) -> list[str]:

@@ -22,18 +22,21 @@ def strategy_of(layout: BidLayout, firm: int, bid: Array, window: Window) -> dic
 
 def strategies_of(layout: BidLayout, profile: Array, window: Window) -> Strategies:
     """All firms' bids in one auction."""
-    return {name: strategy_of(layout, firm, profile[layout.entries[firm]], window) for firm, name in enumerate(layout.names)}
+    return {
+        name: strategy_of(layout, firm, profile[layout.entries[firm]], window)
+        for firm, name in enumerate(layout.names)
+    }
 
 
 def strategies_over(layout: BidLayout, profiles: list[Array]) -> Strategies:
-    """The bids of rounds 1, 2 and so on. If they change, there is a value for each snapshot of all rounds."""
+    """The bids of rounds 1, 2 and so on. If they change, there is a row for each round, or each snapshot."""
     windows = [layout.market.auction_in(number) for number in range(1, len(profiles) + 1)]
     if len(profiles) == 1 or (layout.rows == 1 and all((each == profiles[0]).all() for each in profiles)):
         return strategies_of(layout, profiles[0], windows[0])
     strategies = {}
     for name, space, own in zip(layout.names, layout.spaces, layout.entries, strict=True):
         rows = [
-            np.resize(profile[own], (window.count, len(space.lower)))
+            space.rows(profile[own])[: window.count]
             for profile, window in zip(profiles, windows, strict=True)
         ]
         strategies[name] = _by_variable(layout, space, np.vstack(rows))
@@ -45,12 +48,14 @@ def _by_variable(layout: BidLayout, space: BidSpace, values: Array) -> dict[str,
     strategy, first = {}, 0
     for name, units in space.units.items():
         own, first = values[..., first : first + len(units)], first + len(units)
-        strategy[name] = dict(zip(units, own.T.tolist(), strict=True)) if layout.market.network.names else own.tolist()
+        strategy[name] = (
+            dict(zip(units, own.T.tolist(), strict=True)) if layout.market.network.names else own.tolist()
+        )
     return strategy
 
 
 def profiles_of(layout: BidLayout, strategies: Any) -> list[Array]:
-    """The profile of each of the market's rounds, from bids for every auction or for each snapshot.
+    """The profile of each of the market's rounds, from one bid for all of them or as `strategies_over` gives.
 
     Raises `InputError` for a missing or unknown firm, and for a malformed bid.
     """
@@ -66,14 +71,13 @@ def profiles_of(layout: BidLayout, strategies: Any) -> list[Array]:
 
 
 def _bids_by_round(space: BidSpace, strategy: Any, windows: list[Window]) -> list[Array]:
-    ends = np.cumsum([each.count for each in windows]).tolist()
+    ends = np.cumsum([min(each.count, space.longest) for each in windows]).tolist()
     try:
         return [space.padded(space.vector(strategy))] * len(windows)
-    except ValueError:
-        rows = space.rows(replace(space, snapshots=ends[-1], longest=ends[-1]).vector(strategy))
-    parts = np.split(rows, ends[:-1])
-    if space.longest > 1:
-        return [space.padded(each.ravel()) for each in parts]
-    if not all((each == each[0]).all() for each in parts):
-        raise ValueError("this bid changes within an auction, which needs `hourly_bids: true`")
-    return [each[0] for each in parts]
+    except ValueError as error:
+        try:
+            rows = space.rows(replace(space, snapshots=ends[-1], longest=ends[-1]).vector(strategy))
+        except ValueError:
+            by_round = f". Bids that change by round have {ends[-1]:,} rows" * (len(windows) > 1)
+            raise ValueError(f"{error}{by_round}") from None
+    return [space.padded(each.ravel()) for each in np.split(rows, ends[:-1])]

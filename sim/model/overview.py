@@ -44,6 +44,24 @@ def player_table(point: Fields, limit: int) -> TextTable:
     return TextTable("", ["player", "strategy", "payoff", "could gain"], rows, len(point["strategies"]), 2)
 
 
+def firm_table(fields: Fields, limit: int) -> TextTable:
+    """If the result has a `market`, each firm's gain over truthful bidding, and its residual supply."""
+    market, profits = fields["market"] or {}, fields["objectives"]
+    truthful = market.get("truthful_objectives", {})
+    columns = {
+        "profit if truthful": truthful,
+        "gain": {name: profits[name] - profit for name, profit in truthful.items()},
+        "mean RSI": market.get("residual_supply_index", {}),
+        "lowest RSI": market.get("lowest_residual_supply_index", {}),
+        "pivotal hours": market.get("pivotal_hours", {}),
+    }
+    rows = [
+        [name, *(number(each.get(name), 3 if "RSI" in key else 6) for key, each in columns.items())]
+        for name in islice(truthful, limit)
+    ]
+    return TextTable("", ["firm", *columns], rows, len(truthful))
+
+
 def value_tables(point: Fields, limit: int) -> Iterator[TextTable]:
     """The shadow prices and the expressions that have no labels."""
     for heading, field in (
@@ -91,6 +109,7 @@ def result_html(fields: Fields, is_ok: bool) -> str:
     points = [[describe_strategy(each)] for each in fields["minimizers"] or []]
     tables = [
         player_table(fields, limit),
+        firm_table(fields, limit),
         TextTable("", ["result", ""], [[name, number(each)] for name, each in figures.items()], 0),
         TextTable("", ["minimizer"], points[:limit], len(points)),
         *value_tables(fields, limit),

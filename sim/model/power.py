@@ -10,7 +10,7 @@ import numpy as np
 
 from .arrays import Array, Indices
 from .auctions import Window, auction_windows
-from .errors import InputError
+from .errors import InputError, listing
 from .game import BehaviorChoice, Game
 from .network import Network, Snapshots
 
@@ -134,8 +134,7 @@ class PowerMarket(Game):
         """Warnings from reading the scenario, and about owned generators that are out of service."""
         warnings = [*self.network.warnings, *self.notes]
         if idle := vars(self)["_idle"]:
-            listed = ", ".join(map(str, idle[:12])) + (", ..." if len(idle) > 12 else "")
-            warnings.append(f"Owned generators out of service have no markup: {listed}.")
+            warnings.append(f"Owned generators out of service have no markup: {listing(idle)}.")
         return warnings
 
     @property

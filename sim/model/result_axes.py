@@ -7,11 +7,21 @@ from typing import Any
 from .axes import Axes, axis_names
 from .entries import Entry, entry_name, stored_addresses
 from .game import FormulaGame, Game, Player
+from .power import PowerMarket
 from .problems import MinMaxProblem, PolynomialGame, ResidualGame
 
 
 def result_axes(game: Game) -> dict[str, Any] | None:
     """The value of `Result.axes` for this game, or None if nothing in its results has labels."""
+    if isinstance(game, PowerMarket) and game.network.names and game.firms:
+        bids = {variable: ["unit"] for variable in ("markup", "withholding")}
+        firms = {
+            "first": next(iter(game.firms)),
+            "count": len(game.firms),
+            "strategies": bids,
+            "multipliers": {},
+        }
+        return {"players": {"firms": firms}, "expressions": {}, "shadow_prices": {}}
     game = game.nash if isinstance(game, ResidualGame) else game
     if not isinstance(game, FormulaGame | MinMaxProblem | PolynomialGame):
         return None

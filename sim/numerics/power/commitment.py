@@ -143,7 +143,7 @@ def commit(program: Program, blocks: CommitmentBlocks, state: State, gap: float)
     HiGHS takes no quadratic costs beside integers. They are approximated from below by tangents, which are
     added at each commitment's best dispatch until the gap closes (outer approximation).
     """
-    curved = np.flatnonzero((program.quadratic > 0))
+    curved = np.flatnonzero(program.quadratic > 0)
     if not len(curved):
         return Simplex().solve_integer(program, blocks.status, gap)
     points = list(np.linspace(program.lower[curved], program.upper[curved], _FIRST_TANGENTS))
