@@ -1,7 +1,7 @@
 """Clear the auctions of a power market by DC optimal power flow.
 
-A solve starts from the basis of the same snapshots at true costs and in the network's initial state. So it is
-warm, and yet its answer depends on no earlier solve, even where the dispatch or the prices are not unique.
+A solve starts from a basis that depends on its snapshots alone: that of a power flow, or the optimal one at true
+costs and in the initial state. So it is warm, and yet no digit of its answer depends on an earlier solve.
 """
 
 from functools import lru_cache
@@ -24,6 +24,8 @@ from .simplex import TOLERANCE, InfeasibleError, Simplex, SolverError
 from .ties import break_ties
 
 _CACHED_WINDOWS = 3
+_FEW_ROWS = 10_000
+"""A program with fewer constraints is solved about as fast from a power flow's basis as from an optimal one."""
 _TRUTHFUL = Offers()
 
 
@@ -74,7 +76,8 @@ class Clearing:
         auction = Auction(window.first, network.demand(window.first, window.count), State.initial(network))
         program = formulation.program(auction, _TRUTHFUL)
         start = self._simplex.basis_of(program, formulation.first_basic)
-        if formulation.commitment is not None or program.quadratic.any():
+        is_small = self._varies and program.matrix.shape[0] < _FEW_ROWS
+        if is_small or formulation.commitment is not None or program.quadratic.any():
             return formulation, start
         try:
             return formulation, self._simplex.solve(program, start).basis

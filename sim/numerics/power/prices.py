@@ -4,9 +4,11 @@ All the multipliers of the balances support the dispatch. Those are chosen that 
 absolute differences, to each snapshot's lowest offer. At one bus that is the highest accepted offer.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
-from ...model.arrays import Array, Indices
+from ...model.arrays import Array, Indices, Mask
 from .program import Program
 from .simplex import TOLERANCE, Simplex, Vertex
 
@@ -32,16 +34,15 @@ def nodal_prices(
     widening = np.zeros(len(values))
     widening[count + limits] = _CONGESTION_WEIGHT
     lower, upper = np.where(at_lower, -widening, -np.inf), np.where(at_upper, widening, np.inf)
-    every, trades = np.arange(len(values), dtype=np.int32), balance.size
-    highs.changeColsBounds(count, every[:count], lower[:count], upper[:count])
-    highs.changeRowsBounds(len(values) - count, every[: len(values) - count], lower[count:], upper[count:])
+    simplex.change_to(replace(program, lower=lower, upper=upper), vertex)
+    every, trades = np.arange(balance.size, dtype=np.int32), balance.size
     sizes, costs = np.linspace(1 + _ORDER_WEIGHT, 1, trades), np.repeat(lowest, balance.shape[1])
-    highs.addCols(trades, costs, -sizes, sizes, trades, every[:trades], balance.ravel(), np.ones(trades))
+    highs.addCols(trades, costs, -sizes, sizes, trades, every, balance.ravel(), np.ones(trades))
     simplex.run()
     return np.array(highs.getSolution().row_dual)[balance]
 
 
-def _are_unique(simplex: Simplex, is_degenerate: np.ndarray, balance: Indices) -> bool:
+def _are_unique(simplex: Simplex, is_degenerate: Mask, balance: Indices) -> bool:
     """Whether the basis stays feasible under any small change of demand, which makes its prices the only ones.
 
     It does if a change in general position moves no basic value that is on a bound.

@@ -1,5 +1,6 @@
 """Linear and mixed-integer programs by HiGHS. An answer depends on the program and its start alone."""
 
+import struct
 from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
@@ -61,6 +62,8 @@ class Simplex:
         self._highspy: Any = import_module("highspy")
         self.highs: Any = self._highspy.Highs()
         self._set({"output_flag": False, "threads": 1, **_WARM})
+        self._at: Vertex | None = None
+        """The vertex whose basis and factorization HiGHS still holds."""
 
     def basis_of(self, program: Program, basic: Indices) -> Any:
         """The basis in which these values are basic. HiGHS repairs it if it is singular."""
@@ -69,12 +72,13 @@ class Simplex:
         status[basic] = kinds.kBasic
         basis = self._highspy.HighsBasis()
         basis.col_status, basis.row_status = status[:count].tolist(), status[count:].tolist()
+        basis.alien = False  # spares a factorization to test the basis, which the solve repeats
         return basis
 
     def load(self, program: Program, start: Any = None, integers: Indices | None = None) -> None:
         """Hand HiGHS the program, without its quadratic costs, and a basis to start from."""
         matrix, lower, upper, count = program.matrix, program.lower, program.upper, len(program.cost)
-        kinds = np.zeros(count, dtype=np.int32)
+        kinds, self._at = np.zeros(count, dtype=np.int32), None
         if integers is not None:
             kinds[integers] = 1
         sizes = count, matrix.shape[0], matrix.nnz
@@ -89,20 +93,37 @@ class Simplex:
         if start is not None:
             self.highs.setBasis(start)
 
+    def change_to(self, program: Program, vertex: Vertex) -> None:
+        """Hand HiGHS other costs and bounds for the matrix of `vertex`, to be solved from there."""
+        if vertex is not self._at:
+            return self.load(program, vertex.basis)
+        highs, count, lower, upper, self._at = self.highs, len(program.cost), program.lower, program.upper, None
+        columns, rows = np.arange(count, dtype=np.int32), np.arange(len(lower) - count, dtype=np.int32)
+        highs.changeColsCost(count, columns, program.cost)
+        highs.changeColsBounds(count, columns, lower[:count], upper[:count])
+        highs.changeRowsBounds(len(rows), rows, lower[count:], upper[count:])
+        return None
+
     def solve(self, program: Program, start: Any) -> Vertex:
         """Solve from the basis `start`. Raises `InfeasibleError` or `SolverError`."""
         self.load(program, start)
-        return self.resolve()
+        self._at = self.resolve()
+        return self._at
 
     def resolve(self) -> Vertex:
         """Solve the program that HiGHS holds, from its basis. Raises `InfeasibleError` or `SolverError`."""
         highs = self.highs
         self.run()
         solution, count = highs.getSolution(), highs.getNumCol()
-        values = np.array(solution.col_value + solution.row_value)
+        values = _array(solution.col_value + solution.row_value)
         basic, is_basic = highs.getBasicVariables()[1], np.zeros(len(values), dtype=bool)
         is_basic[np.where(basic < 0, count - 1 - basic, basic)] = True
-        return Vertex(values, np.array(solution.col_dual + solution.row_dual), is_basic, highs.getBasis())
+        return Vertex(values, _array(solution.col_dual + solution.row_dual), is_basic, highs.getBasis())
+
+    def variables(self) -> Array:
+        """Solve as `resolve` does, and return the variables alone."""
+        self.run()
+        return _array(self.highs.getSolution().col_value)
 
     def run(self) -> None:
         """Solve as `resolve` does, and leave the solution in HiGHS."""
@@ -142,3 +163,8 @@ class Simplex:
     def _set(self, options: dict[str, Any]) -> None:
         for option, value in options.items():
             self.highs.setOptionValue(option, value)
+
+
+def _array(numbers: list[float]) -> Array:
+    """Convert a list, three times as fast as NumPy does."""
+    return np.frombuffer(bytearray(struct.pack(f"{len(numbers)}d", *numbers)))

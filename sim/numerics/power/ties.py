@@ -25,9 +25,12 @@ def break_ties(
     if (is_held | vertex.is_basic).all():
         return values[:count]
     moves = _moves(program, values, is_held, ranks)
-    vertex = simplex.solve(moves, vertex.basis)
+    simplex.change_to(moves, vertex)
+    if shares is None:
+        return values[:count] + simplex.variables()
+    vertex = simplex.resolve()
     x = values[:count] + vertex.values[:count]
-    if shares is None or ((is_held := _is_held(moves, vertex)) | vertex.is_basic).all():
+    if ((is_held := _is_held(moves, vertex)) | vertex.is_basic).all():
         return x
     moves = _moves(moves, vertex.values, is_held, np.zeros(count))
     ranges = (moves.upper - moves.lower)[:count]
