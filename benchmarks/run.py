@@ -15,6 +15,7 @@ SUITES = [
     "stages",
     "moments",
     "market",
+    "market_power",
     "day_ahead",
     "random_folders",
     "actors",

@@ -12,6 +12,8 @@ from matplotlib.figure import Figure
 
 MAX_LINES, MAX_BARS, MAX_POINTS = 10, 30, 400
 """The most lines in a plot, bars in a chart, and points on a long line."""
+_SHORT_LABEL = 22
+"""Three labels of this many characters fit side by side in a legend."""
 _STYLE: Any = {
     "text.parse_math": False,
     "svg.fonttype": "none",
@@ -46,9 +48,9 @@ def line_plot(
         if logarithmic:
             axes.yaxis.set_major_formatter("{x:.0e}")
             axes.minorticks_off()
-        axes.figure.legend(
-            handles, [f" {label:.40}" for label, _ in shown], loc="outside upper left", ncols=3, frameon=False
-        )
+        labels = [f" {label:.40}" for label, _ in shown]
+        columns = 3 if max(map(len, labels), default=0) <= _SHORT_LABEL else 2
+        axes.figure.legend(handles, labels, loc="outside upper left", ncols=columns, frameon=False)
 
     return render(title + f" (the first {MAX_LINES})" * (len(series) > MAX_LINES), 3.4, draw)
 

@@ -159,7 +159,7 @@ def _dispatch(timeline: _Timeline, generation: Table, snapshots: Table) -> Plot:
 
 def _storage_levels(timeline: _Timeline, storage: Table) -> Plot:
     """Draw each unit's level at the end of each snapshot, or their total if there are many."""
-    played, truthful = (timeline.by_key(storage, "unit", column) for column in ("level", "truthful_level"))
+    played, truthful = (timeline.by_key(storage, "unit", column) for column in ("stored", "truthful_stored"))
     if len(played) > MAX_LINES // 2:
         label = f"all {len(played):,} units"
         played, truthful = ({label: np.sum(list(each.values()), axis=0)} for each in (played, truthful))

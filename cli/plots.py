@@ -95,7 +95,9 @@ def _simulation_plots(folder: Path, result: Result) -> Iterator[Plot]:
     ):
         yield line_plot("Actions", "round", actions)
     measures = binned_means("rounds", lambda row: entry_name(row["measure"], row_address(row, "measure")))
-    wanted = ("price", "profits", "congestion_rent", "hhi") if result.market else measures
+    wanted = ("price", "profits", "congestion_rent", "hhi") if result.market else tuple(measures)
+    if (folder / "snapshots.csv").is_file():  # the price has been drawn by snapshot
+        wanted = wanted[1:]
     for name in [name for name in wanted if name in measures][:6]:
         series = {key: measures[key] for key in (name, f"truthful {name}") if key in measures}
         yield line_plot(name.replace("_", " "), "round", series)

@@ -247,7 +247,9 @@ class BidCoordinator(Coordinator):
         def where(status: str) -> str:
             numbers = [number for number, each in state.failures.items() if each == status]
             return (
-                f" in {len(numbers):,} of {rounds:,} auctions (round {listing(numbers)})" if rounds > 1 else ""
+                f" in {len(numbers):,} of {rounds:,} auctions (round {listing(numbers)})"
+                if rounds > 1
+                else ""
             )
 
         sentences = []

@@ -55,8 +55,7 @@ class MarketReport:
         def table(keys: dict[str, list], has_time: bool = True, **values: Array) -> Table:
             rounded = {name: each.round(_DECIMALS) + 0 for name, each in values.items()}  # -0.0 + 0 is 0.0
             columns = long_table(by_snapshot, keys, **rounded)
-            time = {"time": np.repeat(times, len(next(iter(keys.values()))))} if has_time else {}
-            return {"round": columns.pop("round")} | time | columns
+            return _with_times(columns, times) if has_time else columns
 
         def compared(keys: dict[str, list], name: str, has_time: bool = True) -> Table:
             return table(keys, has_time, value=stacked(name), truthful=stacked(f"truthful {name}"))
@@ -89,7 +88,7 @@ class MarketReport:
             )
         if self._layout.names:
             tables["residual_supply"] = table(
-                {"firm": self._layout.names}, pivotal=is_pivotal(index), value=index
+                {"firm": self._layout.names}, value=index, pivotal=is_pivotal(index)
             )
         if self._has_series:
             units = [
@@ -107,7 +106,7 @@ class MarketReport:
             ]
             tables["actions"] = table(keys, value=np.concatenate(bids))
         if self._stores:
-            columns = {"output": "storage", "level": "levels"}
+            columns = {"output": "storage", "stored": "levels"}
             values = {key: stacked(name) for key, name in columns.items()}
             values |= {f"truthful_{key}": stacked(f"truthful {name}") for key, name in columns.items()}
             tables["storage"] = table({"unit": self._stores, "firm": self._owners[count:]}, True, **values)
@@ -122,7 +121,8 @@ class MarketReport:
                 key: np.array([each.details[name][own] for each in rounds]).round(_DECIMALS)
                 for key, name in columns.items()
             }
-            tables["make_whole"] = long_table(numbers, keys, **values)
+            first = np.array([market.snapshots.labels[each.first] for each in windows], object)
+            tables["make_whole"] = _with_times(long_table(numbers, keys, **values), first)
         return tables
 
     def summary(self, last: Settlement, totals: dict[str, Array]) -> dict[str, Value]:
@@ -178,3 +178,8 @@ class MarketReport:
             "pivotal_hours": hours @ is_pivotal(index),
         }
         return {name: dict(zip(firms, each.tolist(), strict=True)) for name, each in values.items()}
+
+
+def _with_times(table: Table, times: Any) -> Table:
+    """A long table with the column `time` after `round`. It has equally many rows for each of `times`."""
+    return {"round": table["round"], "time": np.repeat(times, len(table["round"]) // len(times))} | table

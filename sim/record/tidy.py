@@ -52,13 +52,11 @@ def write_table(file: TextIO, table: Table, heading: bool = True) -> None:
     def cells(column: Any) -> list[Any]:
         if column.dtype.kind in "iuf" and np.isfinite(column).all():
             return column.tolist()
-        known: dict[str, str] = {}
-        return [
-            (known.get(each) or known.setdefault(each, escaped_cell(each)))
-            if isinstance(each, str)
-            else finite_or_none(each)
-            for each in column.tolist()
-        ]
+        values = column.tolist()
+        if set(map(type, values)) <= {str, int}:  # the keys of a long table, which repeat
+            known = {each: escaped_cell(each) if isinstance(each, str) else each for each in set(values)}
+            return list(map(known.__getitem__, values))
+        return [escaped_cell(each) if isinstance(each, str) else finite_or_none(each) for each in values]
 
     writer = csv.writer(file)
     if heading:
@@ -102,6 +100,8 @@ class SavedTables(Mapping[str, Table]):
 
 
 def _parsed(name: str, cells: list[str], is_text: bool) -> Any:
+    if name in _NAMED_COLUMNS and not is_text and not all(map(str.isdecimal, cells)):  # DC lines have names
+        return np.array([int(cell) if cell.isdecimal() else sys.intern(cell) for cell in cells], dtype=object)
     if not is_text:
         return np.array([int(cell) if cell.isdecimal() else float(cell or "nan") for cell in cells])
     has_positions = _POSITIONS.fullmatch(name)
