@@ -1,7 +1,7 @@
 """Day-ahead auctions on RTS-GMLC, beside PyPSA with HiGHS. Times are CPU seconds, and leave out imports.
 
-The folders are not part of the project, and are looked for in ../shared/cases/day-ahead. Longer periods repeat
-their week, with a seeded factor on each day's load and availability.
+The folders are not part of the project, and are looked for in ../shared/cases/day-ahead. Longer periods
+repeat their week, with a seeded factor on each day's load and availability.
 """
 
 import csv
@@ -63,7 +63,7 @@ def play(scenario: Path) -> tuple[float, float]:
 
 
 def bare_resolves(scenario: Path) -> tuple[float, float]:
-    """The CPU seconds that one warm HiGHS model takes for each day at cost, and for each at random markups."""
+    """The CPU seconds that one warm HiGHS model takes for all days at cost, and for all at markups."""
     game, random, simplex, seconds = load(scenario).game, np.random.default_rng(0), Simplex(), [0.0, 0.0]
     network, highs = game.network, simplex.highs
     clearing = Clearing(network, Rules(game.price_cap, game.price_floor))
@@ -104,7 +104,8 @@ def month(work: Path) -> Iterator[Figure]:
     ours, cost = cost_of(play, scenario_on(folder, work / "month.json"), repeats=1).answer
     theirs = peer("day_ahead", {"folder": str(folder), "horizon": 24, "mip_gap": 0})
     assert np.isclose(cost, theirs["cost"], EQUAL_COSTS), (cost, theirs)
-    case = f"28 daily auctions, costs within {abs(cost / theirs['cost'] - 1):.0e}: against PyPSA's rolling horizon"
+    difference = abs(cost / theirs["cost"] - 1)
+    case = f"28 daily auctions, costs within {difference:.0e}: against PyPSA's rolling horizon"
     yield Figure.of_speed(case, ours, theirs["seconds"], 20)
 
 
