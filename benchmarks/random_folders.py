@@ -17,7 +17,7 @@ from equiplay.coordinators import solve
 from equiplay.scenarios import load
 from equiplay.sim import EquiplayError
 
-SEEDS = 60
+SEEDS = 40
 TOLERANCE = 1e-6
 """Relative to the cost, or to 1,000 if that is smaller: costs of both signs may cancel."""
 

@@ -89,7 +89,7 @@ class RandomNetwork:
         given |= ramps | self.some(0.4, p_init=0.4 * given["p_nom"])
         if self.has_commitment and self.chance(0.7):
             given |= {"committable": True, "p_min_pu": self.varying(0.2, 0.5)}
-            given |= self.some(0.6, start_up_cost=self.number(0, 3e3), shut_down_cost=self.number(0, 500))
+            given |= self.some(0.6, start_up_cost=self.varying(0, 3e3), shut_down_cost=self.varying(0, 500))
             given |= self.some(0.4, stand_by_cost=self.varying(0, 500), down_time_before=self.pick(1, 3))
             given |= self.some(0.5, min_up_time=self.pick(2, 4), min_down_time=self.pick(2, 5))
             given |= self.some(0.5, up_time_before=self.pick(0, 2, 9))
@@ -142,7 +142,7 @@ class RandomNetwork:
         else:
             given = {"x": self.number(0.02, 0.1), "r": 0.01, "s_nom": self.number(100, 400)}
             given |= self.some(
-                0.4, tap_ratio=self.number(0.9, 1.1), phase_shift=self.number(-0.5, 0.5), b=0.01
+                0.4, tap_ratio=self.number(0.9, 1.1), phase_shift=self.varying(-0.5, 0.5), b=0.01
             )
         self.add(
             "Transformer",

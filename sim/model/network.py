@@ -75,6 +75,7 @@ class Commitment(ComparedByContent):
     generators: Indices
     """Their indices in the network's arrays."""
     start_up_cost: Array
+    """This and `shut_down_cost` are constant, or series."""
     shut_down_cost: Array
     stand_by_cost: Array
     """A series: the cost of being on for an hour."""
@@ -168,7 +169,7 @@ class Network(ComparedByContent):
     susceptance: Array
     """In MW for a radian. It is infinite for a branch without reactance, whose ends have equal angles."""
     shift_flow: Array
-    """The flow that a branch's phase shift causes when the angles at its ends are equal."""
+    """The flow that a branch's phase shift causes when the angles at its ends are equal. It may be a series."""
     flow_limits: Array
     """The lower and the upper limits that ratings and angle limits imply, of shape (2, branches)."""
     warnings: tuple[str, ...]

@@ -40,7 +40,7 @@ class _Impedances:
     resistance: Array
     reactance: Array
     shift: Array
-    """In radians."""
+    """A series, in radians."""
     capacity: Array
 
 
@@ -62,15 +62,20 @@ def read_branches(
         susceptances.append(susceptance)
         shift_flows.append(-part.shift * np.where(part.shift == 0, 0, susceptance))
         ratings.append(_ratings(table, part, is_ac[starts]))
-    count = max(map(len, ratings))
     shared = set(lines.names) & set(transformers.names)
     return Branches(
         (*lines.names, *(f"transformer {name}" if shared else name for name in transformers.names)),
         np.hstack(ends),
         np.concatenate(susceptances),
-        np.concatenate(shift_flows),
-        np.hstack([np.broadcast_to(each, (count, each.shape[1])) for each in ratings]),
+        _side_by_side(shift_flows),
+        _side_by_side(ratings),
     )
+
+
+def _side_by_side(series: list[Array]) -> Array:
+    """The columns of several series as one."""
+    count = max(map(len, series))
+    return np.hstack([np.broadcast_to(each, (count, each.shape[1])) for each in series])
 
 
 def _is_ac(buses: Component, ends: Indices) -> Mask:
@@ -138,7 +143,7 @@ def _lines(folder: Folder, lines: Component, voltages: Array) -> _Impedances:
     lines.warn(
         (resistance == 0) & (reactance == 0), "These lines have no impedance, so loop flows are arbitrary"
     )
-    return _Impedances(resistance, reactance, np.zeros(len(length)), lines.capacity("s_nom"))
+    return _Impedances(resistance, reactance, np.zeros((1, len(length))), lines.capacity("s_nom"))
 
 
 def _transformers(folder: Folder, table: Component) -> _Impedances:
@@ -160,7 +165,9 @@ def _transformers(folder: Folder, table: Component) -> _Impedances:
     table.refuse("phase_shift_max", least < most, "a phase shift that the clearing chooses")
     resistance = np.where(has_type, real / 100 / count, table.static("r", 0.0))
     reactance = np.where(has_type, np.sqrt(whole**2 - real**2) / 100 / count, table.static("x", 0.0))
-    shift = np.radians(np.where(has_type, shift, table.static("phase_shift", 0.0)))
+    shift = np.radians(
+        np.where(has_type & ~table.varies("phase_shift"), shift, table.series("phase_shift", 0.0))
+    )
     return _Impedances(resistance * ratio / capacity, reactance * ratio / capacity, shift, capacity)
 
 

@@ -151,6 +151,11 @@ class Component:
             self.require(attribute, ~np.isinf(values), "must be finite.")
         return values
 
+    def varies(self, attribute: str) -> Mask:
+        """Whether each row has a column in the attribute's time series."""
+        sheet = self._folder.sheet(f"{self.table}-{attribute}")
+        return np.array([sheet is not None and name in sheet.columns for name in self.names], dtype=bool)
+
     def _check_unknown(self, sheet: Sheet, keys: Sequence[str]) -> None:
         """Warn of a time series' columns that name no row, and refuse one that seems to be misspelt."""
         known, given = {*self.names, *self.inactive}, set(keys)

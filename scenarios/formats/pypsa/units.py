@@ -93,11 +93,11 @@ def read_generators(table: Component, fixes_static: bool) -> Generators:
 
 def _commitment(table: Component, is_committable: Mask) -> tuple[Commitment | None, Mask]:
     """The committable generators' data, and which generators are off before the first snapshot."""
-    start, stop = table.static("start_up_cost", 0.0), table.static("shut_down_cost", 0.0)
+    start, stop = table.series("start_up_cost", 0.0), table.series("shut_down_cost", 0.0)
     stand_by = table.series("stand_by_cost", 0.0)
     min_up, min_down = table.counts("min_up_time", 0), table.counts("min_down_time", 0)
     up, down = table.counts("up_time_before", 1), table.counts("down_time_before", 0)
-    has_data = (start != 0) | (stop != 0) | (stand_by != 0).any(axis=0) | (min_up > 1) | (min_down > 1)
+    has_data = ((start != 0) | (stop != 0) | (stand_by != 0)).any(axis=0) | (min_up > 1) | (min_down > 1)
     table.warn(
         has_data & ~is_committable,
         "Start-up and stand-by costs and minimum times are ignored for generators that are not committable",
@@ -106,7 +106,7 @@ def _commitment(table: Component, is_committable: Mask) -> tuple[Commitment | No
     time = np.where(down > 0, -down, np.where(up > 0, up, -np.maximum(min_down, 1)))
     own = np.flatnonzero(is_committable)
     commitment = Commitment(
-        own, start[own], stop[own], stand_by[:, own], min_up[own], min_down[own], time[own]
+        own, start[:, own], stop[:, own], stand_by[:, own], min_up[own], min_down[own], time[own]
     )
     return commitment if len(own) else None, is_committable & (time < 0)
 

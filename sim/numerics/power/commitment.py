@@ -39,9 +39,11 @@ class CommitmentBlocks:
         self._curves, shape = generators.curves, (count, len(self.units))
         self._least, self._most = generators.least[:, self.units], generators.most[:, self.units]
         self._stand_by = rows_of(commitment.stand_by_cost, first, count)
+        self._start_cost = rows_of(np.atleast_2d(commitment.start_up_cost), first, count)
+        self._stop_cost = rows_of(np.atleast_2d(commitment.shut_down_cost), first, count)
         self.status = assembly.variables(shape, 0.0, self._least <= self._most, weights * self._stand_by)
-        self._starts = assembly.variables(shape, 0.0, 1.0, scale * commitment.start_up_cost)
-        self._stops = assembly.variables(shape, 0.0, 1.0, scale * commitment.shut_down_cost)
+        self._starts = assembly.variables(shape, 0.0, 1.0, scale * self._start_cost)
+        self._stops = assembly.variables(shape, 0.0, 1.0, scale * self._stop_cost)
 
         for limit, bounds in ((self._least, (0.0, np.inf)), (self._most, (-np.inf, 0.0))):
             rows = assembly.constraints(shape, *bounds)
@@ -130,11 +132,11 @@ class CommitmentBlocks:
     def result(self, x: Array, state: State, hours: Array, settled: int) -> tuple[Mask, Mask, Array, Array]:
         """The statuses, the starts, their costs, and the up and down times after `settled` snapshots."""
         is_on, starts, stops = (x[each] > 0.5 for each in (self.status, self._starts, self._stops))
-        costs = hours * self._stand_by * is_on + self._data.start_up_cost * starts
+        costs = hours * self._stand_by * is_on + self._start_cost * starts
         times = state.times
         for now in is_on[:settled]:
             times = np.where(now, times.clip(min=0) + 1, times.clip(max=0) - 1)
-        return is_on, starts, costs + self._data.shut_down_cost * stops, times
+        return is_on, starts, costs + self._stop_cost * stops, times
 
 
 def commit(program: Program, blocks: CommitmentBlocks, state: State, gap: float) -> tuple[Array, float]:

@@ -25,6 +25,8 @@ class GridBlocks:
     couplers: Indices
     """The couplers' flows forward and backward, of shape (2, snapshots, couplers)."""
     links: Indices
+    shift_flow: Array
+    """By snapshot and branch."""
 
 
 class Grid:
@@ -55,8 +57,11 @@ class Grid:
         network, count, buses = self._network, len(weights), len(self._network.buses)
         (starts, ends), links = network.ends, network.links
         is_line, is_limited, is_coupler = ~self._is_coupler, self._is_limited, self._is_coupler
-        shift = np.where(is_line, network.shift_flow, 0.0)
-        constant = np.bincount(starts, shift, buses) - np.bincount(ends, shift, buses)
+        shift_flow = rows_of(np.atleast_2d(network.shift_flow), first, count)
+        shift = np.where(is_line, shift_flow, 0.0)
+        constant = np.array(
+            [np.bincount(starts, row, buses) - np.bincount(ends, row, buses) for row in shift]
+        )
         if links is not None:
             constant = constant + np.bincount(links.ends[1], links.fixed_loss, buses)
         balance = assembly.constraints((count, buses), constant, constant)
@@ -81,7 +86,7 @@ class Grid:
         sides = np.array([lower, -upper])[..., is_coupler], np.array([upper, -lower])[..., is_coupler]
         couplers = assembly.variables((2, count, is_coupler.sum()), *(side.clip(min=0) for side in sides))
         reactance, direction = 1 / self._susceptance[is_coupler], np.array([1.0, -1.0])[:, None, None]
-        offset = -reactance * network.shift_flow[is_coupler]
+        offset = -reactance * shift_flow[:, is_coupler]
         laws = assembly.constraints(couplers.shape[1:], offset, offset)
         add_angle_difference(laws, is_coupler, 1.0)
         assembly.add(laws, couplers, -direction * reactance)
@@ -95,13 +100,13 @@ class Grid:
             sent = assembly.variables(least.shape, least, most, weights * linear, weights * quadratic)
             assembly.add(balance[:, links.ends[0]], sent, -1.0)
             assembly.add(balance[:, links.ends[1]], sent, efficiency)
-        return GridBlocks(balance, limits, angles, couplers, sent)
+        return GridBlocks(balance, limits, angles, couplers, sent, shift_flow)
 
     def flows(self, blocks: GridBlocks, x: Array) -> Array:
         """The flow on each branch in each snapshot."""
         angles, (starts, ends) = x[blocks.angles], self._network.ends
         susceptance = np.where(self._is_coupler, 0.0, self._susceptance)
-        flows = susceptance * (angles.take(starts, 1) - angles.take(ends, 1)) + self._network.shift_flow
+        flows = susceptance * (angles.take(starts, 1) - angles.take(ends, 1)) + blocks.shift_flow
         if blocks.couplers.size:
             flows[:, self._is_coupler] = x[blocks.couplers[0]] - x[blocks.couplers[1]]
         return flows

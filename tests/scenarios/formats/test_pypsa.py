@@ -79,8 +79,36 @@ def test_impedances_are_converted_by_voltage_rating_and_type():
     typed = 100 / (math.sqrt(12**2 - 0.26**2) / 100 * 1.03)
     assert read.susceptance == approx([500, 2000, 100**2 / 12.3, 2000, 1600, typed])
     assert read.flow_limit_series[0] == approx([70, 100 * math.pi, 50, 50, 200, 100])
-    assert read.shift_flow == approx([0, 0, 0, 0, -160 * math.pi, 0])
+    assert read.shift_flow[0] == approx([0, 0, 0, 0, -160 * math.pi, 0])
     assert len(set(read.names.branches)) == 6
+
+
+def test_a_phase_shift_may_vary_in_time():
+    # Both branches take 1,000 MW a radian, so a shift of 0.04 moves 20 MW from the transformer to the line.
+    path = scenario(
+        **TWO_BUSES,
+        lines="name,bus0,bus1,x,s_nom\nline,a,b,10,45\n",
+        transformers="name,bus0,bus1,x,s_nom\nshifter,a,b,0.1,100\n",
+        transformers__phase_shift=f",shifter\n0,0\n1,{math.degrees(0.04)}\n",
+    )
+    assert run(path).market["cost"] == approx(80 * 20 + 50 * 20 + 100 * 50)
+
+
+@pytest.mark.parametrize(("first", "second", "cost"), [(900, 100, 6200), (100, 900, 6500)])
+def test_a_start_up_cost_may_vary_in_time(first, second, cost):
+    # Gas is needed in the second hour. Starting early costs 10 MW at 50 in place of 20.
+    path = scenario(
+        generators=plants("committable,p_min_pu,up_time_before", ",,", "True,0.1,0"),
+        generators__start_up_cost=f",gas\n0,{first}\n1,{second}\n",
+    )
+    assert run(path).market["cost"] == approx(cost)
+
+
+def test_an_auction_keeps_to_the_day_when_the_clocks_change():
+    days = {26: range(24), 27: [0, 1, 2, *range(2, 24)], 28: range(24)}
+    rows = "".join(f"2030-10-{day} {hour:02}:00,80\n" for day, hours in days.items() for hour in hours)
+    game = load(scenario(loads__p_set=f"time,demand\n{rows}")).game
+    assert [auction.count for auction in game.auctions] == [24, 25, 24]
 
 
 def test_lines_between_dc_buses_divide_by_resistance():
