@@ -68,7 +68,10 @@ def bare_resolves(scenario: Path) -> tuple[float, float]:
     network, highs = game.network, simplex.highs
     clearing = Clearing(network, Rules(game.price_cap, game.price_floor))
     for first in range(0, len(network.snapshots.labels), 24):
-        auction, markups = Auction(first, network.demand(first, 24), State.initial(network)), np.ones(len(network.generators))
+        auction, markups = (
+            Auction(first, network.demand(first, 24), State.initial(network)),
+            np.ones(len(network.generators)),
+        )
         for firm in game.firms:
             markups[game.generators_of(firm)] = random.choice(MARKUPS, len(game.firms[firm]))
         truthful, marked = clearing.program(auction), clearing.program(auction, Offers(markups))
@@ -91,7 +94,9 @@ def learners(folder: Path) -> dict[str, Any]:
     """Six firms that share out the generators that burn fuel, and learn from their profits alone."""
     with (folder / "generators.csv").open() as table:
         names = [row["name"] for row in csv.DictReader(table) if float(row["marginal_cost"]) > 0]
-    return {f"firm{at + 1}": {"generators": names[at::FIRMS], "behavior": "q-learning"} for at in range(FIRMS)}
+    return {
+        f"firm{at + 1}": {"generators": names[at::FIRMS], "behavior": "q-learning"} for at in range(FIRMS)
+    }
 
 
 def month(work: Path) -> Iterator[Figure]:
@@ -109,7 +114,9 @@ def year(work: Path) -> Iterator[Figure]:
     run, bare = cost_of(play, scenario, repeats=1), cost_of(bare_resolves, scenario, repeats=1).answer
     case = "A year of daily auctions with six learners"
     yield Figure.of_memory(case, run, 1000)
-    yield Figure.of_growth(f"{case}: against bare warm re-solves, as bid and at cost", run.answer[0], sum(bare), 3)
+    yield Figure.of_growth(
+        f"{case}: against bare warm re-solves, as bid and at cost", run.answer[0], sum(bare), 3
+    )
 
 
 def commitment(work: Path) -> Iterator[Figure]:

@@ -25,7 +25,9 @@ from .output import stdout_to_stderr
 from .printing import console, print_certificate, print_evaluation
 
 
-def certify_profile(file: ScenarioFile, profile: Path, tolerance: float | None, runtime: Runtime, as_json: bool) -> int:
+def certify_profile(
+    file: ScenarioFile, profile: Path, tolerance: float | None, runtime: Runtime, as_json: bool
+) -> int:
     """Check the profile in a file, and print its certificate.
 
     Return 0 if it is certified, and otherwise 1.

@@ -266,7 +266,9 @@ def prepare(
 def _job(kind: Kind, game: Game, request: RunRequest, on_progress: OnProgress) -> tuple[Job, int | None]:
     """Choose between solving and simulating. A simulation comes with its number of rounds."""
     method, has_series = request.method, bool(getattr(game, "series", None))
-    needs_play = has_series or kind.plays_by_default or (request.has_behaviors and not kind.solves_with_behaviors)
+    needs_play = (
+        has_series or kind.plays_by_default or (request.has_behaviors and not kind.solves_with_behaviors)
+    )
     if kind.environment and (isinstance(method, Play) or (isinstance(method, Auto) and needs_play)):
         request = replace(request, method=resolve_auto(method, Play))
         environment = kind.environment(request.start.written_into(game) if request.start else game, request)

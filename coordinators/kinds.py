@@ -74,7 +74,12 @@ KINDS = {
     "polynomial": Kind(polynomial.METHODS, polynomial.prepare, why_no_start=_GLOBAL),
     "minmax": Kind(minmax.METHODS, minmax.prepare, why_no_start=_GLOBAL),
     "power-market": Kind(
-        power_market.METHODS, power_market.prepare, power_market.certify, PowerEnvironment, plays_by_default=True, why_no_start="its first offers come from the firms' behaviours"
+        power_market.METHODS,
+        power_market.prepare,
+        power_market.certify,
+        PowerEnvironment,
+        plays_by_default=True,
+        why_no_start="its first offers come from the firms' behaviours",
     ),
 }
 METHODS: dict[str, type[Method]] = {

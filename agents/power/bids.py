@@ -32,11 +32,15 @@ def bid_space(market: PowerMarket, firm: str) -> BidSpace:
     stores = tuple(storage.names[each] for each in market.storage_of(firm)) if storage else ()
     units = {"markup": generators} if generators else {}
     if any(market.withholding):
-        units["withholding"] = generators + tuple(f"{each} (storage)" if each in names else each for each in stores)
+        units["withholding"] = generators + tuple(
+            f"{each} (storage)" if each in names else each for each in stores
+        )
     shares = market.withholding if market.is_withholding_range else sorted({0.0, *market.withholding})
     grids = {name: tuple(market.markups if name == "markup" else shares) for name in units}
     is_range = {"markup": market.is_range, "withholding": market.is_withholding_range}
-    lower, upper = (np.array([grids[name][end] for name in units for _ in units[name]], float) for end in (0, -1))
+    lower, upper = (
+        np.array([grids[name][end] for name in units for _ in units[name]], float) for end in (0, -1)
+    )
     longest = max(each.count for each in market.auctions)
     rows = longest if market.hourly_bids else 1
     return BidSpace(
@@ -99,7 +103,11 @@ class BidLayout:
 
     def public_state(self, number: int, profile: Array, states: Array | None) -> Array:
         """The public state of round `number`. `states` ends with the two states, or is None at the start."""
-        both = np.tile(self.initial_state, 2) if states is None else states[len(states) - 2 * len(self.initial_state) :]
+        both = (
+            np.tile(self.initial_state, 2)
+            if states is None
+            else states[len(states) - 2 * len(self.initial_state) :]
+        )
         return np.concatenate([[number], profile, both])
 
     def profile(self, public_state: Array) -> Array:

@@ -55,7 +55,9 @@ class PowerOperator:
             profile, profits = layout.profile(message.public_state).copy(), []
             for bid in message.bids:
                 profile[layout.entries[message.firm]] = bid
-                profits.append(self._accounts(window, state.tobytes(), profile.tobytes()).profits[:, message.firm])
+                profits.append(
+                    self._accounts(window, state.tobytes(), profile.tobytes()).profits[:, message.firm]
+                )
             return np.array(profits).reshape(len(message.bids), window.count)
         public_state = layout.public_state(message.round, message.profile, message.carried)
         return public_state if isinstance(message, GetPublicState) else self._settle(message, public_state)
@@ -64,8 +66,12 @@ class PowerOperator:
         layout = self._layout
         window, (state, truthful_state) = layout.window(public_state), layout.states(public_state)
         figures, details, carried = self._summary(window, state.tobytes(), message.profile.tobytes())
-        base, base_details, base_carried = self._summary(window, truthful_state.tobytes(), layout.truthful.tobytes())
-        prices = details["prices"] if self._market.network.names or self._market.horizon else details["prices"][0]
+        base, base_details, base_carried = self._summary(
+            window, truthful_state.tobytes(), layout.truthful.tobytes()
+        )
+        prices = (
+            details["prices"] if self._market.network.names or self._market.horizon else details["prices"][0]
+        )
         # Round 0 only shows the behaviours a first outcome, and hands nothing on.
         states = np.append(carried, base_carried) if message.round else None
         return Settlement(
@@ -89,7 +95,9 @@ class PowerOperator:
         offers = self._layout.offers(np.frombuffer(profile), window)
         return self._settler.accounts(self._clearing.clear(self._auction(window, state), offers))
 
-    def _summarize(self, window: Window, state: bytes, profile: bytes) -> tuple[dict[str, float], dict[str, Array], Array]:
+    def _summarize(
+        self, window: Window, state: bytes, profile: bytes
+    ) -> tuple[dict[str, float], dict[str, Array], Array]:
         """An auction's figures, its arrays, and the packed state after it."""
         accounts, demand = self._accounts(window, state, profile), self._auction(window, state).demand
         cleared, markups = accounts.cleared, self._layout.offers(np.frombuffer(profile), window).markups
@@ -128,7 +136,9 @@ class PowerOperator:
             lower = np.hstack([np.broadcast_to(lower, shape), rows_of(links.min_flow, *rows)])
             upper = np.hstack([np.broadcast_to(upper, shape), rows_of(links.max_flow, *rows)])
         share = 1 - _AT_LIMIT
-        return cleared.weights @ (((flows >= share * upper) & (upper > 0)) | ((flows <= share * lower) & (lower < 0)))
+        return cleared.weights @ (
+            ((flows >= share * upper) & (upper > 0)) | ((flows <= share * lower) & (lower < 0))
+        )
 
 
 class OperatorCopy:

@@ -67,7 +67,9 @@ class Found:
 Search = Generator[Array, Array, Found]
 
 
-def best_bid(space: BidSpace, own: Array, budget: Budget, by_hour: bool, is_separable: bool = False) -> Search:
+def best_bid(
+    space: BidSpace, own: Array, budget: Budget, by_hour: bool, is_separable: bool = False
+) -> Search:
     """Search from the present bid `own`.
 
     Bids for the whole auction are enumerated if the budget allows. Otherwise all units bid alike first, and

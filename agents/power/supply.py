@@ -22,7 +22,9 @@ class Supply:
         self.carriers = list(dict.fromkeys(carriers))
         self.by_carrier = np.equal.outer(np.array(carriers, str), np.array(self.carriers, str)).astype(float)
         """1 where a unit has a carrier."""
-        self.units = [np.append(market.generators_of(name), count + market.storage_of(name)) for name in market.firms]
+        self.units = [
+            np.append(market.generators_of(name), count + market.storage_of(name)) for name in market.firms
+        ]
         """Each firm's units."""
 
     def available(self, window: Window) -> Array:

@@ -31,7 +31,9 @@ class RandomNetwork:
         carrier = "DC" if self.chance(0.1) else "AC"
         for bus in self.buses:
             self.network.add("Bus", bus, v_nom=self.pick(220.0, 380.0), carrier=carrier)
-            self.network.add("Generator", f"source {bus}", bus=bus, p_nom=self.pick(np.inf, 5e3), marginal_cost=900)
+            self.network.add(
+                "Generator", f"source {bus}", bus=bus, p_nom=self.pick(np.inf, 5e3), marginal_cost=900
+            )
             self.network.add("Generator", f"sink {bus}", bus=bus, p_nom=5e3, sign=-1, marginal_cost=200)
         for add, most in ((self.add_load, 6), (self.add_generator, 9), (self.add_storage, 3)):
             for at in range(self.random.integers(most // 3, most + 1)):
@@ -54,7 +56,9 @@ class RandomNetwork:
         if self.chance(0.5) and not gaps:
             return self.number(least, most)
         values = self.random.uniform(least, most, len(self.network.snapshots))
-        return pd.Series(np.where(self.random.random(len(values)) < gaps, np.nan, values), self.network.snapshots)
+        return pd.Series(
+            np.where(self.random.random(len(values)) < gaps, np.nan, values), self.network.snapshots
+        )
 
     def some(self, probability: float, **attributes: object) -> dict[str, object]:
         return {key: value for key, value in attributes.items() if self.chance(probability)}
@@ -89,7 +93,9 @@ class RandomNetwork:
             given |= self.some(0.4, stand_by_cost=self.varying(0, 500), down_time_before=self.pick(1, 3))
             given |= self.some(0.5, min_up_time=self.pick(2, 4), min_down_time=self.pick(2, 5))
             given |= self.some(0.5, up_time_before=self.pick(0, 2, 9))
-            given |= self.some(0.2, ramp_limit_start_up=self.number(0.5, 1), ramp_limit_shut_down=self.number(0.5, 1))
+            given |= self.some(
+                0.2, ramp_limit_start_up=self.number(0.5, 1), ramp_limit_shut_down=self.number(0.5, 1)
+            )
         elif self.chance(0.3):
             given["sign"] = self.pick(-1.0, 0.5, 2.0)
             given["marginal_cost"] *= np.sign(given["sign"])
@@ -135,8 +141,17 @@ class RandomNetwork:
             given = {"type": kind, "tap_position": self.pick(-4, 0, 6), "num_parallel": self.pick(1, 2)}
         else:
             given = {"x": self.number(0.02, 0.1), "r": 0.01, "s_nom": self.number(100, 400)}
-            given |= self.some(0.4, tap_ratio=self.number(0.9, 1.1), phase_shift=self.number(-0.5, 0.5), b=0.01)
-        self.add("Transformer", name, bus0=start, bus1=end, **given, **self.some(0.3, s_max_pu=self.varying(0.5, 1)))
+            given |= self.some(
+                0.4, tap_ratio=self.number(0.9, 1.1), phase_shift=self.number(-0.5, 0.5), b=0.01
+            )
+        self.add(
+            "Transformer",
+            name,
+            bus0=start,
+            bus1=end,
+            **given,
+            **self.some(0.3, s_max_pu=self.varying(0.5, 1)),
+        )
 
     def add_link(self, name: str, start: str, end: str) -> None:
         given = {"p_nom": self.number(20, 100)} | self.some(
@@ -147,7 +162,9 @@ class RandomNetwork:
             marginal_cost=self.varying(0, 4),
             marginal_cost_quadratic=self.square(),
         )
-        self.add("Link", name, bus0=start, bus1=end, **given, **self.some(0.2, p_set=self.varying(0, 10, 0.5)))
+        self.add(
+            "Link", name, bus0=start, bus1=end, **given, **self.some(0.2, p_set=self.varying(0, 10, 0.5))
+        )
 
 
 def main(folder: Path, first: int, last: int) -> None:

@@ -23,12 +23,20 @@ _LISTED = 6
 """A sentence names at most this many firms or rounds."""
 
 
-def best_bids(pool: WhatIfPool, public_state: Array, firms: Iterable[int], budget: Budget) -> dict[int, Found]:
+def best_bids(
+    pool: WhatIfPool, public_state: Array, firms: Iterable[int], budget: Budget
+) -> dict[int, Found]:
     """Search for these firms' best responses to the profile in `public_state`."""
     layout, market = pool.layout, pool.layout.market
     window, profile = layout.window(public_state), layout.profile(public_state)
     searches = {
-        firm: best_bid(layout.space_in(firm, window), profile[layout.entries[firm]].copy(), budget, market.hourly_bids, not market.links_snapshots)
+        firm: best_bid(
+            layout.space_in(firm, window),
+            profile[layout.entries[firm]].copy(),
+            budget,
+            market.hourly_bids,
+            not market.links_snapshots,
+        )
         for firm in firms
     }
     return pool.run(public_state, searches)
@@ -42,7 +50,9 @@ def allowances(settled: Settlement, tolerance: float) -> Array:
 def listed(items: Iterable[object]) -> str:
     """The first few items, separated by commas."""
     words = list(map(str, items))
-    return ", ".join(words[:_LISTED]) + (f" and {len(words) - _LISTED:,} more" if len(words) > _LISTED else "")
+    return ", ".join(words[:_LISTED]) + (
+        f" and {len(words) - _LISTED:,} more" if len(words) > _LISTED else ""
+    )
 
 
 @dataclass
@@ -86,9 +96,13 @@ class Findings:
         is_inexact = market.network.commitment is not None and market.mip_gap > 0
         sentences = self._bids_covered(layout, has_range, budget) + self._auctions_covered(rounds)
         if has_later_effects:
-            sentences.append("A gain is that in one auction, from the state in which it began: what a bid changes in later auctions is not counted.")
+            sentences.append(
+                "A gain is that in one auction, from the state in which it began: what a bid changes in later auctions is not counted."
+            )
         if is_inexact:
-            sentences.append(f"Commitment is solved to a gap of {market.mip_gap:g}, so a gain can come from, or be hidden by, a commitment that is not optimal.")
+            sentences.append(
+                f"Commitment is solved to a gap of {market.mip_gap:g}, so a gain can come from, or be hidden by, a commitment that is not optimal."
+            )
         coverage = " ".join(sentences)
         if self.deviation:
             gain, firm, number, bid = self.deviation
@@ -113,7 +127,9 @@ class Findings:
             firms = listed(layout.names[each] for each in sorted(self.cut_short))
             sentences.append(f"The search stopped at its budget of {budget.most:,.0f} clearings for {firms}.")
         if layout.rows == 1 and any(each.count > 1 for each in layout.market.auctions):
-            sentences.append("A bid holds for a whole auction in this market; `hourly_bids: true` allows and checks bids by hour.")
+            sentences.append(
+                "A bid holds for a whole auction in this market; `hourly_bids: true` allows and checks bids by hour."
+            )
         return sentences
 
     def _auctions_covered(self, rounds: int) -> list[str]:

@@ -96,9 +96,14 @@ class BidCoordinator(Coordinator):
         self._environment, self._request, self._context = environment, request, context
         self._method, self._layout = request.method, environment.layout
         self._budget = Budget.of(self._layout.market, self._method.branch_budget)
-        context.emit(ActorsStarted(len(self._layout.names), context.spawn({OPERATOR: environment.operator()})))
+        context.emit(
+            ActorsStarted(len(self._layout.names), context.spawn({OPERATOR: environment.operator()}))
+        )
         self._pool, self._history = WhatIfPool(context, self._layout, request.actors), History(environment)
-        kinds = {name: each.kind if isinstance(each, BehaviorSpec) else type(each) for name, each in request.assignment.behaviors.items()}
+        kinds = {
+            name: each.kind if isinstance(each, BehaviorSpec) else type(each)
+            for name, each in request.assignment.behaviors.items()
+        }
         self._held = [name for name, kind in kinds.items() if kind in (Truthful, Fixed)]
         self._remarks = list(environment.warnings)
         if self._held:
@@ -142,15 +147,29 @@ class BidCoordinator(Coordinator):
         def on_sweep(residual: float) -> None:
             residuals.append(residual)
             seconds = time.perf_counter() - self._started
-            self._context.emit(Iterated(state.sweeps + len(residuals), method.name, seconds, residual, {"round": number}))
+            self._context.emit(
+                Iterated(state.sweeps + len(residuals), method.name, seconds, residual, {"round": number})
+            )
 
         for attempt in range(method.restarts + 1):
             public_state = self._start(state, attempt)
-            endings.append(respond_in_turn(self._pool, public_state, firms, self._budget, method.gap_tolerance, method.max_iterations, on_sweep))
+            endings.append(
+                respond_in_turn(
+                    self._pool,
+                    public_state,
+                    firms,
+                    self._budget,
+                    method.gap_tolerance,
+                    method.max_iterations,
+                    on_sweep,
+                )
+            )
             if endings[-1].status != "cycling":
                 break
         ending = endings[-1] if endings[-1].status == "converged" else endings[0]
-        settled = self._pool.settle(layout.public_state(number, ending.profile, state.played.last.next_public_state))
+        settled = self._pool.settle(
+            layout.public_state(number, ending.profile, state.played.last.next_public_state)
+        )
         if method.certify:
             state.findings.check(self._pool, settled, method.gap_tolerance, self._budget)
         state.played.add(settled)
@@ -168,7 +187,10 @@ class BidCoordinator(Coordinator):
         layout, last = self._layout, state.played.last
         number = state.played.round + 1
         public_state = layout.public_state(number, layout.truthful, last.next_public_state)
-        profile, random = layout.profile(public_state), np.random.default_rng([self._request.seed, number, attempt])
+        profile, random = (
+            layout.profile(public_state),
+            np.random.default_rng([self._request.seed, number, attempt]),
+        )
         oracles = self._environment.oracles(self._context.link(OPERATOR)) if self._held else {}
         for name, space, own in zip(layout.names, layout.spaces, layout.entries, strict=True):
             if name in self._held:
@@ -224,16 +246,22 @@ class BidCoordinator(Coordinator):
 
         def where(status: str) -> str:
             numbers = [number for number, each in state.failures.items() if each == status]
-            return f" in {len(numbers):,} of {rounds:,} auctions (round {listed(numbers)})" if rounds > 1 else ""
+            return (
+                f" in {len(numbers):,} of {rounds:,} auctions (round {listed(numbers)})" if rounds > 1 else ""
+            )
 
         sentences = []
         if not state.failures:
-            sentences.append(f"Best responses came to rest{f' in each of {rounds:,} auctions' * (rounds > 1)}.")
+            sentences.append(
+                f"Best responses came to rest{f' in each of {rounds:,} auctions' * (rounds > 1)}."
+            )
         if state.cycle:
             sentences.append(
                 f"Best responses cycle{where('cycling')}, and {method.restarts} further starts led to no equilibrium. "
                 f"There may be none in pure bids. `cycle` has the {len(state.cycle[1]):,} moves of the first cycle."
             )
         if "not-converged" in state.failures.values():
-            sentences.append(f"Firms still moved after {method.max_iterations:,} sweeps{where('not-converged')}.")
+            sentences.append(
+                f"Firms still moved after {method.max_iterations:,} sweeps{where('not-converged')}."
+            )
         return sentences + ["Payoffs are means over the auctions."] * (rounds > 1)

@@ -43,7 +43,12 @@ class PowerEnvironment(Environment):
         self._pool: WhatIfPool | None = None
         self.entries = dict(zip(market.firms, self.layout.entries, strict=True))
         self.columns = {
-            name: [(variable, unit if market.network.names else int(unit)) for variable, own in space.units.items() for unit in own] * space.longest
+            name: [
+                (variable, unit if market.network.names else int(unit))
+                for variable, own in space.units.items()
+                for unit in own
+            ]
+            * space.longest
             for name, space in zip(market.firms, self.layout.spaces, strict=True)
         }
         self.start, self.warnings = self.layout.truthful, tuple(market.warnings)
@@ -62,7 +67,10 @@ class PowerEnvironment(Environment):
         return OperatorCopy(self._market) if cores(context) > 1 else operator
 
     def oracles(self, operator: Handler) -> dict[str, PayoffOracle]:
-        return {name: PowerOracle(self.layout, self._supply, firm, operator) for firm, name in enumerate(self.layout.names)}
+        return {
+            name: PowerOracle(self.layout, self._supply, firm, operator)
+            for firm, name in enumerate(self.layout.names)
+        }
 
     def strategies(self, profile: Array, number: int) -> Strategies:
         return strategies_of(self.layout, profile, self._market.auction_in(number))
@@ -79,10 +87,14 @@ class PowerEnvironment(Environment):
         findings.check(self._what_ifs(context), last, tolerance, budget)
         return findings.certificate(self.layout, self.rounds, budget)
 
-    def equilibria(self, context: ActorContext, last: Settlement, number: int, solve: object) -> list[Strategies]:
+    def equilibria(
+        self, context: ActorContext, last: Settlement, number: int, solve: object
+    ) -> list[Strategies]:
         """Iterate Gauss-Seidel best responses from the last round. Return their fixed point, or []."""
         firms, budget = range(len(self.entries)), Budget.of(self._market, share=BEST_RESPONSE_SHARE)
-        ending = respond_in_turn(self._what_ifs(context), last.public_state, firms, budget, GAP_TOLERANCE, _MAX_SWEEPS)
+        ending = respond_in_turn(
+            self._what_ifs(context), last.public_state, firms, budget, GAP_TOLERANCE, _MAX_SWEEPS
+        )
         return [self.strategies(ending.profile, number)] if ending.status == "converged" else []
 
     def tables(self, numbers: Array, rounds: list[Settlement]) -> dict[str, Table]:

@@ -27,13 +27,19 @@ class MarketReport:
         self._has_series = names is not None or any(each.count > 1 for each in self._market.auctions)
         """Whether values are listed by snapshot. Otherwise an auction has one, and elements have numbers."""
         self._buses: list[Any] = list(names.buses) if names else network.buses.tolist()
-        self._generators: list[Any] = list(generator_names(self._market)) if names else network.generators.tolist()
+        self._generators: list[Any] = (
+            list(generator_names(self._market)) if names else network.generators.tolist()
+        )
         self._branches: list[Any] = list(names.branches) if names else network.branches.tolist()
         self._ends = np.hstack([network.ends, links.ends]) if links else network.ends
         taken = set(map(str, self._branches))
-        self._branches += [f"{each} (link)" if each in taken else each for each in (links.names if links else ())]
+        self._branches += [
+            f"{each} (link)" if each in taken else each for each in (links.names if links else ())
+        ]
         self._stores = list(network.storage.names) if network.storage else []
-        owners = {unit: name for name, own in zip(layout.names, supply.units, strict=True) for unit in own.tolist()}
+        owners = {
+            unit: name for name, own in zip(layout.names, supply.units, strict=True) for unit in own.tolist()
+        }
         self._owners = [owners.get(unit, "") for unit in range(len(self._generators) + len(self._stores))]
 
     def tables(self, numbers: Array, rounds: list[Settlement]) -> dict[str, Table]:
@@ -64,7 +70,9 @@ class MarketReport:
         tables = {
             "prices": compared({"bus": self._buses}, "prices", self._has_series),
             "dispatch": compared(generators, "dispatch", self._has_series),
-            "flows": compared({"branch": self._branches, "from": starts, "to": ends}, "flows", self._has_series),
+            "flows": compared(
+                {"branch": self._branches, "from": starts, "to": ends}, "flows", self._has_series
+            ),
             "snapshots": {
                 "round": by_snapshot,
                 "time": times,
@@ -76,13 +84,27 @@ class MarketReport:
             },
         }
         if market.network.names:
-            tables["generation"] = table({"carrier": supply.carriers}, value=by_carrier(""), truthful=by_carrier("truthful "))
+            tables["generation"] = table(
+                {"carrier": supply.carriers}, value=by_carrier(""), truthful=by_carrier("truthful ")
+            )
         if self._layout.names:
-            tables["residual_supply"] = table({"firm": self._layout.names}, pivotal=is_pivotal(index), value=index)
+            tables["residual_supply"] = table(
+                {"firm": self._layout.names}, pivotal=is_pivotal(index), value=index
+            )
         if self._has_series:
-            units = [(name, variable, unit) for name, space in zip(self._layout.names, self._layout.spaces, strict=True) for variable, own in space.units.items() for unit in own]
-            keys = {key: [each[at] for each in units] for at, key in enumerate(("player", "variable", "unit"))}
-            bids = [self._layout.by_snapshot(each.profile, window.count) for each, window in zip(rounds, windows, strict=True)]
+            units = [
+                (name, variable, unit)
+                for name, space in zip(self._layout.names, self._layout.spaces, strict=True)
+                for variable, own in space.units.items()
+                for unit in own
+            ]
+            keys = {
+                key: [each[at] for each in units] for at, key in enumerate(("player", "variable", "unit"))
+            }
+            bids = [
+                self._layout.by_snapshot(each.profile, window.count)
+                for each, window in zip(rounds, windows, strict=True)
+            ]
             tables["actions"] = table(keys, value=np.concatenate(bids))
         if self._stores:
             columns = {"output": "storage", "level": "levels"}
@@ -92,9 +114,14 @@ class MarketReport:
         if commitment := market.network.commitment:
             own = commitment.generators
             keys = {key: [cells[each] for each in own] for key, cells in generators.items()}
-            tables["commitment"] = table(keys, value=stacked("on")[:, own], truthful=stacked("truthful on")[:, own])
+            tables["commitment"] = table(
+                keys, value=stacked("on")[:, own], truthful=stacked("truthful on")[:, own]
+            )
             columns = {"starts": "starts", "value": "make whole", "truthful": "truthful make whole"}
-            values = {key: np.array([each.details[name][own] for each in rounds]).round(_DECIMALS) for key, name in columns.items()}
+            values = {
+                key: np.array([each.details[name][own] for each in rounds]).round(_DECIMALS)
+                for key, name in columns.items()
+            }
             tables["make_whole"] = long_table(numbers, keys, **values)
         return tables
 
@@ -105,12 +132,17 @@ class MarketReport:
 
         def by_name(keys: list[Any], name: str) -> dict[str, Value]:
             values = last.details[name] + 0.0
-            return dict(zip(map(str, keys), (values.T if self._has_series else values[0]).tolist(), strict=True))
+            return dict(
+                zip(map(str, keys), (values.T if self._has_series else values[0]).tolist(), strict=True)
+            )
 
         market: dict[str, Value] = {name: last.figures[name] for name in names}
         if self._has_series or self._market.load_times:
             market["times"] = list(self._market.snapshots.labels[self._market.auction_in(rounds).rows])
-        market["prices"], market["dispatch"] = by_name(self._buses, "prices"), by_name(self._generators, "dispatch")
+        market["prices"], market["dispatch"] = (
+            by_name(self._buses, "prices"),
+            by_name(self._generators, "dispatch"),
+        )
         market["flows"] = by_name(self._branches, "flows")
         if self._stores:
             market["storage_levels"] = by_name(self._stores, "levels")
@@ -118,7 +150,9 @@ class MarketReport:
             market["mip_gap"] = float(last.details["mip gap"][0])
         market["mean"] = {name: float(totals[name] / rounds) for name in names if name in totals}
         market["truthful"] = {name: float(totals[f"truthful {name}"] / rounds) for name in market["mean"]}
-        market["truthful_objectives"] = dict(zip(firms, (totals["truthful payoffs"] / rounds).tolist(), strict=True))
+        market["truthful_objectives"] = dict(
+            zip(firms, (totals["truthful payoffs"] / rounds).tolist(), strict=True)
+        )
         if (hours := totals.get("congested hours")) is not None:
             worst = np.argsort(-hours, kind="stable")[: np.count_nonzero(hours)]
             market["congested_hours"] = {str(self._branches[each]): float(hours[each]) for each in worst}
@@ -128,7 +162,9 @@ class MarketReport:
         """Each firm's mean and lowest residual supply index, and its pivotal hours, over the rounds played."""
         market, firms = self._market, self._layout.names
         passes, rest = divmod(rounds, len(market.auctions))
-        hours = market.snapshots.weights * (passes + (np.arange(len(market.snapshots.weights)) < market.auctions[rest].first))
+        hours = market.snapshots.weights * (
+            passes + (np.arange(len(market.snapshots.weights)) < market.auctions[rest].first)
+        )
         played = int(np.count_nonzero(hours))
         blocks = (Window(first, min(_BLOCK, played - first), 0) for first in range(0, played, _BLOCK))
         index = np.concatenate([self._supply.residual_supply_index(each) for each in blocks])

@@ -22,7 +22,10 @@ def strategy_of(layout: BidLayout, firm: int, bid: Array, window: Window) -> dic
 
 def strategies_of(layout: BidLayout, profile: Array, window: Window) -> Strategies:
     """All firms' bids in one auction."""
-    return {name: strategy_of(layout, firm, profile[layout.entries[firm]], window) for firm, name in enumerate(layout.names)}
+    return {
+        name: strategy_of(layout, firm, profile[layout.entries[firm]], window)
+        for firm, name in enumerate(layout.names)
+    }
 
 
 def strategies_over(layout: BidLayout, profiles: list[Array]) -> Strategies:
@@ -45,7 +48,9 @@ def _by_variable(layout: BidLayout, space: BidSpace, values: Array) -> dict[str,
     strategy, first = {}, 0
     for name, units in space.units.items():
         own, first = values[..., first : first + len(units)], first + len(units)
-        strategy[name] = dict(zip(units, own.T.tolist(), strict=True)) if layout.market.network.names else own.tolist()
+        strategy[name] = (
+            dict(zip(units, own.T.tolist(), strict=True)) if layout.market.network.names else own.tolist()
+        )
     return strategy
 
 

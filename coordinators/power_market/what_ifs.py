@@ -33,7 +33,13 @@ class WhatIfPool:
     A clearing depends on its inputs alone, so it changes no digit where or when it is done.
     """
 
-    def __init__(self, context: ActorContext, layout: BidLayout, actors: int | None = None, spread_seconds: float = SPREAD_SECONDS) -> None:
+    def __init__(
+        self,
+        context: ActorContext,
+        layout: BidLayout,
+        actors: int | None = None,
+        spread_seconds: float = SPREAD_SECONDS,
+    ) -> None:
         self.context, self.layout, self._spread_seconds = context, layout, spread_seconds
         self._most, self._actors = min(actors or _MANY_AGENTS, cores(context)), [OPERATOR]
         self._seconds, self._clearings = 0.0, 0
@@ -100,7 +106,10 @@ class WhatIfPool:
             shares.setdefault((self._actors[place % len(self._actors)], firm), {})[key] = bid
         started = time.perf_counter()
         replies = self.context.ask(
-            [(actor, WhatIf(public_state, firm, np.array(list(bids.values())))) for (actor, firm), bids in shares.items()]
+            [
+                (actor, WhatIf(public_state, firm, np.array(list(bids.values()))))
+                for (actor, firm), bids in shares.items()
+            ]
         )
         self._seconds += (time.perf_counter() - started) * min(len(batch), len(self._actors))
         self._clearings += len(batch)

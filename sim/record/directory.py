@@ -26,7 +26,21 @@ from .events import Advanced, Checkpointed, Event, Iterated, Recorded, Relaxed, 
 from .saved import DIRECTORY_FORMAT, read_manifest, write_lock
 from .tidy import escaped_cell, finite_or_none, strategies_table, write_table
 
-STREAMS = ("history", "actions", "payoffs", "rounds", "prices", "dispatch", "flows", "snapshots", "generation", "storage", "commitment", "make_whole", "residual_supply",)
+STREAMS = (
+    "history",
+    "actions",
+    "payoffs",
+    "rounds",
+    "prices",
+    "dispatch",
+    "flows",
+    "snapshots",
+    "generation",
+    "storage",
+    "commitment",
+    "make_whole",
+    "residual_supply",
+)
 """The CSV tables that grow during a run, and are truncated when it returns to a checkpoint."""
 _PLAYER_LOG_SECONDS = 1.0
 """The interval at which players' states are logged, which is enough for `equiplay watch`."""

@@ -106,7 +106,8 @@ def _parsed(name: str, cells: list[str], is_text: bool) -> Any:
         return np.array([int(cell) if cell.isdecimal() else float(cell or "nan") for cell in cells])
     has_positions = _POSITIONS.fullmatch(name)
     return np.array(
-        [int(cell) if has_positions and cell.isdecimal() else sys.intern(cell) for cell in cells], dtype=object
+        [int(cell) if has_positions and cell.isdecimal() else sys.intern(cell) for cell in cells],
+        dtype=object,
     )
 
 

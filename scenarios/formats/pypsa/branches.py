@@ -146,7 +146,10 @@ def _transformers(folder: Folder, table: Component) -> _Impedances:
     defaults = dict.fromkeys(("s_nom", "vsc", "vscr", "phase_shift", "tap_neutral", "tap_step"), 0.0)
     has_type, (rating, whole, real, shift, neutral, step) = _of_type(folder, table, defaults)
     table.require("type", whole >= real, "has a vscr above its vsc.")
-    count, capacity = _in_parallel(table, has_type), np.where(has_type, rating, table.capacity("s_nom", may_be_empty=True))
+    count, capacity = (
+        _in_parallel(table, has_type),
+        np.where(has_type, rating, table.capacity("s_nom", may_be_empty=True)),
+    )
     table.require(
         "s_nom", (capacity > 0) & np.isfinite(capacity), "must be positive and finite: x refers to it."
     )

@@ -113,10 +113,18 @@ def test_named_columns_are_added_up_or_given_to_areas():
         (ZONES, {}, r"load.csv:4.*row for each 'zone'.*north, south, all"),
         (ZONES, {"zone": "zone"}, "might be the total"),
         (ZONES, {"zone": "zone", "zones": ["nort"]}, "Did you mean 'north'"),
-        (ZONES + "2030-01-01 02:00,north,1\n", {"zone": "zone", "zones": ["north", "south"]}, "no row for 'south'"),
+        (
+            ZONES + "2030-01-01 02:00,north,1\n",
+            {"zone": "zone", "zones": ["north", "south"]},
+            "no row for 'south'",
+        ),
         ("hour,region,mw\n1,a,90\n1,b,80\n", {}, "row for each 'region'"),
         ("hour,firm,mw\n1,a,90\n1,b,80\n2,a,90\n2,b,80\n", {}, "rows are not hours"),
-        (stamped(("2030-01-15 02:00", 90), ("2030-01-15 02:00", 80), ("2030-01-15 03:00", 80)), {}, "csv:3.*repeats"),
+        (
+            stamped(("2030-01-15 02:00", 90), ("2030-01-15 02:00", 80), ("2030-01-15 03:00", 80)),
+            {},
+            "csv:3.*repeats",
+        ),
         (stamped(("2030-01-15 02:00", 90), ("2030-01-32 02:00", 80)), {}, "csv:3.*not a time"),
         (stamped(("2030-01-15 02:00Z", 90), ("2030-01-15 03:00", 80)), {}, "offset from UTC in some rows"),
         (stamped(("2030-01-15 02:00", 90), ("2030-01-15 03:00", "-")), {}, "csv:3.*not a number"),
@@ -142,7 +150,8 @@ def test_a_file_with_named_columns_is_copied_with_the_scenario():
 
 
 @pytest.mark.parametrize(
-    ("key", "value"), [("parameters", {"co2": 80}), ("expressions", {"a": "b"}), ("mip_gap", 0.1), ("markups", [2])]
+    ("key", "value"),
+    [("parameters", {"co2": 80}), ("expressions", {"a": "b"}), ("mip_gap", 0.1), ("markups", [2])],
 )
 def test_a_key_that_changes_nothing_is_warned_of(key, value):
     assert not market("load\n90\n").warnings

@@ -83,7 +83,9 @@ def test_impedances_are_converted_by_voltage_rating_and_type():
 
 def test_lines_between_dc_buses_divide_by_resistance():
     lines = "name,bus0,bus1,x,r,s_nom\n1,a,b,9,0.5,10\n"
-    assert network(**TWO_BUSES | {"buses": "name,carrier\na,DC\nb,DC\n"}, lines=lines).susceptance == approx([2])
+    assert network(**TWO_BUSES | {"buses": "name,carrier\na,DC\nb,DC\n"}, lines=lines).susceptance == approx(
+        [2]
+    )
 
 
 def test_signs_and_set_points_become_injections():
@@ -114,7 +116,10 @@ def test_the_time_before_the_first_snapshot_follows_pypsa():
     [
         [f"2030-10-27 {at}" for at in ("01:30", "02:00", "02:30", "02:00", "02:30", "03:00")],
         [f"2030-03-31 {at}" for at in ("00:30", "01:00", "01:30", "03:00", "03:30", "04:00")],
-        [f"2030-10-27 {at}" for at in ("01:30+02", "02:00+02", "02:30+02", "02:00+01", "02:30+01", "03:00+01")],
+        [
+            f"2030-10-27 {at}"
+            for at in ("01:30+02", "02:00+02", "02:30+02", "02:00+01", "02:30+01", "03:00+01")
+        ],
     ],
 )
 def test_snapshots_survive_a_change_of_the_clocks(times):
@@ -150,7 +155,10 @@ def test_snapshots_survive_a_change_of_the_clocks(times):
         (TWO_BUSES | {"lines": "name,bus0,bus1\nx,a,B\n"}, "'B'.*Did you mean 'b'"),
         ({"storage_units": "name,p_nom,state_of_charge_set\nx,5,1\n"}, "state_of_charge_set of 'x'"),
         ({"generators__p_max_pu": "time,gas\n2030-01-13 00:00,1\n"}, "1 rows for 2 snapshots"),
-        ({"generators__p_max_pu": "time,gas\n2030-01-13 00:00,1\n2030-01-14 01:00,1\n"}, "csv:3.*not a snapshot"),
+        (
+            {"generators__p_max_pu": "time,gas\n2030-01-13 00:00,1\n2030-01-14 01:00,1\n"},
+            "csv:3.*not a snapshot",
+        ),
         ({"generators__p_max_pu": ",Gas\n0,1\n1,1\n"}, "Did you mean 'gas'"),
         ({"generators__p_max_pu": ",gas\n0,1\n1,\n"}, "csv:3.*empty"),
         ({"generators__p_max_pu": ",gas\n0,1\n1,-1\n"}, "p_max_pu.csv:3.*'gas'"),
@@ -163,7 +171,9 @@ def test_what_would_change_the_answer_is_refused_by_name(tables, says):
 
 
 def test_what_is_not_active_is_not_refused():
-    read = network(generators=plants("p_nom_extendable,active", "False,True", "True,False"), stores="name,active\nx,0\n")
+    read = network(
+        generators=plants("p_nom_extendable,active", "False,True", "True,False"), stores="name,active\nx,0\n"
+    )
     assert read.names.generators == ("coal",)
 
 
@@ -189,6 +199,9 @@ def test_firms_own_units_by_name():
     game = load(path, {"firms": {"a": {"generators": [7, "old"]}, "b": {"storage": ["cell"]}}}).game
     assert game.generators_of("a").tolist() == [0] and list(game.storage["b"]) == [2]
     assert "not active have no bids: old" in " ".join(game.warnings)
-    for firm, says in (({"generators": ["Gas"]}, "Did you mean 'gas'"), ({"storage": ["dam", "dam"]}, "already")):
+    for firm, says in (
+        ({"generators": ["Gas"]}, "Did you mean 'gas'"),
+        ({"storage": ["dam", "dam"]}, "already"),
+    ):
         with pytest.raises(InputError, match=says):
             load(path, {"firms": {"a": firm}})
