@@ -1,7 +1,7 @@
-"""Export seeded random networks with PyPSA, and record its optimum of each: pypsa_folders.py FOLDER FIRST LAST.
+"""Export seeded random networks with PyPSA, and record its optima: pypsa_folders.py FOLDER FIRST LAST.
 
-Between them the networks use every attribute that Equiplay reads. Each bus has a dear source and a dear sink, so
-that nearly all are feasible without shedding.
+Between them the networks use every attribute that Equiplay reads. Each bus has a dear source and a dear
+sink, so that nearly all are feasible without shedding.
 """
 
 import json
@@ -20,7 +20,7 @@ warnings.simplefilter("ignore")
 
 
 class RandomNetwork:
-    """A network of up to seven buses and twelve snapshots. Every third has commitment, every fifth a square."""
+    """Up to seven buses and twelve snapshots. A third have commitment, and some others quadratic costs."""
 
     def __init__(self, seed: int) -> None:
         self.random, self.network = np.random.default_rng(seed), pypsa.Network()

@@ -12,6 +12,7 @@ from ...agents.play.messages import Settlement
 from ...agents.power.bids import BidLayout
 from ...agents.power.search import Budget, Found, best_bid
 from ...sim.model.arrays import Array
+from ...sim.model.errors import listing
 from ...sim.model.result import Certificate, Deviation
 from ..common.certificate import Gaps
 from .strategies import strategy_of
@@ -19,8 +20,6 @@ from .what_ifs import WhatIfPool
 
 _PRICE_ROUNDING = 3e-6
 """The gain that is allowed for each MWh that a firm trades, since prices are rounded to six decimals."""
-_LISTED = 6
-"""A sentence names at most this many firms or rounds."""
 
 
 def best_bids(
@@ -45,14 +44,6 @@ def best_bids(
 def allowances(settled: Settlement, tolerance: float) -> Array:
     """Each firm's gain that counts as none: `tolerance` times its profit, plus the effect of rounded prices."""
     return tolerance * np.abs(settled.payoffs) + _PRICE_ROUNDING * settled.details["volumes"]
-
-
-def listed(items: Iterable[object]) -> str:
-    """The first few items, separated by commas."""
-    words = list(map(str, items))
-    return ", ".join(words[:_LISTED]) + (
-        f" and {len(words) - _LISTED:,} more" if len(words) > _LISTED else ""
-    )
 
 
 @dataclass
@@ -120,11 +111,11 @@ class Findings:
         if layout.rows > 1:
             sentences = [f"Every combination of each firm's {bids}, by unit and by hour, is covered."]
         if self.searched:
-            firms = listed(layout.names[each] for each in sorted(self.searched))
+            firms = listing([layout.names[each] for each in sorted(self.searched)])
             step = "one unit or one snapshot" if layout.rows > 1 else "one unit"
             sentences = [f"The {bids} of {firms} were searched {step} at a time."]
         if self.cut_short:
-            firms = listed(layout.names[each] for each in sorted(self.cut_short))
+            firms = listing([layout.names[each] for each in sorted(self.cut_short)])
             sentences.append(f"The search stopped at its budget of {budget.most:,.0f} clearings for {firms}.")
         if layout.rows == 1 and any(each.count > 1 for each in layout.market.auctions):
             sentences.append(

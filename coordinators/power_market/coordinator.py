@@ -14,7 +14,7 @@ from ...agents.power.bids import BidLayout
 from ...agents.power.operator import PowerOperator
 from ...agents.power.search import Budget
 from ...sim.model.arrays import Array
-from ...sim.model.errors import InputError
+from ...sim.model.errors import InputError, listing
 from ...sim.model.power import PowerMarket
 from ...sim.model.result import Certificate, Result
 from ...sim.record.events import ActorsStarted, Checkpointed, Iterated, Noted, PhaseStarted, Recorded
@@ -29,7 +29,7 @@ from ..play.environment import OPERATOR
 from ..play.history import History
 from ..play.simulation import SimulationState
 from .best_responses import Ending, respond_in_turn
-from .certificate import Findings, listed
+from .certificate import Findings
 from .environment import PowerEnvironment
 from .strategies import profiles_of, strategies_of, strategies_over
 from .what_ifs import WhatIfPool
@@ -107,9 +107,9 @@ class BidCoordinator(Coordinator):
         self._held = [name for name, kind in kinds.items() if kind in (Truthful, Fixed)]
         self._remarks = list(environment.warnings)
         if self._held:
-            self._remarks.append(f"The bids of {listed(self._held)} were held as their behaviours set them.")
+            self._remarks.append(f"The bids of {listing(self._held)} were held as their behaviours set them.")
         if replaced := [name for name, kind in kinds.items() if kind not in (Truthful, Fixed, BestResponse)]:
-            self._remarks.append(f"Best responses took the place of the behaviours of {listed(replaced)}.")
+            self._remarks.append(f"Best responses took the place of the behaviours of {listing(replaced)}.")
         self._state: BidSearchState | None = None
         self._started = time.perf_counter()
 
@@ -247,7 +247,9 @@ class BidCoordinator(Coordinator):
         def where(status: str) -> str:
             numbers = [number for number, each in state.failures.items() if each == status]
             return (
-                f" in {len(numbers):,} of {rounds:,} auctions (round {listed(numbers)})" if rounds > 1 else ""
+                f" in {len(numbers):,} of {rounds:,} auctions (round {listing(numbers)})"
+                if rounds > 1
+                else ""
             )
 
         sentences = []

@@ -42,7 +42,8 @@ def stamped(*rows):
     [
         "time,load\n2030-01-13 01:00,120\n2030-01-13 00:00,90\n",
         ",load\n2030-01-13T00:00:00,90\n2030-01-13T01:00:00,120\n",
-        "Zeit;Last [GW]\n13.01.2030 00:00 - 13.01.2030 01:00;0,09\n13.01.2030 01:00 - 13.01.2030 02:00;0,12\n",
+        "Zeit;Last [GW]\n"
+        "13.01.2030 00:00 - 13.01.2030 01:00;0,09\n13.01.2030 01:00 - 13.01.2030 02:00;0,12\n",
         "when,price,System demand\n1/13/2030 12:00:00 AM,31,90\n1/13/2030 1:00:00 AM,35,120\n",
         "Date,Hour Ending,MW\n13/01/2030,2,120\n13/01/2030,1,90\n",
         "date,time,total\n13-Jan-30,00:00,90\n13-Jan-30,01:00,120\n",
@@ -118,6 +119,7 @@ def test_named_columns_are_added_up_or_given_to_areas():
             {"zone": "zone", "zones": ["north", "south"]},
             "no row for 'south'",
         ),
+        ("time,load\n00:00,90\n00:15,80\n", {}, "parts of hours"),
         ("hour,region,mw\n1,a,90\n1,b,80\n", {}, "row for each 'region'"),
         ("hour,firm,mw\n1,a,90\n1,b,80\n2,a,90\n2,b,80\n", {}, "rows are not hours"),
         (

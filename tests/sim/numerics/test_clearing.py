@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from pytest import approx
-from support.auctions import CAP, FLOOR, commitment, network, ramps, storage
+from support.clearing import CAP, FLOOR, commitment, network, ramps, storage
 
 from equiplay.sim.numerics.power.auction import Auction, Offers, Rules, State
 from equiplay.sim.numerics.power.clearing import Clearing

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from pytest import approx
-from support.auctions import CAP, FLOOR, least_cost, network, seeded
+from support.clearing import CAP, FLOOR, least_cost, network, seeded
 
 from equiplay.sim.numerics.power.auction import Auction, Offers, Rules, State
 from equiplay.sim.numerics.power.clearing import Clearing
