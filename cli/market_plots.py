@@ -27,7 +27,7 @@ def market_plots(folder: Path, result: Result) -> Iterator[Plot]:
     if len(snapshots.get("round", ())) > 1:
         timeline = _Timeline(snapshots)
         yield _prices_over_time(timeline, snapshots)
-        yield _duration_curve(snapshots)
+        yield _duration_curve(timeline, snapshots)
         if "generation" in list(tables):
             yield _dispatch(timeline, tables["generation"], snapshots)
         if "storage" in list(tables):
@@ -58,7 +58,13 @@ class _Timeline:
         self._has_dates = (
             len(local) > 0 and len(np.unique(starts)) > 0.99 * self.count and starts[-1] > starts[0]
         )
-        starts = np.maximum.accumulate(starts) if self._has_dates else np.arange(1.0, self.count + 1)
+        rounds = np.unique(snapshots["round"])
+        self._unit = "round" if len(rounds) == self.count else "snapshot"
+        self.caveat = "" if len(rounds) == rounds[-1] else ", in the recorded rounds"
+        if self._has_dates:
+            starts = np.maximum.accumulate(starts)
+        else:
+            starts = rounds.astype(float) if self._unit == "round" else np.arange(1.0, self.count + 1)
         width = math.ceil(self.count / MAX_POINTS)
         day = round(1 / (np.median(np.diff(starts)) or 1)) if self._has_dates else 1
         # Long steps are whole days, since others would beat against the daily cycle.
@@ -84,7 +90,7 @@ class _Timeline:
         return dict(zip(table[key][: len(series)], series, strict=True))
 
     def title(self, text: str) -> str:
-        return text if self.width == 1 else f"{text} (means of {self.width:,} snapshots)"
+        return text + self.caveat + f" (means of {self.width:,} snapshots)" * (self.width > 1)
 
     def finish(self, axes: Any, unit: str) -> None:
         """Label the axes, and add the legend."""
@@ -95,7 +101,7 @@ class _Timeline:
             axes.set_xlabel(f"from {dates.num2date(self.edges[0]):%Y-%m-%d}")
         else:
             axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
-            axes.set_xlabel("snapshot")
+            axes.set_xlabel(self._unit)
         axes.figure.legend(loc="outside upper left", ncols=4, frameon=False)
 
 
@@ -115,7 +121,7 @@ def _prices_over_time(timeline: _Timeline, snapshots: Table) -> Plot:
     return render(timeline.title("Prices over time"), _HEIGHT, draw)
 
 
-def _duration_curve(snapshots: Table) -> Plot:
+def _duration_curve(timeline: _Timeline, snapshots: Table) -> Plot:
     def draw(axes: Any) -> None:
         for label, column, style in (("as played", "price", "-"), (_TRUTHFUL, "truthful_price", "--")):
             order = np.argsort(-snapshots[column], kind="stable")
@@ -125,7 +131,7 @@ def _duration_curve(snapshots: Table) -> Plot:
         axes.margins(x=0.01)
         axes.figure.legend(loc="outside upper left", ncols=2, frameon=False)
 
-    return render("Price duration curve", _HEIGHT, draw)
+    return render(f"Price duration curve{timeline.caveat}", _HEIGHT, draw)
 
 
 def _dispatch(timeline: _Timeline, generation: Table, snapshots: Table) -> Plot:

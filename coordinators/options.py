@@ -45,7 +45,7 @@ class BranchingOptions(SearchMethod):
     branch_budget: int | None = Field(
         default=None,
         ge=0,
-        description="The most nodes for one leader, or clearings for one firm. By default it follows the size.",
+        description="The most nodes for one leader, or clearings for one firm. By default set by the size.",
     )
 
 

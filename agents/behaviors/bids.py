@@ -105,6 +105,10 @@ class BidSpace(ActionSpace):
             if np.any(np.not_equal(action[name], TRUTHFUL[name])):
                 cause = "the firm owns no generator" if name == "markup" else "the market's key is not set"
                 raise ValueError(f"a bid has no {name} here, since {cause}")
+        if self.shapes.keys() == action.keys() and all(type(each) is float for each in action.values()):
+            values = [action[name] for name, own in self.units.items() for _ in own]
+            if math.isfinite(sum(values)):  # the commonest bid, which needs no arrays
+                return np.array(values)
         blocks = [self._block(name, action.get(name, TRUTHFUL[name])) for name in self.shapes]
         if (count := max(map(len, blocks), default=1)) > 1:
             blocks = [np.broadcast_to(each, (count, each.shape[1])) for each in blocks]
@@ -136,7 +140,10 @@ class BidSpace(ActionSpace):
         rows, first = self.rows(vector), 0
         for name, grid in self.grids.items():
             count = len(self.units[name])
-            values, first = set(rows[:, first : first + count].flat) - {TRUTHFUL[name]}, first + count
+            values, first = (
+                set(rows[:, first : first + count].ravel().tolist()) - {TRUTHFUL[name]},
+                first + count,
+            )
             if name in self.ranges and not all(grid[0] <= each <= grid[-1] for each in values):
                 return "is outside the bounds"
             if name not in self.ranges and not values.issubset(grid):

@@ -72,9 +72,9 @@ class Settler:
         """
         cleared, network, as_bid = accounts.cleared, self._network, self._pay_as_bid
         hours, prices = cleared.weights[:, None], cleared.prices
-        made = cleared.output.clip(min=0) * hours
+        made = np.maximum(cleared.output, 0) * hours
         taken = made - cleared.output * hours  # by generators with negative output: dispatchable loads
-        wanted, total = demand.clip(min=0) * hours, made.sum() or 1.0
+        wanted, total = np.maximum(demand, 0) * hours, made.sum() or 1.0
         bought = (prices[:, network.generator_bus] * taken).sum(axis=1)
         paid = (accounts.revenues * (made > 0)).sum(axis=1)
         make_whole = accounts.make_whole.sum()

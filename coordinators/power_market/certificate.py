@@ -42,7 +42,7 @@ def best_bids(
 
 
 def allowances(settled: Settlement, tolerance: float) -> Array:
-    """Each firm's gain that counts as none: `tolerance` times its profit, plus the effect of rounded prices."""
+    """Each firm's gain that counts as none: `tolerance` times its profit, plus the prices' rounding."""
     return tolerance * np.abs(settled.payoffs) + _PRICE_ROUNDING * settled.details["volumes"]
 
 
@@ -88,11 +88,13 @@ class Findings:
         sentences = self._bids_covered(layout, has_range, budget) + self._auctions_covered(rounds)
         if has_later_effects:
             sentences.append(
-                "A gain is that in one auction, from the state in which it began: what a bid changes in later auctions is not counted."
+                "A gain is that in one auction, from the state in which it began: what a bid changes "
+                "in later auctions is not counted."
             )
         if is_inexact:
             sentences.append(
-                f"Commitment is solved to a gap of {market.mip_gap:g}, so a gain can come from, or be hidden by, a commitment that is not optimal."
+                f"Commitment is solved to a gap of {market.mip_gap:g}, so a gain can come from, or be hidden "
+                "by, a commitment that is not optimal."
             )
         coverage = " ".join(sentences)
         if self.deviation:
@@ -119,7 +121,8 @@ class Findings:
             sentences.append(f"The search stopped at its budget of {budget.most:,.0f} clearings for {firms}.")
         if layout.rows == 1 and any(each.count > 1 for each in layout.market.auctions):
             sentences.append(
-                "A bid holds for a whole auction in this market; `hourly_bids: true` allows and checks bids by hour."
+                "A bid holds for a whole auction in this market; `hourly_bids: true` allows "
+                "and checks bids by hour."
             )
         return sentences
 

@@ -138,7 +138,7 @@ class BidCoordinator(Coordinator):
             self._flush_history()
 
     def _solve_auction(self, state: BidSearchState) -> None:
-        """Find the next auction's bids, settle it and check it. `state` changes only once all that is done."""
+        """Find the next auction's bids, settle it and check it. `state` changes only at the end."""
         layout, method, number = self._layout, self._method, state.played.round + 1
         firms = [firm for firm, name in enumerate(layout.names) if name not in self._held]
         residuals: list[float] = []
@@ -259,8 +259,9 @@ class BidCoordinator(Coordinator):
             )
         if state.cycle:
             sentences.append(
-                f"Best responses cycle{where('cycling')}, and {method.restarts} further starts led to no equilibrium. "
-                f"There may be none in pure bids. `cycle` has the {len(state.cycle[1]):,} moves of the first cycle."
+                f"Best responses cycle{where('cycling')}, and {method.restarts} further starts led to no "
+                "equilibrium. There may be none in pure bids. "
+                f"`cycle` has the {len(state.cycle[1]):,} moves of the first cycle."
             )
         if "not-converged" in state.failures.values():
             sentences.append(

@@ -159,7 +159,7 @@ class MarketReport:
         return market | self._residual_supply(rounds)
 
     def _residual_supply(self, rounds: int) -> dict[str, Value]:
-        """Each firm's mean and lowest residual supply index, and its pivotal hours, over the rounds played."""
+        """Each firm's mean and lowest residual supply index, and its pivotal hours, over these rounds."""
         market, firms = self._market, self._layout.names
         passes, rest = divmod(rounds, len(market.auctions))
         hours = market.snapshots.weights * (

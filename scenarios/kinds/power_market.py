@@ -151,7 +151,9 @@ def _bids(given: BidRange | list[float], key: str, most: float) -> tuple[float, 
 
 def _ignored_keys(spec: PowerSpec, network: Network, is_folder: bool) -> list[str]:
     """A warning for each key that is given and changes nothing."""
-    reasons: dict[str, str] = dict.fromkeys(("parameters", "tables", "expressions"), "a power market has no formulas")
+    reasons: dict[str, str] = dict.fromkeys(
+        ("parameters", "tables", "expressions"), "a power market has no formulas"
+    )
     if is_folder:
         reasons["dc_lines"] = "a folder's links are always modelled"
     else:

@@ -40,7 +40,8 @@ def plants(*rows):
 def battery(power, hours, level=0):
     """The table of one lossless storage unit at the hub."""
     return {
-        "storage_units": f"name,bus,p_nom,max_hours,state_of_charge_initial;battery,hub,{power},{hours},{level}"
+        "storage_units": f"name,bus,p_nom,max_hours,state_of_charge_initial;"
+        f"battery,hub,{power},{hours},{level}"
     }
 
 

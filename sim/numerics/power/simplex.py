@@ -97,7 +97,13 @@ class Simplex:
         """Hand HiGHS other costs and bounds for the matrix of `vertex`, to be solved from there."""
         if vertex is not self._at:
             return self.load(program, vertex.basis)
-        highs, count, lower, upper, self._at = self.highs, len(program.cost), program.lower, program.upper, None
+        highs, count, lower, upper, self._at = (
+            self.highs,
+            len(program.cost),
+            program.lower,
+            program.upper,
+            None,
+        )
         columns, rows = np.arange(count, dtype=np.int32), np.arange(len(lower) - count, dtype=np.int32)
         highs.changeColsCost(count, columns, program.cost)
         highs.changeColsBounds(count, columns, lower[:count], upper[:count])

@@ -71,14 +71,17 @@ def random_market(seed, payment):
         return random.choice(["hub", "east", "west"])
 
     generators = ["name,bus,p_nom,marginal_cost,committable,p_min_pu,start_up_cost"] + [
-        f"g{at},{bus()},{random.uniform(20, 90)},{random.uniform(-5, 90)},{at < 2},{0.6 * (at < 4)},{400 * (at < 2)}"
+        f"g{at},{bus()},{random.uniform(20, 90)},{random.uniform(-5, 90)},"
+        f"{at < 2},{0.6 * (at < 4)},{400 * (at < 2)}"
         for at in range(6)
     ]
     tables = {
         "buses": "name;hub;east;west",
-        "lines": f"name,bus0,bus1,x,s_nom;a,hub,east,1,{random.uniform(10, 60)};b,east,west,2,40;c,hub,west,1,50",
+        "lines": f"name,bus0,bus1,x,s_nom;a,hub,east,1,{random.uniform(10, 60)};"
+        "b,east,west,2,40;c,hub,west,1,50",
         "links": "name,bus0,bus1,p_nom,efficiency;cable,west,hub,25,0.9",
-        "storage_units": f"name,bus,p_nom,max_hours,efficiency_store,marginal_cost;battery,{bus()},15,2,0.8,1",
+        "storage_units": f"name,bus,p_nom,max_hours,efficiency_store,marginal_cost;"
+        f"battery,{bus()},15,2,0.8,1",
     }
     bids = {"name": "fixed", "markup": 1.5, "withholding": 0.25}
     firms = {
