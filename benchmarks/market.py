@@ -17,7 +17,9 @@ from equiplay.coordinators import Play, solve
 from equiplay.scenarios import load
 from equiplay.scenarios.formats.matpower import read_case
 from equiplay.sim import Game
+from equiplay.sim.numerics.power.auction import Auction, Offers, Rules, State
 from equiplay.sim.numerics.power.clearing import Clearing
+from equiplay.sim.numerics.power.simplex import Simplex
 
 CASES, ROUNDS = HERE.parent.parent / "shared/cases/market", 2000
 FIRMS = {f"firm{first}": {"generators": list(range(first, 55, 3))} for first in (1, 2, 3)}
@@ -46,11 +48,17 @@ def time_rounds(path: Path) -> tuple[float, float, float]:
     """Seconds of a round with three firms and of a bare re-solve with like offers; the truthful cost."""
     game = game_on(path, FIRMS)
     result = solve(game, Play(rounds=ROUNDS, certify=False), behaviors=dict.fromkeys(FIRMS, Restless()))
-    network, model = game.network, Clearing(game.network, game.price_cap, game.price_floor).new_model()
-    columns, owner = np.arange(len(network.segment_slope), dtype=np.int32), network.segment_owner % 3 + 1
-    offers = [
-        network.segment_slope * (1 + 0.3 * ((number * 0.618 + owner * 0.414) % 1)) for number in range(ROUNDS)
-    ]
+    network, simplex = game.network, Simplex()
+    clearing, model = Clearing(network, Rules(game.price_cap, game.price_floor)), simplex.highs
+    auction, owner = (
+        Auction(0, network.demand(0, 1), State.initial(network)),
+        np.arange(len(network.generators)) % 3 + 1,
+    )
+    simplex.load(truthful := clearing.program(auction))
+    markups = (1 + 0.3 * ((number * 0.618 + owner * 0.414) % 1) for number in range(ROUNDS))
+    costs = np.array([clearing.program(auction, Offers(each)).cost for each in markups])
+    columns = np.flatnonzero((costs != truthful.cost).any(axis=0)).astype(np.int32)
+    offers = np.ascontiguousarray(costs[:, columns])
     started = time.perf_counter()
     for each in offers:
         model.changeColsCost(len(columns), columns, each)

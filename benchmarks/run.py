@@ -15,6 +15,7 @@ SUITES = [
     "stages",
     "moments",
     "market",
+    "pglib",
     "market_power",
     "day_ahead",
     "random_folders",

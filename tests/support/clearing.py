@@ -199,5 +199,7 @@ def least_cost(net, markups=1.0, status=None, trade=None, may_spill=True):
             scipy_options={"method": "highs"} | ({"mip_rel_gap": 0} if problem.is_mixed_integer() else {}),
         )
     return (
-        problem.solve("SCIP") if problem.is_mixed_integer() else problem.solve("CLARABEL", tol_gap_rel=1e-10)
+        problem.solve("SCIP", scip_params={"numerics/feastol": 1e-9})
+        if problem.is_mixed_integer()
+        else problem.solve("CLARABEL", tol_gap_rel=1e-10)
     )
