@@ -17,6 +17,8 @@ from ..sim.record.tidy import read_rows
 from .figures import MAX_BARS, MAX_LINES, MAX_POINTS, Plot, bar_plot, render
 
 _HEIGHT = 3.4
+_MAX_DAYS = 120
+"""A longer run is drawn by the week, since its days would be too narrow to tell apart."""
 _TRUTHFUL = "if truthful"
 
 
@@ -33,7 +35,9 @@ def market_plots(folder: Path, result: Result) -> Iterator[Plot]:
         if "storage" in list(tables):
             yield _storage_levels(timeline, tables["storage"])
     if hours := dict(islice(market.get("congested_hours", {}).items(), MAX_LINES)):
-        yield bar_plot("The most congested lines", {"": hours}, "hours at the limit")
+        yield bar_plot(
+            "The most congested lines", {"": hours}, "hours at the limit, with different prices at the ends"
+        )
     if truthful := market.get("truthful_objectives"):
         gains = {firm: result.objectives[firm] - profit for firm, profit in truthful.items()}
         largest = dict(sorted(gains.items(), key=lambda pair: -pair[1])[:MAX_BARS])
@@ -69,6 +73,8 @@ class _Timeline:
         day = round(1 / (np.median(np.diff(starts)) or 1)) if self._has_dates else 1
         # Long steps are whole days, since others would beat against the daily cycle.
         self.width = math.ceil(width / day) * day if day and 4 * width > day else width
+        if day and self.count > _MAX_DAYS * day and self._has_dates:
+            self.width = math.ceil(self.width / (7 * day)) * 7 * day
         self._firsts = np.arange(0, self.count, self.width)
         self.edges = np.append(starts[self._firsts], 2 * starts[-1] - starts[-2])
 

@@ -21,6 +21,8 @@ _CACHED_VALUES = 300_000
 """Fewer clearings are cached if they would have more buses, units and branches, times snapshots, in all."""
 _AT_LIMIT = 1e-6
 """A flow within this share of its limit is at that limit. Interior-point solutions come no closer."""
+_SAME_PRICE = 1e-5
+"""Prices this close differ only by their rounding."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,7 @@ class PowerOperator:
         rules = Rules(market.price_cap, market.price_floor, market.ties, market.mip_gap)
         self._clearing = Clearing(market.timed_network, rules)
         self._layout, self._settler = BidLayout(market), Settler(market)
+        self._ends = np.hstack([network.ends, network.links.ends]) if network.links else network.ends
         elements = len(network.buses) + len(network.generators) + len(network.branches)
         values = elements * max(each.count for each in market.auctions)
         self._accounts = lru_cache(int(np.clip(_CACHED_VALUES // values, 4, _CACHED_CLEARINGS)))(self._clear)
@@ -125,7 +128,7 @@ class PowerOperator:
         return figures, details, cleared.state.packed()
 
     def _congested_hours(self, window: Window, cleared: ClearingResult, flows: Array) -> Array:
-        """The hours for which each branch and link is at a limit other than zero."""
+        """The hours for which each branch and link is at a limit, with different prices at its ends."""
         network, rows = self._market.network, (window.first, window.count)
         lower, upper = network.flow_limits[:, None]
         if network.flow_limit_series is not None:
@@ -136,9 +139,9 @@ class PowerOperator:
             lower = np.hstack([np.broadcast_to(lower, shape), rows_of(links.min_flow, *rows)])
             upper = np.hstack([np.broadcast_to(upper, shape), rows_of(links.max_flow, *rows)])
         share = 1 - _AT_LIMIT
-        return cleared.weights @ (
-            ((flows >= share * upper) & (upper > 0)) | ((flows <= share * lower) & (lower < 0))
-        )
+        is_full = ((flows >= share * upper) & (upper > 0)) | ((flows <= share * lower) & (lower < 0))
+        spread = cleared.prices[:, self._ends[1]] - cleared.prices[:, self._ends[0]]
+        return cleared.weights @ (is_full & (np.abs(spread) > _SAME_PRICE))
 
 
 class OperatorCopy:

@@ -46,7 +46,7 @@ class PowerOracle(BidOracle):
     def auction(self, public_state: Array) -> AuctionView:
         market, supply, window = self._layout.market, self._supply, self._layout.window(public_state)
         available, storage = supply.available(window), market.network.storage
-        stores = storage.names if storage else ()
+        stores: tuple[str, ...] = storage.names if storage else ()
         names = (*generator_names(market), *stores)
         own = supply.units[self._firm]
         labels = self._layout.spaces[self._firm].units.get("withholding") or [names[each] for each in own]
@@ -57,5 +57,8 @@ class PowerOracle(BidOracle):
             supply.load(window),
             dict(zip(supply.carriers, (available @ supply.by_carrier).T, strict=True)),
             dict(zip(labels, available[:, own].T, strict=True)),
-            {stores[each]: float(levels[each]) for each in market.storage_of(self._layout.names[self._firm])},
+            {
+                str(stores[each]): float(levels[each])
+                for each in market.storage_of(self._layout.names[self._firm])
+            },
         )

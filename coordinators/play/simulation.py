@@ -73,8 +73,11 @@ class SimulationState:
 
     def imbalances(self) -> list[str]:
         """Sentences on the constraints that were exceeded, the load that was shed, and spilled output."""
-        means = ((self.totals.get(name, 0) / self.round, *rest) for name, *rest in _IMBALANCE_NOTES)
-        return [sentence.format(mean) for mean, threshold, sentence in means if mean > threshold]
+        return [
+            sentence.format(mean)
+            for name, threshold, sentence in _IMBALANCE_NOTES
+            if (mean := self.totals.get(name, 0) / self.round) > threshold
+        ]
 
 
 CHECKPOINT_TAGS: dict[str, type] = {"Standing": SimulationState, "Settled": Settlement}

@@ -64,6 +64,16 @@ def test_a_look_ahead_fills_storage_for_the_next_auction(look_ahead, cost):
     assert 2 * result.market["mean"]["cost"] == approx(cost)
 
 
+def test_a_full_link_counts_as_congested_only_while_it_separates_prices():
+    tables = {"buses": "name;hub;east", "links": "name,bus0,bus1,p_nom;cable,east,hub,40"}
+    units = "name,bus,p_nom,marginal_cost;far,east,100,10;base,hub,50,10;peak,hub,100,50"
+    figures = solve(market([30, 60, 120, 130], units, tables).game).market
+    assert figures["flows"]["cable"] == approx([30, 40, 40, 40]) and figures["congested_hours"] == {
+        "cable": 2
+    }
+    assert figures["congestion_rent"] == approx(2 * 40 * 40)
+
+
 def random_market(seed, payment):
     random, count = np.random.default_rng(seed), 6
 
