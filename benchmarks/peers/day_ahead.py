@@ -13,7 +13,11 @@ logging.disable(logging.CRITICAL)
 warnings.simplefilter("ignore")
 
 TASK = json.load(sys.stdin)
-OPTIONS = {"solver_name": "highs", "solver_options": {"output_flag": False, "mip_rel_gap": TASK["mip_gap"]}}
+OPTIONS = {
+    "solver_name": "highs",
+    "progress": False,
+    "solver_options": {"output_flag": False, "mip_rel_gap": TASK["mip_gap"]},
+}
 STARTED = time.process_time()
 NETWORK = pypsa.Network(TASK["folder"])
 if len(NETWORK.snapshots) > TASK["horizon"]:
