@@ -42,9 +42,9 @@ def network_of(case: MatpowerCase, dc_lines: bool = False) -> Network:
     """The buses, generators and branches that are in service. Raises `InputError` for inconsistent data.
 
     The columns that are read, counted from 0, are these. Of bus: 0 number, 1 type, 2 load, 4 shunt
-    conductance, 6 area and, of reference buses, 8 angle. Of gen: 0 bus, 7 status, 8 Pmax and 9 Pmin. Of branch: 0 and 1 its ends, 3
-    reactance, 5 rating, 8 tap ratio, 9 phase shift, 10 status, and 11 and 12 the limits on the angle
-    difference. With `dc_lines`, the case's DC lines become links.
+    conductance, 6 area and, of reference buses, 8 angle. Of gen: 0 bus, 7 status, 8 Pmax and 9 Pmin. Of
+    branch: 0 and 1 its ends, 3 reactance, 5 rating, 8 tap ratio, 9 phase shift, 10 status, and 11 and 12 the
+    limits on the angle difference. With `dc_lines`, the case's DC lines become links.
     """
     bus, gen, branch, gencost = (case.tables[key] for key in ("bus", "gen", "branch", "gencost"))
 

@@ -202,7 +202,7 @@ class Network(ComparedByContent):
         shift_flow: Array,
         ratings: Array,
     ) -> Network:
-        """Build a network of named elements, numbered from 1. `dataclasses.replace` adds the optional parts.
+        """Build a network of named elements, numbered from 1. `dataclasses.replace` adds optional parts.
 
         Parameters
         ----------

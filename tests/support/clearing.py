@@ -105,7 +105,7 @@ def seeded(seed, committable=False):
 
 
 def least_cost(net, markups=1.0, status=None, trade=None, may_spill=True):
-    """The least offered cost of all snapshots. `trade` is a price and an amount that each bus may buy or sell."""
+    """The least offered cost. `trade` is a price, and an amount that each bus may buy or sell at it."""
     import cvxpy as cp
 
     hours, load, data = net.snapshots.weights, net.load_series, net.generator_series

@@ -1,7 +1,7 @@
 """Clear the auctions of a power market by DC optimal power flow.
 
-A solve starts from a basis that depends on its snapshots alone: that of a power flow, or the optimal one at true
-costs and in the initial state. So it is warm, and yet no digit of its answer depends on an earlier solve.
+A solve starts from a basis that depends on its snapshots alone: that of a power flow, or the optimal one at
+true costs and in the initial state. So it is warm, and yet no digit of its answer depends on an earlier one.
 """
 
 from functools import lru_cache
@@ -16,7 +16,7 @@ from .auction import Auction, ClearingResult, Offers, Rules, State
 from .commitment import commit
 from .formulation import Formulation, Window
 from .grid import Grid
-from .prices import nodal_prices
+from .prices import choose_prices, has_unique_prices
 from .program import Program
 from .quadratic import linearized, solve_quadratic
 from .ramps import ramp_limited
@@ -25,7 +25,7 @@ from .ties import break_ties
 
 _CACHED_WINDOWS = 3
 _FEW_ROWS = 10_000
-"""A program with fewer constraints is solved about as fast from a power flow's basis as from an optimal one."""
+"""With fewer constraints, a solve is about as fast from a power flow's basis as from an optimal one."""
 _TRUTHFUL = Offers()
 
 
@@ -38,9 +38,7 @@ class Clearing:
         self._prepared = lru_cache(_CACHED_WINDOWS)(self._prepare)
         series = network.load_series, network.generator_series, network.flow_limit_series, network.storage
         self._varies = network.snapshots is not None and (
-            any(each is not None for each in series)
-            or np.ptp(network.snapshots.weights) > 0
-            or (network.links is not None and network.names is not None)
+            any(each is not None for each in series) or np.ptp(network.snapshots.weights) > 0
         )
         """Whether windows of equal length differ in more than their demand."""
 
@@ -51,15 +49,16 @@ class Clearing:
         a `RunError`.
         """
         formulation, start = self._prepared(self._window(auction))
-        bound = None
         if formulation.commitment is None:
-            program = formulation.program(auction, offers)
-        else:
-            program, bound = self._committed(formulation, auction, offers)
-        x, duals = self._dispatch(formulation, program, start)
+            x, duals = self._dispatch(formulation, formulation.program(auction, offers), start)
+            return formulation.result(auction, offers, x, duals, 0.0)
+        program, bound = self._committed(formulation, auction, offers)
+        try:
+            x, duals = self._dispatch(formulation, program, start)
+        except InfeasibleError:
+            raise SolverError("HiGHS finds no dispatch for its own commitment") from None
         cost = program.objective(x)
-        gap = 0.0 if bound is None else max(0.0, cost - bound) / max(1.0, abs(cost))
-        return formulation.result(auction, offers, x, duals, gap)
+        return formulation.result(auction, offers, x, duals, max(0.0, cost - bound) / max(1.0, abs(cost)))
 
     def program(self, auction: Auction, offers: Offers = _TRUTHFUL) -> Program:
         """The program that `clear` solves, with commitment relaxed."""
@@ -93,9 +92,9 @@ class Clearing:
         assert blocks is not None
         program = formulation.program(auction, offers)
         try:
-            x, bound = commit(strict := formulation.without_avoidable_spill(program), blocks, state, gap)
+            x, bound = commit(formulation.without_avoidable_spill(program), blocks, state, gap)
             if x[formulation.shed].max() <= TOLERANCE:
-                return blocks.fixed(strict, x, state), bound
+                return blocks.fixed(program, x, state), bound
         except InfeasibleError:
             pass
         try:
@@ -106,17 +105,18 @@ class Clearing:
         return blocks.fixed(program, x, state), bound
 
     def _dispatch(self, formulation: Formulation, program: Program, start: Any) -> tuple[Array, Array]:
-        """The variables and the multipliers of the balances, both chosen by the rules if they are not unique."""
+        """The variables and the multipliers of the balances, chosen by the rules if not unique."""
         simplex = self._simplex
         x = solve_quadratic(simplex, program, start) if program.quadratic.any() else None
         linear = program if x is None else linearized(program, x)
         vertex = simplex.solve(linear, start)
-        values, lowest = (
-            vertex.values if x is None else program.values_at(x),
-            formulation.lowest_offers(program),
-        )
+        values, balance = vertex.values if x is None else program.values_at(x), formulation.balance
         try:
-            duals = nodal_prices(simplex, linear, vertex, formulation.balance, formulation.limits, lowest)
+            if has_unique_prices(simplex, linear, vertex, balance):
+                duals = vertex.duals[len(program.cost) + balance]
+            else:
+                lowest = formulation.lowest_offers(program)
+                duals = choose_prices(simplex, linear, vertex, balance, formulation.limits, lowest)
             return break_ties(simplex, program, values, vertex, *formulation.tie_rules), duals
         except InfeasibleError:
             raise SolverError("HiGHS cannot choose among the solutions that it found") from None

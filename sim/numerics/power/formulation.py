@@ -31,7 +31,7 @@ class Window:
 
 
 class Formulation:
-    """A DC optimal power flow over a window, in which load may be shed at the cap and power spilled at the floor.
+    """A DC optimal power flow over a window, with load shed at the cap and power spilled at the floor.
 
     Costs are divided by the mean weight of the snapshots, so that the multipliers have the size of prices.
     """
@@ -130,11 +130,11 @@ class Formulation:
 
     @cached_property
     def tie_rules(self) -> tuple[Array, Array | None]:
-        """The ranks and the shares of `break_ties`: generators come first, then storage, then shed and spill."""
+        """The ranks and the shares of `break_ties`: generators first, then storage, then shed and spill."""
         curves, count = self._generators.curves, len(self._template.cost)
         ranks, shares, last = np.zeros(count), np.zeros(count), len(self._network.generators)
         is_ordered = self._rules.ties == "order"
-        curves.fill(ranks, 1.0 + self._generators.owner if is_ordered else 0.0)
+        curves.fill(ranks, self._generators.owner.astype(float) + 1 if is_ordered else 0.0)
         ranks[self._flows.couplers] = 1e-3  # too little to outweigh the order of two generators
         if self._storage is not None:
             self._storage.discharge.fill(ranks, last + 1.0)
@@ -198,4 +198,4 @@ class Formulation:
 
     def _by_bus(self, by_generator: Array) -> Array:
         bus, buses = self._network.generator_bus, len(self._network.buses)
-        return np.array([np.bincount(bus, row, buses) for row in by_generator])
+        return np.array([np.bincount(bus, row, buses) for row in by_generator], dtype=float)

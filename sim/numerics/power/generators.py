@@ -13,7 +13,7 @@ from .simplex import TOLERANCE
 class GeneratorBlocks:
     """One offer curve for each cost segment. A generator's output is `base` plus its segments' amounts.
 
-    With cost segments, `base` is the minimum output. With series it is zero, and each generator has one curve.
+    `base` is the minimum output, but with series it is zero and each generator has one curve.
     """
 
     def __init__(
@@ -38,7 +38,7 @@ class GeneratorBlocks:
         for segment in np.flatnonzero(owner[1:] == owner[:-1]):
             self._start[segment + 1] = self._start[segment] + self._width[segment]
         costs = rows_of(linear, first, count), rows_of(quadratic, first, count)
-        self.curves = OfferCurves(assembly, *costs, weights, quadratic.any(axis=0))
+        self.curves = OfferCurves(assembly, *costs, weights, quadratic.max(axis=0) > 0)
         self.curves.add_to(assembly, balance[:, network.generator_bus[owner]], 1.0)
 
     def offer(self, program: Program, least: Array, most: Array, markups: Array, rules: Rules) -> None:

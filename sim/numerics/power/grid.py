@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ...model.arrays import Array, Indices
+from ...model.arrays import Array, Indices, Mask
 from ...model.network import Network, rows_of
 from .auction import LinkResult
 from .program import Assembly
@@ -67,7 +67,7 @@ class Grid:
         balance = assembly.constraints((count, buses), constant, constant)
         angles = assembly.variables((count, buses), *self._angles)
 
-        def add_angle_difference(rows: Indices, which: np.ndarray, factor: Array | float) -> None:
+        def add_angle_difference(rows: Indices, which: Mask, factor: Array | float) -> None:
             assembly.add(rows, angles[:, starts[which]], factor)
             assembly.add(rows, angles[:, ends[which]], -factor)
 

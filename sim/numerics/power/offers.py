@@ -1,5 +1,7 @@
 """Offer curves: marginal costs times a markup, cut off at the price cap and the price floor."""
 
+from typing import Any
+
 import numpy as np
 
 from ...model.arrays import Array, Indices, Mask
@@ -47,14 +49,14 @@ class OfferCurves:
         self.tails = assembly.variables((2, len(linear), len(self._rising)), 0.0, 0.0)
 
     def add_to(
-        self, assembly: Assembly, rows: Indices, factors: Array | float, at: object = np.s_[:, :]
+        self, assembly: Assembly, rows: Indices, factors: Array | float, at: Any = np.s_[:, :]
     ) -> None:
         """Add the amounts that the index `at` selects, times `factors`, to `rows` of that shape."""
-        assembly.add(rows, self.columns[at], factors)  # type: ignore[index]
+        assembly.add(rows, self.columns[at], factors)
         for tail in self.tails if len(self._rising) else ():
             columns = np.full(self.columns.shape, -1)
             columns[:, self._rising] = tail
-            has_tail = (columns := columns[at]) >= 0  # type: ignore[index]
+            has_tail = (columns := columns[at]) >= 0
             assembly.add(rows[has_tail], columns[has_tail], np.broadcast_to(factors, rows.shape)[has_tail])
 
     def offer(

@@ -1,4 +1,4 @@
-"""A sparse linear or separable quadratic program, and its assembly from blocks of variables and constraints."""
+"""A sparse linear or separable quadratic program, and its assembly from blocks."""
 
 from dataclasses import dataclass, replace
 from typing import Any

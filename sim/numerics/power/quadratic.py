@@ -12,7 +12,7 @@ from scipy import sparse
 
 from ...model.arrays import Array, Mask
 from .program import Program
-from .simplex import TOLERANCE, Simplex, SolverError
+from .simplex import ROUNDING, TOLERANCE, Simplex, SolverError
 
 _PIECES = 8
 """Equal pieces cover an interval around each variable. One more on each side reaches to its bound."""
@@ -82,7 +82,7 @@ def _polish(program: Program, values: Array, prices: Array, is_active: Mask) -> 
         x, prices, is_solved = _on_active_set(program, is_active, np.where(at_lower, lower, upper), x, prices)
         values = program.values_at(x)
         duals = np.append(program.cost + 2 * program.quadratic * x - program.matrix.T @ prices, prices)
-        slack = TOLERANCE / 10 + 16 * np.finfo(float).eps * np.abs(values)
+        slack = TOLERANCE / 10 + ROUNDING * np.abs(values)
         below, above = ~is_active & (values < lower - slack), ~is_active & (values > upper + slack)
         leaves = ~is_equal & ((at_lower & (duals < -TOLERANCE)) | (at_upper & (duals > TOLERANCE)))
         before, wrong = wrong, (below | above | leaves).sum()
@@ -97,7 +97,7 @@ def _polish(program: Program, values: Array, prices: Array, is_active: Mask) -> 
 def _on_active_set(
     program: Program, is_active: Mask, targets: Array, x: Array, prices: Array
 ) -> tuple[Array, Array, bool]:
-    """Solve the KKT equations with the active values at their targets, by proximal steps from x and `prices`."""
+    """Solve the KKT equations with the active values at their targets, by proximal steps."""
     from scipy.sparse.linalg import splu
 
     count, matrix = len(x), program.matrix
@@ -124,7 +124,7 @@ def _on_active_set(
             np.bincount(columns, abs(by_price), count), np.bincount(rows, abs(by_amount), len(prices))
         )
         residual = np.append(sums[0] - gradient, targets[count:] - sums[1])[is_unknown]
-        if (np.abs(residual) <= _RESIDUAL + 16 * np.finfo(float).eps * sizes[is_unknown]).all():
+        if (np.abs(residual) <= _RESIDUAL + ROUNDING * sizes[is_unknown]).all():
             return x, prices, True
         step = factors.solve(residual)
         x[is_free] += step[:free]

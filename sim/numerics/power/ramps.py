@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from ...model.arrays import Array
+from ...model.arrays import Array, Indices
 from ...model.network import Network, Ramps, rows_of
 from .generators import GeneratorBlocks
 from .program import Assembly, Program
 
 
-def ramp_limited(network: Network) -> np.ndarray:
+def ramp_limited(network: Network) -> Indices:
     """The indices of the generators that are always on, and whose ramp limits can bind."""
     ramps, series = network.ramps, network.generator_series
     if ramps is None or series is None:
@@ -25,7 +25,7 @@ class RampBlocks:
     """A row for the change in each of the `units`' output in each snapshot."""
 
     def __init__(
-        self, assembly: Assembly, ramps: Ramps, units: np.ndarray, generators: GeneratorBlocks, first: int
+        self, assembly: Assembly, ramps: Ramps, units: Indices, generators: GeneratorBlocks, first: int
     ) -> None:
         count, self.units = len(generators.most), units
         self._up, self._down = (rows_of(each, first, count)[:, units] for each in (ramps.up, ramps.down))

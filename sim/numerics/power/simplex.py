@@ -13,6 +13,8 @@ from .program import Program
 
 TOLERANCE = 1e-7
 """HiGHS's own tolerance: a value this near a bound is on it, and so small a reduced cost is zero."""
+ROUNDING = 16 * float(np.finfo(float).eps)
+"""The relative error of a short sum."""
 _DEVEX = 1
 """From a given basis, exact steepest-edge weights would cost a solve with the basis for every row."""
 _WARM = {"solver": "simplex", "presolve": "off", "simplex_dual_edge_weight_strategy": _DEVEX}
@@ -120,10 +122,10 @@ class Simplex:
         """Solve the program that HiGHS holds, from its basis. Raises `InfeasibleError` or `SolverError`."""
         highs = self.highs
         self.run()
-        solution, count = highs.getSolution(), highs.getNumCol()
+        solution = highs.getSolution()
         values = _array(solution.col_value + solution.row_value)
-        basic, is_basic = highs.getBasicVariables()[1], np.zeros(len(values), dtype=bool)
-        is_basic[np.where(basic < 0, count - 1 - basic, basic)] = True
+        is_basic = np.zeros(len(values), dtype=bool)
+        is_basic[self.basic_values()] = True
         return Vertex(values, _array(solution.col_dual + solution.row_dual), is_basic, highs.getBasis())
 
     def variables(self) -> Array:
@@ -135,25 +137,28 @@ class Simplex:
         """Solve as `resolve` does, and leave the solution in HiGHS."""
         highs, statuses = self.highs, self._highspy.HighsModelStatus
         highs.run()
-        found = [highs.getModelStatus()]
+        if highs.getModelStatus() == statuses.kOptimal:
+            return
+        found = []
         for options in _COLD:
-            if found[-1] == statuses.kOptimal:
-                return
-            if found.count(statuses.kInfeasible) > 1:
-                break
             highs.clearSolver()
             self._set(options)
             highs.run()
-            found.append(highs.getModelStatus())
             self._set(_WARM)
-        if found[-1] == statuses.kOptimal:
-            return
-        if statuses.kInfeasible in found[1:]:
+            found.append(highs.getModelStatus())
+            if found[-1] == statuses.kOptimal:
+                return
+        if statuses.kInfeasible in found:
             raise InfeasibleError
         raise SolverError(f"HiGHS: {highs.modelStatusToString(found[-1])}")
 
+    def basic_values(self) -> Indices:
+        """The basic values of the last solve, in the order of the basis matrix."""
+        basic = self.highs.getBasicVariables()[1]
+        return np.where(basic < 0, self.highs.getNumCol() - 1 - basic, basic)
+
     def solve_integer(self, program: Program, integers: Indices, gap: float) -> tuple[Array, float]:
-        """A solution within the relative `gap`, and a lower bound on the least cost. Raises as `solve` does."""
+        """A solution within the relative `gap`, and a lower bound on the cost. Raises as `solve` does."""
         highs, statuses = self.highs, self._highspy.HighsModelStatus
         self.load(program, integers=integers)
         self._set({"solver": "choose", "presolve": "on", "simplex_dual_edge_weight_strategy": -1})

@@ -27,7 +27,7 @@ class StorageBlocks:
             inflow.shape,
         )
         costs = rows(storage.linear_cost), rows(storage.quadratic_cost)
-        self.discharge = OfferCurves(assembly, *costs, weights, storage.quadratic_cost.any(axis=0))
+        self.discharge = OfferCurves(assembly, *costs, weights, storage.quadratic_cost.max(axis=0) > 0)
         self.discharge.add_to(assembly, balance[:, storage.bus], 1.0)
         self.charge = assembly.variables(shape, 0.0, rows(storage.max_charge))
         self.spill = assembly.variables(shape, 0.0, inflow.clip(min=0), weights * self._spill_cost)
@@ -47,7 +47,7 @@ class StorageBlocks:
         self._cycles = np.empty(0, dtype=np.intp)
 
     def close_cycles(self, assembly: Assembly, settled: int) -> None:
-        """Add the rows that tie the level after `settled` snapshots to the opening one, where that is free."""
+        """Add the rows that tie the level after `settled` snapshots to a free opening level."""
         self._cycles = assembly.constraints(self._opening.shape, -np.inf, np.inf)
         assembly.add(self._cycles, self.levels[settled - 1], 1.0)
         assembly.add(self._cycles, self._opening, -1.0)

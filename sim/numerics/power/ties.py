@@ -15,9 +15,9 @@ def break_ties(
 ) -> Array:
     """Of the program's solutions, the one that makes `ranks @ x` least.
 
-    `values` is one solution, and `vertex` solves the program as linearized there. What the ranks leave open is
-    divided pro rata among the variables with a positive weight in `shares`. That minimizes the weighted sum
-    of amount**2 / range, which makes equal shares wherever the network allows.
+    `values` is one solution, and `vertex` solves the program as linearized there. What the ranks leave open
+    is divided pro rata among the variables with a positive weight in `shares`. That minimizes the weighted
+    sum of amount**2 / range, which makes equal shares wherever the network allows.
     """
     count = len(ranks)
     is_held = _is_held(program, vertex)
@@ -48,7 +48,7 @@ def _is_held(program: Program, vertex: Vertex) -> Mask:
 
 
 def _moves(program: Program, values: Array, is_held: Mask, cost: Array) -> Program:
-    """The linear program over the moves from `values`. Not moving is feasible, whatever their rounding errors."""
+    """The linear program over the moves from `values`. Not moving is feasible, despite rounding errors."""
     lower = np.where(is_held, 0.0, np.minimum(program.lower - values, 0.0))
     upper = np.where(is_held, 0.0, np.maximum(program.upper - values, 0.0))
     return Program(program.matrix, cost, np.zeros(len(cost)), lower, upper)

@@ -30,7 +30,8 @@ def in_turn(net, horizon, look_ahead=0, **offers):
         results.append(
             clearing.clear(Auction(first, net.demand(first, horizon + ahead), state, ahead), Offers(**offers))
         )
-        assert np.isfinite(packed := results[-1].state.packed()).all()
+        packed = results[-1].state.packed()
+        assert np.isfinite(packed).all()
         state = State.unpacked(net, packed)
     return results
 

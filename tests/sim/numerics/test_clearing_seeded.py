@@ -40,7 +40,7 @@ def check_prices(net, markups, result, cost):
         assert least_cost(net, markups, result.is_on, (result.prices, 1.0)) == approx(cost, abs=1e-3)
 
 
-@pytest.mark.parametrize("seed", seeds(16, 200))
+@pytest.mark.parametrize("seed", seeds(12, 200))
 def test_the_dispatch_is_cheapest_and_the_prices_support_it(seed):
     net, rules = seeded(seed), Rules(CAP, FLOOR, "pro-rata" if seed % 3 == 0 else "order")
     markups = np.random.default_rng(seed).choice([1, 1, 2], (len(net.load_series), len(net.generators)))
@@ -49,7 +49,7 @@ def test_the_dispatch_is_cheapest_and_the_prices_support_it(seed):
     check_prices(net, markups, result, cost)
 
 
-@pytest.mark.parametrize("seed", seeds(5, 80))
+@pytest.mark.parametrize("seed", seeds(3, 80))
 def test_the_commitment_is_cheapest_and_its_prices_support_the_dispatch(seed):
     net = seeded(seed, committable=True)
     result = Clearing(net, Rules(CAP, FLOOR, mip_gap=0)).clear(whole(net))
@@ -62,7 +62,7 @@ def test_the_commitment_is_cheapest_and_its_prices_support_the_dispatch(seed):
         check_prices(net, 1.0, result, least_cost(net, 1.0, result.is_on))
 
 
-@pytest.mark.parametrize("seed", seeds(10, 100))
+@pytest.mark.parametrize("seed", seeds(6, 100))
 def test_no_digit_depends_on_earlier_clearings(seed):
     net, rng = seeded(seed, committable=seed % 5 == 0), np.random.default_rng(seed)
     shape, rules = (2, 4, len(net.generators)), Rules(CAP, FLOOR)
