@@ -119,6 +119,8 @@ class Findings:
         if self.cut_short:
             firms = listing([layout.names[each] for each in sorted(self.cut_short)])
             sentences.append(f"The search stopped at its budget of {budget.most:,.0f} clearings for {firms}.")
+        if idle := [name for name, space in zip(layout.names, layout.spaces, strict=True) if not space.units]:
+            sentences.append(f"Without `withholding`, the storage of {listing(idle)} has no other bid.")
         if layout.rows == 1 and any(each.count > 1 for each in layout.market.auctions):
             sentences.append(
                 "A bid holds for a whole auction in this market; `hourly_bids: true` allows "
