@@ -1,61 +1,23 @@
-"""A power network, and the market of firms that own its generators."""
+"""The market of the firms that own a power network's generators and storage."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import ClassVar
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, Literal
 
 import numpy as np
 
 from .arrays import Array, Indices
-from .errors import InputError
-from .game import BehaviorChoice, ComparedByContent, Game
-
-
-@dataclass(frozen=True, eq=False)
-class Network(ComparedByContent):
-    """The elements of a MATPOWER case that are in service, for a DC optimal power flow. Power is in MW.
-
-    Above its minimum output, a generator's cost curve is a sequence of segments. An output x within a segment
-    costs `segment_slope * x + segment_quadratic * x**2`.
-    """
-
-    buses: Indices
-    """Each bus's number in the case. Other fields refer to a bus by its index in this array."""
-    areas: Indices
-    """Each bus's area number."""
-    load: Array
-    shunts: Array
-    """The power that each bus's shunt conductance consumes."""
-    generators: Indices
-    """Each generator's row in the case, from 1."""
-    listed_generators: int
-    """The number of generators in the case, including those out of service."""
-    generator_bus: Indices
-    min_output: Array
-    min_output_cost: Array
-    """Each generator's cost at its minimum output."""
-    segment_owner: Indices
-    """The index of each segment's generator."""
-    segment_width: Array
-    segment_slope: Array
-    segment_quadratic: Array
-    branches: Indices
-    """Each branch's row in the case, from 1."""
-    ends: Indices
-    """The from-buses and the to-buses, of shape (2, branches)."""
-    susceptance: Array
-    shift_flow: Array
-    """The flow that a branch's phase shift causes when the angles at its ends are equal."""
-    flow_limits: Array
-    """The lower and the upper limits that ratings and angle limits imply, of shape (2, branches)."""
-    warnings: tuple[str, ...]
+from .auctions import Window, auction_windows
+from .errors import InputError, listing
+from .game import BehaviorChoice, Game
+from .network import Network, Snapshots
 
 
 @dataclass(frozen=True, eq=False)
 class PowerMarket(Game):
-    """A repeated electricity market, cleared by DC optimal power flow, in which firms choose markups.
+    """A repeated electricity market, cleared by DC optimal power flow, in which firms mark up and withhold.
 
     `equiplay.scenarios.load` creates one from a scenario of kind `power-market`.
 
@@ -66,16 +28,17 @@ class PowerMarket(Game):
     network : Network
         The buses, generators and branches that are in service.
     firms : mapping of str to sequence of int
-        Each firm's generators, as rows of the MATPOWER case from 1. Those out of service are dropped.
+        Each firm's generators, as rows of the network's table from 1. Those out of service are dropped.
     markups : tuple of float
         The factors by which a firm may multiply a generator's marginal cost.
     is_range : bool
         Whether the values between the markups are allowed too.
     rounds : int
-        The default number of rounds.
+        The default number of rounds, each of which is one auction. 0 stands for all the auctions there are.
+        After the last auction the snapshots start again.
     load : ndarray
-        Factors on the network's load, with a row for each round and a column for each area in ascending
-        order. The rows repeat if there are more rounds.
+        Factors on the load of a network without time series, with a row for each snapshot and a column for
+        each area in ascending order.
     price_cap : float
         The price at which load is shed.
     price_floor : float
@@ -84,12 +47,34 @@ class PowerMarket(Game):
         Whether generators are paid their offers, and not the nodal prices.
     behaviors : mapping of str to BehaviorChoice
         The behaviours that a scenario file names, by firm.
+    storage : mapping of str to sequence of int
+        The storage units of those firms that own any, as rows from 1. Each such firm is a key of `firms` too.
+    withholding : tuple of float
+        The shares of a unit's available capacity that its firm may hold back, ascending. 0 is always allowed.
+    is_withholding_range : bool
+        Whether the values between these shares are allowed too.
+    horizon : float or None
+        The hours that one auction clears together. With None, an auction has one snapshot.
+    look_ahead : float
+        The hours after an auction that its clearing takes into account, and does not settle.
+    mip_gap : float
+        The relative gap to which unit commitment is solved.
+    ties : {"order", "pro-rata"}
+        Whether of equal offers the first is accepted, or all in proportion.
+    notes : tuple of str
+        Warnings from reading the scenario, other than the network's.
+    load_times : tuple of str
+        The timestamp of each row of `load` in ISO 8601, if they have any.
+    load_hours : sequence of float
+        The duration of each row of `load`, if that is not an hour.
+    hourly_bids : bool
+        Whether a firm's bid may differ between the snapshots of an auction.
 
     Raises
     ------
     InputError
-        If a generator does not exist or has two owners, a firm has no generator in service, or `price_cap` is
-        not above `price_floor`.
+        If a unit does not exist or has two owners, a firm has no unit in service, or `price_cap` is not above
+        `price_floor`.
     """
 
     kind: ClassVar[str] = "power-market"
@@ -104,39 +89,111 @@ class PowerMarket(Game):
     price_floor: float
     pay_as_bid: bool
     behaviors: Mapping[str, BehaviorChoice] = field(default_factory=dict)
+    storage: Mapping[str, Sequence[int]] = field(default_factory=dict)
+    withholding: tuple[float, ...] = (0.0,)
+    is_withholding_range: bool = False
+    horizon: float | None = None
+    look_ahead: float = 0.0
+    mip_gap: float = 1e-4
+    ties: Literal["order", "pro-rata"] = "order"
+    notes: tuple[str, ...] = ()
+    load_times: tuple[str, ...] = ()
+    load_hours: Sequence[float] = ()
+    hourly_bids: bool = False
 
     def __post_init__(self) -> None:
-        owners: dict[int, str] = {}
-        for name, own in self.firms.items():
-            path, count = ("firms", name, "generators"), self.network.listed_generators
-            for number in own:
-                if not 1 <= number <= count:
-                    raise InputError(f"there is no generator {number}. They count from 1 to {count}.", path)
-                if number in owners:
-                    raise InputError(f"generator {number} belongs to {owners[number]} already.", path)
-                owners[number] = name
+        network, names = self.network, self.network.names
+        stores = network.storage.names if network.storage else ()
+        numbers = tuple(map(str, range(1, network.listed_generators + 1)))
+        owned = _owned(self.firms, names.generators if names else numbers, "generators", "generator")
+        _owned(self.storage, stores, "storage", "storage unit")
         if not self.price_floor < self.price_cap:
             raise InputError("it must lie above price_floor.", ("price_cap",))
-        working = set(self.network.generators.tolist())
-        idle = sorted(owners.keys() - working)
+        working = set(network.generators.tolist())
         firms = {name: tuple(each for each in own if each in working) for name, own in self.firms.items()}
-        object.__setattr__(self, "firms", firms)
-        for name in (name for name, own in self.firms.items() if not own):
+        firms |= {name: () for name in self.storage if name not in firms}
+        for name in (name for name, own in firms.items() if not own and not self.storage.get(name)):
             raise InputError("none of them is in service.", ("firms", name, "generators"))
-        object.__setattr__(self, "_idle", tuple(idle))
-        object.__setattr__(self, "_area", np.unique(self.network.areas, return_inverse=True)[1])
+        hours = np.array(self.load_hours, dtype=float) if len(self.load_hours) else np.ones(len(self.load))
+        labels = self.load_times or tuple(map(str, range(1, len(self.load) + 1)))
+        snapshots = network.snapshots or Snapshots(labels, hours, hours)
+        windows = auction_windows(snapshots, self.horizon, self.look_ahead)
+        is_hourly = self.horizon is None and not self.look_ahead and (hours == 1).all()
+        vars(self).update(
+            firms=firms,
+            rounds=self.rounds or len(windows),
+            _idle=tuple(sorted(owned - working)),
+            _area=np.unique(network.areas, return_inverse=True)[1],
+            _snapshots=snapshots,
+            _windows=windows,
+            _timed=network if network.snapshots or is_hourly else replace(network, snapshots=snapshots),
+        )
 
     @property
     def warnings(self) -> list[str]:
-        """Warnings from reading the network, and about owned generators that are out of service."""
-        if not (idle := vars(self)["_idle"]):
-            return list(self.network.warnings)
-        listed = ", ".join(map(str, idle[:12])) + (", ..." if len(idle) > 12 else "")
-        return [*self.network.warnings, f"Owned generators out of service have no markup: {listed}."]
+        """Warnings from reading the scenario, and about owned generators that are out of service."""
+        warnings = [*self.network.warnings, *self.notes]
+        if idle := vars(self)["_idle"]:
+            warnings.append(f"Owned generators out of service have no markup: {listing(idle)}.")
+        return warnings
+
+    @property
+    def snapshots(self) -> Snapshots:
+        """The market's periods: those of the network's time series, or else the rows of `load`."""
+        return vars(self)["_snapshots"]
+
+    @property
+    def auctions(self) -> tuple[Window, ...]:
+        """The snapshots of each auction."""
+        return vars(self)["_windows"]
+
+    @property
+    def timed_network(self) -> Network:
+        """The network as it is cleared, with the durations of the rows of `load` where they matter."""
+        return vars(self)["_timed"]
+
+    @property
+    def links_snapshots(self) -> bool:
+        """Whether storage, ramp limits or commitment make a snapshot's dispatch depend on earlier ones."""
+        return bool(self.network.storage or self.network.ramps or self.network.commitment)
 
     def summary(self) -> str:
         counts = f"Buses: {len(self.network.buses):,}. Generators: {len(self.network.generators):,}."
+        if self.network.storage:
+            counts += f" Storage units: {len(self.network.storage.names):,}."
+        if self.network.snapshots:
+            counts += f" Snapshots: {len(self.snapshots.labels):,}. Auctions: {len(self.auctions):,}."
         return " ".join([counts, f"Firms: {len(self.firms)}.", *self.warnings])
+
+    def auction_in(self, number: int) -> Window:
+        """Find the snapshots of a round.
+
+        Parameters
+        ----------
+        number : int
+            The round, from 1. Round 0, the start, has the snapshots of round 1.
+
+        Returns
+        -------
+        Window
+            An entry of `auctions`.
+        """
+        return self.auctions[max(0, number - 1) % len(self.auctions)]
+
+    def storage_of(self, firm: str) -> Indices:
+        """Find a firm's storage units in the network's arrays.
+
+        Parameters
+        ----------
+        firm : str
+            A key of `firms`.
+
+        Returns
+        -------
+        ndarray of int
+            Indices into `network.storage.names`.
+        """
+        return np.array(self.storage.get(firm, ()), dtype=np.intp) - 1
 
     def generators_of(self, firm: str) -> Indices:
         """Find a firm's generators in the network's arrays.
@@ -159,11 +216,43 @@ class PowerMarket(Game):
         Parameters
         ----------
         hour : int
-            A row of `load`, from 0.
+            A snapshot, from 0.
 
         Returns
         -------
         ndarray
             The scaled load plus the shunt's consumption, in MW, in the order of `network.buses`.
         """
-        return self.network.load * self.load[hour][vars(self)["_area"]] + self.network.shunts
+        return self.demands(hour, 1)[0]
+
+    def demands(self, first: int, count: int) -> Array:
+        """Compute the demand at every bus in consecutive snapshots.
+
+        Parameters
+        ----------
+        first, count : int
+            The first snapshot, from 0, and the number of snapshots.
+
+        Returns
+        -------
+        ndarray
+            In MW, of shape (count, buses).
+        """
+        network = self.network
+        if network.load_series is not None:
+            return network.demand(first, count)
+        return network.load * self.load[first : first + count, vars(self)["_area"]] + network.shunts
+
+
+def _owned(holdings: Mapping[str, Sequence[int]], names: Sequence[str], key: str, what: str) -> set[int]:
+    """The numbers of the units that have an owner. Raises `InputError` if one is unknown or has two."""
+    owners: dict[int, str] = {}
+    for firm, own in holdings.items():
+        for number in own:
+            path = ("firms", firm, key)
+            if not 1 <= number <= len(names):
+                raise InputError(f"there is no {what} {number}. They count from 1 to {len(names)}.", path)
+            if number in owners:
+                raise InputError(f"{what} {names[number - 1]} belongs to {owners[number]} already.", path)
+            owners[number] = firm
+    return set(owners)
