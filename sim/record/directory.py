@@ -22,7 +22,7 @@ from ..model.errors import EquiplayError, InputError
 from ..model.result import Result, Table
 from . import checkpoints
 from .checkpoints import Checkpoint, write_atomically
-from .events import Advanced, Checkpointed, Event, Iterated, Recorded, Relaxed, Rewound
+from .events import Advanced, Checkpointed, Event, Iterated, Printed, Recorded, Relaxed, Rewound
 from .saved import DIRECTORY_FORMAT, read_manifest, write_lock
 from .tidy import escaped_cell, finite_or_none, strategies_table, write_table
 
@@ -40,6 +40,7 @@ STREAMS = (
     "commitment",
     "make_whole",
     "residual_supply",
+    "printed",
 )
 """The CSV tables that grow during a run, and are truncated when it returns to a checkpoint."""
 _PLAYER_LOG_SECONDS = 1.0
@@ -164,6 +165,10 @@ class RunDirectory:
                     self._lengths = {} if replays else self._lengths | lengths
                     checkpoints.save(self.path, Checkpoint(state, self._lengths))
                     return
+                case Printed():
+                    self._add_printed(event)
+                    if not event.is_shown:
+                        return
                 case Rewound():
                     self._truncate_streams()
                 case Iterated():
@@ -206,6 +211,14 @@ class RunDirectory:
             [iteration, escaped_cell(phase), seconds, name, finite_or_none(value)]
             for name, value in measures.items()
         )
+        stream.flush()
+
+    def _add_printed(self, line: Printed) -> None:
+        is_new = "printed" not in self._streams and "printed" not in self._lengths
+        writer = csv.writer(stream := self._stream("printed"))
+        if is_new:
+            writer.writerow(["round", "player", "text"])
+        writer.writerow([line.round, escaped_cell(line.player), escaped_cell(line.text)])
         stream.flush()
 
     def _log(self, event: Event) -> None:

@@ -63,6 +63,20 @@ class Noted:
 
 
 @dataclass(frozen=True)
+class Printed:
+    """A line that a player's behaviour has printed or logged."""
+
+    player: str
+    round: int
+    text: str
+    is_shown: bool = True
+    """False for a line beyond the rate limit, which only the run directory keeps."""
+
+    def __str__(self) -> str:
+        return f"[{self.player}, round {self.round}] {self.text}"
+
+
+@dataclass(frozen=True)
 class Relaxed:
     """The SDP service has solved a moment relaxation."""
 
@@ -123,6 +137,7 @@ Event = (
     | PhaseStarted
     | Iterated
     | Noted
+    | Printed
     | Relaxed
     | Advanced
     | Recorded

@@ -21,6 +21,7 @@ from .events import (
     Noted,
     PhaseStarted,
     PlayerState,
+    Printed,
     Relaxed,
     Rewound,
 )
@@ -33,6 +34,7 @@ _EVENTS_BY_NAME = {
     "phase_started": PhaseStarted,
     "iterated": Iterated,
     "noted": Noted,
+    "printed": Printed,
     "relaxed": Relaxed,
     "advanced": Advanced,
     "rewound": Rewound,
