@@ -11,6 +11,7 @@ from typing import Any
 
 from ..sim.model.arrays import Array, Indices, Mask
 from ..sim.numerics.autodiff.kernel import SparseBatch
+from ..sim.record.events import Printed
 
 
 @dataclass(frozen=True)
@@ -154,6 +155,8 @@ class Move:
     """By player, the state of its behaviour after the move."""
     faults: dict[str, str] = field(default_factory=dict)
     """By player, what went wrong with its behaviour in this move."""
+    printed: dict[str, tuple[Printed, ...]] = field(default_factory=dict)
+    """By player, what its behaviour printed in this move."""
 
 
 @dataclass(frozen=True)

@@ -24,8 +24,9 @@ def open_scenario(
 
     `source` is a path or a name from the catalogue, and each override has the form KEY.PATH=VALUE.
     """
-    for plugin in plugins or []:
-        load_plugin(plugin)
+    with stdout_to_stderr():
+        for plugin in plugins or []:
+            load_plugin(plugin)
     file = ScenarioFile(source)
     for override in overrides or []:
         keys, equals, value = override.partition("=")

@@ -1,5 +1,6 @@
 """The entry points. Whatever can be refused is refused here, before any actor starts."""
 
+import sys
 import time
 from collections.abc import Mapping
 from contextlib import ExitStack, closing
@@ -17,7 +18,8 @@ from ..sim.model.problems import ResidualGame
 from ..sim.model.result import Certificate, Evaluation, Result
 from ..sim.model.result_axes import result_axes
 from ..sim.record.directory import RunDirectory
-from ..sim.record.events import Event, Listener, Noted, PhaseStarted
+from ..sim.record.events import Event, Listener, Noted, PhaseStarted, Printed
+from ..sim.record.printed import PrintLimit
 from ..sim.record.tidy import SavedTables
 from ..sim.runtime.checkpoint_schedule import CHECKPOINT_SECONDS, CheckpointSchedule
 from ..sim.runtime.interface import Runtime
@@ -95,6 +97,8 @@ def solve(
             from ..sim.display.live import progress_view  # actors import this module, and draw nothing
 
             listeners.append(stack.enter_context(progress_view(game.name or game.kind)))
+        else:
+            listeners.append(_show_printed)
 
         def listener(event: Event) -> None:
             for each in listeners:
@@ -105,6 +109,12 @@ def solve(
             return result
         directory.finish(result)
     return replace(result, tables=SavedTables(directory.path))
+
+
+def _show_printed(event: Event) -> None:
+    """Without a live view, write what behaviours print to standard error."""
+    if isinstance(event, Printed) and event.is_shown:
+        print(event, file=sys.stderr)
 
 
 def certify(
@@ -214,7 +224,7 @@ class PreparedRun:
         started = time.perf_counter()
         for note in self.notes:
             listener(Noted(note))
-        result = runtime.run(partial(coordinate, self.job), listener, stop, schedule)
+        result = runtime.run(partial(coordinate, self.job), PrintLimit(listener), stop, schedule)
         message = " ".join([result.message, *self.notes, *omissions(self.game, result)])
         result = replace(result, message=message, axes=result_axes(self.game))
         if self.game.parametric:

@@ -19,6 +19,7 @@ from ...sim.model.errors import InputError, suggestion
 from ...sim.model.game import BehaviorChoice
 from . import learners, rules
 from .base import Behavior
+from .shipping import why_missing
 
 ENTRY_POINTS = "equiplay.behaviors"
 """The entry point group under which installed packages offer behaviours."""
@@ -93,7 +94,9 @@ def _create(kind: type[Behavior], choice: BehaviorChoice) -> Behavior:
         )
         raise InputError(f"{choice.name} cannot take this option. {found}.", error["loc"][:1]) from None
     except Exception as error:
-        raise InputError(f"{choice.name} cannot be set up{users_line(error)}: {error}") from None
+        raise InputError(
+            f"{choice.name} cannot be set up{users_line(error)}: {error}{why_missing(error)}"
+        ) from None
     return behavior
 
 

@@ -7,16 +7,28 @@ from typing import Any, Self
 
 from ...sim.model.arrays import Array
 from ...sim.model.errors import RunError
+from ...sim.record.events import Printed
 from ...sim.record.serialization import NotPlain, decode, encode
 from .base import Behavior, Observation
+from .capture import Capture, divert_console_handlers
 from .registry import BUILT_IN, BehaviorSpec, users_line
 from .rules import BestResponse
-from .shipping import PluginSources
+from .shipping import PluginSources, why_missing
 from .state import changed_attribute
 from .time_limit import TimeLimitExceeded, call_with_limit
 
 _VERIFY_EVERY = 16
 """A user's behaviour has its state test-restored at each of this many first saves, then once in so many."""
+
+SavedState = bytes | str
+"""A behaviour's encoded state, or as a string the reason why it cannot be saved."""
+
+
+class BehaviorFailed(RunError):
+    """A behaviour's failure has ended the run."""
+
+    printed: tuple[Printed, ...] = ()
+    """What the behaviour printed in the turn that failed."""
 
 
 @dataclass(frozen=True)
@@ -44,15 +56,18 @@ NO_BEHAVIORS = BehaviorAssignment(PluginSources({}), {})
 class BehaviorRunner:
     """Holds one player's behaviour, by default `BestResponse`, and guards every call to it.
 
-    A failure in `act` or `learn` raises `RunError`, unless the assignment continues on errors.
+    A failure in `act` or `learn` raises `BehaviorFailed`, unless the assignment continues on errors.
     """
 
     def __init__(self, player: str, assignment: BehaviorAssignment) -> None:
         self._player, self._assignment = player, assignment
         self._original = assignment.behaviors.get(player) or BestResponse()
-        self._behavior, self._saves = self._new_instance(), 0
-        self.learns = type(self._behavior).learn is not Behavior.learn
-        self._is_custom = type(self._behavior) not in BUILT_IN
+        kind = self._original.kind if isinstance(self._original, BehaviorSpec) else type(self._original)
+        self.learns, self._is_custom = kind.learn is not Behavior.learn, kind not in BUILT_IN
+        self._printed: list[Printed] = []
+        if self._is_custom:
+            divert_console_handlers()
+        self._behavior, self._saves = self._captured(self._new_instance, 0), 0
         self.fault = ""
         """The message of the last failure in `act` or `learn`."""
 
@@ -73,10 +88,16 @@ class BehaviorRunner:
     def learn(self, observation: Observation) -> None:
         self._guarded(lambda: self._behavior.learn(observation), observation.round, "learn")
 
-    def save(self) -> bytes | str:
-        """Return the encoded state as bytes, or as a string the reason why it cannot be saved."""
+    def take_printed(self) -> tuple[Printed, ...]:
+        """Return what the behaviour's constructor, `act` and `learn` have printed since the last call."""
+        printed, self._printed = tuple(self._printed), []
+        return printed
+
+    def save(self, always_verifies: bool = False) -> SavedState:
+        """Return the state. A user's behaviour is test-restored now and then, or with `always_verifies`."""
         self._saves += 1
-        verifies = self._is_custom and (self._saves < _VERIFY_EVERY or self._saves % _VERIFY_EVERY == 0)
+        is_due = always_verifies or self._saves < _VERIFY_EVERY or self._saves % _VERIFY_EVERY == 0
+        verifies = self._is_custom and is_due
 
         def saved() -> bytes:
             state, kind = encode(self._behavior.save()), type(self._behavior)
@@ -94,14 +115,15 @@ class BehaviorRunner:
             )
             return f"the state of {self._player} cannot be saved, since {cause}; override save and restore"
 
-    def restore(self, state: bytes | str) -> None:
-        """Replace the behaviour by one with the state that `save` returned. Raises `RunError` on failure."""
+    def restore(self, state: SavedState | None) -> None:
+        """Replace the behaviour by one with this state, or by a new one. Raises `BehaviorFailed`."""
         if isinstance(state, str):
-            raise RunError(f"an actor was lost, and {state}")
+            raise BehaviorFailed(f"an actor was lost, and {state}")
+        self._printed = []
         try:
-            self._behavior = self._timed(lambda: self._restored(state))
+            self._behavior = self._timed(lambda: self._restored(state) if state else self._new_instance())
         except (Exception, TimeLimitExceeded) as error:
-            raise RunError(
+            raise BehaviorFailed(
                 f"the behaviour of {self._player} failed to restore{users_line(error)}: {error!r:.200}"
             ) from None
 
@@ -113,13 +135,27 @@ class BehaviorRunner:
         (behavior := self._new_instance()).restore(decode(state))
         return behavior
 
-    def _timed(self, call: Callable[[], Any]) -> Any:
-        return call_with_limit(self._assignment.time_limit, call) if self._is_custom else call()
+    def _timed(self, call: Callable[[], Any], round_number: int | None = None) -> Any:
+        if not self._is_custom:
+            return call()
+        return self._captured(lambda: call_with_limit(self._assignment.time_limit, call), round_number)
+
+    def _captured(self, call: Callable[[], Any], round_number: int | None) -> Any:
+        """Run `call`, and keep its output as that of a round. With None the output is dropped."""
+        if not self._is_custom:
+            return call()
+        capture = Capture()
+        try:
+            with capture:
+                return call()
+        finally:
+            if round_number is not None:
+                self._printed += [Printed(self._player, round_number, line) for line in capture.lines()]
 
     def _guarded(self, call: Callable[[], Any], round_number: int, method: str) -> Any:
         """Run `call`, which calls the behaviour's `method`, and record any failure in `fault`."""
         try:
-            return self._timed(call)
+            return self._timed(call, round_number)
         except RunError:
             raise
         except (Exception, SystemExit, TimeLimitExceeded) as error:
@@ -130,7 +166,10 @@ class BehaviorRunner:
                 cause = f"it took longer than the time_limit of {self._assignment.time_limit:g} s"
             else:
                 cause = f"{type(error).__name__}: {error}".removeprefix("ValueError: ").rstrip(".")
+                cause += why_missing(error)
             self.fault = f"the behaviour of {self._player} failed in round {round_number}{line}: {cause}"
             if not self._assignment.continues_on_error:
-                raise RunError(self.fault) from None
+                failure = BehaviorFailed(self.fault)
+                failure.printed = self.take_printed()
+                raise failure from None
             return None

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ...sim.model.arrays import Array
+from ...sim.record.events import Printed
 from ...sim.record.serialization import STORED_AS
 
 
@@ -66,10 +67,6 @@ class TakeTurn:
     last_public_state: Array
     public_state: Array | None
     """The state to act on. With None the player only learns."""
-    saves: bool
-    """Whether the reply is to include the behaviour's state."""
-    state: bytes | str | None = None
-    """The behaviour's state before this turn, for an actor that was restarted and has lost it."""
 
 
 @dataclass(frozen=True)
@@ -77,12 +74,23 @@ class TurnResult:
     """A player's action in a round. It is the previous one if the behaviour did not act, or failed."""
 
     action: Array
-    state: bytes | str | None
-    """The behaviour's state after the turn, if `TakeTurn.saves` asked for it."""
     fault: str
     """What went wrong in the behaviour, or an empty string."""
+    printed: tuple[Printed, ...] = ()
 
 
 @dataclass(frozen=True)
 class SaveBehavior:
-    """Ask a player for its behaviour's state, for a checkpoint."""
+    """Ask a player for its behaviour's state. The reply is a `SavedState`."""
+
+
+@dataclass(frozen=True)
+class RestoreBehavior:
+    """Give a player its state after `round`, and have it take `turns` again. The reply has their results."""
+
+    round: int
+    state: bytes | str | None
+    """With None the behaviour starts anew."""
+    has_learned: bool = False
+    """Whether the behaviour has learned from `round` already, which it otherwise does in its next turn."""
+    turns: tuple[TakeTurn, ...] = ()

@@ -6,9 +6,9 @@ from typing import Protocol
 from ...sim.model.arrays import Array
 from ..behaviors.base import Observation
 from ..behaviors.bids import AuctionView, BidSpace
-from ..behaviors.runner import BehaviorAssignment, BehaviorRunner
+from ..behaviors.runner import BehaviorAssignment, BehaviorRunner, SavedState
 from ..behaviors.space import ActionSpace
-from .messages import SaveBehavior, TakeTurn, TurnResult
+from .messages import RestoreBehavior, SaveBehavior, TakeTurn, TurnResult
 
 
 class PayoffOracle(Protocol):
@@ -47,29 +47,46 @@ class BidOracle(PayoffOracle, ABC):
 
 
 class Participant:
-    """The message handler of one player, which runs its behaviour round by round."""
+    """The message handler of one player, which runs its behaviour round by round.
 
-    def __init__(self, assignment: BehaviorAssignment, name: str, oracle: PayoffOracle) -> None:
+    With `awaits_restore` it replies None until it gets `RestoreBehavior`. That is how a coordinator learns
+    that the actor was restarted.
+    """
+
+    def __init__(
+        self, assignment: BehaviorAssignment, name: str, oracle: PayoffOracle, awaits_restore: bool = False
+    ) -> None:
         self._name, self._seed, self._oracle = name, assignment.seed, oracle
-        self._runner = BehaviorRunner(name, assignment)
-        self._round, self._reply = 0, None
+        self._runner, self._awaits_restore = BehaviorRunner(name, assignment), awaits_restore
+        self._last: tuple[int, TurnResult] | None = None
+        self._learned = 0
+        """The last round that the behaviour need not learn from."""
 
-    def handle(self, message: TakeTurn | SaveBehavior) -> TurnResult | bytes | str | None:
-        """Take a turn, or save the behaviour. A turn that is delivered twice gets the same reply.
-
-        A restarted actor replies None to a turn without `state`, which asks for that turn again with it.
-        """
+    def handle(
+        self, message: TakeTurn | SaveBehavior | RestoreBehavior
+    ) -> TurnResult | SavedState | list[TurnResult] | None:
+        """Answer a request. A turn that is delivered twice gets the same reply."""
+        if isinstance(message, RestoreBehavior):
+            return self._restore(message)
+        if self._awaits_restore:
+            return None
         if isinstance(message, SaveBehavior):
-            return self._runner.save()
-        if message.round == self._round:
-            return self._reply
-        if message.round != self._round + 1:
-            if message.state is None:
-                return None
+            return self._runner.save(always_verifies=True)
+        if self._last and self._last[0] == message.round:
+            return self._last[1]
+        return self._take_turn(message)
+
+    def _restore(self, message: RestoreBehavior) -> list[TurnResult]:
+        if message.state is not None or self._last:
             self._runner.restore(message.state)
+        self._awaits_restore, self._last = False, None
+        self._learned = message.round if message.has_learned else max(0, message.round - 1)
+        return [self._take_turn(turn) for turn in message.turns]
+
+    def _take_turn(self, message: TakeTurn) -> TurnResult:
         runner, own, public_state = self._runner, message.action, message.public_state
         runner.fault, action = "", None
-        if message.round > 1 and runner.learns:
+        if message.round - 1 > self._learned and runner.learns:
             runner.learn(self._observation(message, message.last_public_state, (message.round - 1, 1)))
         if public_state is not None:
             action = runner.act(
@@ -78,10 +95,9 @@ class Participant:
             )
         if action is not None and isinstance(space := self._oracle.space, BidSpace):
             action = space.padded(action)
-        state = runner.save() if message.saves else None
-        self._round = message.round
-        self._reply = TurnResult(own if action is None else action, state, runner.fault)
-        return self._reply
+        reply = TurnResult(own if action is None else action, runner.fault, runner.take_printed())
+        self._last = message.round, reply
+        return reply
 
     def _observation(self, turn: TakeTurn, public_state: Array, stream: tuple[int, ...]) -> Observation:
         """What the behaviour sees. `stream` starts with the round, and keys its random numbers."""

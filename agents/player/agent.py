@@ -131,7 +131,8 @@ class PlayerAgent:
         runners = {name: self._runners[name] for name in self._members.names[rows] if name in self._runners}
         states = {name: each.save() for name, each in runners.items()}
         faults = {name: each.fault for name, each in runners.items() if each.fault}
-        return Move(x, outcomes, self._derivatives.terms(reached, False, rows)[0], states, faults)
+        printed = {name: each.take_printed() for name, each in runners.items()}
+        return Move(x, outcomes, self._derivatives.terms(reached, False, rows)[0], states, faults, printed)
 
     def _choose_action(
         self, member: int, x: Array, context: Array, convex: bool, message: Act

@@ -53,8 +53,9 @@ def assign_behaviors(
         behaviors |= dict.fromkeys(members_of[name], given[name])
     guard = method if isinstance(method, GuardOptions) else GuardOptions()
     kinds = {each.kind if isinstance(each, BehaviorSpec) else type(each) for each in behaviors.values()}
+    held = [value for each in given.values() for value in attributes_of(each).values()]
     return BehaviorAssignment(
-        PluginSources.of(kinds), behaviors, seed, guard.time_limit, guard.on_error == "keep"
+        PluginSources.of(kinds, held), behaviors, seed, guard.time_limit, guard.on_error == "keep"
     )
 
 

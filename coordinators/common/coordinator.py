@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from ...agents.behaviors.runner import BehaviorAssignment
+from ...agents.behaviors.runner import BehaviorAssignment, BehaviorFailed
 from ...sim.model.errors import InputError, RunError
 from ...sim.model.result import Result
 from ...sim.runtime.interface import ActorContext, Interrupted
@@ -66,5 +66,7 @@ def coordinate(job: Job, context: ActorContext) -> Result:
     try:
         coordinator.run()
     except (Interrupted, RunError) as stop:
+        for line in stop.printed if isinstance(stop, BehaviorFailed) else ():
+            context.emit(line)
         return coordinator.result_after(stop)
     return coordinator.result()

@@ -1,12 +1,16 @@
 """Best-response dynamics: players move in turn (Gauss-Seidel) or at once (Jacobi)."""
 
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from ...agents.behaviors.runner import BehaviorFailed
 from ...agents.messages import Act, Move, PlayerInputs, Project, SolveStatus
 from ...sim.model.arrays import Array, Mask
+from ...sim.model.errors import RunError, listing
 from ...sim.tracing.reported import expression_values
 from ..common.player_pool import PlayerPool, Signals
 from ..options import GaussSeidel, Jacobi
@@ -65,6 +69,7 @@ class BestResponseDynamics:
         play = self._jacobi_round if isinstance(self._options, Jacobi) else self._gauss_seidel_round
         moves = play(signals, public)
         self._states = self._states | {name: kept for move in moves for name, kept in move.states.items()}
+        self._progress.printed(line for move in moves for own in move.printed.values() for line in own)
         for fault in (fault for move in moves for fault in move.faults.values()):
             self._faults += 1
             if self._faults <= _REPORTED_FAULTS:
@@ -109,9 +114,10 @@ class BestResponseDynamics:
     def _jacobi_round(self, signals: Signals, public: dict[str, Any]) -> list[Move]:
         """All players respond to the same signals. Returns one `Move` for each group."""
         number, share, states = self._progress.iterations + 1, self._damping.share, self._states
-        return self._pool.ask_players(
-            lambda shard: Act(shard.inputs(signals), number, number, None, share, public, states)
-        )
+        with self._naming_turn(list(states) or self._traced.names):
+            return self._pool.ask_players(
+                lambda shard: Act(shard.inputs(signals), number, number, None, share, public, states)
+            )
 
     def _gauss_seidel_round(
         self, signals: Signals, public: dict[str, Any], settling: Mask | None = None
@@ -133,12 +139,24 @@ class BestResponseDynamics:
                 inputs = PlayerInputs(x[None], values[reads], signals.spread[reads])
                 serial, is_settling = number * shard.count + member, settling is not None
                 request = Act(inputs, number, serial, member, share, public, states, is_settling)
-                (move,) = self._pool.ask_shards([(shard, request)])
+                with self._naming_turn([self._traced.names[shard.first_player + member]]):
+                    (move,) = self._pool.ask_shards([(shard, request)])
                 values[writes] += move.terms[0] - before
                 moves.append(move)
                 if move.outcome[0] == SolveStatus.UNBOUNDED:
                     return moves
         return moves
+
+    @contextmanager
+    def _naming_turn(self, players: Sequence[str]) -> Iterator[None]:
+        """Add the round and the players to the error of an actor that a behaviour may have killed."""
+        try:
+            yield
+        except RunError as error:
+            if isinstance(error, BehaviorFailed) or not self._has_behaviors:
+                raise
+            number = self._progress.iterations + 1
+            raise RunError(f"{error}, in round {number}, with a request to {listing(players, 4)}") from error
 
     def _restore_feasibility(self, profile: Array, termination: Termination) -> AlgorithmState:
         """Project the profile on the feasible set, after a player had no feasible response.

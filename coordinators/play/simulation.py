@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...agents.play.messages import GetPublicState, SaveBehavior, Settle, Settlement, TakeTurn, TurnResult
-from ...agents.play.participant import Participant
+from ...agents.play.messages import GetPublicState, Settle, Settlement, TakeTurn, TurnResult
 from ...sim.model.arrays import Array
 from ...sim.model.entries import entries
 from ...sim.model.errors import InputError
@@ -29,11 +28,11 @@ from ...sim.record.serialization import decode, encode
 from ...sim.runtime.interface import ActorContext, Interrupted
 from ..common.coordinator import Coordinator, RunRequest
 from ..common.given_profile import CheckRequest
-from ..common.pool import ActorPool
 from ..options import Play
 from ..search.loop import SAMPLED_DECISIONS, SAMPLED_PLAYERS
 from .environment import OPERATOR, Environment
 from .history import History
+from .players import Players
 
 _PROGRESS_SECONDS = 0.2
 """The least time between two progress events."""
@@ -58,9 +57,21 @@ class SimulationState:
     totals: dict[str, Any] = field(default_factory=dict)
     """The sums of the figures and of the payoffs over all rounds."""
     states: dict[int, Any] = field(default_factory=dict)
-    """By player index: the saved behaviour, None if it was not saved, or why it cannot be saved."""
+    """By player index: the behaviour as it was last saved, or why it cannot be saved."""
     faults: int = 0
     """How often a behaviour failed, so that its player kept the last action."""
+    branches: list[int] = field(default_factory=list)
+    """The rounds after which the scenario was changed. Behaviours learn from these before the change."""
+    diverged: dict[str, int] = field(default_factory=dict)
+    """By player, the first round in which its behaviour acted differently when it was replayed."""
+
+    def turn(self, index: int, own: slice, public_state: Array | None) -> TakeTurn:
+        """The next turn of the player `index`, whose decisions are `own` in a profile."""
+        last = self.last
+        payoff = float(last.payoffs[index])
+        return TakeTurn(
+            self.round + 1, last.profile[own], payoff, last.public, last.public_state, public_state
+        )
 
     def add(self, settlement: Settlement) -> None:
         """Count one more round. A figure that an earlier release did not sum from round 1 gets no total."""
@@ -108,12 +119,9 @@ class Simulation(Coordinator):
         places = context.spawn({OPERATOR: environment.operator()})
         self._operator = context.link(OPERATOR)
         oracles = environment.oracles(environment.what_if_handler(context, self._operator))
-        players = {
-            name: partial(Participant, request.assignment.only(name), name, oracles[name])
-            for name in self._names
-        }
-        self._pool = ActorPool.of_players(context, players, request.actors)
-        context.emit(ActorsStarted(len(environment.entries), self._pool.places | places))
+        ordered = {name: oracles[name] for name in self._names}
+        self._players = Players(context, request.assignment, ordered, request.actors)
+        context.emit(ActorsStarted(len(environment.entries), self._players.pool.places | places))
         self._entries = [environment.entries[name] for name in self._names]
         self._history = History(environment)
         ends = np.cumsum([len(each) for each in environment.phases]).tolist()
@@ -138,6 +146,8 @@ class Simulation(Coordinator):
             self._state = state
         if state.round > self._rounds:
             raise InputError(f"the run has played {state.round:,} rounds already.", source="--rounds")
+        self._players.diverged = state.diverged
+        self._players.begin(state.round, state.states, state.round in state.branches)
         context.emit(PhaseStarted("play"))
         shown = 0.0
         try:
@@ -148,12 +158,17 @@ class Simulation(Coordinator):
                 self._play_round(state)
                 if schedule.is_due():
                     self._checkpoint(state)
+                elif self._players.schedule.is_due():
+                    self._players.save(state.round)
                 if time.monotonic() > shown + _PROGRESS_SECONDS or state.round == self._rounds:
                     shown = time.monotonic()
                     self._emit_progress(state)
+            self._checkpoint(state)
         finally:
+            # The result is for this round. It follows the checkpoint, so a longer run drops it again.
+            if schedule.is_recorded and state.round % method.record_every:
+                self._history.add(state.round, state.last)
             self._flush_history()
-        self._checkpoint(state)
         self._take_turns(state, range(len(self._names)), None)  # the behaviours learn from the last round
         if method.certify:
             context.emit(PhaseStarted("certificate"))
@@ -205,35 +220,13 @@ class Simulation(Coordinator):
         ):
             self._flush_history()
 
-    def _turn_request(self, state: SimulationState, index: int, public_state: Array | None) -> TakeTurn:
-        last = state.last
-        return TakeTurn(
-            state.round + 1,
-            last.profile[self._entries[index]],
-            float(last.payoffs[index]),
-            last.public,
-            last.public_state,
-            public_state,
-            self._context.loses_actors,
-        )
-
     def _take_turns(
         self, state: SimulationState, movers: Iterable[int], public_state: Array | None
     ) -> dict[int, TurnResult]:
-        """Let `movers` learn from the last round and, unless `public_state` is None, act simultaneously.
-
-        A player whose actor was restarted replies None. It gets the turn again, with its saved behaviour.
-        """
-        turns = {index: self._turn_request(state, index, public_state) for index in movers}
-        replies = self._pool.ask_agents(turns)
-        if lost := {
-            index: replace(turns[index], state=state.states[index])
-            for index, reply in replies.items()
-            if reply is None
-        }:
-            replies |= self._pool.ask_agents(lost)
-        for index, reply in replies.items():
-            state.states[index] = reply.state
+        """Let `movers` learn from the last round and, unless `public_state` is None, act simultaneously."""
+        turns = {index: state.turn(index, self._entries[index], public_state) for index in movers}
+        replies = self._players.take_turns(turns)
+        for reply in replies.values():
             if reply.fault:
                 state.faults += 1
                 if state.faults <= _MAX_FAULT_NOTES:
@@ -245,9 +238,7 @@ class Simulation(Coordinator):
         if not self._context.schedule.is_on:
             return
         self._flush_history()
-        state.states |= self._pool.ask_agents(
-            {index: SaveBehavior() for index, saved in state.states.items() if saved is None}
-        )
+        state.states = self._players.save(state.round)
         if problem := next((saved for saved in state.states.values() if isinstance(saved, str)), None):
             if (remark := f"There is no checkpoint to resume from: {problem}.") not in self._remarks:
                 self._remarks.append(remark)
@@ -261,7 +252,7 @@ class Simulation(Coordinator):
             self._context.emit(Recorded(tables))
 
     def _emit_progress(self, state: SimulationState) -> None:
-        last, pool = state.last, self._pool
+        last, pool = state.last, self._players.pool
         players = tuple(
             PlayerState(
                 name,
@@ -295,6 +286,14 @@ class Simulation(Coordinator):
         ]
         if state.faults:
             sentences.append(f"Behaviours failed {state.faults:,} times, and kept their last action.")
+        if state.branches:
+            rounds = " and ".join(f"{each:,}" for each in state.branches)
+            sentences.append(f"The scenario was changed after round {rounds}; the means cover all rounds.")
+        sentences += [
+            f"After a lost actor, the behaviour of {name} did not repeat its action of round {number:,}, so "
+            "the run may differ from an undisturbed one. Draw random numbers from observation.rng."
+            for name, number in state.diverged.items()
+        ]
         message = " ".join(sentences + state.imbalances() + self._remarks)
         strategies = environment.strategies(state.last.profile, state.round)
         means = state.totals["payoffs"] / played + 0.0

@@ -194,7 +194,7 @@ class BidCoordinator(Coordinator):
         oracles = self._environment.oracles(self._context.link(OPERATOR)) if self._held else {}
         for name, space, own in zip(layout.names, layout.spaces, layout.entries, strict=True):
             if name in self._held:
-                turn = TakeTurn(1, profile[own], 0.0, last.public, last.public_state, public_state, False)
+                turn = TakeTurn(1, profile[own], 0.0, last.public, last.public_state, public_state)
                 reply = Participant(self._request.assignment, name, oracles[name]).handle(turn)
                 assert isinstance(reply, TurnResult)
                 profile[own] = reply.action

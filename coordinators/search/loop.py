@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, TypeVar, runtime_checkable
 
@@ -12,7 +12,7 @@ from ...agents.messages import Move, SolveStatus
 from ...sim.model.arrays import Array
 from ...sim.model.result import Status
 from ...sim.numerics.nlp.program import DIVERGENCE
-from ...sim.record.events import Iterated, Noted, PhaseStarted, PlayerState
+from ...sim.record.events import Iterated, Noted, PhaseStarted, PlayerState, Printed
 from ...sim.runtime.interface import ActorContext
 from ...sim.tracing.template import TracedGame
 from ..options import SearchMethod
@@ -124,6 +124,11 @@ class Progress:
     def note(self, text: str) -> None:
         """Emit a remark for the user."""
         self._context.emit(Noted(text))
+
+    def printed(self, lines: Iterable[Printed]) -> None:
+        """Emit what behaviours have printed."""
+        for line in lines if not self.journal.is_catching_up else ():
+            self._context.emit(line)
 
     def phase(self, name: str, tolerance: float | None = None, max_iterations: int | None = None) -> None:
         """Announce a new phase of the run, with its stopping rule if it has one."""

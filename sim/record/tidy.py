@@ -31,6 +31,7 @@ _TEXT_COLUMNS = {
     "status",
     "level",
     "message",
+    "text",
     "time",
     "carrier",
     "unit",
