@@ -262,9 +262,9 @@ def _numbers(table: InputTable, key: str, rows: list[int]) -> Array:
         numbers = np.array(parse_column(key, cells, lines, table.marks, table.source))
     else:
         raise table.unreadable[key]
-    if numbers.ndim != 1 or not (is_valid := np.isfinite(numbers) & (numbers >= 0)).all():
-        row = rows[0] if numbers.ndim != 1 else rows[int(np.argmin(is_valid))]
-        raise table.error_at(key, row, "must hold numbers that are not negative.")
+    is_valid = np.isfinite(numbers) & (numbers >= 0) if numbers.ndim == 1 else np.zeros(1, dtype=bool)
+    if not is_valid.all():
+        raise table.error_at(key, rows[int(np.argmin(is_valid))], "must hold numbers that are not negative.")
     return numbers
 
 

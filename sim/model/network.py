@@ -169,7 +169,7 @@ class Network(ComparedByContent):
     susceptance: Array
     """In MW for a radian. It is infinite for a branch without reactance, whose ends have equal angles."""
     shift_flow: Array
-    """The flow that a branch's phase shift causes when the angles at its ends are equal. It may be a series."""
+    """The flow that a branch's phase shift causes when its ends have equal angles. It may be a series."""
     flow_limits: Array
     """The lower and the upper limits that ratings and angle limits imply, of shape (2, branches)."""
     warnings: tuple[str, ...]

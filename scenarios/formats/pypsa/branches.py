@@ -148,7 +148,8 @@ def _lines(folder: Folder, lines: Component, voltages: Array) -> _Impedances:
 
 def _transformers(folder: Folder, table: Component) -> _Impedances:
     """Transformers have their impedance per unit of their own rating, or in per cent from their type."""
-    defaults = dict.fromkeys(("s_nom", "vsc", "vscr", "phase_shift", "tap_neutral", "tap_step"), 0.0)
+    keys: list[str] = ["s_nom", "vsc", "vscr", "phase_shift", "tap_neutral", "tap_step"]
+    defaults = dict.fromkeys(keys, 0.0)
     has_type, (rating, whole, real, shift, neutral, step) = _of_type(folder, table, defaults)
     table.require("type", whole >= real, "has a vscr above its vsc.")
     count, capacity = (

@@ -162,7 +162,7 @@ def read_storage(table: Component, place: Mapping[str, int], fixes_static: bool)
     table.require("efficiency_store", storing >= 0, "must not be negative.")
     table.require("efficiency_dispatch", dispatching > 0, "must be positive.")
     table.warn(
-        (storing * dispatching > 1).any(axis=0),
+        (storing * dispatching).max(axis=0) > 1,
         "Efficiencies are shares of 1, and these storage units return more than they take",
     )
     loss = table.series("standing_loss", 0.0)
