@@ -220,9 +220,14 @@ class MpccInstance:
             if each.complete:
                 return replace(each, best=each.best or last.best or first.best)
             return replace(last, best=each.best or last.best or first.best)
-        # A cost of zero may leave no gap at all, and only exact solves of the pieces prove that.
+        # A cost of zero may leave no gap at all, and only exact solves of the pieces prove that. A search
+        # with a share of the nodes is for a best response, which needs no proof.
         needs_exactness = (
-            last.is_coarse and incumbent is not None and not last.best and len(self.size) <= _MEDIUM
+            share == 1
+            and last.is_coarse
+            and incumbent is not None
+            and not last.best
+            and len(self.size) <= _MEDIUM
         )
         is_beyond_scip = found.status == "failed" or not is_separable or needs_exactness
         if self._is_quadratic and is_beyond_scip and not (is_dense_first or last.complete):
