@@ -6,12 +6,14 @@ import json
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
 import typer
+
+from .signals import signals_as_interrupts
 
 app = typer.Typer(
     help="Find and certify equilibria of markets with strategic players.",
@@ -39,7 +41,16 @@ SetOption = Annotated[
 ]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else, on standard output.")]
 RuntimeOption = Annotated[RuntimeName, typer.Option(help="Run on Ray actors, or in this process.")]
-AddressOption = Annotated[str | None, typer.Option(metavar="HOST:PORT", help="A Ray cluster to run on.")]
+AddressOption = Annotated[
+    str | None,
+    typer.Option(metavar="HOST:PORT", help="A Ray cluster to run on; or ray://HOST:PORT, or auto."),
+]
+CoresOption = Annotated[
+    int | None, typer.Option(min=1, metavar="N", help="Reserves N of the cluster's cores; it may scale up.")
+]
+WaitOption = Annotated[
+    float, typer.Option(min=0, metavar="SECONDS", help="The longest wait for the cluster's cores.")
+]
 ActorsOption = Annotated[int | None, typer.Option(min=1, metavar="N", help="The number of worker actors.")]
 PluginOption = Annotated[
     list[str] | None,
@@ -89,6 +100,8 @@ def run(
     overrides: SetOption = None,
     runtime: RuntimeOption = RuntimeName.ray,
     address: AddressOption = None,
+    cores: CoresOption = None,
+    wait: WaitOption = 600.0,
     actors: ActorsOption = None,
     seed: Annotated[
         int | None, typer.Option(min=0, metavar="N", help="Replaces the scenario's seed.")
@@ -106,9 +119,10 @@ def run(
     """Solve or simulate a scenario, and certify the outcome."""
     with _gc_frozen():
         from .inputs import open_scenario
-        from .running import RunSettings, choose_runtime, run_scenario
+        from .running import RunSettings, run_scenario
+        from .runtimes import RuntimeFlags
 
-    settings = RunSettings(choose_runtime(runtime, address), actors, checkpoint_every, as_json)
+    settings = RunSettings(RuntimeFlags(runtime, address, cores, wait), actors, checkpoint_every, as_json)
     file = open_scenario(scenario, overrides, method, seed, plugins)
     raise typer.Exit(run_scenario(file, out, plugins or [], settings, start))
 
@@ -119,17 +133,22 @@ def resume(
     rounds: Annotated[
         int | None, typer.Option(min=1, metavar="N", help="Extends a simulation to N rounds in total.")
     ] = None,
-    runtime: RuntimeOption = RuntimeName.ray,
+    runtime: Annotated[
+        RuntimeName | None, typer.Option(help="Run on Ray actors, or in this process; by default as before.")
+    ] = None,
     address: AddressOption = None,
+    cores: CoresOption = None,
+    wait: WaitOption = 600.0,
     actors: ActorsOption = None,
     plugins: PluginOption = None,
     checkpoint_every: CheckpointOption = 3.0,
     as_json: JsonOption = False,
 ) -> None:
     """Continue a run from its last checkpoint."""
-    from .running import RunSettings, choose_runtime, resume_run
+    from .running import RunSettings, resume_run
+    from .runtimes import RuntimeFlags
 
-    settings = RunSettings(choose_runtime(runtime, address), actors, checkpoint_every, as_json)
+    settings = RunSettings(RuntimeFlags(runtime, address, cores, wait), actors, checkpoint_every, as_json)
     raise typer.Exit(resume_run(run, rounds, plugins, settings))
 
 
@@ -147,6 +166,8 @@ def sweep(
     overrides: SetOption = None,
     runtime: RuntimeOption = RuntimeName.ray,
     address: AddressOption = None,
+    cores: CoresOption = None,
+    wait: WaitOption = 600.0,
     actors: ActorsOption = None,
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="The sweep's directory. Finished runs are skipped.")
@@ -155,13 +176,14 @@ def sweep(
 ) -> None:
     """Run every combination of grid values and seeds into one table."""
     from .inputs import open_scenario
-    from .running import choose_runtime
+    from .runtimes import RuntimeFlags
     from .sweep import sweep_scenario
 
+    flags = RuntimeFlags(runtime, address, cores, wait)
     file = open_scenario(scenario, overrides, method, plugins=plugins)
-    raise typer.Exit(
-        sweep_scenario(file, grid or [], seeds, plugins or [], choose_runtime(runtime, address), actors, out)
-    )
+    with flags.connected() if flags.kind == "cluster" else nullcontext(flags.runtime) as where:
+        code = sweep_scenario(file, grid or [], seeds, plugins or [], where, actors, out)
+    raise typer.Exit(code)
 
 
 @app.command()
@@ -198,15 +220,18 @@ def certify(
     ] = None,
     runtime: RuntimeOption = RuntimeName.local,
     address: AddressOption = None,
+    cores: CoresOption = None,
+    wait: WaitOption = 600.0,
     as_json: JsonOption = False,
 ) -> None:
     """Check whether a given profile is an equilibrium."""
     from .inputs import open_scenario
     from .profiles import certify_profile
-    from .running import choose_runtime
+    from .runtimes import RuntimeFlags
 
     file = open_scenario(scenario, overrides)
-    raise typer.Exit(certify_profile(file, profile, tolerance, choose_runtime(runtime, address), as_json))
+    where = RuntimeFlags(runtime, address, cores, wait).runtime
+    raise typer.Exit(certify_profile(file, profile, tolerance, where, as_json))
 
 
 @app.command()
@@ -278,7 +303,8 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        app(prog_name="equiplay")
+        with signals_as_interrupts():
+            app(prog_name="equiplay")
     except Exception as error:
         from ..sim.model.errors import EquiplayError, InputError
 

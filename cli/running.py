@@ -1,53 +1,41 @@
 """The commands `run` and `resume`."""
 
-import _thread
 import hashlib
 import shutil
-import signal
 import sys
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 from ..agents.behaviors.registry import load_plugin
 from ..coordinators.api import PreparedRun
 from ..coordinators.common.warm_start import GivenStart
 from ..scenarios.loading import Scenario, ScenarioFile
 from ..sim.display.live import progress_view
-from ..sim.model.errors import InputError, RunError
+from ..sim.model.errors import ClusterError, InputError, RunError
 from ..sim.model.result import Certificate, Result, Status
 from ..sim.record.directory import DiskError, RunDirectory
 from ..sim.record.events import Event, Iterated, Listener
 from ..sim.record.saved import load_result, read_manifest
 from ..sim.runtime.checkpoint_schedule import CheckpointSchedule
-from ..sim.runtime.cluster import RayRuntime
 from ..sim.runtime.interface import Runtime
-from ..sim.runtime.local import LocalRuntime
 from .inputs import open_scenario, prepare_run, read_start
 from .output import stdout_to_stderr
 from .printing import console, print_result
+from .runtimes import RuntimeFlags
+from .signals import discard_closed_output, stop_on_signals
 
 _START_FILE = "start.json"
-_GRACE_SECONDS = 3.0
-"""How long a run has to stop by itself after a signal, before `KeyboardInterrupt` is raised."""
-
-
-def choose_runtime(name: str, address: str | None) -> Runtime:
-    """Return the runtime that the flags `--runtime` and `--address` select."""
-    if name == "local" and address:
-        raise InputError("--address names a Ray cluster, so it cannot go with --runtime local.")
-    return LocalRuntime() if name == "local" else RayRuntime(address)
 
 
 @dataclass(frozen=True)
 class RunSettings:
     """The flags that `run` and `resume` share. None of them changes the numbers in a result."""
 
-    runtime: Runtime
+    flags: RuntimeFlags
     actors: int | None
     checkpoint_seconds: float
     as_json: bool
@@ -66,7 +54,7 @@ def run_scenario(
     stem = file.document.path.stem
     title = scenario.game.name or stem
     directory = RunDirectory.create(out, stem, inputs, title=title, plugins=_plugin_digests(plugins))
-    with closing(directory):
+    with closing(directory), directory.removed_if_refused():
         return _run_and_save(run, scenario, directory, title, settings, None)
 
 
@@ -84,7 +72,7 @@ def resume_run(path: Path, rounds: int | None, plugins: list[str] | None, settin
             else "It was started from Python, so it has no scenario file."
         )
         raise InputError(f"this cannot be resumed. {advice}", source=str(path))
-    with closing(RunDirectory.reopen(path)) as directory:
+    with closing(RunDirectory.reopen(path)) as directory, ExitStack() as connection:
         previous = load_result(path) if (path / "result.json").exists() else None
         if (
             previous
@@ -110,6 +98,9 @@ def resume_run(path: Path, rounds: int | None, plugins: list[str] | None, settin
             file.document.override("method.name", "play", "--rounds")
             file.document.override("method.rounds", total, "--rounds")
             scenario, run = prepare_run(file, settings.actors, start)
+        settings = replace(settings, flags=settings.flags.continuing(path))
+        connection.enter_context(settings.flags.connected())
+        if total is not None:
             directory.write_manifest(manifest | {"rounds": total})
         if plugins and _plugin_digests(plugins) != manifest.get("plugins"):
             print(
@@ -152,12 +143,16 @@ def _run_and_save(
 ) -> int:
     """Run from the checkpoint `saved`, if any, then save and print the result. Return the exit code."""
     schedule = CheckpointSchedule(saved, settings.checkpoint_seconds, is_recorded=True)
-    result = _run_to_result(run, scenario, settings.runtime, directory, title, schedule)
+    directory.write_manifest(read_manifest(directory.path) | {"runtime": settings.flags.kind})
+    result = _run_to_result(run, scenario, settings.flags.runtime, directory, title, schedule)
     try:
         directory.finish(result)
     finally:
+        discard_closed_output()
         code = show_result(result, title, settings.as_json)
-    advice = f". `equiplay resume {directory.path}` goes on." if result.status == "interrupted" else ""
+    can_go_on = result.status == "interrupted" or (result.status == "failed" and directory.has_checkpoint())
+    address = " --address HOST:PORT" if settings.flags.kind == "cluster" else ""
+    advice = f". `equiplay resume {directory.path}{address}` goes on." if can_go_on else ""
     print(f"Saved in {directory.path}{advice}", file=sys.stderr)
     return code
 
@@ -174,7 +169,7 @@ def _run_to_result(
 
     A `DiskError` is raised again. So is an `InputError`, after a failed result has been saved.
     """
-    started, iterations = time.perf_counter(), 0
+    started, iterations, stop = time.perf_counter(), 0, threading.Event()
 
     def aborted_result(status: Status, message: str) -> Result:
         certificate = Certificate("unchecked", "The run ended before the check.")
@@ -200,10 +195,12 @@ def _run_to_result(
     except DiskError:
         raise
     except InputError as error:
-        directory.finish(aborted_result("failed", str(error)))
+        directory.finish(
+            aborted_result("failed", error.problem if isinstance(error, ClusterError) else str(error))
+        )
         raise
     except RunError as error:
-        return aborted_result("failed", f"The run failed: {error}.")
+        return aborted_result("interrupted" if stop.is_set() else "failed", f"The run failed: {error}.")
     except Exception as error:
         directory.log.error("failed", exc_info=error)
         return aborted_result(
@@ -213,45 +210,19 @@ def _run_to_result(
 
 @contextmanager
 def monitor_run(directory: RunDirectory, title: str) -> Iterator[tuple[Listener, threading.Event]]:
-    """Yield a listener that records and displays events, and a flag that SIGINT or SIGTERM sets.
+    """Yield a listener that records and displays events, and a flag that a signal to stop sets.
 
     Inside the block, standard output is redirected to standard error.
     """
     with (
-        _stop_on_signals() as stop,
+        stop_on_signals() as stop,
         stdout_to_stderr(),
         progress_view(title) as view,
     ):
 
         def listener(event: Event) -> None:
             directory.record(event)
-            view(event)
+            with suppress(OSError):  # a terminal closes just before its SIGHUP arrives
+                view(event)
 
         yield listener, stop
-
-
-@contextmanager
-def _stop_on_signals() -> Iterator[threading.Event]:
-    """Yield a flag that the first SIGINT or SIGTERM sets, so that the run stops at its next message.
-
-    A second signal, or the end of the grace period, raises `KeyboardInterrupt`.
-    """
-    stop, has_raised = threading.Event(), threading.Event()
-    deadline = threading.Timer(_GRACE_SECONDS, _thread.interrupt_main)
-    deadline.daemon = True
-
-    def on_signal(*_: Any) -> None:
-        if not stop.is_set():
-            stop.set()
-            deadline.start()
-        elif not has_raised.is_set():  # only once, so that the clean-up that follows can finish
-            has_raised.set()
-            raise KeyboardInterrupt
-
-    before = {number: signal.signal(number, on_signal) for number in (signal.SIGINT, signal.SIGTERM)}
-    try:
-        yield stop
-    finally:
-        deadline.cancel()
-        for number, handler in before.items():
-            signal.signal(number, handler)

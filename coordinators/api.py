@@ -89,6 +89,7 @@ def solve(
         directory = schedule = None
         if out is not None:
             directory = stack.enter_context(closing(RunDirectory.create(Path(out), "", {}, title=game.name)))
+            stack.enter_context(directory.removed_if_refused())
             schedule = CheckpointSchedule(interval=CHECKPOINT_SECONDS, is_recorded=True)
             listeners.append(directory.record)
         if progress:

@@ -45,6 +45,10 @@ class InputError(EquiplayError, ValueError):
         return ": ".join(part for part in (self.source, keys.removeprefix("."), self.problem) if part)
 
 
+class ClusterError(InputError):
+    """Ray cannot be started or joined, or cannot serve the run. Only `source` may name a host."""
+
+
 class RunError(EquiplayError):
     """A valid run could not continue, for example because an actor was lost or a behaviour failed."""
 

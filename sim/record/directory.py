@@ -9,6 +9,7 @@ import itertools
 import json
 import os
 import re
+import shutil
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
@@ -18,11 +19,22 @@ from typing import Any, TextIO
 
 import structlog
 
-from ..model.errors import EquiplayError, InputError
+from ..model.errors import ClusterError, EquiplayError, InputError
 from ..model.result import Result, Table
 from . import checkpoints
 from .checkpoints import Checkpoint, write_atomically
-from .events import Advanced, Checkpointed, Event, Iterated, Printed, Recorded, Relaxed, Rewound
+from .events import (
+    ActorsStarted,
+    Advanced,
+    Checkpointed,
+    Event,
+    Iterated,
+    Printed,
+    Recorded,
+    Relaxed,
+    Rewound,
+)
+from .places import PlaceAliases
 from .saved import DIRECTORY_FORMAT, read_manifest, write_lock
 from .tidy import escaped_cell, finite_or_none, strategies_table, write_table
 
@@ -61,6 +73,8 @@ class RunDirectory:
         self._log_file = self._files.enter_context((path / "log.jsonl").open("a", encoding="utf-8"))
         self._lengths: dict[str, int] = {}
         self._players_logged_at = 0.0
+        self._aliases = PlaceAliases()
+        self._new_folders: list[Path] = []
         self.log = structlog.wrap_logger(
             structlog.WriteLogger(self._log_file),
             processors=[
@@ -92,10 +106,13 @@ class RunDirectory:
             If the directory is not empty or cannot be written.
         """
         try:
+            target = path or Path("runs")
+            new_folders = [each for each in (target, *target.parents) if not each.exists()]
             if path is None:
                 path = _new_directory(
                     Path("runs") / f"{re.sub(r'[^-_A-Za-z0-9]+', '-', name)}-{time.strftime('%Y%m%d-%H%M%S')}"
                 )
+                new_folders.insert(0, path)
             path.mkdir(parents=True, exist_ok=True)
             if any(path.iterdir()):
                 raise FileExistsError
@@ -105,6 +122,7 @@ class RunDirectory:
                 (path / file).write_bytes(content)
             digests = {file: hashlib.sha256(content).hexdigest() for file, content in inputs.items()}
             directory = cls(path)
+            directory._new_folders = new_folders
             directory.write_manifest(
                 {"format": DIRECTORY_FORMAT, "equiplay": version("equiplay"), "inputs": digests, **facts}
             )
@@ -124,6 +142,25 @@ class RunDirectory:
                 problem = "it is missing or has changed since the run began. Restore it, or start a new run."
                 raise InputError(problem, source=str(file))
         return cls(path)
+
+    @contextmanager
+    def removed_if_refused(self) -> Iterator[None]:
+        """Undo `create` if the block raises `ClusterError` before the run's first checkpoint."""
+        try:
+            yield
+        except ClusterError:
+            if not self.has_checkpoint():
+                self.close()
+                with suppress(OSError):
+                    for entry in self.path.iterdir():
+                        shutil.rmtree(entry) if entry.is_dir() else entry.unlink()
+                    for folder in self._new_folders:
+                        folder.rmdir()
+            raise
+
+    def has_checkpoint(self) -> bool:
+        """Return whether there is an intact checkpoint to resume from."""
+        return any(found for _, found in checkpoints.newest_first(self.path))
 
     def write_manifest(self, manifest: Mapping[str, Any]) -> None:
         """Replace `run.json`."""
@@ -224,12 +261,15 @@ class RunDirectory:
     def _log(self, event: Event) -> None:
         """Append an event to `log.jsonl`, named in snake case. Players' states are throttled."""
         entries = dict(vars(event))
+        if isinstance(event, ActorsStarted):
+            entries["places"] = {name: self._aliases.of(place) for name, place in event.places.items()}
         if players := entries.pop("players", ()) if isinstance(event, Iterated | Advanced) else ():
             is_last = isinstance(event, Advanced) and event.share == 1
             if is_last or time.monotonic() > self._players_logged_at + _PLAYER_LOG_SECONDS:
                 self._players_logged_at = time.monotonic()
                 entries["players"] = [
                     {key: value for key, value in vars(each).items() if value or key != "decisions"}
+                    | {"place": self._aliases.of(each.place)}
                     for each in players
                 ]
             elif isinstance(event, Advanced):

@@ -1,28 +1,26 @@
-"""Start a private Ray instance that stays on loopback and is cleaned up afterwards, or join a cluster."""
+"""Start a private Ray instance that stays on loopback and is cleaned up afterwards."""
 
 import logging
 import os
 import secrets
 import shutil
 import signal
-import socket
 import tempfile
 import threading
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import psutil
 
-from ..model.errors import InputError
+from . import ray_internals
 
 _COMMON_ENVIRONMENT = {
     "RAY_USAGE_STATS_ENABLED": "0",
-    # Otherwise a launch under `uv run` uploads the working directory and rebuilds the environment.
-    "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
+    "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",  # for Ray's own processes; see `ray_internals.without_uv_upload`
 }
 """Environment variables that are set while Ray is started or joined."""
 _CLOSED_PROXY = "http://127.0.0.1:9"
@@ -40,9 +38,10 @@ _EMBEDDED_ENVIRONMENT = {
     "OMP_NUM_THREADS": "1",
 }
 """Further variables that are set while a private instance starts. Its processes inherit them."""
-_JOIN_SECONDS = 15.0
-"""How long to wait for `ray.init` to join a cluster."""
-_QUIET = {"log_to_driver": False, "logging_level": logging.CRITICAL}
+_SHUTDOWN_SECONDS = 15.0
+"""How long to wait for `ray.shutdown`, which normally takes one or two seconds."""
+QUIET: dict[str, Any] = {"log_to_driver": False, "logging_level": logging.CRITICAL}
+"""The arguments of `ray.init` that keep Ray off the screen."""
 
 
 def users_proxies() -> dict[str, str | None]:
@@ -61,89 +60,42 @@ def set_environment(values: Mapping[str, str | None]) -> None:
 
 @contextmanager
 def embedded_ray() -> Iterator[None]:
-    """Run a private Ray instance on loopback, and remove its processes and files afterwards."""
-    # Socket paths are limited to about 100 characters, of which Ray takes 70.
-    parent = tempfile.gettempdir()
-    scratch = tempfile.mkdtemp(
-        prefix="equiplay-", dir=parent if len(parent) < 16 or os.name == "nt" else "/tmp"
-    )
-    _provide_token()
-    earlier = set(psutil.Process().children())
-    heads: set[psutil.Process] = set()
-    try:
+    """Run a private Ray instance on loopback, and remove its processes and files afterwards.
+
+    Raises `ClusterError`, before anything is started, if this version of Ray cannot be kept on loopback.
+    """
+    with ExitStack() as stack:
+        stack.enter_context(adjusted_ray())
+        stack.enter_context(ray_internals.on_loopback())
+        # Socket paths are limited to about 100 characters, of which Ray takes 70.
+        parent = tempfile.gettempdir()
+        scratch = tempfile.mkdtemp(
+            prefix="equiplay-", dir=parent if len(parent) < 16 or os.name == "nt" else "/tmp"
+        )
+        stack.callback(shutil.rmtree, scratch, ignore_errors=True)
+        _provide_token()
+        earlier = set(psutil.Process().children())
         try:
-            with _starting(_EMBEDDED_ENVIRONMENT):
+            with starting(_EMBEDDED_ENVIRONMENT), _hang_up_blocked():
                 import ray
-                from ray._private import ray_constants
 
-                # Read once, on import, which may have happened before the environment was set.
-                ray_constants.ENABLE_RAY_CLUSTER = False
-                ray.init(address="local", include_dashboard=False, _temp_dir=scratch, **_QUIET)
+                ray.init(address="local", include_dashboard=False, _temp_dir=scratch, **QUIET)
         finally:
-            heads = set(psutil.Process().children()) - earlier
-        with _muted():
-            yield
-    finally:
-        _shut_down(heads)
-        shutil.rmtree(scratch, ignore_errors=True)
-
-
-@contextmanager
-def joined_ray(address: str) -> Iterator[None]:
-    """Connect to a running cluster, and leave it running afterwards. Raises `InputError` on failure."""
-    host, _, port = address.removeprefix("ray://").rpartition(":")
-    try:
-        if address != "auto":
-            socket.create_connection((host.strip("[]"), int(port)), timeout=5).close()
-    except (OSError, ValueError, OverflowError) as error:
-        raise InputError(
-            f"no Ray cluster answers at '{address}' ({error}). Give its head as HOST:PORT."
-        ) from None
-    with _starting({}):
-        import ray
-
-        failures: list[Exception] = []
-
-        def join() -> None:
-            try:
-                ray.init(address=address, **_QUIET)
-            except Exception as error:
-                failures.append(error)
-
-        # Ray retries for minutes where something listens that is no head, or this machine is no node.
-        joining = threading.Thread(target=join, daemon=True)
-        joining.start()
-        joining.join(_JOIN_SECONDS)
-        if failures or joining.is_alive():
-            reason = (
-                " ".join(str(failures[0]).split())
-                if failures
-                else (
-                    f"it gave no answer in {_JOIN_SECONDS:.0f} s. Check that this is the head's port, "
-                    "and launch from one of the cluster's nodes."
-                )
-            )
-            raise InputError(f"the Ray cluster at '{address}' cannot be joined: {reason:.600}")
-    try:
-        with _muted():
-            yield
-    finally:
-        ray.shutdown()
-
-
-@contextmanager
-def _muted() -> Iterator[None]:
-    """Suppress Ray's reports of lost workers, which it prints whatever its log settings say."""
-    worker: Any = import_module("ray._private.worker")
-    printer, worker.print_to_stdstream = getattr(worker, "print_to_stdstream", None), lambda *_, **__: None
-    try:
+            stack.callback(_shut_down, set(psutil.Process().children()) - earlier)
         yield
-    finally:
-        worker.print_to_stdstream = printer
 
 
 @contextmanager
-def _starting(environment: Mapping[str, str]) -> Iterator[None]:
+def adjusted_ray() -> Iterator[None]:
+    """Import Ray, and apply the patches that every connection needs. They are undone afterwards."""
+    with warnings.catch_warnings(action="ignore"):
+        import_module("ray")
+    with ray_internals.muted(), ray_internals.without_uv_upload():
+        yield
+
+
+@contextmanager
+def starting(environment: Mapping[str, str]) -> Iterator[None]:
     """Set environment variables while Ray starts. Afterwards restore them, and the SIGTERM handler."""
     wanted = {**_COMMON_ENVIRONMENT, **environment}
     before, on_terminate = {name: os.environ.get(name) for name in wanted}, signal.getsignal(signal.SIGTERM)
@@ -155,6 +107,29 @@ def _starting(environment: Mapping[str, str]) -> Iterator[None]:
         set_environment(before)
         if threading.current_thread() is threading.main_thread() and on_terminate is not None:
             signal.signal(signal.SIGTERM, on_terminate)
+
+
+@contextmanager
+def _hang_up_blocked() -> Iterator[None]:
+    """Block SIGHUP, as processes that start in the block then do for good.
+
+    A closing terminal signals them all, and the launcher needs them for a last checkpoint. Ray does the same
+    for Ctrl-C.
+    """
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGHUP})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+def disconnect() -> None:
+    """Call `ray.shutdown`, but wait for it only briefly, since it hangs if the head has died."""
+    import ray
+
+    closing = threading.Thread(target=ray.shutdown, daemon=True)
+    closing.start()
+    closing.join(_SHUTDOWN_SECONDS)
 
 
 def _provide_token() -> None:
@@ -175,14 +150,12 @@ def _provide_token() -> None:
 
 def _shut_down(heads: set[psutil.Process]) -> None:
     """Shut Ray down, kill what remains of `heads` and their descendants, and wait up to 3 s for them."""
-    import ray
-
     started = set(heads)
     for head in heads:
         with suppress(psutil.Error):
             started.update(head.children(recursive=True))
     try:
-        ray.shutdown()
+        disconnect()
     finally:
         for process in started:
             with suppress(psutil.Error):

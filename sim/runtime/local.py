@@ -10,6 +10,9 @@ from ..record.events import Listener
 from .checkpoint_schedule import CheckpointSchedule
 from .interface import ActorContext, Handler, T
 
+IN_PROCESS = "in process"
+"""The place of every actor of this runtime."""
+
 
 class LocalRuntime:
     """A `Runtime` whose actors are plain objects, called one after another in this thread."""
@@ -45,7 +48,7 @@ class _LocalContext:
 
     def spawn(self, factories: dict[str, Callable[[], Handler]]) -> dict[str, str]:
         self._actors.update({name: factory() for name, factory in factories.items()})
-        return dict.fromkeys(factories, "in process")
+        return dict.fromkeys(factories, IN_PROCESS)
 
     def ask(self, requests: Sequence[tuple[str, Any]]) -> list[Any]:
         return [self._actors[name].handle(message) for name, message in requests]

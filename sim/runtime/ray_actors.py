@@ -1,41 +1,43 @@
 """The Ray actors that wrap coordinators and agents. Import this only after Ray has been started."""
 
-import math
 import os
 import pickle
+import re
 import socket
 import sys
 import threading
 import time
 import traceback
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from importlib.metadata import version
 from typing import Any
 
 import ray
 from ray.cloudpickle import cloudpickle
-from ray.exceptions import GetTimeoutError, RayError
+from ray.exceptions import GetTimeoutError, OutOfMemoryError, RayError, RayTaskError
 from threadpoolctl import threadpool_limits
 
-from ..model.errors import EquiplayError, InputError, RunError
-from ..record.events import ActorsStarted, Checkpointed, Event, Listener, Recorded, Rewound
+from ..model.errors import ClusterError, EquiplayError, RunError
+from ..record.events import Event, Noted, Recorded
 from .checkpoint_schedule import CheckpointSchedule
 from .embedded import set_environment
-from .interface import ActorContext, Handler, T
+from .interface import Handler
+from .message_times import MessageTimes
+from .resources import Growth, Placement, require_memory
 
 _AGENTS_PER_CORE = 4
 """Up to this many agents a core, each has its own actor. Beyond that, there is one actor for each core."""
-_MAX_RESTARTS = 3
+MAX_RESTARTS = 3
 """How often a lost actor or coordinator is replaced before the run fails."""
-_ACTOR_BYTES = 100e6
-"""The memory that one actor is assumed to need."""
-_START_SECONDS = 120.0
-"""How long to wait for actors to start."""
+START_SECONDS = 120.0
+"""How long to wait for actors to start, once there are nodes for them."""
 _MAX_BACKLOG = 200
 """The number of events awaiting the launcher above which new table rows make the coordinator wait."""
 _BACKLOG_WAIT_SECONDS = 0.01
 """How long the coordinator then sleeps before it checks the backlog again."""
+_times = MessageTimes()
+"""The timing of the messages that this process has sent. Each actor has a process to itself."""
 
 
 @dataclass(frozen=True)
@@ -49,9 +51,9 @@ class WorkerEnvironment:
     def unpack(self, payload: bytes) -> Any:
         """Check the version, apply the environment, unpickle `payload`, and limit BLAS to one thread."""
         if (here := version("equiplay")) != self.release:
-            raise InputError(
-                f"the node {socket.gethostname()} has Equiplay {here}, and the launcher {self.release}. "
-                "Install the same on all."
+            raise ClusterError(
+                f"a node has Equiplay {here}, and the launcher {self.release}. Install the same on all.",
+                source=socket.gethostname(),
             )
         set_environment(self.environment)
         sys.path.extend(path for path in self.paths if path not in sys.path)
@@ -67,14 +69,20 @@ class _Raised:
     error: EquiplayError
 
 
-class _Lost(RunError):
+class ActorLost(RunError):
     """An actor died, and Ray could not replace it."""
+
+
+class Advice(Noted):
+    """A note on what would be faster. The launcher passes on only the first of a run."""
 
 
 def _catching(action: Callable[..., Any], argument: Any) -> Any:
     """Return `action(argument)`, or its exception as `_Raised`. An unexpected one becomes a `RunError`."""
     try:
         return action(argument)
+    except ActorLost as error:  # another actor, which the caller must not take for this one
+        return _Raised(RunError(str(error)))
     except EquiplayError as error:
         return _Raised(error)
     except Exception as error:
@@ -83,7 +91,7 @@ def _catching(action: Callable[..., Any], argument: Any) -> Any:
         return _Raised(failure)
 
 
-def _collect(references: list[Any], seconds: float | None = None) -> list[Any]:
+def collect(references: list[Any], seconds: float | None = None) -> list[Any]:
     """Wait for remote calls and return their values, raising any error that one of them returned."""
     try:
         replies = ray.get(references, timeout=seconds)
@@ -92,21 +100,34 @@ def _collect(references: list[Any], seconds: float | None = None) -> list[Any]:
             f"the cluster started no actor within {seconds:.0f} s; look at its nodes with `ray status`"
         ) from None
     except RayError as error:
-        lines = str(error).strip().splitlines()
-        reason = next((line for line in reversed(lines) if "Error: " in line), lines[0]).rstrip(".")
-        raise _Lost(f"an actor was lost and could not be replaced ({reason:.300})") from None
+        raise ActorLost(f"an actor was lost and could not be replaced ({_reason(error)})") from None
     for reply in replies:
         if isinstance(reply, _Raised):
             raise reply.error
     return replies
 
 
+def _reason(error: RayError) -> str:
+    """Say why an actor was lost. Ray's own text names hosts and process ids, which no result may hold."""
+    if isinstance(error, OutOfMemoryError):
+        return "its node ran out of memory"
+    if isinstance(error, RayTaskError):
+        return f"it raised {type(error.cause).__name__}"
+    if missing := re.search(r"No module named '[\w.]+'", str(error)):
+        return f"{missing[0]}; install on every node what the launcher has"
+    return f"{type(error).__name__}: its process was killed or crashed, or its node died"
+
+
 def _send(actor: Any, message: Any) -> Any:
     return actor.handle.remote(pickle.dumps(message))
 
 
-def _replies(references: list[Any]) -> list[Any]:
-    return [pickle.loads(each) for each in _collect(references)]
+def _exchange(requests: Sequence[tuple[Any, Any]]) -> list[Any]:
+    """Send each (actor, message) pair, and return the replies in order."""
+    began = time.perf_counter()
+    answers = [pickle.loads(each) for each in collect([_send(*request) for request in requests])]
+    _times.add(time.perf_counter() - began, [seconds for _, seconds in answers])
+    return [reply for reply, _ in answers]
 
 
 def _place() -> str:
@@ -124,7 +145,13 @@ class AgentActor:
         """Answer a pickled message with a pickled reply. For small arrays, Ray's serialization is slower."""
         if isinstance(self._handler, _Raised):
             return self._handler
-        return _catching(lambda message: pickle.dumps(self._handler.handle(message)), pickle.loads(payload))
+        return _catching(self._answer, pickle.loads(payload))
+
+    def _answer(self, message: Any) -> bytes:
+        """Return the reply and the seconds of work that it took, without those of its own messages."""
+        began = time.perf_counter() - _times.in_transit
+        reply = self._handler.handle(message)
+        return pickle.dumps((reply, time.perf_counter() - _times.in_transit - began))
 
     def place(self) -> Any:
         return self._handler if isinstance(self._handler, _Raised) else _place()
@@ -137,7 +164,7 @@ class _Link:
     actor: Any
 
     def handle(self, message: Any) -> Any:
-        return _replies([_send(self.actor, message)])[0]
+        return _exchange([(self.actor, message)])[0]
 
 
 class CoordinatorActor:
@@ -148,8 +175,10 @@ class CoordinatorActor:
 
     loses_actors = True
 
-    def __init__(self, environment: WorkerEnvironment, schedule: CheckpointSchedule) -> None:
-        self._environment, self.schedule = environment, schedule
+    def __init__(
+        self, environment: WorkerEnvironment, schedule: CheckpointSchedule, placement: Placement
+    ) -> None:
+        self._environment, self.schedule, self._placement = environment, schedule, placement
         self._actors: dict[str, Any] = {}
         self._started: list[Any] = []
         self._events: list[Event] = []
@@ -157,6 +186,7 @@ class CoordinatorActor:
 
     def run(self, job: bytes) -> Any:
         """Run the pickled job, and then kill the actors that it started."""
+        _times.cores = self._placement.cores()
         try:
             return _catching(lambda payload: self._environment.unpack(payload)(self), job)
         finally:
@@ -175,18 +205,22 @@ class CoordinatorActor:
         return events
 
     def hosts_for(self, agents: int) -> int:
-        return agents if agents <= _AGENTS_PER_CORE * _cores() else _cores()
+        cores = self._placement.cores()
+        return agents if agents <= _AGENTS_PER_CORE * cores else cores
 
     def spawn(self, factories: dict[str, Callable[[], Handler]]) -> dict[str, str]:
-        _require_memory(len(factories))
+        require_memory(len(factories))
         self._actors |= {name: self._start(factory) for name, factory in factories.items()}
-        places = _collect(
-            [self._actors[name].place.remote() for name in factories], _START_SECONDS + len(factories)
+        places = collect(
+            [self._actors[name].place.remote() for name in factories], START_SECONDS + len(factories)
         )
         return dict(zip(factories, places, strict=True))
 
     def ask(self, requests: Sequence[tuple[str, Any]]) -> list[Any]:
-        return _replies([_send(self._actors[name], message) for name, message in requests])
+        replies = _exchange([(self._actors[name], message) for name, message in requests])
+        if advice := _times.advice():
+            self.emit(Advice(advice))
+        return replies
 
     def link(self, name: str) -> Handler:
         return _Link(self._actors[name])
@@ -194,20 +228,23 @@ class CoordinatorActor:
     def map_unordered(
         self, factory: Callable[[], Handler], workers: int | None, messages: Sequence[Any]
     ) -> Iterator[tuple[int, Any]]:
-        _require_memory(count := min(len(messages), workers or _cores()))
+        require_memory(count := min(len(messages), workers or self._placement.cores()))
         waiting = list(enumerate(messages))[::-1]
         idle = [self._start(factory) for _ in range(count)]
+        growth = Growth() if self._placement.may_grow and not workers else None
         busy = {}
         while (waiting or busy) and not self.should_stop():
+            if growth:
+                idle += [self._start(factory, node) for node in growth.new_cores(len(busy), len(waiting))]
             while waiting and idle:
                 (place, message), actor = waiting.pop(), idle.pop()
                 busy[_send(actor, message)] = place, actor
             for done in ray.wait(list(busy), timeout=0.2)[0]:
                 place, actor = busy.pop(done)
                 try:
-                    reply = _replies([done])[0]
+                    reply, _ = pickle.loads(collect([done])[0])
                 except RunError as error:
-                    reply, actor = error, self._start(factory) if isinstance(error, _Lost) else actor
+                    reply, actor = error, self._start(factory) if isinstance(error, ActorLost) else actor
                 idle.append(actor)
                 yield place, reply
 
@@ -220,67 +257,14 @@ class CoordinatorActor:
     def should_stop(self) -> bool:
         return self._stop.is_set()
 
-    def _start(self, factory: Callable[[], Handler]) -> Any:
-        # Actors wait for most of a round, so they reserve no core; `hosts_for` bounds their number.
+    def _start(self, factory: Callable[[], Handler], node: str | None = None) -> Any:
         options: Any = dict(
-            num_cpus=0,
-            max_restarts=_MAX_RESTARTS,
-            max_task_retries=_MAX_RESTARTS,
+            self._placement.options(len(self._started), node),
+            max_restarts=MAX_RESTARTS,
+            # Calls to a dead node fail many times before Ray declares it dead, so only restarts are limited.
+            max_task_retries=-1,
             enable_task_events=False,
-            scheduling_strategy="SPREAD",
         )
         remote: Any = ray.remote(**options)(AgentActor)
         self._started.append(remote.remote(self._environment, cloudpickle.dumps(factory)))
         return self._started[-1]
-
-
-def _cores() -> int:
-    return max(1, int(ray.cluster_resources().get("CPU", 1)))
-
-
-def _require_memory(actors: int) -> None:
-    """Raise `InputError` if the cluster has too little memory for this many actors."""
-    if actors * _ACTOR_BYTES > (memory := ray.cluster_resources().get("memory", math.inf)):
-        raise InputError(
-            f"{actors:,} actors need about {actors * _ACTOR_BYTES / 1e9:.1f} GB, and the cluster has "
-            f"{memory / 1e9:.1f} GB. Lower --actors, or add nodes."
-        )
-
-
-def run_coordinator(
-    job: Callable[[ActorContext], T],
-    environment: WorkerEnvironment,
-    listener: Listener,
-    stop: threading.Event,
-    schedule: CheckpointSchedule,
-) -> T:
-    """Run a job in a `CoordinatorActor`, relay its events to `listener`, and return its result.
-
-    A lost coordinator is replaced by one that resumes from the last checkpoint, up to `_MAX_RESTARTS` times.
-    """
-    if not ray.cluster_resources().get("CPU"):
-        raise InputError(
-            "the cluster has no node with a CPU. Start its workers, or give the head --num-cpus."
-        )
-    remote: Any = ray.remote(CoordinatorActor)
-    payload, losses = cloudpickle.dumps(job), 0
-    while True:
-        coordinator = remote.options(num_cpus=0, max_concurrency=2).remote(environment, schedule)
-        try:
-            place = _collect([coordinator.place.remote()], _START_SECONDS)[0]
-            outcome, done = coordinator.run.remote(payload), False
-            while not done:
-                done = bool(ray.wait([outcome], timeout=0.05)[0])
-                for event in _collect([coordinator.poll.remote(stop.is_set())])[0]:
-                    if isinstance(event, Checkpointed):
-                        schedule = replace(schedule, saved=event.state)
-                    elif isinstance(event, ActorsStarted):
-                        event = replace(event, places=event.places | {"coordinator": place})
-                    listener(event)
-            return _collect([outcome])[0]
-        except _Lost:
-            if (losses := losses + 1) > _MAX_RESTARTS:
-                raise
-            listener(Rewound("The coordinator was lost. A new one goes on from the last checkpoint."))
-        finally:
-            ray.kill(coordinator)

@@ -1,0 +1,68 @@
+"""Nodes that die, with Ray's own delays in noticing it."""
+
+import json
+import socket
+import time
+from pathlib import Path
+
+import pytest
+from support.clusters import actors_on, new_cluster
+
+pytestmark = [pytest.mark.ray, pytest.mark.slow]
+MARKET = ["run", "pjm-five-bus", "--json", "--set", "rounds=1500"]
+WATCHED = [*MARKET, "--actors", "1", "--checkpoint-every", "0.5", "--out", "run"]
+
+
+@pytest.fixture
+def cluster():
+    with new_cluster() as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def undisturbed(equiplay):
+    return json.loads(equiplay(*MARKET, "--runtime", "local", "--out", "whole")[1]) | {"seconds": 0}
+
+
+def checkpointed(run):
+    run.says("round ")
+    while not list(Path("run").glob("checkpoint.[0-9]*")) and run.process.poll() is None:
+        time.sleep(0.05)
+    return run
+
+
+def test_the_death_of_the_coordinators_node_costs_one_restart(cluster, undisturbed):
+    head, workers = cluster.head(0), [cluster.worker(1), cluster.worker(1)]
+    run = checkpointed(cluster.equiplay(*WATCHED))
+    assert not actors_on(head)
+    next(node for node in workers if "Coordinator" in "".join(actors_on(node))).kill()
+    assert run.ends_with(0).result == undisturbed
+    assert run.err.count("The coordinator was lost") == 1
+    assert Path("run/prices.csv").read_bytes() == Path("whole/prices.csv").read_bytes()
+
+
+def test_the_death_of_an_agents_node_leaves_the_coordinator_alone(cluster, undisturbed):
+    cluster.head(0)
+    workers = [cluster.worker(1), cluster.worker(1)]
+    run = checkpointed(cluster.equiplay(*WATCHED))
+    victim = next(node for node in workers if "Coordinator" not in "".join(actors_on(node)))
+    assert actors_on(victim)
+    victim.kill()
+    assert run.ends_with(0).result == undisturbed and "coordinator was lost" not in run.err
+
+
+@pytest.mark.parametrize("cpus", [1, 0], ids=["actors on the head", "actors on a worker"])
+def test_a_dead_head_is_named_and_the_run_can_be_resumed(cluster, equiplay, undisturbed, cpus):
+    head = cluster.head(cpus)
+    if not cpus:
+        cluster.worker(1)
+    run = checkpointed(cluster.equiplay(*WATCHED))
+    head.kill()
+    result = run.ends_with(1).result
+    assert result["status"] == "failed" and "head has died" in result["message"]
+    assert "coordinator was lost" not in run.err and "`equiplay resume run --address" in run.err
+    assert json.loads(Path("run/result.json").read_text())["message"] == result["message"]
+    saved = "".join(file.read_text() for file in Path("run").iterdir())
+    assert socket.gethostname() not in saved and "127.0.0.1" not in saved
+    code, out, _ = equiplay("resume", "run", "--runtime", "local", "--json")
+    assert code == 0 and json.loads(out) | {"seconds": 0} == undisturbed
