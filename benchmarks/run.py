@@ -20,6 +20,7 @@ SUITES = [
     "day_ahead",
     "random_folders",
     "actors",
+    "play",
     "recovery",
     "planted",
     "disguised",

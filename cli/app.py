@@ -133,6 +133,10 @@ def resume(
     rounds: Annotated[
         int | None, typer.Option(min=1, metavar="N", help="Extends a simulation to N rounds in total.")
     ] = None,
+    overrides: SetOption = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="A new directory for a simulation to go on in.")
+    ] = None,
     runtime: Annotated[
         RuntimeName | None, typer.Option(help="Run on Ray actors, or in this process; by default as before.")
     ] = None,
@@ -144,11 +148,15 @@ def resume(
     checkpoint_every: CheckpointOption = 3.0,
     as_json: JsonOption = False,
 ) -> None:
-    """Continue a run from its last checkpoint."""
+    """Continue a run from its last checkpoint, or branch a simulation with --set and --out."""
     from .running import RunSettings, resume_run
     from .runtimes import RuntimeFlags
 
     settings = RunSettings(RuntimeFlags(runtime, address, cores, wait), actors, checkpoint_every, as_json)
+    if overrides or out:
+        from .branching import branch_run
+
+        raise typer.Exit(branch_run(run, overrides or [], out, rounds, plugins or [], settings))
     raise typer.Exit(resume_run(run, rounds, plugins, settings))
 
 

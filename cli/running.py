@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from ..agents.behaviors.registry import load_plugin
 from ..coordinators.api import PreparedRun
@@ -28,7 +29,7 @@ from .printing import console, print_result
 from .runtimes import RuntimeFlags
 from .signals import discard_closed_output, stop_on_signals
 
-_START_FILE = "start.json"
+START_FILE = "start.json"
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ def run_scenario(
     """
     given = None if start is None else read_start(start)
     scenario, run = prepare_run(file, settings.actors, given)
-    inputs = file.files() | ({_START_FILE: given.to_json()} if given else {})
+    inputs = file.files() | ({START_FILE: given.to_json()} if given else {})
     stem = file.document.path.stem
     title = scenario.game.name or stem
     directory = RunDirectory.create(out, stem, inputs, title=title, plugins=_plugin_digests(plugins))
@@ -64,14 +65,7 @@ def resume_run(path: Path, rounds: int | None, plugins: list[str] | None, settin
     `rounds` is a new total number of rounds for a simulation. A run that has ended, and is not extended, only
     has its result printed again.
     """
-    manifest = read_manifest(path)
-    if "scenario.yaml" not in manifest["inputs"] or "grid" in manifest:
-        advice = (
-            "Repeat the sweep's command."
-            if "grid" in manifest
-            else "It was started from Python, so it has no scenario file."
-        )
-        raise InputError(f"this cannot be resumed. {advice}", source=str(path))
+    manifest = resumable_manifest(path)
     with closing(RunDirectory.reopen(path)) as directory, ExitStack() as connection:
         previous = load_result(path) if (path / "result.json").exists() else None
         if (
@@ -84,8 +78,8 @@ def resume_run(path: Path, rounds: int | None, plugins: list[str] | None, settin
             return show_result(previous, manifest["title"], settings.as_json)
         file = open_scenario(str(path / "scenario.yaml"), None, plugins=plugins)
         total = rounds or manifest.get("rounds")
-        has_start = _START_FILE in manifest["inputs"]
-        start = GivenStart.from_json((path / _START_FILE).read_bytes()) if has_start else None
+        has_start = START_FILE in manifest["inputs"]
+        start = GivenStart.from_json((path / START_FILE).read_bytes()) if has_start else None
         scenario, run = prepare_run(file, settings.actors, start)
         if total is not None:
             if run.rounds is None:
@@ -115,6 +109,19 @@ def resume_run(path: Path, rounds: int | None, plugins: list[str] | None, settin
             start = "the checkpoint before it" if saved else "the beginning"
             print(f"{problem}, so the run goes on from {start}.", file=sys.stderr)
         return _run_and_save(run, scenario, directory, manifest["title"], settings, saved)
+
+
+def resumable_manifest(path: Path) -> dict[str, Any]:
+    """Read a run's manifest. Raises `InputError` for a sweep, and for a run without a scenario file."""
+    manifest = read_manifest(path)
+    if "scenario.yaml" not in manifest["inputs"] or "grid" in manifest:
+        advice = (
+            "Repeat the sweep's command."
+            if "grid" in manifest
+            else "It was started from Python, so it has no scenario file."
+        )
+        raise InputError(f"this cannot be resumed. {advice}", source=str(path))
+    return manifest
 
 
 def _plugin_digests(plugins: list[str]) -> list[str]:

@@ -32,7 +32,7 @@ from .common.omissions import omissions
 from .common.warm_start import GivenStart, match
 from .kinds import Kind, evaluator_of, kind_of, method_named
 from .options import GAP_TOLERANCE, Auto, Method, Play, resolve_auto
-from .play.simulation import Simulation
+from .play.simulation import SimulationJob
 from .sensitivities.report import check_request, with_sensitivities
 
 
@@ -283,7 +283,7 @@ def _job(kind: Kind, game: Game, request: RunRequest, on_progress: OnProgress) -
     if kind.environment and (isinstance(method, Play) or (isinstance(method, Auto) and needs_play)):
         request = replace(request, method=resolve_auto(method, Play))
         environment = kind.environment(request.start.written_into(game) if request.start else game, request)
-        return partial(Simulation, environment, request, kind.certify, solve), environment.rounds
+        return SimulationJob(environment, request, kind.certify, solve), environment.rounds
     if has_series:
         raise InputError("only the method play follows a series.", ("series",))
     assert kind.prepare

@@ -74,6 +74,10 @@ class Environment(ABC):
         """Adapt the checkpointed settlement of round `number`, which another release may have written."""
         return last
 
+    def why_cannot_continue(self, last: Settlement) -> str | None:
+        """Return why this game cannot take over what `last`, a round of a similar game, hands on."""
+        return None
+
     def check(self, context: ActorContext, last: Settlement, tolerance: float) -> Certificate | None:
         """Certify the last round, or return None to have the kind's `certify` check `game_in` that round."""
         return None

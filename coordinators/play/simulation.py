@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...agents.play.messages import GetPublicState, Settle, Settlement, TakeTurn, TurnResult
+from ...sim.model import text
 from ...sim.model.arrays import Array
 from ...sim.model.entries import entries
 from ...sim.model.errors import InputError
@@ -39,9 +40,9 @@ _PROGRESS_SECONDS = 0.2
 _MAX_FAULT_NOTES = 5
 """How many failures of behaviours are reported one by one. Later ones are only counted."""
 _IMBALANCE_NOTES = (
-    ("shared excess", 1e-7, "The shared constraints were exceeded by {:.3g} on average."),
-    ("shed", 1e-6, "Load was shed: {:.4g} MWh a round."),
-    ("spilled", 1e-6, "Output was spilled: {:.4g} MWh a round."),
+    ("shared excess", 1e-7, "The shared constraints were exceeded by {} on average."),
+    ("shed", 1e-6, "Load was shed: {} MWh a round."),
+    ("spilled", 1e-6, "Output was spilled: {} MWh a round."),
 )
 """A figure, the unscaled threshold above which the result's message reports its mean, and the sentence."""
 
@@ -57,7 +58,7 @@ class SimulationState:
     totals: dict[str, Any] = field(default_factory=dict)
     """The sums of the figures and of the payoffs over all rounds."""
     states: dict[int, Any] = field(default_factory=dict)
-    """By player index: the behaviour as it was last saved, or why it cannot be saved."""
+    """By player index: the behaviour as last saved, why it cannot be saved, or None if it starts anew."""
     faults: int = 0
     """How often a behaviour failed, so that its player kept the last action."""
     branches: list[int] = field(default_factory=list)
@@ -85,7 +86,7 @@ class SimulationState:
     def imbalances(self) -> list[str]:
         """Sentences on the constraints that were exceeded, the load that was shed, and spilled output."""
         return [
-            sentence.format(mean)
+            sentence.format(text.number(mean, 4))
             for name, threshold, sentence in _IMBALANCE_NOTES
             if (mean := self.totals.get(name, 0) / self.round) > threshold
         ]
@@ -267,9 +268,9 @@ class Simulation(Coordinator):
             )
         )
         figures = {name: value for name, value in last.public.items() if isinstance(value, float)}
-        text = f"round {state.round:,} of {self._rounds:,}"
+        caption = f"round {state.round:,} of {self._rounds:,}"
         first_figures = dict(list(figures.items())[:3])
-        self._context.emit(Advanced(state.round / self._rounds, text, first_figures, players))
+        self._context.emit(Advanced(state.round / self._rounds, caption, first_figures, players))
 
     def result(self) -> Result:
         """Return the strategies of the last round played, with the mean payoffs over all rounds."""
@@ -300,6 +301,19 @@ class Simulation(Coordinator):
         objectives = dict(zip(environment.entries, means.tolist(), strict=True))
         result = replace(result, message=message, strategies=strategies, objectives=objectives)
         return environment.complete_result(result, state.last, state.totals)
+
+
+@dataclass(frozen=True)
+class SimulationJob:
+    """The `Job` that builds a `Simulation`."""
+
+    environment: Environment
+    request: RunRequest
+    certify: Callable[[Game, CheckRequest], Certificate] | None
+    solve: Callable[..., Result]
+
+    def __call__(self, context: ActorContext) -> Simulation:
+        return Simulation(self.environment, self.request, self.certify, self.solve, context)
 
 
 def _distance(played: Strategies, other: Strategies) -> float:

@@ -14,6 +14,7 @@ from ...agents.power.supply import Supply
 from ...sim.model.arrays import Array
 from ...sim.model.power import PowerMarket
 from ...sim.model.result import Certificate, Result, Strategies, Table
+from ...sim.numerics.power.auction import State
 from ...sim.runtime.interface import ActorContext, Handler
 from ..common.coordinator import RunRequest
 from ..options import GAP_TOLERANCE
@@ -26,6 +27,8 @@ from .what_ifs import WhatIfPool, cores
 
 _MAX_SWEEPS = 30
 """The most Gauss-Seidel sweeps when seeking an equilibrium to compare with."""
+_LEVEL_ROUNDING = 1e-6
+"""The share by which a clearing's tolerances may leave a storage unit above its capacity."""
 
 
 class PowerEnvironment(Environment):
@@ -81,6 +84,19 @@ class PowerEnvironment(Environment):
             return last
         settled: Settlement = operator.handle(Settle(number, last.profile))
         return replace(settled, payoffs=last.payoffs, public=last.public)
+
+    def why_cannot_continue(self, last: Settlement) -> str | None:
+        layout, network = self.layout, self._market.network
+        if len(last.next_public_state) != len(layout.public_state(0, self.start, None)):
+            return "what one auction hands to the next would change"
+        for packed in layout.states(last.next_public_state) if network.storage else ():
+            assert network.storage
+            is_over = State.unpacked(network, packed).levels > network.storage.capacity * (
+                1 + _LEVEL_ROUNDING
+            )
+            if is_over.any():
+                return f"{network.storage.names[is_over.argmax()]} holds more energy than it then could"
+        return None
 
     def check(self, context: ActorContext, last: Settlement, tolerance: float) -> Certificate:
         findings, budget = Findings(), Budget.of(self._market)

@@ -136,12 +136,25 @@ class RunDirectory:
     @classmethod
     def reopen(cls, path: Path) -> RunDirectory:
         """Open an existing run directory. Raises `InputError` if it is in use or its inputs have changed."""
+        cls.check_inputs(path)
+        return cls(path)
+
+    @staticmethod
+    def check_inputs(path: Path) -> None:
+        """Raise `InputError` if one of a run's stored inputs is missing or has changed."""
         for name, digest in read_manifest(path)["inputs"].items():
             file = path / name
             if not file.is_file() or hashlib.sha256(file.read_bytes()).hexdigest() != digest:
                 problem = "it is missing or has changed since the run began. Restore it, or start a new run."
                 raise InputError(problem, source=str(file))
-        return cls(path)
+
+    def copy_streams(self, other: Path, lengths: Mapping[str, int]) -> None:
+        """Begin the streamed tables with those of another run, up to the `lengths` of its checkpoint."""
+        self._lengths = {name: lengths[name] for name in STREAMS if name in lengths}
+        with self._writing():
+            for name in self._lengths:
+                shutil.copyfile(other / f"{name}.csv", self.path / f"{name}.csv")
+            self._truncate_streams()
 
     @contextmanager
     def removed_if_refused(self) -> Iterator[None]:
