@@ -12,7 +12,7 @@ import numpy as np
 from measure import HERE, Figure, cost_of
 
 from equiplay.agents import Action, Observation, QLearning
-from equiplay.coordinators import Play, solve
+from equiplay.coordinators import Play
 from equiplay.coordinators.api import prepare
 from equiplay.scenarios import load
 from equiplay.sim import RayRuntime
@@ -54,12 +54,8 @@ def kill_at_random() -> tuple[int, int, int]:
                 same + (result.ok and np.allclose(decisions(result), expected[loop], rtol=1e-6, atol=1e-8)),
             )
         diary = Path(folder, "diary")
-        assert solve(
-            load("pjm-five-bus").game,
-            Play(rounds=50),
-            runtime=runtime,
-            behaviors={"centre": Mortal(str(diary))},
-        ).ok
+        job = prepare(load("pjm-five-bus").game, Play(rounds=50), None, 0, {"centre": Mortal(str(diary))})
+        assert job.run(runtime, lambda _: None, Event(), CheckpointSchedule(interval=0.0)).ok
         return kills, same, len(diary.read_text().split()) - 50
 
 
@@ -96,4 +92,9 @@ def figures() -> Iterator[Figure]:
         "all",
         same == TRIALS,
     )
-    yield Figure("Rounds that a killed player repeats", f"{repeated}", "at most 1", repeated <= 1)
+    yield Figure(
+        "Rounds that a killed player repeats, with a checkpoint after each",
+        f"{repeated}",
+        "at most 1",
+        repeated <= 1,
+    )
