@@ -14,15 +14,33 @@ from ..sim.model.arrays import Array
 from ..sim.model.auctions import timestamps
 from ..sim.model.result import Result, Table
 from ..sim.record.tidy import read_rows
-from .figures import MAX_BARS, MAX_LINES, MAX_POINTS, Plot, bar_plot, render
+from .figures import (
+    BASELINE,
+    DASHES,
+    MAX_BARS,
+    MAX_LINES,
+    MAX_POINTS,
+    NEUTRAL,
+    Palette,
+    Plot,
+    bar_plot,
+    render,
+)
 
 _HEIGHT = 3.4
 _MAX_DAYS = 120
 """A longer run is drawn by the week, since its days would be too narrow to tell apart."""
+_REPETITION_STEPS = 50
+"""A repeated auction is drawn in so few steps that the firms' trials average out."""
 _TRUTHFUL = "if truthful"
+_PRICES = (("as played", "price", "-", NEUTRAL), (_TRUTHFUL, "truthful_price", "--", BASELINE))
+"""The label, the column, the dashes and the colour of each line of prices."""
+_CARRIER_COLOURS = (4, 6, 5, 2, 3, 0, 9, 11, 7, 8)
+"""Places in a pale colour map, whose colours no player has. Neighbours differ clearly."""
+_PRICE_LABEL = "price (money/MWh), weighted by load"
 
 
-def market_plots(folder: Path, result: Result) -> Iterator[Plot]:
+def market_plots(folder: Path, result: Result, palette: Palette) -> Iterator[Plot]:
     """Yield the plots for which the run has data. Those over time need more than one snapshot."""
     tables, market = result.tables, result.market or {}
     snapshots = tables["snapshots"] if "snapshots" in list(tables) else {}
@@ -33,10 +51,12 @@ def market_plots(folder: Path, result: Result) -> Iterator[Plot]:
         if "generation" in list(tables):
             yield _dispatch(timeline, tables["generation"], snapshots)
         if "storage" in list(tables):
-            yield _storage_levels(timeline, tables["storage"])
+            yield _storage_levels(timeline, tables["storage"], palette)
     if hours := dict(islice(market.get("congested_hours", {}).items(), MAX_LINES)):
         yield bar_plot(
-            "The most congested lines", {"": hours}, "hours at the limit, with different prices at the ends"
+            "The most congested lines",
+            {"": {_element("line", name): each for name, each in hours.items()}},
+            "hours at the limit, with different prices at the ends",
         )
     if truthful := market.get("truthful_objectives"):
         gains = {firm: result.objectives[firm] - profit for firm, profit in truthful.items()}
@@ -45,9 +65,15 @@ def market_plots(folder: Path, result: Result) -> Iterator[Plot]:
             "Gain over truthful bidding",
             {"": largest},
             "mean profit of an auction, less that if all bid truthfully",
+            [palette[firm] for firm in largest],
         )
     if (folder / "prices.csv").is_file():
         yield from _price_plots(folder)
+
+
+def _element(kind: str, name: str) -> str:
+    """An element of the network by its name, or as in `bus 4` if it has only a number."""
+    return f"{kind} {name}" if name.isdecimal() else name
 
 
 class _Timeline:
@@ -69,7 +95,9 @@ class _Timeline:
             starts = np.maximum.accumulate(starts)
         else:
             starts = rounds.astype(float) if self._unit == "round" else np.arange(1.0, self.count + 1)
-        width = math.ceil(self.count / MAX_POINTS)
+        is_repeated = self._unit == "round" and not self._has_dates and not np.ptp(snapshots["load"])
+        steps = _REPETITION_STEPS if is_repeated and self.count > 2 * _REPETITION_STEPS else MAX_POINTS
+        width = math.ceil(self.count / steps)
         day = round(1 / (np.median(np.diff(starts)) or 1)) if self._has_dates else 1
         # Long steps are whole days, since others would beat against the daily cycle.
         self.width = math.ceil(width / day) * day if day and 4 * width > day else width
@@ -96,7 +124,7 @@ class _Timeline:
         return dict(zip(table[key][: len(series)], series, strict=True))
 
     def title(self, text: str) -> str:
-        return text + self.caveat + f" (means of {self.width:,} snapshots)" * (self.width > 1)
+        return text + self.caveat + f" (means of {self.width:,} {self._unit}s)" * (self.width > 1)
 
     def finish(self, axes: Any, unit: str) -> None:
         """Label the axes, and add the legend."""
@@ -113,27 +141,41 @@ class _Timeline:
 
 def _prices_over_time(timeline: _Timeline, snapshots: Table) -> Plot:
     def draw(axes: Any) -> None:
-        for label, column, style in (("as played", "price", "-"), (_TRUTHFUL, "truthful_price", "--")):
+        for label, column, dashes, colour in _PRICES:
             axes.step(
-                timeline.edges, timeline.means(snapshots[column]), style, where="post", label=label, lw=1.3
+                timeline.edges,
+                timeline.means(snapshots[column]),
+                dashes,
+                c=colour,
+                where="post",
+                label=label,
+                lw=1.3,
             )
         if timeline.width > 1:
             extremes = timeline.extremes(snapshots["price"])
             axes.fill_between(
-                timeline.edges, *extremes, step="post", alpha=0.15, lw=0, label="range as played"
+                timeline.edges,
+                *extremes,
+                step="post",
+                color=NEUTRAL,
+                alpha=0.1,
+                lw=0,
+                label="range as played",
             )
-        timeline.finish(axes, "price of a MWh, weighted by load")
+        timeline.finish(axes, _PRICE_LABEL)
 
     return render(timeline.title("Prices over time"), _HEIGHT, draw)
 
 
 def _duration_curve(timeline: _Timeline, snapshots: Table) -> Plot:
     def draw(axes: Any) -> None:
-        for label, column, style in (("as played", "price", "-"), (_TRUTHFUL, "truthful_price", "--")):
+        for label, column, dashes, colour in _PRICES:
             order = np.argsort(-snapshots[column], kind="stable")
             prices, hours = snapshots[column][order], np.append(0, snapshots["hours"][order].cumsum())
-            axes.step(hours, np.append(prices, prices[-1]), style, where="post", label=label, lw=1.3)
-        axes.set(xlabel="hours at this price or above", ylabel="price of a MWh, weighted by load")
+            axes.step(
+                hours, np.append(prices, prices[-1]), dashes, c=colour, where="post", label=label, lw=1.3
+            )
+        axes.set(xlabel="hours at this price or above", ylabel=_PRICE_LABEL)
         axes.margins(x=0.01)
         axes.figure.legend(loc="outside upper left", ncols=2, frameon=False)
 
@@ -158,7 +200,7 @@ def _dispatch(timeline: _Timeline, generation: Table, snapshots: Table) -> Plot:
     def draw(axes: Any) -> None:
         top = bottom = np.zeros(len(timeline.edges))
         for place, (name, values) in enumerate(layers.items()):
-            style = {"step": "post", "color": colormaps["tab10"](place), "lw": 0}
+            style = {"step": "post", "color": colormaps["Set3"](_CARRIER_COLOURS[place]), "lw": 0}
             above, below = timeline.means(values.clip(min=0)), timeline.means(values.clip(max=0))
             axes.fill_between(timeline.edges, top, top + above, label=f" {name:.24}", **style)
             axes.fill_between(timeline.edges, bottom, bottom + below, **style)
@@ -169,18 +211,23 @@ def _dispatch(timeline: _Timeline, generation: Table, snapshots: Table) -> Plot:
     return render(timeline.title("Dispatch by carrier"), _HEIGHT + 0.4, draw)
 
 
-def _storage_levels(timeline: _Timeline, storage: Table) -> Plot:
+def _storage_levels(timeline: _Timeline, storage: Table, palette: Palette) -> Plot:
     """Draw each unit's level at the end of each snapshot, or their total if there are many."""
     played, truthful = (timeline.by_key(storage, "unit", column) for column in ("stored", "truthful_stored"))
-    if len(played) > MAX_LINES // 2:
+    owners = dict(zip(played, storage["firm"], strict=False))
+    if len(played) > len(DASHES) - 1:
         label = f"all {len(played):,} units"
         played, truthful = ({label: np.sum(list(each.values()), axis=0)} for each in (played, truthful))
 
     def draw(axes: Any) -> None:
-        for name, levels in played.items():
-            (line,) = axes.plot(timeline.edges[1:], timeline.means(levels)[:-1], label=f" {name:.24}", lw=1.3)
+        for (name, levels), dashes in zip(played.items(), [d for d in DASHES if d != "--"], strict=False):
+            colour, means = (
+                palette[owners[name]] if owners.get(name) else NEUTRAL,
+                timeline.means(levels)[:-1],
+            )
+            axes.plot(timeline.edges[1:], means, ls=dashes, color=colour, label=f" {name:.24}", lw=1.3)
             base = timeline.means(truthful[name])[:-1]
-            axes.plot(timeline.edges[1:], base, "--", color=line.get_color(), lw=1, alpha=0.7)
+            axes.plot(timeline.edges[1:], base, "--", color=colour, lw=1, alpha=0.7)
         axes.plot([], [], "--", color="grey", label=_TRUTHFUL, lw=1)
         timeline.finish(axes, "MWh")
 
@@ -191,7 +238,7 @@ def _price_plots(folder: Path) -> Iterator[Plot]:
     """Plot the mean price at the dearest buses, as played and with truthful offers."""
     sums: dict[str, Any] = defaultdict(lambda: np.zeros(3))
     for row in read_rows(folder / "prices.csv"):
-        sums[f"bus {row['bus']}"] += float(row["value"]), float(row["truthful"]), 1
+        sums[_element("bus", row["bus"])] += float(row["value"]), float(row["truthful"]), 1
     dearest = sorted(sums, key=lambda bus: -sums[bus][0])[:MAX_BARS]
     groups = {
         label: {bus: sums[bus][at] / sums[bus][2] for bus in dearest}
@@ -199,4 +246,4 @@ def _price_plots(folder: Path) -> Iterator[Plot]:
     }
     if sums:
         title = f"Mean prices at the {MAX_BARS} dearest buses" if len(sums) > MAX_BARS else "Mean prices"
-        yield bar_plot(title, groups, "price of a MWh")
+        yield bar_plot(title, groups, "price (money/MWh)")

@@ -25,13 +25,14 @@ from ..scenarios.kinds.common import stored_as
 from ..scenarios.loading import Scenario, ScenarioFile
 from ..sim.model.errors import InputError
 from ..sim.model.result import Result, table_of
+from ..sim.model.text import counted
 from ..sim.record.checkpoints import write_atomically
 from ..sim.record.directory import RunDirectory
 from ..sim.record.events import CellFinished, Event
 from ..sim.record.saved import parse_result, read_manifest
 from ..sim.runtime.interface import Runtime
 from .running import monitor_run
-from .sweep_cells import CellSolver, SweepCell, SweepJob, in_chains, measures
+from .sweep_cells import CellSolver, SweepCell, SweepJob, in_chains, measures, why_no_answer
 
 MAX_CELLS = 100_000
 """A larger sweep is refused."""
@@ -68,7 +69,9 @@ def sweep_scenario(
         for_worker = {
             key: renamed.get(each, each) if isinstance(each, str) else each for key, each in overrides.items()
         }
-        cells += [SweepCell(overrides, scenario.seed + offset, for_worker) for offset in range(seeds or 1)]
+        for seed in range(scenario.seed, scenario.seed + (seeds or 1)):
+            label = _label(overrides | ({"seed": seed} if seeds else {}))
+            cells.append(SweepCell(overrides, seed, for_worker, label))
     modules = [load_plugin(each) for each in plugins]
     title = scenario.game.name or file.document.path.stem
     with closing(_open_directory(out, file, files, title, grid)) as directory:
@@ -100,11 +103,20 @@ def sweep_scenario(
         directory.log.info("finished")
     statuses = Counter(result.status if result else "not run" for _, result in results)
     counts = ", ".join(f"{count:,} {status}" for status, count in statuses.items())
-    print(f"{len(cells):,} cells: {counts}; {job.skipped:,} were done before.")
+    before = f"; {job.skipped:,} {'was' if job.skipped == 1 else 'were'} done before" * bool(job.skipped)
+    print(f"{counted(len(cells), 'cell')}: {counts}{before}.")
     for cell, result in [each for each in results if each[1] and not each[1].ok][:3]:
-        print(f"{cell.overrides}, seed {cell.seed}: {result and result.message}")
+        print(f"{cell.label}: {result and why_no_answer(result)}")
     print(f"Saved in {directory.path / 'sweep.csv'}", file=sys.stderr)
     return 130 if statuses["not run"] else 0 if all(result and result.ok for _, result in results) else 1
+
+
+def _label(values: dict[str, Any]) -> str:
+    """A cell's values, as in `radius=0.5, seed=3`. Keys go by their last parts, if those differ."""
+    endings = [key.rpartition(".")[2] for key in values]
+    keys = endings if len(set(endings)) == len(endings) else values
+    texts = (each if isinstance(each, str) else json.dumps(each) for each in values.values())
+    return ", ".join(f"{key}={text}" for key, text in zip(keys, texts, strict=True))
 
 
 def _files_in_grid(folder: Path, grid: dict[str, list[Any]]) -> tuple[dict[str, str], dict[str, bytes]]:

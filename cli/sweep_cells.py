@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from importlib import import_module, reload
+from itertools import islice
 from pathlib import Path
 from threading import Event as Flag
 from typing import Any
@@ -20,12 +21,22 @@ from ..sim.model.contents import Contents
 from ..sim.model.entries import entry_name, stored_entries
 from ..sim.model.errors import EquiplayError, InputError
 from ..sim.model.result import Certificate, Result, to_json
-from ..sim.record.events import Advanced, CellFinished, PhaseStarted
+from ..sim.record.events import (
+    Advanced,
+    CellFinished,
+    CellsStarted,
+    CellSummarized,
+    PhaseStarted,
+    SweepStarted,
+)
+from ..sim.record.saved import parse_result
 from ..sim.runtime.interface import ActorContext
 from ..sim.runtime.local import LocalRuntime
 
 _LONGEST_CHAIN = 8
 """The most cells that start from one another. Their results arrive together, or are lost together."""
+_SHOWN_MEASURES = 6
+"""How many measures of a cell go to the live view. No more fit 160 columns."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +47,8 @@ class SweepCell:
     seed: int
     worker_overrides: dict[str, Any]
     """The overrides, with each file path replaced by the name under which the worker gets that file."""
+    label: str
+    """What tells it from the other cells, for the user."""
 
     @property
     def name(self) -> str:
@@ -123,19 +136,49 @@ class SweepJob:
     """The number of cells that an earlier command finished. They count toward the progress."""
 
     def __call__(self, context: ActorContext) -> None:
-        context.emit(PhaseStarted("sweep"))
         total, done, unsolved = self.skipped + sum(map(len, self.chains)), self.skipped, 0
-        for place, reply in context.map_unordered(self.solver, self.workers, self.chains):
+
+        def emit_progress() -> None:
+            note = f", {unsolved:,} without an answer" if unsolved else ""
+            context.emit(Advanced(done / total, f"{done:,} of {total:,} cells{note}"))
+
+        def on_start(place: int) -> None:
+            context.emit(CellsStarted(tuple(cell.label for cell in self.chains[place])))
+
+        context.emit(PhaseStarted("sweep"))
+        context.emit(SweepStarted(total, self.skipped))
+        emit_progress()
+        for place, reply in context.map_unordered(self.solver, self.workers, self.chains, on_start):
             chain = self.chains[place]
             documents = reply if isinstance(reply, list) else [_failure_json(str(reply))] * len(chain)
             for cell, document in zip(chain, documents, strict=True):
-                done += 1
-                unsolved += json.loads(document)["status"] not in ("converged", "completed")
+                result = parse_result(json.loads(document))
+                done, unsolved = done + 1, unsolved + (not result.ok)
                 context.emit(CellFinished(cell.name, document))
-                note = f", {unsolved:,} without an answer" if unsolved else ""
-                context.emit(Advanced(done / total, f"{done:,} of {total:,} cells{note}"))
+                problem = None if result.ok else why_no_answer(result)
+                context.emit(
+                    CellSummarized(cell.label, result.status, result.seconds, _headline(result), problem)
+                )
+                emit_progress()
             if context.should_stop():
                 break
+
+
+def why_no_answer(result: Result) -> str:
+    """The message of a result that is not ok. If its method converged, the certificate has the reason."""
+    return result.certificate.message if result.status == "converged" else result.message
+
+
+def _headline(result: Result) -> dict[str, float]:
+    """The first few of a result's `measures`, with those that describe the whole market first."""
+    if not result.ok:
+        return {}
+    named = {"value": result.value, "market.price": (result.market or {}).get("mean", {}).get("price")}
+    for key in ("expressions", "objectives", "minmax", "shadow_prices"):
+        numbers = (pair for pair in (getattr(result, key) or {}).items() if isinstance(pair[1], int | float))
+        named |= {f"{key}.{name}": value for name, value in islice(numbers, _SHOWN_MEASURES)}
+    found = ((name, value) for name, value in named.items() if value is not None and math.isfinite(value))
+    return dict(islice(found, _SHOWN_MEASURES))
 
 
 def _failure_json(message: str) -> str:

@@ -11,13 +11,15 @@ from threading import Event as Flag
 from typing import Any
 
 from ..agents.behaviors.base import Behavior
+from ..agents.behaviors.registry import BehaviorSpec, name_of
+from ..agents.behaviors.rules import BestResponse
 from ..sim.model.errors import InputError
 from ..sim.model.game import FormulaGame, Game
 from ..sim.model.problems import ResidualGame
 from ..sim.model.result import Certificate, Evaluation, Result
 from ..sim.model.result_axes import result_axes
 from ..sim.record.directory import RunDirectory
-from ..sim.record.events import Event, Listener, Noted, PhaseStarted
+from ..sim.record.events import Event, Listener, Noted, PhaseStarted, RunEnded, RunStarted
 from ..sim.record.tidy import SavedTables
 from ..sim.runtime.checkpoint_schedule import CHECKPOINT_SECONDS, CheckpointSchedule
 from ..sim.runtime.interface import Runtime
@@ -212,6 +214,7 @@ class PreparedRun:
     ) -> Result:
         """Run it, passing each event to `listener`. Setting `stop` interrupts it."""
         started = time.perf_counter()
+        listener(self._announcement())
         for note in self.notes:
             listener(Noted(note))
         result = runtime.run(partial(coordinate, self.job), listener, stop, schedule)
@@ -220,7 +223,20 @@ class PreparedRun:
         if self.game.parametric:
             listener(PhaseStarted("sensitivities"))
             result = with_sensitivities(result, self.game.parametric, partial(self._solve_again, stop), stop)
-        return replace(result, seconds=self.seconds + time.perf_counter() - started)
+        result = replace(result, seconds=self.seconds + time.perf_counter() - started)
+        listener(RunEnded(result))
+        return result
+
+    def _announcement(self) -> RunStarted:
+        """The seed, and the players' behaviours if the method follows them."""
+        given = self.request.assignment.behaviors
+        if self.rounds is None and not (given and isinstance(self.game, FormulaGame)):
+            return RunStarted(self.request.seed)
+        names = {
+            player: name_of(each.kind if isinstance(each, BehaviorSpec) else type(each))
+            for player, each in given.items()
+        }
+        return RunStarted(self.request.seed, names, name_of(BestResponse))
 
     def _solve_again(self, stop: Flag, variant: Game) -> Result:
         """Solve the game at other values of its parameters, in this process and without events."""

@@ -21,7 +21,7 @@ def _verdict(attempt: Attempt, requested: SearchMethod) -> str:
     other = "" if isinstance(requested, Auto) else "the method auto, "
     match attempt.termination.status:
         case "converged":
-            return f"{name} converged."
+            return f"The method {name} converged."
         case "infeasible":
             return f"{reason}. Loosen one of these constraints or a bound."
         case "unbounded":
@@ -37,6 +37,6 @@ def _verdict(attempt: Attempt, requested: SearchMethod) -> str:
             return f"The run failed: {reason}."
         case _:
             return (
-                f"{name} reached no equilibrium: {reason}. There may be none; "
+                f"The method {name} reached no equilibrium: {reason}. There may be none; "
                 f"try {other}other `start` values, or more `starts` or `max_iterations`."
             )

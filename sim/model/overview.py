@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from html import escape
 from itertools import chain, islice
 from typing import Any
 
 from .contents import DERIVED, KEYS, Contents, Fields, Item
 from .entries import axis_columns, entries, entry_name, is_labelled, mixture, shape_of
-from .text import TextTable, describe_strategy, number, summarize_strategy, unlabelled
+from .text import TextTable, counted, describe_strategy, duration, number, summarize_strategy, unlabelled
 
 _MAX_COLUMNS = 5
 """The most values side by side, which leaves room for their labels in 80 characters."""
@@ -41,7 +42,8 @@ def player_table(point: Fields, limit: int) -> TextTable:
         ]
         for name, strategy in islice(point["strategies"].items(), limit)
     ]
-    return TextTable("", ["player", "strategy", "payoff", "could gain"], rows, len(point["strategies"]), 2)
+    heading = ["player", "strategy", "payoff", "could gain"]
+    return TextTable("", heading, rows, len(point["strategies"]), 2)
 
 
 def firm_table(fields: Fields, limit: int) -> TextTable:
@@ -70,7 +72,7 @@ def value_tables(point: Fields, limit: int) -> Iterator[TextTable]:
     ):
         values = unlabelled(point[field])
         rows = [[name, number(value)] for name, value in islice(values.items(), limit)]
-        yield TextTable("", heading, rows, len(values), 2)
+        yield TextTable("", heading, rows, len(values))
 
 
 def detail_tables(contents: Contents, point: Fields, limit: int) -> Iterator[TextTable]:
@@ -80,12 +82,20 @@ def detail_tables(contents: Contents, point: Fields, limit: int) -> Iterator[Tex
         if field == "multipliers" or (contents.fields["axes"] and not is_mixed):
             items = contents.items(field, point)
             shown = [each for each in items if field == "multipliers" or is_labelled(each.value)]
-            yield from _tables_by_axes(title, KEYS[field][:-1], shown, limit)
+            for table in _tables_by_axes(title, KEYS[field][:-1], shown, limit):
+                yield (
+                    replace(table, file=strategies_file(contents, point)) if field == "strategies" else table
+                )
     parameters = point["sensitivities"] or {}
     for parameter, derivatives in islice(parameters.items(), _MAX_TABLES):
         yield from _sensitivity_tables(contents, parameter, derivatives, limit)
     if len(parameters) > _MAX_TABLES:
         yield TextTable("Sensitivities to further parameters", [], [], len(parameters) - _MAX_TABLES)
+
+
+def strategies_file(contents: Contents, point: Fields) -> str:
+    """The file of a run directory that lists the strategies of `point`. The CSV has only the first one's."""
+    return "strategies.csv" if point["strategies"] == contents.fields["strategies"] else "result.json"
 
 
 def result_html(fields: Fields, is_ok: bool) -> str:
@@ -121,13 +131,15 @@ def result_html(fields: Fields, is_ok: bool) -> str:
     )
 
 
+def effort(fields: Fields) -> str:
+    """What a run took, as in `after 3 iterations in 0.35 s`. Some methods do not iterate."""
+    steps = counted(fields["iterations"], "round" if fields["method"] == "play" else "iteration")
+    return f"after {steps} " * bool(fields["iterations"]) + f"in {duration(fields['seconds'])}"
+
+
 def verdict(fields: Fields, is_ok: bool) -> str:
     """How the run ended, in one line that says so if its numbers are no equilibrium."""
-    unit = "rounds" if fields["method"] == "play" else "iterations"
-    ending = (
-        f"{fields['kind']}, {fields['method']}: {fields['status']} after {fields['iterations']:,} {unit} "
-        f"in {fields['seconds']:.2f} s"
-    )
+    ending = f"{fields['kind']}, {fields['method']}: {fields['status']} {effort(fields)}"
     if not is_ok:
         return f"No equilibrium: the numbers are where the run stopped ({ending})"
     return (

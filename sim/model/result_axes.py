@@ -57,10 +57,8 @@ def decisions(player: Player, member: str, is_recourse: bool = False) -> Iterato
 
 
 def decision_names(rows: Iterable[Entry], limit: int) -> tuple[str, ...]:
-    """The names of the first `limit` of a player's `decisions`, or none if those have no labels."""
-    first = list(islice(rows, limit))
-    names = tuple(entry_name(keys[-1], address) for keys, _, address in first)
-    return names if any(axes for _, axes, _ in first) else ()
+    """The names of the first `limit` of a player's `decisions`, and of the next one if there are more."""
+    return tuple(entry_name(keys[-1], address) for keys, _, address in islice(rows, limit + 1))
 
 
 def _named(values: Iterable[tuple[str, Axes]]) -> dict[str, list[str | None]]:

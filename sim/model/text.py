@@ -1,15 +1,20 @@
 """Format the values of a result as short text, and tables of text as HTML."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
 from itertools import islice
 from typing import Any
 
-from .entries import entries, is_labelled, mixture
+import numpy as np
+
+from .entries import entries, entry_name, is_labelled, mixture, shape_of
 
 _MAX_ENTRIES = 8
 """The most entries of an array that are written on one line."""
+_LARGEST_WRITTEN_OUT = 1e12
+"""From here on a number has an exponent, since its digits would be too many to count."""
 _TABLE = '<table style="margin:1em 0"><thead>{head}</thead><tbody>{body}</tbody></table>'
 
 
@@ -23,9 +28,14 @@ class TextTable:
     total: int
     """The number of rows in all."""
     keys: int = 1
+    file: str = "result.json"
+    """The file of a run directory that has all the rows."""
 
-    def html(self) -> str:
-        """The table as HTML with all text escaped. Without rows, only its title."""
+    def html(self, names_file: bool = False) -> str:
+        """The table as HTML with all text escaped. Without rows, only its title.
+
+        If `names_file`, the count of the rows that are left out says where they are.
+        """
 
         def row(tag: str, cells: Sequence[str]) -> str:
             sides = ["left"] * self.keys + ["right"] * len(cells)
@@ -39,11 +49,15 @@ class TextTable:
         body = "".join(row("td", cells) for cells in self.rows)
         table = _TABLE.format(head=row("th", self.heading), body=body) if body else ""
         more = self.total - len(self.rows)
-        return title + table + (f"<p><i>and {more:,} more</i></p>" if more > 0 else "")
+        where = f", in {self.file}" * names_file
+        return title + table + (f"<p><i>and {more:,} more{where}</i></p>" if more > 0 else "")
 
 
 def number(value: Any, digits: int = 6) -> str:
-    """Format a number, or the first entries of an array, to `digits` significant digits. None is a dash."""
+    """Format a number, or the first entries of an array, to `digits` significant digits.
+
+    The digits before the point are all written, so 397 is never 4e+02. None is a dash.
+    """
     if is_labelled(value):
         first = islice(entries(value), _MAX_ENTRIES + 1)
         shown = [f"{'/'.join(map(str, address))}: {number(entry, digits)}" for address, entry in first]
@@ -51,7 +65,23 @@ def number(value: Any, digits: int = 6) -> str:
     if isinstance(value, list | tuple):
         shown = [number(entry, digits) for entry in value[:_MAX_ENTRIES]]
         return f"[{', '.join(shown + ['...'] * (len(value) > _MAX_ENTRIES))}]"
-    return "-" if value is None else f"{value:.{digits}g}"
+    if value is None:
+        return "-"
+    text = f"{value + 0.0:.{digits}g}"  # -0.0 + 0.0 is 0.0
+    return f"{value:.0f}" if "e+" in text and abs(value) < _LARGEST_WRITTEN_OUT else text
+
+
+def counted(count: int, noun: str) -> str:
+    """A count with its noun, as in `1 round` and `2,000 rounds`."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def duration(seconds: float) -> str:
+    """A time in seconds, or from a minute on as `2:05 min` or `1:02:05 h`."""
+    if seconds < 60:
+        return f"{seconds:.2f} s"
+    minutes, rest = divmod(round(seconds), 60)
+    return f"{minutes}:{rest:02} min" if minutes < 60 else f"{minutes // 60}:{minutes % 60:02}:{rest:02} h"
 
 
 def describe_strategy(strategy: Mapping[str, Any]) -> str:
@@ -61,14 +91,34 @@ def describe_strategy(strategy: Mapping[str, Any]) -> str:
     return ", ".join(f"{name} = {number(value)}" for name, value in strategy.items())
 
 
+def is_summarized(strategy: Mapping[str, Any]) -> bool:
+    """Whether `summarize_strategy` leaves out any of the strategy's numbers."""
+    return not mixture(strategy) and any(map(_is_long, strategy.values()))
+
+
 def summarize_strategy(strategy: Mapping[str, Any]) -> str:
-    """As `describe_strategy`, but variables with labels are only named, since tables of their own follow."""
+    """As `describe_strategy`, but a long or labelled variable is given by its size, range and mean.
+
+    Then each variable has a line of its own.
+    """
     if mixture(strategy):
         return describe_strategy(strategy)
-    pairs = strategy.items()
-    return ", ".join(
-        f"{name}[...]" if is_labelled(each) else f"{name} = {number(each)}" for name, each in pairs
-    )
+    separator = "\n" if is_summarized(strategy) else ", "
+    return separator.join(_summarize_variable(name, each) for name, each in strategy.items())
+
+
+def _is_long(value: Any) -> bool:
+    return math.prod(shape_of(value)) > (1 if is_labelled(value) else _MAX_ENTRIES)
+
+
+def _summarize_variable(name: str, value: Any) -> str:
+    if not _is_long(value):
+        address, shown = next(entries(value), ((), value)) if is_labelled(value) else ((), value)
+        return f"{entry_name(name, address)} = {number(shown)}"
+    values = np.array([entry for _, entry in entries(value)], float)
+    low, high, mean = (number(each, 4) for each in (values.min(), values.max(), values.mean()))
+    spread = f"all {low}" if low == high else f"{low} to {high}" + f", mean {mean}" * (len(values) > 2)
+    return f"{name}: {len(values):,} values, {spread}"
 
 
 def unlabelled(values: Mapping[str, Any]) -> dict[str, Any]:

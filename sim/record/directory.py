@@ -22,7 +22,7 @@ from ..model.errors import EquiplayError, InputError
 from ..model.result import Result, Table
 from . import checkpoints
 from .checkpoints import Checkpoint, write_atomically
-from .events import Advanced, Checkpointed, Event, Iterated, Printed, Recorded, Relaxed, Rewound
+from .events import Advanced, Checkpointed, Event, Iterated, Printed, Recorded, Relaxed, Rewound, RunEnded
 from .saved import DIRECTORY_FORMAT, read_manifest, write_lock
 from .tidy import escaped_cell, finite_or_none, strategies_table, write_table
 
@@ -153,6 +153,8 @@ class RunDirectory:
         """Write an event to the log, a CSV table or a checkpoint file. This is the run's `Listener`."""
         with self._writing():
             match event:
+                case RunEnded():
+                    return
                 case Recorded(tables):
                     for name, table in tables.items():
                         write_table(stream := self._stream(name), table, stream.tell() == 0)

@@ -3,7 +3,28 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from ..model.result import Table
+from ..model.result import Result, Table
+
+
+@dataclass(frozen=True)
+class RunStarted:
+    """A run has begun, or has been resumed."""
+
+    seed: int
+    behaviors: dict[str, str] = field(default_factory=dict)
+    """The name of each player's behaviour, unless that is the default."""
+    default_behavior: str = ""
+    """The behaviour of all other players. Empty if the method uses no behaviours."""
+
+    def behavior_of(self, player: str) -> str:
+        return self.behaviors.get(player, self.default_behavior)
+
+
+@dataclass(frozen=True)
+class RunEnded:
+    """A run has its result. The log leaves this event out, since `result.json` holds the same."""
+
+    result: Result
 
 
 @dataclass(frozen=True)
@@ -37,7 +58,7 @@ class PlayerState:
     tilt: float | None = None
     """In a two-stage game, the total variation distance of its distribution from the nominal one."""
     decisions: tuple[str, ...] = ()
-    """The name of each number in `strategy`, if any of them has a label."""
+    """The name of each number in `strategy`, and of the next decision if there are more."""
 
 
 @dataclass(frozen=True)
@@ -118,6 +139,32 @@ class Checkpointed:
 
 
 @dataclass(frozen=True)
+class SweepStarted:
+    """A sweep of `cells` cells has begun. An earlier command finished `skipped` of them."""
+
+    cells: int
+    skipped: int
+
+
+@dataclass(frozen=True)
+class CellsStarted:
+    """A worker has begun to solve these cells of a sweep in turn. A label gives a cell's values and seed."""
+
+    labels: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class CellSummarized:
+    """What the live view shows of a finished cell. `problem` says why it has no answer, if it has none."""
+
+    label: str
+    status: str
+    seconds: float
+    measures: dict[str, float]
+    problem: str | None = None
+
+
+@dataclass(frozen=True)
 class CellFinished:
     """A cell of a sweep has finished. `document` is its result in JSON."""
 
@@ -133,7 +180,9 @@ class Rewound:
 
 
 Event = (
-    ActorsStarted
+    RunStarted
+    | RunEnded
+    | ActorsStarted
     | PhaseStarted
     | Iterated
     | Noted
@@ -143,6 +192,9 @@ Event = (
     | Recorded
     | Checkpointed
     | Rewound
+    | SweepStarted
+    | CellsStarted
+    | CellSummarized
     | CellFinished
 )
 Listener = Callable[[Event], None]

@@ -16,6 +16,8 @@ from ..model.result import RESULT_FORMAT, Certificate, Deviation, Equilibrium, R
 from .events import (
     ActorsStarted,
     Advanced,
+    CellsStarted,
+    CellSummarized,
     Event,
     Iterated,
     Noted,
@@ -24,6 +26,8 @@ from .events import (
     Printed,
     Relaxed,
     Rewound,
+    RunStarted,
+    SweepStarted,
 )
 from .tidy import SavedTables
 
@@ -38,6 +42,10 @@ _EVENTS_BY_NAME = {
     "relaxed": Relaxed,
     "advanced": Advanced,
     "rewound": Rewound,
+    "run_started": RunStarted,
+    "sweep_started": SweepStarted,
+    "cells_started": CellsStarted,
+    "cell_summarized": CellSummarized,
 }
 
 

@@ -46,12 +46,16 @@ class ActorContext(Protocol):
         ...
 
     def map_unordered(
-        self, factory: Callable[[], Handler], workers: int | None, messages: Sequence[Any]
+        self,
+        factory: Callable[[], Handler],
+        workers: int | None,
+        messages: Sequence[Any],
+        on_start: Callable[[int], None] = lambda _: None,
     ) -> Iterator[tuple[int, Any]]:
         """Process independent messages on a pool of workers, and yield (index, reply) as each finishes.
 
         On Ray, `workers` defaults to the number of cores, and a `RunError` is yielded as the reply to a
-        message that fails.
+        message that fails. `on_start` gets the index of each message as a worker takes it.
         """
         ...
 

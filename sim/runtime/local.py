@@ -54,6 +54,13 @@ class _LocalContext:
         return self._actors[name]
 
     def map_unordered(
-        self, factory: Callable[[], Handler], workers: int | None, messages: Sequence[Any]
+        self,
+        factory: Callable[[], Handler],
+        workers: int | None,
+        messages: Sequence[Any],
+        on_start: Callable[[int], None] = lambda _: None,
     ) -> Iterator[tuple[int, Any]]:
-        return enumerate(map(factory().handle, messages))
+        worker = factory()
+        for place, message in enumerate(messages):
+            on_start(place)
+            yield place, worker.handle(message)

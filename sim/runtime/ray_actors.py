@@ -192,7 +192,11 @@ class CoordinatorActor:
         return _Link(self._actors[name])
 
     def map_unordered(
-        self, factory: Callable[[], Handler], workers: int | None, messages: Sequence[Any]
+        self,
+        factory: Callable[[], Handler],
+        workers: int | None,
+        messages: Sequence[Any],
+        on_start: Callable[[int], None] = lambda _: None,
     ) -> Iterator[tuple[int, Any]]:
         _require_memory(count := min(len(messages), workers or _cores()))
         waiting = list(enumerate(messages))[::-1]
@@ -202,6 +206,7 @@ class CoordinatorActor:
             while waiting and idle:
                 (place, message), actor = waiting.pop(), idle.pop()
                 busy[_send(actor, message)] = place, actor
+                on_start(place)
             for done in ray.wait(list(busy), timeout=0.2)[0]:
                 place, actor = busy.pop(done)
                 try:

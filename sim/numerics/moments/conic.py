@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
 
+from ...model.text import number
 from .relaxation import RelaxationSize
 
 _INTERIOR_POINT_WORK = 2e9
@@ -61,9 +62,11 @@ def refusal(size: RelaxationSize, budget: SdpBudget) -> str | None:
         seconds = 25 * _factorization_work(size) / _OPERATIONS_A_SECOND
     what = f"{size.moments:,} moments and a matrix of side {max(size.blocks):,} would take about"
     if gigabytes > budget.gigabytes:
-        return f"{what} {gigabytes:.2g} GB, above the memory_limit of {budget.gigabytes:g} GB"
+        return f"{what} {number(gigabytes, 2)} GB, above the memory_limit of {budget.gigabytes:g} GB"
     if seconds > budget.seconds:
-        return f"{what} {seconds:.2g} s, and {max(0, budget.seconds):.2g} s of time_limit are left"
+        return (
+            f"{what} {number(seconds, 2)} s, and {number(max(0, budget.seconds), 2)} s of time_limit are left"
+        )
     return None
 
 
