@@ -37,7 +37,7 @@ _PRICES = (("as played", "price", "-", NEUTRAL), (_TRUTHFUL, "truthful_price", "
 """The label, the column, the dashes and the colour of each line of prices."""
 _CARRIER_COLOURS = (4, 6, 5, 2, 3, 0, 9, 11, 7, 8)
 """Places in a pale colour map, whose colours no player has. Neighbours differ clearly."""
-_PRICE_LABEL = "price (money/MWh), weighted by load"
+_PRICE_LABEL = "price, weighted by load\n(currency/MWh)"
 
 
 def market_plots(folder: Path, result: Result, palette: Palette) -> Iterator[Plot]:
@@ -246,4 +246,4 @@ def _price_plots(folder: Path) -> Iterator[Plot]:
     }
     if sums:
         title = f"Mean prices at the {MAX_BARS} dearest buses" if len(sums) > MAX_BARS else "Mean prices"
-        yield bar_plot(title, groups, "price (money/MWh)")
+        yield bar_plot(title, groups, "price (currency/MWh)")

@@ -31,10 +31,10 @@ def plots_of_run(folder: Path, result: Result) -> Iterator[Plot]:
             "Min-max payoffs", {"": result.minmax}, "payoff", [palette[each] for each in result.minmax]
         )
     yield from _distribution_plots(folder, palette)
-    yield from _history_plots(folder)
+    yield from _history_plots(folder, result)
 
 
-def _history_plots(folder: Path) -> Iterator[Plot]:
+def _history_plots(folder: Path, result: Result) -> Iterator[Plot]:
     """Plot the residual by iteration, and the bounds of relaxations by their order."""
     residuals, bounds = [], defaultdict(list)
     for row in saved_rows(folder, "history"):
@@ -46,8 +46,9 @@ def _history_plots(folder: Path) -> Iterator[Plot]:
         x, y = np.array(residuals).T
         line = Line("", x, y.clip(min=UNIT_ROUNDOFF))
         yield line_plot("Convergence", ("iteration", "residual"), [line], logarithmic=True)
-    if bounds:
-        lines = [Line(subject, *np.array(points).T) for subject, points in bounds.items()]
+    # The relaxations of min-max payoffs bound shifted payoffs, which would mislead beside the true ones.
+    lines = [Line(subject, *np.array(points).T) for subject, points in bounds.items() if len(points) > 1]
+    if lines and not result.minmax:
         yield line_plot("Bounds of the relaxations", ("order", "bound"), lines)
 
 

@@ -26,7 +26,7 @@ from .tables import (
     mixed_equilibria_table,
     optimum_tables,
     saved_rows,
-    with_generator_numbers,
+    with_named_entries,
 )
 
 _MAX_ROWS = 50
@@ -42,7 +42,7 @@ table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .2em .75em; border-bottom: 1px solid #ddd; vertical-align: top }
 dl { display: grid; grid-template-columns: max-content 1fr; gap: .4em 1.5em; max-width: 62em }
 dt { color: #666 } dd { margin: 0 }
-.facts { display: flex; flex-wrap: wrap; gap: .2em 2.5em; margin-bottom: 1.5em }
+.facts { display: flex; flex-wrap: wrap; gap: .2em 2.5em; margin-bottom: 1.5em; max-width: none }
 .facts dd { font-weight: 600 }
 .tables { display: flex; flex-wrap: wrap; gap: 0 3.5em; align-items: flex-start }
 .tables > div { max-width: 100%; overflow-x: auto } .tables p { margin: .8em 0 -.6em }
@@ -78,7 +78,7 @@ def _run_html(folder: Path, manifest: dict[str, Any]) -> Iterator[str]:
     """Yield the page of a run: its facts, its verdict, the main tables, the plots, and then the details."""
     from .plots import plots_of_run
 
-    result, log = with_generator_numbers(folder, load_result(folder)), summarize_log(folder)
+    result, log = with_named_entries(folder, load_result(folder)), summarize_log(folder)
     facts = {
         "Kind": result.kind,
         "Method": result.method,
@@ -98,7 +98,7 @@ def _run_html(folder: Path, manifest: dict[str, Any]) -> Iterator[str]:
         tables = [_players(point, log), *value_tables(vars(point), _MAX_ROWS)]
         yield _section(heading or "Players", tables, _note_on_players(result, contents, point))
     yield _section("Optimum", optimum_tables(result, _MAX_ROWS))
-    note = "Figures are for one auction. Money is in the currency of the network's costs."
+    note = "Figures are for one auction. The currency is that of the network's costs."
     yield _section("Market", market_tables(result, _MAX_ROWS), f"{note} RSI is the residual supply index.")
     yield _section("Cycle", [cycle_table(result, _MAX_ROWS)])
     yield _figures(plots_of_run(folder, result))
@@ -163,7 +163,7 @@ def _players(point: Result | Equilibrium, log: LogSummary) -> TextTable:
 
 def _note_on_players(result: Result, contents: Contents, point: Result | Equilibrium) -> str:
     note = (
-        "Payoffs are mean profits of an auction, in money."
+        "Payoffs are mean profits of an auction."
         if result.market
         else "Payoffs and gains are in the units of each player's objective."
     )

@@ -52,7 +52,7 @@ def round_plots(folder: Path, result: Result, palette: Palette) -> Iterator[Plot
         saved_rows(folder, "payoffs"), lambda row: ("", row["player"], row["player"]), "payoff"
     )
     for lines in payoffs.values():
-        yield _plot("Payoffs", "profit (money)" if result.market else "payoff", lines)
+        yield _plot("Payoffs", "profit (currency)" if result.market else "payoff", lines)
     actions = of_players(saved_rows(folder, "actions"), _action_key, "value")
     for variable, lines in islice(actions.items(), _MAX_VARIABLES):
         yield _plot(f"Actions: {variable}" + ", each player's first" * (variable in cut), variable, lines)

@@ -15,7 +15,7 @@ from ..sim.record.tidy import read_rows
 
 _MAX_BUSES = 8
 """The most buses whose prices are listed."""
-_MONEY = "money"
+_MONEY = "currency"
 _MARKET_FIGURES = {
     "load": ("load", "MWh"),
     "shed": ("load shed", "MWh"),
@@ -96,26 +96,33 @@ def saved_rows(folder: Path, table: str) -> Iterator[dict[str, str]]:
     return read_rows(path) if path.is_file() else iter(())
 
 
-def with_generator_numbers(folder: Path, result: Result) -> Result:
-    """The result with a power market's bids labelled by generator, as in the run's other tables.
+def with_named_entries(folder: Path, result: Result) -> Result:
+    """The result with its strategies labelled by generator or by action, as in the run's other tables.
 
-    On a network without names, a result lists a firm's bids by position. Anything else is returned as it is.
+    A result lists bids on a network without names, and the probabilities of actions, by their position. Any
+    other result is returned as it is.
     """
-    if not result.market or result.axes:
-        return result
-    units: dict[tuple[str, str], dict[str, None]] = {}
-    for _, first_round in islice(groupby(saved_rows(folder, "actions"), key=lambda row: row["round"]), 1):
-        for row in first_round:
-            units.setdefault((row["player"], row["variable"]), {})[row.get("unit") or row["index"]] = None
-    if not units:
+    names: dict[tuple[str, str], dict[str, None]] = {}
+    for row in _first_group(saved_rows(folder, "actions"), "round"):
+        name = row.get("unit") or row.get("index", "")
+        names.setdefault((row["player"], row["variable"]), {})[name] = None
+    for row in _first_group(saved_rows(folder, "equilibria"), "equilibrium"):
+        names.setdefault((row["player"], "probabilities"), {})[row["action"]] = None
+    is_positional = bool(result.market) or result.kind == "finite"
+    if result.axes or not (is_positional and names and result.strategies):
         return result
     strategies = {
-        firm: {
-            variable: dict(zip(units.get((firm, variable), ()), np.transpose(bids).tolist(), strict=True))
-            for variable, bids in own.items()
+        player: {
+            variable: dict(zip(names.get((player, variable), ()), np.transpose(each).tolist(), strict=True))
+            for variable, each in own.items()
         }
-        for firm, own in result.strategies.items()
+        for player, own in result.strategies.items()
     }
-    axes = {variable: ["generator"] for _, variable in units}
-    firms = {"first": next(iter(strategies)), "count": len(strategies), "strategies": axes}
-    return replace(result, strategies=strategies, axes={"players": {"firms": firms}})
+    axes = {variable: ["generator" if result.market else "action"] for _, variable in names}
+    group = {"first": next(iter(strategies)), "count": len(strategies), "strategies": axes}
+    return replace(result, strategies=strategies, axes={"players": {"all": group}})
+
+
+def _first_group(rows: Iterator[dict[str, str]], column: str) -> Iterator[dict[str, str]]:
+    """The rows up to the first change in `column`."""
+    return next(groupby(rows, key=lambda row: row[column]), ("", iter(())))[1]

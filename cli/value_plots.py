@@ -31,6 +31,8 @@ def value_plots(result: Result, palette: Palette) -> Iterator[Plot]:
     for item in strategies:
         is_alone = owners[item.keys[-1]] == 1 and not shape_of(item.value)
         panels.setdefault("Strategies" if is_alone else f"Strategies: {item.keys[-1]}", []).append(item)
+    for item in contents.minimizers():
+        panels.setdefault(f"Minimizer {item.keys[0]}", []).append(item._replace(keys=item.keys[1:]))
     for field, title in (("expressions", "Expression"), ("shadow_prices", "Shadow price")):
         panels |= {f"{title}: {item.keys[0]}": [item] for item in contents.items(field) if item.axes}
     for title, items in islice(panels.items(), _MAX_PANELS):

@@ -127,17 +127,24 @@ def _decisions(player: PlayerState) -> list[str]:
 def _strategy_lines(player: PlayerState, width: int, limit: int) -> str:
     """Fill at most `limit` lines with whole decisions, so that no number is cut short."""
     lines, decisions = list[str](), _decisions(player)
+
+    def fits(text: str, line: int, is_last: bool) -> bool:
+        """Whether there is room for the text, and for what must follow it on the line of that number."""
+        return cell_len(text + ("" if is_last else ", ..." if line == limit else ",")) <= width
+
     for place, decision in enumerate(decisions, 1):
-        ending = "" if place == len(decisions) else ", ..." if len(lines) == limit else ","
-        if lines and cell_len(f"{lines[-1]}, {decision}{ending}") <= width:
+        is_last = place == len(decisions)
+        if lines and fits(f"{lines[-1]}, {decision}", len(lines), is_last):
             lines[-1] += f", {decision}"
         elif len(lines) == limit:
             lines[-1] += ", ..."
             break
+        elif fits(decision, len(lines) + 1, is_last):
+            lines.append(decision)
         else:
             name, _, value = decision.rpartition(" ")
             (short := Text(name)).truncate(max(1, width - len(f" {value}, ...")), overflow="ellipsis")
-            lines.append(decision if cell_len(decision + ending) <= width else f"{short} {value}")
+            lines.append(f"{short} {value}")
     return ",\n".join(lines)
 
 

@@ -42,7 +42,8 @@ def player_table(point: Fields, limit: int) -> TextTable:
         ]
         for name, strategy in islice(point["strategies"].items(), limit)
     ]
-    heading = ["player", "strategy", "payoff", "could gain"]
+    heading = ["player", "strategy", "payoff", "could gain"][: 4 if gaps else 3]
+    rows = [row[: len(heading)] for row in rows]
     return TextTable("", heading, rows, len(point["strategies"]), 2)
 
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from .entries import entries, entry_name, is_labelled, mixture, shape_of
 
-_MAX_ENTRIES = 8
-"""The most entries of an array that are written on one line."""
+_MAX_ENTRIES, _MAX_LABELLED_ENTRIES = 8, 2
+"""The most entries of an array that are written on one line, and the most in a table's cell with labels."""
 _LARGEST_WRITTEN_OUT = 1e12
 """From here on a number has an exponent, since its digits would be too many to count."""
 _TABLE = '<table style="margin:1em 0"><thead>{head}</thead><tbody>{body}</tbody></table>'
@@ -97,27 +97,26 @@ def is_summarized(strategy: Mapping[str, Any]) -> bool:
 
 
 def summarize_strategy(strategy: Mapping[str, Any]) -> str:
-    """As `describe_strategy`, but a long or labelled variable is given by its size, range and mean.
+    """As `describe_strategy`, but a long variable is given by its size, range and mean.
 
-    Then each variable has a line of its own.
+    If there is such a variable, or one with labels, each item has a line of its own.
     """
-    if mixture(strategy):
+    if mixture(strategy) or not (is_summarized(strategy) or any(map(is_labelled, strategy.values()))):
         return describe_strategy(strategy)
-    separator = "\n" if is_summarized(strategy) else ", "
-    return separator.join(_summarize_variable(name, each) for name, each in strategy.items())
+    return "\n".join(_summarize_variable(name, each) for name, each in strategy.items())
 
 
 def _is_long(value: Any) -> bool:
-    return math.prod(shape_of(value)) > (1 if is_labelled(value) else _MAX_ENTRIES)
+    return math.prod(shape_of(value)) > (_MAX_LABELLED_ENTRIES if is_labelled(value) else _MAX_ENTRIES)
 
 
 def _summarize_variable(name: str, value: Any) -> str:
     if not _is_long(value):
-        address, shown = next(entries(value), ((), value)) if is_labelled(value) else ((), value)
-        return f"{entry_name(name, address)} = {number(shown)}"
+        parts = entries(value) if is_labelled(value) else [((), value)]
+        return "\n".join(f"{entry_name(name, address)} = {number(each)}" for address, each in parts)
     values = np.array([entry for _, entry in entries(value)], float)
     low, high, mean = (number(each, 4) for each in (values.min(), values.max(), values.mean()))
-    spread = f"all {low}" if low == high else f"{low} to {high}" + f", mean {mean}" * (len(values) > 2)
+    spread = f"all {low}" if low == high else f"{low} to {high}, mean {mean}"
     return f"{name}: {len(values):,} values, {spread}"
 
 
