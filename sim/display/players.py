@@ -23,6 +23,8 @@ _GAP = 2
 _WIDEST_NAME, _WIDEST_PLACE = 20, 22
 _NARROWEST_STRATEGY, _NARROWEST_TREND = 30, 30
 """Where a player runs, and for how long, is left out before its strategy gets less room than this."""
+_SHORTEST_TREND = 5
+"""Fewer samples of a payoff say too little about its course."""
 _MAX_LINES = 3
 """The most lines for one player's strategy."""
 _DECIMAL_BELOW_SECONDS = 0.01
@@ -74,7 +76,7 @@ class PlayerPanel:
         columns["strategy"] = [_strategy_lines(each, space, lines) for each in players]
         widths["strategy"] = max(len("strategy"), min(wanted, space))
         cells = {name: list(map(Text, each)) for name, each in columns.items()}
-        if room() >= _NARROWEST_TREND:
+        if room() >= _NARROWEST_TREND and len(self._payoffs[players[0].name]) >= _SHORTEST_TREND:
             trends = [trend(list(self._payoffs[each.name]), room(), ascii_only) for each in players]
             cells |= {"payoff so far": trends} if any(trends) else {}
         table = Table(box=None, pad_edge=False)

@@ -60,7 +60,8 @@ def test_a_simulation_records_labels_and_measures_its_distance(equiplay):
     assert result.to_frame("rounds", "total").loc[1, "value"] == approx(300)
     assert "g[coal, north, 07]" in Path("run/log.jsonl").read_text()
     assert equiplay("resume", "run", "--rounds", "3", *LOCAL)[0] == equiplay("report", "run")[0] == 0
-    assert "price[north, 07]" in report_of("run")[0] and "firm1 g coal north 07" in report_of("run")[1]
+    plots = report_of("run")[1]  # a legend puts a blank before each label
+    assert "> price[north, 07]" in plots and "> firm1 g[coal, north, 07]" in plots
 
 
 def test_a_sweep_names_its_measures_by_label(equiplay):
