@@ -227,7 +227,9 @@ class LiveView:
         elif advanced:
             lines.append(labelled("", advanced.text))
         lines += [series(name, values, 6) for name, values in figures.items()]
-        if (advanced or steps) and seconds is None:
+        # Nobody knows how long a check will take, or a method without a limit on its iterations.
+        is_iterating = steps and self._phase == self._method.phase and self._method.max_iterations
+        if (advanced or is_iterating) and seconds is None:
             share, left = self._task_progress(advanced) if advanced else self._iteration_progress(steps)
             bar = Table.grid(padding=(0, 1))
             room = max(10, width - indent - _PROGRESS_TEXT_WIDTH)
@@ -256,7 +258,7 @@ class LiveView:
         log_total = math.log(max(self._first_residual, now.residual) / tolerance)
         used = now.iteration - self._first_iteration + 1
         share = max(1 - log_remaining / log_total, used / limit)
-        if now is before or self._phase != self._method.phase:
+        if now is before:
             return share, ""
         log_decrease = math.log(before.residual / now.residual) if 0 < before.residual < math.inf else 0.0
         window = now.iteration - before.iteration

@@ -14,7 +14,7 @@ from rich.text import Text
 
 from ..model.entries import entry_name, stored_entries
 from ..model.result import Result
-from ..model.text import number
+from ..model.text import duration, number
 from ..record.events import PlayerState, RunStarted
 from .trends import HISTORY_LENGTH, trend
 
@@ -98,16 +98,18 @@ def _columns(players: Sequence[PlayerState], run: RunStarted) -> dict[str, list[
         "strategy": [", ".join(_decisions(each)) or "-" for each in players],
         "payoff": ["" if math.isnan(each.payoff) else number(each.payoff) for each in players],
         "P moved": ["" if each.tilt is None else f"{each.tilt:.1%}" for each in players],
-        "solve": [
-            f"{each.solve_seconds * 1e3:.{int(each.solve_seconds < _DECIMAL_BELOW_SECONDS)}f} ms"
-            for each in players
-        ],
+        "solve": [_solve_time(each.solve_seconds) for each in players],
         "runs on": [
             each.place if len(each.place) <= _WIDEST_PLACE else f"{each.place[:12]}~{each.place[-9:]}"
             for each in players
         ],
     }
     return {name: cells for name, cells in columns.items() if any(cells) or name == "player"}
+
+
+def _solve_time(seconds: float) -> str:
+    decimals = int(seconds < _DECIMAL_BELOW_SECONDS)
+    return f"{seconds * 1e3:.{decimals}f} ms" if seconds < 1 else duration(seconds)
 
 
 def _decisions(player: PlayerState) -> list[str]:

@@ -103,6 +103,11 @@ def test_a_strategy_is_cut_between_its_numbers_and_says_so(width, count):
     assert set(re.findall(r"0\.1\S*?(?=,| |$)", text)) == {"0.12345"} and ", ..." in text
 
 
+def test_the_check_does_not_claim_the_progress_of_the_method():
+    events = [PhaseStarted("newton", 1e-9, 100), Iterated(1, "newton", 0.0, 0.0)]
+    assert "100%" in frame(events) and "100%" not in frame([*events, PhaseStarted("certificate")])
+
+
 def test_a_measure_of_397_is_written_out():
     assert "penalty weight 397" in frame([Iterated(1, "", 0.0, 1.0, {"penalty weight": 397.0})])
 
