@@ -33,6 +33,7 @@ from .events import (
     Recorded,
     Relaxed,
     Rewound,
+    RunEnded,
 )
 from .places import PlaceAliases
 from .saved import DIRECTORY_FORMAT, read_manifest, write_lock
@@ -203,6 +204,8 @@ class RunDirectory:
         """Write an event to the log, a CSV table or a checkpoint file. This is the run's `Listener`."""
         with self._writing():
             match event:
+                case RunEnded():
+                    return
                 case Recorded(tables):
                     for name, table in tables.items():
                         write_table(stream := self._stream(name), table, stream.tell() == 0)
