@@ -3,6 +3,7 @@
 from .behaviors.base import Behavior, Observation
 from .behaviors.bids import AuctionView
 from .behaviors.learners import FictitiousPlay, NoRegret, QLearning
+from .behaviors.policy import Policy
 from .behaviors.rules import BestResponse, Fixed, Gradient, Truthful
 from .behaviors.space import Action, ActionSpace
 
@@ -17,6 +18,7 @@ __all__ = [
     "Gradient",
     "NoRegret",
     "Observation",
+    "Policy",
     "QLearning",
     "Truthful",
 ]

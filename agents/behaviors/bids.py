@@ -64,6 +64,8 @@ class BidSpace(ActionSpace):
     longest: int = 1
     """The same for the longest auction, which is how many rows a profile keeps."""
     max_choices: int = MAX_CHOICES
+    max_snapshots: int = 1
+    """The snapshots of the longest auction, whether or not bids are by hour."""
 
     @property
     def truthful(self) -> Array:

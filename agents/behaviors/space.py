@@ -1,8 +1,8 @@
 """Actions, and the space from which a player chooses them."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import product
 from typing import Any
 
@@ -181,6 +181,16 @@ class ActionSpace:
         if self.levels:
             return np.array(self.levels)[np.abs(vector[:, None] - self.levels).argmin(axis=1)]
         return vector.clip(self.lower, self.upper)
+
+
+@dataclass(frozen=True)
+class ConstrainedSpace(ActionSpace):
+    """The space of a player in a game of formulas, who may have constraints beyond its bounds."""
+
+    project: Callable[[Array], Array] = field(kw_only=True, repr=False, compare=False)
+    """Maps a vector within the bounds to the nearest one that meets the constraints that name no rival."""
+    is_coupled: bool = field(kw_only=True)
+    """Whether it has further constraints, which are shared or involve rivals or a series."""
 
 
 def bound_violation(space: ActionSpace, action: Array) -> str | None:

@@ -5,7 +5,7 @@ followers' response. Parameters that follow a series are the variables of an ext
 the operator sets in each round.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from ...sim.model.errors import RunError
 from ...sim.tracing.leader_follower import TracedLeaderFollower
 from ...sim.tracing.reported import expression_values
 from ...sim.tracing.template import TracedGame
-from ..behaviors.space import ActionSpace, bound_violation
+from ..behaviors.space import ActionSpace, ConstrainedSpace, bound_violation
 from ..leader.messages import LeaderState, SearchBudget
 from ..leader.problem import LeaderModel, LeaderProblem
 from ..messages import PlayerInputs, SolveStatus
@@ -66,6 +66,16 @@ class GroupModel:
         extras = self.template.extras
         return np.hstack([decisions, np.zeros((len(decisions), extras))]) if extras else decisions
 
+    def project(self, member: int, action: Array) -> Array:
+        """The action nearest to one within the bounds that also meets the member's own constraints."""
+        if not self.template.labels:
+            return action
+        with np.errstate(all="ignore"):
+            found = self.subproblem.nearest_feasible(member, self.pad(action[None])[0])
+        if found is None:
+            raise ValueError(f"no action near {action.tolist()!r:.80} was found that meets the constraints")
+        return found[: len(action)]
+
 
 class FormulaOracle:
     """The `PayoffOracle` of one member of a group. A leader's payoffs include the followers' response."""
@@ -73,7 +83,11 @@ class FormulaOracle:
     def __init__(self, group: GroupModel, member: int) -> None:
         self._group, self._member, self.sign = group, member, -group.sign
         own = member, slice(group.template.decisions)
-        self.space = ActionSpace(group.shapes, group.members.lower[own], group.members.upper[own])
+        bounds = group.members.lower[own], group.members.upper[own]
+        is_coupled = group.template.names_rivals or len(group.template.shared_rows) > 0
+        self.space: ActionSpace = ConstrainedSpace(
+            group.shapes, *bounds, project=partial(group.project, member), is_coupled=is_coupled
+        )
 
     def payoffs(self, public_state: Array, own: Array, actions: Array) -> Array:
         group, points = self._group, self._group.pad(actions)

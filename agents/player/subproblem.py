@@ -11,7 +11,7 @@ import numpy as np
 from ...sim.model.arrays import Array, Mask
 from ...sim.numerics.autodiff.graph import casadi
 from ...sim.numerics.autodiff.kernel import Kernel
-from ...sim.numerics.autodiff.symbolic import depends, dot, jacobian, pick, stack, symbols
+from ...sim.numerics.autodiff.symbolic import constants, depends, dot, jacobian, pick, stack, symbols
 from ...sim.numerics.moments.rational_program import RationalProgram
 from ...sim.numerics.nlp.active_set import NlpBounds
 from ...sim.numerics.nlp.program import Program, Solution
@@ -216,6 +216,32 @@ class Subproblem:
         violation = np.where(template.exact_equal, np.abs(rows[0]), rows[0])
         broken = ~(violation <= _ACTION_FEASIBILITY * size) & self._is_own_row
         return f"breaks {template.labels[int(broken.argmax())]}" if broken.any() else None
+
+    def nearest_feasible(self, member: int, x: Array) -> Array | None:
+        """The point nearest to x that `violation_message` accepts, or None if local solves find none."""
+        template, members = self._template, self._members
+        context = np.append(np.ones(len(template.reads)), members.data[member])  # no rival matters here
+        if not self.violation_message(member, x, context):
+            return x
+        start = np.nan_to_num(self.tighten(x[None], context[None])[0], posinf=0, neginf=0)
+        points = (
+            self._projection.solve(start, np.append(context, start), branch, members.unit[member]).x
+            for branch in self._branches(self._limits(member, template.private_rows), start, context)
+        )
+        feasible = (each for each in points if not self.violation_message(member, each, context))
+        return min(feasible, key=lambda each: np.linalg.norm((each - x)[: template.decisions]), default=None)
+
+    @cached_property
+    def _projection(self) -> Program:
+        """Minimizes the decisions' distance to a centre. Rows that involve rivals are replaced by zero."""
+        parts, template = self._parts, self._template
+        centre = symbols("centre", template.width, parts.x)
+        move = pick(parts.x - centre, np.arange(template.decisions))
+        is_kept = ~depends(parts.constraints, parts.rest)
+        is_kept[template.stated_rows] &= self._is_own_row
+        positions = np.where(is_kept, np.arange(len(is_kept)), len(is_kept))[: template.private_rows]
+        rows = pick(stack([parts.constraints, constants(0.0, parts.x)]), positions)
+        return Program(parts.x, stack([self._context, centre]), dot(move, move) / 2, rows)
 
     @cached_property
     def _is_own_row(self) -> Mask:

@@ -54,6 +54,7 @@ def bid_space(market: PowerMarket, firm: str) -> BidSpace:
         snapshots=rows,
         longest=rows,
         max_choices=MAX_CHOICES if longest == 1 else _MAX_CHOICES_OF_LONG_AUCTIONS,
+        max_snapshots=longest,
     )
 
 

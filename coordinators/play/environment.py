@@ -45,6 +45,8 @@ class Environment(ABC):
     def __init__(self, game: Game, request: RunRequest, default_rounds: int = 100) -> None:
         assert isinstance(request.method, Play)
         self.kind, self.rounds = game.kind, request.method.rounds or default_rounds
+        self.seed = request.seed
+        """The seed of the oracles. Nothing else here depends on it, so it may change between simulations."""
 
     @abstractmethod
     def operator(self) -> Callable[[], Handler]:

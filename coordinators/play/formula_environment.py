@@ -35,7 +35,7 @@ class FormulaEnvironment(Environment):
 
     def __init__(self, game: NashGame | LeaderFollowerGame, request: RunRequest) -> None:
         super().__init__(game, request)
-        self._game, self._seed = game, request.seed
+        self._game = game
         for player in (each for each in game.players if each.integers.any()):
             raise InputError(
                 "a simulation's behaviours choose among continuous actions, and this player has integer "
@@ -85,7 +85,7 @@ class FormulaEnvironment(Environment):
 
     def oracles(self, operator: Handler) -> dict[str, PayoffOracle]:
         groups = [
-            GroupModel(self._traced, number, self._seed, self._bilevel)
+            GroupModel(self._traced, number, self.seed, self._bilevel)
             for number in range(len(self._traced.tables))
         ]
         return {
