@@ -59,7 +59,8 @@ if __name__ == "__main__":
         game = load("pjm-five-bus", RIVALS).game
         result = solve(game, Play(rounds=ROUNDS), behaviors={FIRM: SoftmaxBidder(weights.tolist())})
         print(
-            f"{title}: markup {result.strategies[FIRM]['markup']}, mean profit {result.objectives[FIRM]:,.0f}, "
+            f"{title}: markup {result.strategies[FIRM]['markup']}, "
+            f"mean profit {result.objectives[FIRM]:,.0f}, "
             f"gain from deviating {result.certificate.gaps[FIRM]:,.0f}"
         )
     print(f"certificate: {result.certificate.level}")

@@ -35,8 +35,8 @@ def observation_parts(observation: Observation, observe: Sequence[str] | None) -
         series = {"hours": auction.hours, "load": auction.load}
         series |= {f"supply.{carrier}": each for carrier, each in auction.supply.items()}
         coming = {name: _padded(each, rows) for name, each in series.items()}
-        coming["availability"] = [_padded(each, rows) for each in auction.availability.values()]
-        coming["levels"] = list(auction.levels.values())
+        coming["availability"] = np.array([_padded(each, rows) for each in auction.availability.values()])
+        coming["levels"] = np.array(list(auction.levels.values()))
     parts = {"round": observation.round, "action": action, "reward": observation.sign * observation.payoff}
     parts |= {f"public.{name}": value for name, value in public.items()}
     parts |= {f"auction.{name}": value for name, value in coming.items()}
@@ -120,7 +120,7 @@ class ActionEncoding:
         lists = [own for each in blocks if isinstance(each, Lists) for own in each.lists]
         if not lists:
             blocks = [Ranges(np.hstack([e.lower for e in ranges]), np.hstack([e.upper for e in ranges]))]
-        self.blocks: list[Ranges | Lists] = blocks if ranges else [Lists(lists)]
+        self.blocks: Sequence[Ranges | Lists] = blocks if ranges else [Lists(lists)]
 
     def decode(self, encoded: Any, space: ActionSpace) -> tuple[Action, float]:
         """Return the feasible action that `encoded` stands for, and how far it was moved to be feasible.

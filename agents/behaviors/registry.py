@@ -19,6 +19,7 @@ from ...sim.model.errors import InputError, suggestion
 from ...sim.model.game import BehaviorChoice
 from . import learners, rules
 from .base import Behavior
+from .policy import Policy
 from .shipping import why_missing
 
 ENTRY_POINTS = "equiplay.behaviors"
@@ -132,7 +133,7 @@ def _find_class(name: str) -> type[Behavior]:
     kinds = {
         (each.__module__, name_of(each)): each
         for each in _descendants(Behavior)
-        if not each.__name__.startswith("_")
+        if not each.__name__.startswith("_") and each is not Policy  # a file cannot give it a function
     }
     found = [each for (_, own), each in kinds.items() if name in (own, each.__name__)]
     if len(found) == 1 and found[0] in BUILT_IN:

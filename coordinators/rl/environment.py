@@ -2,13 +2,11 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from functools import cache
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 from pettingzoo import ParallelEnv
-from threadpoolctl import ThreadpoolController
 
 from ...agents.behaviors.base import Behavior, Observation
 from ...agents.behaviors.encoding import (
@@ -23,16 +21,17 @@ from ...agents.behaviors.policy import Policy, PolicyFunction
 from ...agents.behaviors.rules import Fixed
 from ...agents.behaviors.space import Action, ConstrainedSpace
 from ...sim.model.arrays import Array
-from ...sim.model.errors import InputError, listing, suggestion
+from ...sim.model.errors import InputError, RunError, listing, suggestion
 from ...sim.model.game import Game
 from ..common.behaviors import assign_behaviors
 from ..common.coordinator import RunRequest
 from ..kinds import KINDS, kind_of, method_named
 from ..options import Auto, Method, Play, resolve_auto
 from ..play.environment import Environment, consecutive_slices
-from .episode import Episode
+from .episode import Episode, Unsettled, one_blas_thread
 
 Infos = dict[str, dict[str, Any]]
+Step = tuple[dict[str, Array], dict[str, float], dict[str, bool], dict[str, bool], Infos]
 _SEED_LIMIT = 2**31
 """An episode without a seed of its own draws one below this, which `--seed` and any file format can hold."""
 
@@ -47,6 +46,7 @@ def parallel_env(
     observe: Sequence[str] | None = None,
     points: int | None = None,
     bounds: Bounds | None = None,
+    failure_reward: float | None = None,
 ) -> "GameEnv":
     """Make a game into a PettingZoo parallel environment, in which a step is one round of `play`.
 
@@ -68,6 +68,9 @@ def parallel_env(
         Makes each continuous decision a choice among so many equally spaced values.
     bounds
         By variable, `(lower, upper)` to narrow its range in the action space. The game stays as it is.
+    failure_reward
+        If given, a round without an outcome terminates the episode with this reward, and raises no error.
+        That is a round in which the followers have no response, or an objective has no value.
 
     Returns
     -------
@@ -97,7 +100,7 @@ def parallel_env(
     for warning in environment.warnings:
         warnings.warn(warning, stacklevel=2)
     observe = [observe] if isinstance(observe, str) else observe
-    return GameEnv(environment, request, names, observe, points, bounds or {})
+    return GameEnv(environment, request, names, observe, points, bounds or {}, failure_reward)
 
 
 class GameEnv(ParallelEnv[str, Array, Any]):
@@ -117,11 +120,13 @@ class GameEnv(ParallelEnv[str, Array, Any]):
         observe: Sequence[str] | None,
         points: int | None,
         bounds: Bounds,
+        failure_reward: float | None,
     ) -> None:
         self.metadata, self.render_mode = {"name": "equiplay_v0", "render_modes": []}, None
         self.possible_agents, self.agents = agents, []
         self._environment, self._request, self._observe, self._points = environment, request, observe, points
         self.episode_seed = _checked_seed(request.seed)
+        self._failure_reward = failure_reward
         self._seeds: np.random.Generator | None = None
         self._episode: Episode | None = None
         first = Episode(environment, request, agents, request.seed)
@@ -204,9 +209,7 @@ class GameEnv(ParallelEnv[str, Array, Any]):
         self.agents = list(self.possible_agents)
         return self._observations(self._episode), {name: {} for name in self.agents}
 
-    def step(
-        self, actions: dict[str, Any]
-    ) -> tuple[dict[str, Array], dict[str, float], dict[str, bool], dict[str, bool], Infos]:
+    def step(self, actions: dict[str, Any]) -> Step:
         """Play one round. An infeasible action is replaced by the nearest feasible one.
 
         Parameters
@@ -226,17 +229,21 @@ class GameEnv(ParallelEnv[str, Array, Any]):
         InputError
             If no episode is running, or an action is missing or malformed. The round is then not played.
         EquiplayError
-            If the round fails as it would in `play`. That ends the episode.
+            If a behaviour fails, or the round has no outcome and there is no `failure_reward`. That ends the
+            episode.
         """
         episode, agents = self._episode, self.agents
         if episode is None or not agents:
             raise InputError("no episode is running. Call reset first.")
         if not isinstance(actions, Mapping) or actions.keys() != set(agents):
             raise InputError(f"step takes a dict with an action for each of {agents!r:.80}, and no other.")
-        decoded = {name: self._decode(self._seen[name], actions[name]) for name in agents}
+        with one_blas_thread():
+            decoded = {name: self._decode(self._seen[name], actions[name]) for name in agents}
         self.agents = []  # a round that fails halfway cannot be repeated
-        with _blas().limit(limits=1):  # as in `play`, so that both round alike
+        try:
             episode.advance({name: action for name, (action, _) in decoded.items()})
+        except Unsettled as failure:
+            return self._terminate(episode, failure)
         is_over = episode.state.round == self._environment.rounds
         self.agents, observations = [] if is_over else agents, self._observations(episode)
         rewards = {name: seen.sign * seen.payoff + 0.0 for name, seen in self._seen.items()}
@@ -250,6 +257,22 @@ class GameEnv(ParallelEnv[str, Array, Any]):
             for name, (action, correction) in decoded.items()
         }
         return observations, rewards, dict.fromkeys(agents, False), dict.fromkeys(agents, is_over), infos
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy has no running episode, since solvers cannot be copied. Vectorizing wrappers make copies."""
+        return vars(self) | {"agents": [], "_episode": None, "_seen": {}}
+
+    def _terminate(self, episode: Episode, failure: Unsettled) -> Step:
+        if self._failure_reward is None:
+            raise RunError(f"{failure}. Pass failure_reward to end such an episode, or narrow the bounds.")
+        agents = self.possible_agents
+        return (
+            self._observations(episode),
+            dict.fromkeys(agents, float(self._failure_reward)),
+            dict.fromkeys(agents, True),
+            dict.fromkeys(agents, False),
+            {name: {"failure": str(failure)} for name in agents},
+        )
 
     def _decode(self, seen: Observation, encoded: Any) -> tuple[Action, float]:
         try:
@@ -265,12 +288,6 @@ class GameEnv(ParallelEnv[str, Array, Any]):
         if agent not in self._encodings:
             raise InputError(f"there is no agent '{agent}'. {suggestion(agent, self.possible_agents)}")
         return agent
-
-
-@cache
-def _blas() -> ThreadpoolController:
-    """Finding the loaded libraries takes longer than most rounds, so it is done once."""
-    return ThreadpoolController()
 
 
 def _members(game: Game, names: list[str]) -> list[str]:
@@ -293,8 +310,8 @@ def _warn_of_coupling(seen: Mapping[str, Observation]) -> None:
     ]
     if coupled:
         warnings.warn(
-            f"Constraints that are shared, or involve rivals or a series, are not enforced on {listing(coupled)}. "
-            "Penalize their violation in the objective or in the reward.",
+            "Constraints that are shared, or involve rivals or a series, are not enforced on "
+            f"{listing(coupled)}. Penalize their violation in the objective or in the reward.",
             stacklevel=4,
         )
 

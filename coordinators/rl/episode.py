@@ -1,21 +1,53 @@
 """A simulation in this process that plays one round at a time, with some actions supplied by the caller."""
 
+import sys
 import warnings
 from collections.abc import Mapping
-from dataclasses import replace
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
+from functools import cache
 from threading import Event as Flag
 from typing import Any, NoReturn, Self
+
+from threadpoolctl import ThreadpoolController
 
 from ...agents.behaviors.base import Behavior, Observation
 from ...agents.behaviors.space import Action
 from ...agents.play.messages import Settle
 from ...agents.play.participant import BidOracle
-from ...sim.record.events import Event, Noted
+from ...sim.model.errors import RunError
+from ...sim.record.events import Event, Noted, Printed
+from ...sim.runtime.interface import Handler
 from ...sim.runtime.local import LocalRuntime
 from ..api import solve
 from ..common.coordinator import RunRequest
 from ..play.environment import Environment
 from ..play.simulation import Simulation, SimulationState
+
+_libraries = cache(ThreadpoolController)
+"""Finding the loaded libraries takes longer than most rounds, so it is done once."""
+
+
+def one_blas_thread() -> AbstractContextManager:
+    """Limit BLAS to one thread for a block, as both runtimes do, so that an episode rounds like `play`."""
+    return _libraries().limit(limits=1)
+
+
+class Unsettled(RunError):
+    """The actions of a round have no outcome, for example because the followers have no response to them."""
+
+
+@dataclass(frozen=True)
+class _Settler:
+    """Marks an operator's failures as `Unsettled`, to tell them from those of behaviours."""
+
+    operator: Handler
+
+    def handle(self, message: Any) -> Any:
+        try:
+            return self.operator.handle(message)
+        except RunError as error:
+            raise Unsettled(str(error)) from None
 
 
 class _Supplied(Behavior):
@@ -40,14 +72,17 @@ class Episode(Simulation):
         request = replace(request, assignment=replace(request.assignment, behaviors=behaviors, seed=seed))
         context = LocalRuntime().run(lambda context: context, _report, Flag())
         super().__init__(environment, request, None, solve, context)
-        self.state = SimulationState(0, self._operator.handle(Settle(0, environment.start)))
+        with one_blas_thread():
+            self.state = SimulationState(0, self._operator.handle(Settle(0, environment.start)))
         self._agent_oracles = environment.oracles(self._operator)
+        self._operator = _Settler(self._operator)
         self._rows = {name: row for row, name in enumerate(environment.entries)}
 
     def advance(self, actions: Mapping[str, Action]) -> None:
-        """Play one round."""
+        """Play one round. Raises `Unsettled` if it has no outcome, and `RunError` if a behaviour fails."""
         self._supplied.actions = actions
-        self._play_round(self.state)
+        with one_blas_thread():
+            self._play_round(self.state)
 
     def observation(self, agent: str) -> Observation:
         """What a behaviour would observe in the next round.
@@ -77,6 +112,8 @@ def _no_what_ifs(*_: Any) -> NoReturn:
 
 
 def _report(event: Event) -> None:
-    """Pass on a note, such as that another player's behaviour failed and kept its last action."""
+    """Pass on what behaviours print, and notes, such as that one failed and kept its last action."""
     if isinstance(event, Noted):
         warnings.warn(event.text, stacklevel=1)
+    elif isinstance(event, Printed) and event.is_shown:
+        print(event, file=sys.stderr)

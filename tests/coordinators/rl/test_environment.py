@@ -1,6 +1,7 @@
 """The PettingZoo environment plays the rounds of `play`, and a policy plays the same as a behaviour."""
 
 import json
+import pickle
 import subprocess
 import sys
 import warnings
@@ -14,6 +15,7 @@ from pytest import approx
 from support.games import game_of, written
 
 from equiplay.agents import Behavior, BestResponse, Fixed, NoRegret, Policy, QLearning, Truthful
+from equiplay.agents.behaviors.registry import load_plugin
 from equiplay.coordinators import Play, solve
 from equiplay.coordinators.rl import parallel_env
 from equiplay.scenarios import load
@@ -293,7 +295,7 @@ def test_a_rivals_failure_ends_the_episode_or_is_a_warning(capsys):
             raise KeyError("lost")
 
     game, rival = load("duopoly").game, {"south": _Broken()}
-    env = parallel_env(game, "north", behaviors=rival)
+    env = parallel_env(game, "north", behaviors=rival, failure_reward=0)
     env.reset()
     with pytest.raises(EquiplayError, match="south failed in round 1"):
         env.step({"north": 1})
@@ -304,6 +306,30 @@ def test_a_rivals_failure_ends_the_episode_or_is_a_warning(capsys):
     with pytest.warns(UserWarning, match="south failed in round 1"):
         env.step({"north": 1})
     assert "about to fail" in "".join(capsys.readouterr())
+
+
+def test_a_round_without_an_outcome_is_an_error_or_ends_the_episode():
+    game = load("bard").game  # the follower has a response only while the leader's x is from 1 to 5
+    (leader,) = game.leaders[0].members
+    env = parallel_env(game, leader)
+    env.reset()
+    with pytest.raises(EquiplayError, match=r"no response.*Pass failure_reward"):
+        env.step({leader: 0})
+    env = parallel_env(game, leader, failure_reward=-100)
+    env.reset()
+    assert env.step({leader: 1})[1][leader] == approx(-17)  # Bard (1988), example 1
+    _, rewards, ended, cut, infos = env.step({leader: 0})
+    assert (rewards[leader], ended[leader], cut[leader], env.agents) == (-100, True, False, [])
+    assert "round 2" in infos[leader]["failure"]
+    parallel_api_test(env, 5)
+
+
+@pytest.mark.parametrize("case", ["nash", "leader", "case"])
+def test_a_pickled_environment_plays_the_same(case):
+    env = env_of(case)
+    env.reset()
+    env.step({name: env.action_space(name).sample() for name in env.agents})
+    parallel_seed_test([env, pickle.loads(pickle.dumps(env))].pop)
 
 
 def test_the_certificate_says_what_a_policy_leaves_to_gain():
@@ -351,6 +377,25 @@ def test_a_policy_in_a_scenario_file_resumes_with_its_memory(equiplay):
     assert json.loads(out)["strategies"]["north"] == {"q": 1}, err
     _, out, err = equiplay("resume", "run", "--rounds", "5", *common)
     assert json.loads(out)["strategies"]["north"] == {"q": 2.5}, err
+
+
+@pytest.mark.slow
+def test_a_policy_in_a_scenario_file_plays_on_ray(ray_runtime):
+    Path("linear.py").write_text(PLUGIN.replace("Counting", "Linear"))
+    load_plugin("linear.py")
+    game = load("duopoly", {"players.north.behavior": {"name": "linear-policy", "slope": 0.25}}).game
+    result = solve(game, Play(rounds=8), runtime=ray_runtime)
+    assert result.strategies["north"] == {"q": 3}
+    assert result.certificate.gaps["north"] == approx(1.75**2)  # its best response to 6.5 is 4.75
+
+
+def test_a_plugin_may_still_be_called_policy():
+    class Policy(Behavior):
+        def act(self, observation):
+            return {"q": 2}
+
+    game = load("duopoly", {"players.north.behavior": "policy"}).game
+    assert solve(game, Play(rounds=1, certify=False)).strategies["north"] == {"q": 2}
 
 
 def test_without_the_extra_only_the_environment_is_missing():
