@@ -340,6 +340,7 @@ def test_the_certificate_says_what_a_policy_leaves_to_gain():
     assert result.certificate.gaps["north"] == approx(1)  # against 6, it earns 24 at q = 4, and 25 at q = 5
 
 
+@pytest.mark.slow
 def test_a_random_policy_plays_the_same_on_ray(ray_runtime):
     Path("network.py").write_text("def predict(x, rng):\n    return 0.3*x + rng.normal(size=1)\n")
     with pytest.MonkeyPatch.context() as patch:
@@ -379,7 +380,6 @@ def test_a_policy_in_a_scenario_file_resumes_with_its_memory(equiplay):
     assert json.loads(out)["strategies"]["north"] == {"q": 2.5}, err
 
 
-@pytest.mark.slow
 def test_a_policy_in_a_scenario_file_plays_on_ray(ray_runtime):
     Path("linear.py").write_text(PLUGIN.replace("Counting", "Linear"))
     load_plugin("linear.py")
