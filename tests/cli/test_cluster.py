@@ -42,6 +42,7 @@ def test_a_run_spreads_over_nodes_and_survives_the_loss_of_one(trial):
     assert trial["nodes"] > 1 and trial["was_running"] and trial["market"]["code"] == 0, trial["market"][
         "err"
     ]
+    assert trial["victims"] > 0
     assert trial["market"]["out"] | {"seconds": 0} == trial["local"]["out"] | {"seconds": 0}
 
 
@@ -52,6 +53,10 @@ def test_two_runs_share_the_cluster(trial):
 @pytest.mark.parametrize(("case", "says"), [("token", "token"), ("room", "Lower --actors")])
 def test_a_cluster_that_cannot_serve_the_run_says_why(trial, case, says):
     assert trial[case]["code"] == 2 and says in trial[case]["err"] and "Traceback" not in trial[case]["err"]
+
+
+def test_a_run_that_is_refused_for_lack_of_memory_leaves_no_directory(trial):
+    assert not trial["left"]
 
 
 def test_an_address_at_which_nobody_listens_is_refused():

@@ -1,6 +1,7 @@
 """Nodes that die, with Ray's own delays in noticing it."""
 
 import json
+import re
 import socket
 import time
 from pathlib import Path
@@ -9,8 +10,8 @@ import pytest
 from support.clusters import actors_on, new_cluster
 
 pytestmark = [pytest.mark.ray, pytest.mark.slow]
-MARKET = ["run", "pjm-five-bus", "--json", "--set", "rounds=1500"]
-WATCHED = [*MARKET, "--actors", "1", "--checkpoint-every", "0.5", "--out", "run"]
+MARKET = ["run", "pjm-five-bus", "--json", "--set", "rounds=600"]
+WATCHED = [*MARKET, "--actors", "1", "--checkpoint-every", "0.1", "--out", "run"]
 
 
 @pytest.fixture
@@ -63,6 +64,6 @@ def test_a_dead_head_is_named_and_the_run_can_be_resumed(cluster, equiplay, undi
     assert "coordinator was lost" not in run.err and "`equiplay resume run --address" in run.err
     assert json.loads(Path("run/result.json").read_text())["message"] == result["message"]
     saved = "".join(file.read_text() for file in Path("run").iterdir())
-    assert socket.gethostname() not in saved and "127.0.0.1" not in saved
+    assert not re.search(rf"(?<![\w+/]){re.escape(socket.gethostname())}\b|127\.0\.0\.|\bpid\b", saved)
     code, out, _ = equiplay("resume", "run", "--runtime", "local", "--json")
     assert code == 0 and json.loads(out) | {"seconds": 0} == undisturbed

@@ -7,6 +7,7 @@ import signal
 import socket
 import subprocess
 import sys
+import tempfile
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -88,6 +89,36 @@ def test_ctrl_c_saves_a_result_and_leaves_no_process():
     assert (code, result["status"]) == (130, "interrupted")
     assert result["strategies"].keys() == {"upper", "middle", "lower"}
     assert json.loads(Path("run/result.json").read_text()) == result
+
+
+@pytest.mark.slow
+def test_a_closed_terminal_saves_a_checkpoint_and_leaves_no_process_or_folder():
+    terminal, screen = os.openpty()
+    command = [*COMMAND, "run", "pjm-five-bus", "--set", "rounds=100000", "--actors", "1", "--out", "run"]
+    with tempfile.TemporaryDirectory(prefix="", dir="/tmp") as scratch:
+        # As in a login session, the terminal controls the command, and closing it sends SIGHUP.
+        launcher = subprocess.Popen(
+            [*command, "--checkpoint-every", "1000"],
+            env=os.environ | {"TMPDIR": scratch, "TERM": "xterm"},
+            preexec_fn=lambda: os.login_tty(screen),
+            pass_fds=[screen],
+        )
+        os.close(screen)
+        try:
+            log = Path("run/log.jsonl")
+            while not (log.exists() and "advanced" in log.read_text()):
+                os.read(terminal, 1 << 16)
+            started = psutil.Process(launcher.pid).children(recursive=True)
+            assert list(Path(scratch).glob("equiplay-*"))
+        finally:
+            os.close(terminal)
+            os.killpg(launcher.pid, signal.SIGHUP)  # a shell passes it on to the whole group
+        assert launcher.wait(120) == 130 and not list(Path(scratch).glob("equiplay-*"))
+    assert not [each for each in started if each.is_running() and each.status() != psutil.STATUS_ZOMBIE]
+    result = json.loads(Path("run/result.json").read_text())
+    assert (
+        result["status"] == "interrupted" and result["strategies"] and list(Path("run").glob("checkpoint.*"))
+    )
 
 
 def test_an_error_leaves_no_process():

@@ -8,10 +8,12 @@ import sys
 import time
 from pathlib import Path
 
+import psutil
 import ray
 from ray.cluster_utils import Cluster
 
 COMMAND = [sys.executable, "-c", "from equiplay.cli import main; main()"]
+MEMORY = int(0.9 * psutil.virtual_memory().total)
 PLUGIN = (
     "import time\nfrom equiplay.agents import QLearning\nimport pace\nclass Slow(QLearning):\n    def "
     "learn(self, o):\n        time.sleep(pace.SECONDS)\n        super().learn(o)\n"
@@ -42,10 +44,15 @@ def main():
     }
     cluster = Cluster(
         initialize_head=True,
-        head_node_args={"num_cpus": 1, "include_dashboard": False, "_system_config": checks},
+        head_node_args={
+            "num_cpus": 1,
+            "memory": MEMORY,
+            "include_dashboard": False,
+            "_system_config": checks,
+        },
     )
     try:
-        workers = [cluster.add_node(num_cpus=1) for _ in range(2)]
+        workers = [cluster.add_node(num_cpus=1, memory=MEMORY) for _ in range(2)]
         Path("mine").mkdir()
         Path("mine/slow.py").write_text(PLUGIN)
         Path("mine/pace.py").write_text("SECONDS = 0.02\n")
@@ -71,12 +78,17 @@ def main():
             time.sleep(0.05)
         places = json.loads(Path("run/log.jsonl").read_text().splitlines()[0])["places"]
         report["nodes"] = len({place.rpartition(":")[0] for place in places.values()})
-        victim = next(
-            node for node in workers if any(f"/{node.node_id[:4]}:" in place for place in places.values())
+        # Four agents are spread over three nodes, so each worker has one.
+        victim = workers[0]
+        report["victims"] = sum(
+            "AgentActor" in " ".join(each.cmdline())
+            for each in psutil.Process(victim.all_processes["raylet"][0].process.pid).children(recursive=True)
         )
         report["was_running"] = first.poll() is None
         cluster.remove_node(victim, allow_graceful=False)
         report |= {"market": ended(first), "neighbour": ended(second)}
+        # Each node offers most of this one machine's memory. The actors need more than it has.
+        actors = int(1.05 * psutil.virtual_memory().total / 100e6)
         others = {
             "local": launch(*market, "--runtime", "local"),
             "token": launch("run", "duopoly", *there, RAY_AUTH_TOKEN="0" * 64),
@@ -85,12 +97,17 @@ def main():
                 "farmer",
                 *there,
                 "--actors",
-                "5000",
+                str(actors),
+                "--out",
+                "roomy",
                 "--set",
-                "scenarios={count: 5000, sample: {harvest: {type: uniform, lower: 0.8, upper: 1.2}}}",
+                "scenarios={count: COUNT, sample: {harvest: {type: uniform, lower: 0.8, upper: 1.2}}}".replace(
+                    "COUNT", str(actors)
+                ),
             ),
         }
-        print(json.dumps(report | {name: ended(process) for name, process in others.items()}))
+        report |= {name: ended(process) for name, process in others.items()}
+        print(json.dumps(report | {"left": Path("roomy").exists()}))
     finally:
         ray.shutdown()
         cluster.shutdown()

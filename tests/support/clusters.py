@@ -93,7 +93,7 @@ class Started:
 class Cluster:
     def __init__(self, folder):
         self.folder, self.started, self.port = folder, [], free_port()
-        self.address = f"127.0.0.1:{self.port}"
+        self.address = f"127.0.0.2:{self.port}"
         self.environment = os.environ | {
             "RAY_AUTH_MODE": "token",
             "RAY_AUTH_TOKEN": secrets.token_hex(32),
@@ -111,10 +111,14 @@ class Cluster:
 
     def head(self, cpus, *flags, **environment):
         flags = flags if any("dashboard" in flag for flag in flags) else (*flags, "--include-dashboard=false")
-        return self._node(cpus, "--head", f"--port={self.port}", *flags, **environment)
+        return self._node(
+            cpus, "--head", f"--port={self.port}", "--node-ip-address=127.0.0.2", *flags, **environment
+        )
 
-    def worker(self, cpus, *flags):
-        return self._node(cpus, f"--address={self.address}", *flags)
+    def worker(self, cpus):
+        """Ray lets a worker join only if it may bind other addresses than 127.0.0.1, so it is given one."""
+        flags = [f"--address=127.0.0.2:{self.port}", f"--node-ip-address=127.0.0.{len(self.started) + 3}"]
+        return self._node(cpus, *flags, RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="1")
 
     def autoscaling_head(self, workers, version):
         """A head without CPUs, whose autoscaler may add this many workers of one CPU."""
