@@ -19,7 +19,7 @@ from ray.exceptions import GetTimeoutError, OutOfMemoryError, RayError, RayTaskE
 from threadpoolctl import threadpool_limits
 
 from ..model.errors import ClusterError, EquiplayError, RunError
-from ..record.events import Event, Noted, Recorded
+from ..record.events import Event, Noted, Printed, Recorded
 from .checkpoint_schedule import CheckpointSchedule
 from .embedded import set_environment
 from .interface import Handler
@@ -33,7 +33,7 @@ MAX_RESTARTS = 3
 START_SECONDS = 120.0
 """How long to wait for actors to start, once there are nodes for them."""
 _MAX_BACKLOG = 200
-"""The number of events awaiting the launcher above which new table rows make the coordinator wait."""
+"""The number of events awaiting the launcher above which new rows and lines make the coordinator wait."""
 _BACKLOG_WAIT_SECONDS = 0.01
 """How long the coordinator then sleeps before it checks the backlog again."""
 _times = MessageTimes()
@@ -132,7 +132,7 @@ def _exchange(requests: Sequence[tuple[Any, Any]]) -> list[Any]:
 
 def _place() -> str:
     """Return where this process runs, as `host/node:pid`."""
-    return f"{socket.gethostname().split('.')[0]}/{ray.get_runtime_context().get_node_id()[:4]}:{os.getpid()}"
+    return f"{socket.gethostname().split('.')[0]}/{ray.get_runtime_context().get_node_id()[-4:]}:{os.getpid()}"
 
 
 class AgentActor:
@@ -249,7 +249,7 @@ class CoordinatorActor:
                 yield place, reply
 
     def emit(self, event: Event) -> None:
-        while len(self._events) > _MAX_BACKLOG and isinstance(event, Recorded):
+        while len(self._events) > _MAX_BACKLOG and isinstance(event, Recorded | Printed):
             time.sleep(_BACKLOG_WAIT_SECONDS)  # the launcher's disk is slower than the run
         with self._lock:
             self._events.append(event)

@@ -131,7 +131,14 @@ class Cluster:
                 "max_workers": workers,
             },
         }
-        provider = {"type": "fake_multinode", "gcs_address": self.address, "use_node_id_as_ip": True}
+        # It is named by its class, because Ray's wheel lacks the defaults of the type `fake_multinode`.
+        fake = "ray.autoscaler._private.fake_multi_node.node_provider.FakeMultiNodeProvider"
+        provider = {
+            "type": "external",
+            "module": fake,
+            "gcs_address": self.address,
+            "use_node_id_as_ip": True,
+        }
         provider |= {"disable_node_updaters": True, "disable_launch_config_check": True}
         settings = {"cluster_name": "test", "max_workers": workers, "idle_timeout_minutes": 60}
         settings |= {"provider": provider | {"launch_multiple": version == 2}, "upscaling_speed": 1.0}
