@@ -1,5 +1,6 @@
 """The entry points. Whatever can be refused is refused here, before any actor starts."""
 
+import sys
 import time
 from collections.abc import Mapping
 from contextlib import ExitStack, closing
@@ -11,13 +12,16 @@ from threading import Event as Flag
 from typing import Any
 
 from ..agents.behaviors.base import Behavior
+from ..agents.behaviors.registry import BehaviorSpec, name_of
+from ..agents.behaviors.rules import BestResponse
 from ..sim.model.errors import InputError
 from ..sim.model.game import FormulaGame, Game
 from ..sim.model.problems import ResidualGame
 from ..sim.model.result import Certificate, Evaluation, Result
 from ..sim.model.result_axes import result_axes
 from ..sim.record.directory import RunDirectory
-from ..sim.record.events import Event, Listener, Noted, PhaseStarted
+from ..sim.record.events import Event, Listener, Noted, PhaseStarted, Printed, RunEnded, RunStarted
+from ..sim.record.printed import PrintLimit
 from ..sim.record.tidy import SavedTables
 from ..sim.runtime.checkpoint_schedule import CHECKPOINT_SECONDS, CheckpointSchedule
 from ..sim.runtime.interface import Runtime
@@ -30,7 +34,7 @@ from .common.omissions import omissions
 from .common.warm_start import GivenStart, match
 from .kinds import Kind, evaluator_of, kind_of, method_named
 from .options import GAP_TOLERANCE, Auto, Method, Play, resolve_auto
-from .play.simulation import Simulation
+from .play.simulation import SimulationJob
 from .sensitivities.report import check_request, with_sensitivities
 
 
@@ -96,6 +100,8 @@ def solve(
             from ..sim.display.live import progress_view  # actors import this module, and draw nothing
 
             listeners.append(stack.enter_context(progress_view(game.name or game.kind)))
+        else:
+            listeners.append(_show_printed)
 
         def listener(event: Event) -> None:
             for each in listeners:
@@ -106,6 +112,12 @@ def solve(
             return result
         directory.finish(result)
     return replace(result, tables=SavedTables(directory.path))
+
+
+def _show_printed(event: Event) -> None:
+    """Without a live view, write what behaviours print to standard error."""
+    if isinstance(event, Printed) and event.is_shown:
+        print(event, file=sys.stderr)
 
 
 def certify(
@@ -213,15 +225,29 @@ class PreparedRun:
     ) -> Result:
         """Run it, passing each event to `listener`. Setting `stop` interrupts it."""
         started = time.perf_counter()
+        listener(self._announcement())
         for note in self.notes:
             listener(Noted(note))
-        result = runtime.run(partial(coordinate, self.job), listener, stop, schedule)
+        result = runtime.run(partial(coordinate, self.job), PrintLimit(listener), stop, schedule)
         message = " ".join([result.message, *self.notes, *omissions(self.game, result)])
         result = replace(result, message=message, axes=result_axes(self.game))
         if self.game.parametric:
             listener(PhaseStarted("sensitivities"))
             result = with_sensitivities(result, self.game.parametric, partial(self._solve_again, stop), stop)
-        return replace(result, seconds=self.seconds + time.perf_counter() - started)
+        result = replace(result, seconds=self.seconds + time.perf_counter() - started)
+        listener(RunEnded(result))
+        return result
+
+    def _announcement(self) -> RunStarted:
+        """The seed, and the players' behaviours if the method follows them."""
+        given = self.request.assignment.behaviors
+        if self.rounds is None and not (given and isinstance(self.game, FormulaGame)):
+            return RunStarted(self.request.seed)
+        names = {
+            player: name_of(each.kind if isinstance(each, BehaviorSpec) else type(each))
+            for player, each in given.items()
+        }
+        return RunStarted(self.request.seed, names, name_of(BestResponse))
 
     def _solve_again(self, stop: Flag, variant: Game) -> Result:
         """Solve the game at other values of its parameters, in this process and without events."""
@@ -273,7 +299,7 @@ def _job(kind: Kind, game: Game, request: RunRequest, on_progress: OnProgress) -
     if kind.environment and (isinstance(method, Play) or (isinstance(method, Auto) and needs_play)):
         request = replace(request, method=resolve_auto(method, Play))
         environment = kind.environment(request.start.written_into(game) if request.start else game, request)
-        return partial(Simulation, environment, request, kind.certify, solve), environment.rounds
+        return SimulationJob(environment, request, kind.certify, solve), environment.rounds
     if has_series:
         raise InputError("only the method play follows a series.", ("series",))
     assert kind.prepare

@@ -19,6 +19,8 @@ from ...sim.model.errors import InputError, suggestion
 from ...sim.model.game import BehaviorChoice
 from . import learners, rules
 from .base import Behavior
+from .policy import Policy
+from .shipping import why_missing
 
 ENTRY_POINTS = "equiplay.behaviors"
 """The entry point group under which installed packages offer behaviours."""
@@ -93,7 +95,9 @@ def _create(kind: type[Behavior], choice: BehaviorChoice) -> Behavior:
         )
         raise InputError(f"{choice.name} cannot take this option. {found}.", error["loc"][:1]) from None
     except Exception as error:
-        raise InputError(f"{choice.name} cannot be set up{users_line(error)}: {error}") from None
+        raise InputError(
+            f"{choice.name} cannot be set up{users_line(error)}: {error}{why_missing(error)}"
+        ) from None
     return behavior
 
 
@@ -129,7 +133,7 @@ def _find_class(name: str) -> type[Behavior]:
     kinds = {
         (each.__module__, name_of(each)): each
         for each in _descendants(Behavior)
-        if not each.__name__.startswith("_")
+        if not each.__name__.startswith("_") and each is not Policy  # a file cannot give it a function
     }
     found = [each for (_, own), each in kinds.items() if name in (own, each.__name__)]
     if len(found) == 1 and found[0] in BUILT_IN:

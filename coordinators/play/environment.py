@@ -45,6 +45,8 @@ class Environment(ABC):
     def __init__(self, game: Game, request: RunRequest, default_rounds: int = 100) -> None:
         assert isinstance(request.method, Play)
         self.kind, self.rounds = game.kind, request.method.rounds or default_rounds
+        self.seed = request.seed
+        """The seed of the oracles. Nothing else here depends on it, so it may change between simulations."""
 
     @abstractmethod
     def operator(self) -> Callable[[], Handler]:
@@ -73,6 +75,10 @@ class Environment(ABC):
     def restore_settlement(self, operator: Handler, last: Settlement, number: int) -> Settlement:
         """Adapt the checkpointed settlement of round `number`, which another release may have written."""
         return last
+
+    def why_cannot_continue(self, last: Settlement) -> str | None:
+        """Return why this game cannot take over what `last`, a round of a similar game, hands on."""
+        return None
 
     def check(self, context: ActorContext, last: Settlement, tolerance: float) -> Certificate | None:
         """Certify the last round, or return None to have the kind's `certify` check `game_in` that round."""
