@@ -7,10 +7,10 @@ RUN apt-get update \
     && apt-get install --yes --no-install-recommends wget \
     && rm -rf /var/lib/apt/lists/*
 
-# Keep this equal to rayVersion in rayjob.yaml. The extra `default` has the job server that KubeRay calls.
+# Keep this equal to rayVersion in rayjob.yaml. The extra `cluster` has the job server that KubeRay calls.
 ARG RAY_VERSION=2.61.0
 COPY . /source
-RUN pip install --no-cache-dir "/source[report]" "ray[default]==${RAY_VERSION}" \
+RUN pip install --no-cache-dir "/source[cluster,report]" "ray==${RAY_VERSION}" \
     && rm -rf /source \
     && useradd --create-home --uid 1000 equiplay
 
