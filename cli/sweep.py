@@ -210,7 +210,9 @@ def _open_directory(
     digest = hashlib.sha256(json.dumps([digests, list(grid)]).encode()).hexdigest()[:8]
     path = out or Path("runs") / f"sweep-{file.document.path.stem}-{digest}"
     if not (path / "run.json").exists():
-        return RunDirectory.create(path, "", files, title=title, grid=grid)
+        directory = RunDirectory.create(path, "", files, title=title, grid=grid)
+        directory.log.info("started")  # so that the sweep's time includes the start of Ray
+        return directory
     manifest = read_manifest(path)
     if "grid" not in manifest or manifest["inputs"] != digests:
         raise InputError(

@@ -30,7 +30,8 @@ _TITLES = {
 def plots_of_sweep(folder: Path, grid: dict[str, list[Any]]) -> Iterator[Plot]:
     """Plot each measure against the grid key that has the most values.
 
-    A line is the mean over the seeds, and its band runs from their minimum to their maximum.
+    A line is the mean over the seeds, and its band runs from their minimum to their maximum. A measure
+    that is the same in all cells is left out, unless all are.
     """
     axis = max(grid, key=lambda key: len(grid[key]), default="seed")
     panels: dict[tuple[str, str], Any] = defaultdict(lambda: defaultdict(lambda: defaultdict(list)))
@@ -47,7 +48,8 @@ def plots_of_sweep(folder: Path, grid: dict[str, list[Any]]) -> Iterator[Plot]:
         isinstance(each, int | float) and not isinstance(each, bool) for each in grid.get(axis, [])
     )
     palette, order = Palette(players), list(_TITLES)
-    for section, quantity in islice(sorted(panels, key=lambda key: order.index(key[0])), _MAX_PANELS):
+    varying = [key for key, lines in panels.items() if _varies(lines)] or panels
+    for section, quantity in islice(sorted(varying, key=lambda key: order.index(key[0])), _MAX_PANELS):
         lines, drawn = [], defaultdict(int)
         for (player, label), own in panels[section, quantity].items():
             points = sorted((float(x), y) for x, y in own.items()) if is_numeric else list(own.items())
@@ -62,6 +64,10 @@ def plots_of_sweep(folder: Path, grid: dict[str, list[Any]]) -> Iterator[Plot]:
         if is_cut := max(drawn.values()) > len(DASHES) and any(drawn):
             lines = _first_of_each_colour(lines)
         yield line_plot(title + f", each player's first {len(DASHES)}" * is_cut, (axis, y_label), lines)
+
+
+def _varies(lines: dict[Any, dict[str, list[float]]]) -> bool:
+    return len({value for line in lines.values() for values in line.values() for value in values}) > 1
 
 
 def _first_of_each_colour(lines: list[Line]) -> list[Line]:

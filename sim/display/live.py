@@ -25,6 +25,7 @@ from ..record.events import (
     Listener,
     Noted,
     PhaseStarted,
+    PlayersSampled,
     Printed,
     Relaxed,
     Rewound,
@@ -145,6 +146,8 @@ class LiveView:
                     self._first_residual, self._first_iteration = event.residual, event.iteration
                 self._steps.append(event)
                 self._players.update(event.players)
+            case PlayersSampled(players) if not self._is_simulation:
+                self._players.update(players)
             case SweepStarted():
                 self._cells = CellPanel(event)
             case CellsStarted() | CellSummarized() if self._cells:

@@ -29,6 +29,8 @@ from .events import (
     Checkpointed,
     Event,
     Iterated,
+    PhaseStarted,
+    PlayersSampled,
     Printed,
     Recorded,
     Relaxed,
@@ -74,6 +76,8 @@ class RunDirectory:
         self._log_file = self._files.enter_context((path / "log.jsonl").open("a", encoding="utf-8"))
         self._lengths: dict[str, int] = {}
         self._players_logged_at = 0.0
+        self._withheld: Advanced | PlayersSampled | None = None
+        """The latest sample of the players, if it came too soon to be logged."""
         self._aliases = PlaceAliases()
         self._new_folders: list[Path] = []
         self.log = structlog.wrap_logger(
@@ -274,22 +278,31 @@ class RunDirectory:
         writer.writerow([line.round, escaped_cell(line.player), escaped_cell(line.text)])
         stream.flush()
 
-    def _log(self, event: Event) -> None:
-        """Append an event to `log.jsonl`, named in snake case. Players' states are throttled."""
+    def _log(self, event: Event, is_due: bool = False) -> None:
+        """Append an event to `log.jsonl`, named in snake case.
+
+        Players' states are throttled unless `is_due`, but the last ones of each phase are kept.
+        """
+        if isinstance(event, PhaseStarted) and self._withheld:
+            self._log(self._withheld, is_due=True)
         entries = dict(vars(event))
         if isinstance(event, ActorsStarted):
             entries["places"] = {name: self._aliases.of(place) for name, place in event.places.items()}
-        if players := entries.pop("players", ()) if isinstance(event, Iterated | Advanced) else ():
+        has_sample = isinstance(event, Iterated | Advanced | PlayersSampled)
+        if players := entries.pop("players", ()) if has_sample else ():
             is_last = isinstance(event, Advanced) and event.share == 1
-            if is_last or time.monotonic() > self._players_logged_at + _PLAYER_LOG_SECONDS:
-                self._players_logged_at = time.monotonic()
+            if is_due or is_last or time.monotonic() > self._players_logged_at + _PLAYER_LOG_SECONDS:
+                self._players_logged_at, self._withheld = time.monotonic(), None
                 entries["players"] = [
                     {key: value for key, value in vars(each).items() if value or key != "decisions"}
                     | {"place": self._aliases.of(each.place)}
                     for each in players
                 ]
             elif isinstance(event, Advanced):
+                self._withheld = event
                 return
+            else:
+                self._withheld = PlayersSampled(players)
         self.log.info(
             re.sub(r"(?<=.)(?=[A-Z])", "_", type(event).__name__).lower(), **finite_or_none(entries)
         )

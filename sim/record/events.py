@@ -77,6 +77,13 @@ class Iterated:
 
 
 @dataclass(frozen=True)
+class PlayersSampled:
+    """The last sample of the players in a phase, if the log had left it out of its `Iterated`."""
+
+    players: tuple[PlayerState, ...]
+
+
+@dataclass(frozen=True)
 class Noted:
     """A message for the user, such as a fallback to another method or a restart."""
 
@@ -185,6 +192,7 @@ Event = (
     | ActorsStarted
     | PhaseStarted
     | Iterated
+    | PlayersSampled
     | Noted
     | Printed
     | Relaxed

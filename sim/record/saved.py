@@ -22,6 +22,7 @@ from .events import (
     Iterated,
     Noted,
     PhaseStarted,
+    PlayersSampled,
     PlayerState,
     Printed,
     Relaxed,
@@ -37,6 +38,7 @@ _EVENTS_BY_NAME = {
     "actors_started": ActorsStarted,
     "phase_started": PhaseStarted,
     "iterated": Iterated,
+    "players_sampled": PlayersSampled,
     "noted": Noted,
     "printed": Printed,
     "relaxed": Relaxed,
@@ -110,7 +112,7 @@ def parse_event(line: str) -> Event | None:
     with suppress(ValueError, TypeError, KeyError, AttributeError):
         entries = {key: value for key, value in json.loads(line).items() if key not in ("level", "timestamp")}
         kind = _EVENTS_BY_NAME[entries.pop("event")]
-        if kind in (Iterated, Advanced, Relaxed):
+        if kind in (Iterated, Advanced, Relaxed, PlayersSampled):
             players = tuple(
                 PlayerState(**_with_nans(each) | {"tilt": each["tilt"]})
                 for each in entries.pop("players", [])

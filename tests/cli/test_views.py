@@ -3,6 +3,7 @@
 import base64
 import json
 import re
+from contextlib import closing
 from html import unescape
 from importlib.metadata import version
 from pathlib import Path
@@ -13,7 +14,15 @@ from pytest import approx
 from support.games import written
 
 from equiplay.cli.round_plots import moving_mean
-from equiplay.sim.record.events import CellsStarted, CellSummarized
+from equiplay.sim.record.directory import RunDirectory
+from equiplay.sim.record.events import (
+    ActorsStarted,
+    CellsStarted,
+    CellSummarized,
+    Iterated,
+    PhaseStarted,
+    PlayerState,
+)
 from equiplay.sim.record.log import LogReader, summarize_log
 
 LOCAL = ("--runtime", "local")
@@ -61,6 +70,16 @@ def test_watch_ends_on_the_final_strategies_and_the_runs_own_time(equiplay, term
     assert "finished  2:05 min" in frame and len(re.findall(r"\n[ab] +q 4 +16 ", frame)) == 2
 
 
+def test_watch_has_the_last_iterate_while_it_is_checked(equiplay, terminal):
+    with closing(RunDirectory.create(Path("run"), "", {}, title="market")) as directory:
+        directory.record(ActorsStarted(1, {}))
+        for step in (1, 2, 3):
+            player = PlayerState("a", (10.0 * step,), 0.0, 0.0, "", None, ("q",))
+            directory.record(Iterated(step, "newton", 0.0, 1.0, {}, (player,)))
+        directory.record(PhaseStarted("certificate"))
+    assert "q 30" in last_frame(equiplay("watch", "run")[2])
+
+
 def test_watch_says_that_a_killed_run_stopped_and_when(equiplay, terminal):
     equiplay("run", written(COURNOT), *LOCAL, "--out", "run")
     Path("run/result.json").unlink()
@@ -83,7 +102,7 @@ def test_the_time_of_a_resumed_run_leaves_out_the_pause(equiplay):
     assert (summary.seconds, summary.resumptions) == (42, 1)
 
 
-@pytest.mark.parametrize("runtime", ["local", pytest.param("ray", marks=pytest.mark.ray)])
+@pytest.mark.parametrize("runtime", ["local", pytest.param("ray", marks=[pytest.mark.ray, pytest.mark.slow])])
 def test_a_sweep_announces_each_cell_before_its_outcome(equiplay, terminal, runtime, request):
     if runtime == "ray":
         request.getfixturevalue("ray_runtime")
