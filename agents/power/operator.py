@@ -42,13 +42,16 @@ class PowerOperator:
 
     def __init__(self, market: PowerMarket) -> None:
         self._market, network = market, market.network
-        rules = Rules(market.price_cap, market.price_floor, market.ties, market.mip_gap)
+        rules = Rules(
+            market.price_cap, market.price_floor, market.ties, market.mip_gap, market.mip_time_limit
+        )
         self._clearing = Clearing(market.timed_network, rules)
         self._layout, self._settler = BidLayout(market), Settler(market)
         self._ends = np.hstack([network.ends, network.links.ends]) if network.links else network.ends
         elements = len(network.buses) + len(network.generators) + len(network.branches)
         values = elements * max(each.count for each in market.auctions)
         self._accounts = lru_cache(int(np.clip(_CACHED_VALUES // values, 4, _CACHED_CLEARINGS)))(self._clear)
+        self._full_flows = lru_cache(4)(self._flows_at_limits)
         self._auction, self._summary = lru_cache(4)(self._new_auction), lru_cache(4)(self._summarize)
 
     def handle(self, message: GetPublicState | Settle | WhatIf) -> Any:
@@ -77,6 +80,9 @@ class PowerOperator:
         )
         # Round 0 only shows the behaviours a first outcome, and hands nothing on.
         states = np.append(carried, base_carried) if message.round else None
+        summed = {"congested hours": details["congested hours"]}
+        if "ramps exceeded" in details:
+            summed["ramps exceeded"] = np.array([details["ramps exceeded"], base_details["ramps exceeded"]])
         return Settlement(
             message.profile,
             details["profits"],
@@ -85,7 +91,7 @@ class PowerOperator:
             layout.public_state(message.round + 1, message.profile, states),
             figures | {f"truthful {name}": value for name, value in base.items()},
             details | {f"truthful {name}": value for name, value in base_details.items()},
-            {"congested hours": details["congested hours"]},
+            summed,
         )
 
     def _new_auction(self, window: Window, state: bytes) -> Auction:
@@ -118,6 +124,9 @@ class PowerOperator:
             "volumes": self._settler.volumes(cleared),
             "congested hours": self._congested_hours(window, cleared, flows),
         }
+        if self._market.network.ramps:
+            slack = _AT_LIMIT * np.maximum(1.0, np.abs(cleared.output[0]))
+            details["ramps exceeded"] = (cleared.ramp_excess > slack).astype(float)
         if self._market.network.commitment:
             details |= {
                 "on": cleared.is_on.astype(float),
@@ -129,19 +138,23 @@ class PowerOperator:
 
     def _congested_hours(self, window: Window, cleared: ClearingResult, flows: Array) -> Array:
         """The hours for which each branch and link is at a limit, with different prices at its ends."""
-        network, rows = self._market.network, (window.first, window.count)
+        lower, upper = self._full_flows((window.first if self._market.network.snapshots else 0, window.count))
+        spread = cleared.prices.take(self._ends[1], 1) - cleared.prices.take(self._ends[0], 1)
+        return cleared.weights @ (((flows >= upper) | (flows <= lower)) & (np.abs(spread) > _SAME_PRICE))
+
+    def _flows_at_limits(self, rows: tuple[int, int]) -> tuple[Array, Array]:
+        """The flows from which branches and links are full, for a first snapshot and a number of them."""
+        network = self._market.network
         lower, upper = network.flow_limits[:, None]
         if network.flow_limit_series is not None:
             upper = rows_of(network.flow_limit_series, *rows)
             lower = -upper
         if links := network.links:
-            shape = cleared.flows.shape
+            shape = rows[1], len(network.branches)
             lower = np.hstack([np.broadcast_to(lower, shape), rows_of(links.min_flow, *rows)])
             upper = np.hstack([np.broadcast_to(upper, shape), rows_of(links.max_flow, *rows)])
         share = 1 - _AT_LIMIT
-        is_full = ((flows >= share * upper) & (upper > 0)) | ((flows <= share * lower) & (lower < 0))
-        spread = cleared.prices[:, self._ends[1]] - cleared.prices[:, self._ends[0]]
-        return cleared.weights @ (is_full & (np.abs(spread) > _SAME_PRICE))
+        return np.where(lower < 0, share * lower, -np.inf), np.where(upper > 0, share * upper, np.inf)
 
 
 class OperatorCopy:

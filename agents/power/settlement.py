@@ -62,8 +62,10 @@ class Settler:
 
     def volumes(self, cleared: ClearingResult) -> Array:
         """The MWh that each firm buys and sells."""
-        stored = (cleared.storage.discharge + cleared.storage.charge) @ self.storage
-        return cleared.weights @ (np.abs(cleared.output) @ self.generators + stored)
+        traded = np.abs(cleared.output) @ self.generators
+        if self._network.storage:
+            traded += (cleared.storage.discharge + cleared.storage.charge) @ self.storage
+        return cleared.weights @ traded
 
     def figures(self, accounts: Accounts, demand: Array, markups: Array) -> tuple[dict[str, float], Array]:
         """The auction's totals and indices of market power, and each snapshot's mean price.
@@ -72,23 +74,30 @@ class Settler:
         """
         cleared, network, as_bid = accounts.cleared, self._network, self._pay_as_bid
         hours, prices = cleared.weights[:, None], cleared.prices
-        made = np.maximum(cleared.output, 0) * hours
+        made_mw = np.maximum(cleared.output, 0)
+        made = made_mw * hours
         taken = made - cleared.output * hours  # by generators with negative output: dispatchable loads
-        wanted, total = np.maximum(demand, 0) * hours, made.sum() or 1.0
-        bought = (prices[:, network.generator_bus] * taken).sum(axis=1)
-        paid = (accounts.revenues * (made > 0)).sum(axis=1)
-        make_whole = accounts.make_whole.sum()
-        revenues = paid.sum() + make_whole + accounts.storage_revenues.sum()
+        wanted, sold, weighted = np.maximum(demand, 0) * hours, cleared.weights @ made_mw, prices * hours
+        bought = np.vecdot(prices.take(network.generator_bus, 1), taken)
+        paid, taken = np.vecdot(accounts.revenues, made > 0), taken.sum(axis=1)
+        energy_revenues, total = float(paid.sum()), float(sold.sum())
+        make_whole = accounts.make_whole.sum() if network.commitment else 0.0
+        revenues, cost = energy_revenues + make_whole, cleared.costs.sum()
+        by_firm, unowned = sold @ self.generators, self._is_unowned[: len(sold)] @ sold**2
+        all_sold = total
+        if network.storage:
+            discharged = cleared.weights @ cleared.storage.discharge
+            revenues, cost = revenues + accounts.storage_revenues.sum(), cost + cleared.storage.costs.sum()
+            by_firm, all_sold = by_firm + discharged @ self.storage, total + discharged.sum()
+            unowned += self._is_unowned[len(sold) :] @ discharged**2
         if as_bid:
             value, volume, payments, rent, spill_cost = paid, made.sum(axis=1), revenues, 0.0, 0.0
         else:
-            value, volume = (prices * wanted).sum(axis=1) + bought, wanted.sum(axis=1) + taken.sum(axis=1)
-            payments = np.vdot(prices * hours, demand - cleared.shed) + bought.sum() + make_whole
-            rent, spill_cost = self._rent(cleared), -np.vdot(prices * hours, cleared.spilled)
-        sold = np.append(made.sum(axis=0), cleared.weights @ cleared.storage.discharge)
-        by_firm = sold[: made.shape[1]] @ self.generators + sold[made.shape[1] :] @ self.storage
+            value, volume = np.vecdot(prices, wanted) + bought, wanted.sum(axis=1) + taken
+            payments = np.vdot(weighted, demand - cleared.shed) + bought.sum() + make_whole
+            rent, spill_cost = self._rent(cleared, weighted), -np.vdot(weighted, cleared.spilled)
         figures = {
-            "cost": cleared.costs.sum() + cleared.storage.costs.sum() + cleared.links.costs.sum(),
+            "cost": cost + (cleared.links.costs.sum() if network.links else 0.0),
             "load": (demand * hours).sum() + taken.sum(),
             "price": value.sum() / (volume.sum() or 1.0),
             "consumer_payments": payments,
@@ -99,18 +108,19 @@ class Settler:
             "profits": accounts.profits.sum(),
             "shed": (cleared.shed * hours).sum(),
             "spilled": (cleared.spilled * hours).sum(),
-            "hhi": 1e4 * (by_firm @ by_firm + self._is_unowned @ sold**2) / (sold.sum() or 1.0) ** 2,
-            "lerner": 1 - np.vdot(cleared.marginal_costs, made) / paid.sum() if paid.sum() > 0 else 0.0,
-            "markup": 1 + ((markups[: len(made)] - 1) * made).sum() / total,
+            "hhi": 1e4 * (by_firm @ by_firm + unowned) / (all_sold or 1.0) ** 2,
+            "lerner": 1 - np.vdot(cleared.marginal_costs, made) / energy_revenues
+            if energy_revenues > 0
+            else 0.0,
+            "markup": 1 + ((markups[: len(made)] - 1) * made).sum() / (total or 1.0),
         }
-        mean_prices = np.divide(value, volume, out=prices.mean(axis=1), where=volume > 0)
+        mean_prices = np.divide(value, volume, out=prices.sum(axis=1) / prices.shape[1], where=volume > 0)
         return {name: float(each) + 0.0 for name, each in figures.items()}, mean_prices
 
-    def _rent(self, cleared: ClearingResult) -> float:
+    def _rent(self, cleared: ClearingResult, prices: Array) -> float:
         """What the power that branches and links deliver is worth, less that of the power that they take."""
-        prices, links = cleared.prices * cleared.weights[:, None], cleared.links
-        starts, ends = self._network.ends
-        rent = np.vdot(prices[:, ends] - prices[:, starts], cleared.flows)
+        links, (starts, ends) = cleared.links, self._network.ends
+        rent = np.vdot(prices.take(ends, 1) - prices.take(starts, 1), cleared.flows)
         if self._network.links:
             starts, ends = self._link_ends
             rent += np.vdot(prices[:, ends], links.received) - np.vdot(prices[:, starts], links.sent)

@@ -103,7 +103,9 @@ class Findings:
             move = f"deviating in round {number:,}" if rounds > 1 else "deviating"
             refuted = gaps.refuted_by(Deviation(layout.names[firm], strategy, gain), move=move)
             return replace(refuted, message=f"{refuted.message} {coverage}")
-        is_proof = not (self.searched or has_range or has_later_effects or is_inexact)
+        # A case that is cleared row by row is certified for its last round, like any game in `play`.
+        has_unchecked = market.horizon is not None and self.checked < min(rounds, len(market.auctions))
+        is_proof = not (self.searched or has_range or has_later_effects or is_inexact or has_unchecked)
         return gaps.certificate("global" if is_proof else "local", f"No gain was found. {coverage}")
 
     def _bids_covered(self, layout: BidLayout, has_range: bool, budget: Budget) -> list[str]:

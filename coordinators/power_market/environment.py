@@ -101,7 +101,8 @@ class PowerEnvironment(Environment):
         return self._report.tables(numbers, rounds)
 
     def complete_result(self, result: Result, last: Settlement, totals: dict[str, Array]) -> Result:
-        return replace(result, market=self._report.summary(last, totals))
+        message = " ".join([result.message, *self._report.exceeded_ramps(totals)])
+        return replace(result, message=message, market=self._report.summary(last, totals))
 
     def _what_ifs(self, context: ActorContext) -> WhatIfPool:
         if self._pool is None or self._pool.context is not context:

@@ -9,6 +9,7 @@ from ...agents.power.bids import BidLayout, generator_names
 from ...agents.power.supply import Supply, is_pivotal
 from ...sim.model.arrays import Array
 from ...sim.model.auctions import Window
+from ...sim.model.errors import listing
 from ...sim.model.result import Table, Value
 from ..play.environment import long_table
 
@@ -157,6 +158,21 @@ class MarketReport:
             worst = np.argsort(-hours, kind="stable")[: np.count_nonzero(hours)]
             market["congested_hours"] = {str(self._branches[each]): float(hours[each]) for each in worst}
         return market | self._residual_supply(rounds)
+
+    def exceeded_ramps(self, totals: dict[str, Array]) -> list[str]:
+        """Warnings of the generators that began an auction with a larger step than their ramps allow."""
+        sentences = []
+        for counts, where in zip(
+            totals.get("ramps exceeded", ()), ("", " of the truthful market"), strict=False
+        ):
+            if units := [
+                f"{self._generators[each]} ({counts[each]:,.0f})" for each in np.flatnonzero(counts)
+            ]:
+                sentences.append(
+                    f"Ramp limits were exceeded at the start of auctions{where}, since the outputs before "
+                    f"could not reach their next limits: {listing(units)}."
+                )
+        return sentences + ["A longer `look_ahead`, or another `p_init`, can prevent that."] * bool(sentences)
 
     def _residual_supply(self, rounds: int) -> dict[str, Value]:
         """Each firm's mean and lowest residual supply index, and its pivotal hours, over these rounds."""

@@ -88,6 +88,7 @@ class PowerSpec(CommonSpec):
     payment: Literal["nodal", "pay-as-bid"] = "nodal"
     ties: Literal["order", "pro-rata"] = "order"
     mip_gap: float = Field(default=1e-4, ge=0, lt=1, description="The relative gap of unit commitment.")
+    mip_time_limit: FiniteFloat = Field(default=600.0, gt=0, description="The seconds for one commitment.")
     dc_lines: StrictBool = Field(default=False, description="Whether to model a MATPOWER case's DC lines.")
 
 
@@ -127,6 +128,7 @@ def build(spec: PowerSpec, namespace: Namespace, files: DataFiles) -> PowerMarke
         horizon=spec.horizon or (_DAY if is_folder else None),
         look_ahead=spec.look_ahead,
         mip_gap=spec.mip_gap,
+        mip_time_limit=spec.mip_time_limit,
         ties=spec.ties,
         hourly_bids=spec.hourly_bids,
         load_times=load.times,
@@ -159,7 +161,7 @@ def _ignored_keys(spec: PowerSpec, network: Network, is_folder: bool) -> list[st
     else:
         reasons["look_ahead"] = "nothing in a MATPOWER case links one hour to the next"
     if network.commitment is None:
-        reasons["mip_gap"] = "no generator is committable"
+        reasons["mip_gap"] = reasons["mip_time_limit"] = "no generator is committable"
     if not spec.firms:
         reasons |= dict.fromkeys(("markups", "withholding", "hourly_bids"), "there are no firms")
     given = (key for key in reasons if key in spec.model_fields_set and getattr(spec, key))

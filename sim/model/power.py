@@ -69,6 +69,8 @@ class PowerMarket(Game):
         The duration of each row of `load`, if that is not an hour.
     hourly_bids : bool
         Whether a firm's bid may differ between the snapshots of an auction.
+    mip_time_limit : float
+        The seconds that the search for one commitment may take, after which the run fails.
 
     Raises
     ------
@@ -100,6 +102,7 @@ class PowerMarket(Game):
     load_times: tuple[str, ...] = ()
     load_hours: Sequence[float] = ()
     hourly_bids: bool = False
+    mip_time_limit: float = 600.0
 
     def __post_init__(self) -> None:
         network, names = self.network, self.network.names
@@ -131,10 +134,33 @@ class PowerMarket(Game):
 
     @property
     def warnings(self) -> list[str]:
-        """Warnings from reading the scenario, and about owned generators that are out of service."""
-        warnings = [*self.network.warnings, *self.notes]
+        """Warnings from reading the scenario, and about generators that are idle or cost more than the cap."""
+        warnings = [*self.network.warnings, *self.notes, *self._costs_beyond_limits()]
         if idle := vars(self)["_idle"]:
             warnings.append(f"Owned generators out of service have no markup: {listing(idle)}.")
+        return warnings
+
+    def _costs_beyond_limits(self) -> list[str]:
+        """Warnings of marginal costs that the cap or the floor cuts off, as costs in yen would be."""
+        network, series = self.network, self.network.generator_series
+        if series is None:
+            rise = 2 * network.segment_quadratic * network.segment_width
+            lowest, highest = network.segment_slope[None], (network.segment_slope + rise)[None]
+            has_choice = network.segment_width[None] > 0
+        else:
+            ends = series.min_output, series.max_output
+            lowest, highest = (series.linear_cost + 2 * series.quadratic_cost * each for each in ends)
+            has_choice = series.max_output > series.min_output
+        names, warnings = network.names.generators if network.names else network.generators.tolist(), []
+        for is_beyond, limit in (
+            (highest > self.price_cap, f"above the price_cap of {self.price_cap:,g}"),
+            (lowest < self.price_floor, f"below the price_floor of {self.price_floor:,g}"),
+        ):
+            if len(units := np.unique(network.segment_owner[(is_beyond & has_choice).any(axis=0)])):
+                warnings.append(
+                    f"Marginal costs {limit} are offered at that price, so they are not taken in merit "
+                    f"order: generator {listing([names[each] for each in units])}."
+                )
         return warnings
 
     @property

@@ -25,6 +25,8 @@ class Rules:
     """The price at which surplus power is spilled. A lower offer is an offer at the floor."""
     ties: Literal["order", "pro-rata"] = "order"
     mip_gap: float = 1e-4
+    mip_time_limit: float = 600.0
+    """The seconds that the search for one commitment may take."""
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,8 @@ class State:
     def packed(self) -> Array:
         """The state as a vector of finite numbers, whose length depends on the network alone."""
         values = np.concatenate([self.outputs, self.levels, self.times])
+        if not len(values):
+            return values
         return np.append(np.nan_to_num(values), np.isnan(values))
 
     @classmethod
@@ -137,6 +141,8 @@ class ClearingResult:
     is_on: Mask
     """True throughout for a generator that is not committable."""
     starts: Mask
+    ramp_excess: Array
+    """By generator alone: the MW by which its step from the state before exceeds its ramp limits."""
     prices: Array
     """By bus, between the floor and the cap."""
     shed: Array

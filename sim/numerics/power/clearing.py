@@ -88,20 +88,20 @@ class Clearing:
 
         A unit is kept on with its output spilled only if the alternative is to shed load, or there is none.
         """
-        blocks, state, gap = formulation.commitment, auction.state, self._rules.mip_gap
+        blocks, state, rules = formulation.commitment, auction.state, self._rules
         assert blocks is not None
         program = formulation.program(auction, offers)
         try:
-            x, bound = commit(formulation.without_avoidable_spill(program), blocks, state, gap)
+            x, bound = commit(formulation.without_avoidable_spill(program), blocks, state, rules)
             if x[formulation.shed].max() <= TOLERANCE:
                 return blocks.fixed(program, x, state), bound
         except InfeasibleError:
             pass
         try:
-            x, bound = commit(program, blocks, state, gap)
+            x, bound = commit(program, blocks, state, rules)
         except InfeasibleError:
             program = formulation.program(auction, offers, is_lenient=True)
-            x, bound = commit(program, blocks, state, gap)
+            x, bound = commit(program, blocks, state, rules)
         return blocks.fixed(program, x, state), bound
 
     def _dispatch(self, formulation: Formulation, program: Program, start: Any) -> tuple[Array, Array]:

@@ -1,13 +1,14 @@
 """Unit commitment as PyPSA formulates it: a status, a start and a stop for each unit and snapshot."""
 
 from dataclasses import replace
+from time import monotonic
 
 import numpy as np
 from scipy import sparse
 
 from ...model.arrays import Array, Indices, Mask
 from ...model.network import Commitment, Network, rows_of
-from .auction import State
+from .auction import Rules, State
 from .generators import GeneratorBlocks
 from .program import Assembly, Program
 from .quadratic import solve_quadratic
@@ -17,6 +18,8 @@ _FIRST_TANGENTS = 5
 """Tangents spread over each quadratic cost at first. They miss it by at most 1/64 of its rise."""
 _MAX_REFINEMENTS = 50
 """Each refinement is exact for one more commitment, and a handful suffice in practice."""
+_LARGEST_CAPACITY = 1e4
+"""With units far larger, HiGHS's absolute tolerances let it prove a commitment optimal that is not."""
 _LEAST_GAP = 1e-6
 """A smaller gap between the tangents' bound and a quadratic cost is within the solvers' tolerances."""
 
@@ -44,15 +47,17 @@ class CommitmentBlocks:
         self.status = assembly.variables(shape, 0.0, self._least <= self._most, weights * self._stand_by)
         self._starts = assembly.variables(shape, 0.0, 1.0, scale * self._start_cost)
         self._stops = assembly.variables(shape, 0.0, 1.0, scale * self._stop_cost)
+        self.decisions = np.array([self.status, self._starts, self._stops])
+        typical = np.median(np.maximum(self._most, -self._least).max(axis=0))
+        self.unit_of_power = float(2.0 ** np.ceil(np.log2(max(1.0, typical / _LARGEST_CAPACITY))))
+        """The MW in which the search counts. A power of two changes no digit."""
 
         for limit, bounds in ((self._least, (0.0, np.inf)), (self._most, (-np.inf, 0.0))):
             rows = assembly.constraints(shape, *bounds)
             self._curves.add_to(assembly, rows, 1.0, np.s_[:, self.units])
             assembly.add(rows, self.status, -limit)
         self._switches = assembly.constraints(shape, 0.0, 0.0)
-        assembly.add(
-            self._switches, np.array([self.status, self._starts, self._stops]), [[[1]], [[-1]], [[1]]]
-        )
+        assembly.add(self._switches, self.decisions, [[[1]], [[-1]], [[1]]])
         assembly.add(self._switches[1:], self.status[:-1], -1.0)
         # A unit that started within its minimum up time is on, and likewise for stops.
         for events, times, sign, upper in (
@@ -65,7 +70,7 @@ class CommitmentBlocks:
                 assembly.add(rows[lag:], events[: count - lag], lag < np.maximum(times, 1))
 
         self._down, self._shut_down = np.full(shape, np.inf), np.full(shape[1], np.inf)
-        self._first_ramps: list[tuple[Indices, Indices, float, Array]] = []
+        self._first_ramps: list[tuple[Indices, Indices, float, Array, Array]] = []
         self.ramp_rows = np.empty(0, dtype=np.intp)
         if network.ramps is not None and network.generator_series is not None:
             self._add_ramps(assembly, network, first)
@@ -98,7 +103,7 @@ class CommitmentBlocks:
             self._curves.add_to(assembly, rows[1:], -sign, np.s_[:-1, units[which]])
             assembly.add(rows, self.status[:, which], -now)
             assembly.add(rows[1:], self.status[:-1, which], -before[1:])
-            self._first_ramps.append((rows[0], which, sign, before[0]))
+            self._first_ramps.append((rows[0], which, sign, now[0], before[0]))
             self.ramp_rows = np.append(self.ramp_rows, rows)
 
     def carry_over(self, program: Program, state: State, keeps_outputs: bool) -> Array:
@@ -107,7 +112,7 @@ class CommitmentBlocks:
         program.lower[count + self._switches[0]] = program.upper[count + self._switches[0]] = was_on
         is_known = keeps_outputs and len(state.outputs)
         output = np.where(was_on, state.outputs[self.units] if is_known else np.nan, 0.0)
-        for rows, which, sign, before in self._first_ramps:
+        for rows, which, sign, _, before in self._first_ramps:
             upper = sign * output[which] + before * was_on[which]
             program.upper[count + rows] = np.where(np.isnan(upper), np.inf, upper)
         elapsed = np.abs(state.times) + np.arange(len(self.status))[:, None]
@@ -121,13 +126,22 @@ class CommitmentBlocks:
             least[now, is_held], program.lower[self.status[now, is_held]] = output[is_held], 1.0
         return least
 
+    def ramp_excess(self, state: State, outputs: Array, is_on: Mask) -> Array:
+        """The MW by which the units' step to these first outputs and statuses exceeds their ramp limits."""
+        excess, was_on = np.zeros(len(self.units)), state.times > 0
+        for _, which, sign, now, before in self._first_ramps:
+            step = (outputs[self.units] - np.where(was_on, state.outputs[self.units], 0.0))[which]
+            limit = now * is_on[self.units][which] + before * was_on[which]
+            excess[which] = np.fmax(excess[which], sign * step - limit)
+        return excess
+
     def fixed(self, program: Program, x: Array, state: State) -> Program:
         """The program with the statuses of x, and the starts and stops that they imply."""
         values = np.zeros(len(x))
         values[self.status] = status = x[self.status].round()
         change = np.diff(status, axis=0, prepend=[state.times > 0])
         values[self._starts], values[self._stops] = change > 0, change < 0
-        return program.fixing(np.array([self.status, self._starts, self._stops]), values)
+        return program.fixing(self.decisions, values)
 
     def result(self, x: Array, state: State, hours: Array, settled: int) -> tuple[Mask, Mask, Array, Array]:
         """The statuses, the starts, their costs, and the up and down times after `settled` snapshots."""
@@ -139,19 +153,40 @@ class CommitmentBlocks:
         return is_on, starts, costs + self._stop_cost * stops, times
 
 
-def commit(program: Program, blocks: CommitmentBlocks, state: State, gap: float) -> tuple[Array, float]:
-    """The variables of a commitment within the relative `gap` of the cheapest, and a bound on the least cost.
+def commit(program: Program, blocks: CommitmentBlocks, state: State, rules: Rules) -> tuple[Array, float]:
+    """The variables of a commitment within the rules' gap of the cheapest, and a bound on the least cost.
 
     HiGHS takes no quadratic costs beside integers. They are approximated from below by tangents, which are
     added at each commitment's best dispatch until the gap closes (outer approximation).
     """
+    if (unit := blocks.unit_of_power) > 1:
+        factors = np.full(len(program.cost), unit)
+        factors[blocks.decisions] = 1.0
+        x, bound = _search(_in_units(program, factors, unit), blocks, state, rules)
+        return x * factors, bound * unit
+    return _search(program, blocks, state, rules)
+
+
+def _in_units(program: Program, factors: Array, unit: float) -> Program:
+    """The program in `x / factors`, with the cost and the constraints on power divided by `unit`."""
+    has_power = abs(program.matrix) @ (factors > 1) > 0
+    rows = np.where(has_power, unit, 1.0)
+    sizes = np.append(factors, rows)
+    matrix = sparse.csc_matrix(sparse.diags(1 / rows) @ program.matrix @ sparse.diags(factors))
+    costs = program.cost * factors / unit, program.quadratic * factors**2 / unit
+    return Program(matrix, *costs, program.lower / sizes, program.upper / sizes)
+
+
+def _search(program: Program, blocks: CommitmentBlocks, state: State, rules: Rules) -> tuple[Array, float]:
     curved = np.flatnonzero(program.quadratic > 0)
+    gap, deadline = rules.mip_gap, monotonic() + rules.mip_time_limit
     if not len(curved):
-        return Simplex().solve_integer(program, blocks.status, gap)
+        return Simplex().solve_integer(program, blocks.status, gap, deadline)
     points = list(np.linspace(program.lower[curved], program.upper[curved], _FIRST_TANGENTS))
     count, best, least_cost, bound = len(program.cost), program.cost, np.inf, -np.inf
     for _ in range(_MAX_REFINEMENTS):
-        x, proved = Simplex().solve_integer(_with_tangents(program, curved, points), blocks.status, gap / 2)
+        linear = _with_tangents(program, curved, points)
+        x, proved = Simplex().solve_integer(linear, blocks.status, gap / 2, deadline)
         exact = solve_quadratic(Simplex(), blocks.fixed(program, x[:count], state), None)
         bound = max(bound, proved)
         if (cost := program.objective(exact)) < least_cost:

@@ -162,9 +162,13 @@ class Formulation:
         costs, as_bid, marginal_costs = self._generators.costs(output, self._markups(offers), rules)
         is_on, starts = np.ones(output.shape, dtype=bool), np.zeros(output.shape, dtype=bool)
         commitment_costs, times, levels = np.zeros(output.shape), state.times, state.levels
+        ramp_excess = np.zeros(output.shape[1])
+        if self._ramps is not None:
+            ramp_excess[self._ramps.units] = self._ramps.excess(state.outputs, output[0])
         if self.commitment is not None:
             units, parts = self.commitment.units, self.commitment.result(x, state, hours, settled)
             is_on[:, units], starts[:, units], commitment_costs[:, units], times = parts
+            ramp_excess[units] = self.commitment.ramp_excess(state, output[0], is_on[0])
         if self._storage is None:
             storage = StorageResult(*[np.empty((settled, 0))] * 6)
         else:
@@ -183,6 +187,7 @@ class Formulation:
             marginal_costs=marginal_costs[:settled],
             is_on=is_on[:settled],
             starts=starts[:settled],
+            ramp_excess=ramp_excess,
             prices=prices,
             shed=x[self.shed[:settled]],
             spilled=x[self._spill[:settled]],

@@ -54,3 +54,8 @@ class RampBlocks:
         for now in range(1, len(least)):
             least[now] = np.maximum(least[now], least[now - 1] - self._down[now])
         return least
+
+    def excess(self, before: Array, after: Array) -> Array:
+        """The MW by which the units' first step, between these outputs of all generators, is too large."""
+        step = (after - before)[self.units]
+        return np.fmax(0.0, np.maximum(step - self._up[0], -step - self._down[0]))

@@ -1,8 +1,11 @@
 """Linear and mixed-integer programs by HiGHS. An answer depends on the program and its start alone."""
 
 import struct
+import time
+from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from importlib import import_module
+from threading import Event
 from typing import Any
 
 import numpy as np
@@ -15,6 +18,8 @@ TOLERANCE = 1e-7
 """HiGHS's own tolerance: a value this near a bound is on it, and so small a reduced cost is zero."""
 ROUNDING = 16 * float(np.finfo(float).eps)
 """The relative error of a short sum."""
+_SIGNAL_SECONDS = 0.1
+"""Not every interruption wakes a waiting thread, so it looks for one this often."""
 _DEVEX = 1
 """From a given basis, exact steepest-edge weights would cost a solve with the basis for every row."""
 _WARM = {"solver": "simplex", "presolve": "off", "simplex_dual_edge_weight_strategy": _DEVEX}
@@ -42,6 +47,17 @@ class SolverError(RunError):
         super().__init__(
             f"the solver failed to clear the market ({status}). This does not show that it is infeasible. "
             "Look for costs, capacities or reactances of extreme sizes."
+        )
+
+
+class TimeLimitError(RunError):
+    """The search for a commitment has run out of time. Its best one would depend on the machine's speed."""
+
+    def __init__(self, gap: float) -> None:
+        reached = f"at a gap of {gap:.2g}" if np.isfinite(gap) else "before it found a solution"
+        super().__init__(
+            f"unit commitment reached its mip_time_limit {reached}. Raise mip_gap or mip_time_limit, or "
+            "shorten the horizon"
         )
 
 
@@ -157,19 +173,44 @@ class Simplex:
         basic = self.highs.getBasicVariables()[1]
         return np.where(basic < 0, self.highs.getNumCol() - 1 - basic, basic)
 
-    def solve_integer(self, program: Program, integers: Indices, gap: float) -> tuple[Array, float]:
-        """A solution within the relative `gap`, and a lower bound on the cost. Raises as `solve` does."""
+    def solve_integer(
+        self, program: Program, integers: Indices, gap: float, deadline: float
+    ) -> tuple[Array, float]:
+        """A solution within the relative `gap`, and a lower bound on the cost.
+
+        Raises as `solve` does, and `TimeLimitError` once `time.monotonic()` passes `deadline`.
+        """
         highs, statuses = self.highs, self._highspy.HighsModelStatus
         self.load(program, integers=integers)
         self._set({"solver": "choose", "presolve": "on", "simplex_dual_edge_weight_strategy": -1})
-        self._set({"mip_rel_gap": gap})
-        highs.run()
-        self._set(_WARM)
+        self._set({"mip_rel_gap": gap, "time_limit": max(0.0, deadline - time.monotonic())})
+        self._run_interruptibly()
+        self._set({**_WARM, "time_limit": np.inf})
         if (status := highs.getModelStatus()) == statuses.kInfeasible:
             raise InfeasibleError
+        if status == statuses.kTimeLimit:
+            raise TimeLimitError(highs.getInfo().mip_gap)
         if status != statuses.kOptimal:
             raise SolverError(f"HiGHS: {highs.modelStatusToString(status)}")
         return np.array(highs.getSolution().col_value), highs.getInfo().mip_dual_bound
+
+    def _run_interruptibly(self) -> None:
+        """Branch and bound in another thread, so that this one can handle a signal such as Ctrl-C."""
+        highs, stop = self.highs, Event()
+
+        def on_progress(_kind: Any, _message: Any, _progress: Any, reply: Any, _data: Any) -> None:
+            reply.user_interrupt = stop.is_set()
+
+        highs.setCallback(on_progress, None)
+        highs.startCallback(self._highspy.cb.HighsCallbackType.kCallbackMipInterrupt)
+        with ThreadPoolExecutor(1) as thread:
+            try:
+                running = thread.submit(highs.run)
+                while wait([running], _SIGNAL_SECONDS).not_done:
+                    pass
+                running.result()
+            finally:
+                stop.set()
 
     def _set(self, options: dict[str, Any]) -> None:
         for option, value in options.items():
