@@ -134,7 +134,7 @@ class PowerMarket(Game):
 
     @property
     def warnings(self) -> list[str]:
-        """Warnings from reading the scenario, and about generators that are idle or cost more than the cap."""
+        """Warnings from reading the scenario, and about idle generators and costs beyond the price limits."""
         warnings = [*self.network.warnings, *self.notes, *self._costs_beyond_limits()]
         if idle := vars(self)["_idle"]:
             warnings.append(f"Owned generators out of service have no markup: {listing(idle)}.")

@@ -74,6 +74,7 @@ class Formulation:
         self._must_run, self._must_take = injected.clip(min=0), self._by_bus(withdrawn.clip(min=0))
         self._most_spilled = self._by_bus(self._must_run)
         self._base = self._by_bus(generators.base[None])
+        self._ones = np.ones(generators.most.shape)
         self._balance_values = len(self._template.cost) + balance
 
     def program(self, auction: Auction, offers: Offers, is_lenient: bool = False) -> Program:
@@ -86,8 +87,8 @@ class Formulation:
         program = Program(template.matrix, *(each.copy() for each in arrays))
         rows = self._balance_values
         program.lower[rows] = program.upper[rows] = template.lower[rows] + demand - self._base
-        program.upper[self.shed] = demand.clip(min=0) + self._must_take
-        program.upper[self._spill] = self._most_spilled - demand.clip(max=0)
+        program.upper[self.shed] = np.maximum(demand, 0) + self._must_take
+        program.upper[self._spill] = self._most_spilled - np.minimum(demand, 0)
 
         least, needed = generators.least, generators.least.copy()
         if self._ramps is not None:
@@ -98,7 +99,7 @@ class Formulation:
                 self.commitment.units,
             )
             needed[:, units] = np.maximum(held, needed[:, units]) if is_lenient else held
-        offered = generators.most - offers.withheld * generators.most.clip(min=0)
+        offered = generators.most - offers.withheld * np.maximum(generators.most, 0)
         most = np.minimum(np.maximum(offered, needed), generators.most)
         if self.commitment is not None:
             least, units = least.copy(), self.commitment.units
@@ -199,7 +200,7 @@ class Formulation:
         )
 
     def _markups(self, offers: Offers) -> Array:
-        return offers.markups * np.ones(self._generators.most.shape)
+        return offers.markups * self._ones
 
     def _by_bus(self, by_generator: Array) -> Array:
         bus, buses = self._network.generator_bus, len(self._network.buses)

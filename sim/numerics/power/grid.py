@@ -39,6 +39,7 @@ class Grid:
         sizes = np.abs(network.susceptance)
         scale = np.median(sizes[np.isfinite(sizes)]) if np.isfinite(sizes).any() else 1.0
         self._susceptance, self._is_coupler = network.susceptance / scale, sizes > _COUPLER * scale
+        self._line_susceptance = np.where(self._is_coupler, 0.0, self._susceptance)
         series = network.flow_limit_series
         has_limit = np.isfinite(network.flow_limits if series is None else series).any(axis=0)
         self._is_limited = has_limit & ~self._is_coupler
@@ -105,8 +106,7 @@ class Grid:
     def flows(self, blocks: GridBlocks, x: Array) -> Array:
         """The flow on each branch in each snapshot."""
         angles, (starts, ends) = x[blocks.angles], self._network.ends
-        susceptance = np.where(self._is_coupler, 0.0, self._susceptance)
-        flows = susceptance * (angles.take(starts, 1) - angles.take(ends, 1)) + blocks.shift_flow
+        flows = self._line_susceptance * (angles.take(starts, 1) - angles.take(ends, 1)) + blocks.shift_flow
         if blocks.couplers.size:
             flows[:, self._is_coupler] = x[blocks.couplers[0]] - x[blocks.couplers[1]]
         return flows

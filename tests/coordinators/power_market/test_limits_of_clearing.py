@@ -1,4 +1,4 @@
-"""What a run says when the market is not cleared as its data ask, and how a long commitment is stopped."""
+"""What a run says where its clearing or its certificate has limits, and commitments that are hard."""
 
 import time
 
@@ -78,3 +78,19 @@ def test_a_check_of_the_last_day_alone_is_not_global():
     game = market([150, 150, 10, 10], units, firms=firms, markups=[1, 2], horizon=2).game
     assert solve(game, Play()).certificate.level == "local"
     assert solve(game, GaussSeidel()).certificate.gaps == {"a": pytest.approx(2000)}
+
+
+def test_the_cheapest_commitment_is_the_same_in_any_unit_of_power():
+    def cost(size):
+        table = (
+            "name,bus,p_nom,marginal_cost,p_min_pu,committable,start_up_cost,min_up_time;"
+            f"a,hub,{100 * size},120,0.3,True,{865 * size},2;"
+            f"b,hub,{150 * size},120.555,0.3,True,{506 * size},2;"
+            f"c,hub,{50 * size},20.74,0,False,0,0"
+        )
+        store = {"storage_units": f"name,bus,p_nom,max_hours,efficiency_store;battery,hub,{40 * size},2,0.9"}
+        loads = size * np.array([150, 170, 150, 250, 100, 170])
+        return solve(market(loads, table, store, mip_gap=0).game).market["cost"] / size
+
+    # Of 990 MWh, c makes 300. Unit b runs throughout and makes 405, and a makes 285 and then stops.
+    assert [cost(1), cost(1e7)] == pytest.approx([300 * 20.74 + 405 * 120.555 + 285 * 120] * 2)
