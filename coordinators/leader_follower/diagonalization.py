@@ -88,6 +88,8 @@ class Diagonalization:
             # With several leaders, one's problem may be infeasible only at its rivals' present strategies.
             if len(moves) == 1 and moves[0].status is SolveStatus.INFEASIBLE:
                 termination = Termination("infeasible", f"The leader {failed} has no {wanted}")
+            elif (answered := self._other_response(x, response)) is not None:
+                return DiagonalizationState(profile=answered, next_start=x)
             else:
                 termination = Termination("not-converged", f"{failed} found no {wanted}")
         elif residual <= self._tolerance and len(moves) > 1 and any(move.gains for move in moves):
@@ -103,6 +105,16 @@ class Diagonalization:
             measures={"disagreement": self._pool.disagreement([move.response for move in moves])},
             termination=termination,
         )
+
+    def _other_response(self, x: Array, response: Array) -> Array | None:
+        """The profile with the followers' own response to x, unless they find none or it is `response`.
+
+        Their interior path finds one of many equal answers, where a leader's Newton steps may fail.
+        """
+        profile = np.append(x, response)
+        found = self._pool.solve_followers(profile)
+        is_new = found and self._pool.traced.whole.distance(profile, found.profile) > DISTINCT
+        return found.profile if found and is_new else None
 
     def _contest(
         self, x: Array, response: Array, moves: list[LeaderMove], residual: float

@@ -168,6 +168,8 @@ class SearchCoordinator(Coordinator):
         for method, is_random in self._plan.steps:
             start = self.random_start(self._random) if is_random else self.start
             name = f"{method.name} from another start" if is_random else method.name
+            if failures and name == failures[-1].method.name:
+                name = f"{name} with other settings"
             if failures:
                 last, check = failures[-1], failures[-1].check
                 if not is_random and last.stationary and check.deviated is not None and not check.unbounded:

@@ -62,3 +62,4 @@ def test_the_search_restarts_from_a_followers_better_answer():
 def test_tolls_on_nine_nodes_reach_the_system_optimum():
     result = solve(load("tolls").game)
     assert result.ok and result.objectives["city"] == approx(2253.917938)
+    assert "fell back" not in result.message
