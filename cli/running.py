@@ -19,7 +19,7 @@ from ..sim.display.live import progress_view
 from ..sim.model.errors import ClusterError, InputError, RunError
 from ..sim.model.result import Certificate, Result, Status
 from ..sim.record.directory import DiskError, RunDirectory
-from ..sim.record.events import Event, Iterated, Listener
+from ..sim.record.events import Advanced, Event, Iterated, Listener, PhaseStarted
 from ..sim.record.saved import load_result, read_manifest
 from ..sim.runtime.checkpoint_schedule import CheckpointSchedule
 from ..sim.runtime.interface import Runtime
@@ -176,7 +176,7 @@ def _run_to_result(
 
     A `DiskError` is raised again. So is an `InputError`, after a failed result has been saved.
     """
-    started, iterations, stop = time.perf_counter(), 0, threading.Event()
+    started, iterations, phase, stop = time.perf_counter(), 0, "", threading.Event()
 
     def aborted_result(status: Status, message: str) -> Result:
         certificate = Certificate("unchecked", "The run ended before the check.")
@@ -189,8 +189,13 @@ def _run_to_result(
         with monitor_run(directory, title) as (listen, stop):
 
             def listener(event: Event) -> None:
-                nonlocal iterations
-                iterations = event.iteration if isinstance(event, Iterated) else iterations
+                nonlocal iterations, phase
+                if isinstance(event, PhaseStarted):
+                    phase = event.phase
+                elif isinstance(event, Advanced) and phase == "play" and run.rounds:
+                    iterations = round(event.share * run.rounds)
+                elif isinstance(event, Iterated):
+                    iterations = event.iteration
                 listen(event)
 
             result = run.run(runtime, listener, stop, schedule)

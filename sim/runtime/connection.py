@@ -39,6 +39,8 @@ class Connection:
     """HOST:PORT of the head, or of its client server."""
     is_own: bool
     """Whether this process started the instance, which then has no other node."""
+    node: str | None
+    """The node through which this process is connected, or None for a client."""
 
     def require_head(self) -> None:
         """Return once the head accepts a connection. Raises `HeadLost` if it does not in time."""
@@ -49,6 +51,13 @@ class Connection:
             time.sleep(0.5)
         head = "Ray's head process has died" if self.is_own else "the cluster's head has died or is cut off"
         raise HeadLost(f"{head}: it has not answered for {_HEAD_SECONDS:.0f} s")
+
+    def require_node(self) -> None:
+        """Raise `RunError` if Ray has declared this process's node dead. It can then start no actor."""
+        import ray
+
+        if any(node["NodeID"] == self.node and not node["Alive"] for node in ray.nodes()):
+            raise RunError("the node of Ray on which the run was launched has died")
 
 
 def default_address() -> str:
@@ -82,9 +91,10 @@ def _present_connection() -> Connection:
     import ray
 
     if client := ray_internals.client_address():
-        return Connection(client, is_own=False)
-    head = ray.get_runtime_context().gcs_address
-    return Connection(head, is_own=_is_served_by_child(_split(head)[1]))
+        return Connection(client, is_own=False, node=None)
+    context = ray.get_runtime_context()
+    head = context.gcs_address
+    return Connection(head, _is_served_by_child(_split(head)[1]), context.get_node_id())
 
 
 def _is_served_by_child(port: int) -> bool:

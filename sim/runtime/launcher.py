@@ -65,6 +65,7 @@ class Launcher:
                 try:
                     return self._attempt(payload, schedule, placement)
                 except ActorLost:
+                    self.connection.require_node()
                     self.listener(
                         Rewound("The coordinator was lost. A new one goes on from the last checkpoint.")
                     )
@@ -117,6 +118,7 @@ class Launcher:
                 with self._using_ray(lambda actor=coordinator: ray.kill(actor), only_on_error=True):
                     return coordinator, self._await_start(coordinator.place.remote())
             except ActorLost as error:
+                self.connection.require_node()
                 if (failed_starts := failed_starts + 1) > MAX_RESTARTS:
                     raise RunError(f"no coordinator could be started: {error}") from None
 
@@ -158,6 +160,7 @@ class Launcher:
         if self.stop.is_set():
             raise KeyboardInterrupt  # there is no job yet that could stop by itself
         self.connection.require_head()
+        self.connection.require_node()
 
     @contextmanager
     def _using_ray(self, clean_up: Callable[[], object], only_on_error: bool = False) -> Iterator[None]:

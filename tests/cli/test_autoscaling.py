@@ -58,8 +58,8 @@ def test_a_long_sweep_grows_onto_new_nodes(cluster):
     cluster.autoscaling_head(workers=2, version=2)
     (nodes := Path("nodes").resolve()).mkdir()
     Path("waits.py").write_text(SLOW_PLUGIN.replace("FOLDER", repr(str(nodes))))
-    waiting = ["--plugin", "waits.py", "--set", "players.north.behavior=waits"]
-    cluster.equiplay("sweep", "duopoly", "--seeds", "3", *waiting).ends_with(0)
+    waiting = ["--plugin", "waits.py", "--set", "players.north.behavior=waits", "--set", "method.rounds=2"]
+    cluster.equiplay("sweep", "duopoly", "--seeds", "3", "--method", "play", *waiting).ends_with(0)
     assert len(list(nodes.iterdir())) == 2
 
 

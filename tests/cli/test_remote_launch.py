@@ -38,6 +38,7 @@ def test_ray_job_submit_uploads_a_study_and_runs_it(cluster):
     Path("study/mine.py").write_text(PLUGIN)
     out = Path("kept").resolve()
     run = ["run", "duopoly", "--plugin", "mine.py", "--set", "players.north.behavior=two", "--out", str(out)]
+    run += ["--method", "play", "--set", "method.rounds=3"]
     submit = [*RAY, "job", "submit", "--address", cluster.jobs, "--working-dir", "study", "--"]
     Path("study/launch.sh").write_text(shlex.join([*EQUIPLAY, *run]))
     job = cluster.start(*submit, "sh", "launch.sh").ends_with(0)
