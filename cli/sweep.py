@@ -23,7 +23,7 @@ from ..scenarios.formats.document import parse_yaml
 from ..scenarios.formats.text import read_bytes, read_folder
 from ..scenarios.kinds.common import stored_as
 from ..scenarios.loading import Scenario, ScenarioFile
-from ..sim.model.errors import InputError
+from ..sim.model.errors import InputError, RunError
 from ..sim.model.result import Result, table_of
 from ..sim.model.text import counted
 from ..sim.record.checkpoints import write_atomically
@@ -94,8 +94,14 @@ def sweep_scenario(
                 else:
                     listen(event)
 
-            if pending:
-                runtime.run(job, listener, stop)
+            try:
+                if pending:
+                    runtime.run(job, listener, stop)
+            except RunError as error:
+                advice = (
+                    f"The finished cells are saved. The same command with --out {directory.path} goes on."
+                )
+                raise RunError(f"{error}. {advice}") from None
         results = [(cell, _saved_result(folder, cell)) for cell in cells]
         columns = [*grid, "seed", "status", "level", "measure", "value", "message"]
         rows = [row for cell, result in results if result for row in _table_rows(cell, result)]
