@@ -24,6 +24,7 @@ from .ray_actors import (
     CoordinatorActor,
     WorkerEnvironment,
     collect,
+    not_started,
 )
 from .resources import ACTOR_CPUS, Placement, Reservation, has_free_cpu
 
@@ -110,7 +111,8 @@ class Launcher:
         For some seconds after a node's death, Ray still sends actors there. Such a failed start is tried
         again, and counts as no restart.
         """
-        remote: Any = ray.remote(num_cpus=ACTOR_CPUS, max_concurrency=2)(CoordinatorActor)
+        options: Any = dict(num_cpus=ACTOR_CPUS, max_concurrency=2)
+        remote: Any = ray.remote(**options)(CoordinatorActor)
         failed_starts = 0
         while True:
             coordinator = remote.remote(self.environment, schedule, placement)
@@ -125,17 +127,14 @@ class Launcher:
     def _await_start(self, place: Any) -> str:
         """Wait for a node with a free CPU, and then for the coordinator on it to answer."""
         wait, deadline = _Wait(self.listener, self.wait), time.monotonic() + START_SECONDS
-        while not self._is_ready(place, _PATIENT_SECONDS) and time.monotonic() < deadline:
+        while not self._is_ready(place, _PATIENT_SECONDS):
             self._check_while_waiting()
             if not has_free_cpu():
                 if not wait.goes_on("a node with a free CPU"):
                     raise wait.refusal()
                 deadline = time.monotonic() + START_SECONDS
-        if time.monotonic() >= deadline:
-            raise RunError(
-                f"the cluster started no actor within {START_SECONDS:.0f} s; look at its nodes with "
-                "`ray status`"
-            )
+            elif time.monotonic() > deadline:
+                raise not_started(START_SECONDS)
         return collect([place])[0]
 
     def _relay(self, event: Event, schedule: CheckpointSchedule, place: str) -> None:

@@ -96,15 +96,19 @@ def collect(references: list[Any], seconds: float | None = None) -> list[Any]:
     try:
         replies = ray.get(references, timeout=seconds)
     except GetTimeoutError:
-        raise RunError(
-            f"the cluster started no actor within {seconds:.0f} s; look at its nodes with `ray status`"
-        ) from None
+        raise not_started(seconds or 0) from None
     except RayError as error:
         raise ActorLost(f"an actor was lost and could not be replaced ({_reason(error)})") from None
     for reply in replies:
         if isinstance(reply, _Raised):
             raise reply.error
     return replies
+
+
+def not_started(seconds: float) -> RunError:
+    return RunError(
+        f"the cluster started no actor within {seconds:.0f} s; look at its nodes with `ray status`"
+    )
 
 
 def _reason(error: RayError) -> str:

@@ -1,4 +1,4 @@
-"""Clusters that have no worker yet. Ray's fake node provider starts its nodes as processes on this machine."""
+"""Clusters that have no worker yet. Ray's fake node provider starts its nodes as local processes."""
 
 import json
 import signal

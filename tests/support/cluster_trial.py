@@ -6,6 +6,7 @@ import socket
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
@@ -14,6 +15,7 @@ from ray.cluster_utils import Cluster
 
 COMMAND = [sys.executable, "-c", "from equiplay.cli import main; main()"]
 MEMORY = int(0.9 * psutil.virtual_memory().total)
+HARVEST = "{harvest: {type: uniform, lower: 0.8, upper: 1.2}}"
 PLUGIN = (
     "import time\nfrom equiplay.agents import QLearning\nimport pace\nclass Slow(QLearning):\n    def "
     "learn(self, o):\n        time.sleep(pace.SECONDS)\n        super().learn(o)\n"
@@ -33,6 +35,14 @@ def launch(*arguments, **environment):
 def ended(process):
     out, err = process.communicate(timeout=200)
     return {"code": process.returncode, "out": json.loads(out) if out else None, "err": err}
+
+
+def agents_on(node):
+    count = 0
+    for each in psutil.Process(node.all_processes["raylet"][0].process.pid).children(recursive=True):
+        with suppress(psutil.Error):
+            count += "AgentActor" in " ".join(each.cmdline())
+    return count
 
 
 def main():
@@ -78,12 +88,8 @@ def main():
             time.sleep(0.05)
         places = json.loads(Path("run/log.jsonl").read_text().splitlines()[0])["places"]
         report["nodes"] = len({place.rpartition(":")[0] for place in places.values()})
-        # Four agents are spread over three nodes, so each worker has one.
-        victim = workers[0]
-        report["victims"] = sum(
-            "AgentActor" in " ".join(each.cmdline())
-            for each in psutil.Process(victim.all_processes["raylet"][0].process.pid).children(recursive=True)
-        )
+        victim = max(workers, key=agents_on)
+        report["victims"] = agents_on(victim)
         report["was_running"] = first.poll() is None
         cluster.remove_node(victim, allow_graceful=False)
         report |= {"market": ended(first), "neighbour": ended(second)}
@@ -101,9 +107,7 @@ def main():
                 "--out",
                 "roomy",
                 "--set",
-                "scenarios={count: COUNT, sample: {harvest: {type: uniform, lower: 0.8, upper: 1.2}}}".replace(
-                    "COUNT", str(actors)
-                ),
+                f"scenarios={{count: {actors}, sample: {HARVEST}}}",
             ),
         }
         report |= {name: ended(process) for name, process in others.items()}
