@@ -89,6 +89,11 @@ class PowerEnvironment(Environment):
         layout, network = self.layout, self._market.network
         if len(last.next_public_state) != len(layout.public_state(0, self.start, None)):
             return "what one auction hands to the next would change"
+        for name, oracle in self.oracles(OperatorCopy(self._market)).items():
+            assert isinstance(oracle, PowerOracle)
+            own, space = last.profile[self.entries[name]], oracle.space_in(last.next_public_state)
+            if problem := oracle.why_infeasible(last.next_public_state, own, space.vector(space.action(own))):
+                return f"the last bid of {name} {problem}"
         for packed in layout.states(last.next_public_state) if network.storage else ():
             assert network.storage
             is_over = State.unpacked(network, packed).levels > network.storage.capacity * (

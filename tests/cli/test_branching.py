@@ -113,7 +113,8 @@ def test_a_table_is_found_from_the_working_directory(start, branch):
         ("learners.yaml", "players.west={variables: {x: {}}, minimize: x^2}", "would change (west)"),
         ("learners.yaml", "expressions.total=north.q", "rounds.csv"),
         ("learners.yaml", "parameters.dd=3", "no formula uses 'dd'"),
-        ("pjm-five-bus", "markups=[1, 2, 3, 4, 5]", "old bounds or choices"),
+        ("pjm-five-bus", "markups=[1, 1.15, 1.3, 1.45, 1.7, 2]", "old bounds or choices"),
+        ("pjm-five-bus", "markups=[2, 3]", "the last bid of west"),
         ("pjm-five-bus", "firms.east.generators=[4]", "would change"),
     ],
 )
@@ -144,3 +145,17 @@ def test_the_certified_round_is_in_the_tables_and_an_extension_is_undisturbed(eq
     start("learners.yaml", "method.record_every=4", "method.rounds=12", out="whole")
     assert load_result("old").tables["rounds"]["round"].tolist() == [4, 8, 12]
     assert tables("old") == tables("whole")
+
+
+def test_stored_energy_carries_over_unless_the_store_becomes_too_small(start, branch):
+    for name, hours in (("grid", 10), ("larger", 20), ("smaller", 1)):
+        Path(name).mkdir()
+        Path(name, "generators.csv").write_text("name,p_nom,marginal_cost\nplant,100,20\n")
+        Path(name, "loads.csv").write_text("name,p_set\ntown,80\n")
+        store = f"name,p_nom,max_hours,state_of_charge_initial\nbattery,10,{hours},100\n"
+        Path(name, "storage_units.csv").write_text(store)
+    Path("market.yaml").write_text("kind: power-market\nnetwork: grid\nrounds: 2\nmethod: play\n")
+    start("market.yaml")
+    assert "battery holds more energy" in branch("network=smaller", rounds="3")[2]
+    assert branch("network=larger", rounds="3")[0] == 0
+    assert load_result("new").tables["storage"]["stored"] == approx([90, 80, 70])
