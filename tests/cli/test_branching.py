@@ -148,11 +148,11 @@ def test_the_certified_round_is_in_the_tables_and_an_extension_is_undisturbed(eq
 
 
 def test_stored_energy_carries_over_unless_the_store_becomes_too_small(start, branch):
-    for name, hours in (("grid", 10), ("larger", 20), ("smaller", 1)):
+    for name, hours, level in (("grid", 10, 100), ("larger", 20, 0), ("smaller", 1, 0)):
         Path(name).mkdir()
         Path(name, "generators.csv").write_text("name,p_nom,marginal_cost\nplant,100,20\n")
         Path(name, "loads.csv").write_text("name,p_set\ntown,80\n")
-        store = f"name,p_nom,max_hours,state_of_charge_initial\nbattery,10,{hours},100\n"
+        store = f"name,p_nom,max_hours,state_of_charge_initial\nbattery,10,{hours},{level}\n"
         Path(name, "storage_units.csv").write_text(store)
     Path("market.yaml").write_text("kind: power-market\nnetwork: grid\nrounds: 2\nmethod: play\n")
     start("market.yaml")

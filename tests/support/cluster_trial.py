@@ -86,7 +86,8 @@ def main():
             Path("run/log.jsonl").exists() and "advanced" in Path("run/log.jsonl").read_text()
         ):
             time.sleep(0.05)
-        places = json.loads(Path("run/log.jsonl").read_text().splitlines()[0])["places"]
+        started = next(line for line in Path("run/log.jsonl").read_text().splitlines() if '"places"' in line)
+        places = json.loads(started)["places"]
         report["nodes"] = len({place.rpartition(":")[0] for place in places.values()})
         victim = max(workers, key=agents_on)
         report["victims"] = agents_on(victim)
