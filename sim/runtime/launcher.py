@@ -24,6 +24,7 @@ from .ray_actors import (
     CoordinatorActor,
     WorkerEnvironment,
     collect,
+    not_started,
 )
 from .resources import ACTOR_CPUS, Placement, Reservation, has_free_cpu
 
@@ -65,6 +66,7 @@ class Launcher:
                 try:
                     return self._attempt(payload, schedule, placement)
                 except ActorLost:
+                    self.connection.require_node()
                     self.listener(
                         Rewound("The coordinator was lost. A new one goes on from the last checkpoint.")
                     )
@@ -109,7 +111,8 @@ class Launcher:
         For some seconds after a node's death, Ray still sends actors there. Such a failed start is tried
         again, and counts as no restart.
         """
-        remote: Any = ray.remote(num_cpus=ACTOR_CPUS, max_concurrency=2)(CoordinatorActor)
+        options: Any = dict(num_cpus=ACTOR_CPUS, max_concurrency=2)
+        remote: Any = ray.remote(**options)(CoordinatorActor)
         failed_starts = 0
         while True:
             coordinator = remote.remote(self.environment, schedule, placement)
@@ -117,23 +120,21 @@ class Launcher:
                 with self._using_ray(lambda actor=coordinator: ray.kill(actor), only_on_error=True):
                     return coordinator, self._await_start(coordinator.place.remote())
             except ActorLost as error:
+                self.connection.require_node()
                 if (failed_starts := failed_starts + 1) > MAX_RESTARTS:
                     raise RunError(f"no coordinator could be started: {error}") from None
 
     def _await_start(self, place: Any) -> str:
         """Wait for a node with a free CPU, and then for the coordinator on it to answer."""
         wait, deadline = _Wait(self.listener, self.wait), time.monotonic() + START_SECONDS
-        while not self._is_ready(place, _PATIENT_SECONDS) and time.monotonic() < deadline:
+        while not self._is_ready(place, _PATIENT_SECONDS):
             self._check_while_waiting()
             if not has_free_cpu():
                 if not wait.goes_on("a node with a free CPU"):
                     raise wait.refusal()
                 deadline = time.monotonic() + START_SECONDS
-        if time.monotonic() >= deadline:
-            raise RunError(
-                f"the cluster started no actor within {START_SECONDS:.0f} s; look at its nodes with "
-                "`ray status`"
-            )
+            elif time.monotonic() > deadline:
+                raise not_started(START_SECONDS)
         return collect([place])[0]
 
     def _relay(self, event: Event, schedule: CheckpointSchedule, place: str) -> None:
@@ -158,6 +159,7 @@ class Launcher:
         if self.stop.is_set():
             raise KeyboardInterrupt  # there is no job yet that could stop by itself
         self.connection.require_head()
+        self.connection.require_node()
 
     @contextmanager
     def _using_ray(self, clean_up: Callable[[], object], only_on_error: bool = False) -> Iterator[None]:
