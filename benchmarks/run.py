@@ -13,6 +13,7 @@ SUITES = [
     "leaders",
     "bidding",
     "stages",
+    "bimatrix",
     "moments",
     "market",
     "pglib",

@@ -9,9 +9,9 @@ import numpy as np
 from ...sim.model.errors import InputError
 from ...sim.model.finite import FiniteGame
 from ...sim.model.result import Certificate, Equilibrium, Result, table_of
-from ...sim.numerics.finite import bimatrix, logit, subdivision, zero_sum
+from ...sim.numerics.finite import bimatrix, lemke_howson, logit, subdivision, zero_sum
 from ...sim.numerics.finite.payoffs import Mixed, is_among, profile_at
-from ...sim.numerics.finite.polish import polish
+from ...sim.numerics.finite.polish import polish, round_to_equilibrium
 from ...sim.numerics.moments.polynomial import NotPolynomial
 from ...sim.record.events import ActorsStarted, Advanced, Noted, PhaseStarted
 from ...sim.runtime.interface import ActorContext
@@ -28,6 +28,8 @@ _MAX_MOMENT_VARIABLES = 40
 """The most free probabilities for which a moment relaxation is built."""
 _PROGRESS_SECONDS = 0.2
 """The least time between two progress events."""
+_LEAST_FALLBACK_SECONDS = 60.0
+"""After an enumeration that found nothing in time, the search for one equilibrium gets at least this long."""
 METHODS = (SupportEnumeration, Moment)
 
 
@@ -54,7 +56,7 @@ class FiniteCoordinator(Coordinator):
 
     A two-player constant-sum game is solved as a linear program, and any other by moment relaxations if the
     method is `moment`. Support enumeration follows if all equilibria are wanted and the list is not yet
-    proven complete. If there is still no equilibrium, as when only one is wanted, the logit path gives one.
+    proven complete. If there is still no equilibrium, as when only one is wanted, `_find_one` gives one.
     The players' agents then check the profiles in the full game.
     """
 
@@ -71,7 +73,9 @@ class FiniteCoordinator(Coordinator):
         self._certified: list[Equilibrium] = []
         self._notes: list[str] = []
         """Sentences for the result's message."""
-        self._is_complete, self._relaxations = False, 0
+        self._is_complete, self._is_out_of_time, self._relaxations = False, False, 0
+        self._has_all_corners = False
+        """Whether `_found` has every extreme equilibrium of a game of two players."""
         self._deadline, self._last_progress = time.monotonic() + method.time_limit, 0.0
 
     def run(self) -> None:
@@ -89,10 +93,7 @@ class FiniteCoordinator(Coordinator):
         if wants_all and not self._is_complete:
             self._enumerate_supports()
         if not self._found:
-            self._context.emit(PhaseStarted("logit path"))
-            # The path is followed to its end, even past the time limit.
-            found = logit.one_equilibrium(self._normalized, lambda: self._on_progress(0.0) or True)
-            self._found = [found] if found else []
+            self._find_one()
         self._context.emit(PhaseStarted("certificate"))
         profiles = sorted(map(self._in_full_game, self._found), key=_listing_order)
         wanted = profiles if wants_all else profiles[:1]
@@ -100,11 +101,28 @@ class FiniteCoordinator(Coordinator):
         self._certified = [each for each in checked if each.certificate.level == "global"]
         self._is_complete &= len(self._certified) == len(self._found)
 
+    def _find_one(self) -> None:
+        """Scan for a pure equilibrium, then pivot for two players, and last follow the logit path."""
+        if self._game.find == "all":  # the enumeration may have used up its time
+            self._deadline = time.monotonic() + max(self._method.time_limit, _LEAST_FALLBACK_SECONDS)
+        tables, keep_going = self._normalized, partial(self._on_progress, 0.0)
+        found = tables.pure_equilibrium()
+        if not found and len(tables.shape) == 2 and not tables.has_ratios:
+            self._context.emit(PhaseStarted("Lemke-Howson"))
+            found = lemke_howson.one_equilibrium(tables, keep_going)
+        if not found and keep_going():
+            self._context.emit(PhaseStarted("logit path"))
+            found = logit.one_equilibrium(tables, keep_going)
+        self._found, self._is_out_of_time = [found] if found else [], not found and not keep_going()
+
     def _solve_linear_program(self) -> None:
         self._context.emit(PhaseStarted("linear program"))
         self._notes.append("The payoffs have a constant sum, so the game is a linear program.")
         payoffs = self._reduced.players[0].numerator
-        if (rough := zero_sum.optimal_strategies(payoffs)) and (found := polish(self._normalized, rough)):
+        rough = zero_sum.optimal_strategies(payoffs)
+        if found := rough and (
+            round_to_equilibrium(self._normalized, rough) or polish(self._normalized, rough)
+        ):
             self._found, self._is_complete = [found], zero_sum.is_unique(payoffs, found)
 
     def _solve_relaxations(self, sdp: SdpClient, method: Moment) -> None:
@@ -149,9 +167,10 @@ class FiniteCoordinator(Coordinator):
                 "time_limit ended the search of the supports, so there may be more equilibria."
             )
         elif is_all:
+            self._has_all_corners = True
             self._notes.append(
                 "The game is degenerate, and its equilibria are not isolated: these are the corners of "
-                "their sets."
+                "their sets. The table equilibrium_sets says which corners span each set."
             )
         else:
             self._notes.append(
@@ -177,6 +196,7 @@ class FiniteCoordinator(Coordinator):
         if not found:
             nothing = Certificate("unchecked", "There is no profile to check.")
             failure = "No equilibrium passed the check; the payoffs may differ too widely in size."
+            failure = "time_limit ended the search for an equilibrium." if self._is_out_of_time else failure
             message = " ".join([*self._notes, failure])
             return Result(game.kind, name, "not-converged", message, self._relaxations, 0.0, nothing)
         count = "One equilibrium was" if len(found) == 1 else f"{len(found):,} equilibria were"
@@ -188,6 +208,12 @@ class FiniteCoordinator(Coordinator):
             for player, own in each.strategies.items()
             for action, probability in zip(game.actions[player], own["probabilities"], strict=True)
         ]
+        tables = {"equilibria": table_of(["equilibrium", "player", "action", "probability"], rows)}
+        if self._has_all_corners and len(found) == len(self._found):
+            x, y = ([tuple(each.strategies[own]["probabilities"]) for each in found] for own in game.actions)
+            sets = enumerate(bimatrix.convex_sets(list(zip(x, y, strict=True))), 1)
+            members = [(number, corner + 1) for number, corners in sets for corner in corners]
+            tables["equilibrium_sets"] = table_of(["set", "equilibrium"], members)
         return Result(
             game.kind,
             name,
@@ -198,7 +224,7 @@ class FiniteCoordinator(Coordinator):
             concept="mixed",
             equilibria=found if game.find == "all" else None,
             value=next(iter(first.objectives.values())) if has_value else None,
-            tables={"equilibria": table_of(["equilibrium", "player", "action", "probability"], rows)},
+            tables=tables,
             **vars(first),
         )
 

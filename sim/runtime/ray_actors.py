@@ -132,7 +132,9 @@ def _exchange(requests: Sequence[tuple[Any, Any]]) -> list[Any]:
 
 def _place() -> str:
     """Return where this process runs, as `host/node:pid`."""
-    return f"{socket.gethostname().split('.')[0]}/{ray.get_runtime_context().get_node_id()[-4:]}:{os.getpid()}"
+    return (
+        f"{socket.gethostname().split('.')[0]}/{ray.get_runtime_context().get_node_id()[-4:]}:{os.getpid()}"
+    )
 
 
 class AgentActor:

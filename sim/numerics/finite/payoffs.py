@@ -20,6 +20,8 @@ from .exact import floats_have_constant_sum, fractions_of
 
 _PAYOFF_ERROR = 2e-14
 """The relative rounding error that is assumed of an expected payoff."""
+_SCREENED_CELLS = 12
+"""Dominance is first tested on this many cells of each action, which rules out nearly all pairs."""
 Mixed = list[Array]
 """A mixed profile: an array of probabilities for each player."""
 
@@ -132,6 +134,16 @@ class PayoffTensors:
         regrets = (each.regrets(profile) for each in self.players)
         return all((gains <= tolerance * scales).all() for gains, scales in regrets)
 
+    def pure_equilibrium(self) -> Mixed | None:
+        """The first equilibrium in pure strategies, or None if there is none."""
+        is_best = np.ones(self.shape, dtype=bool)
+        for each in self.players:
+            cells = each.centred() if each.denominator is None else each.numerator / each.denominator
+            is_best &= cells == cells.max(axis=each.player, keepdims=True)
+        actions = np.unravel_index(is_best.argmax(), self.shape)
+        profile = [np.eye(1, count, action)[0] for count, action in zip(self.shape, actions, strict=True)]
+        return profile if is_best.any() else None
+
     def normalized(self) -> PayoffTensors:
         """A game with the same equilibria, whose payoffs are shifted toward 0 and scaled to at most 1."""
         players = []
@@ -164,7 +176,9 @@ class PayoffTensors:
         cut = np.ix_(*actions[:player], np.arange(count), *actions[player + 1 :])
         top = np.moveaxis(table.numerator[cut], player, 0).reshape(count, -1)
         if table.denominator is None:
-            return np.array([(top > row).all(axis=1).any() for row in top])
+            head = np.ascontiguousarray(top[:, :_SCREENED_CELLS].T)
+            stronger = (top[(head > row[:_SCREENED_CELLS, None]).all(axis=0)] for row in top)
+            return np.array([(rows > row).all(axis=1).any() for rows, row in zip(stronger, top, strict=True)])
         ratios = top / np.moveaxis(table.denominator[cut], player, 0).reshape(top.shape)
         margin = ROUNDING * np.abs(ratios).max() + 2 * table.noise / table.denominator.min()
         return ratios.max(axis=1) < ratios.min(axis=1).max() - margin

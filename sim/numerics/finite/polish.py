@@ -62,6 +62,24 @@ def polish(tables: PayoffTensors, guess: Mixed) -> Mixed | None:
     return None
 
 
+def on_same_supports(first: Array, second: Array, profile: Mixed) -> Mixed:
+    """Solve two players' indifference conditions on the supports of `profile`, to remove its error.
+
+    `first` and `second` are their payoffs. A profile whose supports do not determine it is returned as it is.
+    """
+    rows, columns = (np.flatnonzero(each > 0) for each in profile)
+    if len(rows) != len(columns):
+        return profile
+    exact, cut = [np.zeros(len(each)) for each in profile], np.ix_(rows, columns)
+    for own, support, payoffs in zip(exact, (rows, columns), (second[cut].T, first[cut]), strict=True):
+        system = np.vstack([np.ones(len(rows)), payoffs[1:] - payoffs[:1]])
+        try:
+            own[support] = np.linalg.solve(system, np.eye(1, len(rows))[0])
+        except np.linalg.LinAlgError:
+            return profile
+    return exact if all((each >= 0).all() for each in exact) else profile
+
+
 def round_to_equilibrium(tables: PayoffTensors, profile: Mixed) -> Mixed | None:
     """Set tiny probabilities to zero and renormalize. Return the profile if it is an equilibrium, or None."""
     for cutoff in _ZERO_CUTOFFS:

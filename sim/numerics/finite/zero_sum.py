@@ -4,6 +4,7 @@ import numpy as np
 
 from ...model.arrays import Array
 from .payoffs import Mixed
+from .polish import on_same_supports
 
 _LP_TOLERANCE = 1e-10
 """The LP solver's feasibility tolerance, and the duality gap accepted relative to the payoffs played."""
@@ -52,7 +53,7 @@ def _solve_lp(scaled: Array) -> Mixed | None:
     if not answer.success:
         return None
     weights = answer.x[:rows].clip(min=0), (-answer.ineqlin.marginals).clip(min=0)
-    return [each / each.sum() for each in weights]
+    return on_same_supports(scaled, -scaled, [each / each.sum() for each in weights])
 
 
 def optimal_for_ratio(numerator: Array, denominator: Array) -> Mixed | None:

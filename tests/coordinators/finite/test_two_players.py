@@ -1,0 +1,81 @@
+"""Pivoting in games of two players, against Qhull's vertices and against regrets."""
+
+import numpy as np
+import pytest
+from pytest import approx
+from scipy.spatial import HalfspaceIntersection
+from support.games import seeds
+
+from equiplay.coordinators import SupportEnumeration, solve
+from equiplay.sim import FiniteGame
+
+
+def game(first, second, **options):
+    return FiniteGame.of({"row": first, "column": second}, **options)
+
+
+def regret(first, second, x, y):
+    return max((first @ y).max() - x @ first @ y, (x @ second).max() - x @ second @ y)
+
+
+def strategies(found):
+    return [np.array(each["probabilities"]) for each in found.strategies.values()]
+
+
+def vertices(payoffs):
+    """The vertices of {z >= 0: payoffs @ z <= 1} but the origin, scaled to probabilities."""
+    rows, size = payoffs.shape
+    halfspaces = np.block([[payoffs, -np.ones((rows, 1))], [-np.eye(size), np.zeros((size, 1))]])
+    points = HalfspaceIntersection(halfspaces, np.full(size, 0.5 / payoffs.sum(axis=1).max())).intersections
+    return [point / point.sum() for point in points if point.sum() > 1e-9]
+
+
+@pytest.mark.parametrize("seed", seeds(60))
+@pytest.mark.parametrize("values", [2, 4, 1000])
+def test_the_extreme_equilibria_are_those_among_qhulls_vertices(seed, values):
+    random = np.random.default_rng(seed)
+    first, second = random.integers(1, values + 1, (2, *random.integers(3, 7, 2))).astype(float)
+    pairs = [
+        (x, y) for x in vertices(second.T) for y in vertices(first) if regret(first, second, x, y) < 1e-9
+    ]
+    expected = {tuple(np.append(*pair).round(7)) for pair in pairs}
+    found = [tuple(np.append(*strategies(each)).round(7)) for each in solve(game(first, second)).equilibria]
+    assert sorted(found) == sorted(expected)
+
+
+def test_a_degenerate_game_says_which_corners_span_each_set():
+    """With payoffs only in one cell, either player can make the other indifferent by avoiding that cell."""
+    result = solve(game([[-1, 0], [0, 0]], [[-2, 0], [0, 0]]))
+    corners = [tuple(int(own.argmax()) for own in strategies(each)) for each in result.equilibria]
+    table = result.tables["equilibrium_sets"]
+    sets = {
+        frozenset(
+            corners[corner - 1]
+            for own, corner in zip(table["set"], table["equilibrium"], strict=True)
+            if own == number
+        )
+        for number in table["set"]
+    }
+    assert sets == {frozenset({(0, 1), (1, 1)}), frozenset({(1, 0), (1, 1)})}
+
+
+@pytest.mark.parametrize("seed", seeds(40))
+@pytest.mark.parametrize(("size", "values"), [(300, 10**6), (30, 3), (8, 2)])
+def test_one_equilibrium_is_found_where_none_is_pure(seed, size, values):
+    first, second = np.random.default_rng(seed).integers(0, values, (2, size, size)).astype(float)
+    second[first == first.max(axis=0)] = -1
+    result = solve(game(first, second, find="one"))
+    assert result.certificate.level == "global" and regret(first, second, *strategies(result)) < 1e-9 * values
+
+
+def test_a_path_through_every_action_ends_at_the_only_equilibrium():
+    """The row player wants to match, and the column player to be one step ahead."""
+    result = solve(game(np.eye(60), 2 * np.roll(np.eye(60), 1, axis=1), find="one"))
+    assert np.array(strategies(result)) == approx(1 / 60)
+
+
+def test_the_search_for_one_equilibrium_stops_at_its_time_limit():
+    result = solve(
+        game(np.eye(60), np.roll(np.eye(60), 1, axis=1), find="one"), SupportEnumeration(time_limit=1e-9)
+    )
+    assert result.status == "not-converged" and "time_limit" in result.message
