@@ -42,7 +42,9 @@ def against_quantecon(case: str, tables: np.ndarray, find: str, most: float) -> 
 
 
 def figures() -> Iterator[Figure]:
-    yield against_quantecon("All equilibria, 12 by 12", without_pure_equilibrium(12), "all", 20)
+    for digits in (6, 17):  # exact pivots cost more for longer numbers
+        tables = without_pure_equilibrium(12).round(digits)
+        yield against_quantecon(f"All equilibria, 12 by 12, payoffs of {digits} digits", tables, "all", 20)
     yield against_quantecon("One equilibrium, 1,000 by 1,000", without_pure_equilibrium(1000), "one", 5)
     payoffs = np.random.default_rng(0).random((1200, 1200))
     ours = cost_of(count_equilibria, np.array([payoffs, -payoffs]), "one", repeats=1)
