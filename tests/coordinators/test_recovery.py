@@ -50,7 +50,7 @@ def test_every_loop_goes_on_from_the_checkpoint_of_its_interruption(loop, steps)
         pytest.param("hedging", "coordinator", marks=pytest.mark.slow),
         pytest.param("regularization", None, marks=pytest.mark.slow),
         pytest.param("hedging", None, marks=pytest.mark.slow),
-        ("leaders", None),
+        pytest.param("leaders", None, marks=pytest.mark.slow),
     ],
 )
 def test_a_killed_actor_is_replaced_and_the_result_is_undisturbed(ray_runtime, loop, victim):

@@ -110,7 +110,7 @@ def integer_game(seed, followers):
 
 
 @pytest.mark.parametrize("seed", seeds(8))
-@pytest.mark.parametrize("followers", [2, 16])
+@pytest.mark.parametrize("followers", [2, pytest.param(16, marks=pytest.mark.slow)])
 def test_an_integer_leader_agrees_with_enumeration(seed, followers):
     game, response, cost = integer_game(seed, followers)
     moves = [np.array(n) for n in itertools.product(range(-3, 4), repeat=2) if sum(n) <= 1]
