@@ -141,7 +141,9 @@ class PayoffTensors:
             cells = each.centred() if each.denominator is None else each.numerator / each.denominator
             is_best &= cells == cells.max(axis=each.player, keepdims=True)
         actions = np.unravel_index(is_best.argmax(), self.shape)
-        profile = [np.eye(1, count, action)[0] for count, action in zip(self.shape, actions, strict=True)]
+        profile = [
+            np.eye(1, count, int(action))[0] for count, action in zip(self.shape, actions, strict=True)
+        ]
         return profile if is_best.any() else None
 
     def normalized(self) -> PayoffTensors:
