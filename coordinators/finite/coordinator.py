@@ -9,7 +9,7 @@ import numpy as np
 from ...sim.model.errors import InputError
 from ...sim.model.finite import FiniteGame
 from ...sim.model.result import Certificate, Equilibrium, Result, table_of
-from ...sim.numerics.finite import bimatrix, lemke_howson, logit, subdivision, zero_sum
+from ...sim.numerics.finite import bimatrix, lemke_howson, logit, zero_sum
 from ...sim.numerics.finite.payoffs import Mixed, is_among, profile_at
 from ...sim.numerics.finite.polish import polish, round_to_equilibrium
 from ...sim.numerics.moments.polynomial import NotPolynomial
@@ -21,6 +21,7 @@ from ..common.given_profile import CheckRequest
 from ..options import Moment, SupportEnumeration, resolve_auto
 from ..sdp.client import SdpClient, TooLarge
 from .certificate import certify_profiles, payoff_tensors, read_mixed_profile, start_players
+from .enumeration import SupportPool
 from .moments import SAME_EQUILIBRIUM, add_equilibria
 from .punishment import PunishmentCoordinator
 
@@ -63,8 +64,9 @@ class FiniteCoordinator(Coordinator):
     def __init__(
         self, game: FiniteGame, method: Moment | SupportEnumeration, actors: int | None, context: ActorContext
     ) -> None:
-        self._game, self._method, self._context = game, method, context
+        self._game, self._method, self._context, self._actors = game, method, context, actors
         self._pool = start_players(context, game, actors)
+        self._places: dict[str, str] = {}
         self._undominated = payoff_tensors(game).undominated()
         self._reduced = payoff_tensors(game).restricted(self._undominated)
         self._normalized = self._reduced.normalized()
@@ -81,7 +83,7 @@ class FiniteCoordinator(Coordinator):
     def run(self) -> None:
         method, shape, wants_all = self._method, self._reduced.shape, self._game.find == "all"
         sdp = SdpClient(self._context, method.budget) if isinstance(method, Moment) else None
-        self._context.emit(ActorsStarted(len(shape), self._pool.places | (sdp.places if sdp else {})))
+        self._announce(self._pool.places | (sdp.places if sdp else {}))
         if max(shape) == 1:
             self._found = [profile_at(np.empty(0), [[0]] * len(shape), shape)]
             self._is_complete = True
@@ -100,6 +102,11 @@ class FiniteCoordinator(Coordinator):
         checked = certify_profiles(self._pool, self._game, wanted, method.gap_tolerance)
         self._certified = [each for each in checked if each.certificate.level == "global"]
         self._is_complete &= len(self._certified) == len(self._found)
+
+    def _announce(self, places: dict[str, str]) -> None:
+        """Report these new actors, together with the earlier ones."""
+        self._places = self._places | places
+        self._context.emit(ActorsStarted(len(self._reduced.shape), self._places))
 
     def _find_one(self) -> None:
         """Scan for a pure equilibrium, then pivot for two players, and last follow the logit path."""
@@ -152,7 +159,10 @@ class FiniteCoordinator(Coordinator):
         if bimatrix.fits(self._reduced):
             found, self._is_complete = bimatrix.extreme_equilibria(self._reduced, self._on_progress)
         else:
-            found, self._is_complete = subdivision.all_equilibria(self._normalized, self._on_progress)
+            pool = SupportPool(self._context, self._reduced, self._actors)
+            if pool.places:
+                self._announce(pool.places)
+            found, self._is_complete = pool.all_equilibria(self._deadline, self._on_progress)
         missed = sum(not is_among(each, self._found, SAME_EQUILIBRIUM) for each in found)
         if missed and isinstance(self._method, Moment):
             self._notes.append(f"The check of all supports found {missed} more.")

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ...model.arrays import Array, Indices
-from ..moments.polynomial import Polynomial
+from ..moments.polynomial import Polynomial, coefficient_matrix
 from ..tolerances import ROUNDING, UNIT_ROUNDOFF
 from ..verification.allowance import gap_allowance, resolution
 from .exact import floats_have_constant_sum, fractions_of
@@ -185,6 +185,18 @@ class PayoffTensors:
         margin = ROUNDING * np.abs(ratios).max() + 2 * table.noise / table.denominator.min()
         return ratios.max(axis=1) < ratios.min(axis=1).max() - margin
 
+    def weakly_dominated(self, player: int, actions: Sequence[Any]) -> Any:
+        """A mask of the actions that are no best response if the rivals play each of `actions` at times.
+
+        Some other action then never pays less, and pays more in one cell. The payoffs must not be ratios.
+        """
+        table, count = self.players[player], self.shape[player]
+        cells = table.numerator if table.fractions is None else table.fractions
+        cut = np.ix_(*actions[:player], np.arange(count), *actions[player + 1 :])
+        top = np.moveaxis(cells[cut], player, 0).reshape(count, -1)
+        is_no_worse = (top[:, None] >= top).all(axis=2)
+        return (is_no_worse & ~is_no_worse.T).any(axis=0)
+
     def undominated(self) -> list[Indices]:
         """The actions that survive iterated strict dominance, which loses no equilibrium."""
         actions, before = [np.arange(count) for count in self.shape], -1
@@ -196,9 +208,23 @@ class PayoffTensors:
 
     def payoff_difference(self, profile: Sequence[Sequence[Polynomial]], player: int) -> Any:
         """A function of two actions a and b: a polynomial with the sign of a's payoff less b's."""
-        top, bottom = self.players[player].by_action([np.array(each, dtype=object) for each in profile])
-        zero = profile[player][0] * 0.0
-        return lambda a, b: zero + top[a] * bottom[b] - top[b] * bottom[a]
+        table, variables = self.players[player], profile[player][0].variables
+        powers, rivals = np.zeros((1, variables), dtype=np.intp), []
+        for own in (*profile[:player], *profile[player + 1 :]):
+            monomials, coefficients = coefficient_matrix(own)
+            powers = (powers[:, None] + monomials).reshape(-1, variables)
+            rivals.append(coefficients)
+
+        def expected(cells: Array) -> Polynomial:
+            for coefficients in rivals:
+                cells = np.tensordot(cells, coefficients, (0, 0))
+            return Polynomial.of(powers, np.ravel(cells))
+
+        top = np.moveaxis(table.numerator, player, 0)
+        if table.denominator is None:
+            return lambda a, b: expected(top[a] - top[b])
+        tops, bottoms = ([*map(expected, each)] for each in (top, np.moveaxis(table.denominator, player, 0)))
+        return lambda a, b: tops[a] * bottoms[b] - tops[b] * bottoms[a]
 
 
 def contract(table: Array, profile: Sequence[Any], *kept: int) -> Any:

@@ -1,63 +1,48 @@
-"""All equilibria of any finite game: for each profile of supports, interval Newton steps and bisection.
+"""The equilibria of any finite game on one profile of supports, by interval Newton steps and bisection.
 
 A box of probabilities is dropped only when it provably holds no equilibrium of that support, so a search that
 runs to its end has found them all. Equilibria within a millionth of each other count as one.
 """
 
-import math
-from collections.abc import Callable, Iterator, Sequence
-from itertools import combinations
+from collections.abc import Callable
 
 import numpy as np
 
 from ...model.arrays import Array
 from ..moments.polynomial import Polynomial, coefficient_matrix, monomial_values
 from ..tolerances import DISTINCT, LAST_DIGITS, UNIT_ROUNDOFF
+from .exclusion import remaining_boxes
 from .payoffs import Mixed, PayoffTensors, is_among, profile_at, symbolic_profile
 from .polish import polish, round_to_equilibrium
+from .supports import Supports
 
 _MAX_BOXES, _CHUNK_ENTRIES = 50_000, 4_000_000
 """The number of boxes above which a support is given up, and the size of an array for one batch of boxes."""
-_POINT_WIDTH, _SAME_PROFILE = 1e-8, 1e-6
-"""The width below which a box counts as a point, and the distance within which equilibria count as one."""
+_POINT_WIDTH = 1e-8
+"""The width below which a box counts as a point."""
+SAME_PROFILE = 1e-6
+"""The distance within which equilibria count as one."""
 _DAMPING = 1e-20
 """Added to squared singular values, so that a singular Jacobian still gives a finite preconditioner."""
 _RANK_CUTOFF, _SINGULAR = 1e-10, 1e-9
 """In the test for a continuum: the cutoff of least squares, and the singular value that counts as zero."""
 _PROBE_STEP, _PROBE_RANGE = 1e-3, 1e-2
 """The step along a null direction, and the distance within which a second equilibrium must then be found."""
-Supports = tuple[tuple[int, ...], ...]
 
 
-def all_equilibria(tables: PayoffTensors, on_progress: Callable[[float], bool]) -> tuple[list[Mixed], bool]:
-    """Return the equilibria of normalized `tables`, and whether the list is proven complete.
+def equilibria_on(
+    tables: PayoffTensors, supports: Supports, go_on: Callable[[], bool]
+) -> tuple[list[Mixed], bool]:
+    """Return the equilibria of normalized `tables` on these supports, and whether they are proven to be all.
 
-    `on_progress(fraction)` is called for each profile of supports and during long searches, and returns False
-    to stop.
+    `go_on()` is called during long searches, and returns False to stop.
     """
-    found, complete, total = [], True, math.prod(2**count - 1 for count in tables.shape)
-    sizes = range(len(tables.shape), sum(tables.shape) + 1)
-    for done, supports in enumerate(each for size in sizes for each in _supports(tables.shape, size)):
-        if not on_progress(done / total):
-            return found, False
-        if any(tables.dominated(player, supports)[list(own)].any() for player, own in enumerate(supports)):
-            continue
-        if sum(map(len, supports)) > len(supports):
-            system = _SupportSystem(tables, supports, found)
-            complete &= system.search(lambda share=done / total: on_progress(share))
-        elif tables.is_equilibrium(pure := profile_at(np.empty(0), supports, tables.shape)):
-            found.append(pure)
-    return found, complete
-
-
-def _supports(shape: Sequence[int], total: int) -> Iterator[Supports]:
-    """Yield every profile of nonempty supports with `total` actions in all."""
-    if not shape:
-        yield ()
-        return
-    for size in range(max(1, total - sum(shape[1:])), min(shape[0], total - len(shape) + 1) + 1):
-        for own in combinations(range(shape[0]), size):
-            yield from ((own, *rest) for rest in _supports(shape[1:], total - size))
+    if sum(map(len, supports)) == len(supports):
+        pure = profile_at(np.empty(0), supports, tables.shape)
+        return [pure] if tables.is_equilibrium(pure) else [], True
+    found: list[Mixed] = []
+    low, high = remaining_boxes(tables, supports, go_on)
+    return found, not len(low) or _SupportSystem(tables, supports, found).search(low, high, go_on)
 
 
 class _SupportSystem:
@@ -83,14 +68,14 @@ class _SupportSystem:
         rows = [each.normalized() for each in ties + signs]
         sizes = [np.abs(each.coefficients).max(initial=0) or 1.0 for each in ties + signs]
         self._noise = np.divide(tie_noise + sign_noise, sizes)
-        self._point = float(np.clip(30 * self._noise[:free].max(), _POINT_WIDTH, 10 * _SAME_PROFILE))
+        self._point = float(np.clip(30 * self._noise[:free].max(), _POINT_WIDTH, 10 * SAME_PROFILE))
         derivatives = [each.derivative(axis) for each in rows for axis in range(free)]
         self._powers, coefficients = coefficient_matrix(rows + derivatives)
         self._values, self._derivatives = coefficients[: len(rows)].T, coefficients[len(rows) :].T
 
-    def search(self, go_on: Callable[[], bool]) -> bool:
-        """Append this support's equilibria to `found`, and return whether they are proven to be all."""
-        low, high, complete, probed = np.zeros((1, self._free)), np.ones((1, self._free)), True, 16
+    def search(self, low: Array, high: Array, go_on: Callable[[], bool]) -> bool:
+        """Append the equilibria in these boxes to `found`, and return whether they are proven to be all."""
+        complete, probed = True, 16
         chunk = max(1, _CHUNK_ENTRIES // max(self._derivatives.shape))
         while len(low):
             if len(low) > probed:
@@ -152,10 +137,10 @@ class _SupportSystem:
     def _record(self, point: Array) -> bool:
         """Polish a box that has shrunk to a point. Return whether it has an equilibrium, and list it."""
         guess = profile_at(point, self._supports, self._tables.shape)
-        if is_among(guess, self._found, _SAME_PROFILE):
+        if is_among(guess, self._found, SAME_PROFILE):
             return True
         found = polish(self._tables, guess)
-        if found is None or not is_among(found, [guess], _SAME_PROFILE):
+        if found is None or not is_among(found, [guess], SAME_PROFILE):
             found = round_to_equilibrium(self._tables, guess)
         self._found += [found] if found else []
         return found is not None
@@ -181,7 +166,7 @@ class _SupportSystem:
                     other = polish(self._tables, probe)
                     is_near = other and is_among(other, [found], _PROBE_RANGE)
                     if other and is_near and not is_among(other, [found], DISTINCT):
-                        self._found += [] if is_among(found, self._found, _SAME_PROFILE) else [found]
+                        self._found += [] if is_among(found, self._found, SAME_PROFILE) else [found]
                         return True
         return False
 
