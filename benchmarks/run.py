@@ -13,7 +13,7 @@ SUITES = [
     "leaders",
     "bidding",
     "stages",
-    "bimatrix",
+    "finite_games",
     "moments",
     "market",
     "pglib",

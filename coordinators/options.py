@@ -283,12 +283,12 @@ class Moment(SdpOptions, CheckedOptions):
 class SupportEnumeration(CheckedOptions):
     """List the equilibria of a finite game, in pure and mixed strategies.
 
-    It solves the indifference conditions on every combination of supports. For a small game of two players,
-    it enumerates the vertices of the best-response polytopes instead, in exact arithmetic.
+    It solves the indifference conditions on every combination of supports that dominance does not rule out.
+    For two players with up to 20 actions each, it walks the vertices of the best-response polytopes instead.
     """
 
     name: Literal["support-enumeration"] = "support-enumeration"
-    time_limit: float = Field(default=120.0, gt=0, description="The seconds allowed for the enumeration.")
+    time_limit: float = Field(default=120.0, gt=0, description="The seconds allowed for the search.")
 
 
 class ResidualOptions(Method):

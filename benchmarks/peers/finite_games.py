@@ -1,4 +1,4 @@
-"""All equilibria of a bimatrix game by Gambit."""
+"""All equilibria of a finite game by Gambit: `enummixed` for two players, and `enumpoly` for more."""
 
 import json
 import sys
@@ -8,10 +8,13 @@ import numpy as np
 import pygambit
 
 TABLES, TIMES = np.array(json.load(sys.stdin)["tables"]), []
-for _ in range(5):
+for _ in range(3):
     STARTED = time.perf_counter()
-    FOUND = pygambit.nash.enummixed_solve(
-        pygambit.StrategicGame.from_arrays(*TABLES), rational=False
-    ).equilibria
+    GAME = pygambit.StrategicGame.from_arrays(*TABLES)
+    if len(TABLES) == 2:
+        FOUND = pygambit.nash.enummixed_solve(GAME, rational=False).equilibria
+    else:
+        FOUND = pygambit.nash.enumpoly_solve(GAME).equilibria
     TIMES.append(time.perf_counter() - STARTED)
-print(json.dumps({"seconds": min(TIMES), "count": len(FOUND)}))
+PROFILES = [[each[action] for player in GAME.players for action in player.strategies] for each in FOUND]
+print(json.dumps({"seconds": min(TIMES), "count": len(FOUND), "profiles": PROFILES}))

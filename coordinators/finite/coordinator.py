@@ -126,7 +126,7 @@ class FiniteCoordinator(Coordinator):
         self._context.emit(PhaseStarted("linear program"))
         self._notes.append("The payoffs have a constant sum, so the game is a linear program.")
         payoffs = self._reduced.players[0].numerator
-        rough = zero_sum.optimal_strategies(payoffs)
+        rough = zero_sum.optimal_strategies(payoffs, self._deadline)
         if found := rough and (
             round_to_equilibrium(self._normalized, rough) or polish(self._normalized, rough)
         ):

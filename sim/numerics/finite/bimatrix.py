@@ -7,7 +7,7 @@ from .payoffs import Mixed, PayoffTensors
 from .vertices import Polytope, Vertex
 
 MAX_BASES = math.comb(40, 20)
-"""The walk is used up to this many pairs of supports. A random game of that size takes about a minute."""
+"""The walk is used up to this many pairs of supports. A random game of that size takes some minutes."""
 
 
 def fits(tables: PayoffTensors) -> bool:

@@ -215,7 +215,7 @@ class PayoffTensors:
             powers = (powers[:, None] + monomials).reshape(-1, variables)
             rivals.append(coefficients)
 
-        def expected(cells: Array) -> Polynomial:
+        def expected(cells: Any) -> Polynomial:
             for coefficients in rivals:
                 cells = np.tensordot(cells, coefficients, (0, 0))
             return Polynomial.of(powers, np.ravel(cells))

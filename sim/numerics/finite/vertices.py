@@ -81,7 +81,7 @@ class Polytope:
         columns, bits = np.vstack([payoffs.T, np.eye(replies)]), 1 << np.arange(count, dtype=np.int64)
         pending, visited = [origin := (1 << count) - (1 << self._actions)], []
         seen = {origin}
-        while pending and on_progress(0.0):
+        while pending and on_progress(len(visited) / len(seen)):
             bases, pending = np.array(pending[:_BATCH], dtype=np.int64), pending[_BATCH:]
             order = np.argsort(bases[:, None] & bits == 0, axis=1, kind="stable")
             basic, nonbasic = order[:, :replies], order[:, replies:]
@@ -119,7 +119,7 @@ def _inverses_at_simple_vertices(bases: Array) -> Array | None:
     The proof allows for the rounding of the matrices' own entries.
     """
     try:
-        inverses = np.linalg.inv(bases)
+        inverses = np.linalg.inv(bases).astype(float, copy=False)
     except np.linalg.LinAlgError:
         return None
     values, magnitudes = inverses.sum(axis=2, keepdims=True), np.abs(inverses)

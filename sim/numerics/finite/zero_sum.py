@@ -1,5 +1,8 @@
 """Solve two-player zero-sum matrix games by linear programming."""
 
+import math
+import time
+
 import numpy as np
 
 from ...model.arrays import Array
@@ -14,18 +17,20 @@ _VALUE_ROUNDING = 1e-15
 """The relative rounding error of a value, which both stopping tests add."""
 _LEAST_RESCALING = 1e-6
 """The scale of the payoffs shrinks by at most this factor from one solve to the next."""
+_INTERIOR_POINT_CELLS = 100_000
+"""Above this many payoffs, the interior-point method with crossover is faster than the simplex method."""
 
 
-def optimal_strategies(payoffs: Array) -> Mixed | None:
+def optimal_strategies(payoffs: Array, deadline: float = math.inf) -> Mixed | None:
     """Optimal strategies of the row player, who maximizes, and the column player. None if the LP fails.
 
     A few huge payoffs would hide the rest from the solver, so the LP is solved up to four times, each time
-    rescaled to the duality gap that is left.
+    rescaled to the duality gap that is left. No solve goes on after `deadline`, a value of `time.monotonic`.
     """
     centre, scale, rows, columns = float(np.median(payoffs)), float(np.ptp(payoffs)) or 1.0, [], []
     best = None
     for _ in range(4):
-        if (found := _solve_lp(((payoffs - centre) / scale).clip(-1e12, 1e12))) is None:
+        if (found := _solve_lp(((payoffs - centre) / scale).clip(-1e12, 1e12), deadline)) is None:
             break
         rows, columns, net = [*rows, found[0]], [*columns, found[1]], payoffs - centre
         x, y = best = [max(rows, key=lambda x: (x @ net).min()), min(columns, key=lambda y: (net @ y).max())]
@@ -36,11 +41,11 @@ def optimal_strategies(payoffs: Array) -> Mixed | None:
     return best
 
 
-def _solve_lp(scaled: Array) -> Mixed | None:
+def _solve_lp(scaled: Array, deadline: float) -> Mixed | None:
     """Solve the row player's LP. Its multipliers are the column player's strategy."""
     from scipy.optimize import linprog
 
-    rows, columns = scaled.shape
+    (rows, columns), is_large = scaled.shape, scaled.size > _INTERIOR_POINT_CELLS
     answer = linprog(
         -np.eye(rows + 1)[-1],
         np.hstack([-scaled.T, np.ones((columns, 1))]),
@@ -48,7 +53,13 @@ def _solve_lp(scaled: Array) -> Mixed | None:
         [np.append(np.ones(rows), 0.0)],
         [1.0],
         [(0, None)] * rows + [(None, None)],
-        options={"primal_feasibility_tolerance": _LP_TOLERANCE, "dual_feasibility_tolerance": _LP_TOLERANCE},
+        method="highs-ipm" if is_large else "highs",
+        options={
+            "primal_feasibility_tolerance": _LP_TOLERANCE,
+            "dual_feasibility_tolerance": _LP_TOLERANCE,
+            "time_limit": max(deadline - time.monotonic(), 0.0),
+            "presolve": not is_large,  # it finds nothing in a dense matrix, and takes long
+        },
     )
     if not answer.success:
         return None

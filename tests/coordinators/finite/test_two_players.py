@@ -79,3 +79,21 @@ def test_the_search_for_one_equilibrium_stops_at_its_time_limit():
         game(np.eye(60), np.roll(np.eye(60), 1, axis=1), find="one"), SupportEnumeration(time_limit=1e-9)
     )
     assert result.status == "not-converged" and "time_limit" in result.message
+
+
+@pytest.mark.parametrize("excess", [-1e-15, 0, 1e-15])
+def test_a_tie_is_told_from_a_difference_in_the_last_digit(excess):
+    """Matching pennies, with a third row that pays the mean of the others, or a little less or more."""
+    result = solve(game([[1, 0], [0, 1], [0.5 + excess] * 2], [[0, 1], [1, 0], [1, 0]]))
+    supports = [np.flatnonzero(strategies(each)[0]).tolist() for each in result.equilibria]
+    assert sorted(supports) == [[0, 1]] * (excess <= 0) + [[0, 2]] * (excess >= 0)
+    assert result.certificate.complete == (excess != 0)
+
+
+@pytest.mark.slow
+def test_a_large_zero_sum_game_with_ties_has_its_value():
+    """Each number beats the 200 below it, around a circle. The game is symmetric, so it is worth nothing."""
+    steps = (np.arange(401)[:, None] - np.arange(401)) % 401
+    payoffs = np.where(steps > 200, -1.0, np.sign(steps))
+    result = solve(game(payoffs, -payoffs, find="one"))
+    assert result.value == approx(0, abs=1e-12) and np.array(strategies(result)) == approx(1 / 401)
