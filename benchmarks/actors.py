@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from threading import Event
 
 import numpy as np
-from measure import EQUIPLAY, HERE, Figure, command_cost, cost_of
+from measure import EQUIPLAY, Figure, command_cost, cost_of
 
 from equiplay.coordinators import Jacobi
 from equiplay.coordinators.api import prepare
@@ -83,7 +83,7 @@ def figures() -> Iterator[Figure]:
     sweep = [
         *EQUIPLAY,
         "sweep",
-        str(HERE.parent / "examples/radius_sweep.yaml"),
+        "robust-radius",
         "--grid",
         "parameters.radius=0:2:0.1",
         "--seeds",

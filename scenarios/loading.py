@@ -14,6 +14,7 @@ from ..sim.model.errors import InputError, KeyPath, suggestion
 from ..sim.model.game import Game
 from . import catalog
 from .formats.document import Document, to_yaml
+from .formulas.names import Namespace
 from .kinds.common import SCENARIO_FORMAT, Content, DataFiles, namespace_of, stored_as
 from .schema import KIND_MODULES, validate_scenario
 
@@ -59,8 +60,9 @@ def load(source: str | PathLike[str], overrides: Mapping[str, Any] | None = None
     Raises
     ------
     InputError
-        If the scenario or a file that it names is missing or invalid, or if an override adds a parameter
-        or a column that no formula uses. The message gives the file and, where known, the line and the key.
+        If the scenario or a file that it names is missing or invalid, if an override adds a parameter or
+        a column that no formula uses, or if it sets a parameter that a series or a player's own name hides.
+        The message gives the file and, where known, the line and the key.
     """
     file = ScenarioFile(source)
     for keys, value in (overrides or {}).items():
@@ -98,9 +100,12 @@ class ScenarioFile:
             namespace = namespace_of(spec, files)
             game = KIND_MODULES[spec.kind].build(spec, namespace, files)
             self._refuse_unused_overrides(namespace.used)
+            self._refuse_hidden_overrides(namespace)
             for index, name in enumerate(spec.sensitivities):
                 if game.parametric is None:
                     raise InputError(f"the kind {spec.kind} has no sensitivities.", ("sensitivities",))
+                if reason := namespace.why_without_effect(name):
+                    raise InputError(f"every derivative would be 0: {reason}", ("sensitivities", index))
                 if name not in namespace.used:
                     raise InputError(f"no formula uses '{name}'.", ("sensitivities", index))
         return Scenario(game, spec.method, spec.seed)
@@ -126,3 +131,16 @@ class ScenarioFile:
             if (path[-2:-1] == ("parameters",) or is_cell) and not {path[-1], f".{path[-1]}"} & used:
                 others = [key for key in reduce(getitem, path[:-1], self.document.data) if key != path[-1]]
                 raise InputError(f"no formula uses '{path[-1]}'. {suggestion(path[-1], others)}", path)
+
+    def _refuse_hidden_overrides(self, namespace: Namespace) -> None:
+        """Refuse an override of a parameter whose name means something else wherever it is used."""
+        for path in self.document.overridden:
+            match path:
+                case ("parameters", str(name), *_):
+                    reason = namespace.why_without_effect(name)
+                case (_, str(owner), "parameters", str(name), *_) if owner in namespace.players:
+                    reason = namespace.why_without_effect(name, owner)
+                case _:
+                    reason = None
+            if reason:
+                raise InputError(f"this would change nothing: {reason}", path)

@@ -29,6 +29,11 @@ class Document:
         parse = {".json": parse_json, ".nfg": parse_nfg}.get(path.suffix.lower(), parse_yaml)
         self.data: Any = parse(self._text, str(path))
 
+    @property
+    def overridden(self) -> list[KeyPath]:
+        """The key paths that overrides have set."""
+        return list(self._overrides)
+
     def override(self, keys: str, value: Any, source: str) -> None:
         """Set the entry at the dotted `keys`, creating missing mappings on the way.
 

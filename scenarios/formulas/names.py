@@ -46,6 +46,10 @@ class Namespace:
     """The header of each column that holds `inf`, with a sentence that says where."""
     used: set[str] = field(default_factory=set)
     """The names that formulas have used so far. One that followed a dot, as in `firm.cost`, is `.cost`."""
+    resolved: set[tuple[str | None, str]] = field(default_factory=set)
+    """What those names turned out to mean: a player and its own name, or None and one of `parameters`."""
+    in_series: set[str] = field(default_factory=set)
+    """The parameters that a column of `series` replaces."""
     _parsed: dict[str, Formula] = field(default_factory=dict)
     _reads: dict[str, set[str]] = field(default_factory=dict)
     """The names that each parsed expression uses."""
@@ -132,6 +136,22 @@ class Namespace:
             readable = [key for key, each in own.items() if each.op == "column"]
         return [*readable, *(key for table, key in self.unreadable if table == owner)]
 
+    def why_without_effect(self, name: str, owner: str | None = None) -> str | None:
+        """Why a parameter of the scenario, or of the player `owner`, is hidden by another use of its name.
+
+        None if a formula reads it, and also if no formula has its name at all.
+        """
+        if owner is None and name in self.in_series:
+            return f"`series` replaces '{name}' in every round. Change the series, or scale it in a formula."
+        if (owner, name) in self.resolved:
+            return None
+        if not {name, f".{name}"} & self.used:
+            return None
+        if owner is not None:
+            return f"no formula uses {owner}'s '{name}'."
+        holder = next((each for each in self.players if (each, name) in self.resolved), "a table")
+        return f"in the formulas, '{name}' belongs to {holder}. Change it there, or add a factor to them."
+
     def parameters_read_by(self, expression: str) -> set[str]:
         """The parameters that an already parsed expression uses."""
         return self._reads[expression] & self.parameters.keys()
@@ -156,10 +176,12 @@ class PlayerScope:
         if (self.player, name) in namespace.unreadable:
             raise namespace.unreadable[str(self.player), name]
         if key := _find_key(name, own):
+            namespace.resolved.add((self.player, key))
             return own[key]
         if (NATURE, name) in namespace.unreadable:
             raise namespace.unreadable[NATURE, name]
         if key := _find_key(name, namespace.parameters):
+            namespace.resolved.add((None, key))
             return namespace.parameters[key]
         if key := _find_key(name, namespace.expressions):
             expression = namespace.expression(key)
@@ -247,9 +269,9 @@ class PlayerScope:
                 f"unknown player '{owner}'. {suggestion(owner, [*namespace.players, *namespace.tables])} "
                 f"One member of a group is read as group.{name}[0]."
             )
-        return as_formula(
-            namespace.players[player][_find_key(name, formulas_of(namespace.players[player])) or name]
-        )
+        key = _find_key(name, formulas_of(namespace.players[player])) or name
+        namespace.resolved.add((player, key))
+        return as_formula(namespace.players[player][key])
 
 
 def find_header(name: str, headers: Collection[str]) -> str | None:

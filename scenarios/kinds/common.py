@@ -229,6 +229,7 @@ def read_series(source: Any, namespace: Namespace, files: DataFiles) -> dict[str
                 raise namespace.unreadable["(series)", key]
             if np.shape(table.columns[key][0]) != namespace.parameters[name].shape:
                 raise InputError(f"the column '{key}' has another shape than the parameter.")
+        namespace.in_series.update(keys.values())
         return {name: table.columns[key] for key, name in keys.items()}
 
 

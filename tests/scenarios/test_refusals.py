@@ -1,7 +1,7 @@
 from pathlib import Path
 
 import pytest
-from support.games import written
+from support.games import decisions, run, written
 
 from equiplay.scenarios import load
 from equiplay.sim import InputError
@@ -90,3 +90,46 @@ def test_forms_that_would_silently_mean_something_else_are_refused(problem, says
     """
     with pytest.raises(InputError, match=says):
         load(written(text))
+
+
+HIDING = """
+parameters: {demand: 20, cost: 1, fee: 1, slope: 1}
+tables: {line: [{name: a, fee: 2}]}
+players:
+  firm:
+    table: [{name: north, cost: 4}]
+    variables: {q: {lower: 0}}
+    maximize: (demand - slope*q - cost - sum(line.fee))*q
+  rival:
+    parameters: {margin: 6}
+    variables: {q: {lower: 0}}
+    maximize: (margin - q)*q
+"""
+
+
+@pytest.mark.parametrize(
+    ("overrides", "says"),
+    [
+        ({"parameters.cost": 9}, "change nothing: in the formulas, 'cost' belongs to firm"),
+        ({"parameters.margin": 9}, "'margin' belongs to rival"),
+        ({"parameters.fee": 9}, "'fee' belongs to a table"),
+        ({"players.rival.parameters.slope": 9}, "no formula uses rival's 'slope'"),
+        ({"parameters.demand": 9, "series": [{"demand": 5}], "method": "play"}, "`series` replaces 'demand'"),
+        ({"sensitivities": ["cost"]}, "every derivative would be 0"),
+    ],
+)
+def test_a_parameter_that_another_name_hides_cannot_be_varied(overrides, says):
+    with pytest.raises(InputError, match=says):
+        load(written(HIDING), overrides)
+
+
+@pytest.mark.parametrize(
+    ("overrides", "quantities"),
+    [
+        ({"parameters.demand": 10, "players.rival.parameters.margin": 8}, [2, 4]),
+        ({"players.firm.parameters.slope": 7}, [1, 3]),
+        ({"parameters.cost": 2, "players.rival.maximize": "(margin - cost - q)*q"}, [7, 2]),
+    ],
+)
+def test_a_parameter_that_some_formula_reads_can_be_varied(overrides, quantities):
+    assert decisions(run(written(HIDING), overrides)) == pytest.approx(quantities)

@@ -1,8 +1,6 @@
-# Figure 4.1 of Hori (2023): 21 radii with 30 samples each.
-#   equiplay sweep radius_sweep.yaml --grid parameters.radius=0:2:0.1 --seeds 30 --out figure
-#   equiplay report figure
 kind: two-stage
 name: One firm grows warier as the other grows bolder
+description: Made to be swept over `radius`, which gives figure 4.1 of Hori (2023).
 parameters: {radius: 1}
 scenarios:
   count: 60
