@@ -14,7 +14,7 @@ from ...sim.model.arrays import Array
 from ...sim.model.errors import suggestion
 from .base import Observation
 from .bids import TRUTHFUL, BidSpace
-from .space import Action, ActionSpace, ConstrainedSpace
+from .space import Action, ActionSpace, nearest_feasible
 
 Bounds = Mapping[str, tuple[Any, Any]]
 """By variable, a lower and an upper bound: numbers, or arrays of the variable's shape."""
@@ -132,10 +132,8 @@ class ActionEncoding:
         wanted = allowed = space.vector(encoded if is_action else self._action(encoded, space, clips=False))
         if not is_action and any(isinstance(each, Ranges) for each in self.blocks):
             allowed = space.vector(self._action(encoded, space, clips=True))
-        if isinstance(space, ConstrainedSpace):
-            allowed = space.project(space.nearest(allowed))
-        elif not isinstance(space, BidSpace) or space.why_not_allowed(allowed):
-            allowed = space.nearest(allowed)
+        if not isinstance(space, BidSpace) or space.why_not_allowed(allowed):
+            allowed = nearest_feasible(space, allowed)
         return space.action(allowed), float(np.linalg.norm(allowed - wanted))
 
     def _action(self, encoded: Any, space: ActionSpace, clips: bool) -> Action:

@@ -8,7 +8,7 @@ from pydantic import Field
 
 from ...sim.model.errors import suggestion
 from .base import Behavior, Observation
-from .space import Action
+from .space import MAX_CHOICES, Action, ActionSpace, ConstrainedSpace, nearest_feasible
 
 Points = Annotated[int, Field(ge=2, le=256)]
 """The number of grid points for each decision."""
@@ -36,14 +36,20 @@ class _DiscreteLearner(Behavior):
         Returns
         -------
         list of Action
-            `observation.space.choices(self.points)`, computed once.
+            `observation.space.choices(self.points)`, computed once. A grid point that breaks the player's own
+            constraints is replaced by the nearest feasible action.
 
         Raises
         ------
         ValueError
             If a variable lacks a bound.
         """
-        self._menu = self._menu or observation.space.choices(self.points)
+        if not self._menu:
+            space = observation.space
+            grid = space.choices(self.points)
+            if isinstance(space, ConstrainedSpace):
+                grid = [space.action(space.project(space.vector(each))) for each in grid]
+            self._menu = grid
         return self._menu
 
     def rewards(self, observation: Observation) -> Any:
@@ -70,6 +76,19 @@ class _DiscreteLearner(Behavior):
             The attributes without the cached menu, which is rebuilt on demand.
         """
         return {name: value for name, value in super().save().items() if name != "_menu"}
+
+
+def grid_warning(behavior: Behavior, space: ActionSpace) -> str | None:
+    """Say so if a learner in a game of formulas chooses from the diagonal of its grid alone."""
+    if not (isinstance(behavior, NoRegret | QLearning) and isinstance(space, ConstrainedSpace)):
+        return None
+    points, decisions = behavior.points, len(space.lower)
+    if decisions * math.log2(points) <= math.log2(MAX_CHOICES):
+        return None
+    return (
+        f"WARNING: {points} points for each of {decisions:,} decisions make more than {MAX_CHOICES} "
+        "actions, so the decisions only move together. Give fewer `points` to learn them separately."
+    )
 
 
 class FictitiousPlay(_DiscreteLearner):
@@ -103,7 +122,7 @@ class FictitiousPlay(_DiscreteLearner):
             menu = self.menu(observation)
             return menu[int(np.argmax(self.totals if self.turns > 1 else self.rewards(observation)))]
         self.totals = self.totals + (space.vector(observation.best_response()) - self.totals) / self.turns
-        return space.action(space.nearest(self.totals))
+        return space.action(nearest_feasible(space, self.totals))
 
     def learn(self, observation: Observation) -> None:
         """Add each action's reward in the last round to its total, if there are finitely many actions.

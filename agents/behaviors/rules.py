@@ -7,7 +7,7 @@ from pydantic import Field
 
 from .base import Behavior, Observation
 from .bids import TRUTHFUL
-from .space import Action
+from .space import Action, nearest_feasible
 
 _RELATIVE_WIDTH = 1e-6
 """The step of `Gradient`'s central differences, relative to the size of the decision."""
@@ -109,7 +109,7 @@ class BestResponse(Behavior):
 class Gradient(Behavior):
     """Projected gradient play, with the gradient of the payoff estimated by central differences.
 
-    The projection respects bounds, listed markups and probabilities, but no other constraints.
+    The projection respects bounds, listed markups, probabilities, and constraints that name no rival.
 
     Parameters
     ----------
@@ -147,4 +147,4 @@ class Gradient(Behavior):
         is_discrete = space.spacing.any()
         self.aim = (self.aim if is_discrete and self.aim is not None else here) + self.step * slope
         self.aim = self.aim.clip(space.lower, space.upper) if is_discrete else self.aim
-        return space.action(space.nearest(self.aim))
+        return space.action(nearest_feasible(space, self.aim))

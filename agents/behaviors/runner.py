@@ -11,6 +11,7 @@ from ...sim.record.events import Printed
 from ...sim.record.serialization import NotPlain, decode, encode
 from .base import Behavior, Observation
 from .capture import Capture, divert_console_handlers
+from .learners import grid_warning
 from .registry import BUILT_IN, BehaviorSpec, users_line
 from .rules import BestResponse
 from .shipping import PluginSources, why_missing
@@ -83,6 +84,8 @@ class BehaviorRunner:
                 raise ValueError(f"the action {vector.tolist()!r:.80} {problem}")
             return vector
 
+        if observation.round == 1 and (warning := grid_warning(self._behavior, observation.space)):
+            self._printed.append(Printed(self._player, 1, warning))
         return self._guarded(chosen, observation.round, "act")
 
     def learn(self, observation: Observation) -> None:

@@ -97,7 +97,10 @@ class ActionSpace:
             )
         parts: list[float] = []
         for name, shape in self.shapes.items():
-            value = np.asarray(action[name], dtype=float)
+            try:
+                value = np.asarray(action[name], dtype=float)
+            except (TypeError, ValueError):
+                raise ValueError(f"{name} must hold numbers, and it is {action[name]!r:.80}") from None
             entries = value.ravel().tolist()
             if name == "markup" and not value.shape:
                 entries *= math.prod(shape)
@@ -191,6 +194,12 @@ class ConstrainedSpace(ActionSpace):
     """Maps a vector within the bounds to the nearest one that meets the constraints that name no rival."""
     is_coupled: bool = field(kw_only=True)
     """Whether it has further constraints, which are shared or involve rivals or a series."""
+
+
+def nearest_feasible(space: ActionSpace, vector: Array) -> Array:
+    """Project a flat action onto the space, and onto the player's constraints that name no rival."""
+    within_bounds = space.nearest(vector)
+    return space.project(within_bounds) if isinstance(space, ConstrainedSpace) else within_bounds
 
 
 def bound_violation(space: ActionSpace, action: Array) -> str | None:

@@ -1,6 +1,8 @@
+from pathlib import Path
+
 import pytest
 from pytest import approx
-from support.games import decisions
+from support.games import decisions, run, written
 
 from equiplay.agents import Behavior
 from equiplay.coordinators import solve
@@ -56,3 +58,36 @@ def test_a_misbehaving_player_is_named_with_its_round(behavior, says):
 def test_methods_that_need_optimizers_refuse_behaviours():
     with pytest.raises(InputError, match="takes no behaviours"):
         solve(load("duopoly").game, "newton", behaviors={"north": Breaks()})
+
+
+BUDGETED = """
+players:
+  shop:
+    variables: {x: {size: 2, lower: 0, upper: 10}}
+    maximize: -sum((x - [5, 7])^2)
+    constraints: [sum(x) <= 6]
+method: {name: play, rounds: 80}
+"""
+
+
+@pytest.mark.parametrize(
+    "behavior",
+    ["gradient", {"name": "no-regret", "points": 6}, {"name": "q-learning", "points": 6, "decay": 0.2}],
+)
+def test_learners_keep_their_own_constraints(behavior):
+    result = run(written(BUDGETED), {"players.shop.behavior": behavior})
+    assert result.status == "completed"
+    assert result.strategies["shop"]["x"] == approx([2, 4], abs=1e-5)  # (5, 7) projected on the budget line
+
+
+@pytest.mark.parametrize(("points", "warnings"), [(16, 0), (17, 1)])
+def test_a_grid_that_is_cut_to_its_diagonal_is_announced_once(points, warnings):
+    overrides = {"players.shop.behavior": {"name": "no-regret", "points": points}, "method.rounds": 2}
+    run(written(BUDGETED), overrides | {"players.shop.constraints": []}, out="run")
+    printed = "".join(path.read_text() for path in Path("run").glob("printed.csv"))
+    assert printed.count("only move together") == warnings
+
+
+def test_a_fixed_action_that_is_no_number_is_named():
+    result = run(written(BUDGETED), {"players.shop.behavior": {"name": "fixed", "x": "cost"}})
+    assert "x must hold numbers, and it is 'cost'" in result.message
