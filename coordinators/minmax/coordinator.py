@@ -4,29 +4,39 @@ import math
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
+from ...sim.model.errors import InputError
 from ...sim.model.problems import MinMaxProblem
 from ...sim.model.result import Certificate, Result
+from ...sim.numerics.moments.global_minimum import GlobalMinimum
+from ...sim.numerics.moments.rational_program import RationalProgram
 from ...sim.record.events import ActorsStarted, PhaseStarted
 from ...sim.runtime.interface import ActorContext
+from ...sim.runtime.local import in_process
 from ...sim.tracing.assemble import OnProgress
 from ...sim.tracing.flat import FlatProblem
 from ...sim.tracing.reported import reported_expressions
 from ..common.coordinator import Coordinator, Job, RunRequest
 from ..options import Moment, resolve_auto
-from ..sdp.client import SdpClient
-from ..sdp.minimum import MinimizationOptions, MomentHierarchy
-from ..sdp.sets import UNPROVEN_BOX, BoundedProgram, as_rationals, bounded_program
+from ..sdp.client import SdpClient, TooLarge
+from ..sdp.guess import NotBounded, guess_box
+from ..sdp.minimum import MinimizationOptions
+from ..sdp.scaled_program import NotPositive
+from ..sdp.sets import as_rationals, checked_program, describe_ray
+from ..sdp.unbounded import Reduction, WholeSetSearch, reduce_program
 from .certificate import certify_minimum
 from .multipliers import named_multipliers
 
 METHODS = (Moment,)
+_UNPROVEN = "Nothing is proven of the whole set, so give every variable lower and upper."
 
 
 def prepare(problem: MinMaxProblem, request: RunRequest, _: OnProgress) -> Job:
-    """Trace the problem, find a box around its feasible set, and return the job that solves it.
+    """Trace the problem, reduce it to a box where that is possible, and return the job that solves it.
 
-    Raises `InputError` if a formula is not rational, the set is not bounded, or a denominator is not
-    positive on it.
+    Raises `InputError` if a formula is not rational, a denominator is not positive on the set, or the set is
+    unbounded and there is neither a lower bound nor a ray.
     """
     method = resolve_auto(request.method, Moment)
     flat, objective = FlatProblem([problem.player]), problem.player.objective
@@ -35,74 +45,113 @@ def prepare(problem: MinMaxProblem, request: RunRequest, _: OnProgress) -> Job:
     as_rationals(flat.x, cost, ("minimize",))
     for index, term in enumerate(terms):
         as_rationals(flat.x, term, ("plus_max_of", index))
-    return partial(
-        MinMaxCoordinator, problem, bounded_program(flat, flat.rational_program(cost, terms)), method
-    )
+    options = MinimizationOptions("minimum", method.gap_tolerance, wants_all=True, max_order=method.max_order)
+    program = checked_program(flat, flat.rational_program(cost, terms))
+    reduction = in_process(partial(_reduce, flat, program, options))
+    return partial(MinMaxCoordinator, problem, reduction, options, method)
+
+
+def _reduce(
+    flat: FlatProblem, program: RationalProgram | None, options: MinimizationOptions, context: ActorContext
+) -> Reduction:
+    """Reduce the program. If that proves nothing, a set that seems bounded is searched in a guessed box."""
+    sdp, none = SdpClient(context), np.empty((0, flat.x.numel()))
+    if program is None:
+        return Reduction(GlobalMinimum(none, lower=math.inf))
+    reduction = reduce_program(sdp, program, options, none)
+    if reduction.box or (known := reduction.known).ray or known.lower > -math.inf:
+        return reduction
+    try:
+        bare = guess_box(sdp, program.sublevel_set(math.inf))
+    except (NotBounded, NotPositive, TooLarge) as error:
+        if not len(known.minimizers):
+            return reduction
+        path = ("variables", flat.name_of(error.args[0])) if isinstance(error, NotBounded) else ("variables",)
+        raise InputError(
+            "the set is not bounded here, and neither a lower bound of the objective on it nor a ray of descent "
+            f"could be proven. The least value found is {known.value:.6g}. Give the variable lower and upper.",
+            path,
+        ) from None
+    box = bare and program.within(bare.lower, bare.upper)
+    return replace(reduction, box=box, is_proven=False)
 
 
 class MinMaxCoordinator(Coordinator):
     """Minimizes a rational function plus the largest of several. Its one actor is the SDP service."""
 
     def __init__(
-        self, problem: MinMaxProblem, box: BoundedProgram, method: Moment, context: ActorContext
+        self,
+        problem: MinMaxProblem,
+        reduction: Reduction,
+        options: MinimizationOptions,
+        method: Moment,
+        context: ActorContext,
     ) -> None:
-        self._problem, self._context, self._is_enclosed = problem, context, box.is_proven
+        self._problem, self._context, self._reduction = problem, context, reduction
         self._sdp = SdpClient(context, method.budget)
-        options = MinimizationOptions(
-            "minimum", method.gap_tolerance, wants_all=True, max_order=method.max_order
-        )
-        self._search = box.program and MomentHierarchy(self._sdp, box.program, options)
-        """None if no feasible point was found while the box was sought."""
+        self._search = WholeSetSearch(self._sdp, reduction, options)
 
     def run(self) -> None:
-        if self._search:
+        if self._reduction.box:
             self._context.emit(ActorsStarted(0, self._sdp.places))
             self._context.emit(PhaseStarted("moment"))
             self._search.run()
 
     def result(self) -> Result:
-        problem, search = self._problem, self._search
+        problem, found, player = self._problem, self._search.found, self._problem.player
         nothing = Certificate("unchecked", "There is no feasible point to check.")
         result = Result(problem.kind, "moment", "not-converged", "", self._sdp.reported, 0.0, nothing)
-        if search is None or search.lower == math.inf:
-            if not self._is_enclosed:
-                return replace(result, message=f"No feasible point was found. {UNPROVEN_BOX}")
+        if found.lower == math.inf:
             message = "No point meets the constraints. Loosen one of them or a bound."
             return replace(result, status="infeasible", message=message)
-        lower = search.lower if self._is_enclosed else -math.inf
-        if search.best is None:
-            message = f"No feasible point was found, and {search.obstacle}."
-            return replace(result, message=message, bounds=[lower, math.inf])
-        player, points = problem.player, search.minimizers
+        if not len(points := found.minimizers):
+            reason = f", and {found.obstacle}." if found.obstacle else f". {_UNPROVEN}"
+            return replace(
+                result, message=f"No feasible point was found{reason}", bounds=[found.lower, math.inf]
+            )
+        if found.ray:
+            nothing = Certificate("unchecked", "There is no minimum to check.")
+            message = f"The objective falls without limit {describe_ray(player, found.ray)}."
+            return replace(result, status="unbounded", message=message, certificate=nothing)
         values = {(player.name, name): each for name, each in player.unpack(points[:1]).items()}
-        certificate = certify_minimum(search, player.name, self._is_enclosed)
-        is_solved = certificate.level == "global"
         return replace(
             result,
-            status="converged" if is_solved else "not-converged",
-            message=_summary(search, self._is_enclosed),
-            certificate=certificate,
-            value=search.value + 0.0,
-            bounds=[lower, search.value],
+            status="converged" if found.is_closed else "not-converged",
+            message=_summary(found, self._reduction),
+            certificate=certify_minimum(found, player.name),
+            value=found.value + 0.0,
+            bounds=[found.lower, found.value],
             minimizers=[FlatProblem([player]).strategies(point)[player.name] for point in points],
             expressions=reported_expressions(problem.expressions, values),
-            multipliers=named_multipliers(problem, points) or None if is_solved else None,
+            multipliers=named_multipliers(problem, points) or None if found.is_closed else None,
         )
 
 
-def _summary(search: MomentHierarchy, is_enclosed: bool) -> str:
+def _summary(found: GlobalMinimum, reduction: Reduction) -> str:
     """The message of a result with a feasible point: what is proven of the minimum and the minimizers."""
-    if not is_enclosed:
-        return f"The least value found is {search.value:.6g}. {UNPROVEN_BOX}"
-    if not search.is_closed:
+    if not reduction.is_proven:
+        return f"The least value found is {found.value:.6g}. {_UNPROVEN}"
+    if not found.is_closed and not reduction.box:
         return (
-            f"The bounds do not meet: the minimum lies between {search.lower:.6g} and {search.value:.6g}, "
-            f"and {search.obstacle}. Tighter bounds on the variables may help."
+            f"The bounds do not meet: the infimum lies between {found.lower:.9g} and {found.value:.9g} on the "
+            "whole unbounded set, and may not be attained. Bounds on the variables would give a minimum."
         )
-    if not search.has_all:
+    if not found.is_closed:
+        return (
+            f"The bounds do not meet: the minimum lies between {found.lower:.6g} and {found.value:.6g}, "
+            f"and {found.obstacle}. Tighter bounds on the variables may help."
+        )
+    if reduction.has_lines:
+        return "The bounds meet. Each minimizer listed lies on a whole line of them."
+    if not reduction.box:
+        return (
+            "The bounds meet on the whole unbounded set. There may be more minimizers, or the infimum may only "
+            "be approached toward infinity."
+        )
+    if not found.has_all:
         return "The bounds meet, but there may be more minimizers, or a continuum."
-    flatness = f"The relaxation of order {search.order} is flat. " if search.is_flat else ""
-    count = len(search.minimizers)
+    flatness = f"The relaxation of order {found.flat_order} is flat. " if found.flat_order else ""
+    count = len(found.minimizers)
     which = (
         "this is the one global minimizer" if count == 1 else f"these {count} are all the global minimizers"
     )

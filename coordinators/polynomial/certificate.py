@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...sim.model.result import Certificate
+from ...sim.numerics.moments.recession import Ray
 from ...sim.numerics.moments.saddle import Mixture
 from ..common.certificate import Gaps, refutation
 
@@ -24,7 +25,9 @@ class MixedCandidate:
     bounds: tuple[float, ...] = (math.inf, math.inf)
     """Upper bounds on what any response gains, from moment relaxations."""
     is_proven: bool = False
-    """Whether those relaxations rule out a gain above the allowance, within each player's box."""
+    """Whether those relaxations rule out a gain above the allowance, on each player's whole set."""
+    rays: tuple[Ray | None, ...] = (None, None)
+    """For each player, the ray along which it gains without limit, if one is proven."""
 
     def is_within(self, share: float) -> bool:
         """Whether each known gain is at most this share of its allowance."""
@@ -36,9 +39,9 @@ class MixedCandidate:
         return not self.is_proven, not self.is_within(1.0), sum(self.bounds), sum(self.gains)
 
 
-def certify_candidate(candidate: MixedCandidate, names: list[str], is_enclosed: bool) -> Certificate:
-    """The candidate's certificate. It can be global only if the boxes hold the whole sets (`is_enclosed`)."""
-    if candidate.is_proven and is_enclosed:
+def certify_candidate(candidate: MixedCandidate, names: list[str]) -> Certificate:
+    """The candidate's certificate."""
+    if candidate.is_proven:
         # A move within the resolution of the decisions is allowed whatever it gains.
         gaps = Gaps(names, candidate.bounds, np.maximum(candidate.allowances, candidate.bounds))
         message = "Moment bounds show that neither player can gain more than the tolerance."

@@ -17,10 +17,11 @@ from ...sim.tracing.flat import FlatProblem
 from ..common.coordinator import Coordinator, Job, RunRequest
 from ..options import Moment, resolve_auto
 from ..sdp.client import SdpClient
-from ..sdp.sets import UNPROVEN_BOX
-from .certificate import certify_candidate
+from ..sdp.sets import describe_ray
+from .certificate import MixedCandidate, certify_candidate
 from .model import PolynomialModel, build_model
 from .moments import SaddleSearch
+from .players import Players
 
 METHODS = (Moment,)
 
@@ -28,22 +29,31 @@ METHODS = (Moment,)
 def prepare(game: PolynomialGame, request: RunRequest, _: OnProgress) -> Job:
     """Check and trace the game, and return the job that solves it. See `build_model` for the errors."""
     method = resolve_auto(request.method, Moment)
-    return partial(PolynomialCoordinator, game, build_model(game), method)
+    return partial(PolynomialCoordinator, game, build_model(game), method, request.actors)
 
 
 class PolynomialCoordinator(Coordinator):
-    """Finds the value of a polynomial game and optimal mixed strategies. Its one actor is the SDP service."""
+    """Finds the value of a polynomial game and optimal mixed strategies.
+
+    Its actors are the two players and the SDP service.
+    """
 
     def __init__(
-        self, game: PolynomialGame, model: PolynomialModel, method: Moment, context: ActorContext
+        self,
+        game: PolynomialGame,
+        model: PolynomialModel,
+        method: Moment,
+        actors: int | None,
+        context: ActorContext,
     ) -> None:
-        self._game, self._context, self._is_enclosed = game, context, model.is_enclosed
+        self._game, self._context, self._sets = game, context, model.sets
         self._names = [player.name for player in game.players]
         self._sdp = SdpClient(context, method.budget)
-        self._search = SaddleSearch(self._sdp, model, self._names, method)
+        self._players = Players(context, model, self._names, actors)
+        self._search = SaddleSearch(self._sdp, self._players, model, method)
 
     def run(self) -> None:
-        self._context.emit(ActorsStarted(2, self._sdp.places))
+        self._context.emit(ActorsStarted(2, self._players.places | self._sdp.places))
         self._context.emit(PhaseStarted("moment"))
         self._search.run()
 
@@ -53,17 +63,16 @@ class PolynomialCoordinator(Coordinator):
             nothing = Certificate("unchecked", "There are no strategies to check.")
             message = f"No strategies were found, and {obstacle}."
             return Result(game.kind, "moment", "not-converged", message, self._sdp.reported, 0.0, nothing)
-        certificate = certify_candidate(best, self._names, self._is_enclosed)
-        gains = best.bounds if self._is_enclosed else (math.inf, math.inf)
-        low, high = best.value - gains[1], best.value + gains[0]
+        certificate = certify_candidate(best, self._names)
+        low, high = best.value - best.bounds[1], best.value + best.bounds[0]
         if is_solved := certificate.level == "global":
             message = "Each player's best response to the other's atoms bounds the value."
-        elif self._is_enclosed:
+        elif not (reasons := self._unbounded_gains(best)):
             message = (
                 f"The bounds do not meet: the value lies between {low:.6g} and {high:.6g}, and {obstacle}."
             )
         else:
-            message = UNPROVEN_BOX
+            message = f"{reasons} The game may have no value. Give every variable lower and upper."
         return Result(
             game.kind,
             "moment",
@@ -78,6 +87,22 @@ class PolynomialCoordinator(Coordinator):
             value=best.value,
             bounds=[low, high],
         )
+
+    def _unbounded_gains(self, best: MixedCandidate) -> str:
+        """A sentence for each player with an unbounded set whose gain has no finite bound."""
+        sentences = []
+        for player, own, bound, ray in zip(
+            self._game.players, self._sets, best.bounds, best.rays, strict=True
+        ):
+            if ray:
+                sentences.append(
+                    f"Against the best strategy found, {player.name} gains without limit {describe_ray(player, ray)}."
+                )
+            elif bound == math.inf and not own.is_bounded:
+                sentences.append(
+                    f"The set of {player.name} is not bounded, and no bound on its gain is proven."
+                )
+        return " ".join(sentences)
 
 
 def _strategy(player: Player, mixture: Mixture) -> dict[str, Any]:

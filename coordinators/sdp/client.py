@@ -20,7 +20,7 @@ from ...sim.numerics.moments.saddle import SaddleSolution
 from ...sim.record.events import Checkpointed, Relaxed
 from ...sim.record.serialization import decode, encode
 from ...sim.runtime.interface import ActorContext, Interrupted
-from .service import BoundResidual, FindSaddle, Minimize, SdpRequest, SdpService
+from .service import BoundResidual, FindGram, FindSaddle, Minimize, SdpRequest, SdpService
 
 NAME = "sdp service"
 CHECKPOINT_TAGS: dict[str, type] = {
@@ -80,7 +80,9 @@ class SdpClient:
         """A lower bound of each objective on `region`, from the relaxation of this order. See `ask`."""
         return self.ask(Minimize(objectives, region, order, accuracy), region.size(order), f"order {order}")
 
-    def ask(self, task: Minimize | FindSaddle | BoundResidual, size: RelaxationSize, what: str) -> Any:
+    def ask(
+        self, task: Minimize | FindGram | FindSaddle | BoundResidual, size: RelaxationSize, what: str
+    ) -> Any:
         """Return the service's reply to `task`, or the stored reply if the run is being resumed.
 
         Raises `TooLarge`, with `what` as the subject of its message, if `size` exceeds the remaining budget

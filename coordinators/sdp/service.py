@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ...sim.numerics.moments.bounds import MomentProgram
+from ...sim.numerics.moments.gram import most_definite
 from ...sim.numerics.moments.polynomial import Polynomial
 from ...sim.numerics.moments.relaxation import Relaxation, SemialgebraicSet
 from ...sim.numerics.moments.residual import ConvexGapModel, ResidualData, ResidualProgram
@@ -23,6 +24,14 @@ class Minimize:
     region: SemialgebraicSet
     order: int
     accuracy: float
+
+
+@dataclass(frozen=True)
+class FindGram:
+    """Suggest Gram matrices with `most_definite`. The reply is an array or None."""
+
+    equations: Any
+    sides: list[int]
 
 
 @dataclass(frozen=True)
@@ -47,7 +56,7 @@ class BoundResidual:
 class SdpRequest:
     """A task, with the CVXPY solver to use and the time limit of all its solves together."""
 
-    task: Minimize | FindSaddle | BoundResidual
+    task: Minimize | FindGram | FindSaddle | BoundResidual
     solver: str
     seconds: float
 
@@ -69,6 +78,8 @@ class SdpService:
                     )
                     for each in objectives
                 ]
+            case FindGram(equations, sides):
+                return most_definite(equations, sides, *how)
             case FindSaddle(numerator, denominator, regions, order):
                 relaxations = [Relaxation(each, order) for each in regions]
                 return relaxed_saddle(numerator, denominator, relaxations, *how)

@@ -1,38 +1,35 @@
-"""Check before any actor starts that the hierarchy can take a problem, and find finite bounds for it."""
+"""Check before any actor starts that the hierarchy can take a problem, and find finite bounds where they exist."""
 
-import math
 from contextlib import suppress
-from dataclasses import dataclass
 
+import numpy as np
+
+from ...sim.model.arrays import Indices
 from ...sim.model.errors import InputError, KeyPath
-from ...sim.numerics.autodiff.symbolic import Symbolic
+from ...sim.model.game import Player
+from ...sim.numerics.autodiff.graph import casadi
+from ...sim.numerics.autodiff.symbolic import Symbolic, pick
 from ...sim.numerics.autodiff.tape import Tape
+from ...sim.numerics.moments.exact import replay
 from ...sim.numerics.moments.polynomial import NotPolynomial, Polynomial
 from ...sim.numerics.moments.propagation import EmptySet
 from ...sim.numerics.moments.rational import Rational, rationals
 from ...sim.numerics.moments.rational_program import RationalProgram
+from ...sim.numerics.moments.recession import Ray
 from ...sim.runtime.interface import ActorContext
 from ...sim.runtime.local import in_process
 from ...sim.tracing.flat import FlatProblem
 from .client import SdpClient, TooLarge
 from .enclosure import prove_box, tighten_box
-from .guess import NotBounded, guess_box
+from .minimum import MinimizationOptions
 from .scaled_program import NotPositive, ScaledProgram
+from .unbounded import minimize_globally
 
 MAX_VARIABLES = 100
-UNPROVEN_BOX = "No box is proven to hold the whole set, so give every variable lower and upper."
 _FEW_VARIABLES = 12
 """Up to this many, bounds that the user gave are worth fitting to the constraints."""
-
-
-@dataclass(frozen=True)
-class BoundedProgram:
-    """A program with finite bounds around its feasible set, as `bounded_program` finds them."""
-
-    program: RationalProgram | None
-    """None if the set is empty, or seems to be."""
-    is_proven: bool
-    """Whether the bounds, or the emptiness, are proven. If not, feasible points may have been lost."""
+_POSITIVE = float(np.finfo(float).tiny)
+"""The threshold above which a denominator's minimum is positive."""
 
 
 def as_rationals(x: Symbolic, formula: Symbolic, path: KeyPath) -> list[Rational]:
@@ -49,45 +46,39 @@ def as_rationals(x: Symbolic, formula: Symbolic, path: KeyPath) -> list[Rational
         raise InputError(problem, path) from None
 
 
-def bounded_program(flat: FlatProblem, program: RationalProgram, path: KeyPath = ()) -> BoundedProgram:
-    """Find finite bounds for the program, proven if possible, and check that its denominators are positive.
+def checked_program(
+    flat: FlatProblem, program: RationalProgram, path: KeyPath = ()
+) -> RationalProgram | None:
+    """Check that the denominators are positive, and give the program finite bounds if they can be proven.
 
-    `flat` names the variables in messages, and `path` locates the problem in the scenario. Raises
-    `InputError` if a constraint is not rational, a variable is unbounded, a denominator is not shown to be
-    positive, or the relaxations for these checks are too large.
+    Returns None if the set is proven to be empty. `flat` names the variables in messages, and `path` locates
+    the problem in the scenario. Raises `InputError` if a constraint is not rational, a denominator is not
+    shown to be positive, or the relaxations for that check are too large.
     """
     x, _, _, constraints = program.parts()
-    as_rationals(x, constraints, (*path, "constraints"))
+    ratios = as_rationals(x, constraints, (*path, "constraints"))
 
-    def work(context: ActorContext) -> BoundedProgram:
+    def work(context: ActorContext) -> RationalProgram:
         sdp = SdpClient(context)
         if (box := prove_box(sdp, program)) is not None:
             if len(program.equal) and (len(program.lower) <= _FEW_VARIABLES or not program.is_bounded):
                 box = tighten_box(sdp, box)
-            # A smaller box, though it is a guess, may yet keep a denominator positive.
+            # The box may be too wide for a relaxation to tell a denominator from zero.
             with suppress(*() if program.is_bounded else (NotPositive, NotPolynomial)):
                 ScaledProgram(sdp, box, flips=False)
-                return BoundedProgram(box, True)
-        if (bare := guess_box(sdp, program.sublevel_set(math.inf))) is None:
-            return BoundedProgram(None, False)
-        ScaledProgram(sdp, box := program.within(bare.lower, bare.upper), flips=False)
-        return BoundedProgram(box, False)
+                return box
+        _check_divisors(sdp, program, np.flatnonzero([not each.factors for each in ratios]))
+        return program
 
     try:
         return in_process(work)
     except EmptySet:
-        return BoundedProgram(None, True)
+        return None
     except TooLarge as refusal:
         if program.is_bounded and not as_rationals(x, program.parts()[1], path)[0].factors:
-            return BoundedProgram(program, True)
+            return program
         problem = f"the set could not be checked: {refusal}. Give every variable bounds."
         raise InputError(problem, path) from None
-    except NotBounded as error:
-        problem = (
-            "the set is not bounded in this variable, or not in a way that can be shown. Give it lower and "
-            "upper."
-        )
-        raise InputError(problem, (*path, "variables", flat.name_of(error.args[0]))) from None
     except NotPositive as error:
         low, where = error.args[0], ""
         if low is not None:
@@ -97,3 +88,31 @@ def bounded_program(flat: FlatProblem, program: RationalProgram, path: KeyPath =
             "Narrow the set, or change the signs of a negative one and of its numerator.",
             path,
         ) from None
+
+
+def _check_divisors(sdp: SdpClient, program: RationalProgram, rows: Indices) -> None:
+    """Raise `NotPositive` unless every divisor is proven positive where the constraints `rows` hold."""
+    x, _, _, constraints = program.parts()
+    values, options = (
+        replay(program.tape, casadi.vertsplit(x), casadi.SX),
+        MinimizationOptions("", threshold=_POSITIVE),
+    )
+    limits = program.equal[rows], program.lower, program.upper, program.unit
+    for step in program.tape.steps:
+        is_inverse = step.op == "pow" and program.tape.steps[step.args[1]].value < 0
+        if step.op not in ("div", "inv") and not is_inverse:
+            continue
+        if (divisor := values[step.args[0 if is_inverse else -1]]).is_constant():
+            continue
+        own = RationalProgram.of(x, divisor, [], pick(constraints, rows), *limits)
+        if own.interval_bound > 0:
+            continue
+        if (found := minimize_globally(sdp, own, options, np.empty((0, x.numel())))).lower <= 0:
+            raise NotPositive(found.minimizers[0] if found.value <= 0 and not found.ray else None)
+
+
+def describe_ray(player: Player, ray: Ray) -> str:
+    """A ray in the player's variables, as a clause of a message."""
+    points = (np.array([float(f"{entry:.9g}") for entry in each]) for each in (ray.origin, ray.direction))
+    origin, direction = (FlatProblem([player]).strategies(each)[player.name] for each in points)
+    return f"along the ray from {origin} in the direction {direction}"

@@ -46,6 +46,19 @@ class Mixture:
     points: Array
 
 
+def response_program(
+    payoff: Symbolic, side: int, feasible: RationalProgram, rival: Mixture
+) -> RationalProgram:
+    """The best-response problem of the maximizer (`side` 0) or the minimizer (1), as a minimization.
+
+    `payoff` is a CasADi function from both players' points to the numerator and the denominator.
+    """
+    x, weights = symbols("point", len(feasible.lower)), casadi.DM(rival.weights)
+    pairs = [payoff(at, x) if side else payoff(x, at) for at in map(casadi.DM, rival.points)]
+    numerator, denominator = (casadi.dot(weights, stack(each)) for each in zip(*pairs, strict=True))
+    return feasible.with_cost(x, (2 * side - 1) * numerator / denominator)
+
+
 def relaxed_saddle(
     numerator: Polynomial, denominator: Polynomial, relaxations: list[Relaxation], solver: str, seconds: float
 ) -> SaddleSolution | None:

@@ -1,0 +1,43 @@
+"""Local searches on an unbounded set, from starts at many distances. They prove nothing."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...model.arrays import Array
+from .program_allowance import ProgramAllowance
+from .rational_program import RationalProgram
+
+_STARTS = {1.0: 6, 1e2: 3, 1e4: 2, 1e7: 2, 1e12: 1}
+"""The number of starts at each distance, as a multiple of the variables' typical sizes."""
+_RESTARTS = 3
+"""A search is scaled by its start, so one that has gone far is started again, this often at most."""
+_TIE_SHARE = 1e-2
+"""Values within this share of the tolerance tie, and then the point nearest to the origin is preferred."""
+
+
+def far_points(program: RationalProgram, allowance: ProgramAllowance, known: Array) -> Array:
+    """Feasible points: the `known` ones, and the ends of local searches from them and from random starts."""
+    starts = [replace(program, unit=program.unit * far).starts(count) for far, count in _STARTS.items()]
+    origin = np.clip(0.0, program.lower, program.upper)[None]
+    with np.errstate(all="ignore"):
+        points = np.vstack(
+            [known, program.feasible(origin), program.descend(np.vstack([known, origin, *starts]))]
+        )
+        for _ in range(_RESTARTS if len(points) else 0):
+            best = reliable_best(program, allowance, points)
+            points = np.vstack([points, program.descend(best[None])])
+            if (points[-1] == best).all():
+                break
+    return points
+
+
+def reliable_best(program: RationalProgram, allowance: ProgramAllowance, points: Array) -> Array:
+    """The best point once its rounding error is added to its value, since far out a low value may be noise."""
+    with np.errstate(all="ignore"):
+        values = program.values(points)
+        worst = values + [allowance.rounding(each) for each in points]
+        ties = points[worst <= worst.min() + allowance.allowed(points[worst.argmin()], _TIE_SHARE)]
+    distances = np.abs(ties / program.unit).max(axis=1).clip(min=1.0)
+    near = ties[distances <= 2 * distances.min()]
+    return near[program.values(near).argmin()]
