@@ -19,6 +19,8 @@ GAMES: dict[str, tuple[Callable[[int], Outcome], int]] = {
     "finite": (disguised_finite.finite, 250),
     "minmax": (disguised_moments.minmax, 70),
     "polynomial": (disguised_moments.polynomial, 30),
+    "minmax, unbounded": (disguised_moments.unbounded_minmax, 60),
+    "polynomial, unbounded": (disguised_moments.unbounded_polynomial, 20),
 }
 PROVEN = 0.95
 

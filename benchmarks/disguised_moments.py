@@ -1,5 +1,6 @@
 """Min-max problems and polynomial games whose answers are known, in disguises that keep them known."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,13 +9,15 @@ from disguise import Coordinates, Outcome
 from numpy.polynomial import Polynomial
 
 from equiplay.coordinators import Moment, solve
-from equiplay.sim import Market
+from equiplay.sim import InputError, Market
 
 METHOD = Moment(time_limit=30)
 WRONG = 1e-5
 """Games are drawn with payoffs near 1. An error above this, ten times the tolerance, makes a proof false."""
 ROUNDING = 1e-7
 """A bound may pass the truth by this much, since a shift of 1e5 leaves a decision only eleven digits."""
+FAR = 1e30
+"""The end that stands in for infinity when a best response is checked."""
 
 
 def random_axis(random: np.random.Generator) -> Coordinates:
@@ -118,6 +121,77 @@ def minmax(seed: int) -> Outcome:
     return Outcome(is_proven, "")
 
 
+def on_half_line(random: np.random.Generator, player: Any, name: str, end: float) -> Any:
+    """A decision of at least `end`, in random coordinates, by a bound or by a constraint."""
+    axis = random_axis(random)
+    if random.random() < 0.5:
+        return axis.plain(player.variable(name, lower=axis.stated(end)))
+    player.subject_to((z := declare(player, name, axis, None)) >= end)
+    return z
+
+
+def unbounded_minmax(seed: int) -> Outcome:
+    """A problem on an unbounded set. Some have no lower bound, and then a ray counts as the proof."""
+    random, market = np.random.default_rng(seed), Market()
+    player, money = market.player("p"), 10.0 ** random.integers(-4, 7)
+    (a, b), shape, terms = random.uniform(0.4, 1.2, 2).tolist(), seed % 10, []
+
+    def free(name: str) -> Any:
+        return declare(player, name, random_axis(random), None)
+
+    if shape == 0:  # the deeper of two wells is far away
+        far = 10.0 ** random.integers(1, 4)
+
+        def wells(z: Any) -> Any:
+            return z**2 * (z - far) ** 2 / far**2 - a * z / far
+
+        cost = wells(free("x"))
+        least = min(wells(each) for each in wells(Polynomial([0.0, 1.0])).deriv().roots().real)
+    elif shape == 1:  # a line of minimizers
+        cost, least = (a * free("x") - b * free("y") - 1) ** 2 + b, b
+    elif shape == 2:  # a linear cost on a polyhedron
+        x, y = on_half_line(random, player, "x", 0.0), on_half_line(random, player, "y", 0.0)
+        player.subject_to(x + y >= 1)
+        cost, least = a * x + b * y, min(a, b)
+    elif shape == 3:  # a ratio that levels off
+        x = free("x")
+        cost, least = a * x / (b**2 + x**2), -a / (2 * b)
+    elif shape == 4:  # the inequality of the means
+        x = on_half_line(random, player, "x", 0.1)
+        cost, least = a * x + b / x, 2 * math.sqrt(a * b)
+    elif shape == 5:  # the largest of three planes
+        x, y = free("x"), free("y")
+        cost, terms, least = 0 * x + b, [x + y, x - y, a - x], b + a / 2
+    elif shape == 6:  # a cubic term wins far out
+        x = free("x")
+        cost, least = (x - a) ** 2 + 10.0 ** -random.integers(1, 15) * x**3, -math.inf
+    elif shape == 7:  # a valley that falls slightly
+        x, y = free("x"), free("y")
+        cost, least = (x - y) ** 2 + b - 10.0 ** -random.integers(0, 9) * x, -math.inf
+    elif shape == 8:  # a linear cost that is least on a whole edge of a cone
+        x, y = on_half_line(random, player, "x", 0.0), free("y")
+        player.subject_to(y <= a * x + b)
+        cost, least = a * x - y, -b
+    else:  # Motzkin's polynomial, which is nonnegative and no sum of squares
+        x, y = player.variable("x"), player.variable("y")
+        cost, least = x**4 * y**2 + x**2 * y**4 - 3 * x**2 * y**2 + 1 + a, a
+    player.minimize(money * cost)
+    try:
+        result = solve(market.build_minmax([money * each for each in terms]), METHOD)
+    except InputError:
+        return Outcome(False, "")
+    if result.status in ("unbounded", "infeasible"):
+        is_right = result.status == "unbounded" and least == -math.inf
+        return Outcome(
+            is_right, "" if is_right else f"it was called {result.status}, and the infimum is {least}"
+        )
+    is_proven, (low, high) = result.certificate.level == "global", np.divide(result.bounds, money)
+    if not low - ROUNDING <= least <= high + ROUNDING:
+        return Outcome(is_proven, f"the bounds {low} and {high} do not hold the infimum {least}")
+    is_false = is_proven and high > least + WRONG
+    return Outcome(is_proven, f"{high} was proven, and the infimum is {least}" if is_false else "")
+
+
 def zero_sum(random: np.random.Generator, shape: int) -> tuple[Callable[[Any, Any], Any], float, float]:
     """A payoff, its value, and how far from zero each player may go."""
     a, b = random.uniform(0.3, 0.9, 2).tolist()
@@ -141,6 +215,30 @@ def polynomial(seed: int) -> Outcome:
     x, y = (confined(random, player, axis, pieces) for player, axis in zip(players, axes, strict=True))
     penalty = (2 * payer - 1) * idle_penalty(random, players[payer])
     result = solve(market.build_polynomial(money * (payoff(x, y) + penalty)), METHOD)
+    return verdict_on_game(result, payoff, value, money, axes, [pieces, pieces])
+
+
+def unbounded_polynomial(seed: int) -> Outcome:
+    """A game in which one player or both choose from the line."""
+    random, market = np.random.default_rng(seed), Market()
+    shape, money = (0, 1, 3)[seed % 3], 10.0 ** random.integers(-4, 7)
+    payoff, value, reach = zero_sum(random, shape)
+    players, axes = [market.player(name) for name in ("max", "min")], [random_axis(random) for _ in "xy"]
+    ends = [(-reach, reach) if shape == 1 else None, None]
+    x, y = (declare(player, "x", axis, own) for player, axis, own in zip(players, axes, ends, strict=True))
+    result = solve(market.build_polynomial(money * payoff(x, y)), METHOD)
+    return verdict_on_game(result, payoff, value, money, axes, [[own or (-FAR, FAR)] for own in ends])
+
+
+def verdict_on_game(
+    result: Any,
+    payoff: Callable[[Any, Any], Any],
+    value: float,
+    money: float,
+    axes: list[Coordinates],
+    sets: list[list[tuple[float, float]]],
+) -> Outcome:
+    """Check the bounds, and each player's best response on its set by the roots of a derivative."""
     is_proven, z = result.certificate.level == "global", Polynomial([0.0, 1.0])
     if not result.strategies:
         return Outcome(False, "")
@@ -148,8 +246,8 @@ def polynomial(seed: int) -> Outcome:
         [(atom["weight"], axis.plain(atom["point"]["x"])) for atom in own["atoms"]]
         for axis, own in zip(axes, result.strategies.values(), strict=True)
     )
-    most = -least_on(-sum(weight * payoff(z, at) for weight, at in theirs), pieces)[0]
-    least = least_on(sum(weight * payoff(at, z) for weight, at in ours), pieces)[0]
+    most = -least_on(-sum(weight * payoff(z, at) for weight, at in theirs), sets[0])[0]
+    least = least_on(sum(weight * payoff(at, z) for weight, at in ours), sets[1])[0]
     low, high = np.divide(result.bounds, money)
     if not low - ROUNDING <= value <= high + ROUNDING:
         return Outcome(is_proven, f"the bounds {low} and {high} do not hold the value {value}")

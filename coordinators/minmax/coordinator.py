@@ -47,15 +47,19 @@ def prepare(problem: MinMaxProblem, request: RunRequest, _: OnProgress) -> Job:
         as_rationals(flat.x, term, ("plus_max_of", index))
     options = MinimizationOptions("minimum", method.gap_tolerance, wants_all=True, max_order=method.max_order)
     program = checked_program(flat, flat.rational_program(cost, terms))
-    reduction = in_process(partial(_reduce, flat, program, options))
-    return partial(MinMaxCoordinator, problem, reduction, options, method)
+
+    def work(context: ActorContext) -> Reduction:
+        with (sdp := SdpClient(context)).limited_to(method.time_limit):
+            return _reduce(sdp, flat, program, options)
+
+    return partial(MinMaxCoordinator, problem, in_process(work), options, method)
 
 
 def _reduce(
-    flat: FlatProblem, program: RationalProgram | None, options: MinimizationOptions, context: ActorContext
+    sdp: SdpClient, flat: FlatProblem, program: RationalProgram | None, options: MinimizationOptions
 ) -> Reduction:
     """Reduce the program. If that proves nothing, a set that seems bounded is searched in a guessed box."""
-    sdp, none = SdpClient(context), np.empty((0, flat.x.numel()))
+    none = np.empty((0, flat.x.numel()))
     if program is None:
         return Reduction(GlobalMinimum(none, lower=math.inf))
     reduction = reduce_program(sdp, program, options, none)

@@ -23,7 +23,7 @@ from ...sim.numerics.finite.zero_sum import optimal_for_ratio
 from ...sim.numerics.moments.global_minimum import GlobalMinimum
 from ...sim.numerics.moments.rational import rationals
 from ...sim.numerics.moments.rational_program import RationalProgram
-from ...sim.numerics.moments.saddle import Mixture, polish_mixtures, response_program
+from ...sim.numerics.moments.saddle import Mixture, polish_mixtures, response_program, simplified
 from ..options import Moment
 from ..sdp.client import SdpClient, TooLarge
 from ..sdp.minimum import MinimizationOptions
@@ -114,7 +114,14 @@ class SaddleSearch:
         """
         if (candidate := self._double_oracle()) is None:
             return False
+        is_settled = candidate.is_within(1.0)
         candidate, responses = self._bound_gains(candidate)
+        if is_settled and any(candidate.rays):
+            # Along a ray, even a slope that is only rounding error gains without limit.
+            mixtures = candidate.mixtures
+            simpler = filter(None, (self._simplified(mixtures, is_pure) for is_pure in (True, False)))
+            bounded = (self._bound_gains(each)[0] for each in simpler)
+            candidate = next((each for each in bounded if each.is_proven), candidate)
         if (
             self._next_windows is None
             and not candidate.is_within(1.0)
@@ -124,6 +131,14 @@ class SaddleSearch:
             candidate = self._bound_gains(moved)[0]
         self.best = candidate if self.best is None or candidate.rank < self.best.rank else self.best
         return self.best.is_proven or self._next_windows is not None
+
+    def _simplified(self, mixtures: list[Mixture], is_pure: bool) -> MixedCandidate | None:
+        """The candidate in simple numbers, if no player gains by a local search. See `simplified`."""
+        simple = [simplified(*each, is_pure) for each in zip(mixtures, self._sets, strict=True)]
+        if not all(simple):
+            return None
+        candidate = self._evaluate(list(filter(None, simple)))
+        return candidate if candidate.is_within(1.0) else None
 
     def _double_oracle(self) -> MixedCandidate | None:
         """Solve the matrix game on the atoms and add best responses, in turn. Return the best candidate."""

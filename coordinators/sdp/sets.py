@@ -25,7 +25,7 @@ from .minimum import MinimizationOptions
 from .scaled_program import NotPositive, ScaledProgram
 from .unbounded import minimize_globally
 
-MAX_VARIABLES = 100
+MAX_VARIABLES = 1000
 _FEW_VARIABLES = 12
 """Up to this many, bounds that the user gave are worth fitting to the constraints."""
 _POSITIVE = float(np.finfo(float).tiny)

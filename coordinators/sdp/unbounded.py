@@ -16,7 +16,7 @@ import numpy as np
 
 from ...sim.model.arrays import Array
 from ...sim.numerics.moments.exact import ExactPolynomial, ExactProgram, ExactRatio, as_written, simplest_near
-from ...sim.numerics.moments.far_search import far_points, reliable_best
+from ...sim.numerics.moments.far_search import far_points, is_near, reliable_best
 from ...sim.numerics.moments.global_minimum import GlobalMinimum
 from ...sim.numerics.moments.polynomial import NotPolynomial
 from ...sim.numerics.moments.positivstellensatz import Identity
@@ -27,6 +27,7 @@ from ...sim.numerics.moments.recession import descending_ray, redundant_variable
 from ...sim.numerics.moments.relaxation import RelaxationSize
 from .client import SdpClient, TooLarge
 from .enclosure import prove_box, tighten_box
+from .incumbents import Incumbents
 from .minimum import MinimizationOptions, MomentHierarchy
 from .service import FindGram
 
@@ -34,8 +35,8 @@ _HEADROOM = 1e3
 """The box holds all points within this many allowances above the best value, so that it has an interior."""
 _FEW_VARIABLES, _WIDE = 12, 1e3
 """A box is tightened if it has at most so many variables, or is so many times their typical size."""
-_LOOSER_LEVELS = (1e-3, 1.0, 1e3)
-"""If the gap cannot be closed, bounds are tried that lie so far below the value, relative to its size."""
+_LOOSER_LEVELS = (1e-5, 1e-3, 1.0, 1e3)
+"""If the gap cannot be closed, bounds are tried that lie up to so far below the value, relative to its size."""
 _VALUE_ERROR = 1e-3
 """The share of the allowance by which a local search may miss a value that is a simple fraction."""
 _MAX_IMPROVEMENTS = 3
@@ -114,9 +115,13 @@ class _Reducer:
 
     def reduce(self, known: Array) -> Reduction:
         program = self._program
-        if not len(points := far_points(program, self._allowance, known)):
-            is_empty = self._has_identity(program.sublevel_set(math.inf), Fraction(1), None)
-            return Reduction(GlobalMinimum(points, lower=math.inf if is_empty else -math.inf))
+        points = far_points(program, self._allowance, known)
+        # Far enough out, rounding error hides the gap between constraints that contradict each other.
+        may_be_empty = not len(known) and not is_near(program, points).any()
+        if may_be_empty and self._has_identity(program.sublevel_set(math.inf), Fraction(1), None):
+            return Reduction(GlobalMinimum(points[:0], lower=math.inf))
+        if not len(points):
+            return Reduction(GlobalMinimum(points))
         found = self._at(reliable_best(program, self._allowance, points), program.interval_bound)
         if found.lower == -math.inf and (ray := descending_ray(program, points)):
             return Reduction(replace(found, is_closed=False, ray=ray))
@@ -138,7 +143,16 @@ class _Reducer:
                     return Reduction(found, part.within(lower, upper), has_lines=bool(redundant.any()))
             if (found := self._raise_bound(part, found)).value == before:
                 break
-        return Reduction(found)
+        return Reduction(self._with_ties(found, points) if found.is_closed else found)
+
+    def _with_ties(self, found: GlobalMinimum, points: Array) -> GlobalMinimum:
+        """The result with all distinct minimizers among the points whose values are as reliable as the best."""
+        errors = np.array([self._allowance.rounding(each) for each in points])
+        reliable = points[is_near(self._program, points) & (errors <= found.allowed)]
+        ties = Incumbents(self._program, self._options.tolerance, np.vstack([found.minimizers, reliable]))
+        return replace(
+            found, minimizers=ties.minimizers, value=ties.value, lower=min(found.lower, ties.value)
+        )
 
     def _at(self, best: Array, lower: float) -> GlobalMinimum:
         """The result with this best point and this proven bound."""
@@ -162,6 +176,8 @@ class _Reducer:
         for level in self._levels(found):
             if found.is_closed or level <= found.lower:
                 break
+            if level > found.value + found.allowed:
+                continue
             try:
                 box = self._sublevel_box(part, best, float(level))
             except EmptySet:
@@ -171,7 +187,9 @@ class _Reducer:
                 search = MomentHierarchy(self._sdp, box, options).run()
                 lower = max(found.lower, min(float(level), search.lower))
                 if search.best is not None and search.value < level:
-                    return self._at(search.best, lower)
+                    return self._at(
+                        reliable_best(part, self._allowance, np.vstack([best, search.best])), lower
+                    )
                 found = self._at(best, lower)
             if found.lower < float(level) and self._has_identity(part, level, best):
                 return self._at(best, float(level))
@@ -186,7 +204,7 @@ class _Reducer:
         yield simplest_near(found.value - 0.8 * room, 0.1 * room)
         for share in _LOOSER_LEVELS if threshold is None else ():
             gap = share * max(abs(found.value), 1.0)
-            yield simplest_near(found.value - gap, gap / 10)
+            yield simplest_near(found.value - gap / 2, gap / 2)
 
     def _has_identity(self, program: RationalProgram, level: Fraction, best: Array | None) -> bool:
         """Whether an exact identity shows that no feasible value is below `level`.

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...model.arrays import Array
+from ...model.arrays import Array, Mask
 from .program_allowance import ProgramAllowance
 from .rational_program import RationalProgram
 
@@ -12,6 +12,8 @@ _STARTS = {1.0: 6, 1e2: 3, 1e4: 2, 1e7: 2, 1e12: 1}
 """The number of starts at each distance, as a multiple of the variables' typical sizes."""
 _RESTARTS = 3
 """A search is scaled by its start, so one that has gone far is started again, this often at most."""
+_NEAR = 1e6
+"""Within so many typical sizes of the origin, a variable is known to ten digits of that size."""
 _TIE_SHARE = 1e-2
 """Values within this share of the tolerance tie, and then the point nearest to the origin is preferred."""
 
@@ -30,6 +32,11 @@ def far_points(program: RationalProgram, allowance: ProgramAllowance, known: Arr
             if (points[-1] == best).all():
                 break
     return points
+
+
+def is_near(program: RationalProgram, points: Array) -> Mask:
+    """For each point, whether it is near enough to the origin for rounding error to be negligible."""
+    return np.asarray((np.abs(points) <= _NEAR * program.unit).all(axis=1))
 
 
 def reliable_best(program: RationalProgram, allowance: ProgramAllowance, points: Array) -> Array:

@@ -22,6 +22,7 @@ from .exact import (
     echelon,
     simplest_near,
 )
+from .far_search import is_near
 from .polynomial import NotPolynomial
 from .rational_program import RationalProgram
 
@@ -63,7 +64,11 @@ def _directions(program: RationalProgram, origin: Array, points: Array) -> Itera
 
 
 def _descends(program: RationalProgram, origin: Array, direction: tuple[Fraction, ...]) -> bool:
-    """Decide by the leading terms in t. A constraint that is constant on the ray holds as at `origin`."""
+    """Decide by the leading terms in t.
+
+    A constraint that is constant on the ray holds to rounding error, as at `origin`. That is accepted only if
+    the origin is near.
+    """
     pairs = zip(origin.tolist(), direction, strict=True)
     along = ExactProgram.of(program, [ExactPolynomial.of([((), as_written(a)), ((0,), b)]) for a, b in pairs])
 
@@ -71,13 +76,14 @@ def _descends(program: RationalProgram, origin: Array, direction: tuple[Fraction
         top, bottom = (each.terms.get((0,) * each.degree, 0) for each in (ratio.numerator, ratio.denominator))
         return top * bottom > 0
 
-    def is_constant(ratio: ExactRatio) -> bool:
-        return not ratio.numerator.degree and not ratio.denominator.degree
+    def stays_met(ratio: ExactRatio) -> bool:
+        is_constant = not ratio.numerator.degree and not ratio.denominator.degree
+        return not ratio.numerator.terms or (is_constant and bool(is_near(program, origin[None])[0]))
 
     return (
         all(each.numerator.degree > each.denominator.degree and ends_positive(-each) for each in along.totals)
-        and all(is_constant(each) or ends_positive(each) for each in along.inequalities)
-        and all(map(is_constant, along.equations))
+        and all(stays_met(each) or ends_positive(each) for each in along.inequalities)
+        and all(map(stays_met, along.equations))
     )
 
 

@@ -13,6 +13,7 @@ from ..tolerances import FEASIBILITY, ROUNDING
 from . import conic
 from .atoms import Atoms, extract
 from .bounds import cone_constraints
+from .exact import simplest_near
 from .polynomial import Polynomial, keys
 from .rational_program import RationalProgram
 from .relaxation import Relaxation
@@ -23,6 +24,8 @@ _MERGE_DISTANCE, _ACTIVE_DISTANCE = 0.02, 1e-5
 """Shares of the box within which two atoms may be merged, and within which a constraint counts as active."""
 _LEAST_WEIGHT = 1e-7
 """An atom with no more probability than this is dropped before Newton's method."""
+_SIMPLE_ERROR = 1e-11
+"""The share of the box by which an atom may move to become a simple fraction."""
 _ZERO_ROW, _RANK_CUTOFF = 1e-30, 1e-11
 """Relative sizes below which a row of the Jacobian, and a singular value of it, count as zero."""
 
@@ -150,6 +153,17 @@ def polish_mixtures(
             return None
         found.append(Mixture(parts[side][kept] / parts[side][kept].sum(), atoms))
     return found
+
+
+def simplified(mixture: Mixture, feasible: RationalProgram, is_pure: bool) -> Mixture | None:
+    """The mixture, or its mean if `is_pure`, rounded to simple fractions. None if that leaves the set."""
+    weights, points = mixture.weights, mixture.points
+    if is_pure:
+        weights, points = np.ones(1), (weights @ points)[None]
+    rounded = np.vectorize(lambda value, error: float(simplest_near(value, error)))
+    points = rounded(points, _SIMPLE_ERROR * feasible.size).clip(feasible.lower, feasible.upper)
+    weights = rounded(weights, _SIMPLE_ERROR)
+    return Mixture(weights / weights.sum(), points) if len(feasible.feasible(points)) == len(points) else None
 
 
 def _newton_step(matrix: Array, residual: Array, size: Array) -> Array:
