@@ -17,6 +17,7 @@ from ...sim.numerics.moments.polynomial import Polynomial
 from ...sim.numerics.moments.propagation import EmptySet
 from ...sim.numerics.moments.rational_program import RationalProgram
 from ...sim.numerics.moments.relaxation import SemialgebraicSet
+from .box_search import HEADROOM, SHRINKS, BoxSearch, points_in
 from .client import SdpClient
 from .incumbents import Incumbents
 from .lifting import lift, program_bound
@@ -25,27 +26,18 @@ from .scaled_program import ScaledProgram
 
 _RADII, _RETRIES = (0.1, 0.3), 4
 """The radii of balls to try on the unit box, and how often new points may restart a split at each."""
-_MAX_BOXES, _MAX_BALLS = 200, 16
-"""The number of boxes after which none is divided further, and the most balls in one split."""
+_MAX_BALLS = 16
+"""The most balls in one split."""
 VALUE_ROUNDING = 1e-13
 """The relative rounding error that is allowed in an optimal value."""
 _VISIBLE = 1e-4
 """Below this share of its range on a box, a change of the value is too small to split by."""
-_IMPROVEMENT, _SEPARATION = 1e-6, 1e-7
-"""Shares of the objective's range: a fall of the best value that counts, and the margin that prunes a box."""
-_SMALL_BOX = 2e-4
-"""A box that is wider than this share of the set's is not tested for an isolated minimizer."""
-_HEADROOM, _SHRINKS = 300.0, 0.8
-"""A minimizer is isolated if the points within one rounding error of its value span less than `_SHRINKS` of
-the width of those within `_HEADROOM` rounding errors. Along a continuum both widths are the same."""
+_IMPROVEMENT = 1e-6
+"""A fall of the best value counts if it is this share of the objective's range."""
 
 
-class BallBranching:
-    """One branch-and-bound search of `program`. Points that it finds are added to `incumbents`.
-
-    `order` limits the relaxations of a split. A box is pruned once its bound reaches `target()`. Without a
-    target its bound must be strictly above the best value, so that no minimizer is lost.
-    """
+class BallBranching(BoxSearch):
+    """A `BoxSearch` on dense relaxations. `order` limits the relaxations of a split."""
 
     def __init__(
         self,
@@ -55,28 +47,8 @@ class BallBranching:
         order: int,
         target: Callable[[], float] | None,
     ) -> None:
-        self._sdp, self._program, self._incumbents = sdp, program, incumbents
-        self._order, self._target, self._budget = order, target, _MAX_BOXES
-        self._leaves: list[tuple[RationalProgram, bool]] = []
-        """The boxes that may still hold a minimizer, and for each whether it counts as a single point."""
-        self.at_minimizers = math.inf
-        """A lower bound on the boxes within the resolution of a minimizer, which `bound` leaves out."""
-
-    @property
-    def value(self) -> float:
-        return self._incumbents.value
-
-    @property
-    def has_all(self) -> bool:
-        """Whether every remaining box counts as a single point, and is near a listed minimizer."""
-        leaves = self._leaves
-        return bool(leaves) and all(is_point and self._listed_near(box) for box, is_point in leaves)
-
-    @property
-    def is_confined(self) -> bool:
-        """Whether each remaining box is small and near a listed minimizer. A higher order cannot help."""
-        boxes = [box for box, _ in self._leaves]
-        return bool(boxes) and all(self._is_small(box) and self._listed_near(box) for box in boxes)
+        super().__init__(sdp, program, incumbents, target)
+        self._order = order
 
     def bound(self, box: RationalProgram, known: float = -math.inf) -> float:
         """Return a lower bound on `box`, branching as needed. `known` is one that is already proven."""
@@ -84,12 +56,7 @@ class BallBranching:
         try:
             return self._branch(ScaledProgram(self._sdp, box), max(known, box.interval_bound))
         except EmptySet:
-            if not len(inside := _within(box, self._program.feasible(self._incumbents.points))):
-                return math.inf
-            if box.values(inside).min() > self.value:
-                return max(known, self.value)
-            self._leaves.append((box, False))
-            return known
+            return self._seems_empty(box, known)
 
     def _branch(self, scaled: ScaledProgram, known: float) -> float:
         """Prune the box, or else shrink it, split it or make it a leaf, and return its bound."""
@@ -99,7 +66,7 @@ class BallBranching:
         known = max(known, program_bound(scaled, level, objective.lower_bound))
         if self._is_ruled_out(known, scaled, variation):
             return known
-        inside = _within(box, self._incumbents.points)
+        inside = points_in(box, self._incumbents.points)
         self._search(box, inside[np.argsort(box.values(inside))[:1]] if len(inside) else scaled.centre[None])
         if self._target is not None:
             known = self._relax(scaled, known)
@@ -109,7 +76,7 @@ class BallBranching:
             return self._leaf(scaled, known, True)
         if self._budget < 0:
             return self._leaf(scaled, known, False)
-        cutoff = self.value + _HEADROOM * self._rounding(scaled)
+        cutoff = self.value + HEADROOM * self._rounding(scaled)
         closer = narrow_box(self._sdp, scaled, cutoff)
         is_wide, effects = ~self._resolved_axes(box), _sensitivities(scaled)
         # A variable with a large effect must shrink beyond its resolution, until the others' effects show.
@@ -118,7 +85,7 @@ class BallBranching:
             return max(known, min(cutoff, self.bound(closer, known)))
         if self._is_small(box):
             core = narrow_box(self._sdp, scaled, cutoff := self.value + self._rounding(scaled))
-            has_shrunk = core.upper - core.lower < _SHRINKS * (closer.upper - closer.lower)
+            has_shrunk = core.upper - core.lower < SHRINKS * (closer.upper - closer.lower)
             if (has_shrunk | self._resolved_axes(core)).all():
                 return max(known, min(cutoff, self._leaf(ScaledProgram(self._sdp, core), known, True)))
         if split := self._split(scaled, variation):
@@ -127,15 +94,8 @@ class BallBranching:
         return self._leaf(scaled, known, False)
 
     def _leaf(self, scaled: ScaledProgram, known: float, is_point: bool) -> float:
-        """Record a box that is not divided. Return its bound, or inf if `at_minimizers` takes that."""
-        self._leaves.append((scaled.program, is_point))
-        bound = self._relax(scaled, known)
-        spread = lift(scaled, self.value)[0].variation / scaled.least_denominator(scaled.cost)
-        is_exact = self.value - bound <= self._incumbents.allowance.tolerance * spread
-        if is_exact and self._is_resolved(scaled.program) and self._listed_near(scaled.program):
-            self.at_minimizers = min(self.at_minimizers, bound)
-            return math.inf
-        return bound
+        """Bound a box that is not divided, and record it."""
+        return self._record_leaf(scaled, self._relax(scaled, known), is_point)
 
     def _relax(self, scaled: ScaledProgram, known: float) -> float:
         """The better of `known` and the bound from the relaxation of lowest order."""
@@ -144,29 +104,6 @@ class BallBranching:
         if bound.proven == math.inf:
             raise EmptySet
         return max(known, program_bound(scaled, level, bound.proven))
-
-    def _rounding(self, scaled: ScaledProgram) -> float:
-        """The rounding error in comparing values in this box with the best."""
-        allowance, best = self._incumbents.allowance, self._incumbents.best
-        assert best is not None
-        return allowance.rounding(best) + allowance.rounding(scaled.centre)
-
-    def _resolved_axes(self, box: RationalProgram) -> Mask:
-        """For each variable, whether all its values in the box count as the same."""
-        return box.upper - box.lower <= self._incumbents.allowance.resolution(box.lower)
-
-    def _is_small(self, box: RationalProgram) -> bool:
-        return bool((box.upper - box.lower <= 2 * _SMALL_BOX * self._program.size).all())
-
-    def _is_resolved(self, box: RationalProgram) -> bool:
-        return bool(self._resolved_axes(box).all())
-
-    def _listed_near(self, box: RationalProgram) -> bool:
-        """Whether a listed minimizer is within two widths (or resolutions) of every point of the box."""
-        margin = np.maximum(box.upper - box.lower, self._incumbents.allowance.resolution(box.lower))
-        listed = self._incumbents.minimizers
-        is_near = (listed >= box.upper - 2 * margin) & (listed <= box.lower + 2 * margin)
-        return bool(is_near.all(axis=1).any())
 
     def _split(self, scaled: ScaledProgram, variation: float) -> tuple[float, list[RationalProgram]] | None:
         """Cut balls out around the good points. Return the bound outside them and a box around each.
@@ -209,23 +146,6 @@ class BallBranching:
         sensitive = is_wide & (_sensitivities(scaled) > _VISIBLE)
         return sensitive if sensitive.any() else is_wide
 
-    def _is_ruled_out(self, bound: float, scaled: ScaledProgram, variation: float) -> bool:
-        if self._target is not None:
-            return bound >= self._target() or self.value < self._target()
-        return bound > self.value + _SEPARATION * variation + self._rounding(scaled)
-
-    def _search(self, box: RationalProgram, starts: Array) -> None:
-        """Add local minima from these starts. A search that ends on an inner face goes on beyond it."""
-        inside = _within(box, starts)
-        inside = inside[np.unique(((inside - box.lower) / box.size).round(2), axis=0, return_index=True)[1]]
-        reached = box.descend(inside[np.argsort(box.values(inside))[:_MAX_BALLS]])
-        on_face = (reached <= box.lower) & (box.lower > self._program.lower)
-        on_face |= (reached >= box.upper) & (box.upper < self._program.upper)
-        is_cut, wider = on_face.any(axis=1), self._program.within(box.lower - box.size, box.upper + box.size)
-        reached = np.vstack([reached[~is_cut], wider.descend(reached[is_cut])])
-        snapped = self._program.feasible(self._program.snap_to_zero(reached))
-        self._incumbents.add(np.vstack([snapped, reached]))
-
     def _centres(self, scaled: ScaledProgram, variation: float, radius: float, axes: Mask) -> Array:
         """Centres on the unit box whose balls cover the known points that are nearly as good as the best."""
         values = self._program.values(self._incumbents.points)
@@ -243,10 +163,6 @@ def _sensitivities(scaled: ScaledProgram) -> Array:
     tops = [each.numerator for each in (scaled.cost, *scaled.terms)]
     effects = np.array([np.abs(top.coefficients) @ (top.powers > 0) for top in tops])
     return (effects / effects.max(axis=1, keepdims=True).clip(min=np.finfo(float).tiny)).max(axis=0)
-
-
-def _within(box: RationalProgram, points: Array) -> Array:
-    return points[((points >= box.lower) & (points <= box.upper)).all(axis=1)]
 
 
 def _without_balls(region: SemialgebraicSet, along: Mask, centres: Array, radius: float) -> SemialgebraicSet:

@@ -13,6 +13,7 @@ from ...sim.numerics.moments import conic
 from ...sim.numerics.moments.atoms import Atoms
 from ...sim.numerics.moments.bounds import MomentBound
 from ...sim.numerics.moments.conic import SdpBudget
+from ...sim.numerics.moments.marginals import Marginals
 from ...sim.numerics.moments.polynomial import Polynomial
 from ...sim.numerics.moments.relaxation import RelaxationSize, SemialgebraicSet
 from ...sim.numerics.moments.residual import ResidualSolution
@@ -26,6 +27,7 @@ NAME = "sdp service"
 CHECKPOINT_TAGS: dict[str, type] = {
     "Bound": MomentBound,
     "Atoms": Atoms,
+    "Marginals": Marginals,
     "Saddle": SaddleSolution,
     "Solved": ResidualSolution,
 }

@@ -3,6 +3,7 @@
 The certificates use this for the players for whom convexity, intervals or branching gave no proof.
 """
 
+import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -17,13 +18,13 @@ from ...sim.numerics.moments.rational_program import RationalProgram
 from .client import CHECK_BUDGET, SdpClient, TooLarge
 from .enclosure import prove_box, tighten_box
 from .guess import NotBounded, guess_box
-from .minimum import MinimizationOptions, MomentHierarchy
-from .scaled_program import NotPositive
+from .minimum import MAX_DENSE_VARIABLES, MinimizationOptions, MomentHierarchy
+from .scaled_program import NotPositive, ScaledProgram
 
 _MAX_PLAYERS = 50
 """If more players than this lack a proof, no relaxation is tried."""
-MAX_VARIABLES = 24
-"""No relaxation is tried for a player whose problem has more variables than this."""
+MAX_VARIABLES = 500
+"""No relaxation is tried for a player whose problem has more variables than this, however sparse it is."""
 _HEADROOM = 1e3
 """The box holds all points within this many allowances above the present cost, so it has an interior."""
 
@@ -61,18 +62,23 @@ def check_by_moments(
     """Try to prove, for each player who is not yet `proven`, that it gains no more than is `allowed`.
 
     `formulate(player)` returns the player's problem and its present point in it, or None to skip that player.
-    Problems that are not rational, or too large for the SDP budget, are skipped too.
+    Problems that are not rational, large and dense, or too large for the SDP budget, are skipped too.
     """
     proven, hints, unproven = proven.copy(), {}, np.flatnonzero(~proven).tolist()
     bounds = np.full(len(proven), np.inf)
     sdp.set_budget(CHECK_BUDGET)
+    deadline = time.monotonic() + CHECK_BUDGET.seconds
     for player in unproven if len(unproven) <= _MAX_PLAYERS else []:
+        if time.monotonic() > deadline:
+            break
         if (stated := formulate(player)) is None or len(stated[1]) > MAX_VARIABLES:
             continue
         program, point = stated
         cost = float(program.values(point[None])[0])
         threshold = cost - allowed[player]
         with suppress(NotPolynomial, NotPositive, NotBounded, EmptySet, TooLarge):
+            if len(point) > MAX_DENSE_VARIABLES and not ScaledProgram(sdp, program, point).is_sparse:
+                continue
             box, is_proven = _box(sdp, program, point, cost + _HEADROOM * allowed[player])
             if box is None:
                 continue

@@ -12,19 +12,22 @@ from ...sim.numerics.moments.polynomial import Polynomial
 from ...sim.numerics.moments.propagation import EmptySet
 from ...sim.numerics.moments.rational_program import RationalProgram
 from ...sim.numerics.moments.relaxation import SemialgebraicSet
+from ...sim.numerics.moments.sparsity import Level, sparse_levels
 from .ball_branching import BallBranching
+from .box_search import SOLVER_ERROR, BoxSearch
 from .client import SdpClient, TooLarge
 from .incumbents import Incumbents
 from .lifting import lift, program_bound
 from .narrowing import narrow_box
+from .range_branching import RangeBranching
 from .scaled_program import NotPositive, ScaledProgram
 
 _EXTRA_ORDERS, _STARTS = 4, 6
 """The orders tried above the lowest unless `max_order` is given, and the number of first local searches."""
 _MAX_ZOOMS, _MAX_BRANCHINGS = 6, 3
 """How often the box may be shrunk to the good points, and how often `BallBranching` may run."""
-_SOLVER_ERROR = 1e-4
-"""A gap below this share of the objective's range on the box is put down to the SDP solver's error."""
+MAX_DENSE_VARIABLES = 24
+"""Beyond this many variables, dense relaxations are not tried in a certificate or after sparse ones."""
 
 
 @dataclass(frozen=True)
@@ -119,11 +122,19 @@ class MomentHierarchy:
         self.order = order = least = region.least_order(objective, scaled.cost.denominator)
         last = least + _EXTRA_ORDERS if options.max_order is None else options.max_order
         self.lower = max(self.lower, program_bound(scaled, self._level(), objective.lower_bound))
+        if levels := sparse_levels(region, [objective], range(least, last + 1)):
+            self._branch_sparsely(scaled, levels)
+            if self.is_closed:
+                return
+            if len(scaled.centre) > MAX_DENSE_VARIABLES:
+                self.obstacle = "branching on sparse relaxations reached its limit"
+                return
+            objective, region = lift(scaled, self.value)
         while order <= last:
             before, scale = self.value, scaled.least_denominator(scaled.cost)
             self._relax(scaled, objective, region, order)
             self.order = order
-            is_tight = self.value - self.lower < _SOLVER_ERROR * objective.variation / scale
+            is_tight = self.value - self.lower < SOLVER_ERROR * objective.variation / scale
             may_branch = (is_tight or self.is_flat or order == last) and branchings < _MAX_BRANCHINGS
             if may_branch and len(self._incumbents.points) and not self._is_done:
                 branchings += 1
@@ -160,10 +171,23 @@ class MomentHierarchy:
         options = self._options
         target = None if options.wants_all else self._target
         branching = BallBranching(self._sdp, self._program, self._incumbents, order, target)
-        elsewhere = branching.bound(box, min(self.lower, self.value))
+        self._conclude(branching, branching.bound(box, min(self.lower, self.value)))
+
+    def _branch_sparsely(self, scaled: ScaledProgram, levels: list[tuple[Level, float]]) -> None:
+        options = self._options
+        target = None if options.wants_all else self._target
+        branching = RangeBranching(self._sdp, self._program, self._incumbents, levels, target)
+        try:
+            branching.run(scaled, self.lower, options.subject)
+        finally:
+            self.order = branching.order
+            self._conclude(branching, branching.bound)
+
+    def _conclude(self, branching: BoxSearch, elsewhere: float) -> None:
+        """Take over what a search has proven. `elsewhere` is its bound away from the minimizers."""
         self._elsewhere = max(self._elsewhere, elsewhere)
         self.lower = max(self.lower, min(elsewhere, branching.at_minimizers))
-        self.has_all = options.wants_all and self.is_closed and branching.has_all
+        self.has_all = self._options.wants_all and self.is_closed and branching.has_all
         self._is_confined = branching.is_confined
 
     def _target(self) -> float:

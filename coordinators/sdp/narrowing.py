@@ -11,6 +11,7 @@ from ...sim.numerics.moments.polynomial import Polynomial
 from ...sim.numerics.moments.propagation import EmptySet
 from ...sim.numerics.moments.rational_program import RationalProgram
 from ...sim.numerics.moments.relaxation import SemialgebraicSet
+from ...sim.numerics.moments.sparsity import with_cover
 from .client import SdpClient
 from .scaled_program import ScaledProgram
 
@@ -46,8 +47,23 @@ def narrow_box(
 def extent(sdp: SdpClient, region: SemialgebraicSet, extra_orders: int = 0) -> tuple[Array, Array]:
     """A lower and an upper bound on each variable of a region. Raises `EmptySet` if they cross.
 
-    If the region is not boxed, they are estimates with a margin.
+    If the region is not boxed, they are estimates with a margin. A large sparse region is bounded clique by
+    clique, each with the constraints that lie in it.
     """
+    cover = with_cover(region, [], region.least_order() + extra_orders).cover
+    if cover is None:
+        return _dense_extent(sdp, region, extra_orders)
+    low, high = np.full((2, region.variables), [[-1.0], [1.0]]) * (1.0 if region.is_boxed else np.inf)
+    for clique, part in zip(cover.cliques, replace(region, cover=cover).parts(), strict=True):
+        if part.equations or len(part.inequalities) > len(clique) * region.is_boxed:  # more than its box
+            at, (own_low, own_high) = list(clique), _dense_extent(sdp, part, extra_orders)
+            low[at], high[at] = np.maximum(low[at], own_low), np.minimum(high[at], own_high)
+    if region.is_boxed and (low - high > _BOUND_ERROR).any():
+        raise EmptySet
+    return low, high
+
+
+def _dense_extent(sdp: SdpClient, region: SemialgebraicSet, extra_orders: int) -> tuple[Array, Array]:
     axes = Polynomial.coordinates(region.variables)
     objectives, order = [*axes, *(each * -1.0 for each in axes)], region.least_order() + extra_orders
     bounds = sdp.bounds(objectives, region, order)

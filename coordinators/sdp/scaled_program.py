@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from functools import cached_property
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from ...sim.numerics.moments.polynomial import Polynomial
 from ...sim.numerics.moments.rational import Rational, rationals
 from ...sim.numerics.moments.rational_program import RationalProgram
 from ...sim.numerics.moments.relaxation import SemialgebraicSet
+from ...sim.numerics.moments.sparsity import sparse_levels, with_cover
 from .client import SdpClient, TooLarge
 
 _EXTRA_ORDERS = 2
@@ -65,6 +67,13 @@ class ScaledProgram:
         self.cost, *self.terms = (self._positive(each) for each in outputs[:first])
         self.region = self._region(sides, [(self._positive(ratio), equal) for ratio, equal in constraints])
 
+    @cached_property
+    def is_sparse(self) -> bool:
+        """Whether sparse relaxations of the program are much cheaper than dense ones."""
+        parts = [part for each in (self.cost, *self.terms) for part in (each.numerator, each.denominator)]
+        order = self.region.least_order(*parts)
+        return bool(sparse_levels(self.region, parts, range(order, order + 1)))
+
     def points(self, scaled: Array) -> Array:
         """Map points z to x, clipped to the bounds. Further columns, such as an epigraph's, are dropped."""
         points = self.centre + self.radius * scaled[:, : len(self.centre)]
@@ -83,8 +92,12 @@ class ScaledProgram:
     def range_of(self, ratio: Rational) -> tuple[float, float]:
         """A lower and an upper bound of the ratio on the set, for a program with finite bounds."""
         top, bottom = ratio.numerator, ratio.denominator
-        bounds = self._sdp.bounds([top, top * -1.0], self.region, self.region.least_order(top))
-        ends = [sign * each.proven for sign, each in zip((1, -1), bounds, strict=True)]
+        if self.is_sparse:
+            # A relaxation of the whole set for each of many terms would cost the square of their number.
+            ends = [top.lower_bound, -(top * -1.0).lower_bound]
+        else:
+            bounds = self._sdp.bounds([top, top * -1.0], self.region, self.region.least_order(top))
+            ends = [sign * each.proven for sign, each in zip((1, -1), bounds, strict=True)]
         divisors = self.least_denominator(ratio), bottom.offset + bottom.variation
         corners = [end / divisor for end in ends for divisor in divisors]
         return min(corners), max(corners)
@@ -118,7 +131,9 @@ class ScaledProgram:
                 return sign * least
         for order in range(region.least_order(divisor), region.least_order(divisor) + _EXTRA_ORDERS + 1):
             try:
-                bounds = self._sdp.bounds([divisor, divisor * -1.0] if flips else [divisor], region, order)
+                bounds = self._sdp.bounds(
+                    [divisor * sign for sign in signs], with_cover(region, [divisor], order), order
+                )
             except TooLarge:
                 break
             for sign, bound in zip(signs, bounds, strict=True):

@@ -19,7 +19,7 @@ from .enclosure import prove_box, tighten_box
 from .guess import NotBounded, guess_box
 from .scaled_program import NotPositive, ScaledProgram
 
-MAX_VARIABLES = 100
+MAX_VARIABLES = 1000
 UNPROVEN_BOX = "No box is proven to hold the whole set, so give every variable lower and upper."
 _FEW_VARIABLES = 12
 """Up to this many, bounds that the user gave are worth fitting to the constraints."""

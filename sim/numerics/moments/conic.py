@@ -15,8 +15,11 @@ _OPERATIONS_A_SECOND = 5e9
 """The floating-point speed that time estimates assume."""
 _SCS_ITERATIONS = 1000
 """The number of iterations that time estimates assume. SCS may take three times as many."""
+_BEYOND_REACH = 1e12
+"""Above this many moments, no estimate is needed."""
 _REDUCED_ACCURACY = 1e-6
 """In a strict solve, the accuracy that Clarabel must reach if it stalls before the one requested."""
+_CLARABEL_TOLERANCES = ("tol_feas", "tol_gap_abs", "tol_gap_rel")
 
 
 @dataclass(frozen=True)
@@ -42,8 +45,12 @@ def semidefinite_solvers() -> list[str]:
 
 
 def solver_for(size: RelaxationSize, budget: SdpBudget) -> str:
-    """The budget's solver, or else Clarabel (interior point) if the SDP is small and SCS (ADMM) if not."""
-    return budget.solver or ("CLARABEL" if _factorization_work(size) <= _INTERIOR_POINT_WORK else "SCS")
+    """The budget's solver, or else Clarabel (interior point) if the SDP is small and SCS (ADMM) if not.
+
+    A sparse relaxation is small if its largest clique is.
+    """
+    largest = RelaxationSize(max(size.by_clique), [max(size.blocks)], 0) if size.by_clique else size
+    return budget.solver or ("CLARABEL" if factorization_work(largest) <= _INTERIOR_POINT_WORK else "SCS")
 
 
 def refusal(size: RelaxationSize, budget: SdpBudget) -> str | None:
@@ -51,15 +58,16 @@ def refusal(size: RelaxationSize, budget: SdpBudget) -> str | None:
 
     The estimates are rough, so the solver gets a time limit too.
     """
-    if size.moments > 1e12:
+    if size.moments > _BEYOND_REACH:
         gigabytes = seconds = math.inf
     elif solver_for(size, budget) == "SCS":
-        gigabytes = (250 * size.entries + 8 * size.moments**2) / 1e9
-        iteration = 20 * sum(side**3 for side in size.blocks) + 4 * size.entries + size.moments**2
-        seconds = (_SCS_ITERATIONS * iteration + size.moments**3 / 3) / _OPERATIONS_A_SECOND
+        factor, work = (sum(each**power for each in size.by_clique or [size.moments]) for power in (2, 3))
+        gigabytes = (250 * size.entries + 8 * factor) / 1e9
+        iteration = 20 * sum(side**3 for side in size.blocks) + 4 * size.entries + factor
+        seconds = (_SCS_ITERATIONS * iteration + work / 3) / _OPERATIONS_A_SECOND
     else:
         gigabytes = (250 * size.entries + 16 * sum(side**4 for side in size.blocks)) / 1e9
-        seconds = 25 * _factorization_work(size) / _OPERATIONS_A_SECOND
+        seconds = 25 * factorization_work(size) / _OPERATIONS_A_SECOND
     what = f"{size.moments:,} moments and a matrix of side {max(size.blocks):,} would take about"
     if gigabytes > budget.gigabytes:
         return f"{what} {number(gigabytes, 2)} GB, above the memory_limit of {budget.gigabytes:g} GB"
@@ -81,9 +89,8 @@ def solve(problem: Any, solver: str, seconds: float, accuracy: float, strict: bo
         options = {"eps_abs": accuracy, "eps_rel": accuracy}
         options |= {"max_iters": 3 * _SCS_ITERATIONS, "time_limit_secs": seconds}
     elif solver == "CLARABEL":
-        tolerances = dict.fromkeys(["tol_feas", "tol_gap_abs", "tol_gap_rel"], accuracy / 10)
-        options = {"time_limit": seconds, "max_threads": 1, **tolerances}
-        reduced = {f"reduced_{name}": _REDUCED_ACCURACY for name in tolerances}
+        options = clarabel_settings(seconds, accuracy)
+        reduced = {f"reduced_{name}": _REDUCED_ACCURACY for name in _CLARABEL_TOLERANCES}
         options |= reduced if strict else {"accept_unknown": True}
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -91,12 +98,23 @@ def solve(problem: Any, solver: str, seconds: float, accuracy: float, strict: bo
     except cvxpy().SolverError:
         return "failed"
     except BaseException as error:
-        if type(error).__name__ != "PanicException":  # how Clarabel reports a failed eigendecomposition
+        if not is_panic(error):
             raise
         return "failed"
     return problem.status
 
 
-def _factorization_work(size: RelaxationSize) -> float:
+def clarabel_settings(seconds: float, accuracy: float) -> dict[str, Any]:
+    """Clarabel's settings for this time limit and accuracy."""
+    return {"time_limit": seconds, "max_threads": 1, **dict.fromkeys(_CLARABEL_TOLERANCES, accuracy / 10)}
+
+
+def is_panic(error: BaseException) -> bool:
+    """Whether this is how Clarabel reports a failed eigendecomposition. Its class cannot be imported."""
+    return type(error).__name__ == "PanicException"
+
+
+def factorization_work(size: RelaxationSize) -> float:
     """The estimated number of operations in one iteration of an interior-point method."""
-    return sum((side * (side + 1) / 2) ** 3 for side in size.blocks) / 3 + size.moments**3 / 3
+    dense_parts = [*(side * (side + 1) // 2 for side in size.blocks), *(size.by_clique or [size.moments])]
+    return sum(min(each, _BEYOND_REACH) ** 3 for each in dense_parts) / 3

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from itertools import combinations_with_replacement
 from typing import Any
 
@@ -15,6 +15,8 @@ from ..tolerances import UNIT_ROUNDOFF
 
 MAX_DEGREE, _MAX_PRODUCTS = 40, 2_000_000
 """A product of a higher degree, or of more pairs of terms, raises `NotPolynomial`."""
+_MANY_VARIABLES = 100
+"""Beyond this many variables, fewer pairs are allowed, since each term stores a power of every variable."""
 _TINY = 1e-300
 """Keeps the normalization of the zero polynomial from dividing by zero."""
 
@@ -48,6 +50,12 @@ class Polynomial:
         return cls.of(np.zeros((1, variables), dtype=np.intp), np.array([value], dtype=float))
 
     @classmethod
+    def total(cls, parts: Sequence[Polynomial]) -> Polynomial:
+        """The sum of one or more polynomials, with like terms collected only once."""
+        powers = np.vstack([each.powers for each in parts])
+        return cls.of(powers, np.concatenate([each.coefficients for each in parts]))
+
+    @classmethod
     def coordinates(cls, variables: int) -> list[Polynomial]:
         """The polynomials x_1, ..., x_n."""
         return [cls(row[None], np.ones(1)) for row in np.eye(variables, dtype=np.intp)]
@@ -56,9 +64,19 @@ class Polynomial:
     def variables(self) -> int:
         return self.powers.shape[1]
 
-    @property
+    @cached_property
     def degree(self) -> int:
         return int(self.powers.sum(axis=1).max(initial=0))
+
+    @cached_property
+    def support(self) -> tuple[int, ...]:
+        """The indices of the variables that occur."""
+        return tuple(np.flatnonzero(self.powers.any(axis=0)).tolist())
+
+    @property
+    def keys(self) -> Any:
+        """The key of each term's monomial."""
+        return keys(self.powers)
 
     @property
     def offset(self) -> float:
@@ -84,6 +102,14 @@ class Polynomial:
         """The same polynomial, with this many unused variables added before and after its own."""
         return Polynomial(np.pad(self.powers, ((0, 0), (before, after))), self.coefficients)
 
+    def restricted(self, variables: Sequence[int]) -> Polynomial:
+        """The same polynomial in only these variables, which must include its `support`."""
+        return Polynomial(self.powers[:, list(variables)], self.coefficients)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle the fields only, without the cached properties."""
+        return Polynomial, (self.powers, self.coefficients)
+
     def derivative(self, axis: int) -> Polynomial:
         terms = self.powers[:, axis] > 0
         lowered = self.powers[terms] - (np.arange(self.variables) == axis)
@@ -94,14 +120,14 @@ class Polynomial:
 
     def __add__(self, other: Polynomial | float) -> Polynomial:
         other = other if isinstance(other, Polynomial) else Polynomial.constant(other, self.variables)
-        powers = np.vstack([self.powers, other.powers])
-        return Polynomial.of(powers, np.append(self.coefficients, other.coefficients))
+        return Polynomial.total([self, other])
 
     def __mul__(self, other: Polynomial | float) -> Polynomial:
         if not isinstance(other, Polynomial):
             return Polynomial.of(self.powers, self.coefficients * other)
-        if self.degree + other.degree > MAX_DEGREE or len(self.powers) * len(other.powers) > _MAX_PRODUCTS:
-            raise NotPolynomial(f"its degree is above {MAX_DEGREE}, or it has millions of terms")
+        pairs = len(self.powers) * len(other.powers) * max(1.0, self.variables / _MANY_VARIABLES)
+        if self.degree + other.degree > MAX_DEGREE or pairs > _MAX_PRODUCTS:
+            raise NotPolynomial(f"its degree is above {MAX_DEGREE}, or it has too many terms to expand")
         products = np.outer(self.coefficients, other.coefficients).ravel()
         powers = (self.powers[:, None] + other.powers).reshape(len(products), self.variables)
         return Polynomial.of(powers, products)
@@ -135,11 +161,12 @@ def monomial_values(powers: Indices, points: Array) -> Array:
 
 def keys(powers: Indices) -> Any:
     """A 64-bit hash of each monomial, under which a product's key is the sum of its factors'."""
-    return powers.astype(np.uint64) @ _weights(powers.shape[-1])
+    return powers.astype(np.int64, copy=False).view(np.uint64) @ variable_keys(powers.shape[-1])
 
 
 @cache
-def _weights(variables: int) -> Any:
+def variable_keys(variables: int) -> Any:
+    """The keys of the monomials x_1, ..., x_n."""
     return np.random.default_rng(0).integers(2**64, size=variables, dtype=np.uint64)
 
 

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
-from operator import mul
+from operator import add, mul
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from .polynomial import MAX_DEGREE, NotPolynomial, Polynomial
 
 _WORDS = {"fabs": "abs", "fmin": "min", "fmax": "max"}
 """The user's names for the tape's operations, where they differ."""
+_SUMS = ("add", "sub")
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ def rationals(tape: Tape, inputs: Sequence[Polynomial]) -> tuple[list[Rational],
 
     Raises `NotPolynomial` if an operation is not rational, or if the result is too large.
     """
-    values: list[Rational] = []
+    values: dict[int, Rational] = {}
     divisors: dict[bytes, Polynomial] = {}
 
     def number(value: float) -> Rational:
@@ -70,8 +71,6 @@ def rationals(tape: Tape, inputs: Sequence[Polynomial]) -> tuple[list[Rational],
         return reduce(mul, [base if count > 0 else inverse(base)] * int(abs(count)), number(1.0))
 
     operations: dict[str, Callable[..., Rational]] = {
-        "add": lambda a, b: a + b,
-        "sub": lambda a, b: a + -b,
         "mul": mul,
         "div": lambda a, b: a * inverse(b),
         "neg": lambda a: -a,
@@ -80,17 +79,37 @@ def rationals(tape: Tape, inputs: Sequence[Polynomial]) -> tuple[list[Rational],
         "inv": inverse,
         "pow": power,
     }
-    for step in tape.steps:
+    uses = Counter([*tape.outputs, *(arg for step in tape.steps for arg in step.args)])
+    summed = {arg for step in tape.steps if step.op in _SUMS for arg in step.args if uses[arg] == 1}
+    # Collecting like terms after each addition would make a long sum cost the square of its length.
+    open_sums: dict[int, list[Rational]] = {}
+    for place, step in enumerate(tape.steps):
         if step.op in ("input", "const"):
-            values.append(Rational(inputs[step.value]) if step.op == "input" else number(step.value))
+            values[place] = Rational(inputs[step.value]) if step.op == "input" else number(step.value)
+        elif step.op in _SUMS:
+            parts, others = (open_sums.pop(arg, None) or [values[arg]] for arg in step.args)
+            parts += others if step.op == "add" else [-each for each in others]
+            if place in summed:
+                open_sums[place] = parts
+            else:
+                values[place] = _total(parts)
         elif step.op in operations:
-            values.append(operations[step.op](*(values[arg] for arg in step.args)))
+            values[place] = operations[step.op](*(values[arg] for arg in step.args))
         else:
             raise NotPolynomial(f"it takes the {_WORDS.get(step.op, step.op)} of a variable")
+        uses.subtract(step.args)
+        for arg in (arg for arg in step.args if not uses[arg]):
+            values.pop(arg, None)
     outputs = [values[output] for output in tape.outputs]
     if not all(np.isfinite(each.numerator.coefficients).all() for each in outputs):
         raise NotPolynomial("its coefficients overflow")
     return outputs, list(divisors.values())
+
+
+def _total(parts: list[Rational]) -> Rational:
+    polynomials = [each.numerator for each in parts if not each.factors]
+    whole = [Rational(Polynomial.total(polynomials))] if polynomials else []
+    return reduce(add, [*whole, *(each for each in parts if each.factors)])
 
 
 def _product(factors: Counter[Polynomial], first: Polynomial) -> Polynomial:

@@ -12,7 +12,7 @@ from ..autodiff.symbolic import Symbolic, pick, stack, symbols
 from ..tolerances import FEASIBILITY, ROUNDING
 from . import conic
 from .atoms import Atoms, extract
-from .bounds import cone_constraints
+from .moment_sdp import cone_constraints
 from .polynomial import Polynomial, keys
 from .rational_program import RationalProgram
 from .relaxation import Relaxation
