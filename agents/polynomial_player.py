@@ -9,6 +9,7 @@ import numpy as np
 
 from ..sim.model.arrays import Array
 from ..sim.numerics.autodiff.graph import casadi
+from ..sim.numerics.moments.far_search import highest_values
 from ..sim.numerics.moments.global_minimum import GlobalMinimum
 from ..sim.numerics.moments.mixed_allowance import MixedStrategyAllowance
 from ..sim.numerics.moments.rational_program import RationalProgram
@@ -116,10 +117,13 @@ class PolynomialPlayer:
         )
         points = np.vstack([own.points, program.descend(starts)])
         costs = program.values(points)
-        gain = max(0.0, (2 * self._side - 1) * request.value - float(costs.min()))
-        allowed = self._allowance.allowed(
-            request.tolerance, request.value, own, rival, points[costs.argmin()]
-        )
+        best = anchor = int(costs.argmin())
+        if not self._feasible.is_bounded:
+            # A window may be very wide, and rounding error at its far end must count neither as a gain nor
+            # toward the allowance.
+            best, anchor = int(highest_values(program, points).argmin()), 0
+        gain = max(0.0, (2 * self._side - 1) * request.value - float(costs[best]))
+        allowed = self._allowance.allowed(request.tolerance, request.value, own, rival, points[anchor])
         return Response(points, gain, allowed)
 
 

@@ -206,10 +206,10 @@ class SaddleSearch:
         windows = list(self._windows)
         for side, (whole, own) in enumerate(zip(self._whole_sets, candidate.mixtures, strict=True)):
             reach = reach_of(windows[side], responses[side])
-            if (
-                candidate.gains[side] > candidate.allowances[side]
-                and not is_inside(windows[side], reach).all()
-            ):
+            mixtures = list(candidate.mixtures)
+            mixtures[side] = Mixture(np.ones(1), reach)
+            gain = (2 * side - 1) * (candidate.value - self._value(mixtures))
+            if gain > candidate.allowances[side] and not is_inside(windows[side], reach).all():
                 windows[side] = window_around(whole, np.vstack([own.points, reach]))
                 self._next_windows = windows
 

@@ -6,7 +6,7 @@ A window only guides the search. Gains are bounded on the whole set.
 import numpy as np
 
 from ...agents.polynomial_player import Window
-from ...sim.model.arrays import Array
+from ...sim.model.arrays import Array, Mask
 from ...sim.numerics.moments.global_minimum import GlobalMinimum
 from ...sim.numerics.moments.rational_program import RationalProgram
 
@@ -26,14 +26,14 @@ def window_around(feasible: RationalProgram, points: Array) -> Window:
     return Window(part.lower, part.upper)
 
 
-def is_inside(window: Window, points: Array) -> Array:
+def is_inside(window: Window, points: Array) -> Mask:
     """For each point, whether the window holds it."""
-    return ((points >= window.lower) & (points <= window.upper)).all(axis=1)
+    return np.asarray(((points >= window.lower) & (points <= window.upper)).all(axis=1))
 
 
 def reach_of(window: Window, response: GlobalMinimum) -> Array:
-    """The points that a window should hold to include this best response, or a part of its ray."""
+    """A best response, or else a point of its ray, with shape (1, variables)."""
     if (ray := response.ray) is None:
-        return response.minimizers
+        return response.minimizers[:1]
     step = _RAY_LENGTH * ((window.upper - window.lower) / 2)[ray.direction != 0].max()
     return (ray.origin + step * ray.direction)[None]

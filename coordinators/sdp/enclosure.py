@@ -15,6 +15,7 @@ from ...sim.numerics.moments.polynomial import NotPolynomial, Polynomial
 from ...sim.numerics.moments.propagation import EmptySet, Propagation
 from ...sim.numerics.moments.rational_program import RationalProgram
 from ...sim.numerics.moments.relaxation import SemialgebraicSet
+from ...sim.numerics.moments.sparsity import with_cover
 from .client import SdpClient, TooLarge
 from .narrowing import extent, narrow_box, pad_box
 from .scaled_program import NotPositive, ScaledProgram
@@ -23,6 +24,8 @@ _MAX_TESTS = 12
 """The most recession tests that are tried in one round. If none passes, no box is proven."""
 _INSIDE = 0.999
 """Directions that stay below this on every axis are clear of the surface of the unit box."""
+_FEW_AXES, _MAX_AXES = 3, 100
+"""Above the first, a test begins with the length of a direction. Above the second, it ends there."""
 _MAX_PASSES, _PROGRESS = 12, 3.0
 """The most passes of shrinking, and the factor by which some variable's range must fall in each."""
 _FEW_MOMENTS = 130
@@ -97,6 +100,14 @@ def _passes(sdp: SdpClient, test: RecessionTest) -> bool:
     region, axes = test.directions, Polynomial.coordinates(test.directions.variables)
     objectives, least = [axes[at] * sign for at in test.axes for sign in (1.0, -1.0)], region.least_order()
     with suppress(TooLarge):
+        if len(test.axes) > _FEW_AXES:
+            # One bound on the length of a direction can replace two for each axis.
+            length = sum((axes[at] * axes[at] * -1.0 for at in test.axes), axes[0] * 0.0)
+            region = with_cover(region, [length], least)
+            if sdp.bounds([length], region, least)[0].proven >= -(_INSIDE**2):
+                return True
+            if len(test.axes) > _MAX_AXES:
+                return False
         for order in range(least, least + 1 + (region.size(least + 1).moments <= _FEW_MOMENTS)):
             bounds = zip(objectives, sdp.bounds(objectives, region, order), strict=True)
             objectives = [each for each, bound in bounds if bound.proven < -_INSIDE]

@@ -6,7 +6,6 @@ or from an exact sum-of-squares identity.
 """
 
 import math
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -34,7 +33,7 @@ from .service import FindGram
 _HEADROOM = 1e3
 """The box holds all points within this many allowances above the best value, so that it has an interior."""
 _FEW_VARIABLES, _WIDE = 12, 1e3
-"""A box is tightened if it has at most so many variables, or is so many times their typical size."""
+"""With more variables than the first, a box is tightened only if it is the second times their typical size."""
 _LOOSER_LEVELS = (1e-5, 1e-3, 1.0, 1e3)
 """If the gap cannot be closed, bounds are tried that lie up to so far below the value, relative to its size."""
 _VALUE_ERROR = 1e-3
@@ -127,6 +126,11 @@ class _Reducer:
             return Reduction(replace(found, is_closed=False, ray=ray))
         if found.is_closed and not self._options.wants_all:
             return Reduction(found)
+        if len(program.lower) > _FEW_VARIABLES and not found.is_closed:
+            # An identity takes a few semidefinite programs, and a box takes two for each variable.
+            for level in self._closing_levels(found):
+                if self._has_identity(program, level, found.minimizers[0]):
+                    return Reduction(self._at(found.minimizers[0], float(level)))
         redundant = np.zeros(len(program.lower), dtype=bool)
         with suppress(NotPolynomial):
             redundant = redundant_variables(program)
@@ -171,13 +175,11 @@ class _Reducer:
         return tighten_box(self._sdp, box, level) if is_worthwhile else box
 
     def _raise_bound(self, part: RationalProgram, found: GlobalMinimum) -> GlobalMinimum:
-        """Prove the highest of the `_levels` that can be proven, or return early with a better point."""
+        """Prove the highest level that can be proven, or return early with a better point."""
         best = found.minimizers[0]
-        for level in self._levels(found):
+        for level in dict.fromkeys([*self._closing_levels(found), *self._looser_levels(found)]):
             if found.is_closed or level <= found.lower:
                 break
-            if level > found.value + found.allowed:
-                continue
             try:
                 box = self._sublevel_box(part, best, float(level))
             except EmptySet:
@@ -195,16 +197,22 @@ class _Reducer:
                 return self._at(best, float(level))
         return found
 
-    def _levels(self, found: GlobalMinimum) -> Iterator[Fraction]:
-        """Yield bounds to try: the value if it is a simple fraction, one that closes the gap, then lower ones."""
+    def _closing_levels(self, found: GlobalMinimum) -> list[Fraction]:
+        """Two bounds that would close the gap: the value as a simple fraction, and one that leaves room."""
         threshold = self._options.threshold
         room = found.allowed if threshold is None else found.value - threshold
         error = max(_VALUE_ERROR * room, 2 * self._allowance.rounding(found.minimizers[0]))
-        yield simplest_near(found.value, min(error, room))
-        yield simplest_near(found.value - 0.8 * room, 0.1 * room)
-        for share in _LOOSER_LEVELS if threshold is None else ():
-            gap = share * max(abs(found.value), 1.0)
-            yield simplest_near(found.value - gap / 2, gap / 2)
+        return [
+            simplest_near(found.value, min(error, room)),
+            simplest_near(found.value - 0.8 * room, room / 10),
+        ]
+
+    def _looser_levels(self, found: GlobalMinimum) -> list[Fraction]:
+        """Simple fractions ever further below the value. With a threshold they would be of no use."""
+        gaps = [
+            share * max(abs(found.value), 1.0) for share in _LOOSER_LEVELS if self._options.threshold is None
+        ]
+        return [simplest_near(found.value - gap / 2, gap / 2) for gap in gaps]
 
     def _has_identity(self, program: RationalProgram, level: Fraction, best: Array | None) -> bool:
         """Whether an exact identity shows that no feasible value is below `level`.

@@ -75,7 +75,12 @@ class ExactPolynomial:
         return self.scaled(1 / max(map(abs, self.terms.values()), default=Fraction(1)))
 
     def __add__(self, other: ExactPolynomial) -> ExactPolynomial:
-        return ExactPolynomial.of([*self.terms.items(), *other.terms.items()])
+        sums = self.terms | other.terms
+        for monomial in self.terms.keys() & other.terms.keys():
+            sums[monomial] += self.terms[monomial]
+            if not sums[monomial]:
+                del sums[monomial]
+        return ExactPolynomial(sums)
 
     def __mul__(self, other: ExactPolynomial) -> ExactPolynomial:
         if len(self.terms) * len(other.terms) > _MAX_PRODUCTS:

@@ -5,6 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from ...model.arrays import Array, Mask
+from ..autodiff.graph import casadi
+from ..tolerances import LAST_DIGITS
+from ..verification.intervals import enclose
 from .program_allowance import ProgramAllowance
 from .rational_program import RationalProgram
 
@@ -19,13 +22,13 @@ _TIE_SHARE = 1e-2
 
 
 def far_points(program: RationalProgram, allowance: ProgramAllowance, known: Array) -> Array:
-    """Feasible points: the `known` ones, and the ends of local searches from them and from random starts."""
+    """Feasible points: the `known` ones, some near the origin, and the ends of local searches."""
     starts = [replace(program, unit=program.unit * far).starts(count) for far, count in _STARTS.items()]
-    origin = np.clip(0.0, program.lower, program.upper)[None]
+    origin, x = np.clip(0.0, program.lower, program.upper)[None], program.parts()[0]
     with np.errstate(all="ignore"):
-        points = np.vstack(
-            [known, program.feasible(origin), program.descend(np.vstack([known, origin, *starts]))]
-        )
+        if not len(nearest := program.feasible(origin)):
+            nearest = program.with_cost(x, casadi.sumsqr(x / program.unit)).descend(starts[0][:2])
+        points = np.vstack([known, nearest, program.descend(np.vstack([known, origin, *starts]))])
         for _ in range(_RESTARTS if len(points) else 0):
             best = reliable_best(program, allowance, points)
             points = np.vstack([points, program.descend(best[None])])
@@ -39,11 +42,19 @@ def is_near(program: RationalProgram, points: Array) -> Mask:
     return np.asarray((np.abs(points) <= _NEAR * program.unit).all(axis=1))
 
 
+def highest_values(program: RationalProgram, points: Array) -> Array:
+    """The most that each point's value can be when its last digits change, by interval arithmetic."""
+    blur = LAST_DIGITS * np.abs(points)
+    highs = enclose(program.tape, points - blur, points + blur).high[:, : 1 + program.function.numel_out(1)]
+    with np.errstate(all="ignore"):
+        totals = highs[:, 0] + (highs[:, 1:].max(axis=1) if highs.shape[1] > 1 else 0.0)
+    return np.where(np.isnan(totals), np.inf, totals)
+
+
 def reliable_best(program: RationalProgram, allowance: ProgramAllowance, points: Array) -> Array:
     """The best point once its rounding error is added to its value, since far out a low value may be noise."""
     with np.errstate(all="ignore"):
-        values = program.values(points)
-        worst = values + [allowance.rounding(each) for each in points]
+        worst = highest_values(program, points) + [allowance.rounding(each) for each in points]
         ties = points[worst <= worst.min() + allowance.allowed(points[worst.argmin()], _TIE_SHARE)]
     distances = np.abs(ties / program.unit).max(axis=1).clip(min=1.0)
     near = ties[distances <= 2 * distances.min()]

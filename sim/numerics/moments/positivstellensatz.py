@@ -38,7 +38,7 @@ from .gram import triangle_places
 GramSolver = Callable[[Any, list[int]], Array | None]
 """Takes the equations and the sides of `most_definite`, and returns its result."""
 
-_MAX_ENTRIES, _MAX_EQUATIONS = 3000, 500
+_MAX_ENTRIES, _MAX_EQUATIONS = 3000, 1400
 """The most unknowns and equations of an identity. Beyond them, exact elimination takes minutes."""
 _ZERO_EIGENVALUES = (1e-9, 1e-7, 1e-5)
 """Eigenvalues below each of these in turn are taken for zero. The total trace is 1."""

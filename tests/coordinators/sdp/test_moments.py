@@ -90,8 +90,6 @@ def test_a_relaxation_of_many_variables_is_refused_before_it_is_built():
 @pytest.mark.parametrize(
     ("text", "says"),
     [
-        ("variables: {x: {lower: 0}}\nminimize: x^2", "variables.x: the set is not bounded"),
-        ("variables: {x: {}, y: {lower: 0, upper: 1}}\nconstraints: [x*y >= 1]\nminimize: x", "not bounded"),
         (SQUARE + "minimize: 1/(x + 1)", "denominator is not positive"),
         (SQUARE + "plus_max_of: [y, 1/x^2]", "denominator is not positive"),
         (SQUARE + "minimize: exp(x)", "exp of a variable"),

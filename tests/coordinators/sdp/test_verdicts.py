@@ -82,6 +82,8 @@ def test_an_empty_set_without_bounds_is_proven_empty():
 
 def test_a_box_that_is_only_guessed_proves_nothing(monkeypatch):
     monkeypatch.setattr("equiplay.coordinators.sdp.sets.prove_box", lambda *_: None)
+    monkeypatch.setattr("equiplay.coordinators.sdp.unbounded.prove_box", lambda *_: None)
+    monkeypatch.setattr("equiplay.coordinators.sdp.unbounded.Identity.of", lambda *_: None)
     result = minimized(PLANE + "constraints: [x^2 + y^2 <= 1]\nminimize: x")
     assert result.certificate.level == "local" and result.bounds == [-np.inf, approx(-1)]
     assert minimized(PLANE + "constraints: [x^2 + y^2 <= -1]\nminimize: x").status == "not-converged"
