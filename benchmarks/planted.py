@@ -11,6 +11,7 @@ from collections.abc import Iterator
 import planted_finite
 import planted_moments
 import planted_players
+import planted_sparse
 from measure import Figure
 from planted_case import Case, Refuted
 
@@ -23,6 +24,7 @@ KINDS = {
     "finite": planted_finite.finite,
     "polynomial": planted_moments.polynomial,
     "minmax": planted_moments.minmax,
+    "sparse": planted_sparse.sparse,
     "expected-residual": planted_players.residual,
 }
 
