@@ -12,6 +12,7 @@ from ..autodiff.symbolic import Symbolic, pick, stack, symbols
 from ..tolerances import FEASIBILITY, ROUNDING
 from . import conic
 from .atoms import Atoms, extract
+from .exact import simplest_near
 from .moment_sdp import cone_constraints
 from .polynomial import Polynomial, keys
 from .rational_program import RationalProgram
@@ -23,6 +24,8 @@ _MERGE_DISTANCE, _ACTIVE_DISTANCE = 0.02, 1e-5
 """Shares of the box within which two atoms may be merged, and within which a constraint counts as active."""
 _LEAST_WEIGHT = 1e-7
 """An atom with no more probability than this is dropped before Newton's method."""
+_SIMPLE_ERROR = 1e-11
+"""The share of the box by which an atom may move to become a simple fraction."""
 _ZERO_ROW, _RANK_CUTOFF = 1e-30, 1e-11
 """Relative sizes below which a row of the Jacobian, and a singular value of it, count as zero."""
 
@@ -44,6 +47,19 @@ class Mixture:
 
     weights: Array
     points: Array
+
+
+def response_program(
+    payoff: Symbolic, side: int, feasible: RationalProgram, rival: Mixture
+) -> RationalProgram:
+    """The best-response problem of the maximizer (`side` 0) or the minimizer (1), as a minimization.
+
+    `payoff` is a CasADi function from both players' points to the numerator and the denominator.
+    """
+    x, weights = symbols("point", len(feasible.lower)), casadi.DM(rival.weights)
+    pairs = [payoff(at, x) if side else payoff(x, at) for at in map(casadi.DM, rival.points)]
+    numerator, denominator = (casadi.dot(weights, stack(each)) for each in zip(*pairs, strict=True))
+    return feasible.with_cost(x, (2 * side - 1) * numerator / denominator)
 
 
 def relaxed_saddle(
@@ -137,6 +153,17 @@ def polish_mixtures(
             return None
         found.append(Mixture(parts[side][kept] / parts[side][kept].sum(), atoms))
     return found
+
+
+def simplified(mixture: Mixture, feasible: RationalProgram, is_pure: bool) -> Mixture | None:
+    """The mixture, or its mean if `is_pure`, rounded to simple fractions. None if that leaves the set."""
+    weights, points = mixture.weights, mixture.points
+    if is_pure:
+        weights, points = np.ones(1), (weights @ points)[None]
+    rounded = np.vectorize(lambda value, error: float(simplest_near(value, error)))
+    points = rounded(points, _SIMPLE_ERROR * feasible.size).clip(feasible.lower, feasible.upper)
+    weights = rounded(weights, _SIMPLE_ERROR)
+    return Mixture(weights / weights.sum(), points) if len(feasible.feasible(points)) == len(points) else None
 
 
 def _newton_step(matrix: Array, residual: Array, size: Array) -> Array:
