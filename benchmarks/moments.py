@@ -1,4 +1,4 @@
-"""The moment method on random finite games: against independent answers, and against the plain form."""
+"""The moment method on random finite games, against independent answers and the plain form, and on chains."""
 
 import time
 from collections.abc import Iterator
@@ -9,7 +9,7 @@ from measure import Figure, cost_of
 from scipy.optimize import root
 
 from equiplay.coordinators import Moment, solve
-from equiplay.sim import FiniteGame
+from equiplay.sim import FiniteGame, Market
 from equiplay.sim.numerics.finite.payoffs import (
     PayoffTensor,
     PayoffTensors,
@@ -119,7 +119,20 @@ def against_plain_form(seeds: int) -> tuple[float, float, int]:
     return tuple(map(sum, zip(*runs, strict=True)))
 
 
+def rosenbrock(count: int) -> None:
+    """Prove the minimum of Rosenbrock's chain, and that it has one minimizer."""
+    market = Market()
+    player = market.player("p")
+    x = player.variable("x", count, lower=-2, upper=2)
+    player.minimize((100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum())
+    result = solve(market.build_minmax())
+    assert result.certificate.level == "global" and "the one global minimizer" in result.message
+    assert np.allclose(result.minimizers[0]["x"], 1)
+
+
 def figures() -> Iterator[Figure]:
+    long, short = (cost_of(rosenbrock, count).seconds for count in (100, 10))
+    yield Figure.of_growth("Rosenbrock's chain proven `global`: 100 variables against 10", long, short, 15)
     for shape in SHAPES:
         cost = cost_of(tally, shape, repeats=1)
         measured = "all found in {}, flat in {}, proven complete in {}; {:.0f} MB".format(

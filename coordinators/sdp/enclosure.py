@@ -1,7 +1,7 @@
 """Find a box that is proven to contain a feasible set, or a sublevel set of the objective on it.
 
-Interval propagation bounds what it can. Leading forms bound the rest, and relaxations on the resulting box
-shrink it. No step assumes a box that an earlier one has not proven.
+Interval propagation bounds what it can. Dominant powers or leading forms bound the rest, and relaxations on
+the resulting box shrink it. No step assumes a box that an earlier one has not proven.
 """
 
 import math
@@ -10,6 +10,7 @@ from contextlib import suppress
 import numpy as np
 
 from ...sim.model.arrays import Array
+from ...sim.numerics.moments.dominant_powers import dominance_box
 from ...sim.numerics.moments.leading_forms import LeadingForms, RecessionTest
 from ...sim.numerics.moments.polynomial import NotPolynomial, Polynomial
 from ...sim.numerics.moments.propagation import EmptySet, Propagation
@@ -21,6 +22,8 @@ from .scaled_program import NotPositive, ScaledProgram
 
 _MAX_TESTS = 12
 """The most recession tests that are tried in one round. If none passes, no box is proven."""
+_FEW_UNBOUNDED, _MAX_FORM_VARIABLES = 5, 100
+"""With more unbounded variables, dominant powers come first. Leading forms take at most so many."""
 _INSIDE = 0.999
 """Directions that stay below this on every axis are clear of the surface of the unit box."""
 _MAX_PASSES, _PROGRESS = 12, 3.0
@@ -43,6 +46,12 @@ def prove_box(
         if (part := pad_box(part, propagation.lower, propagation.upper)).is_bounded:
             break
         try:
+            if (count := np.isinf(part.upper - part.lower).sum()) > _FEW_UNBOUNDED:
+                part = dominance_box(part, around)
+                if np.isinf(part.upper - part.lower).sum() < count:
+                    continue
+            if len(part.lower) > _MAX_FORM_VARIABLES:
+                return None
             tests = LeadingForms(propagation, part.lower, part.upper, around).recession_tests()
             tried = (each for each, _ in zip(tests, range(_MAX_TESTS), strict=False))
             test = next((each for each in tried if _passes(sdp, each)), None)

@@ -213,7 +213,7 @@ class RangeBranching(BoxSearch):
     ) -> list[_Node]:
         """Cut the box in the variable in which the relaxation errs most, unless its gap is closed.
 
-        It errs where a variable is spread out, and enters nonlinear terms of the objective or the constraints.
+        It errs where a variable is spread out, and enters nonlinear terms of the objective or a constraint.
         """
         count, box = len(ranges), node.box
         means, spread = (

@@ -81,9 +81,8 @@ def test_without_flatness_the_bounds_are_returned():
 
 
 def test_a_relaxation_of_many_variables_is_refused_before_it_is_built():
-    result = minimized(
-        "variables: {x: {size: 30, lower: -1, upper: 1}}\nminimize: sum(x^6) - sum(x) + (sum(x) - 30*6^-0.2)^2"
-    )
+    cost = "sum(x^6) - sum(x) + (sum(x) - 30*6^-0.2)^2"
+    result = minimized(f"variables: {{x: {{size: 30, lower: -1, upper: 1}}}}\nminimize: {cost}")
     assert "1,947,792 moments" in result.message and result.value == approx(30 * (6**-1.2 - 6**-0.2))
 
 
