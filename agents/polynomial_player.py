@@ -54,7 +54,7 @@ class Respond:
 
 @dataclass(frozen=True)
 class Response:
-    """The pure strategies that a player tried, what the best of them gains, and the gain that counts as none."""
+    """The pure strategies tried, what the best of them gains, and the gain that counts as none."""
 
     points: Array
     gain: float

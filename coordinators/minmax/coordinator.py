@@ -72,8 +72,9 @@ def _reduce(
             return reduction
         path = ("variables", flat.name_of(error.args[0])) if isinstance(error, NotBounded) else ("variables",)
         raise InputError(
-            "the set is not bounded here, and neither a lower bound of the objective on it nor a ray of descent "
-            f"could be proven. The least value found is {known.value:.6g}. Give the variable lower and upper.",
+            "the set is not bounded here, and neither a lower bound of the objective on it nor a ray of "
+            f"descent could be proven. The least value found is {known.value:.6g}. Give the variables lower "
+            "and upper.",
             path,
         ) from None
     box = bare and program.within(bare.lower, bare.upper)
@@ -137,8 +138,8 @@ def _summary(found: GlobalMinimum, reduction: Reduction) -> str:
         return f"The least value found is {found.value:.6g}. {_UNPROVEN}"
     if not found.is_closed and not reduction.box:
         return (
-            f"The bounds do not meet: the infimum lies between {found.lower:.9g} and {found.value:.9g} on the "
-            "whole unbounded set, and may not be attained. Bounds on the variables would give a minimum."
+            f"The bounds do not meet: the infimum lies between {found.lower:.9g} and {found.value:.9g} on "
+            "the whole unbounded set, and may not be attained. Bounds on the variables would give a minimum."
         )
     if not found.is_closed:
         return (
@@ -149,8 +150,8 @@ def _summary(found: GlobalMinimum, reduction: Reduction) -> str:
         return "The bounds meet. Each minimizer listed lies on a whole line of them."
     if not reduction.box:
         return (
-            "The bounds meet on the whole unbounded set. There may be more minimizers, or the infimum may only "
-            "be approached toward infinity."
+            "The bounds meet on the whole unbounded set. There may be more minimizers, or the infimum may "
+            "only be approached toward infinity."
         )
     if not found.has_all:
         return "The bounds meet, but there may be more minimizers, or a continuum."

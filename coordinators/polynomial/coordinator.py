@@ -95,9 +95,8 @@ class PolynomialCoordinator(Coordinator):
             self._game.players, self._sets, best.bounds, best.rays, strict=True
         ):
             if ray:
-                sentences.append(
-                    f"Against the best strategy found, {player.name} gains without limit {describe_ray(player, ray)}."
-                )
+                where = describe_ray(player, ray)
+                sentences.append(f"Against the strategy found, {player.name} gains without limit {where}.")
             elif bound == math.inf and not own.is_bounded:
                 sentences.append(
                     f"The set of {player.name} is not bounded, and no bound on its gain is proven."

@@ -35,7 +35,7 @@ class PolynomialModel:
     sets: tuple[RationalProgram, ...]
     """Each player's feasible set, as a program without a cost. Its bounds are finite where that is proven."""
     starts: tuple[Array, ...]
-    """A feasible point of each set that is unbounded, and none of the others, with shape (points, variables)."""
+    """For each set, feasible points in rows. There are none if it is bounded."""
 
 
 def build_model(game: PolynomialGame) -> PolynomialModel:

@@ -3,7 +3,7 @@
 The relaxation of each order suggests atoms, the pure strategies of a mixture. A linear program solves the
 matrix game on the atoms known so far, Newton's method polishes its solution, and best responses add atoms.
 The relaxation's own value is no bound: only the players' global best responses bound the value of the game.
-The players' agents find all best responses. On an unbounded set, atoms are sought in a window that follows them.
+The players' agents find all best responses. On an unbounded set, atoms are sought in a moving window.
 
 Throughout, `side` is 0 for the maximizer and 1 for the minimizer, so `2 * side - 1` turns a payoff into that
 player's cost.

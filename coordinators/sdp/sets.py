@@ -1,4 +1,4 @@
-"""Check before any actor starts that the hierarchy can take a problem, and find finite bounds where they exist."""
+"""Check before any actor starts that the hierarchy can take a problem, and bound its set if possible."""
 
 from contextlib import suppress
 

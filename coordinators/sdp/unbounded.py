@@ -33,9 +33,9 @@ from .service import FindGram
 _HEADROOM = 1e3
 """The box holds all points within this many allowances above the best value, so that it has an interior."""
 _FEW_VARIABLES, _WIDE = 12, 1e3
-"""With more variables than the first, a box is tightened only if it is the second times their typical size."""
+"""With more variables than the first, a box is tightened only above the second times their size."""
 _LOOSER_LEVELS = (1e-5, 1e-3, 1.0, 1e3)
-"""If the gap cannot be closed, bounds are tried that lie up to so far below the value, relative to its size."""
+"""If the gap stays open, bounds are tried up to so far below the value, relative to its size."""
 _VALUE_ERROR = 1e-3
 """The share of the allowance by which a local search may miss a value that is a simple fraction."""
 _MAX_IMPROVEMENTS = 3
@@ -51,7 +51,7 @@ class Reduction:
     known: GlobalMinimum
     box: RationalProgram | None = None
     is_proven: bool = True
-    """Whether the box is proven to hold a minimizer, if there is any feasible point. If not, it is a guess."""
+    """Whether the box is proven to hold a minimizer, if there is one. If not, it is a guess."""
     has_lines: bool = False
     """Whether the minimizers form lines, of which the box holds only one point each."""
 
@@ -150,7 +150,7 @@ class _Reducer:
         return Reduction(self._with_ties(found, points) if found.is_closed else found)
 
     def _with_ties(self, found: GlobalMinimum, points: Array) -> GlobalMinimum:
-        """The result with all distinct minimizers among the points whose values are as reliable as the best."""
+        """The result with all distinct minimizers among the points whose values are reliable."""
         errors = np.array([self._allowance.rounding(each) for each in points])
         reliable = points[is_near(self._program, points) & (errors <= found.allowed)]
         ties = Incumbents(self._program, self._options.tolerance, np.vstack([found.minimizers, reliable]))

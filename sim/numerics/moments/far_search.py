@@ -52,7 +52,7 @@ def highest_values(program: RationalProgram, points: Array) -> Array:
 
 
 def reliable_best(program: RationalProgram, allowance: ProgramAllowance, points: Array) -> Array:
-    """The best point once its rounding error is added to its value, since far out a low value may be noise."""
+    """The best point once its rounding error is added to its value, since far out it may be noise."""
     with np.errstate(all="ignore"):
         worst = highest_values(program, points) + [allowance.rounding(each) for each in points]
         ties = points[worst <= worst.min() + allowance.allowed(points[worst.argmin()], _TIE_SHARE)]

@@ -63,7 +63,7 @@ class _Square:
 
 
 class Identity:
-    """The linear equations that say that `squares` and a combination of the `free` polynomials sum to zero."""
+    """The linear equations by which `squares` and a combination of the `free` polynomials sum to zero."""
 
     def __init__(self, squares: list[_Square], free: list[ExactPolynomial]) -> None:
         self._squares, self._free = [each for each in squares if each.basis], free
@@ -138,7 +138,7 @@ class Identity:
         return sparse.csr_matrix(matrix)
 
     def _holds_near(self, entries: Array) -> bool:
-        """Whether the solver's entries, rounded and corrected, are an exact proof. This is the whole check."""
+        """Whether the solver's entries, rounded and corrected, are an exact proof. No other check counts."""
         rounded = [Fraction(round(each * _GRID), _GRID) for each in entries.tolist()]
         exact = into_null_space(echelon(sorted(self._rows, key=len)), rounded)
         grams = [[[exact[at] for at in row] for row in each.tolist()] for each in self._places]

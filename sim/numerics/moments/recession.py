@@ -1,4 +1,4 @@
-"""Directions in which a set is unbounded: rays along which the objective falls, and lines that change nothing.
+"""Unbounded directions of a set: rays along which the objective falls, and lines that change nothing.
 
 Floating-point searches suggest a ray, and exact arithmetic decides.
 """
@@ -41,7 +41,7 @@ class Ray:
 
 
 def descending_ray(program: RationalProgram, points: Array) -> Ray | None:
-    """A proven ray, or None. Those tried follow an axis, or lead from one of the feasible `points` to another."""
+    """A proven ray, or None. Those tried follow an axis, or join two of the feasible `points`."""
     origins = points[np.argsort(np.abs(points).max(axis=1), kind="stable")[:_MAX_ORIGINS]]
     tried = ((origin, each) for origin in origins for each in _directions(program, origin, points))
     for (origin, direction), _ in zip(tried, range(_MAX_STEPS // len(program.tape.steps)), strict=False):

@@ -1,9 +1,10 @@
-"""The players of a polynomial game answer from their own actors, wherever those run and whatever befalls them."""
+"""The players of a polynomial game answer from their own actors, in process or on Ray."""
 
 import threading
 
 import psutil
 import pytest
+from support.games import written
 
 from equiplay.agents.relay import RelayedCall, RelayedTask, Reply, relay
 from equiplay.coordinators.api import prepare
@@ -13,8 +14,16 @@ from equiplay.sim.runtime.checkpoint_schedule import CheckpointSchedule
 from equiplay.sim.runtime.local import LocalRuntime
 
 
-def solved(runtime, actors=2, listener=lambda _: None, stop=None, schedule=None):
-    scenario = load("polynomial-mixed")
+WELLS = """
+maximizer: {variables: {x: {}}}
+minimizer: {variables: {y: {lower: -3, upper: 3}}}
+payoff: y^2 + x*y - x^4 + 0.7*x^2 - 0.1225
+"""
+"""The maximizer mixes two wells. The value is 0, so bounding its gain takes many relaxations."""
+
+
+def solved(runtime, actors=2, listener=lambda _: None, stop=None, schedule=None, text=WELLS):
+    scenario = load(written(text, kind="polynomial") if text else "polynomial-mixed")
     job = prepare(scenario.game, scenario.method, actors, 0, {})
     result = job.run(runtime, listener, stop or threading.Event(), schedule)
     return result.status, result.bounds, result.strategies
@@ -26,10 +35,10 @@ def is_response(event):
 
 def test_each_player_has_an_actor_and_sharing_one_changes_no_digit():
     events = []
-    apart = solved(LocalRuntime(), 2, events.append)
+    apart = solved(LocalRuntime(), 2, events.append, text=None)
     (started,) = (each for each in events if isinstance(each, ActorsStarted))
     assert list(started.places) == ["player maximizer", "player minimizer", "sdp service"]
-    assert apart[0] == "converged" and apart == solved(LocalRuntime(), 1)
+    assert apart[0] == "converged" and apart == solved(LocalRuntime(), 1, text=None)
 
 
 @pytest.mark.slow
@@ -50,16 +59,17 @@ def test_a_run_that_stops_within_a_best_response_resumes():
 @pytest.mark.slow
 @pytest.mark.parametrize("victim", [None, "player maximizer", "player minimizer", "sdp service"])
 def test_ray_gives_the_same_digits_even_if_an_actor_is_killed(ray_runtime, victim):
-    places = {}
+    places, killed = {}, []
 
     def listener(event):
         if isinstance(event, ActorsStarted):
             places.update(event.places)
-        if is_response(event) and victim in places:
-            psutil.Process(int(places.pop(victim).rpartition(":")[2])).kill()
+        if is_response(event) and victim and not killed:
+            psutil.Process(int(places[victim].rpartition(":")[2])).kill()
+            killed.append(victim)
 
     assert solved(ray_runtime, 2, listener) == solved(LocalRuntime())
-    assert len(places) == (2 if victim else 3)
+    assert len(set(places.values())) == 4 and bool(killed) == bool(victim)
 
 
 def add_up(service):
