@@ -13,7 +13,6 @@ from equiplay.sim.record.events import ActorsStarted, Checkpointed, Relaxed
 from equiplay.sim.runtime.checkpoint_schedule import CheckpointSchedule
 from equiplay.sim.runtime.local import LocalRuntime
 
-
 WELLS = """
 maximizer: {variables: {x: {}}}
 minimizer: {variables: {y: {lower: -3, upper: 3}}}
