@@ -124,7 +124,7 @@ class MomentHierarchy:
         self.lower = max(self.lower, program_bound(scaled, self._level(), objective.lower_bound))
         if levels := sparse_levels(region, [objective], range(least, last + 1)):
             self._branch_sparsely(scaled, levels)
-            if self.is_closed:
+            if self.is_closed or self.lower == math.inf:
                 return
             if len(scaled.centre) > MAX_DENSE_VARIABLES:
                 self.obstacle = "branching on sparse relaxations reached its limit"

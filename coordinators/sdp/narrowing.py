@@ -39,7 +39,9 @@ def narrow_box(
     if math.isfinite(cutoff):
         cuts = (each.normalized() + _HEADROOM for each in scaled.sublevel_set(cutoff))
         region = replace(region, inequalities=(*region.inequalities, *cuts))
-    low, high = extent(sdp, region, extra_orders)
+    else:
+        region = with_cover(region, [], region.least_order() + extra_orders)
+    low, high = (_extent_by_cliques if region.cover else extent)(sdp, region, extra_orders)
     lower, upper = scaled.centre + scaled.radius * low, scaled.centre + scaled.radius * high
     return pad_box(scaled.program, lower, upper, scaled.radius)
 
@@ -47,23 +49,8 @@ def narrow_box(
 def extent(sdp: SdpClient, region: SemialgebraicSet, extra_orders: int = 0) -> tuple[Array, Array]:
     """A lower and an upper bound on each variable of a region. Raises `EmptySet` if they cross.
 
-    If the region is not boxed, they are estimates with a margin. A large sparse region is bounded clique by
-    clique, each with the constraints that lie in it.
+    If the region is not boxed, they are estimates with a margin.
     """
-    cover = with_cover(region, [], region.least_order() + extra_orders).cover
-    if cover is None:
-        return _dense_extent(sdp, region, extra_orders)
-    low, high = np.full((2, region.variables), [[-1.0], [1.0]]) * (1.0 if region.is_boxed else np.inf)
-    for clique, part in zip(cover.cliques, replace(region, cover=cover).parts(), strict=True):
-        if part.equations or len(part.inequalities) > len(clique) * region.is_boxed:  # more than its box
-            at, (own_low, own_high) = list(clique), _dense_extent(sdp, part, extra_orders)
-            low[at], high[at] = np.maximum(low[at], own_low), np.minimum(high[at], own_high)
-    if region.is_boxed and (low - high > _BOUND_ERROR).any():
-        raise EmptySet
-    return low, high
-
-
-def _dense_extent(sdp: SdpClient, region: SemialgebraicSet, extra_orders: int) -> tuple[Array, Array]:
     axes = Polynomial.coordinates(region.variables)
     objectives, order = [*axes, *(each * -1.0 for each in axes)], region.least_order() + extra_orders
     bounds = sdp.bounds(objectives, region, order)
@@ -80,6 +67,19 @@ def _dense_extent(sdp: SdpClient, region: SemialgebraicSet, extra_orders: int) -
         return low, -high
     margin = _GUESSED_MARGIN * np.where(np.isfinite(low + high), -(low + high), 1.0)
     return low - margin, margin - high
+
+
+def _extent_by_cliques(sdp: SdpClient, region: SemialgebraicSet, extra_orders: int) -> tuple[Array, Array]:
+    """The `extent` of each clique under the constraints within it, which costs little in a long chain."""
+    high = np.full(region.variables, 1.0 if region.is_boxed else np.inf)
+    low = -high
+    for clique, part in zip(region.cliques, region.parts(), strict=True):
+        if part.equations or len(part.inequalities) > len(clique) * region.is_boxed:  # more than its box
+            at, (own_low, own_high) = list(clique), extent(sdp, part, extra_orders)
+            low[at], high[at] = np.maximum(low[at], own_low), np.minimum(high[at], own_high)
+    if (low - high > _BOUND_ERROR).any():
+        raise EmptySet
+    return low, high
 
 
 def _is_spoiled(objective: Polynomial, bound: MomentBound) -> bool:

@@ -58,8 +58,7 @@ class _Node:
 class RangeBranching(BoxSearch):
     """A `BoxSearch` that takes the box of least bound first. `levels` are relaxations with their work.
 
-    Whatever stops `run`, `bound` holds on all boxes but those that `at_minimizers` covers, or else the best
-    value does.
+    Whatever stops `run`, `bound` holds on all boxes but those that `at_minimizers` covers.
     """
 
     def __init__(
@@ -80,7 +79,8 @@ class RangeBranching(BoxSearch):
 
     @property
     def bound(self) -> float:
-        return min([self._closed, *(node.bound for node in self._open)])
+        # Points that ranges have cut off are only known to be no better than the best.
+        return min([self.value, self._closed, *(node.bound for node in self._open)])
 
     def run(self, root: ScaledProgram, known: float, subject: str) -> None:
         """Search the box of `root`, on which `known` is a bound. `subject` names it in progress events."""
@@ -118,10 +118,10 @@ class RangeBranching(BoxSearch):
             return [replace(node, level=node.useful)]
         bound, marginals = max(bound, program_bound(scaled, level, found.proven)), found.marginals
         node = self._judged(node, bound)
-        elsewhere = [self._closed, self.at_minimizers, *(each.bound for each in self._open[1:])]
-        self._sdp.report(
-            self._subject, self.order, min(bound, *elsewhere), found.atoms.ranks if found.atoms else ()
+        least = min(
+            bound, self.value, self._closed, self.at_minimizers, *(each.bound for each in self._open[1:])
         )
+        self._sdp.report(self._subject, self.order, least, found.atoms.ranks if found.atoms else ())
         if self._is_pruned(bound, scaled, variation):
             return self._close(bound)
         if self._is_resolved(node.box):
@@ -135,7 +135,6 @@ class RangeBranching(BoxSearch):
             excess = min(0.0, self._cutoff(scaled, headroom) - level) * divisor
             return _ranges(scaled, marginals, excess + _COEFFICIENT_ERROR * objective.variation)
 
-        self._close(max(bound, self.value))  # the bound of whatever the ranges cut off
         good, has_wide = ranges(HEADROOM), any(map(is_wide, polynomials[1:]))
         node = replace(node, box=self._hull(scaled.program, good, has_wide))
         if children := self._narrow(node, scaled, good, self.value - bound <= SOLVER_ERROR * variation):

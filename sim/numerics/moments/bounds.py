@@ -76,7 +76,7 @@ class MomentProgram:
         if atoms and infeasibility(relaxation, moments) > _MOMENT_VIOLATION:
             atoms = replace(atoms, is_flat=False)
         if atoms and is_boxed and relaxation.region.cover and math.isfinite(proven):
-            marginals = Marginals.of(relaxation, moments, multipliers.grams, cost @ moments - least)
+            marginals = Marginals.of(relaxation, moments, multipliers.grams, float(cost @ moments - least))
             marginals = marginals.scaled(scale, proven)
         return MomentBound(max(trivial, proven), atoms, marginals)
 

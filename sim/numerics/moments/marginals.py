@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...model.arrays import Array
+from ...model.arrays import Array, Mask
 from .relaxation import CliqueBasis, Relaxation
 
 _LEAST_SHIFT = 1e-12
@@ -91,10 +91,10 @@ class Marginals:
             if not 0 < len(cells) <= _MAX_CELLS * _PARTS or slope * width < limit / _PARTS:
                 break
         firsts, lasts = np.diff(cells, prepend=-2) > 1, np.diff(cells, append=cells[-1:] + 2) > 1
-        return np.column_stack([cells[firsts], cells[lasts] + 1]) * width - 1
+        return np.column_stack([cells[firsts], cells[lasts] + 1]).astype(float) * width - 1
 
 
-def _powers_in_basis(basis: CliqueBasis) -> tuple[Array, Array]:
+def _powers_in_basis(basis: CliqueBasis) -> tuple[Array, Mask]:
     """Each variable's powers from 0 to the order, as combinations of the moment matrix's monomials.
 
     Returns an array of shape (variables, powers, monomials), and for each variable whether it is accurate.

@@ -219,7 +219,9 @@ class Relaxation:
 
     def vector(self, polynomial: Polynomial) -> Array:
         """The coefficients c for which the polynomial's expectation is `c @ y`."""
-        return np.bincount(self.index_of(polynomial.keys), polynomial.coefficients, len(self.keys)) * 1.0
+        return np.bincount(self.index_of(polynomial.keys), polynomial.coefficients, len(self.keys)).astype(
+            float
+        )
 
     def matrix(self, moments: Array, basis: CliqueBasis, degree: int, times: int = 0) -> Array:
         """A clique's moment matrix up to `degree`, localized by its monomial with the index `times`."""

@@ -2,6 +2,7 @@
 
 from importlib import import_module
 from pathlib import Path
+from threading import Event
 
 import numpy as np
 import pytest
@@ -10,8 +11,13 @@ from scipy.optimize import minimize
 from support.games import game_of, run, written
 
 from equiplay.coordinators import Moment, certify, solve
+from equiplay.coordinators.api import prepare
 from equiplay.coordinators.sdp import box_search
+from equiplay.coordinators.sdp.service import SdpService
 from equiplay.sim import InputError
+from equiplay.sim.record.events import Checkpointed
+from equiplay.sim.runtime.checkpoint_schedule import CheckpointSchedule
+from equiplay.sim.runtime.local import LocalRuntime
 
 slow = pytest.mark.slow
 ROSENBROCK = "sum(100*(x[1:] - x[:-1]^2)^2 + (1 - x[:-1])^2)"
@@ -181,3 +187,16 @@ def test_a_two_stage_player_with_many_scenarios_is_proven():
     result, best = solve(game), minimize(cost, np.ones(41), tol=1e-10).x
     assert result.certificate.level == "global"
     assert result.strategies["firm"]["x"] == approx(best[0], abs=1e-4)
+
+
+@slow
+def test_a_sparse_search_resumes_from_its_stored_replies(planted, monkeypatch):
+    def job():
+        return prepare(planted.tree(0, 10, True).game, Moment(), 2, 0, {})
+
+    events, schedule = [], CheckpointSchedule(interval=0.0, is_recorded=True)
+    first = job().run(LocalRuntime(), events.append, Event(), schedule)
+    saved = [each.state for each in events if isinstance(each, Checkpointed)][-1]
+    monkeypatch.delattr(SdpService, "handle")
+    again = job().run(LocalRuntime(), lambda _: None, Event(), CheckpointSchedule(saved))
+    assert again.ok and (again.bounds, again.minimizers) == (first.bounds, first.minimizers)
