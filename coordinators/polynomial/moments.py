@@ -32,13 +32,13 @@ from ..sdp.service import FindSaddle
 from .certificate import MixedCandidate
 from .model import PolynomialModel
 from .players import Players
-from .windows import is_inside, reach_of, window_around
+from .windows import first_window, is_inside, next_window, reach_of
 
 _MAX_ROUNDS = 15
 """The most rounds of the double oracle algorithm after each relaxation."""
 _EXTRA_ORDERS = 3
 """How many orders above the least are tried, unless `max_order` is given."""
-_MAX_WINDOWS = 10
+_MAX_WINDOWS = 12
 """How often the windows on unbounded sets may move."""
 _TARGET_SHARE = 0.5
 """Best responses are added until each gains at most this share of its allowance."""
@@ -57,9 +57,9 @@ class SaddleSearch:
         self._kernel = Kernel(self._inputs, list(self._payoff(*self._inputs)))
         self._atoms = list(model.starts)
         """The feasible pure strategies known for each player within its window, one in each row."""
-        self._windows = list(map(window_around, model.sets, model.starts))
+        self._windows = list(map(first_window, model.sets, model.starts))
         self._next_windows: list[Window] | None = None
-        """Set once a best response has left its window."""
+        """Set once a window has to move."""
 
     @property
     def _sets(self) -> list[RationalProgram]:
@@ -68,7 +68,7 @@ class SaddleSearch:
         return [own.within(window.lower, window.upper) for own, window in pairs]
 
     def run(self) -> None:
-        """Search the players' windows, and move them while best responses lie outside."""
+        """Search the players' windows, and move them while they do not fit the best responses."""
         for _ in range(_MAX_WINDOWS):
             self._search_windows()
             if self._next_windows is None or (self.best and self.best.is_proven):
@@ -202,16 +202,18 @@ class SaddleSearch:
         return candidate, moved
 
     def _follow(self, candidate: MixedCandidate, responses: list[GlobalMinimum]) -> None:
-        """If a player gains by leaving its window, set the next one around its atoms and that response."""
+        """If a player has a better response that its window does not fit, set the next windows."""
         windows = list(self._windows)
         for side, (whole, own) in enumerate(zip(self._whole_sets, candidate.mixtures, strict=True)):
+            if whole.is_bounded:
+                continue
             reach = reach_of(windows[side], responses[side])
             mixtures = list(candidate.mixtures)
             mixtures[side] = Mixture(np.ones(1), reach)
             gain = (2 * side - 1) * (candidate.value - self._value(mixtures))
-            if gain > candidate.allowances[side] and not is_inside(windows[side], reach).all():
-                windows[side] = window_around(whole, np.vstack([own.points, reach]))
-                self._next_windows = windows
+            window = next_window(whole, windows[side], np.vstack([own.points, reach]))
+            if window and gain > candidate.allowances[side]:
+                windows[side], self._next_windows = window, windows
 
     def _add_atoms(self, points: list[Array]) -> None:
         """Append each player's points that are in its window, and differ from its atoms in nine decimals."""
