@@ -200,7 +200,10 @@ class RangeBranching(BoxSearch):
         """The node with the next relaxation, or no node if that is not worth trying."""
         if node.tries <= 0 or node.level + 1 >= len(self._levels) or self._has_enough(node):
             return []
-        return [replace(node, level=node.level + 1, tries=1 if self._is_tight(node) else node.tries)]
+        # Proving a list of minimizers complete is worth only one more order.
+        if self._is_tight(node) and self._levels[node.level + 1].order > self._levels[0].order + 1:
+            return []
+        return [replace(node, level=node.level + 1)]
 
     def _bisect(
         self,

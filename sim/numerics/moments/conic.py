@@ -13,6 +13,8 @@ _INTERIOR_POINT_WORK = 2e9
 """Up to this many operations for a factorization, Clarabel's accuracy is worth its time."""
 _OPERATIONS_A_SECOND = 5e9
 """The floating-point speed that time estimates assume."""
+_SECONDS_A_CLIQUE = 3e-3
+"""The time to build one clique of a sparse relaxation and to read its answer, however small it is."""
 _SCS_ITERATIONS = 1000
 """The number of iterations that time estimates assume. SCS may take three times as many."""
 _BEYOND_REACH = 1e12
@@ -68,6 +70,7 @@ def refusal(size: RelaxationSize, budget: SdpBudget) -> str | None:
     else:
         gigabytes = (250 * size.entries + 16 * sum(side**4 for side in size.blocks)) / 1e9
         seconds = 25 * factorization_work(size) / _OPERATIONS_A_SECOND
+    seconds += _SECONDS_A_CLIQUE * len(size.by_clique)
     what = f"{size.moments:,} moments and a matrix of side {max(size.blocks):,} would take about"
     if gigabytes > budget.gigabytes:
         return f"{what} {number(gigabytes, 2)} GB, above the memory_limit of {budget.gigabytes:g} GB"

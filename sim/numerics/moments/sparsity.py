@@ -16,6 +16,8 @@ _WIDE = 6
 """A constraint in more variables than this, such as a budget, need not tie them into one clique."""
 _SAVING = 4.0
 """A weaker relaxation is used only if it takes this many times less work than a stronger one."""
+_PARTIAL_ORDERS = 2
+"""The number of orders that are tried on a cover that leaves links out. No order makes up for those."""
 _LITTLE_WORK = 2e7
 """Up to this many operations for a factorization, building a relaxation costs as much as solving it."""
 
@@ -60,6 +62,8 @@ def sparse_levels(
     for order in orders:
         stronger = np.inf
         for level, each in zip(strongest_first, covered, strict=True):
+            if each is not covered[0] and order >= orders[0] + _PARTIAL_ORDERS:
+                break
             work = factorization_work(each.size(order))
             if _SAVING * work <= stronger and stronger > _LITTLE_WORK:
                 found.append((replace(level, order=order), stronger := work))

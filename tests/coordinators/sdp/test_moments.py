@@ -81,9 +81,10 @@ def test_without_flatness_the_bounds_are_returned():
 
 
 def test_a_relaxation_of_many_variables_is_refused_before_it_is_built():
-    cost = "sum(x^6) - sum(x) + (sum(x) - 30*6^-0.2)^2"
-    result = minimized(f"variables: {{x: {{size: 30, lower: -1, upper: 1}}}}\nminimize: {cost}")
-    assert "1,947,792 moments" in result.message and result.value == approx(30 * (6**-1.2 - 6**-0.2))
+    # The product joins all variables, and is flat where the rest is least.
+    cost = "sum(x^6) - sum(x) + 1e-3*" + "*".join(f"(x[{at}] - 6^-0.2)" for at in range(12))
+    result = minimized(f"variables: {{x: {{size: 12, lower: -1, upper: 1}}}}\nminimize: {cost}")
+    assert "2,704,156 moments" in result.message and result.value == approx(12 * (6**-1.2 - 6**-0.2))
 
 
 @pytest.mark.parametrize(
