@@ -155,10 +155,10 @@ def stages(first: int = 0) -> Iterator[Case]:
 
 
 def shocked(seed: int, family: str) -> Case:
-    """With shocks added to the gradients, the bound is least at the mean game's solution.
+    """With shocks added to the gradients, Hori's bound is least at the mean game's solution.
 
-    There it is alpha/2 times the shocks' largest second moment. Each sample's own gap is at most its part
-    of that, so the sampled minimum is no higher.
+    There it is alpha/2 times the shocks' largest second moment. The tighter bound is at most that. Each
+    sample's own gap is at most its part of that, so the sampled minimum is no higher.
     """
     drawn, units, random = Monotone.random(seed, seed % 3 == 0), units_for(seed), np.random.default_rng(seed)
     count, alpha = len(drawn.usage), 0.1 if family == "local" else 1.0

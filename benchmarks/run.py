@@ -15,6 +15,7 @@ SUITES = [
     "stages",
     "bimatrix",
     "moments",
+    "residual",
     "market",
     "pglib",
     "market_power",

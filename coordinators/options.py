@@ -309,6 +309,21 @@ class RobustResidual(ResidualOptions, SdpOptions):
         default=1e-7, gt=0, lt=1, description="The predicted relative fall in the bound at which to stop."
     )
     max_iterations: int = Field(default=300, ge=1, description="The most convex approximations to solve.")
+    multipliers: Literal["affine", "constant"] = Field(
+        default="affine",
+        description="How the bound's multipliers depend on the outcome. `constant` is Hori's looser bound.",
+    )
+    max_regions: int | None = Field(
+        default=None,
+        ge=1,
+        description="The most regions of the support with their own affine multipliers. By default by size.",
+    )
+
+    @model_validator(mode="after")
+    def _refuse_unused_options(self) -> Self:
+        if self.multipliers == "constant" and self.max_regions is not None:
+            raise ValueError("max_regions needs `multipliers: affine`")
+        return self
 
 
 class SampleResidual(ResidualOptions):

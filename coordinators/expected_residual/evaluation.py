@@ -50,27 +50,28 @@ def violations(data: ResidualData, x: Array) -> Array:
     return np.where(data.equal, np.abs(values), values)
 
 
-def slacks(data: ResidualData, x: Array) -> Array:
-    """The slack of each constraint at x, which is 0 for an equation and for a violated inequality."""
-    return np.where(data.equal, 0.0, (data.limits - data.rows @ x).clip(min=0))
+def best_steps(data: ResidualData, x: Array, gradients: Array) -> tuple[Array, Array]:
+    """The regularized gap of x for each F in the rows of `gradients`, and the step that attains it.
+
+    The gap is the maximum of -F'd - |d|^2 / (2 alpha) over the feasible steps d from x. The best step is the
+    projection of -alpha F on those steps. Both are NaN where the projection fails.
+    """
+    slack, targets = data.slacks(x), -data.alpha * gradients
+    steps = targets.clip(*replace(data, limits=slack).box())
+    overshoot = steps @ data.rows.T - slack
+    for row in np.flatnonzero((np.where(data.equal, np.abs(overshoot), overshoot) > 0).any(axis=1)):
+        size = np.abs(targets[row]).max()
+        program = ConvexProgram(np.eye(len(x)), -targets[row] / size, data.rows)
+        answer = program.solve(np.where(data.equal, 0.0, -np.inf), slack / size, polish=True)
+        steps[row] = size * answer.x if answer.status == "optimal" else np.nan
+    return -(gradients * steps).sum(axis=1) - (steps**2).sum(axis=1) / (2 * data.alpha), steps
 
 
 def regularized_gaps(traced: TracedResidual, x: Array, outcomes: Array) -> Array:
-    """The regularized gap of x in each outcome, a row of `outcomes`. It is NaN where the projection fails.
-
-    The gap is the maximum of -F'd - |d|^2 / (2 alpha) over the feasible steps d from x. The best step is the
-    projection of -alpha F on those steps.
-    """
-    data, inputs = traced.setting, [symbols("x", len(x)), symbols("random", outcomes.shape[1])]
+    """The regularized gap of x in each outcome, a row of `outcomes`. It is NaN where the projection fails."""
+    inputs = [symbols("x", len(x)), symbols("random", outcomes.shape[1])]
     gradients = Kernel(inputs, [traced.function(*inputs)])(np.tile(x, (len(outcomes), 1)), outcomes)[0]
-    steps, slack = -data.alpha * gradients, slacks(data, x)
-    overshoot = steps @ data.rows.T - slack
-    for row in np.flatnonzero((np.where(data.equal, np.abs(overshoot), overshoot) > 0).any(axis=1)):
-        size = np.abs(steps[row]).max()
-        program = ConvexProgram(np.eye(len(x)), -steps[row] / size, data.rows)
-        answer = program.solve(np.where(data.equal, 0.0, -np.inf), slack / size, polish=True)
-        steps[row] = size * answer.x if answer.status == "optimal" else np.nan
-    return -(gradients * steps).sum(axis=1) - (steps**2).sum(axis=1) / (2 * data.alpha)
+    return best_steps(traced.setting, x, gradients)[0]
 
 
 def evaluate_residual(

@@ -16,6 +16,7 @@ from ..numerics.autodiff.graph import casadi
 from ..numerics.autodiff.kernel import Kernel
 from ..numerics.autodiff.symbolic import Symbolic, depends, stack, symbols
 from ..numerics.moments.residual import ResidualData
+from ..numerics.moments.residual_regions import Region
 from ..numerics.tolerances import ROUNDING
 from .flat import FlatProblem
 from .kinks import has_kinks
@@ -59,10 +60,12 @@ def trace_residual(game: ResidualGame, alpha: float) -> TracedResidual:
     leaves = {(NATURE, name): symbols(name, len(each.mean)) for name, each in game.random.items()}
     flat, random = FlatProblem(players, leaves), stack(list(leaves.values()))
     everything, gradients, parts = stack([flat.x, random]), [], []
+    hashes = [each.element_hash() for each in everything.nonzeros()]
 
     def add_linear(constraints: Any, row: int, own: Symbolic) -> None:
         rows, equal = flat.constraints(constraints, row)
-        others = stack([each for each in everything.nonzeros() if not casadi.depends_on(own, each)])
+        owned = {each.element_hash() for each in own.nonzeros()}
+        others = everything[[at for at, each in enumerate(hashes) if each not in owned]]
         if depends(rows, own, order=2).any() or depends(rows, others).any():
             raise InputError(
                 "constraints here are linear, and hold neither a random vector nor, unless shared, a rival."
@@ -123,18 +126,15 @@ def _covariance_factor(covariance: Array) -> Array:
     return (scale[:, None] * vectors * np.sqrt(values.clip(min=0)))[:, values > ROUNDING]
 
 
-def _support(game: ResidualGame, mean: Array, factor: Array) -> Array:
-    """Each bound and ellipsoid as a quadratic form in [1, u] that is at most zero."""
-    values, forms = np.column_stack([mean, factor]), []
+def _support(game: ResidualGame, mean: Array, factor: Array) -> Region:
+    """The bounds and ellipsoids of the random vectors, as a region of u."""
+    values, halfspaces, ellipsoids = np.column_stack([mean, factor]), [], []
     one = np.eye(1, values.shape[1])[0]
     for vector in game.random.values():
         own, values = np.split(values, [len(vector.mean)])
         for row, low, high in zip(own, vector.lower, vector.upper, strict=True):
             sides = [way * (row - edge * one) for way, edge in ((1, low), (-1, high)) if np.isfinite(edge)]
-            forms += [-np.outer(sides[0], (*sides, one)[1])] if sides else []
+            halfspaces += sides if row[1:].any() else []
         for centre, matrix in vector.ellipsoids:
-            offset = own - np.outer(centre, one)
-            forms.append(offset.T @ np.linalg.solve(matrix, offset) - np.outer(one, one))
-    return np.reshape(
-        [(each + each.T) / (np.abs(each).max() or 1.0) for each in forms], (-1, len(one), len(one))
-    )
+            ellipsoids.append(np.linalg.solve(np.linalg.cholesky(matrix), own - np.outer(centre, one)))
+    return Region(np.reshape(halfspaces, (-1, len(one))), tuple(ellipsoids))

@@ -54,9 +54,8 @@ def test_a_nonlinear_game_takes_convex_steps_to_the_closed_form():
 
 
 def test_a_small_alpha_under_constraints_is_local_and_agrees_with_a_direct_search():
-    result = solved(
-        FREE, {"players.a.variables.x.lower": 0.8, "method": {"name": "robust-residual", "alpha": 0.1}}
-    )
+    method = {"name": "robust-residual", "alpha": 0.1, "multipliers": "constant"}
+    result = solved(FREE, {"players.a.variables.x.lower": 0.8, "method": method})
     best = minimize(
         lambda z: 0.05 * ((2 * z[0] - 1 - z[1]) ** 2 + 4) + z[1] * (z[0] - 0.8),
         [1, 1],
