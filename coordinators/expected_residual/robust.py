@@ -33,7 +33,7 @@ _CLEARLY_LOWER = 0.9
 _DEFAULT_REGIONS = 32
 """The default `max_regions` of a small game. Further regions seldom lower the bound by a percent."""
 _DEFAULT_WORK = 3e4
-"""The default limit on regions times decisions times (1 + random entries)^2: some seconds for each program."""
+"""The default limit on regions times decisions times (1 + random entries)^2: some seconds a program."""
 _MAX_AFFINE_ENTRIES = 2e6
 """By default the multipliers are constant if affine ones would add more nonzeros than this to the program."""
 _MAX_UNBOUNDED_ENTRIES = 4

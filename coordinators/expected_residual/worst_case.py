@@ -1,4 +1,4 @@
-"""The worst distribution that the SDP's multipliers describe: its lower bounds, and where the SDP is loose."""
+"""The worst distribution, from the SDP's multipliers: its lower bounds, and where the SDP is loose."""
 
 import numpy as np
 

@@ -148,7 +148,8 @@ class ResidualProgram:
         """The place of each entry of a symmetric matrix in its upper triangle."""
         self._square[self._upper] = self._square.T[self._upper] = np.arange(len(self._upper[0]))
         forms = [each.forms(all_pairs=True) for each in data.regions] or [data.support.forms(all_pairs=False)]
-        self._forms = sparse.block_diag([sparse.csr_array(each[:, *self._upper].T) for each in forms], "csr")
+        columns = [sparse.csr_array(each[:, *self._upper].T) for each in forms]
+        self._forms: Any = sparse.block_diag(columns, "csr")
         self._copies, self._rules = len(forms), _MultiplierRules(data)
 
     def solve(self, model: ConvexGapModel, solver: str, seconds: float) -> ResidualSolution | str:
@@ -228,7 +229,7 @@ class _MultiplierRules:
     def __init__(self, data: ResidualData) -> None:
         self._side, self._copies = 1 + data.randomness, len(data.regions) or 1
         one, ellipsoids = np.eye(1, self._side), data.support.ellipsoids if data.regions else ()
-        bases, signed, self._cones, start = [], [], [[] for _ in ellipsoids], 0
+        bases, signed, by_ellipsoid, start = [], [], [[] for _ in ellipsoids], 0
         for generators in [each.generators() for each in data.regions] or [one]:
             basis = np.vstack([generators, *(np.vstack([one, each]) for each in ellipsoids)])
             ends = np.cumsum([len(generators), *(1 + len(each) for each in ellipsoids)])
@@ -238,12 +239,12 @@ class _MultiplierRules:
                 bases.append(free if is_equation else nonnegative)
                 if not is_equation:
                     signed += range(start, start + ends[0])
-                    for cones, first, last in zip(self._cones, ends, ends[1:], strict=False):
+                    for cones, first, last in zip(by_ellipsoid, ends, ends[1:], strict=False):
                         cones.append(start + np.arange(first, last))
                 start += bases[-1].shape[1]
         # A last coefficient without effect keeps the variable from being empty.
-        self._image = sparse.block_diag([*bases, sparse.coo_array((0, 1))], "csr")
-        self._signed, self._cones = signed, [np.array(each) for each in self._cones if each]
+        self._image: Any = sparse.block_diag([*bases, sparse.coo_array((0, 1))], "csr")
+        self._signed, self._cones = signed, [np.array(each) for each in by_ellipsoid if each]
 
     def variables(self) -> tuple[Any, list[Any]]:
         """A CVXPY variable for all coefficients, and the constraints of its cone."""
@@ -268,7 +269,7 @@ class _MultiplierRules:
 
 
 def _feasible_step(data: ResidualData, origin: Array, units: Array, step: Any) -> list[Any]:
-    """The constraints on `origin + units * step`. A far limit is scaled down, or it would loosen all others."""
+    """The constraints on `origin + units * step`. Far limits are scaled down, so as not to loosen others."""
     rows, limits, equal = data.rows * units, data.limits - data.rows @ origin, data.equal
     sizes = np.maximum(np.linalg.norm(rows, axis=1), np.abs(limits))
     sizes[sizes == 0] = 1.0
