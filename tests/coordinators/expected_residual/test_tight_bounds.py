@@ -9,7 +9,9 @@ from support.games import decisions, run, seeds, written
 from support.random_markets import RandomMarket
 
 from equiplay.coordinators import RobustResidual, solve
+from equiplay.coordinators.sdp.client import CHECKPOINT_TAGS
 from equiplay.sim.numerics.moments import residual
+from equiplay.sim.record.serialization import decode
 
 GRID_ERROR = {1: 1e-4, 2: 1e-2}
 """The share by which a grid of outcomes may understate a worst case, by the number of random entries."""
@@ -34,7 +36,7 @@ def test_many_firms_reach_the_best_symmetric_profile_where_constant_multipliers_
     assert loose.value == approx(40 * 1.5 * 9 / 2, rel=1e-6) and loose.value > 1.4 * best
 
 
-@pytest.mark.parametrize("seed", seeds(12))
+@pytest.mark.parametrize("seed", seeds(12, quick=1))
 def test_the_bounds_meet_around_the_worst_case_of_random_markets_in_any_units(seed):
     units = [(1e9, 1e3), (1e-3, 1e-3), (1, 1e9)][seed % 3]
     result = checked(RandomMarket.random(seed, 3 + seed, 1 + seed % 2), *units)
@@ -42,7 +44,7 @@ def test_the_bounds_meet_around_the_worst_case_of_random_markets_in_any_units(se
     assert result.bounds[0] >= 0.98 * result.value - 1e-9 * units[0]
 
 
-@pytest.mark.parametrize("seed", seeds(6, quick=1))
+@pytest.mark.parametrize("seed", seeds(6, quick=0))
 def test_convex_steps_tighten_the_bound_too(seed):
     change = [{"alpha": 0.1}, {"curve": 0.05}, {"tilt": 0.03}][seed % 3]
     result = checked(RandomMarket.random(seed, 4 + seed, 1, **change))
@@ -67,3 +69,8 @@ def test_convex_steps_reach_quantities_far_from_the_start():
 def test_regions_need_affine_multipliers():
     with pytest.raises(ValidationError, match="max_regions needs"):
         RobustResidual(multipliers="constant", max_regions=2)
+
+
+def test_replies_in_a_checkpoint_of_the_first_release_are_still_read():
+    stored = b'{"class":["Solved",{"x":[1.0],"multipliers":[0.0],"value":2.0,"is_optimal":true}]}'
+    assert decode(stored, CHECKPOINT_TAGS).value == 2
