@@ -15,6 +15,7 @@ SUITES = [
     "stages",
     "finite_games",
     "moments",
+    "residual",
     "market",
     "pglib",
     "market_power",
