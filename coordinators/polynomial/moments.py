@@ -194,7 +194,8 @@ class SaddleSearch:
             is_proven &= response.is_closed and response.value >= threshold
             found, size = response.minimizers, self._sets[side].size
             nearest = np.abs((own.points[:, None] - found) / size).max(axis=2).argmin(axis=1)
-            moved.append(Mixture(own.weights, found[nearest]))
+            is_near = is_inside(self._windows[side], found[nearest]).all()
+            moved.append(Mixture(own.weights, found[nearest]) if is_near else own)
         self._add_atoms([each.minimizers for each in responses])
         rays = tuple(each.ray for each in responses)
         candidate = replace(candidate, gains=gains, bounds=tuple(bounds), is_proven=is_proven, rays=rays)
