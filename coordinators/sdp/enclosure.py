@@ -1,7 +1,7 @@
 """Find a box that is proven to contain a feasible set, or a sublevel set of the objective on it.
 
-Interval propagation bounds what it can. Leading forms bound the rest, and relaxations on the resulting box
-shrink it. No step assumes a box that an earlier one has not proven.
+Interval propagation bounds what it can. Dominant powers or leading forms bound the rest, and relaxations on
+the resulting box shrink it. No step assumes a box that an earlier one has not proven.
 """
 
 import math
@@ -10,19 +10,25 @@ from contextlib import suppress
 import numpy as np
 
 from ...sim.model.arrays import Array
+from ...sim.numerics.moments.dominant_powers import dominance_box
 from ...sim.numerics.moments.leading_forms import LeadingForms, RecessionTest
 from ...sim.numerics.moments.polynomial import NotPolynomial, Polynomial
 from ...sim.numerics.moments.propagation import EmptySet, Propagation
 from ...sim.numerics.moments.rational_program import RationalProgram
 from ...sim.numerics.moments.relaxation import SemialgebraicSet
+from ...sim.numerics.moments.sparsity import with_cover
 from .client import SdpClient, TooLarge
 from .narrowing import extent, narrow_box, pad_box
 from .scaled_program import NotPositive, ScaledProgram
 
 _MAX_TESTS = 12
 """The most recession tests that are tried in one round. If none passes, no box is proven."""
+_FEW_UNBOUNDED, _MAX_FORM_VARIABLES = 5, 100
+"""With more unbounded variables, dominant powers come first. Leading forms take at most so many."""
 _INSIDE = 0.999
 """Directions that stay below this on every axis are clear of the surface of the unit box."""
+_FEW_AXES, _MAX_AXES = 3, 100
+"""Above the first, a test begins with the length of a direction. Above the second, it ends there."""
 _MAX_PASSES, _PROGRESS = 12, 3.0
 """The most passes of shrinking, and the factor by which some variable's range must fall in each."""
 _FEW_MOMENTS = 130
@@ -43,6 +49,12 @@ def prove_box(
         if (part := pad_box(part, propagation.lower, propagation.upper)).is_bounded:
             break
         try:
+            if (count := np.isinf(part.upper - part.lower).sum()) > _FEW_UNBOUNDED:
+                part = dominance_box(part, around)
+                if np.isinf(part.upper - part.lower).sum() < count:
+                    continue
+            if len(part.lower) > _MAX_FORM_VARIABLES:
+                return None
             tests = LeadingForms(propagation, part.lower, part.upper, around).recession_tests()
             tried = (each for each, _ in zip(tests, range(_MAX_TESTS), strict=False))
             test = next((each for each in tried if _passes(sdp, each)), None)
@@ -97,6 +109,14 @@ def _passes(sdp: SdpClient, test: RecessionTest) -> bool:
     region, axes = test.directions, Polynomial.coordinates(test.directions.variables)
     objectives, least = [axes[at] * sign for at in test.axes for sign in (1.0, -1.0)], region.least_order()
     with suppress(TooLarge):
+        if len(test.axes) > _FEW_AXES:
+            # One bound on the length of a direction can replace two for each axis.
+            length = sum((axes[at] * axes[at] * -1.0 for at in test.axes), axes[0] * 0.0)
+            region = with_cover(region, [length], least)
+            if sdp.bounds([length], region, least)[0].proven >= -(_INSIDE**2):
+                return True
+            if len(test.axes) > _MAX_AXES:
+                return False
         for order in range(least, least + 1 + (region.size(least + 1).moments <= _FEW_MOMENTS)):
             bounds = zip(objectives, sdp.bounds(objectives, region, order), strict=True)
             objectives = [each for each, bound in bounds if bound.proven < -_INSIDE]

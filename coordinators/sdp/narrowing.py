@@ -11,6 +11,7 @@ from ...sim.numerics.moments.polynomial import Polynomial
 from ...sim.numerics.moments.propagation import EmptySet
 from ...sim.numerics.moments.rational_program import RationalProgram
 from ...sim.numerics.moments.relaxation import SemialgebraicSet
+from ...sim.numerics.moments.sparsity import with_cover
 from .client import SdpClient
 from .scaled_program import ScaledProgram
 
@@ -38,7 +39,9 @@ def narrow_box(
     if math.isfinite(cutoff):
         cuts = (each.normalized() + _HEADROOM for each in scaled.sublevel_set(cutoff))
         region = replace(region, inequalities=(*region.inequalities, *cuts))
-    low, high = extent(sdp, region, extra_orders)
+    else:
+        region = with_cover(region, [], region.least_order() + extra_orders)
+    low, high = (_extent_by_cliques if region.cover else extent)(sdp, region, extra_orders)
     lower, upper = scaled.centre + scaled.radius * low, scaled.centre + scaled.radius * high
     return pad_box(scaled.program, lower, upper, scaled.radius)
 
@@ -64,6 +67,19 @@ def extent(sdp: SdpClient, region: SemialgebraicSet, extra_orders: int = 0) -> t
         return low, -high
     margin = _GUESSED_MARGIN * np.where(np.isfinite(low + high), -(low + high), 1.0)
     return low - margin, margin - high
+
+
+def _extent_by_cliques(sdp: SdpClient, region: SemialgebraicSet, extra_orders: int) -> tuple[Array, Array]:
+    """The `extent` of each clique under the constraints within it, which costs little in a long chain."""
+    high = np.full(region.variables, 1.0 if region.is_boxed else np.inf)
+    low = -high
+    for clique, part in zip(region.cliques, region.parts(), strict=True):
+        if part.equations or len(part.inequalities) > len(clique) * region.is_boxed:  # more than its box
+            at, (own_low, own_high) = list(clique), extent(sdp, part, extra_orders)
+            low[at], high[at] = np.maximum(low[at], own_low), np.minimum(high[at], own_high)
+    if (low - high > _BOUND_ERROR).any():
+        raise EmptySet
+    return low, high
 
 
 def _is_spoiled(objective: Polynomial, bound: MomentBound) -> bool:

@@ -81,15 +81,15 @@ def test_without_flatness_the_bounds_are_returned():
 
 
 def test_a_relaxation_of_many_variables_is_refused_before_it_is_built():
-    result = minimized("variables: {x: {size: 30, lower: -1, upper: 1}}\nminimize: sum(x^6) - sum(x)")
-    assert "1,947,792 moments" in result.message and result.value == approx(30 * (6**-1.2 - 6**-0.2))
+    # The product joins all variables, and is flat where the rest is least.
+    cost = "sum(x^6) - sum(x) + 1e-3*" + "*".join(f"(x[{at}] - 6^-0.2)" for at in range(12))
+    result = minimized(f"variables: {{x: {{size: 12, lower: -1, upper: 1}}}}\nminimize: {cost}")
+    assert "2,704,156 moments" in result.message and result.value == approx(12 * (6**-1.2 - 6**-0.2))
 
 
 @pytest.mark.parametrize(
     ("text", "says"),
     [
-        ("variables: {x: {lower: 0}}\nminimize: x^2", "variables.x: the set is not bounded"),
-        ("variables: {x: {}, y: {lower: 0, upper: 1}}\nconstraints: [x*y >= 1]\nminimize: x", "not bounded"),
         (SQUARE + "minimize: 1/(x + 1)", "denominator is not positive"),
         (SQUARE + "plus_max_of: [y, 1/x^2]", "denominator is not positive"),
         (SQUARE + "minimize: exp(x)", "exp of a variable"),
