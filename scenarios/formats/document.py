@@ -37,13 +37,16 @@ class Document:
     def override(self, keys: str, value: Any, source: str) -> None:
         """Set the entry at the dotted `keys`, creating missing mappings on the way.
 
-        An entry of a list is written `key.0` or `key[0]`. `source` names the override in error messages.
+        An entry of a list is written `key.0` or `key[0]`, and a table's row also by its name. `source`
+        names the override in error messages.
         """
         path: list[str | int] = []
         parts, holder = re.sub(r"\[(\d+)\]", r".\1", keys).split("."), self.data
         for depth, part in enumerate(parts, 1):
             if isinstance(holder, list) and part.isdecimal() and int(part) < len(holder):
                 path.append(int(part))
+            elif part in (names := _row_names(holder)) and not part.isdecimal():
+                path.append(names.index(part))
             elif isinstance(holder, dict) and part:
                 path.append(part)
                 if part not in holder and 1 < depth < len(parts) and path[-2] in _NAMED_SECTIONS:
@@ -58,6 +61,7 @@ class Document:
                     holder[part] = {}
             else:
                 hint = " It is a list, whose entries count from 0." if isinstance(holder, list) else ""
+                hint += f" {suggestion(part, [each for each in names if each])}" * any(names)
                 raise InputError(f"this has no entry '{part}'.{hint}", tuple(path), source)
             container: Any = holder
             if depth == len(parts):
@@ -81,3 +85,10 @@ class Document:
                 return f"{self.path}, {source}"
         line = line_of(path, self._text) if self.path.suffix.lower() != ".nfg" else None
         return str(self.path) if line is None else f"{self.path}:{line}"
+
+
+def _row_names(table: Any) -> list[str | None]:
+    """The `name` of each row in a list of rows, or None where it has no name in text."""
+    rows = table if isinstance(table, list) else []
+    names = (row.get("name") if isinstance(row, dict) else None for row in rows)
+    return [each if isinstance(each, str) else None for each in names]

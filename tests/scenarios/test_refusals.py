@@ -133,3 +133,11 @@ def test_a_parameter_that_another_name_hides_cannot_be_varied(overrides, says):
 )
 def test_a_parameter_that_some_formula_reads_can_be_varied(overrides, quantities):
     assert decisions(run(written(HIDING), overrides)) == pytest.approx(quantities)
+
+
+def test_an_override_finds_a_row_by_its_name():
+    rows = [{"name": "south", "cost": 2}, {"name": "north", "cost": 4}]
+    overrides = {"players.firm.table": rows, "players.firm.table.north.cost": 8}
+    assert decisions(run(written(HIDING), overrides)) == pytest.approx([8, 5, 3])
+    with pytest.raises(InputError, match="Did you mean 'north'"):
+        load(written(HIDING), {"players.firm.table.nort.cost": 8})
