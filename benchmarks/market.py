@@ -8,6 +8,7 @@ import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from measure import EQUIPLAY, HERE, Figure, command_cost, cost_of, peer
@@ -25,11 +26,16 @@ CASES, ROUNDS = HERE.parent.parent / "shared/cases/market", 2000
 FIRMS = {f"firm{first}": {"generators": list(range(first, 55, 3))} for first in (1, 2, 3)}
 
 
+def markup(number: int, firm: Any) -> Any:
+    """A firm's markup in a round. Steps of irrational size never come back to a value."""
+    return 1 + 0.3 * ((number * 5**0.5 / 2 + firm * 2**0.5) % 1)
+
+
 class Restless(Behavior):
     """Never repeats an offer, so that no clearing is remembered."""
 
     def act(self, observation: Observation) -> Action:
-        return {"markup": 1 + 0.3 * ((observation.round * 0.618 + int(observation.player[-1]) * 0.414) % 1)}
+        return {"markup": markup(observation.round, int(observation.player[-1]))}
 
 
 def game_on(network: Path, firms: dict[str, dict]) -> Game:
@@ -55,10 +61,11 @@ def time_rounds(path: Path) -> tuple[float, float, float]:
         np.arange(len(network.generators)) % 3 + 1,
     )
     simplex.load(truthful := clearing.program(auction))
-    markups = (1 + 0.3 * ((number * 0.618 + owner * 0.414) % 1) for number in range(ROUNDS))
+    markups = (markup(number, owner) for number in range(1, ROUNDS + 1))
     costs = np.array([clearing.program(auction, Offers(each)).cost for each in markups])
     columns = np.flatnonzero((costs != truthful.cost).any(axis=0)).astype(np.int32)
     offers = np.ascontiguousarray(costs[:, columns])
+    assert len(np.unique(offers, axis=0)) == ROUNDS
     started = time.perf_counter()
     for each in offers:
         model.changeColsCost(len(columns), columns, each)

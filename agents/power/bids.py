@@ -97,7 +97,7 @@ class BidLayout:
         """The offers that a profile makes. In the look-ahead, bids by hour start again from the first."""
         bids = profile[self._places]
         if self.rows > 1:
-            bids = bids[np.arange(window.count + window.look_ahead) % window.count]
+            bids = bids[np.arange(window.span) % window.count]
         offers, count = self._at_cost[None].repeat(len(bids), axis=0), self._count
         offers[:, self._columns] = bids
         return Offers(offers[:, :count], offers[:, count : 2 * count], 1.0, offers[:, 2 * count :])

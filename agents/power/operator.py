@@ -95,7 +95,7 @@ class PowerOperator:
         )
 
     def _new_auction(self, window: Window, state: bytes) -> Auction:
-        demand = self._market.demands(window.first, window.count + window.look_ahead)
+        demand = self._market.demands(window.first, window.span)
         begins_in = State.unpacked(self._market.network, np.frombuffer(state))
         return Auction(window.first, demand, begins_in, window.look_ahead)
 

@@ -42,7 +42,7 @@ class Budget:
         """The `given` budget, or else one that follows the size of the market, divided by `share`."""
         if given is not None:
             return cls(given, given)
-        network, snapshots = market.network, max(each.count + each.look_ahead for each in market.auctions)
+        network, snapshots = market.network, max(each.span for each in market.auctions)
         if snapshots == 1 and not network.commitment:
             return cls(MAX_COMBINATIONS // share, math.inf)
         size = max(1.0, snapshots * (len(network.buses) + len(network.generators)) / _SMALL_AUCTION)

@@ -25,6 +25,11 @@ class Window:
     """How many snapshots after these the clearing takes into account."""
 
     @property
+    def span(self) -> int:
+        """The number of snapshots that the clearing sees, with the look-ahead."""
+        return self.count + self.look_ahead
+
+    @property
     def rows(self) -> slice:
         return slice(self.first, self.first + self.count)
 

@@ -199,7 +199,40 @@ def least_cost(net, markups=1.0, status=None, trade=None, may_spill=True):
             scipy_options={"method": "highs"} | ({"mip_rel_gap": 0} if problem.is_mixed_integer() else {}),
         )
     return (
-        problem.solve("SCIP", scip_params={"numerics/feastol": 1e-9})
+        problem.solve("SCIP", scip_params={"numerics/feastol": 1e-9, "limits/gap": 1e-8})
         if problem.is_mixed_integer()
         else problem.solve("CLARABEL", tol_gap_rel=1e-10)
     )
+
+
+def scaled(net, factor):
+    """The market with every quantity, and every cost that is not for a MWh, times `factor`."""
+
+    def times(part, *fields):
+        if part is None:
+            return None
+        curved = {"quadratic_cost": part.quadratic_cost / factor} if hasattr(part, "quadratic_cost") else {}
+        return replace(part, **{name: getattr(part, name) * factor for name in fields}, **curved)
+
+    return replace(
+        times(net, "load_series", "flow_limits", "flow_limit_series"),
+        generator_series=times(net.generator_series, "min_output", "max_output"),
+        ramps=times(net.ramps, "up", "down", "start_up", "shut_down", "initial_output"),
+        commitment=times(net.commitment, "start_up_cost", "shut_down_cost", "stand_by_cost"),
+        storage=times(net.storage, "capacity", "initial_level", "max_discharge", "max_charge", "inflow"),
+        links=times(net.links, "min_flow", "max_flow"),
+    )
+
+
+def extended(net, load, most, cost, bus, least=0.0):
+    """The market with this load by snapshot and bus, which may have more buses, and one more generator."""
+    data, lines = net.generator_series, np.vstack([net.ends, net.susceptance, net.flow_limits[1]]).T
+
+    def more(values, value):
+        return np.append(values, np.full((*np.shape(values)[:-1], 1), value), axis=-1)
+
+    limits = net.ramps and Ramps(*map(more, vars(net.ramps).values(), [np.inf] * 4 + [np.nan]))
+    columns = data.max_output, data.linear_cost, data.min_output, data.quadratic_cost, net.generator_bus
+    units = map(more, columns, (most, cost, least, 0.0, bus))
+    parts = {name: getattr(net, name) for name in ("commitment", "storage", "links")}
+    return network(load, *units, lines, net.snapshots.weights, ramps=limits, **parts)

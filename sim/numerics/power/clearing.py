@@ -5,27 +5,31 @@ true costs and in the initial state. So it is warm, and yet no digit of its answ
 """
 
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...model.arrays import Array
+from ...model.auctions import Window
 from ...model.errors import RunError
 from ...model.network import Network
 from .auction import Auction, ClearingResult, Offers, Rules, State
 from .commitment import commit
-from .formulation import Formulation, Window
+from .formulation import Formulation
 from .grid import Grid
 from .prices import choose_prices, has_unique_prices
 from .program import Program
 from .quadratic import linearized, solve_quadratic
 from .ramps import ramp_limited
-from .simplex import TOLERANCE, InfeasibleError, Simplex, SolverError
+from .simplex import TOLERANCE, InfeasibleError, Simplex, SolverError, Vertex
 from .ties import break_ties
+from .units import LARGEST, in_unit, largest_forced, unit_for
 
 _CACHED_WINDOWS = 3
 _FEW_ROWS = 10_000
 """With fewer constraints, a solve is about as fast from a power flow's basis as from an optimal one."""
+_ZERO_POWER = 1e-8
+"""Less than this many of the program's units is rounding error, and counts as zero."""
 _TRUTHFUL = Offers()
 
 
@@ -65,21 +69,21 @@ class Clearing:
         return self._prepared(self._window(auction))[0].program(auction, offers)
 
     def _window(self, auction: Auction) -> Window:
-        count = len(auction.demand)
-        return Window(auction.first if self._varies else 0, count, count - auction.look_ahead)
+        first = auction.first if self._varies else 0
+        return Window(first, len(auction.demand) - auction.look_ahead, auction.look_ahead)
 
     def _prepare(self, window: Window) -> tuple[Formulation, Any]:
         """A window's formulation, and the basis from which its solves start."""
         network = self._network
         formulation = Formulation(network, self._rules, self._grid, self._ramped, window)
-        auction = Auction(window.first, network.demand(window.first, window.count), State.initial(network))
+        auction = Auction(window.first, network.demand(window.first, window.span), State.initial(network))
         program = formulation.program(auction, _TRUTHFUL)
         start = self._simplex.basis_of(program, formulation.first_basic)
         is_small = self._varies and program.matrix.shape[0] < _FEW_ROWS
         if is_small or formulation.commitment is not None or program.quadratic.any():
             return formulation, start
         try:
-            return formulation, self._simplex.solve(program, start).basis
+            return formulation, _solve_in_unit(self._simplex, program, start).vertex.basis
         except RunError:  # Nobody asked for this auction, and those that are asked for may have solutions.
             return formulation, start
 
@@ -93,7 +97,7 @@ class Clearing:
         program = formulation.program(auction, offers)
         try:
             x, bound = commit(formulation.without_avoidable_spill(program), blocks, state, rules)
-            if x[formulation.shed].max() <= TOLERANCE:
+            if x[formulation.shed].max() <= TOLERANCE * unit_for(np.abs(x).max()):
                 return blocks.fixed(program, x, state), bound
         except InfeasibleError:
             pass
@@ -106,17 +110,39 @@ class Clearing:
 
     def _dispatch(self, formulation: Formulation, program: Program, start: Any) -> tuple[Array, Array]:
         """The variables and the multipliers of the balances, chosen by the rules if not unique."""
-        simplex = self._simplex
-        x = solve_quadratic(simplex, program, start) if program.quadratic.any() else None
-        linear = program if x is None else linearized(program, x)
-        vertex = simplex.solve(linear, start)
-        values, balance = vertex.values if x is None else program.values_at(x), formulation.balance
+        simplex, balance = self._simplex, formulation.balance
+        unit, program, linear, values, vertex = _solve_in_unit(simplex, program, start)
         try:
             if has_unique_prices(simplex, linear, vertex, balance):
                 duals = vertex.duals[len(program.cost) + balance]
             else:
                 lowest = formulation.lowest_offers(program)
                 duals = choose_prices(simplex, linear, vertex, balance, formulation.limits, lowest)
-            return break_ties(simplex, program, values, vertex, *formulation.tie_rules), duals
+            x = break_ties(simplex, program, values, vertex, *formulation.tie_rules)
         except InfeasibleError:
             raise SolverError("HiGHS cannot choose among the solutions that it found") from None
+        return np.where(np.abs(x) < _ZERO_POWER, 0.0, x * unit), duals
+
+
+class _Solution(NamedTuple):
+    """A solution of `program`, which counts in `unit` MW. `vertex` solves its linearization there."""
+
+    unit: float
+    program: Program
+    linear: Program
+    values: Array
+    vertex: Vertex
+
+
+def _solve_in_unit(simplex: Simplex, given: Program, start: Any) -> _Solution:
+    """Solve in a unit that suits the solution's size. Capacities may be idle, and do not show it."""
+    unit = unit_for(largest_forced(given))
+    while True:
+        program = in_unit(given, unit)
+        x = solve_quadratic(simplex, program, start) if program.quadratic.any() else None
+        linear = program if x is None else linearized(program, x)
+        vertex = simplex.solve(linear, start)
+        values = vertex.values if x is None else program.values_at(x)
+        if (largest := float(np.abs(values).max())) <= LARGEST:
+            return _Solution(unit, program, linear, values, vertex)
+        unit = unit_for(largest * unit)

@@ -12,7 +12,8 @@ from .auction import Rules, State
 from .generators import GeneratorBlocks
 from .program import Assembly, Program
 from .quadratic import solve_quadratic
-from .simplex import TOLERANCE, Simplex, SolverError
+from .simplex import ROUNDING, TOLERANCE, Simplex, SolverError
+from .units import in_unit, unit_for
 
 _FIRST_TANGENTS = 5
 """Tangents spread over each quadratic cost at first. They miss it by at most 1/64 of its rise."""
@@ -120,7 +121,9 @@ class CommitmentBlocks:
         least, is_held = np.full(self.status.shape, -np.inf), was_on
         for now, (lowest, highest) in enumerate(zip(self._least, self._most, strict=True)):
             # An outage ends a minimum up time.
-            must_stay = (elapsed[now] < data.min_up_time) | (output > self._shut_down + TOLERANCE)
+            must_stay = (elapsed[now] < data.min_up_time) | (
+                output > self._shut_down * (1 + ROUNDING) + TOLERANCE
+            )
             is_held = is_held & must_stay & (lowest <= highest)
             output = np.fmax(lowest, output - self._down[now])
             least[now, is_held], program.lower[self.status[now, is_held]] = output[is_held], 1.0
@@ -159,35 +162,19 @@ def commit(program: Program, blocks: CommitmentBlocks, state: State, rules: Rule
     HiGHS takes no quadratic costs beside integers. They are approximated from below by tangents, which are
     added at each commitment's best dispatch until the gap closes (outer approximation).
     """
-    if (unit := blocks.unit_of_power) > 1:
-        factors = np.full(len(program.cost), unit)
-        factors[blocks.decisions] = 1.0
-        x, bound = _search(_in_units(program, factors, unit), blocks, state, rules)
-        return x * factors, bound * unit
-    return _search(program, blocks, state, rules)
-
-
-def _in_units(program: Program, factors: Array, unit: float) -> Program:
-    """The program in `x / factors`, with the cost and the constraints on power divided by `unit`."""
-    has_power = abs(program.matrix) @ (factors > 1) > 0
-    rows = np.where(has_power, unit, 1.0)
-    sizes = np.append(factors, rows)
-    matrix = sparse.csc_matrix(sparse.diags(1 / rows) @ program.matrix @ sparse.diags(factors))
-    costs = program.cost * factors / unit, program.quadratic * factors**2 / unit
-    return Program(matrix, *costs, program.lower / sizes, program.upper / sizes)
-
-
-def _search(program: Program, blocks: CommitmentBlocks, state: State, rules: Rules) -> tuple[Array, float]:
     curved = np.flatnonzero(program.quadratic > 0)
     gap, deadline = rules.mip_gap, monotonic() + rules.mip_time_limit
     if not len(curved):
-        return Simplex().solve_integer(program, blocks.status, gap, deadline)
+        return _search(program, blocks, gap, deadline)
     points = list(np.linspace(program.lower[curved], program.upper[curved], _FIRST_TANGENTS))
     count, best, least_cost, bound = len(program.cost), program.cost, np.inf, -np.inf
     for _ in range(_MAX_REFINEMENTS):
         linear = _with_tangents(program, curved, points)
-        x, proved = Simplex().solve_integer(linear, blocks.status, gap / 2, deadline)
-        exact = solve_quadratic(Simplex(), blocks.fixed(program, x[:count], state), None)
+        x, proved = _search(linear, blocks, gap / 2, deadline)
+        unit = unit_for(np.abs(x[:count]).max())
+        exact = unit * solve_quadratic(
+            Simplex(), in_unit(blocks.fixed(program, x[:count], state), unit), None
+        )
         bound = max(bound, proved)
         if (cost := program.objective(exact)) < least_cost:
             best, least_cost = exact, cost
@@ -195,6 +182,21 @@ def _search(program: Program, blocks: CommitmentBlocks, state: State, rules: Rul
             return best, bound
         points += [exact[curved], x[curved]]
     raise SolverError(f"the commitment's gap is still above {gap:g}")
+
+
+def _search(program: Program, blocks: CommitmentBlocks, gap: float, deadline: float) -> tuple[Array, float]:
+    """Branch and bound, with costs and powers divided by the blocks' unit. The decisions stay 0 or 1."""
+    if (unit := blocks.unit_of_power) == 1:
+        return Simplex().solve_integer(program, blocks.status, gap, deadline)
+    factors = np.full(len(program.cost), unit)
+    factors[blocks.decisions] = 1.0
+    rows = np.where(abs(program.matrix) @ (factors > 1) > 0, unit, 1.0)
+    sizes = np.append(factors, rows)
+    matrix = sparse.csc_matrix(sparse.diags(1 / rows) @ program.matrix @ sparse.diags(factors))
+    lower, upper = program.lower / sizes, program.upper / sizes
+    scaled = replace(program, matrix=matrix, cost=program.cost * factors / unit, lower=lower, upper=upper)
+    x, bound = Simplex().solve_integer(scaled, blocks.status, gap, deadline)
+    return x * factors, bound * unit
 
 
 def _with_tangents(program: Program, curved: Indices, points: list[Array]) -> Program:

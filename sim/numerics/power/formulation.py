@@ -1,11 +1,12 @@
 """The program of one auction's snapshots: built once, and filled in with each state, demand and offers."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from ...model.arrays import Array, Indices
+from ...model.auctions import Window
 from ...model.network import Network
 from .auction import Auction, ClearingResult, Offers, Rules, State, StorageResult
 from .commitment import CommitmentBlocks
@@ -17,17 +18,6 @@ from .storage import StorageBlocks
 
 _PRICE_DECIMALS = 6
 """Further decimals are the solver's error."""
-_ZERO_POWER = 1e-9
-"""Less than this many MW is the solver's error, and counts as zero."""
-
-
-@dataclass(frozen=True)
-class Window:
-    """The snapshots of an auction: `count` of them from `first`, of which `settled` are not look-ahead."""
-
-    first: int
-    count: int
-    settled: int
 
 
 class Formulation:
@@ -38,7 +28,7 @@ class Formulation:
 
     def __init__(self, network: Network, rules: Rules, grid: Grid, ramped: Indices, window: Window) -> None:
         self._network, self._rules, self._grid, self._window = network, rules, grid, window
-        first, count, assembly = window.first, window.count, Assembly()
+        first, count, assembly = window.first, window.span, Assembly()
         self._hours = storage_hours = np.ones((count, 1))
         if (snapshots := network.snapshots) is not None:
             self._hours = snapshots.weights[first : first + count, None]
@@ -60,7 +50,7 @@ class Formulation:
             limits.append(self._ramps.rows.ravel())
         if network.storage is not None and len(network.storage.bus):
             self._storage = StorageBlocks(assembly, network.storage, balance, first, weights, storage_hours)
-            self._storage.close_cycles(assembly, window.settled)
+            self._storage.close_cycles(assembly, window.count)
         if (data := network.commitment) is not None and len(data.generators):
             self.commitment = CommitmentBlocks(assembly, network, data, generators, first, weights, scale)
             limits.append(self.commitment.ramp_rows)
@@ -157,8 +147,7 @@ class Formulation:
 
     def result(self, auction: Auction, offers: Offers, x: Array, duals: Array, gap: float) -> ClearingResult:
         """Read the settled snapshots from the variables and the multipliers of the balances."""
-        rules, hours, settled, state = self._rules, self._hours, self._window.settled, auction.state
-        x = np.where(np.abs(x) < _ZERO_POWER, 0.0, x)
+        rules, hours, settled, state = self._rules, self._hours, self._window.count, auction.state
         output = self._generators.output(x)
         costs, as_bid, marginal_costs = self._generators.costs(output, self._markups(offers), rules)
         is_on, starts = np.ones(output.shape, dtype=bool), np.zeros(output.shape, dtype=bool)

@@ -8,6 +8,7 @@ from .auction import Rules
 from .offers import OfferCurves, offered_area
 from .program import Assembly, Program
 from .simplex import TOLERANCE
+from .units import unit_for
 
 
 class GeneratorBlocks:
@@ -57,7 +58,7 @@ class GeneratorBlocks:
             as_bid -= offered_area(linear, quadratic, -self.base, rules)
         marginal = curves.linear + 2 * curves.quadratic * amounts
         if self._is_piecewise:  # That of the last segment in use, or else that of the first.
-            in_use = np.where(amounts > TOLERANCE, marginal, -np.inf)
+            in_use = np.where(amounts > TOLERANCE * unit_for(output.max()), marginal, -np.inf)
             marginal = np.maximum(np.maximum.reduceat(in_use, first, axis=1), marginal[:, first])
         return self._base_cost + self._total(curves.costs(amounts)), as_bid, marginal
 

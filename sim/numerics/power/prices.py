@@ -30,7 +30,7 @@ def has_unique_prices(simplex: Simplex, program: Program, vertex: Vertex, balanc
     change = np.zeros(program.matrix.shape[0])
     change[balance.ravel()] = 2 + np.sin(np.arange(balance.size) ** 2)
     moves = simplex.highs.getBasisSolve(change)[1]
-    return bool(np.abs(moves[is_degenerate[simplex.basic_values()]]).max() <= TOLERANCE)
+    return bool(np.abs(moves[is_degenerate[vertex.basic]]).max() <= TOLERANCE)
 
 
 def choose_prices(

@@ -18,6 +18,8 @@ _PIECES = 8
 """Equal pieces cover an interval around each variable. One more on each side reaches to its bound."""
 _SHRINK, _GROW = 0.25, 2.0
 """An interval shrinks to two of its pieces if it holds the solution, and otherwise grows."""
+_LEAST_RADIUS = 10 * TOLERANCE
+"""The pieces of a smaller interval would be lost in the solver's tolerance."""
 _MAX_PASSES = 60
 """Twenty passes take an interval from 1e9 MW to a kilowatt. The rest are for intervals that must move."""
 _ACTIVE_SET_STEPS = 4
@@ -54,14 +56,17 @@ def solve_quadratic(simplex: Simplex, program: Program, start: Any) -> Array:
         values, is_active = np.delete(vertex.values, pieces), ~np.delete(vertex.is_basic, pieces)
         values[curved] += vertex.values[pieces].reshape(len(curved), _PIECES + 2).sum(axis=1)
         is_active[curved] = True  # if on a bound
-        if (exact := _polish(program, values, vertex.duals[count + added :], is_active)) is not None:
+        # Where multipliers are not unique, the pieces choose them, only as exactly as their slopes allow.
+        is_finest = radius.max(initial=0.0) <= _LEAST_RADIUS
+        error = max(TOLERANCE, _LEAST_RADIUS * program.quadratic[curved].max(initial=0.0) * is_finest)
+        if (exact := _polish(program, values, vertex.duals[count + added :], is_active, error)) is not None:
             return exact
         found = values[curved, None]
         is_inside = np.abs(found - centre) < radius * (1 - 1 / _PIECES)
         is_inside |= np.minimum(found - lower, upper - found) <= TOLERANCE
         centre, radius = (
             found,
-            (radius * np.where(is_inside, _SHRINK, _GROW)).clip(10 * TOLERANCE, upper - lower),
+            (radius * np.where(is_inside, _SHRINK, _GROW)).clip(_LEAST_RADIUS, upper - lower),
         )
     raise SolverError("the quadratic costs' optimality conditions are not met")
 
@@ -71,8 +76,11 @@ def linearized(program: Program, x: Array) -> Program:
     return replace(program, cost=program.cost + 2 * program.quadratic * x, quadratic=np.zeros(len(x)))
 
 
-def _polish(program: Program, values: Array, prices: Array, is_active: Mask) -> Array | None:
-    """Primal-dual active-set steps from a guess. None unless they reach the KKT conditions."""
+def _polish(program: Program, values: Array, prices: Array, is_active: Mask, error: float) -> Array | None:
+    """Primal-dual active-set steps from a guess. None unless they reach the KKT conditions.
+
+    A multiplier may have the wrong sign by `error`.
+    """
     count, lower, upper = len(program.cost), program.lower, program.upper
     x, is_equal, wrong = values[:count], lower == upper, np.inf
     at_lower = is_equal | (is_active & (values - lower <= TOLERANCE))
@@ -84,7 +92,7 @@ def _polish(program: Program, values: Array, prices: Array, is_active: Mask) -> 
         duals = np.append(program.cost + 2 * program.quadratic * x - program.matrix.T @ prices, prices)
         slack = TOLERANCE / 10 + ROUNDING * np.abs(values)
         below, above = ~is_active & (values < lower - slack), ~is_active & (values > upper + slack)
-        leaves = ~is_equal & ((at_lower & (duals < -TOLERANCE)) | (at_upper & (duals > TOLERANCE)))
+        leaves = ~is_equal & ((at_lower & (duals < -error)) | (at_upper & (duals > error)))
         before, wrong = wrong, (below | above | leaves).sum()
         if not wrong:
             return x.clip(lower[:count], upper[:count]) if is_solved else None
@@ -116,6 +124,9 @@ def _on_active_set(
         factors = splu(sparse.csc_matrix((np.concatenate([diagonal, entries, entries]), indices)))
     except RuntimeError:  # singular in spite of the proximal terms
         return x, prices, False
+    # On a steep cost, a small error in an amount is a large one in a price. So refine further if possible.
+    wanted, accepted = np.full(len(diagonal), _RESIDUAL), None
+    wanted[free:] /= max(1.0, diagonal.max())
     for _ in range(_REFINEMENTS):
         by_price, by_amount = matrix.data * prices[rows], matrix.data * x[columns]
         gradient = program.cost + 2 * program.quadratic * x
@@ -124,9 +135,12 @@ def _on_active_set(
             np.bincount(columns, abs(by_price), count), np.bincount(rows, abs(by_amount), len(prices))
         )
         residual = np.append(sums[0] - gradient, targets[count:] - sums[1])[is_unknown]
-        if (np.abs(residual) <= _RESIDUAL + ROUNDING * sizes[is_unknown]).all():
+        error = np.abs(residual) - ROUNDING * sizes[is_unknown]
+        if (error <= wanted).all():
             return x, prices, True
+        if accepted is None and error.max() <= _RESIDUAL:
+            accepted = x.copy(), prices.copy(), True
         step = factors.solve(residual)
         x[is_free] += step[:free]
         prices[is_bound] -= step[free:]
-    return x, prices, False
+    return accepted or (x, prices, False)

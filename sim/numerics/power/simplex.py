@@ -23,6 +23,9 @@ _SIGNAL_SECONDS = 0.1
 _DEVEX = 1
 """From a given basis, exact steepest-edge weights would cost a solve with the basis for every row."""
 _WARM = {"solver": "simplex", "presolve": "off", "simplex_dual_edge_weight_strategy": _DEVEX}
+_EVEN = 1e-2, 1e2
+"""A matrix with entries in this range needs no scaling, which would take a third of a small warm solve."""
+_SCALED, _UNSCALED = {"simplex_scale_strategy": 2}, {"simplex_scale_strategy": 0}
 _COLD = (
     {"solver": "simplex", "presolve": "on", "simplex_dual_edge_weight_strategy": -1},
     {"solver": "ipm", "presolve": "off"},
@@ -68,6 +71,8 @@ class Vertex:
     values: Array
     duals: Array
     """The reduced costs, and then the rate at which the cost rises with each constraint's bounds."""
+    basic: Indices
+    """The basic values, in the order of the basis matrix."""
     is_basic: Mask
     basis: Any
     """HiGHS's own record of the basis, from which another solve can start."""
@@ -100,6 +105,9 @@ class Simplex:
         if integers is not None:
             kinds[integers] = 1
         sizes = count, matrix.shape[0], matrix.nnz
+        magnitudes = np.abs(matrix.data)
+        is_even = _EVEN[0] <= magnitudes.min() and magnitudes.max() <= _EVEN[1]
+        self._set(_UNSCALED if is_even and start is not None else _SCALED)
         by_column, minimize, offset = 1, 1, 0.0
         bounds = lower[:count], upper[:count], lower[count:], upper[count:]
         entries = matrix.indptr, matrix.indices, matrix.data
@@ -128,6 +136,15 @@ class Simplex:
         highs.changeRowsBounds(len(rows), rows, lower[count:], upper[count:])
         return None
 
+    def duals_for(self, program: Program, vertex: Vertex) -> Array | None:
+        """The `duals` of the vertex's basis under other costs, or None if HiGHS has left that basis."""
+        if vertex is not self._at:
+            return None
+        matrix = program.matrix
+        costs = np.append(program.cost, np.zeros(matrix.shape[0]))
+        prices = self.highs.getBasisTransposeSolve(costs[vertex.basic])[1]
+        return np.append(program.cost - matrix.T @ prices, prices)
+
     def solve(self, program: Program, start: Any) -> Vertex:
         """Solve from the basis `start`. Raises `InfeasibleError` or `SolverError`."""
         self.load(program, start)
@@ -140,9 +157,11 @@ class Simplex:
         self.run()
         solution = highs.getSolution()
         values = _array(solution.col_value + solution.row_value)
-        is_basic = np.zeros(len(values), dtype=bool)
-        is_basic[self.basic_values()] = True
-        return Vertex(values, _array(solution.col_dual + solution.row_dual), is_basic, highs.getBasis())
+        basic, is_basic = highs.getBasicVariables()[1], np.zeros(len(values), dtype=bool)
+        basic = np.where(basic < 0, highs.getNumCol() - 1 - basic, basic)
+        is_basic[basic] = True
+        duals = _array(solution.col_dual + solution.row_dual)
+        return Vertex(values, duals, basic, is_basic, highs.getBasis())
 
     def variables(self) -> Array:
         """Solve as `resolve` does, and return the variables alone."""
@@ -158,7 +177,7 @@ class Simplex:
         found = []
         for options in _COLD:
             highs.clearSolver()
-            self._set(options)
+            self._set(options | _SCALED)
             highs.run()
             self._set(_WARM)
             found.append(highs.getModelStatus())
@@ -167,11 +186,6 @@ class Simplex:
         if statuses.kInfeasible in found:
             raise InfeasibleError
         raise SolverError(f"HiGHS: {highs.modelStatusToString(found[-1])}")
-
-    def basic_values(self) -> Indices:
-        """The basic values of the last solve, in the order of the basis matrix."""
-        basic = self.highs.getBasicVariables()[1]
-        return np.where(basic < 0, self.highs.getNumCol() - 1 - basic, basic)
 
     def solve_integer(
         self, program: Program, integers: Indices, gap: float, deadline: float

@@ -25,6 +25,8 @@ def break_ties(
     if (is_held | vertex.is_basic).all():
         return values[:count]
     moves = _moves(program, values, is_held, ranks)
+    if shares is None and _is_best_unmoved(simplex, moves, vertex):
+        return values[:count]
     simplex.change_to(moves, vertex)
     if shares is None:
         return values[:count] + simplex.variables()
@@ -37,9 +39,18 @@ def break_ties(
     if not (is_shared := (shares > 0) & (ranges > TOLERANCE)).any():
         return x
     quadratic = np.zeros(count)
-    quadratic[is_shared] = shares[is_shared] * np.median(ranges[is_shared]) / ranges[is_shared]
+    # Any common factor gives the same shares. This one keeps the curvatures as near to 1 as they can be.
+    middle = np.sqrt(ranges[is_shared].min() * ranges[is_shared].max())
+    quadratic[is_shared] = shares[is_shared] * middle / ranges[is_shared]
     cost = -2 * quadratic * np.where(is_shared, moves.lower[:count], 0.0)
     return x + solve_quadratic(simplex, replace(moves, cost=cost, quadratic=quadratic), vertex.basis)
+
+
+def _is_best_unmoved(simplex: Simplex, moves: Program, vertex: Vertex) -> bool:
+    """Whether the vertex's basis proves that no move lowers the cost of `moves`, which spares a solve."""
+    if (duals := simplex.duals_for(moves, vertex)) is None:
+        return False
+    return not (((duals < -TOLERANCE) & (moves.upper > 0)) | ((duals > TOLERANCE) & (moves.lower < 0))).any()
 
 
 def _is_held(program: Program, vertex: Vertex) -> Mask:
@@ -48,7 +59,7 @@ def _is_held(program: Program, vertex: Vertex) -> Mask:
 
 
 def _moves(program: Program, values: Array, is_held: Mask, cost: Array) -> Program:
-    """The linear program over the moves from `values`. Not moving is feasible, despite rounding errors."""
-    lower = np.where(is_held, 0.0, np.minimum(program.lower - values, 0.0))
-    upper = np.where(is_held, 0.0, np.maximum(program.upper - values, 0.0))
+    """The linear program over the moves from `values`. A value that is on a bound is exactly on it."""
+    lower, upper = program.lower - values, program.upper - values
+    lower[is_held | (lower >= -TOLERANCE)] = upper[is_held | (upper <= TOLERANCE)] = 0.0
     return Program(program.matrix, cost, np.zeros(len(cost)), lower, upper)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from pytest import approx
-from support.clearing import CAP, FLOOR, least_cost, network, seeded
+from support.clearing import CAP, FLOOR, extended, least_cost, network, scaled, seeded
 
 from equiplay.sim.numerics.power.auction import Auction, Offers, Rules, State
 from equiplay.sim.numerics.power.clearing import Clearing
@@ -60,6 +60,53 @@ def test_the_commitment_is_cheapest_and_its_prices_support_the_dispatch(seed):
         assert least_cost(net, may_spill=False) >= cost - 1e-3
     else:
         check_prices(net, 1.0, result, least_cost(net, 1.0, result.is_on))
+
+
+def cleared(net, seed):
+    rules = Rules(CAP, FLOOR, "pro-rata" if seed % 3 == 0 else "order", mip_gap=0)
+    return Clearing(net, rules).clear(whole(net))
+
+
+def slow_seeds(count, *quick):
+    return [each if each in quick else pytest.param(each, marks=pytest.mark.slow) for each in range(count)]
+
+
+@pytest.mark.parametrize("seed", slow_seeds(200, 10, 13, 35, 54, 55, 104, 144, 173))
+def test_prices_and_dispatch_do_not_depend_on_the_unit_of_power(seed):
+    net = seeded(seed)
+    plain, cost = cleared(net, seed), least_cost(net)
+    for factor in (1e-5, 1e7, 1e8 / 3, 1e9):
+        result = cleared(scaled(net, factor), seed)
+        assert offered_cost(result) / factor == approx(cost, rel=1e-8, abs=1e-4)
+        assert result.prices == approx(plain.prices, abs=2e-6)
+        assert result.output / factor == approx(plain.output, abs=1e-6)
+        assert np.array_equal(result.shed > 0, plain.shed > 0)
+
+
+@pytest.mark.parametrize("seed", slow_seeds(200, 10, 18, 24, 108, 180))
+def test_an_island_of_another_size_changes_nothing(seed):
+    net = seeded(seed)
+    plain = cleared(net, seed)
+    for factor, load in ((1e-3, 1e9 / 3), (1e7 / 3, 1e-3)):
+        loads = np.insert(factor * net.load_series, len(net.buses), load, axis=1)
+        result = cleared(extended(scaled(net, factor), loads, 2 * load, 60, len(net.buses)), seed)
+        assert result.prices == approx(np.insert(plain.prices, len(net.buses), 60, axis=1), abs=1e-5)
+        assert result.output[:, :-1] / factor == approx(plain.output, abs=1e-4)
+        assert result.output[:, -1] == approx(load)
+
+
+@pytest.mark.parametrize(("seed", "factor", "load"), [(2, 1e7 / 3, 1e-3), (39, 1, 1e9 / 3)])
+def test_commitment_with_quadratic_costs_beside_an_island_of_another_size(seed, factor, load):
+    net = seeded(seed, committable=True)
+    loads = np.insert(factor * net.load_series, len(net.buses), load, axis=1)
+    result = cleared(extended(scaled(net, factor), loads, 2 * load, 0, len(net.buses)), seed)
+    assert offered_cost(result) / factor == approx(least_cost(net), rel=2e-6)
+
+
+def test_a_trade_of_1e9_without_any_load_is_priced_at_the_highest_accepted_offer():
+    sizes = np.array([0.1, 0.2, 0.4, 1]) * 1e10 / 3
+    net = network([0], [*sizes, 0], [10, 12, 15, 20, 50], least=[0, 0, 0, 0, -sizes[:3].sum()])
+    assert cleared(net, 1).prices.item() == 15
 
 
 @pytest.mark.parametrize("seed", seeds(6, 100))
