@@ -28,6 +28,7 @@ from .output import stdout_to_stderr
 from .printing import console, print_result
 from .runtimes import RuntimeFlags
 from .signals import discard_closed_output, stop_on_signals
+from .tables import with_named_entries
 
 START_FILE = "start.json"
 
@@ -75,7 +76,7 @@ def resume_run(path: Path, rounds: int | None, plugins: list[str] | None, settin
         ):
             advice = " --rounds extends it." if previous.method == "play" else ""
             print(f"The run has ended already.{advice}", file=sys.stderr)
-            return show_result(previous, manifest["title"], settings.as_json)
+            return show_result(previous, path, manifest["title"], settings.as_json)
         file = open_scenario(str(path / "scenario.yaml"), None, plugins=plugins)
         total = rounds or manifest.get("rounds")
         has_start = START_FILE in manifest["inputs"]
@@ -130,13 +131,13 @@ def _plugin_digests(plugins: list[str]) -> list[str]:
     return sorted(hashlib.sha256(Path(each).read_bytes()).hexdigest() for each in files if each)
 
 
-def show_result(result: Result, title: str, as_json: bool) -> int:
-    """Print a result, and return its exit code: 0 if it is ok, 130 if interrupted, and otherwise 1."""
+def show_result(result: Result, folder: Path, title: str, as_json: bool) -> int:
+    """Print the result of the run in `folder`. Return 0 if it is ok, 130 if interrupted, and otherwise 1."""
     if as_json:
         print(result.to_json())
         print(f"{result.status}: {result.message}", file=sys.stderr)
     else:
-        print_result(console(), title, result)
+        print_result(console(), title, with_named_entries(folder, result))
     return 130 if result.status == "interrupted" else 0 if result.ok else 1
 
 
@@ -156,7 +157,7 @@ def _run_and_save(
         directory.finish(result)
     finally:
         discard_closed_output()
-        code = show_result(result, title, settings.as_json)
+        code = show_result(result, directory.path, title, settings.as_json)
     can_go_on = result.status == "interrupted" or (result.status == "failed" and directory.has_checkpoint())
     address = " --address HOST:PORT" if settings.flags.kind == "cluster" else ""
     advice = f". `equiplay resume {directory.path}{address}` goes on." if can_go_on else ""

@@ -29,6 +29,7 @@ from ..sim.model.text import counted
 from ..sim.record.checkpoints import write_atomically
 from ..sim.record.directory import RunDirectory
 from ..sim.record.events import CellFinished, Event
+from ..sim.record.printed import PrintLimit
 from ..sim.record.saved import parse_result, read_manifest
 from ..sim.runtime.interface import Runtime
 from .running import monitor_run
@@ -96,7 +97,7 @@ def sweep_scenario(
 
             try:
                 if pending:
-                    runtime.run(job, listener, stop)
+                    runtime.run(job, PrintLimit(listener), stop)
             except RunError as error:
                 advice = (
                     f"The finished cells are saved. The same command with --out {directory.path} goes on."

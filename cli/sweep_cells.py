@@ -11,10 +11,10 @@ from importlib import import_module, reload
 from itertools import islice
 from pathlib import Path
 from threading import Event as Flag
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..agents.behaviors.shipping import PluginSources
-from ..coordinators.api import prepare, solve
+from ..coordinators.api import prepare
 from ..coordinators.common.warm_start import GivenStart
 from ..scenarios.loading import Scenario, load
 from ..sim.model.contents import Contents
@@ -26,7 +26,10 @@ from ..sim.record.events import (
     CellFinished,
     CellsStarted,
     CellSummarized,
+    Event,
+    Listener,
     PhaseStarted,
+    Printed,
     SweepStarted,
 )
 from ..sim.record.saved import parse_result
@@ -37,6 +40,8 @@ _LONGEST_CHAIN = 8
 """The most cells that start from one another. Their results arrive together, or are lost together."""
 _SHOWN_MEASURES = 6
 """How many measures of a cell go to the live view. No more fit 160 columns."""
+_PRINTED_CHARACTERS = 1_000_000
+"""The most that is kept of what a cell's behaviours print, since it waits in memory for the cell's end."""
 
 
 @dataclass(frozen=True)
@@ -58,6 +63,27 @@ class SweepCell:
         ).hexdigest()[:16]
 
 
+class SolvedCell(NamedTuple):
+    """A cell's result as JSON, and what its behaviours printed."""
+
+    document: str
+    printed: tuple[Printed, ...] = ()
+
+
+class _PrintedLines:
+    """A `Listener` that keeps what behaviours print, with the cell's label before each player's name."""
+
+    def __init__(self, label: str) -> None:
+        self._label, self._room = label, _PRINTED_CHARACTERS
+        self.lines: list[Printed] = []
+
+    def __call__(self, event: Event) -> None:
+        if isinstance(event, Printed) and self._room >= 0:
+            self._room -= len(event.text)
+            text = event.text if self._room >= 0 else "(the rest of this cell's output was not kept)"
+            self.lines.append(Printed(f"{self._label}: {event.player}", event.round, text))
+
+
 @dataclass(frozen=True)
 class CellSolver:
     """The worker of a sweep. It carries every input file, so it needs no shared file system."""
@@ -75,13 +101,14 @@ class CellSolver:
         """Return this object, which so serves as the factory of its own actor."""
         return self
 
-    def handle(self, message: list[SweepCell]) -> list[str]:
-        """Solve a chain of cells, and return their results as JSON. An error gives a failed result.
+    def handle(self, message: list[SweepCell]) -> list[SolvedCell]:
+        """Solve a chain of cells. An error gives a failed result.
 
         Each cell starts from the one before it, if its answer is proven to be the only one.
         """
-        documents, last = [], None
+        solved, last = [], None
         for cell in message:
+            printed = _PrintedLines(cell.label)
             for plugin in self.plugins:  # so that a class's own state does not pass from cell to cell
                 reload(import_module(plugin))
             with tempfile.TemporaryDirectory() as folder:
@@ -92,8 +119,8 @@ class CellSolver:
                     scenario = load(
                         Path(folder, "scenario.yaml"), cell.worker_overrides | {"seed": cell.seed}
                     )
-                    last = _solve(scenario, last)
-                    documents.append(last.to_json())
+                    last = _solve(scenario, last, printed)
+                    document = last.to_json()
                 except Exception as error:
                     text = (
                         str(error).replace(f"{folder}/", "")
@@ -102,18 +129,20 @@ class CellSolver:
                     )
                     for written, name in self.renamed.items():
                         text = text.replace(name, written)
-                    documents.append(_failure_json(text))
-        return documents
+                    document = _failure_json(text)
+            solved.append(SolvedCell(document, tuple(printed.lines)))
+        return solved
 
 
-def _solve(scenario: Scenario, neighbour: Result | None) -> Result:
+def _solve(scenario: Scenario, neighbour: Result | None, listener: Listener) -> Result:
     """Solve a cell, from its `neighbour` if that has an answer for the same players and variables."""
     if neighbour and neighbour.ok:
         start = replace(GivenStart.of(neighbour), only_if_unique=True)
         with suppress(InputError):  # an error that is not the start's comes again below
             run = prepare(scenario.game, scenario.method, None, scenario.seed, {}, start=start)
-            return run.run(LocalRuntime(), lambda _: None, Flag())
-    return solve(scenario.game, scenario.method, seed=scenario.seed)
+            return run.run(LocalRuntime(), listener, Flag())
+    run = prepare(scenario.game, scenario.method, None, scenario.seed, {})
+    return run.run(LocalRuntime(), listener, Flag())
 
 
 def in_chains(cells: list[SweepCell], starts_warm: bool) -> list[list[SweepCell]]:
@@ -150,8 +179,12 @@ class SweepJob:
         emit_progress()
         for place, reply in context.map_unordered(self.solver, self.workers, self.chains, on_start):
             chain = self.chains[place]
-            documents = reply if isinstance(reply, list) else [_failure_json(str(reply))] * len(chain)
-            for cell, document in zip(chain, documents, strict=True):
+            solved = (
+                reply if isinstance(reply, list) else [SolvedCell(_failure_json(str(reply)))] * len(chain)
+            )
+            for cell, (document, printed) in zip(chain, solved, strict=True):
+                for line in printed:
+                    context.emit(line)
                 result = parse_result(json.loads(document))
                 done, unsolved = done + 1, unsolved + (not result.ok)
                 context.emit(CellFinished(cell.name, document))

@@ -9,7 +9,7 @@ from statistics import median
 import numpy as np
 
 from ..sim.model.overview import firm_table
-from ..sim.model.result import Result, Value
+from ..sim.model.result import Result, Strategies, Value
 from ..sim.model.text import TextTable, describe_strategy, number
 from ..sim.record.tidy import read_rows
 
@@ -111,16 +111,29 @@ def with_named_entries(folder: Path, result: Result) -> Result:
     is_positional = bool(result.market) or result.kind == "finite"
     if result.axes or not (is_positional and names and result.strategies):
         return result
-    strategies = {
-        player: {
+
+    def named(player: str, strategy: dict[str, Value]) -> dict[str, Value]:
+        return {
             variable: dict(zip(names.get((player, variable), ()), np.transpose(each).tolist(), strict=True))
-            for variable, each in own.items()
+            for variable, each in strategy.items()
         }
-        for player, own in result.strategies.items()
-    }
+
+    def all_named(profile: Strategies) -> Strategies:
+        return {player: named(player, own) for player, own in profile.items()}
+
+    try:
+        strategies, certificate = all_named(result.strategies), result.certificate
+    except ValueError:  # The table is cut short, as on a full disk.
+        return result
+    if move := certificate.deviation:
+        move = replace(move, strategy=named(move.player, move.strategy))
+    cycle = result.cycle and list(map(all_named, result.cycle))
+    result = replace(
+        result, strategies=strategies, certificate=replace(certificate, deviation=move), cycle=cycle
+    )
     axes = {variable: ["generator" if result.market else "action"] for _, variable in names}
     group = {"first": next(iter(strategies)), "count": len(strategies), "strategies": axes}
-    return replace(result, strategies=strategies, axes={"players": {"all": group}})
+    return replace(result, axes={"players": {"all": group}})
 
 
 def _first_group(rows: Iterator[dict[str, str]], column: str) -> Iterator[dict[str, str]]:

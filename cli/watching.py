@@ -25,7 +25,7 @@ def watch_run(path: Path) -> int:
     except KeyboardInterrupt:
         return 130
     if result:
-        code = show_result(result, manifest["title"], as_json=False)
+        code = show_result(result, path, manifest["title"], as_json=False)
         print(f"Saved in {path}", file=sys.stderr)
         return code
     if (path / "sweep.csv").exists():

@@ -271,9 +271,8 @@ class RunDirectory:
         stream.flush()
 
     def _add_printed(self, line: Printed) -> None:
-        is_new = "printed" not in self._streams and "printed" not in self._lengths
         writer = csv.writer(stream := self._stream("printed"))
-        if is_new:
+        if stream.tell() == 0:
             writer.writerow(["round", "player", "text"])
         writer.writerow([line.round, escaped_cell(line.player), escaped_cell(line.text)])
         stream.flush()

@@ -98,3 +98,19 @@ def test_watch_shows_a_finished_run_of_a_finite_game(equiplay, monkeypatch, is_t
     code, out, err = equiplay("watch", "run")
     assert code == 0 and "opera: 0.6, match: 0.4" in out and "The list is complete." in out
     assert ("finished" in err) == is_terminal
+
+
+def test_bids_on_a_matpower_case_are_shown_by_generator(equiplay):
+    _, out, _ = equiplay("run", "pjm-five-bus", "--set", "rounds=3", "--runtime", "local", "--out", "run")
+    for text in (out, equiplay("watch", "run")[1], equiplay("resume", "run")[1]):
+        assert re.search(r"centre +markup\[3\] = ", text) and re.search(r"east +markup\[5\] = ", text)
+
+
+def test_play_of_a_finite_game_is_shown_by_action(equiplay):
+    text = """
+        players:
+          row: {actions: [silent, confess], payoffs: [[-1, -3], [0, -2]]}
+          column: {actions: [silent, confess], payoffs: [[-1, 0], [-3, -2]]}
+    """
+    _, out, _ = equiplay("run", written(text, kind="finite"), "--method", "play", "--runtime", "local")
+    assert out.count("probabilities[silent] = 0") == out.count("probabilities[confess] = 1") == 2

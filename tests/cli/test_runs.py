@@ -156,3 +156,27 @@ def test_a_sweep_outlives_a_failed_cell_and_skips_finished_ones(equiplay, runtim
     assert code == 0 and "4 were done before" in out
     assert found == approx({(str(a), seed): 1 / a for a in (1, 2, 4) for seed in "01"})
     assert equiplay("report", "study")[0] == 0 and equiplay(*sweep, "parameters.b=1,2,3")[0] == 2
+
+
+@pytest.mark.parametrize("runtime", ["local", pytest.param("ray", marks=pytest.mark.ray)])
+def test_a_sweep_shows_and_keeps_what_behaviours_print(equiplay, runtime, request):
+    if runtime == "ray":
+        request.getfixturevalue("ray_runtime")
+    Path("loud_bidder.py").write_text(
+        "from equiplay.agents import Behavior\n\n"
+        "class LoudBidder(Behavior):\n"
+        "    def act(self, observation):\n"
+        "        print('bid', observation.round)\n"
+        "        return {'x': 1}\n"
+    )
+    name = written(
+        "method: {name: play, rounds: 2}\n"
+        "players: {p: {variables: {x: {}}, minimize: x^2, behavior: loud-bidder}}"
+    )
+    sweep = ("sweep", name, "--plugin", "loud_bidder.py", "--runtime", runtime, "--out", "study", "--seeds")
+    code, out, err = equiplay(*sweep, "2")
+    assert code == 0 and err.count("[seed=1: p, round 2] bid 2") == 1, out
+    equiplay(*sweep, "3")
+    with Path("study/printed.csv").open() as table:
+        kept = sorted(tuple(row.values()) for row in csv.DictReader(table))
+    assert kept == [(number, f"seed={seed}: p", f"bid {number}") for number in "12" for seed in range(3)]
