@@ -12,8 +12,8 @@ TIMES, SECONDS = 3, 2.0
 MINUTE = 60.0
 
 
-def solve_game(network: Network, firms: list[list[int]]) -> tuple[str, str, float]:
-    result = solve(network.game(firms))
+def solve_game(network: Network, firms: list[list[int]], quadratic: float = 0.0) -> tuple[str, str, float]:
+    result = solve(network.game(firms, quadratic))
     return result.status, result.certificate.level, result.objectives["firm0"]
 
 
@@ -33,12 +33,12 @@ def one_leader(buses: int, count: int) -> Figure:
     )
 
 
-def several_leaders(buses: int, count: int) -> Figure:
+def several_leaders(buses: int, count: int, quadratic: float = 0.0) -> Figure:
     network = Network.of(buses)
-    cost = cost_of(solve_game, network, [[unit] for unit in network.largest(count)], repeats=1)
+    cost = cost_of(solve_game, network, [[unit] for unit in network.largest(count)], quadratic, repeats=1)
     status, level, _ = cost.answer
     return Figure(
-        f"{count} bidders, {buses} buses",
+        f"{count} bidders, {buses} buses" + ", quadratic costs" * bool(quadratic),
         f"{status}, {level}, in {cost.seconds:.2g} s",
         "a proof or a cycle, in a minute",
         (level == "global" or status == "cycling") and cost.seconds <= MINUTE,
@@ -48,3 +48,4 @@ def several_leaders(buses: int, count: int) -> Figure:
 def figures() -> Iterator[Figure]:
     yield from (one_leader(buses, count) for buses in (24, 39, 118) for count in (1, 3))
     yield from (several_leaders(buses, count) for buses in (5, 24, 39) for count in (2, 3))
+    yield several_leaders(5, 3, quadratic=0.01)

@@ -52,8 +52,11 @@ class Network:
     def largest(self, count: int) -> list[int]:
         return np.argsort(-self.capacity, kind="stable")[:count].tolist()
 
-    def game(self, firms: Sequence[Sequence[int]]) -> Game:
-        """Each firm leads with a bid for each of its units, and the operator's KKT conditions follow."""
+    def game(self, firms: Sequence[Sequence[int]], quadratic: float = 0.0) -> Game:
+        """Each firm leads with a bid for each of its units, and the operator's KKT conditions follow.
+
+        Every unit's cost and offer have the further term `quadratic * output**2`.
+        """
         market, offers = Market(), self.cost * ~np.isin(np.arange(len(self.cost)), np.concatenate(firms))
         leaders = [market.player(f"firm{number}", leads=True) for number in range(len(firms))]
         for leader, units in zip(leaders, map(list, firms), strict=True):
@@ -66,11 +69,12 @@ class Network:
             operator.variable("congestion", len(self.room), lower=0),
         )
         price = energy - congestion @ self.shift
-        operator.complement("output", offers - price)
+        rise = quadratic * output if quadratic else 0.0
+        operator.complement("output", offers + 2 * rise - price)
         operator.complement("energy", output.sum() - self.demand)
         operator.complement("congestion", self.room - self.shift @ output)
         for leader, units in zip(leaders, map(list, firms), strict=True):
-            leader.maximize(((price - self.cost) * output)[units].sum())
+            leader.maximize(((price - self.cost - rise) * output)[units].sum())
         return market.build()
 
     def best_profit(self, units: Sequence[int]) -> float:

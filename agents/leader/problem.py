@@ -166,7 +166,7 @@ class LeaderProblem:
             best = feasible.best
         if budget != SearchBudget():
             gap = self.allowance_at(_BRANCHING_TOLERANCE, best.point) if best else 0.0
-            best = self.search(best, budget, gap).best
+            best = self.search(best, budget, gap, accepts_coarse=True).best
         if best is None or instance.infeasibility(here) > FEASIBILITY:
             return LeaderSearchResult(best)
         stay = MpccSolution("optimal", np.clip(here, instance.lower, instance.upper), here)
@@ -176,10 +176,13 @@ class LeaderProblem:
         gain = instance.cost(here) - instance.cost(best.point)
         return LeaderSearchResult(stay if gain <= self.move_allowance(ROUNDING, here, best.point) else best)
 
-    def search(self, best: MpccSolution | None, budget: SearchBudget, gap: float) -> LeaderSearchResult:
+    def search(
+        self, best: MpccSolution | None, budget: SearchBudget, gap: float, accepts_coarse: bool = False
+    ) -> LeaderSearchResult:
         """Improve on `best` by branch and bound, and by multistart if that proves nothing.
 
-        An improvement of the cost by less than `gap` may be passed over.
+        An improvement of the cost by less than `gap` may be passed over. With `accepts_coarse`, so may one
+        within the tolerances of a finished branch and bound.
         """
         if best and best.status == "unbounded":
             return LeaderSearchResult(best, True)
@@ -196,7 +199,8 @@ class LeaderProblem:
         # Under curved conditions the followers may reject the best point, so others are sought too.
         if (is_proven and not (self._model.mpcc.is_curved and branched.best)) or not budget.starts:
             return LeaderSearchResult(best, is_proven, bound=branched.bound)
-        if branched.is_coarse and instance.is_large_linear:  # samples would add nothing
+        is_enough = accepts_coarse and is_qualified and not self._model.mpcc.is_curved
+        if branched.is_coarse and (is_enough or instance.is_large_linear):  # samples would add nothing
             return LeaderSearchResult(best, sampled=True, coarse=True)
         count = budget.starts // (1 if len(self.here) <= _SMALL else 4)
         deadline = max(deadline, time.monotonic() + _SAMPLING_SECONDS)

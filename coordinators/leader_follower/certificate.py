@@ -90,10 +90,10 @@ def _check_at_best_prices(
     A leader refutes them only if it gains even over the prices that suit it best.
     """
     names, (x, response) = pool.traced.leaders.names, pool.traced.split(profile)
-    leader, tried = 0, set()
+    leader, tried, signals = 0, set(), pool.leaders.signals_at(x).values
     while leader not in tried:
         tried.add(leader)
-        if (priced := pool.ask_leader(leader, x, response, ChoosePrices)) is None:
+        if (priced := pool.ask_leader(leader, x, signals, response, ChoosePrices)) is None:
             return unchecked(f"The shadow prices that suit {names[leader]} best could not be computed.")
         verdict = check(pool, np.append(x, priced), tolerance, nodes)
         deviation = verdict.certificate.deviation
@@ -141,7 +141,7 @@ def _check(pool: LeaderFollowerPool, profile: Array, tolerance: float, budget: S
         )
 
     def ask(leader: int, request: Callable[[LeaderState], Any]) -> Any:
-        return pool.ask_leader(leader, x, response, request)
+        return pool.ask_leader(leader, x, signals, response, request)
 
     def confirm(leader: int, move: DeviationGain) -> _ConfirmedDeviation | None:
         predicted = np.append(x, move.response)

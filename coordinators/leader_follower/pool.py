@@ -66,10 +66,9 @@ class LeaderFollowerPool:
         return self.leaders.ask_shards([(self.leaders.shards[0], request)])[0]
 
     def ask_leader(
-        self, leader: int, x: Array, response: Array, request: Callable[[LeaderState], Any]
+        self, leader: int, x: Array, signals: Array, response: Array, request: Callable[[LeaderState], Any]
     ) -> Any:
-        """Send one leader `request(state)`, with its state at this profile."""
-        signals = self.leaders.signals_at(x).values
+        """Send one leader `request(state)`, with its state at this profile. `signals` are those of x."""
         return self.leaders.ask_player(
             leader, lambda shard, member: request(LeaderState(member, shard.of(x)[member], signals, response))
         )

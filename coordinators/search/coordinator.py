@@ -54,6 +54,8 @@ class SearchCoordinator(Coordinator):
         self.progress = Progress(context, start, self.sample_players, traced.lifted_sums)
         self._method, self._warm = plan.steps[0][0], request.start
         self._attempts: list[Attempt] = []
+        self._restarts: list[tuple[SearchMethod, Array, Attempt]] = []
+        """Each restart so far: its method, the deviation that it began at, and how it ended."""
         self._concept: Concept | None = None
         self._choices: list[str] = []
         """Sentences for the result's message on which methods were tried."""
@@ -197,24 +199,38 @@ class SearchCoordinator(Coordinator):
         """Run one method, and restart it from each deviation that refutes its answer."""
         self._method = method
         # Players with behaviours do not play their deviations, so they would only come back.
-        restarts, restarted = 0 if self.has_behaviors else method.restarts, False
-        while True:
-            if isinstance(start, WarmStart):
-                run = partial(self.warm_attempt, method, start, label)
-            else:
-                run = partial(self.attempt, method, start, label, restarted)
-            attempt = self.progress.journal.attempt(method, run)
+        restarts, journal = 0 if self.has_behaviors else method.restarts, self.progress.journal
+        if isinstance(start, WarmStart):
+            attempt = journal.attempt(method, partial(self.warm_attempt, method, start, label))
+        else:
+            attempt = journal.attempt(method, partial(self.attempt, method, start, label, False))
+        while attempt.termination.status == "converged" and not attempt.succeeded:
             check = attempt.check
-            if attempt.termination.status != "converged" or attempt.succeeded:
-                return attempt
             if check.deviated is None or check.unbounded or not restarts:
                 reason = "the point that it reached does not pass the check"
                 return replace(attempt, termination=Termination("not-converged", reason), stationary=True)
-            self.progress.note(f"{check.certificate.message} Restarting from that deviation.")
             if self.distance(attempt.profile, check.deviated) < DISTINCT:
                 tighter = max(method.tolerance / _TIGHTENING, LAST_DIGITS)
                 method = method.model_copy(update={"tolerance": tighter})
-            start, restarts, restarted = check.deviated, restarts - 1, True
+            attempt, restarts = (
+                self._restart(method, check.deviated, check.certificate.message, label),
+                restarts - 1,
+            )
+        return attempt
+
+    def _restart(self, method: SearchMethod, deviated: Array, why: str, label: str) -> Attempt:
+        """Run a method from a deviation. If it has run from there before, take the attempt that it made then.
+
+        The journal gets that attempt again, so that a checkpoint has one for each restart.
+        """
+        journal = self.progress.journal
+        for used, begun, earlier in self._restarts:
+            if used == method and self.distance(deviated, begun) < DISTINCT:
+                return journal.attempt(method, lambda attempt=earlier: attempt)
+        self.progress.note(f"{why} Restarting from that deviation.")
+        attempt = journal.attempt(method, partial(self.attempt, method, deviated, label, True))
+        self._restarts.append((method, deviated, attempt))
+        return attempt
 
 
 def _most_informative(failures: list[Attempt]) -> Attempt:

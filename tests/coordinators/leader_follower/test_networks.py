@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from equiplay.coordinators import certify, solve
+from equiplay.agents.leader.problem import LeaderProblem
+from equiplay.coordinators import GaussSeidel, certify, solve
 from equiplay.sim import Market
 
 
@@ -120,3 +121,12 @@ def test_a_cap_over_many_quadratic_followers_is_searched_without_their_kkt_syste
     # Every firm emits at the monopoly price of permits, so demand for them is linear there.
     assert result.ok and "searches its own few decisions" in result.message
     assert result.objectives["state"] == pytest.approx((value / slope).sum() ** 2 / (4 / slope).sum())
+
+
+def test_a_best_response_with_a_profit_near_zero_needs_no_samples(monkeypatch):
+    """The price is 20.05 - 0.02 q, so the profit (0.05 - 0.03 q) q is greatest at q = 5/6."""
+    monkeypatch.delattr(LeaderProblem, "_sample_moves")
+    load, cost, capacity = np.array([0, 500, 500]), np.array([20, 0.05, 30]), np.full(3, 2000)
+    game = bidding([(0, 1), (1, 2), (0, 2)], np.full(3, 0.02), np.full(3, 900), load, cost, capacity, 0.02)
+    result = solve(game, GaussSeidel(certify=False))
+    assert result.objectives["firm"] == pytest.approx(0.05**2 / 0.12, rel=1e-5)
