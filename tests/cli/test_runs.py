@@ -162,20 +162,30 @@ def test_a_sweep_outlives_a_failed_cell_and_skips_finished_ones(equiplay, runtim
 def test_a_sweep_shows_and_keeps_what_behaviours_print(equiplay, runtime, request):
     if runtime == "ray":
         request.getfixturevalue("ray_runtime")
-    Path("loud_bidder.py").write_text(
+    Path(f"{runtime}_talker.py").write_text(
         "from equiplay.agents import Behavior\n\n"
-        "class LoudBidder(Behavior):\n"
+        f"class {runtime.title()}Talker(Behavior):\n"
         "    def act(self, observation):\n"
         "        print('bid', observation.round)\n"
         "        return {'x': 1}\n"
     )
     name = written(
         "method: {name: play, rounds: 2}\n"
-        "players: {p: {variables: {x: {}}, minimize: x^2, behavior: loud-bidder}}"
+        f"players: {{p: {{variables: {{x: {{}}}}, minimize: x^2, behavior: {runtime}-talker}}}}"
     )
-    sweep = ("sweep", name, "--plugin", "loud_bidder.py", "--runtime", runtime, "--out", "study", "--seeds")
+    sweep = (
+        "sweep",
+        name,
+        "--plugin",
+        f"{runtime}_talker.py",
+        "--runtime",
+        runtime,
+        "--out",
+        "study",
+        "--seeds",
+    )
     code, out, err = equiplay(*sweep, "2")
-    assert code == 0 and err.count("[seed=1: p, round 2] bid 2") == 1, out
+    assert code == 0 and err.count("[seed=1: p, round 2] bid 2") == 1, out + err
     equiplay(*sweep, "3")
     with Path("study/printed.csv").open() as table:
         kept = sorted(tuple(row.values()) for row in csv.DictReader(table))

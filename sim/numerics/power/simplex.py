@@ -140,10 +140,13 @@ class Simplex:
         """The `duals` of the vertex's basis under other costs, or None if HiGHS has left that basis."""
         if vertex is not self._at:
             return None
-        matrix = program.matrix
-        costs = np.append(program.cost, np.zeros(matrix.shape[0]))
-        prices = self.highs.getBasisTransposeSolve(costs[vertex.basic])[1]
-        return np.append(program.cost - matrix.T @ prices, prices)
+        matrix, count, duals = program.matrix, len(program.cost), np.zeros(len(vertex.duals))
+        duals[:count] = program.cost
+        duals[count:] = prices = self.highs.getBasisTransposeSolve(duals[vertex.basic])[1]
+        # SciPy's transposition alone would take as long as the solve that these duals are to spare.
+        columns = np.arange(count).repeat(matrix.indptr[1:] - matrix.indptr[:-1])
+        duals[:count] -= np.bincount(columns, matrix.data * prices[matrix.indices], count)
+        return duals
 
     def solve(self, program: Program, start: Any) -> Vertex:
         """Solve from the basis `start`. Raises `InfeasibleError` or `SolverError`."""
