@@ -6,6 +6,7 @@ from ...model.arrays import Array, Indices
 from ...model.network import Network, Ramps, rows_of
 from .generators import GeneratorBlocks
 from .program import Assembly, Program
+from .simplex import ROUNDING
 
 
 def ramp_limited(network: Network) -> Indices:
@@ -15,7 +16,9 @@ def ramp_limited(network: Network) -> Indices:
         return np.empty(0, dtype=np.intp)
     highest = np.fmax(series.max_output.max(axis=0), ramps.initial_output)
     lowest = np.fmin(series.min_output.min(axis=0), ramps.initial_output)
-    can_bind = np.minimum(ramps.up.min(axis=0), ramps.down.min(axis=0)) < highest - lowest
+    # A limit often equals the range. Rounding must not decide then, as a limited unit may spill its output.
+    span = highest - lowest - ROUNDING * (np.abs(highest) + np.abs(lowest))
+    can_bind = np.minimum(ramps.up.min(axis=0), ramps.down.min(axis=0)) < span
     if network.commitment is not None:
         can_bind[network.commitment.generators] = False
     return np.flatnonzero(can_bind)

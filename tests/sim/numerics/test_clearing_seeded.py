@@ -71,11 +71,11 @@ def slow_seeds(count, *quick):
     return [each if each in quick else pytest.param(each, marks=pytest.mark.slow) for each in range(count)]
 
 
-@pytest.mark.parametrize("seed", slow_seeds(200, 10, 13, 35, 54, 55, 104, 144, 173))
+@pytest.mark.parametrize("seed", [*slow_seeds(200, 10, 13, 35, 54, 55, 104, 144, 173), 3118])
 def test_prices_and_dispatch_do_not_depend_on_the_unit_of_power(seed):
     net = seeded(seed)
     plain, cost = cleared(net, seed), least_cost(net)
-    for factor in (1e-5, 1e7, 1e8 / 3, 1e9):
+    for factor in (1e-5, 1e-3, 1e7, 1e8 / 3, 1e9):
         result = cleared(scaled(net, factor), seed)
         assert offered_cost(result) / factor == approx(cost, rel=1e-8, abs=1e-4)
         assert result.prices == approx(plain.prices, abs=2e-6)
