@@ -90,7 +90,7 @@ def _polish(program: Program, values: Array, prices: Array, is_active: Mask, err
         x, prices, is_solved = _on_active_set(program, is_active, np.where(at_lower, lower, upper), x, prices)
         values = program.values_at(x)
         duals = np.append(program.cost + 2 * program.quadratic * x - program.matrix.T @ prices, prices)
-        slack = TOLERANCE / 10 + ROUNDING * np.abs(values)
+        slack = TOLERANCE / 10 + ROUNDING * np.abs(values).max()  # a zero may be a difference of the largest
         below, above = ~is_active & (values < lower - slack), ~is_active & (values > upper + slack)
         leaves = ~is_equal & ((at_lower & (duals < -error)) | (at_upper & (duals > error)))
         before, wrong = wrong, (below | above | leaves).sum()

@@ -71,7 +71,7 @@ def slow_seeds(count, *quick):
     return [each if each in quick else pytest.param(each, marks=pytest.mark.slow) for each in range(count)]
 
 
-@pytest.mark.parametrize("seed", [*slow_seeds(200, 10, 13, 35, 54, 55, 104, 144, 173), 3118])
+@pytest.mark.parametrize("seed", [*slow_seeds(200, 10, 13, 35, 54, 55, 104, 144, 173), 3118, 3447])
 def test_prices_and_dispatch_do_not_depend_on_the_unit_of_power(seed):
     net = seeded(seed)
     plain, cost = cleared(net, seed), least_cost(net)
