@@ -39,7 +39,8 @@ def print_result(console: Console, title: str, result: Result) -> None:
     console.print(headline + f" {effort(vars(result))}")
     console.print(result.message)
     if result.strategies and not result.ok:
-        console.print("\nWhere the run stopped; this is no equilibrium:", style="bold red")
+        verdict = "it was not checked" if result.status == "interrupted" else "this is no equilibrium"
+        console.print(f"\nWhere the run stopped; {verdict}:", style="bold red")
     _print_values(console, result)
     if "equilibria" in result.tables:
         _print_table(console, mixed_equilibria_table(result, _MAX_ROWS))

@@ -55,7 +55,7 @@ def run_scenario(
     inputs = file.files() | ({START_FILE: given.to_json()} if given else {})
     stem = file.document.path.stem
     title = scenario.game.name or stem
-    directory = RunDirectory.create(out, stem, inputs, title=title, plugins=_plugin_digests(plugins))
+    directory = RunDirectory.create(out, stem, inputs, title=title, plugins=plugin_digests(plugins))
     with closing(directory), directory.removed_if_refused():
         return _run_and_save(run, scenario, directory, title, settings, None)
 
@@ -97,7 +97,7 @@ def resume_run(path: Path, rounds: int | None, plugins: list[str] | None, settin
         connection.enter_context(settings.flags.connected())
         if total is not None:
             directory.write_manifest(manifest | {"rounds": total})
-        if plugins and _plugin_digests(plugins) != manifest.get("plugins"):
+        if plugins and plugin_digests(plugins) != manifest.get("plugins"):
             print(
                 "The plug-ins are not those with which the run began, so it may go on differently.",
                 file=sys.stderr,
@@ -125,8 +125,8 @@ def resumable_manifest(path: Path) -> dict[str, Any]:
     return manifest
 
 
-def _plugin_digests(plugins: list[str]) -> list[str]:
-    """Return the SHA-256 digests of the plug-ins' files, by which `resume` detects changed code."""
+def plugin_digests(plugins: list[str]) -> list[str]:
+    """Return the SHA-256 digests of the plug-ins' files, by which changed code is detected."""
     files = (sys.modules[load_plugin(each)].__file__ for each in plugins)
     return sorted(hashlib.sha256(Path(each).read_bytes()).hexdigest() for each in files if each)
 

@@ -32,7 +32,7 @@ from ..sim.record.events import CellFinished, Event
 from ..sim.record.printed import PrintLimit
 from ..sim.record.saved import parse_result, read_manifest
 from ..sim.runtime.interface import Runtime
-from .running import monitor_run
+from .running import monitor_run, plugin_digests
 from .sweep_cells import CellSolver, SweepCell, SweepJob, in_chains, measures, why_no_answer
 
 MAX_CELLS = 100_000
@@ -76,7 +76,7 @@ def sweep_scenario(
     modules = [load_plugin(each) for each in plugins]
     title = scenario.game.name or file.document.path.stem
     with closing(_open_directory(out, file, files, title, grid)) as directory:
-        folder = directory.path / "cells"
+        folder = _cells_folder(directory, plugin_digests(plugins))
         folder.mkdir(exist_ok=True)
         for name, content in extras.items():
             (directory.path / name).parent.mkdir(exist_ok=True)
@@ -230,6 +230,21 @@ def _open_directory(
     directory.write_manifest(manifest | {"grid": grid})
     directory.log.info("resumed")
     return directory
+
+
+def _cells_folder(directory: RunDirectory, plugins: list[str]) -> Path:
+    """Return the folder of the cells' results for the plug-ins with these digests.
+
+    Changed plug-ins get a folder of their own, so that no table mixes the results of two versions.
+    """
+    manifest = read_manifest(directory.path)
+    if "plugins" not in manifest:
+        directory.write_manifest(manifest | {"plugins": plugins})
+    if manifest.get("plugins", plugins) == plugins:
+        return directory.path / "cells"
+    name = f"cells-{hashlib.sha256(json.dumps(plugins).encode()).hexdigest()[:8]}"
+    print(f"The plug-ins have changed, so the table takes only their own cells, in {name}/.", file=sys.stderr)
+    return directory.path / name
 
 
 def _saved_result(folder: Path, cell: SweepCell) -> Result | None:

@@ -244,6 +244,7 @@ def measures(result: Result) -> Iterator[tuple[str, Any]]:
     others = {
         "value": result.value,
         "distance": result.distance,
+        "equilibria": len(result.equilibria) if result.equilibria else None,
         "gap": result.certificate.gap,
         "iterations": result.iterations,
     }

@@ -23,8 +23,13 @@ _TITLES = {
     "shadow_prices": "Shadow price",
     "multipliers": "Multiplier",
     "distance": "Distance to equilibrium",
+    "equilibria": "Equilibria found (the other plots show the first)",
 }
 """By the first part of a measure's name, in the order of the plots."""
+_SPANS = {"objectives": ", mean over the rounds", "market": ", mean over the rounds"} | dict.fromkeys(
+    ("expressions", "strategies", "distance"), ", in the last round"
+)
+"""What each kind of measure covers in a simulation."""
 
 
 def plots_of_sweep(folder: Path, grid: dict[str, list[Any]]) -> Iterator[Plot]:
@@ -36,8 +41,9 @@ def plots_of_sweep(folder: Path, grid: dict[str, list[Any]]) -> Iterator[Plot]:
     axis = max(grid, key=lambda key: len(grid[key]), default="seed")
     panels: dict[tuple[str, str], Any] = defaultdict(lambda: defaultdict(lambda: defaultdict(list)))
     players: dict[str, None] = {}
-    rows = (row for row in saved_rows(folder, "sweep") if row["value"])
-    for row in rows:
+    statuses = set[str]()
+    for row in (row for row in saved_rows(folder, "sweep") if row["value"]):
+        statuses.add(row["status"])
         section, player, quantity, entry = _parts(row["measure"])
         if section in _TITLES:
             players |= {player: None} if player else {}
@@ -59,7 +65,8 @@ def plots_of_sweep(folder: Path, grid: dict[str, list[Any]]) -> Iterator[Plot]:
             drawn[player] += 1
         words, unit = market_figure(quantity) if section == "market" else (quantity, "")
         title = f"{_TITLES[section]}: {words}" if words else _TITLES[section]
-        y_label = f"{words} ({unit})" if unit else words or title.lower()
+        y_label = f"{words} ({unit})" if unit else words or title.lower().partition(" (")[0]
+        title += _SPANS.get(section, "") * (statuses == {"completed"})
         # Without dashes to spare, a player's further lines could not be told from its first ones.
         if is_cut := max(drawn.values()) > len(DASHES) and any(drawn):
             lines = _first_of_each_colour(lines)

@@ -121,7 +121,9 @@ class SearchCoordinator(Coordinator):
             kind=self.kind,
             method=first.method.name,
             status=first.termination.status,
-            message=summarize(self._attempts, self._requested, self._choices, self._remarks),
+            message=summarize(
+                self._attempts, self._requested, self._choices, self._remarks, self.has_behaviors
+            ),
             iterations=self.progress.iterations,
             seconds=0.0,
             concept=self._concept,

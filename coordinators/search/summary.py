@@ -5,17 +5,21 @@ from .attempt import Attempt
 
 
 def summarize(
-    attempts: list[Attempt], requested: SearchMethod, choices: list[str], remarks: list[str]
+    attempts: list[Attempt],
+    requested: SearchMethod,
+    choices: list[str],
+    remarks: list[str],
+    has_behaviors: bool,
 ) -> str:
     """Join the sentences on the `choices` of method, how the first attempt ended, and the `remarks`."""
-    sentences = [*choices, _verdict(attempts[0], requested), *remarks]
+    sentences = [*choices, _verdict(attempts[0], requested, has_behaviors), *remarks]
     if attempts[0].succeeded and requested.starts > 1:
         count = "one equilibrium" if len(attempts) == 1 else f"{len(attempts)} distinct equilibria"
         sentences.append(f"{requested.starts} starts led to {count}; there may be others.")
     return " ".join(sentences)
 
 
-def _verdict(attempt: Attempt, requested: SearchMethod) -> str:
+def _verdict(attempt: Attempt, requested: SearchMethod, has_behaviors: bool) -> str:
     """How an attempt ended, with advice if it found no equilibrium."""
     name, reason = attempt.method.name, attempt.termination.reason
     other = "" if isinstance(requested, Auto) else "the method auto, "
@@ -26,6 +30,11 @@ def _verdict(attempt: Attempt, requested: SearchMethod) -> str:
             return f"{reason}. Loosen one of these constraints or a bound."
         case "unbounded":
             return f"At the last profile, {reason}. Bound its variables, or check the signs in its objective."
+        case "cycling" | "not-converged" if has_behaviors:
+            return (
+                f"The players' behaviours led to no equilibrium: {reason}. The game may still have one: "
+                "remove the behaviours to find it, or simulate them with the method play."
+            )
         case "cycling":
             return (
                 f"No equilibrium was reached: {reason}. There may be none in pure strategies; "

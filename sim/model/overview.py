@@ -42,7 +42,8 @@ def player_table(point: Fields, limit: int) -> TextTable:
         ]
         for name, strategy in islice(point["strategies"].items(), limit)
     ]
-    heading = ["player", "strategy", "payoff", "could gain"][: 4 if gaps else 3]
+    columns = ["last action", "mean payoff"] if point.get("method") == "play" else ["strategy", "payoff"]
+    heading = ["player", *columns, "could gain"][: 4 if gaps else 3]
     rows = [row[: len(heading)] for row in rows]
     return TextTable("", heading, rows, len(point["strategies"]), 2)
 
@@ -69,7 +70,7 @@ def value_tables(point: Fields, limit: int) -> Iterator[TextTable]:
     """The shadow prices and the expressions that have no labels."""
     for heading, field in (
         (["shared constraint", "shadow price"], "shadow_prices"),
-        (["expression", "value"], "expressions"),
+        (["expression", "last round" if point.get("method") == "play" else "value"], "expressions"),
     ):
         values = unlabelled(point[field])
         rows = [[name, number(value)] for name, value in islice(values.items(), limit)]
