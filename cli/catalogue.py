@@ -19,7 +19,11 @@ def show_catalogue() -> None:
     for name, path in catalog.entries().items():
         data = Document(path).data
         table.add_row(name, data["kind"], data["description"])
-    Console(markup=False, highlight=False).print(table)
+    console = Console(markup=False, highlight=False)
+    console.print(table)
+    console.print(
+        "\nStart with duopoly, spatial-market or day-ahead: equiplay run NAME, or equiplay init NAME."
+    )
 
 
 def copy_scenario(name: str) -> None:

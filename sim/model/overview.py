@@ -9,7 +9,16 @@ from typing import Any
 
 from .contents import DERIVED, KEYS, Contents, Fields, Item
 from .entries import axis_columns, entries, entry_name, is_labelled, mixture, shape_of
-from .text import TextTable, counted, describe_strategy, duration, number, summarize_strategy, unlabelled
+from .text import (
+    TextTable,
+    counted,
+    describe_strategy,
+    duration,
+    is_summarized,
+    number,
+    summarize_strategy,
+    unlabelled,
+)
 
 _MAX_COLUMNS = 5
 """The most values side by side, which leaves room for their labels in 80 characters."""
@@ -78,9 +87,16 @@ def value_tables(point: Fields, limit: int) -> Iterator[TextTable]:
 
 
 def detail_tables(contents: Contents, point: Fields, limit: int) -> Iterator[TextTable]:
-    """The values with labels, the multipliers and the sensitivities of `point`, an equilibrium's fields."""
-    is_mixed = any(map(mixture, islice(point["strategies"].values(), 1)))
+    """The values with labels, the multipliers and the sensitivities of `point`, an equilibrium's fields.
+
+    Strategies that `player_table` shows in full are not repeated.
+    """
+    strategies = point["strategies"].values()
+    is_mixed = any(map(mixture, islice(strategies, 1)))
+    is_shown = len(strategies) <= limit and not any(map(is_summarized, strategies))
     for field, title in _TITLES.items():
+        if field == "strategies" and is_shown:
+            continue
         if field == "multipliers" or (contents.fields["axes"] and not is_mixed):
             items = contents.items(field, point)
             shown = [each for each in items if field == "multipliers" or is_labelled(each.value)]

@@ -103,3 +103,12 @@ def test_a_two_stage_run_saves_its_tables_and_can_be_evaluated(equiplay):
     code, out, _ = equiplay("evaluate", "farmer", "run", "drought.csv", "--json", "--out", "payoffs.csv")
     assert code == 0 and json.loads(out)["payoffs"]["farmer"]["worst"] == approx(48820)
     assert Path("payoffs.csv").read_text().startswith("scenario,player,payoff")
+
+
+def test_a_short_labelled_strategy_is_printed_once(equiplay):
+    Path("game.yaml").write_text(
+        "kind: nash\ntables: {site: [{name: harbour}, {name: airport}]}\n"
+        "players: {firm: {variables: {q: {over: site}}, minimize: sum((q - 3)^2)}}"
+    )
+    code, out, _ = equiplay("run", "game.yaml", "--runtime", "local")
+    assert code == 0 and out.count("harbour") == 1
