@@ -23,7 +23,7 @@ from ..sdp.client import SdpClient, TooLarge
 from ..sdp.guess import NotBounded, guess_box
 from ..sdp.minimum import MinimizationOptions
 from ..sdp.scaled_program import NotPositive
-from ..sdp.sets import as_rationals, checked_program, describe_ray
+from ..sdp.sets import as_rationals, checked_program, describe_bounds, describe_ray
 from ..sdp.unbounded import Reduction, WholeSetSearch, reduce_program
 from .certificate import certify_minimum
 from .multipliers import named_multipliers
@@ -136,15 +136,16 @@ def _summary(found: GlobalMinimum, reduction: Reduction) -> str:
     """The message of a result with a feasible point: what is proven of the minimum and the minimizers."""
     if not reduction.is_proven:
         return f"The least value found is {found.value:.6g}. {_UNPROVEN}"
+    between = describe_bounds(found.lower, found.value)
     if not found.is_closed and not reduction.box:
         return (
-            f"The bounds do not meet: the infimum lies between {found.lower:.9g} and {found.value:.9g} on "
-            "the whole unbounded set, and may not be attained. Bounds on the variables would give a minimum."
+            f"The bounds do not meet: the infimum lies {between} on the whole unbounded set, and "
+            f"{found.obstacle or 'may not be attained'}. Bounds on the variables would give a minimum."
         )
     if not found.is_closed:
         return (
-            f"The bounds do not meet: the minimum lies between {found.lower:.6g} and {found.value:.6g}, "
-            f"and {found.obstacle}. Tighter bounds on the variables may help."
+            f"The bounds do not meet: the minimum lies {between}, and {found.obstacle}. "
+            "Tighter bounds on the variables may help."
         )
     if reduction.has_lines:
         return "The bounds meet. Each minimizer listed lies on a whole line of them."

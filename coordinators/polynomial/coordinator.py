@@ -17,7 +17,7 @@ from ...sim.tracing.flat import FlatProblem
 from ..common.coordinator import Coordinator, Job, RunRequest
 from ..options import Moment, resolve_auto
 from ..sdp.client import SdpClient
-from ..sdp.sets import describe_ray
+from ..sdp.sets import describe_bounds, describe_ray
 from .certificate import MixedCandidate, certify_candidate
 from .model import PolynomialModel, build_model
 from .moments import SaddleSearch
@@ -68,9 +68,7 @@ class PolynomialCoordinator(Coordinator):
         if is_solved := certificate.level == "global":
             message = "Each player's best response to the other's atoms bounds the value."
         elif not (reasons := self._unbounded_gains(best)):
-            message = (
-                f"The bounds do not meet: the value lies between {low:.6g} and {high:.6g}, and {obstacle}."
-            )
+            message = f"The bounds do not meet: the value lies {describe_bounds(low, high)}, and {obstacle}."
         else:
             message = f"{reasons} The game may have no value. Give every variable lower and upper."
         return Result(

@@ -116,8 +116,8 @@ class SaddleSearch:
             return False
         is_settled = candidate.is_within(1.0)
         candidate, responses = self._bound_gains(candidate)
-        if is_settled and any(candidate.rays):
-            # Along a ray, even a slope that is only rounding error gains without limit.
+        if is_settled and math.inf in candidate.bounds:
+            # On an unbounded set, even a slope that is only rounding error gains without limit.
             mixtures = candidate.mixtures
             simpler = filter(None, (self._simplified(mixtures, is_pure) for is_pure in (True, False)))
             bounded = (self._bound_gains(each)[0] for each in simpler)

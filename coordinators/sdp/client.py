@@ -70,6 +70,10 @@ class SdpClient:
         finally:
             self._latest = before
 
+    def seconds_left(self) -> float:
+        """The time that remains for relaxations, which is negative once it has run out."""
+        return min(self._deadline, self._latest) - time.monotonic()
+
     @property
     def places(self) -> dict[str, str]:
         """Where the service runs, by actor name. Reading this starts it."""
@@ -94,9 +98,7 @@ class SdpClient:
             self._checkpoint()
             raise Interrupted
         free = min(self._budget.gigabytes, round(psutil.virtual_memory().available / 1e9, 1))
-        left = replace(
-            self._budget, seconds=min(self._deadline, self._latest) - time.monotonic(), gigabytes=free
-        )
+        left = replace(self._budget, seconds=self.seconds_left(), gigabytes=free)
         if problem := conic.refusal(size, left):
             raise TooLarge(f"{what} was not built, since its {problem}")
         self._last = size, conic.solver_for(size, left)

@@ -53,7 +53,7 @@ def prove_box(
                 part = dominance_box(part, around)
                 if np.isinf(part.upper - part.lower).sum() < count:
                     continue
-            if len(part.lower) > _MAX_FORM_VARIABLES:
+            if len(part.lower) > _MAX_FORM_VARIABLES or sdp.seconds_left() <= 0:
                 return None
             tests = LeadingForms(propagation, part.lower, part.upper, around).recession_tests()
             tried = (each for each, _ in zip(tests, range(_MAX_TESTS), strict=False))

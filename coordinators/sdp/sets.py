@@ -115,4 +115,11 @@ def describe_ray(player: Player, ray: Ray) -> str:
     """A ray in the player's variables, as a clause of a message."""
     points = (np.array([float(f"{entry:.9g}") for entry in each]) for each in (ray.origin, ray.direction))
     origin, direction = (FlatProblem([player]).strategies(each)[player.name] for each in points)
-    return f"along the ray from {origin} in the direction {direction}"
+    rate = f"{-ray.coefficient:.3g}*t" + (f"^{ray.degree}" if ray.degree > 1 else "")
+    return f"along the ray from {origin} in the direction {direction}, by about {rate} after t steps"
+
+
+def describe_bounds(low: float, high: float) -> str:
+    """Two bounds as a clause of a message, with enough digits to tell them apart."""
+    digits = next((count for count in range(6, 17) if f"{low:.{count}g}" != f"{high:.{count}g}"), 17)
+    return f"between {low:.{digits}g} and {high:.{digits}g}"

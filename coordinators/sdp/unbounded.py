@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 
 from ...sim.model.arrays import Array
-from ...sim.numerics.moments.exact import ExactPolynomial, ExactProgram, ExactRatio, as_written, simplest_near
+from ...sim.numerics.finite.exact import as_written
+from ...sim.numerics.moments.exact import ExactPolynomial, ExactProgram, ExactRatio, simplest_near
 from ...sim.numerics.moments.far_search import far_points, is_near, reliable_best
 from ...sim.numerics.moments.global_minimum import GlobalMinimum
 from ...sim.numerics.moments.polynomial import NotPolynomial
@@ -77,7 +78,7 @@ class WholeSetSearch:
             return reduction.known
         found = GlobalMinimum(search.minimizers, search.value, reduction.known.lower, search.allowed)
         if not reduction.is_proven:
-            return replace(found, obstacle=reduction.known.obstacle)
+            return found
         return replace(
             found,
             lower=search.lower,
@@ -110,7 +111,6 @@ class _Reducer:
     def __init__(self, sdp: SdpClient, program: RationalProgram, options: MinimizationOptions) -> None:
         self._sdp, self._program, self._options = sdp, program, options
         self._allowance = ProgramAllowance(program, options.tolerance)
-        self._obstacle = "no closer bound could be proven on the whole unbounded set"
 
     def reduce(self, known: Array) -> Reduction:
         program = self._program
@@ -147,7 +147,10 @@ class _Reducer:
                     return Reduction(found, part.within(lower, upper), has_lines=bool(redundant.any()))
             if (found := self._raise_bound(part, found)).value == before:
                 break
-        return Reduction(self._with_ties(found, points) if found.is_closed else found)
+        if found.is_closed:
+            return Reduction(self._with_ties(found, points))
+        is_late = self._sdp.seconds_left() <= 0
+        return Reduction(replace(found, obstacle="the time for proofs ran out" if is_late else ""))
 
     def _with_ties(self, found: GlobalMinimum, points: Array) -> GlobalMinimum:
         """The result with all distinct minimizers among the points whose values are reliable."""
@@ -163,9 +166,7 @@ class _Reducer:
         value, threshold = float(self._program.values(best[None])[0]), self._options.threshold
         allowed = self._allowance.allowed(best) + self._allowance.rounding(best)
         is_closed = value - lower <= allowed if threshold is None else lower >= threshold or value < threshold
-        return GlobalMinimum(
-            best[None], value, min(lower, value), allowed, is_closed, obstacle=self._obstacle
-        )
+        return GlobalMinimum(best[None], value, min(lower, value), allowed, is_closed)
 
     def _sublevel_box(self, part: RationalProgram, around: Array, level: float) -> RationalProgram | None:
         """A proven box around the points of at most this value, or None. Raises `EmptySet` if none exists."""
@@ -178,7 +179,7 @@ class _Reducer:
         """Prove the highest level that can be proven, or return early with a better point."""
         best = found.minimizers[0]
         for level in dict.fromkeys([*self._closing_levels(found), *self._looser_levels(found)]):
-            if found.is_closed or level <= found.lower:
+            if found.is_closed or level <= found.lower or self._sdp.seconds_left() <= 0:
                 break
             try:
                 box = self._sublevel_box(part, best, float(level))

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 import operator
+import random
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ from functools import reduce
 from typing import Any
 
 from ..autodiff.tape import Tape
+from ..finite.exact import as_written
 from .polynomial import NotPolynomial
 from .rational_program import RationalProgram
 
@@ -26,16 +28,23 @@ Row = dict[int, Fraction]
 
 _MAX_PRODUCTS = 200_000
 """A product of more pairs of terms takes seconds in fractions, and raises `NotPolynomial`."""
-_MAX_DENOMINATOR = 10_000
-"""A float that a fraction with at most this denominator rounds to, such as 1/3, is read as that fraction."""
+_TYPED_DIGITS = 14
+"""A number of more digits, as a decimal and as a fraction, was probably computed, as 1.1 * 3 is."""
+_COMPUTED_ERROR = Fraction(1, 10**12)
+"""The relative error that is allowed for in a computed number, which a difference may have magnified."""
 
 
-def as_written(value: float) -> Fraction:
-    """The simple fraction or else the shortest decimal that rounds to this float, so that 0.1 is 1/10."""
-    if not math.isfinite(value):
-        raise NotPolynomial("its coefficients overflow")
-    simple = Fraction(value).limit_denominator(_MAX_DENOMINATOR)
-    return simple if float(simple) == value else Fraction(repr(float(value)))
+def perturbed(value: float, sign: int) -> Fraction:
+    """`as_written`, but a computed number is moved by a pseudorandom error, whose direction `sign` reverses.
+
+    A coefficient that would cancel but for such errors gets opposite signs from the two directions.
+    """
+    exact = as_written(value)
+    is_short = abs(exact.numerator) * exact.denominator < 10**_TYPED_DIGITS
+    if is_short or float(f"{value:.{_TYPED_DIGITS}g}") == value:
+        return exact
+    share = Fraction(random.Random(abs(value)).randint(-1000, 1000), 1000)
+    return exact * (1 + sign * share * _COMPUTED_ERROR)
 
 
 def simplest_near(value: float, error: float) -> Fraction:
@@ -164,11 +173,18 @@ class ExactProgram:
     equations: list[ExactRatio]
 
     @classmethod
-    def of(cls, program: RationalProgram, inputs: Sequence[ExactPolynomial]) -> ExactProgram:
+    def of(
+        cls,
+        program: RationalProgram,
+        inputs: Sequence[ExactPolynomial],
+        read: Callable[[float], Fraction] = as_written,
+    ) -> ExactProgram:
         """The program with `inputs` in place of its variables. Its bounds become inequalities."""
 
         def number(value: float) -> ExactRatio:
-            return ExactRatio.constant(as_written(value))
+            if not math.isfinite(value):
+                raise NotPolynomial("its coefficients overflow")
+            return ExactRatio.constant(read(value))
 
         variables = [ExactRatio(each) for each in inputs]
         values = replay(program.tape, variables, number)

@@ -17,6 +17,8 @@ _RESTARTS = 3
 """A search is scaled by its start, so one that has gone far is started again, this often at most."""
 _NEAR = 1e6
 """Within so many typical sizes of the origin, a variable is known to ten digits of that size."""
+_REACH = 10.0
+"""So many times the distance that the data force is near too, since they have such rounding errors."""
 _TIE_SHARE = 1e-2
 """Values within this share of the tolerance tie, and then the point nearest to the origin is preferred."""
 
@@ -38,8 +40,13 @@ def far_points(program: RationalProgram, allowance: ProgramAllowance, known: Arr
 
 
 def is_near(program: RationalProgram, points: Array) -> Mask:
-    """For each point, whether it is near enough to the origin for rounding error to be negligible."""
-    return np.asarray((np.abs(points) <= _NEAR * program.unit).all(axis=1))
+    """For each point, whether its rounding error is negligible, or no more than that of the data.
+
+    Bounds and constraints may keep all points far from the origin, as a demand of 1e9 does.
+    """
+    origin = np.clip(0.0, program.lower, program.upper)
+    forced = np.abs(origin / program.unit).max() + program.constraints.distance(origin, program.unit)
+    return np.asarray((np.abs(points) <= max(_NEAR, _REACH * forced) * program.unit).all(axis=1))
 
 
 def highest_values(program: RationalProgram, points: Array) -> Array:

@@ -49,11 +49,15 @@ class ConstraintFunctions:
 
     def violations(self, points: Array, size: Array) -> Array:
         """For each point, the largest violation relative to the constraint's change over moves of `size`."""
-        values, jacobian = self._kernel(points)
-        with np.errstate(all="ignore"):
-            violation = self._violation(values)
-            shares = np.where(violation <= 0, 0.0, violation / jacobian.magnitudes().times(size))
-        return np.nan_to_num(shares, nan=np.inf).max(axis=1, initial=0.0)
+        return np.nan_to_num(self._shares(points, size), nan=np.inf).max(axis=1, initial=0.0)
+
+    def distance(self, point: Array, size: Array) -> float:
+        """The sum of the first-order distances to the violated constraints, in multiples of `size`.
+
+        A constraint whose gradient vanishes at the point does not count.
+        """
+        shares = self._shares(point[None], size[None])
+        return float(shares[np.isfinite(shares)].sum())
 
     def restore(self, point: Array, lower: Array, upper: Array, size: Array) -> Array:
         """Take Gauss-Newton steps toward the set, within the bounds. The result may still be infeasible."""
@@ -96,6 +100,12 @@ class ConstraintFunctions:
             is_seen = np.abs(there - values[0, row]) > 2 * errors[row]
             shifts[at] = min(shifts[at], _PROBES[is_seen].min(initial=1.0))
         return float(np.abs(multipliers) @ shifts)
+
+    def _shares(self, points: Array, size: Array) -> Array:
+        values, jacobian = self._kernel(points)
+        with np.errstate(all="ignore"):
+            violation = self._violation(values)
+            return np.where(violation <= 0, 0.0, violation / jacobian.magnitudes().times(size))
 
     def _violation(self, values: Array) -> Array:
         return np.where(self._equal, np.abs(values), values)

@@ -3,23 +3,26 @@
 Floating-point searches suggest a ray, and exact arithmetic decides.
 """
 
+import sys
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import partial
 
 import numpy as np
 
 from ...model.arrays import Array, Mask
+from ..finite.exact import as_written
 from .exact import (
     ExactPolynomial,
     ExactProgram,
     ExactRatio,
     Monomial,
     Row,
-    as_written,
     echelon,
+    perturbed,
     simplest_near,
 )
 from .far_search import is_near
@@ -38,16 +41,24 @@ class Ray:
 
     origin: Array
     direction: Array
+    coefficient: float
+    degree: int
+    """The value's leading term is `coefficient` t^`degree`."""
 
 
 def descending_ray(program: RationalProgram, points: Array) -> Ray | None:
-    """A proven ray, or None. Those tried follow an axis, or join two of the feasible `points`."""
+    """A proven ray, or None. Those tried follow an axis, or join two of the feasible `points`.
+
+    The ray must survive errors in computed coefficients, or else rounding would turn a tie into a descent.
+    """
+    readings = as_written, partial(perturbed, sign=1), partial(perturbed, sign=-1)
     origins = points[np.argsort(np.abs(points).max(axis=1), kind="stable")[:_MAX_ORIGINS]]
     tried = ((origin, each) for origin in origins for each in _directions(program, origin, points))
     for (origin, direction), _ in zip(tried, range(_MAX_STEPS // len(program.tape.steps)), strict=False):
         with suppress(NotPolynomial):
-            if _descends(program, origin, direction):
-                return Ray(origin, np.array(direction, dtype=float))
+            rates = (_descent(program, origin, direction, read) for read in readings)
+            if (rate := next(rates)) and all(rates):
+                return Ray(origin, np.array(direction, dtype=float), *rate)
     return None
 
 
@@ -63,28 +74,38 @@ def _directions(program: RationalProgram, origin: Array, points: Array) -> Itera
                 yield direction
 
 
-def _descends(program: RationalProgram, origin: Array, direction: tuple[Fraction, ...]) -> bool:
-    """Decide by the leading terms in t.
+def _descent(
+    program: RationalProgram,
+    origin: Array,
+    direction: tuple[Fraction, ...],
+    read: Callable[[float], Fraction],
+) -> tuple[float, int] | None:
+    """The coefficient and degree of the value's leading term, or None unless the ray is one of descent.
 
-    A constraint that is constant on the ray holds to rounding error, as at `origin`. That is accepted only if
-    the origin is near.
+    `read` converts the numbers of the formulas. A constraint that is constant on the ray holds to rounding
+    error, as at `origin`. That is accepted only if the origin is near.
     """
     pairs = zip(origin.tolist(), direction, strict=True)
-    along = ExactProgram.of(program, [ExactPolynomial.of([((), as_written(a)), ((0,), b)]) for a, b in pairs])
+    line = [ExactPolynomial.of([((), as_written(a)), ((0,), b)]) for a, b in pairs]
+    along = ExactProgram.of(program, line, read)
 
-    def ends_positive(ratio: ExactRatio) -> bool:
+    def leading(ratio: ExactRatio) -> tuple[int, Fraction]:
         top, bottom = (each.terms.get((0,) * each.degree, 0) for each in (ratio.numerator, ratio.denominator))
-        return top * bottom > 0
+        return ratio.numerator.degree - ratio.denominator.degree, Fraction(top) / bottom
 
     def stays_met(ratio: ExactRatio) -> bool:
         is_constant = not ratio.numerator.degree and not ratio.denominator.degree
-        return not ratio.numerator.terms or (is_constant and bool(is_near(program, origin[None])[0]))
+        return not ratio.numerator.terms or (is_constant and is_reliable)
 
-    return (
-        all(each.numerator.degree > each.denominator.degree and ends_positive(-each) for each in along.totals)
-        and all(stays_met(each) or ends_positive(each) for each in along.inequalities)
-        and all(map(stays_met, along.equations))
-    )
+    terms = list(map(leading, along.totals))
+    if not all(degree > 0 and coefficient < 0 for degree, coefficient in terms):
+        return None
+    is_reliable = bool(is_near(program, origin[None])[0])
+    is_feasible = all(stays_met(each) or leading(each)[1] > 0 for each in along.inequalities)
+    if not is_feasible or not all(map(stays_met, along.equations)):
+        return None
+    degree, coefficient = min(terms, key=lambda term: (term[0], -term[1]))
+    return float(max(coefficient, -sys.float_info.max)), degree
 
 
 def redundant_variables(program: RationalProgram) -> Mask:

@@ -5,9 +5,12 @@ import math
 import numpy as np
 import pytest
 from pytest import approx
-from support.games import run, written
+from support.games import game_of, run, written
 
+from equiplay.coordinators import Moment, solve
+from equiplay.coordinators.sdp import sets
 from equiplay.sim import InputError
+from equiplay.sim.numerics.moments.leading_forms import LeadingForms
 
 LINE, PLANE = "variables: {x: {}}\n", "variables: {x: {}, y: {}}\n"
 QUADRANT = "variables: {x: {lower: 0}, y: {lower: 0}}\n"
@@ -161,3 +164,50 @@ def test_a_player_who_gains_without_limit_is_named(payoff):
 def test_a_probability_must_hold_on_the_whole_line():
     with pytest.raises(InputError, match="this is a probability"):
         played(UNIT, FREE, "(x - y)^2\ndiscount: 0.5\ncontinuation: 1e-12*y^2\nabsorbing_payoff: y^2")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        QUADRANT + "constraints: [x <= 0.57*y]\nminimize: 50*0.57*y - 50*x",
+        slow(QUADRANT + "constraints: [x <= y]\nminimize: 3.3e12*y - 1.1*3e12*x"),
+    ],
+)
+def test_a_tie_that_rounding_breaks_is_no_ray(text):
+    with pytest.raises(InputError, match="The least value found is 0"):
+        minimized(text)
+
+
+def test_a_ray_shows_its_slope_which_may_be_rounding_error():
+    slope = 0.1 + 0.2 - 0.3
+    assert f"by about {slope:.3g}*t after" in minimized(LINE + "minimize: (0.1 + 0.2 - 0.3)*x").message
+
+
+def test_large_data_that_differ_by_rounding_do_not_empty_the_set():
+    result = minimized(PLANE + "constraints: [x + y >= 1.1*3e9, x + y <= 3.3e9]\nminimize: (x - y)^2")
+    assert result.ok and result.minimizers == [approx({"x": 1.65e9, "y": 1.65e9})]
+
+
+@pytest.mark.slow
+def test_a_small_contradiction_among_large_quantities_empties_the_set():
+    result = minimized(PLANE + "constraints: [x - y >= 1e-3, x - y <= 0, x >= 1e9]\nminimize: x")
+    assert result.status == "infeasible"
+
+
+def test_a_ray_may_start_as_far_out_as_the_constraints_force():
+    variables = "variables: {x: {size: 3, lower: 0}}\n"
+    result = minimized(variables + "constraints: ['0.3*x[0] + 0.7*x[1] == 1e9/3']\nminimize: x[0] - x[2]")
+    assert result.status == "unbounded" and "direction {'x': [0.0, 0.0, 1.0]}" in result.message
+
+
+def test_no_proof_is_begun_after_the_time_limit(monkeypatch):
+    monkeypatch.delattr(LeadingForms, "recession_tests")
+    text = PLANE + "minimize: x^2 + (x*y - 1)^2"
+    # The set itself is looked at before the clock starts.
+    monkeypatch.setattr(sets, "prove_box", lambda *_: None)
+    result = solve(game_of(text, "minmax"), Moment(time_limit=1e-9))
+    assert result.bounds[0] == 0 and "the time for proofs ran out" in result.message
+
+
+def test_close_bounds_are_told_apart():
+    assert sets.describe_bounds(5.0, 5.00000008) == "between 5 and 5.0000001"
