@@ -73,6 +73,9 @@ class SaddleSearch:
             self._search_windows()
             if self._next_windows is None or (self.best and self.best.is_proven):
                 return
+            if self._sdp.seconds_left() <= 0:
+                self.obstacle = "time_limit was reached"
+                return
             self._windows, self._next_windows = self._next_windows, None
             self._atoms = [
                 own[is_inside(window, own)] for own, window in zip(self._atoms, self._windows, strict=True)

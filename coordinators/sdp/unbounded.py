@@ -114,6 +114,9 @@ class _Reducer:
 
     def reduce(self, known: Array) -> Reduction:
         program = self._program
+        # A local search down a ray runs to its iteration limit, so the known points are tried for one first.
+        if len(known) and (falling := self._falling(known)):
+            return falling
         points = far_points(program, self._allowance, known)
         # Far enough out, rounding error hides the gap between constraints that contradict each other.
         may_be_empty = not len(known) and not is_near(program, points).any()
@@ -121,9 +124,9 @@ class _Reducer:
             return Reduction(GlobalMinimum(points[:0], lower=math.inf))
         if not len(points):
             return Reduction(GlobalMinimum(points))
+        if falling := self._falling(points):
+            return falling
         found = self._at(reliable_best(program, self._allowance, points), program.interval_bound)
-        if found.lower == -math.inf and (ray := descending_ray(program, points)):
-            return Reduction(replace(found, is_closed=False, ray=ray))
         if found.is_closed and not self._options.wants_all:
             return Reduction(found)
         if len(program.lower) > _FEW_VARIABLES and not found.is_closed:
@@ -151,6 +154,13 @@ class _Reducer:
             return Reduction(self._with_ties(found, points))
         is_late = self._sdp.seconds_left() <= 0
         return Reduction(replace(found, obstacle="the time for proofs ran out" if is_late else ""))
+
+    def _falling(self, points: Array) -> Reduction | None:
+        """The result with a ray of descent from one of these feasible points, or None if none is proven."""
+        if self._program.interval_bound > -math.inf or not (ray := descending_ray(self._program, points)):
+            return None
+        found = self._at(reliable_best(self._program, self._allowance, points), -math.inf)
+        return Reduction(replace(found, is_closed=False, ray=ray))
 
     def _with_ties(self, found: GlobalMinimum, points: Array) -> GlobalMinimum:
         """The result with all distinct minimizers among the points whose values are reliable."""

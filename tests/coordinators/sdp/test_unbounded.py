@@ -200,6 +200,7 @@ def test_a_ray_may_start_as_far_out_as_the_constraints_force():
     assert result.status == "unbounded" and "direction {'x': [0.0, 0.0, 1.0]}" in result.message
 
 
+@pytest.mark.slow
 def test_no_proof_is_begun_after_the_time_limit(monkeypatch):
     monkeypatch.delattr(LeadingForms, "recession_tests")
     text = PLANE + "minimize: x^2 + (x*y - 1)^2"
@@ -207,6 +208,14 @@ def test_no_proof_is_begun_after_the_time_limit(monkeypatch):
     monkeypatch.setattr(sets, "prove_box", lambda *_: None)
     result = solve(game_of(text, "minmax"), Moment(time_limit=1e-9))
     assert result.bounds[0] == 0 and "the time for proofs ran out" in result.message
+
+
+@pytest.mark.slow
+def test_no_window_moves_after_the_time_limit():
+    players = "maximizer: {variables: {x: {}}}\nminimizer: {variables: {y: {}}}\n"
+    game = game_of(players + "payoff: y^2 - (x - 1e6)^2", "polynomial")
+    result = solve(game, Moment(time_limit=1e-9))
+    assert "time_limit was reached" in result.message and result.bounds[0] <= 0 <= result.bounds[1]
 
 
 def test_close_bounds_are_told_apart():

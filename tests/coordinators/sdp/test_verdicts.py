@@ -80,6 +80,7 @@ def test_an_empty_set_without_bounds_is_proven_empty():
     )
 
 
+@pytest.mark.slow
 def test_a_box_that_is_only_guessed_proves_nothing(monkeypatch):
     monkeypatch.setattr("equiplay.coordinators.sdp.sets.prove_box", lambda *_: None)
     monkeypatch.setattr("equiplay.coordinators.sdp.unbounded.prove_box", lambda *_: None)
