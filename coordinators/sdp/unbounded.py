@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 
 from ...sim.model.arrays import Array
-from ...sim.numerics.finite.exact import as_written
 from ...sim.numerics.moments.exact import ExactPolynomial, ExactProgram, ExactRatio, simplest_near
 from ...sim.numerics.moments.far_search import far_points, is_near, reliable_best
 from ...sim.numerics.moments.global_minimum import GlobalMinimum
@@ -25,6 +24,7 @@ from ...sim.numerics.moments.propagation import EmptySet
 from ...sim.numerics.moments.rational_program import RationalProgram
 from ...sim.numerics.moments.recession import descending_ray, redundant_variables
 from ...sim.numerics.moments.relaxation import RelaxationSize
+from ...sim.numerics.written import as_written
 from .client import SdpClient, TooLarge
 from .enclosure import prove_box, tighten_box
 from .incumbents import Incumbents

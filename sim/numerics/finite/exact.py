@@ -1,20 +1,11 @@
 """Payoffs as exact fractions."""
 
-from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
 from ...model.arrays import Array
-
-_MAX_DENOMINATOR = 10_000
-"""A float that is nearest to a fraction with at most this denominator was written as that fraction."""
-
-
-def as_written(value: float) -> Fraction:
-    """The short fraction that rounds to this float, or else its shortest decimal representation."""
-    short = Fraction(value).limit_denominator(_MAX_DENOMINATOR)
-    return short if float(short) == value else Fraction(repr(value))
+from ..written import as_written
 
 
 def fractions_of(table: Array) -> Any:

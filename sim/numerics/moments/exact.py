@@ -17,7 +17,7 @@ from functools import reduce
 from typing import Any
 
 from ..autodiff.tape import Tape
-from ..finite.exact import as_written
+from ..written import as_written
 from .polynomial import NotPolynomial
 from .rational_program import RationalProgram
 

@@ -14,7 +14,7 @@ from functools import partial
 import numpy as np
 
 from ...model.arrays import Array, Mask
-from ..finite.exact import as_written
+from ..written import as_written
 from .exact import (
     ExactPolynomial,
     ExactProgram,

@@ -5,10 +5,10 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from equiplay.sim.numerics.finite.exact import as_written
 from equiplay.sim.numerics.moments.exact import ExactPolynomial, is_semidefinite
 from equiplay.sim.numerics.moments.gram import most_definite
 from equiplay.sim.numerics.moments.positivstellensatz import Identity
+from equiplay.sim.numerics.written import as_written
 
 TINY = Fraction(1, 10**30)
 
