@@ -24,7 +24,7 @@ _FIRST_STARTS, _RESPONSE_STARTS = 8, 3
 
 
 @dataclass(frozen=True)
-class Window:
+class SearchWindow:
     """Finite bounds within which a player searches locally. For a bounded set they hold all of it."""
 
     lower: Array
@@ -35,7 +35,7 @@ class Window:
 class FindAtoms:
     """Request feasible pure strategies: the nearest to the points `near`, or else random ones."""
 
-    window: Window
+    window: SearchWindow
     near: Array | None = None
 
 
@@ -43,7 +43,7 @@ class FindAtoms:
 class Respond:
     """Request a `Response` from local searches, one of which starts at the best of the known `atoms`."""
 
-    window: Window
+    window: SearchWindow
     own: Mixture
     rival: Mixture
     value: float

@@ -14,7 +14,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...agents.polynomial_player import FindAtoms, Respond, RespondGlobally, Response, Window
+from ...agents.polynomial_player import FindAtoms, Respond, RespondGlobally, Response, SearchWindow
 from ...sim.model.arrays import Array
 from ...sim.numerics.autodiff.kernel import Kernel
 from ...sim.numerics.autodiff.symbolic import stack, symbols
@@ -58,7 +58,7 @@ class SaddleSearch:
         self._atoms = list(model.starts)
         """The feasible pure strategies known for each player within its window, one in each row."""
         self._windows = list(map(first_window, model.sets, model.starts))
-        self._next_windows: list[Window] | None = None
+        self._next_windows: list[SearchWindow] | None = None
         """Set once a window has to move."""
 
     @property

@@ -5,7 +5,7 @@ A window only guides the search. Gains are bounded on the whole set.
 
 import numpy as np
 
-from ...agents.polynomial_player import Window
+from ...agents.polynomial_player import SearchWindow
 from ...sim.model.arrays import Array, Mask
 from ...sim.numerics.moments.global_minimum import GlobalMinimum
 from ...sim.numerics.moments.rational_program import RationalProgram
@@ -22,14 +22,14 @@ _ZOOM = 100.0
 """A window this many times wider than is needed blurs the atoms, and is replaced."""
 
 
-def first_window(feasible: RationalProgram, points: Array) -> Window:
+def first_window(feasible: RationalProgram, points: Array) -> SearchWindow:
     """The set's own bounds for each variable that has both, and for the others a range around the points."""
     if feasible.is_bounded:
-        return Window(feasible.lower, feasible.upper)
+        return SearchWindow(feasible.lower, feasible.upper)
     return _around(feasible, points, _MARGIN * feasible.unit)
 
 
-def next_window(feasible: RationalProgram, window: Window, points: Array) -> Window | None:
+def next_window(feasible: RationalProgram, window: SearchWindow, points: Array) -> SearchWindow | None:
     """A window around a player's atoms and its better response. None if the present one stays."""
     if (np.abs(points) > _FARTHEST * feasible.unit).any():
         return None
@@ -39,18 +39,18 @@ def next_window(feasible: RationalProgram, window: Window, points: Array) -> Win
     return found if is_too_wide or not is_inside(window, points).all() else None
 
 
-def _around(feasible: RationalProgram, points: Array, margin: Array) -> Window:
+def _around(feasible: RationalProgram, points: Array, margin: Array) -> SearchWindow:
     margin = np.where(np.isfinite(feasible.upper - feasible.lower), np.inf, margin)
     part = feasible.within(points.min(axis=0) - margin, points.max(axis=0) + margin)
-    return Window(part.lower, part.upper)
+    return SearchWindow(part.lower, part.upper)
 
 
-def is_inside(window: Window, points: Array) -> Mask:
+def is_inside(window: SearchWindow, points: Array) -> Mask:
     """For each point, whether the window holds it."""
     return np.asarray(((points >= window.lower) & (points <= window.upper)).all(axis=1))
 
 
-def reach_of(window: Window, response: GlobalMinimum) -> Array:
+def reach_of(window: SearchWindow, response: GlobalMinimum) -> Array:
     """A best response, or else a point of its ray, with shape (1, variables)."""
     if (ray := response.ray) is None:
         return response.minimizers[:1]
