@@ -29,6 +29,8 @@ LEAST_SCALE = 1e-8
 small as the rounding error of those terms."""
 _GIVEN_VIOLATION = 1e-5
 """How far a given profile may violate a constraint, relative to its largest entry or to 1."""
+_PERTURBATION = 0.03
+"""The relative distance of `perturbed` profiles. Much nearer to a saddle point, the slope passes for zero."""
 
 
 def with_profile(result: Result, game: ResidualGame, x: Array) -> Result:
@@ -48,6 +50,19 @@ def violations(data: ResidualData, x: Array) -> Array:
     """By how much x violates each constraint. An inequality with slack has a negative entry."""
     values = data.rows @ x - data.limits
     return np.where(data.equal, np.abs(values), values)
+
+
+def perturbed(data: ResidualData, x: Array, gap: float) -> list[Array]:
+    """Two profiles on opposite sides of x and within the variables' bounds. Their direction has no symmetry.
+
+    A descent that starts at a maximum, or keeps identical players equal, can end at a stationary point that
+    is no minimum. A descent from one of these leaves it. A decision of zero moves by a share of the step that
+    would explain `gap`.
+    """
+    random = np.random.default_rng(0)
+    direction = random.choice([-1, 1], len(x)) * random.uniform(0.3, 1, len(x))
+    step = _PERTURBATION * direction * np.abs(x).clip(min=np.sqrt(data.alpha * max(gap, 0.0) / len(x)))
+    return [(x + way * step).clip(*data.box()) for way in (1, -1)]
 
 
 def best_steps(data: ResidualData, x: Array, gradients: Array) -> tuple[Array, Array]:

@@ -29,6 +29,8 @@ _VANISHED_SCALE = 1e-30
 """A scale below this share of the first one is small enough, even for a bound of zero."""
 _FIRST_PROXIMAL_WEIGHT = 1e-2
 """The proximal weight of the first convex step, as a share of the gap's curvature."""
+_START_VIOLATION = 1e-9
+"""A start that breaks a constraint by more than this share of its largest entry is first projected."""
 
 
 class BoundMinimization:
@@ -88,13 +90,13 @@ class BoundMinimization:
             self.message = "The solver's answer is not exact enough. Try another solver."
 
     def _take_convex_steps(self, start: Array, scale: float) -> None:
-        """Find a local minimum by the prox-linear method.
+        """Find a stationary point by the prox-linear method.
 
         A step is kept only if the true bound falls. As in a trust region, the proximal weight follows the
         ratio of the actual decrease to the predicted one.
         """
         method, models = self._method, self._models
-        if (violations(self.data, start) > 0).any() and not self.steps:
+        if (violations(self.data, start) > _START_VIOLATION * np.abs(start).max()).any():
             if (
                 nearest := self._solve(models.projection(start, scale), replace(self.data, regions=()))
             ) is None:

@@ -17,7 +17,7 @@ from ..common.coordinator import Coordinator
 from ..options import RobustResidual
 from ..sdp.client import SdpClient
 from .certificate import bound_certificate
-from .evaluation import with_profile
+from .evaluation import perturbed, with_profile
 from .gap_models import GapModels
 from .minimization import BoundMinimization
 from .worst_case import WorstCase
@@ -66,6 +66,32 @@ class RobustResidualCoordinator(Coordinator):
         if most and last.best is None and not last.is_infeasible:
             last, most = self._minimize(constant, start, scale), 0
         self._refine(last, most)
+        while self._models.obstacle and (lower := self._descend_from_nearby()):
+            self._kept, self._lower = lower, 0.0
+            assert lower.best
+            if len(lower.data.regions) > 1:  # those regions suit the profile that was left
+                lower = self._minimize(last.data, lower.best.x, lower.best.value or scale)
+            self._refine(lower if lower.best else self._kept, most)
+
+    def _descend_from_nearby(self) -> BoundMinimization | None:
+        """Restart the convex steps near the kept profile. Return a descent that ends lower, if one does."""
+        kept = self._kept
+        if not kept or not kept.is_converged or not (here := kept.best):
+            return None
+        if here.value <= self._models.least_scale(here.x):
+            return None
+        for start in perturbed(kept.data, here.x, here.value):
+            new = self._descend(kept.data, start, here.value)
+            if new.best and new.best.value < (1 - _TIGHT) * here.value:
+                self._last = new
+                return new
+        return None
+
+    def _descend(self, data: ResidualData, start: Array, scale: float) -> BoundMinimization:
+        new = BoundMinimization(data, self._models, self._method, self._sdp, self._context, self._steps)
+        new.run(start, scale)
+        self._steps = new.steps
+        return new
 
     def _refine(self, last: BoundMinimization, most: int) -> None:
         """Find lower bounds, and split the regions and minimize again while that narrows the bounds."""
@@ -86,12 +112,8 @@ class RobustResidualCoordinator(Coordinator):
 
     def _minimize(self, data: ResidualData, start: Array, scale: float) -> BoundMinimization:
         """Minimize the bound on these regions, and keep the outcome if it is the best so far."""
-        new, kept = (
-            BoundMinimization(data, self._models, self._method, self._sdp, self._context, self._steps),
-            self._kept,
-        )
-        new.run(start, scale)
-        self._steps, self._last = new.steps, new
+        new, kept = self._descend(data, start, scale), self._kept
+        self._last = new
         if kept is None or kept.best is None or new.is_infeasible:
             self._kept = new
         elif new.best:
@@ -126,7 +148,7 @@ class RobustResidualCoordinator(Coordinator):
             result = replace(result, status="converged")
             message = "The model is a linear semidefinite program."
             if obstacle:
-                message = f"Sequential convex steps reached a local minimum, because {obstacle}."
+                message = f"Sequential convex steps reached a stationary point, because {obstacle}."
         is_rounding = value <= _ROUNDING_SHARE * self._models.least_scale(kept.best.x)
         lower = 0.0 if is_rounding else min(max(self._lower, self._least), value)
         message += f" The value is an upper bound on the worst expected residual, {_form(kept.data)}."

@@ -19,7 +19,7 @@ from ...sim.runtime.interface import ActorContext
 from ...sim.tracing.expected_residual import TracedResidual
 from ..common.coordinator import Coordinator
 from .certificate import mean_certificate
-from .evaluation import LEAST_SCALE, SCALE_MARGIN, regularized_gaps, violations, with_profile
+from .evaluation import LEAST_SCALE, SCALE_MARGIN, perturbed, regularized_gaps, violations, with_profile
 
 _MAX_SOLVES = 6
 """The most solves, each at a smaller scale than the one before."""
@@ -29,6 +29,8 @@ _STATIONARY_STEP = 1e-5
 """The relative length of the projected gradient step below which a profile counts as stationary."""
 _SOLVER_VIOLATION = 1e-7
 """The relative violation of a constraint below which IPOPT's unpolished answer counts as feasible."""
+_UNMOVED = 1e-4
+"""A descent that changes the profile or the mean by less than this share has not left its start."""
 
 
 def sample_outcomes(traced: TracedResidual, count: int, seed: int) -> Array:
@@ -70,7 +72,7 @@ class SampleResidualCoordinator(Coordinator):
         self._result = Result(traced.game.kind, "sample-residual", "not-converged", message, 1, 0.0, nothing)
 
     def run(self) -> None:
-        """Project the start on the feasible set, and minimize from there until the scale fits the value."""
+        """Project the start on the feasible set, and minimize from there, or from nearby if it is stationary."""
         self._context.emit(PhaseStarted("sample-residual"))
         traced, data, start = self._traced, self._traced.setting, self._traced.start
         size = np.append(violations(data, start), np.abs(start)).max() or 1.0
@@ -82,14 +84,26 @@ class SampleResidualCoordinator(Coordinator):
             )
         if nearest.status != "optimal":
             return
-        point = size * nearest.x
-        scale = abs(float(regularized_gaps(traced, point, self._outcomes[:64]).mean())) or 1.0
+        point, value = self._descend(start := size * nearest.x)
+        is_near_start = np.abs(point - start).max() <= _UNMOVED * np.abs(start).max(initial=_UNMOVED)
+        if is_near_start and self._result.certificate.level == "local":
+            for nearby in perturbed(data, point, value):
+                kept, other = self._result, self._descend(nearby)[1]
+                if self._result.ok and other < (1 - _UNMOVED) * value:
+                    break
+                self._result = kept
+
+    def _descend(self, point: Array) -> tuple[Array, float]:
+        """Minimize from `point` until the scale fits the value. Return the last point and its mean."""
+        traced, data = self._traced, self._traced.setting
+        value = scale = abs(float(regularized_gaps(traced, point, self._outcomes[:64]).mean())) or 1.0
         for _ in range(_MAX_SOLVES):
             point, value = self._minimize(point, scale)
             least_scale = LEAST_SCALE * float(point @ point) / data.alpha
             if not scale > SCALE_MARGIN * max(value, least_scale):
                 break
             scale = max(value, least_scale, _SCALE_SHRINK * scale)
+        return point, value
 
     def _minimize(self, near: Array, scale: float) -> tuple[Array, float]:
         """Solve from `near`, with the gap in units of `scale`. Keep the result; return its point and mean."""

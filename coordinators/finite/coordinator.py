@@ -10,8 +10,9 @@ from ...sim.model.errors import InputError
 from ...sim.model.finite import FiniteGame
 from ...sim.model.result import Certificate, Equilibrium, Result, table_of
 from ...sim.numerics.finite import bimatrix, lemke_howson, logit, zero_sum
-from ...sim.numerics.finite.payoffs import Mixed, is_among, profile_at
+from ...sim.numerics.finite.payoffs import Mixed, distinct, is_among, profile_at
 from ...sim.numerics.finite.polish import polish, round_to_equilibrium
+from ...sim.numerics.finite.subdivision import SAME_PROFILE
 from ...sim.numerics.moments.polynomial import NotPolynomial
 from ...sim.record.events import ActorsStarted, Advanced, Noted, PhaseStarted
 from ...sim.runtime.interface import ActorContext
@@ -31,6 +32,8 @@ _PROGRESS_SECONDS = 0.2
 """The least time between two progress events."""
 _LEAST_FALLBACK_SECONDS = 60.0
 """After an enumeration that found nothing in time, the search for one equilibrium gets at least this long."""
+_MAX_SCANNED = 1000
+"""The most pure equilibria that a scan adds to an enumeration that ran out of time."""
 METHODS = (SupportEnumeration, Moment)
 
 
@@ -68,7 +71,10 @@ class FiniteCoordinator(Coordinator):
         self._pool = start_players(context, game, actors)
         self._places: dict[str, str] = {}
         self._undominated = payoff_tensors(game).undominated()
-        self._reduced = payoff_tensors(game).restricted(self._undominated)
+        choosers = [player for player, own in enumerate(self._undominated) if len(own) > 1]
+        self._choosers = choosers if len(choosers) > 1 else list(range(len(game.actions)))
+        """The players of the reduced game. Two of them get the methods for two, whoever else is paid."""
+        self._reduced = payoff_tensors(game).restricted(self._undominated).among(self._choosers)
         self._normalized = self._reduced.normalized()
         self._found: list[Mixed] = []
         """Equilibria of the reduced game, not yet checked."""
@@ -106,14 +112,14 @@ class FiniteCoordinator(Coordinator):
     def _announce(self, places: dict[str, str]) -> None:
         """Report these new actors, together with the earlier ones."""
         self._places = self._places | places
-        self._context.emit(ActorsStarted(len(self._reduced.shape), self._places))
+        self._context.emit(ActorsStarted(len(self._game.actions), self._places))
 
     def _find_one(self) -> None:
         """Scan for a pure equilibrium, then pivot for two players, and last follow the logit path."""
         if self._game.find == "all":  # the enumeration may have used up its time
             self._deadline = time.monotonic() + max(self._method.time_limit, _LEAST_FALLBACK_SECONDS)
         tables, keep_going = self._normalized, partial(self._on_progress, 0.0)
-        found = tables.pure_equilibrium()
+        found = next(iter(tables.pure_equilibria(1)), None)
         if not found and len(tables.shape) == 2 and not tables.has_ratios:
             self._context.emit(PhaseStarted("Lemke-Howson"))
             found = lemke_howson.one_equilibrium(tables, keep_going)
@@ -124,7 +130,8 @@ class FiniteCoordinator(Coordinator):
 
     def _solve_linear_program(self) -> None:
         self._context.emit(PhaseStarted("linear program"))
-        self._notes.append("The payoffs have a constant sum, so the game is a linear program.")
+        whose = "" if len(self._game.actions) == 2 else " of the two players with a choice"
+        self._notes.append(f"The payoffs{whose} have a constant sum, so the game is a linear program.")
         payoffs = self._reduced.players[0].numerator
         rough = zero_sum.optimal_strategies(payoffs, self._deadline)
         if found := rough and (
@@ -173,6 +180,8 @@ class FiniteCoordinator(Coordinator):
         if self._is_complete:
             self._notes.append("Every other profile of supports is ruled out.")
         elif time.monotonic() >= self._deadline:
+            pure = self._normalized.pure_equilibria(_MAX_SCANNED)
+            self._found = distinct(pure + self._found, SAME_PROFILE)
             self._notes.append(
                 "time_limit ended the search of the supports, so there may be more equilibria."
             )
@@ -198,7 +207,9 @@ class FiniteCoordinator(Coordinator):
 
     def _in_full_game(self, profile: Mixed) -> Mixed:
         """A profile of the reduced game, with probability 0 for each dominated action."""
-        players = zip(self._undominated, profile, self._game.actions.values(), strict=True)
+        chosen = dict(zip(self._choosers, profile, strict=True))
+        everyone = [chosen.get(player, np.ones(1)) for player in range(len(self._undominated))]
+        players = zip(self._undominated, everyone, self._game.actions.values(), strict=True)
         return [np.bincount(kept, own, len(actions)).astype(float) for kept, own, actions in players]
 
     def result(self) -> Result:
@@ -220,7 +231,8 @@ class FiniteCoordinator(Coordinator):
         ]
         tables = {"equilibria": table_of(["equilibrium", "player", "action", "probability"], rows)}
         if self._has_all_corners and len(found) == len(self._found):
-            x, y = ([tuple(each.strategies[own]["probabilities"]) for each in found] for own in game.actions)
+            names = [list(game.actions)[player] for player in self._choosers]
+            x, y = ([tuple(each.strategies[own]["probabilities"]) for each in found] for own in names)
             sets = enumerate(bimatrix.convex_sets(list(zip(x, y, strict=True))), 1)
             members = [(number, corner + 1) for number, corners in sets for corner in corners]
             tables["equilibrium_sets"] = table_of(["set", "equilibrium"], members)

@@ -6,7 +6,7 @@ from functools import partial
 from itertools import islice
 
 from ...agents.support_search import SearchSupports, SupportSearch
-from ...sim.numerics.finite.payoffs import Mixed, PayoffTensors, is_among
+from ...sim.numerics.finite.payoffs import Mixed, PayoffTensors, distinct
 from ...sim.numerics.finite.subdivision import SAME_PROFILE
 from ...sim.numerics.finite.supports import Supports, count_supports, undominated_supports
 from ...sim.runtime.interface import ActorContext
@@ -53,10 +53,8 @@ class SupportPool:
                 del waiting[number]
                 found |= {number: equilibria} if equilibria else {}
                 is_complete &= are_all
-        distinct: list[Mixed] = []
-        for number in sorted(found):
-            distinct += [each for each in found[number] if not is_among(each, distinct, SAME_PROFILE)]
-        return distinct, is_complete and has_time
+        in_order = [each for number in sorted(found) for each in found[number]]
+        return distinct(in_order, SAME_PROFILE), is_complete and has_time
 
     def _search(self, waiting: dict[int, Supports], seconds: float) -> dict[int, tuple[list[Mixed], bool]]:
         """Divide the numbered profiles among the agents, and return the answers that they reached."""

@@ -134,17 +134,16 @@ class PayoffTensors:
         regrets = (each.regrets(profile) for each in self.players)
         return all((gains <= tolerance * scales).all() for gains, scales in regrets)
 
-    def pure_equilibrium(self) -> Mixed | None:
-        """The first equilibrium in pure strategies, or None if there is none."""
+    def pure_equilibria(self, most: int) -> list[Mixed]:
+        """The equilibria in pure strategies, or the first `most` of them."""
         is_best = np.ones(self.shape, dtype=bool)
         for each in self.players:
             cells = each.centred() if each.denominator is None else each.numerator / each.denominator
             is_best &= cells == cells.max(axis=each.player, keepdims=True)
-        actions = np.unravel_index(is_best.argmax(), self.shape)
-        profile = [
-            np.eye(1, count, int(action))[0] for count, action in zip(self.shape, actions, strict=True)
+        return [
+            [np.eye(1, count, action)[0] for count, action in zip(self.shape, actions, strict=True)]
+            for actions in np.argwhere(is_best)[:most].tolist()
         ]
-        return profile if is_best.any() else None
 
     def normalized(self) -> PayoffTensors:
         """A game with the same equilibria, whose payoffs are shifted toward 0 and scaled to at most 1."""
@@ -168,6 +167,16 @@ class PayoffTensors:
             fractions = None if each.fractions is None else each.fractions[cut]
             players.append(PayoffTensor(each.player, each.numerator[cut], bottom, each.noise, fractions))
         return PayoffTensors(tuple(players))
+
+    def among(self, players: Sequence[int]) -> PayoffTensors:
+        """The game of these players, given in order. Each of the others must have one action."""
+        shape, kept = [self.shape[player] for player in players], []
+        for number, each in enumerate(self.players[player] for player in players):
+            tables = each.numerator, each.denominator, each.fractions
+            top, bottom, fractions = (None if own is None else own.reshape(shape) for own in tables)
+            assert top is not None
+            kept.append(PayoffTensor(number, top, bottom, each.noise, fractions))
+        return PayoffTensors(tuple(kept))
 
     def dominated(self, player: int, actions: Sequence[Any]) -> Any:
         """A mask of the player's actions that another strictly dominates, if the rivals keep to `actions`.
@@ -261,6 +270,21 @@ def profile_at(point: Array, supports: Sequence[Sequence[int]], shape: Sequence[
         own[list(support)] = np.append(free, 1 - free.sum())
         profile.append(own)
     return profile
+
+
+def distinct(profiles: Sequence[Mixed], within: float) -> list[Mixed]:
+    """These profiles in order, without any that `is_among` the earlier ones that are kept."""
+    from scipy.spatial import KDTree
+
+    if len(profiles) < 2:
+        return list(profiles)
+    tree, kept = KDTree([np.concatenate(each) for each in profiles]), []
+    is_repeated = np.zeros(len(profiles), dtype=bool)
+    for number, each in enumerate(profiles):
+        if not is_repeated[number]:
+            kept.append(each)
+            is_repeated[tree.query_ball_point(tree.data[number], within, p=np.inf)] = True
+    return kept
 
 
 def is_among(profile: Mixed, known: Sequence[Mixed], within: float = 1e-7) -> bool:

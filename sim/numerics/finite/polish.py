@@ -8,8 +8,8 @@ from .payoffs import Mixed, PayoffTensors, contract
 
 _LEAST_PROBABILITY = 1e-15
 """A guess's probabilities are raised to this, so that they are positive and can be normalized."""
-_ZERO_CUTOFFS = (1e-7, 1e-14)
-"""Probabilities up to the first are set to zero. If that gives no equilibrium, the second is tried."""
+_ZERO_CUTOFFS = (1e-7, 1e-14, 0.0)
+"""Probabilities up to the first are set to zero. If that gives no equilibrium, the next is tried."""
 
 
 def payoffs_and_jacobian(tables: PayoffTensors, flat: Array) -> tuple[Array, Array]:

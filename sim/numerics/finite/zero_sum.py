@@ -2,10 +2,12 @@
 
 import math
 import time
+from itertools import chain
 
 import numpy as np
 
 from ...model.arrays import Array
+from .central_path import approximations
 from .payoffs import Mixed
 from .polish import on_same_supports
 
@@ -15,29 +17,27 @@ _RATIO_TOLERANCE = 1e-13
 """The search for a ratio's value stops at a change this small, relative to the payoffs played."""
 _VALUE_ROUNDING = 1e-15
 """The relative rounding error of a value, which both stopping tests add."""
-_LEAST_RESCALING = 1e-6
-"""The scale of the payoffs shrinks by at most this factor from one solve to the next."""
 _INTERIOR_POINT_CELLS = 100_000
 """Above this many payoffs, the interior-point method with crossover is faster than the simplex method."""
 
 
 def optimal_strategies(payoffs: Array, deadline: float = math.inf) -> Mixed | None:
-    """Optimal strategies of the row player, who maximizes, and the column player. None if the LP fails.
+    """Optimal strategies of the row player, who maximizes, and the column player. None if none is found.
 
-    A few huge payoffs would hide the rest from the solver, so the LP is solved up to four times, each time
-    rescaled to the duality gap that is left. No solve goes on after `deadline`, a value of `time.monotonic`.
+    A few huge payoffs hide the rest from the LP solver. So if its answer leaves a duality gap, the central
+    path is followed. No solve goes on after `deadline`, a value of `time.monotonic`.
     """
-    centre, scale, rows, columns = float(np.median(payoffs)), float(np.ptp(payoffs)) or 1.0, [], []
-    best = None
-    for _ in range(4):
-        if (found := _solve_lp(((payoffs - centre) / scale).clip(-1e12, 1e12), deadline)) is None:
-            break
-        rows, columns, net = [*rows, found[0]], [*columns, found[1]], payoffs - centre
-        x, y = best = [max(rows, key=lambda x: (x @ net).min()), min(columns, key=lambda y: (net @ y).max())]
+    # The value is between the players' pure guarantees, so this shift rounds no payoff of the value's size.
+    centre = float(np.clip(0.0, payoffs.min(axis=1).max(), payoffs.max(axis=0).min()))
+    net, best, least_gap = payoffs - centre, None, math.inf
+    first = _solve_lp(net / (np.ptp(net) or 1.0), deadline)
+    for rough in chain([first] if first else [], approximations(net, deadline)):
+        x, y = found = on_same_supports(net, -net, rough)
         low, high = (x @ net).min(), (net @ y).max()
         if high - low <= _LP_TOLERANCE * (x @ np.abs(net - low) @ y) + _VALUE_ROUNDING * abs(centre):
-            break
-        centre, scale = centre + x @ net @ y, max(high - low, _LEAST_RESCALING * scale)
+            return found
+        if high - low < least_gap:
+            best, least_gap = found, high - low
     return best
 
 
@@ -64,7 +64,7 @@ def _solve_lp(scaled: Array, deadline: float) -> Mixed | None:
     if not answer.success:
         return None
     weights = answer.x[:rows].clip(min=0), (-answer.ineqlin.marginals).clip(min=0)
-    return on_same_supports(scaled, -scaled, [each / each.sum() for each in weights])
+    return [each / each.sum() for each in weights]
 
 
 def optimal_for_ratio(numerator: Array, denominator: Array) -> Mixed | None:
