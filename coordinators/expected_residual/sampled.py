@@ -72,9 +72,9 @@ class SampleResidualCoordinator(Coordinator):
         self._result = Result(traced.game.kind, "sample-residual", "not-converged", message, 1, 0.0, nothing)
 
     def run(self) -> None:
-        """Project the start on the feasible set, and minimize from there, or from nearby if it is stationary."""
+        """Minimize from the feasible point nearest to the start, or from nearby if that is stationary."""
         self._context.emit(PhaseStarted("sample-residual"))
-        traced, data, start = self._traced, self._traced.setting, self._traced.start
+        data, start = self._traced.setting, self._traced.start
         size = np.append(violations(data, start), np.abs(start)).max() or 1.0
         projection = ConvexProgram(np.eye(len(start)), -start / size, data.rows)
         nearest = projection.solve(np.where(data.equal, data.limits, -np.inf) / size, data.limits / size)

@@ -1,5 +1,6 @@
 """The coordinator that finds all mixed equilibria of a finite game, or one of them."""
 
+import math
 import time
 from dataclasses import replace
 from functools import partial
@@ -34,6 +35,8 @@ _LEAST_FALLBACK_SECONDS = 60.0
 """After an enumeration that found nothing in time, the search for one equilibrium gets at least this long."""
 _MAX_SCANNED = 1000
 """The most pure equilibria that a scan adds to an enumeration that ran out of time."""
+_MAX_EXACT_CELLS = 22_500
+"""In a larger game than 150 by 150, a path of exact pivots takes many minutes."""
 METHODS = (SupportEnumeration, Moment)
 
 
@@ -61,7 +64,7 @@ class FiniteCoordinator(Coordinator):
     A two-player constant-sum game is solved as a linear program, and any other by moment relaxations if the
     method is `moment`. Support enumeration follows if all equilibria are wanted and the list is not yet
     proven complete. If there is still no equilibrium, as when only one is wanted, `_find_one` gives one.
-    The players' agents then check the profiles in the full game.
+    The players' agents then check the profiles in the full game. If none passes, exact pivots follow.
     """
 
     def __init__(
@@ -102,10 +105,27 @@ class FiniteCoordinator(Coordinator):
             self._enumerate_supports()
         if not self._found:
             self._find_one()
+        self._certify()
+        if not self._certified and self._can_pivot_exactly and not self._is_out_of_time:
+            self._context.emit(PhaseStarted("Lemke-Howson in exact arithmetic"))
+            found = lemke_howson.exact_equilibrium(self._reduced, partial(self._on_progress, 0.0))
+            self._found, self._is_out_of_time = [found] if found else [], not found
+            self._is_complete = self._has_all_corners = False
+            self._certify()
+
+    @property
+    def _can_pivot_exactly(self) -> bool:
+        tables = self._reduced
+        return (
+            len(tables.shape) == 2 and not tables.has_ratios and math.prod(tables.shape) <= _MAX_EXACT_CELLS
+        )
+
+    def _certify(self) -> None:
+        """Have the players check the profiles that were found, and keep those that pass."""
         self._context.emit(PhaseStarted("certificate"))
         profiles = sorted(map(self._in_full_game, self._found), key=_listing_order)
-        wanted = profiles if wants_all else profiles[:1]
-        checked = certify_profiles(self._pool, self._game, wanted, method.gap_tolerance)
+        wanted = profiles if self._game.find == "all" else profiles[:1]
+        checked = certify_profiles(self._pool, self._game, wanted, self._method.gap_tolerance)
         self._certified = [each for each in checked if each.certificate.level == "global"]
         self._is_complete &= len(self._certified) == len(self._found)
 
@@ -123,7 +143,7 @@ class FiniteCoordinator(Coordinator):
         if not found and len(tables.shape) == 2 and not tables.has_ratios:
             self._context.emit(PhaseStarted("Lemke-Howson"))
             found = lemke_howson.one_equilibrium(tables, keep_going)
-        if not found and keep_going():
+        if not found and not self._can_pivot_exactly and keep_going():
             self._context.emit(PhaseStarted("logit path"))
             found = logit.one_equilibrium(tables, keep_going)
         self._found, self._is_out_of_time = [found] if found else [], not found and not keep_going()

@@ -17,9 +17,11 @@ from support.faults import LOOPS, job_of, undisturbed
 from support.games import RIVER_BASIN, decisions
 
 from equiplay.cli.app import app
+from equiplay.coordinators.api import prepare
 from equiplay.coordinators.play import simulation
 from equiplay.coordinators.sdp import client
 from equiplay.coordinators.two_stage.coordinator import TwoStageCoordinator
+from equiplay.scenarios import load
 from equiplay.sim import InputError, load_result
 from equiplay.sim.record.serialization import decode, stored_fields
 from equiplay.sim.runtime.checkpoint_schedule import CheckpointSchedule
@@ -116,6 +118,23 @@ def test_every_loop_resumes_from_a_stored_checkpoint(loop):
     saved = (RELEASE / "checkpoints" / f"{loop.replace(' ', '-')}.json").read_bytes()
     result = job_of(loop).run(LocalRuntime(), lambda _: None, Event(), CheckpointSchedule(saved))
     assert result.ok and decisions(result) == approx(decisions(undisturbed(loop)), rel=1e-6, abs=1e-8)
+
+
+@pytest.mark.parametrize("multipliers", ["constant", pytest.param("affine", marks=pytest.mark.slow)])
+def test_an_expected_residual_resumes_from_a_stored_checkpoint(multipliers):
+    scenario = load("expected-residual", {"method": {"name": "robust-residual", "multipliers": multipliers}})
+    stored = (RELEASE / "checkpoints" / "residual.json").read_bytes()
+    resumed, fresh = (
+        prepare(scenario.game, scenario.method, 1, 0, {}).run(
+            LocalRuntime(), lambda _: None, Event(), CheckpointSchedule(saved)
+        )
+        for saved in (stored, None)
+    )
+    released = decode(stored, client.CHECKPOINT_TAGS)[0][1].value
+    assert resumed.ok and resumed.bounds == fresh.bounds and resumed.strategies == fresh.strategies
+    assert (
+        resumed.value == approx(released) if multipliers == "constant" else resumed.value < released * 1.001
+    )
 
 
 def test_every_stored_tag_and_field_is_still_read():

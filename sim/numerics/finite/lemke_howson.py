@@ -1,17 +1,18 @@
 """One equilibrium of a two-player game, by the complementary pivoting of Lemke and Howson (1964).
 
-Labels 0 to m - 1 are the row player's actions, and the rest are the column player's. Pivots are in floating
-point, so the end of a path counts only if it passes a test of its regrets.
+Labels 0 to m - 1 are the row player's actions, and the rest are the column player's. With pivots in
+floating point, the end of a path counts only if it passes a test of its regrets.
 """
 
-from collections.abc import Callable
-from itertools import count
+from collections.abc import Callable, Iterator, Sequence
+from itertools import count, islice
 
 import numpy as np
 
 from ...model.arrays import Array
 from .payoffs import Mixed, PayoffTensors
 from .polish import on_same_supports, round_to_equilibrium
+from .vertices import Dictionary, Polytope
 
 _SHORT_PATH = 12
 """The least limit on a path's pivots. In a large random game, a few labels have a path this short."""
@@ -19,7 +20,6 @@ _LEAST_PIVOT, _TIE = 1e-11, 1e-12
 """The smallest entry to pivot on, and the difference up to which two ratios are tied."""
 _FAILED_PATHS = 20
 """The search gives up after this many paths that end at no equilibrium, which rounding error can cause."""
-_PIVOTS_PER_REPORT = 100
 
 
 class _PathFailed(Exception):
@@ -84,44 +84,66 @@ class _Polytope:
         return int(rows[0])
 
 
+class _ExactPolytope:
+    """A `_Polytope` in integers, which starts from the dictionary `origin`."""
+
+    def __init__(self, origin: Dictionary, first_action: int) -> None:
+        self._here, self._first_action = origin, first_action
+
+    def pivot(self, label: int) -> int:
+        here, labels = self._here, len(self._here.basic) + len(self._here.nonbasic)
+        column = here.nonbasic.index((label - self._first_action) % labels)
+        self._here = here.pivot(row := here.leaving_row(column), column)
+        return (here.basic[row] + self._first_action) % labels
+
+    def strategy(self) -> Array:
+        return self._here.strategy()
+
+
 def one_equilibrium(tables: PayoffTensors, keep_going: Callable[[], bool]) -> Mixed | None:
-    """An equilibrium of a normalized game of two players without ratios, or None if the search is stopped.
+    """An equilibrium of a normalized game of two players without ratios.
+
+    It is None if the search is stopped, or if rounding error spoils the paths.
+    """
+    (first, second), rows = (each.numerator + 2.0 for each in tables.players), tables.shape[0]
+    ends = _ends(lambda: (_Polytope(second.T, 0, rows), _Polytope(first, rows, 0)), tables.shape, keep_going)
+    for end in islice(ends, _FAILED_PATHS):
+        if end and (found := round_to_equilibrium(tables, on_same_supports(first, second, end))):
+            return found
+    return None
+
+
+def exact_equilibrium(tables: PayoffTensors, keep_going: Callable[[], bool]) -> Mixed | None:
+    """An equilibrium of two players without ratios, by exact pivots. None only if the search is stopped."""
+    first, second = Polytope(tables.players[0].exact()).origin, Polytope(tables.players[1].exact().T).origin
+    rows = tables.shape[0]
+    ends = _ends(lambda: (_ExactPolytope(second, 0), _ExactPolytope(first, rows)), tables.shape, keep_going)
+    return next(ends, None)
+
+
+def _ends(
+    origins: Callable[[], Sequence[_Polytope | _ExactPolytope]],
+    shape: Sequence[int],
+    keep_going: Callable[[], bool],
+) -> Iterator[Mixed | None]:
+    """Yield the end of each path that has one, or None if it fails, until `keep_going()` is False.
 
     The lengths of paths differ widely between labels. So a path is cut short and another label is tried,
     with limits that follow the restart sequence of Luby, Sinclair and Zuckerman (1993).
     """
-    first, second = (each.numerator + 2.0 for each in tables.players)
-    failures = 0
     for attempt in count():
-        if failures >= _FAILED_PATHS or not keep_going():
-            break
-        try:
-            end = _follow(
-                first, second, attempt % sum(tables.shape), _SHORT_PATH * _luby(attempt + 1), keep_going
-            )
-        except _PathFailed:
-            failures += 1
-            continue
-        if end and (found := round_to_equilibrium(tables, on_same_supports(first, second, end))):
-            return found
-        failures += bool(end)
-    return None
-
-
-def _follow(
-    first: Array, second: Array, dropped: int, pivots: int, keep_going: Callable[[], bool]
-) -> Mixed | None:
-    """The end of the path on which the label `dropped` is missing, or None if it is cut short."""
-    rows = len(first)
-    polytopes = _Polytope(second.T, 0, rows), _Polytope(first, rows, 0)
-    label, side = dropped, int(dropped >= rows)
-    for step in range(1, pivots + 1):
-        label, side = polytopes[side].pivot(label), 1 - side
-        if label == dropped:
-            return [each.strategy() for each in polytopes]
-        if step % _PIVOTS_PER_REPORT == 0 and not keep_going():
-            break
-    return None
+        polytopes, label = origins(), (dropped := attempt % sum(shape))
+        for step in range(_SHORT_PATH * _luby(attempt + 1)):
+            if not keep_going():
+                return
+            try:
+                label = polytopes[(step + (dropped >= shape[0])) % 2].pivot(label)
+            except _PathFailed:
+                yield None
+                break
+            if label == dropped:
+                yield [each.strategy() for each in polytopes]
+                break
 
 
 def _luby(number: int) -> int:

@@ -36,7 +36,7 @@ class Polytope:
         common = math.lcm(*(value.denominator for row in shifted for value in row))
         self._integers = [[int(value * common) + 1 for value in row] for row in shifted]
         rows = [[*row, 1] for row in self._integers] + [[-1] * actions + [0]]
-        self._origin = _Dictionary(rows, list(range(actions, actions + replies)), list(range(actions)), 1)
+        self.origin = Dictionary(rows, list(range(actions, actions + replies)), list(range(actions)), 1)
 
     def vertices(self, on_progress: Callable[[float], bool]) -> tuple[set[Vertex], bool]:
         """The vertices but the origin, and whether all were found.
@@ -47,7 +47,7 @@ class Polytope:
 
     def strategy(self, vertex: Vertex) -> Array:
         """The probabilities at a vertex, each computed exactly and then rounded."""
-        here, weights = self._origin, np.zeros(self._actions)
+        here = self.origin
         for column in range(self._actions):
             if vertex.plays >> column & 1:
                 tight = (row for row in range(self._replies) if vertex.best >> row & 1)
@@ -55,10 +55,7 @@ class Polytope:
                     row for row in tight if here.basic[row] >= self._actions and here.rows[row][column]
                 )
                 here = here.pivot(row, column)
-        for variable, (*_, value) in zip(here.basic, here.rows, strict=False):
-            if variable < self._actions:
-                weights[variable] = value / here.rows[-1][-1]
-        return weights
+        return here.strategy()
 
     def _vertex(self, positive: int) -> Vertex:
         """The vertex whose positive variables are this bit set: the actions, and then the slacks."""
@@ -98,7 +95,7 @@ class Polytope:
     def _walk_in_integers(self, on_progress: Callable[[float], bool]) -> tuple[set[Vertex], bool]:
         found: set[Vertex] = set()
         # Each branch of the search tree stands for an equal share of its parent's work.
-        pending = [(self._origin, *pivot, 1 / self._actions) for pivot in self._origin.children()]
+        pending = [(self.origin, *pivot, 1 / self._actions) for pivot in self.origin.children()]
         done, visited = 0.0, 0
         while pending:
             parent, row, column, share = pending.pop()
@@ -130,7 +127,7 @@ def _inverses_at_simple_vertices(bases: Array) -> Array | None:
     return inverses if (defect.sum(axis=2) <= 0.5).all() and (values > errors).all() else None
 
 
-class _Dictionary(NamedTuple):
+class Dictionary(NamedTuple):
     """A basis of `{z >= 0: payoffs @ z + slacks == 1}`. Variables number the actions, and then the slacks.
 
     Row i says `determinant * basic[i] + row[:-1] @ nonbasic == row[-1]`. A last row does so for sum(z).
@@ -141,7 +138,7 @@ class _Dictionary(NamedTuple):
     nonbasic: list[int]
     determinant: int
 
-    def pivot(self, row: int, column: int) -> "_Dictionary":
+    def pivot(self, row: int, column: int) -> "Dictionary":
         """Exchange two variables. Every division is exact, as in Bareiss's elimination."""
         lead, old, rows = self.rows[row], self.determinant, []
         new = lead[column]
@@ -154,14 +151,22 @@ class _Dictionary(NamedTuple):
             rows[-1][column] = old if each is lead else -factor
         basic, nonbasic = self.basic.copy(), self.nonbasic.copy()
         basic[row], nonbasic[column] = nonbasic[column], basic[row]
-        return _Dictionary(rows, basic, nonbasic, new)
+        return Dictionary(rows, basic, nonbasic, new)
+
+    def strategy(self) -> Array:
+        """The vertex, which must not be the origin, scaled to probabilities."""
+        weights = np.zeros(len(self.nonbasic))
+        for variable, (*_, value) in zip(self.basic, self.rows, strict=False):
+            if variable < len(weights):
+                weights[variable] = value / self.rows[-1][-1]
+        return weights
 
     def children(self) -> list[tuple[int, int]]:
         """The pivots that the simplex method would undo, as it minimizes sum(z) by the least-index rule."""
         objective, found = self.rows[-1], []
         for column, slope in enumerate(objective[:-1]):
             if slope < 0:
-                row = self._leaving_row(column)
+                row = self.leaving_row(column)
                 lead, leaving = self.rows[row], self.basic[row]
                 if not any(
                     variable < leaving and objective[other] * lead[column] > slope * lead[other]
@@ -170,7 +175,7 @@ class _Dictionary(NamedTuple):
                     found.append((row, column))
         return found
 
-    def _leaving_row(self, column: int) -> int:
+    def leaving_row(self, column: int) -> int:
         """The ratio test. Ties are broken as if powers of a tiny number raised the right-hand sides."""
         tied = self._least([row for row in range(len(self.basic)) if self.rows[row][column] > 0], -1, column)
         slack = len(self.nonbasic)

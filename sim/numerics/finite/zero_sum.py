@@ -93,13 +93,31 @@ def is_unique(payoffs: Array, profile: Mixed) -> bool:
 
     It is if every unplayed action is strictly worse, and indifference on the supports determines the weights.
     """
-    (x, y), scaled = profile, (payoffs - profile[0] @ payoffs @ profile[1]) / (np.ptp(payoffs) or 1.0)
-    core = scaled[np.ix_(x > 0, y > 0)]
-    if core.shape[0] != core.shape[1]:
+    x, y = profile
+    if np.count_nonzero(x) != np.count_nonzero(y):
         return False
-    # The exact solution on these supports lies this near, so each margin has to be wider than that.
-    residual = np.abs(np.append(core @ y[y > 0], x[x > 0] @ core)).max()
-    rounding = np.finfo(float).eps * (1 + np.abs(payoffs).max() / (np.ptp(payoffs) or 1.0))
-    least = np.linalg.svd(core + 1.0, compute_uv=False)[-1]
-    margins = np.concatenate([-(scaled @ y)[x == 0], (x @ scaled)[y == 0], x[x > 0], y[y > 0]])
-    return bool(margins.min() * least > 4 * len(core) * (residual + rounding))
+    return _is_strict_solution(payoffs, x, y) and _is_strict_solution(-payoffs.T, y, x)
+
+
+def _is_strict_solution(payoffs: Array, x: Array, y: Array) -> bool:
+    """Whether exactly one strategy on y's support ties the rows that x plays, with the other rows worse.
+
+    Its probabilities must be positive. Each gets its own error bound, since they may differ widely in size.
+    """
+    played, given, size = x > 0, payoffs[:, y > 0], np.count_nonzero(y) + 1
+    # The unknowns are the probabilities, and the value less its estimate. A last row adds the former up.
+    rows = np.column_stack([given - x @ payoffs @ y, -np.ones(len(x))])
+    rows, point = np.vstack([rows, np.append(np.ones(size - 1), 0.0)]), np.append(y[y > 0], 0.0)
+    noise = np.finfo(float).eps * (size * np.abs(rows) + np.pad(np.abs(given), (0, 1)))
+    system, system_noise = (each[np.append(played, True)] for each in (rows, noise))
+    try:
+        inverse = np.linalg.inv(system)
+    except np.linalg.LinAlgError:
+        return False
+    defect = np.abs(np.eye(size) - inverse @ system) + np.abs(inverse) @ system_noise
+    correction = np.abs(inverse) @ (np.abs(system @ point - np.eye(size)[-1]) + system_noise @ point)
+    errors = 2 * (correction + 2 * defect @ correction)
+    # The Newton map then sends the box of these errors into itself, so the exact solution is in the box.
+    is_enclosed = (correction + defect @ errors < errors).all() and (point > errors)[:-1].all()
+    highest = rows @ point + np.abs(rows) @ errors + noise @ (point + errors)
+    return bool(is_enclosed and (highest[:-1][~played] < 0).all())

@@ -9,9 +9,7 @@ from support.games import decisions, run, seeds, written
 from support.random_markets import RandomMarket
 
 from equiplay.coordinators import RobustResidual, solve
-from equiplay.coordinators.sdp.client import CHECKPOINT_TAGS
 from equiplay.sim.numerics.moments import residual
-from equiplay.sim.record.serialization import decode
 
 GRID_ERROR = {1: 1e-4, 2: 1e-2}
 """The share by which a grid of outcomes may understate a worst case, by the number of random entries."""
@@ -71,6 +69,12 @@ def test_regions_need_affine_multipliers():
         RobustResidual(multipliers="constant", max_regions=2)
 
 
-def test_replies_in_a_checkpoint_of_the_first_release_are_still_read():
-    stored = b'{"class":["Solved",{"x":[1.0],"multipliers":[0.0],"value":2.0,"is_optimal":true}]}'
-    assert decode(stored, CHECKPOINT_TAGS).value == 2
+@pytest.mark.parametrize("sign", ["", pytest.param("-", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", ["robust-residual", "sample-residual, samples: 128"])
+def test_a_descent_leaves_a_stationary_start_that_is_no_minimum(method, sign):
+    """The gap is half of (q^3 - d)^2, which is flat at zero and falls on one side only."""
+    text = f"random: {{d: {{mean: {sign}8, covariance: 1}}}}\nmethod: {{name: {method}}}\n"
+    text += "players: {a: {variables: {q: {start: 0}}, maximize: d*q - q^4/4}}"
+    result = run(written(text, kind="expected-residual"))
+    assert result.ok and decisions(result) == approx([float(f"{sign}2")], rel=1e-3)
+    assert result.value == approx(0.5, rel=0.05 if "samples" in method else 1e-6)

@@ -81,3 +81,12 @@ def test_supports_that_are_spread_over_actors_give_the_same_digits(ray_runtime):
     here, there = solve(made), solve(made, runtime=ray_runtime, actors=2, out="run")
     assert replace(here, seconds=0) == replace(there, seconds=0) and here.certificate.complete
     assert "supports 2" in Path("run/log.jsonl").read_text()
+
+
+def test_a_search_that_runs_out_of_time_lists_every_pure_equilibrium():
+    """Three players are paid only if all choose the same of 12 actions."""
+    paid = np.zeros((12, 12, 12))
+    paid[range(12), range(12), range(12)] = 1
+    result = solve(game([paid] * 3), SupportEnumeration(time_limit=1e-9))
+    assert [decisions(each).tolist() for each in result.equilibria] == np.tile(np.eye(12), 3).tolist()
+    assert not result.certificate.complete and "time_limit" in result.message

@@ -97,3 +97,54 @@ def test_a_large_zero_sum_game_with_ties_has_its_value():
     payoffs = np.where(steps > 200, -1.0, np.sign(steps))
     result = solve(game(payoffs, -payoffs, find="one"))
     assert result.value == approx(0, abs=1e-12) and np.array(strategies(result)) == approx(1 / 401)
+
+
+@pytest.mark.parametrize("seed", seeds(6))
+@pytest.mark.parametrize("size", [100, pytest.param(350, marks=pytest.mark.slow)])
+def test_a_zero_sum_game_with_huge_penalties_has_its_one_equilibrium(seed, size):
+    """Probabilities near 1e-11 deter the rows with penalties. Each player's guarantee bounds the value."""
+    random = np.random.default_rng(seed)
+    payoffs = random.random((size, size))
+    for row in payoffs[5:]:
+        row[random.choice(size, 3, replace=False)] = -1e9
+    result = solve(game(payoffs, -payoffs), SupportEnumeration(time_limit=20))
+    x, y = strategies(result)
+    assert [(x @ payoffs).min(), (payoffs @ y).max()] == approx([result.value] * 2, rel=1e-9)
+    assert result.certificate.complete
+
+
+def test_the_value_of_a_diagonal_game_is_harmonic_over_twelve_orders_of_magnitude():
+    prizes = np.geomspace(1e-3, 1e9, 30)
+    result = solve(game(np.diag(prizes), -np.diag(prizes)), SupportEnumeration(time_limit=20))
+    value = 1 / (1 / prizes).sum()
+    assert result.certificate.complete and strategies(result)[0] == approx(value / prizes, rel=1e-9, abs=0)
+
+
+@pytest.mark.parametrize("seed", seeds(40, quick=8))
+def test_small_games_with_ties_and_huge_stakes_get_an_equilibrium_and_no_false_claim(seed):
+    """The walk of the vertices says whether it is the only one. It runs if the sum is not constant."""
+    random = np.random.default_rng(seed)
+    payoffs = random.integers(-2, 3, (6, 6)) / 8
+    payoffs = np.where(random.random((6, 6)) < 0.3, random.choice([-1e9, 1e9], (6, 6)), payoffs)
+    one, every = solve(game(payoffs, -payoffs, find="one")), solve(game(payoffs, -2 * payoffs))
+    assert one.value == approx(every.objectives["row"], rel=1e-6, abs=1e-12)
+    assert every.certificate.complete or not one.certificate.complete
+
+
+def test_exact_pivots_take_over_where_rounding_hides_the_payoffs():
+    """Only the row player's tiny prizes set the column player's probabilities, which are 3/4 and 1/4."""
+    first = np.array([[1e-9, 0, -1e9], [0, 3e-9, -1e9], [-1e9, -1e9, 1e9]])
+    second = np.array([[0, 1, -1], [1, 0, -1], [1, 1, 0]])
+    result = solve(game(first, second, find="one"))
+    assert np.array(strategies(result)) == approx(np.array([[0.5, 0.5, 0], [0.75, 0.25, 0]]))
+
+
+def test_a_third_player_without_a_choice_leaves_a_game_of_two():
+    first, second = np.eye(60), 2 * np.roll(np.eye(60), 1, axis=1)
+    tables = {"row": first[:, None], "idle": np.ones((60, 1, 60)), "column": second[:, None]}
+    x, idle, y = strategies(solve(FiniteGame.of(tables, find="one")))
+    assert np.append(x, y) == approx(1 / 60) and idle == [1]
+    tables = {"idle": [[[1, 2], [3, 4]]], "row": [[[-1, 0], [0, 0]]], "column": [[[-2, 0], [0, 0]]]}
+    result = solve(FiniteGame.of(tables))
+    assert [each.objectives["idle"] for each in result.equilibria] == [2, 3, 4]
+    assert list(result.tables["equilibrium_sets"]["equilibrium"]) == [1, 3, 2, 3]
