@@ -11,7 +11,7 @@ from ...sim.model.errors import InputError
 from ...sim.model.finite import FiniteGame
 from ...sim.model.result import Certificate, Equilibrium, Result, table_of
 from ...sim.numerics.finite import bimatrix, lemke_howson, logit, zero_sum
-from ...sim.numerics.finite.payoffs import Mixed, distinct, is_among, profile_at
+from ...sim.numerics.finite.payoffs import NEGLIGIBLE_GAIN, Mixed, distinct, is_among, profile_at
 from ...sim.numerics.finite.polish import polish, round_to_equilibrium
 from ...sim.numerics.finite.subdivision import SAME_PROFILE
 from ...sim.numerics.moments.polynomial import NotPolynomial
@@ -64,7 +64,8 @@ class FiniteCoordinator(Coordinator):
     A two-player constant-sum game is solved as a linear program, and any other by moment relaxations if the
     method is `moment`. Support enumeration follows if all equilibria are wanted and the list is not yet
     proven complete. If there is still no equilibrium, as when only one is wanted, `_find_one` gives one.
-    The players' agents then check the profiles in the full game. If none passes, exact pivots follow.
+    The players' agents then check the profiles in the full game.
+    If rounding has spoiled the only one, exact pivots replace it.
     """
 
     def __init__(
@@ -106,11 +107,30 @@ class FiniteCoordinator(Coordinator):
         if not self._found:
             self._find_one()
         self._certify()
-        if not self._certified and self._can_pivot_exactly and not self._is_out_of_time:
-            self._context.emit(PhaseStarted("Lemke-Howson in exact arithmetic"))
-            found = lemke_howson.exact_equilibrium(self._reduced, partial(self._on_progress, 0.0))
-            self._found, self._is_out_of_time = [found] if found else [], not found
-            self._is_complete = self._has_all_corners = False
+        if not self._certified or not self._is_accurate():
+            if self._can_pivot_exactly and len(self._found) <= 1 and not self._is_out_of_time:
+                self._pivot_exactly()
+            if self._certified and not self._is_accurate():
+                self._notes.append(
+                    "Large payoffs cancel, so those reported may be off by the largest gain or more."
+                )
+
+    def _is_accurate(self) -> bool:
+        """Whether the profiles have accurate payoffs. Their certificates usually show it at once."""
+        return all(
+            gap <= NEGLIGIBLE_GAIN * abs(each.objectives[name])
+            for each in self._certified
+            for name, gap in (each.certificate.gaps or {}).items()
+        ) or all(map(self._reduced.has_accurate_payoffs, self._found))
+
+    def _pivot_exactly(self) -> None:
+        """Replace what floating point has found by an exact equilibrium, if there is time."""
+        self._context.emit(PhaseStarted("Lemke-Howson in exact arithmetic"))
+        found = lemke_howson.exact_equilibrium(self._reduced, partial(self._on_progress, 0.0))
+        self._is_out_of_time = not found
+        if found:
+            self._is_complete &= is_among(found, self._found, SAME_PROFILE)
+            self._found = [found]
             self._certify()
 
     @property
@@ -154,9 +174,11 @@ class FiniteCoordinator(Coordinator):
         self._notes.append(f"The payoffs{whose} have a constant sum, so the game is a linear program.")
         payoffs = self._reduced.players[0].numerator
         rough = zero_sum.optimal_strategies(payoffs, self._deadline)
-        if found := rough and (
-            round_to_equilibrium(self._normalized, rough) or polish(self._normalized, rough)
-        ):
+        tables = self._normalized
+        if rough and (found := round_to_equilibrium(tables, rough) or polish(tables, rough)):
+            # Tiny probabilities, which rounding drops, may be what offsets a huge payoff.
+            is_accurate = self._reduced.has_accurate_payoffs
+            found = rough if not is_accurate(found) and is_accurate(rough) else found
             self._found, self._is_complete = [found], zero_sum.is_unique(payoffs, found)
 
     def _solve_relaxations(self, sdp: SdpClient, method: Moment) -> None:

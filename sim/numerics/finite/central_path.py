@@ -15,6 +15,8 @@ from .payoffs import Mixed
 
 _MAX_STEPS = 200
 """Each factor of ten in the duality gap takes one to five steps."""
+_LEAST_GAP = 1e-20
+"""Steps end at this duality gap, relative to the payoffs played. It is far below their rounding error."""
 _STEP_SHARE = 0.95
 """The share of the way to the boundary that a step goes."""
 _DAMPING = 1e-15
@@ -24,7 +26,7 @@ _DAMPING = 1e-15
 def approximations(payoffs: Array, deadline: float) -> Iterator[Mixed]:
     """Yield the profile after each step, without the actions whose probabilities are vanishing.
 
-    The row player maximizes. The steps end at `deadline`, a value of `time.monotonic`, or when one fails.
+    The row player maximizes. The steps end at `deadline`, a value of `time.monotonic`, or at rounding error.
     """
     (rows, columns), width = payoffs.shape, float(np.ptp(payoffs)) or 1.0
     if rows < columns:
@@ -35,7 +37,8 @@ def approximations(payoffs: Array, deadline: float) -> Iterator[Mixed]:
     ceilings = np.array([payoffs.max() + width, width - payoffs.min()])
     regrets = _regrets(payoffs, weights, ceilings)
     for _ in range(_MAX_STEPS):
-        if time.monotonic() >= deadline:
+        played = weights[:rows] @ np.abs(payoffs) @ weights[rows:]
+        if time.monotonic() >= deadline or weights @ regrets < _LEAST_GAP * played:
             return
         try:
             with np.errstate(all="raise", under="ignore"):

@@ -20,6 +20,8 @@ from .exact import floats_have_constant_sum, fractions_of
 
 _PAYOFF_ERROR = 2e-14
 """The relative rounding error that is assumed of an expected payoff."""
+NEGLIGIBLE_GAIN = 1e-7
+"""A gain below this share of the payoff, or of the least nonzero cell, leaves the printed payoff as it is."""
 _SCREENED_CELLS = 12
 """Dominance is first tested on this many cells of each action, which rules out nearly all pairs."""
 Mixed = list[Array]
@@ -134,6 +136,19 @@ class PayoffTensors:
         regrets = (each.regrets(profile) for each in self.players)
         return all((gains <= tolerance * scales).all() for gains, scales in regrets)
 
+    def has_accurate_payoffs(self, profile: Mixed) -> bool:
+        """Whether every gain is negligible beside the payoff itself, or is rounding error.
+
+        Where huge payoffs cancel, `is_equilibrium` admits gains that exceed what is left of them.
+        """
+        for each in self.players:
+            gains, scales = each.regrets(profile)
+            cells = each.numerator if each.denominator is None else each.numerator / each.denominator
+            size = max(abs(each.payoff(profile)), least_nonzero(cells))
+            if (gains > NEGLIGIBLE_GAIN * size + 10 * UNIT_ROUNDOFF * scales).any():
+                return False
+        return True
+
     def pure_equilibria(self, most: int) -> list[Mixed]:
         """The equilibria in pure strategies, or the first `most` of them."""
         is_best = np.ones(self.shape, dtype=bool)
@@ -234,6 +249,11 @@ class PayoffTensors:
             return lambda a, b: expected(top[a] - top[b])
         tops, bottoms = ([*map(expected, each)] for each in (top, np.moveaxis(table.denominator, player, 0)))
         return lambda a, b: tops[a] * bottoms[b] - tops[b] * bottoms[a]
+
+
+def least_nonzero(cells: Array) -> float:
+    """The least magnitude among the entries that are not zero. It is infinite if there is none."""
+    return float(np.abs(cells).min(where=cells != 0, initial=np.inf))
 
 
 def contract(table: Array, profile: Sequence[Any], *kept: int) -> Any:

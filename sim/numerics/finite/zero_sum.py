@@ -8,7 +8,7 @@ import numpy as np
 
 from ...model.arrays import Array
 from .central_path import approximations
-from .payoffs import Mixed
+from .payoffs import NEGLIGIBLE_GAIN, Mixed, least_nonzero
 from .polish import on_same_supports
 
 _LP_TOLERANCE = 1e-10
@@ -34,7 +34,9 @@ def optimal_strategies(payoffs: Array, deadline: float = math.inf) -> Mixed | No
     for rough in chain([first] if first else [], approximations(net, deadline)):
         x, y = found = on_same_supports(net, -net, rough)
         low, high = (x @ net).min(), (net @ y).max()
-        if high - low <= _LP_TOLERANCE * (x @ np.abs(net - low) @ y) + _VALUE_ROUNDING * abs(centre):
+        played, size = x @ np.abs(net - low) @ y, max(abs(centre + low), least_nonzero(payoffs))
+        accepted = min(_LP_TOLERANCE * played, NEGLIGIBLE_GAIN * size)
+        if high - low <= accepted + _VALUE_ROUNDING * (abs(centre) + played):
             return found
         if high - low < least_gap:
             best, least_gap = found, high - low

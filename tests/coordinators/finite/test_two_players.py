@@ -120,14 +120,17 @@ def test_the_value_of_a_diagonal_game_is_harmonic_over_twelve_orders_of_magnitud
     assert result.certificate.complete and strategies(result)[0] == approx(value / prizes, rel=1e-9, abs=0)
 
 
-@pytest.mark.parametrize("seed", seeds(40, quick=8))
+@pytest.mark.parametrize("seed", [20, 72, 121, 142, *seeds(20, quick=2)])
 def test_small_games_with_ties_and_huge_stakes_get_an_equilibrium_and_no_false_claim(seed):
-    """The walk of the vertices says whether it is the only one. It runs if the sum is not constant."""
+    """The walk of the vertices says whether it is the only one. It runs if the sum is not constant.
+
+    Where stakes of 1e9 cancel, rounding leaves about 1e-7 in the value.
+    """
     random = np.random.default_rng(seed)
     payoffs = random.integers(-2, 3, (6, 6)) / 8
     payoffs = np.where(random.random((6, 6)) < 0.3, random.choice([-1e9, 1e9], (6, 6)), payoffs)
     one, every = solve(game(payoffs, -payoffs, find="one")), solve(game(payoffs, -2 * payoffs))
-    assert one.value == approx(every.objectives["row"], rel=1e-6, abs=1e-12)
+    assert one.value == approx(every.objectives["row"], abs=1e-6)
     assert every.certificate.complete or not one.certificate.complete
 
 
