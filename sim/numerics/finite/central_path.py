@@ -89,7 +89,7 @@ def _newton(
         wanted = change / weights - drift
         right = np.append(wanted[rows:], [weights[:rows].sum() - 1, 1 - weights[rows:].sum()])
         right[:-1] -= ratios[:rows] * wanted[:rows] @ bordered
-        step = units * np.linalg.solve(system, units * right)
+        step = units * np.linalg.solve(system, units * right).astype(float)
         more = np.append(ratios[:rows] * (wanted[:rows] + bordered @ step[:-1]), step[:columns])
         return more, (change - regrets * more) / weights, step[columns:]
 

@@ -106,7 +106,7 @@ def _is_strict_solution(payoffs: Array, x: Array, y: Array) -> bool:
 
     Its probabilities must be positive. Each gets its own error bound, since they may differ widely in size.
     """
-    played, given, size = x > 0, payoffs[:, y > 0], np.count_nonzero(y) + 1
+    played, given, size = x > 0, payoffs[:, y > 0], int(np.count_nonzero(y)) + 1
     # The unknowns are the probabilities, and the value less its estimate. A last row adds the former up.
     rows = np.column_stack([given - x @ payoffs @ y, -np.ones(len(x))])
     rows, point = np.vstack([rows, np.append(np.ones(size - 1), 0.0)]), np.append(y[y > 0], 0.0)

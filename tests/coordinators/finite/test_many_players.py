@@ -86,6 +86,8 @@ def test_supports_that_are_spread_over_actors_give_the_same_digits(ray_runtime):
 def test_a_search_that_runs_out_of_time_lists_every_pure_equilibrium():
     """Each of three players is paid for every player who makes the same choice, so all choose alike."""
     choices = np.indices((12, 12, 12))
-    result = solve(game([(choices == own).sum(axis=0) for own in choices]), SupportEnumeration(time_limit=1e-9))
+    result = solve(
+        game([(choices == own).sum(axis=0) for own in choices]), SupportEnumeration(time_limit=1e-9)
+    )
     assert [decisions(each).tolist() for each in result.equilibria] == np.tile(np.eye(12), 3).tolist()
     assert not result.certificate.complete and "time_limit" in result.message
