@@ -8,6 +8,7 @@ from support.games import seeds
 
 from equiplay.coordinators import SupportEnumeration, solve
 from equiplay.sim import FiniteGame
+from equiplay.sim.numerics.finite import lemke_howson
 
 
 def game(first, second, **options):
@@ -134,12 +135,13 @@ def test_small_games_with_ties_and_huge_stakes_get_an_equilibrium_and_no_false_c
     assert every.certificate.complete or not one.certificate.complete
 
 
-def test_exact_pivots_take_over_where_rounding_hides_the_payoffs():
-    """Only the row player's tiny prizes set the column player's probabilities, which are 3/4 and 1/4."""
-    first = np.array([[1e-9, 0, -1e9], [0, 3e-9, -1e9], [-1e9, -1e9, 1e9]])
-    second = np.array([[0, 1, -1], [1, 0, -1], [1, 1, 0]])
+@pytest.mark.parametrize("seed", seeds(20))
+def test_exact_pivots_take_over_where_floating_point_fails(seed, monkeypatch):
+    monkeypatch.setattr(lemke_howson, "one_equilibrium", lambda *_: None)
+    first, second = np.random.default_rng(seed).integers(0, 3, (2, 9, 12)).astype(float)
+    second[first == first.max(axis=0)] = -1
     result = solve(game(first, second, find="one"))
-    assert np.array(strategies(result)) == approx(np.array([[0.5, 0.5, 0], [0.75, 0.25, 0]]))
+    assert result.ok and regret(first, second, *strategies(result)) < 1e-14
 
 
 def test_a_third_player_without_a_choice_leaves_a_game_of_two():
