@@ -1,5 +1,6 @@
 """The coordinator that finds all mixed equilibria of a finite game, or one of them."""
 
+import math
 import time
 from dataclasses import replace
 from functools import partial
@@ -10,8 +11,9 @@ from ...sim.model.errors import InputError
 from ...sim.model.finite import FiniteGame
 from ...sim.model.result import Certificate, Equilibrium, Result, table_of
 from ...sim.numerics.finite import bimatrix, lemke_howson, logit, zero_sum
-from ...sim.numerics.finite.payoffs import Mixed, is_among, profile_at
+from ...sim.numerics.finite.payoffs import NEGLIGIBLE_GAIN, Mixed, distinct, is_among, profile_at
 from ...sim.numerics.finite.polish import polish, round_to_equilibrium
+from ...sim.numerics.finite.subdivision import SAME_PROFILE
 from ...sim.numerics.moments.polynomial import NotPolynomial
 from ...sim.record.events import ActorsStarted, Advanced, Noted, PhaseStarted
 from ...sim.runtime.interface import ActorContext
@@ -31,6 +33,10 @@ _PROGRESS_SECONDS = 0.2
 """The least time between two progress events."""
 _LEAST_FALLBACK_SECONDS = 60.0
 """After an enumeration that found nothing in time, the search for one equilibrium gets at least this long."""
+_MAX_SCANNED = 1000
+"""The most pure equilibria that a scan adds to an enumeration that ran out of time."""
+_MAX_EXACT_CELLS = 22_500
+"""In a larger game than 150 by 150, a path of exact pivots takes many minutes."""
 METHODS = (SupportEnumeration, Moment)
 
 
@@ -59,6 +65,7 @@ class FiniteCoordinator(Coordinator):
     method is `moment`. Support enumeration follows if all equilibria are wanted and the list is not yet
     proven complete. If there is still no equilibrium, as when only one is wanted, `_find_one` gives one.
     The players' agents then check the profiles in the full game.
+    If rounding has spoiled the only one, exact pivots replace it.
     """
 
     def __init__(
@@ -68,7 +75,10 @@ class FiniteCoordinator(Coordinator):
         self._pool = start_players(context, game, actors)
         self._places: dict[str, str] = {}
         self._undominated = payoff_tensors(game).undominated()
-        self._reduced = payoff_tensors(game).restricted(self._undominated)
+        choosers = [player for player, own in enumerate(self._undominated) if len(own) > 1]
+        self._choosers = choosers if len(choosers) > 1 else list(range(len(game.actions)))
+        """The players of the reduced game. Two of them get the methods for two, whoever else is paid."""
+        self._reduced = payoff_tensors(game).restricted(self._undominated).among(self._choosers)
         self._normalized = self._reduced.normalized()
         self._found: list[Mixed] = []
         """Equilibria of the reduced game, not yet checked."""
@@ -96,40 +106,79 @@ class FiniteCoordinator(Coordinator):
             self._enumerate_supports()
         if not self._found:
             self._find_one()
+        self._certify()
+        if not self._certified or not self._is_accurate():
+            if self._can_pivot_exactly and len(self._found) <= 1 and not self._is_out_of_time:
+                self._pivot_exactly()
+            if self._certified and not self._is_accurate():
+                self._notes.append(
+                    "Large payoffs cancel, so those reported may be off by the largest gain or more."
+                )
+
+    def _is_accurate(self) -> bool:
+        """Whether the profiles have accurate payoffs. Their certificates usually show it at once."""
+        return all(
+            gap <= NEGLIGIBLE_GAIN * abs(each.objectives[name])
+            for each in self._certified
+            for name, gap in (each.certificate.gaps or {}).items()
+        ) or all(map(self._reduced.has_accurate_payoffs, self._found))
+
+    def _pivot_exactly(self) -> None:
+        """Replace what floating point has found by an exact equilibrium, if there is time."""
+        self._context.emit(PhaseStarted("Lemke-Howson in exact arithmetic"))
+        found = lemke_howson.exact_equilibrium(self._reduced, partial(self._on_progress, 0.0))
+        self._is_out_of_time = not found
+        if found:
+            self._is_complete &= is_among(found, self._found, SAME_PROFILE)
+            self._found = [found]
+            self._certify()
+
+    @property
+    def _can_pivot_exactly(self) -> bool:
+        tables = self._reduced
+        return (
+            len(tables.shape) == 2 and not tables.has_ratios and math.prod(tables.shape) <= _MAX_EXACT_CELLS
+        )
+
+    def _certify(self) -> None:
+        """Have the players check the profiles that were found, and keep those that pass."""
         self._context.emit(PhaseStarted("certificate"))
         profiles = sorted(map(self._in_full_game, self._found), key=_listing_order)
-        wanted = profiles if wants_all else profiles[:1]
-        checked = certify_profiles(self._pool, self._game, wanted, method.gap_tolerance)
+        wanted = profiles if self._game.find == "all" else profiles[:1]
+        checked = certify_profiles(self._pool, self._game, wanted, self._method.gap_tolerance)
         self._certified = [each for each in checked if each.certificate.level == "global"]
         self._is_complete &= len(self._certified) == len(self._found)
 
     def _announce(self, places: dict[str, str]) -> None:
         """Report these new actors, together with the earlier ones."""
         self._places = self._places | places
-        self._context.emit(ActorsStarted(len(self._reduced.shape), self._places))
+        self._context.emit(ActorsStarted(len(self._game.actions), self._places))
 
     def _find_one(self) -> None:
         """Scan for a pure equilibrium, then pivot for two players, and last follow the logit path."""
         if self._game.find == "all":  # the enumeration may have used up its time
             self._deadline = time.monotonic() + max(self._method.time_limit, _LEAST_FALLBACK_SECONDS)
         tables, keep_going = self._normalized, partial(self._on_progress, 0.0)
-        found = tables.pure_equilibrium()
+        found = next(iter(tables.pure_equilibria(1)), None)
         if not found and len(tables.shape) == 2 and not tables.has_ratios:
             self._context.emit(PhaseStarted("Lemke-Howson"))
             found = lemke_howson.one_equilibrium(tables, keep_going)
-        if not found and keep_going():
+        if not found and not self._can_pivot_exactly and keep_going():
             self._context.emit(PhaseStarted("logit path"))
             found = logit.one_equilibrium(tables, keep_going)
         self._found, self._is_out_of_time = [found] if found else [], not found and not keep_going()
 
     def _solve_linear_program(self) -> None:
         self._context.emit(PhaseStarted("linear program"))
-        self._notes.append("The payoffs have a constant sum, so the game is a linear program.")
+        whose = "" if len(self._game.actions) == 2 else " of the two players with a choice"
+        self._notes.append(f"The payoffs{whose} have a constant sum, so the game is a linear program.")
         payoffs = self._reduced.players[0].numerator
         rough = zero_sum.optimal_strategies(payoffs, self._deadline)
-        if found := rough and (
-            round_to_equilibrium(self._normalized, rough) or polish(self._normalized, rough)
-        ):
+        tables = self._normalized
+        if rough and (found := round_to_equilibrium(tables, rough) or polish(tables, rough)):
+            # Tiny probabilities, which rounding drops, may be what offsets a huge payoff.
+            is_accurate = self._reduced.has_accurate_payoffs
+            found = rough if not is_accurate(found) and is_accurate(rough) else found
             self._found, self._is_complete = [found], zero_sum.is_unique(payoffs, found)
 
     def _solve_relaxations(self, sdp: SdpClient, method: Moment) -> None:
@@ -173,6 +222,8 @@ class FiniteCoordinator(Coordinator):
         if self._is_complete:
             self._notes.append("Every other profile of supports is ruled out.")
         elif time.monotonic() >= self._deadline:
+            pure = self._normalized.pure_equilibria(_MAX_SCANNED)
+            self._found = distinct(pure + self._found, SAME_PROFILE)
             self._notes.append(
                 "time_limit ended the search of the supports, so there may be more equilibria."
             )
@@ -198,7 +249,9 @@ class FiniteCoordinator(Coordinator):
 
     def _in_full_game(self, profile: Mixed) -> Mixed:
         """A profile of the reduced game, with probability 0 for each dominated action."""
-        players = zip(self._undominated, profile, self._game.actions.values(), strict=True)
+        chosen = dict(zip(self._choosers, profile, strict=True))
+        everyone = [chosen.get(player, np.ones(1)) for player in range(len(self._undominated))]
+        players = zip(self._undominated, everyone, self._game.actions.values(), strict=True)
         return [np.bincount(kept, own, len(actions)).astype(float) for kept, own, actions in players]
 
     def result(self) -> Result:
@@ -220,7 +273,8 @@ class FiniteCoordinator(Coordinator):
         ]
         tables = {"equilibria": table_of(["equilibrium", "player", "action", "probability"], rows)}
         if self._has_all_corners and len(found) == len(self._found):
-            x, y = ([tuple(each.strategies[own]["probabilities"]) for each in found] for own in game.actions)
+            names = [list(game.actions)[player] for player in self._choosers]
+            x, y = ([tuple(each.strategies[own]["probabilities"]) for each in found] for own in names)
             sets = enumerate(bimatrix.convex_sets(list(zip(x, y, strict=True))), 1)
             members = [(number, corner + 1) for number, corners in sets for corner in corners]
             tables["equilibrium_sets"] = table_of(["set", "equilibrium"], members)

@@ -20,6 +20,8 @@ from .exact import floats_have_constant_sum, fractions_of
 
 _PAYOFF_ERROR = 2e-14
 """The relative rounding error that is assumed of an expected payoff."""
+NEGLIGIBLE_GAIN = 1e-7
+"""A gain below this share of the payoff, or of the least nonzero cell, leaves the printed payoff as it is."""
 _SCREENED_CELLS = 12
 """Dominance is first tested on this many cells of each action, which rules out nearly all pairs."""
 Mixed = list[Array]
@@ -134,17 +136,29 @@ class PayoffTensors:
         regrets = (each.regrets(profile) for each in self.players)
         return all((gains <= tolerance * scales).all() for gains, scales in regrets)
 
-    def pure_equilibrium(self) -> Mixed | None:
-        """The first equilibrium in pure strategies, or None if there is none."""
+    def has_accurate_payoffs(self, profile: Mixed) -> bool:
+        """Whether every gain is negligible beside the payoff itself, or is rounding error.
+
+        Where huge payoffs cancel, `is_equilibrium` admits gains that exceed what is left of them.
+        """
+        for each in self.players:
+            gains, scales = each.regrets(profile)
+            cells = each.numerator if each.denominator is None else each.numerator / each.denominator
+            size = max(abs(each.payoff(profile)), least_nonzero(cells))
+            if (gains > NEGLIGIBLE_GAIN * size + 10 * UNIT_ROUNDOFF * scales).any():
+                return False
+        return True
+
+    def pure_equilibria(self, most: int) -> list[Mixed]:
+        """The equilibria in pure strategies, or the first `most` of them."""
         is_best = np.ones(self.shape, dtype=bool)
         for each in self.players:
             cells = each.centred() if each.denominator is None else each.numerator / each.denominator
             is_best &= cells == cells.max(axis=each.player, keepdims=True)
-        actions = np.unravel_index(is_best.argmax(), self.shape)
-        profile = [
-            np.eye(1, count, int(action))[0] for count, action in zip(self.shape, actions, strict=True)
+        return [
+            [np.eye(1, count, action)[0] for count, action in zip(self.shape, actions, strict=True)]
+            for actions in np.argwhere(is_best)[:most].tolist()
         ]
-        return profile if is_best.any() else None
 
     def normalized(self) -> PayoffTensors:
         """A game with the same equilibria, whose payoffs are shifted toward 0 and scaled to at most 1."""
@@ -168,6 +182,16 @@ class PayoffTensors:
             fractions = None if each.fractions is None else each.fractions[cut]
             players.append(PayoffTensor(each.player, each.numerator[cut], bottom, each.noise, fractions))
         return PayoffTensors(tuple(players))
+
+    def among(self, players: Sequence[int]) -> PayoffTensors:
+        """The game of these players, given in order. Each of the others must have one action."""
+        shape, kept = [self.shape[player] for player in players], []
+        for number, each in enumerate(self.players[player] for player in players):
+            tables = each.numerator, each.denominator, each.fractions
+            top, bottom, fractions = (None if own is None else own.reshape(shape) for own in tables)
+            assert top is not None
+            kept.append(PayoffTensor(number, top, bottom, each.noise, fractions))
+        return PayoffTensors(tuple(kept))
 
     def dominated(self, player: int, actions: Sequence[Any]) -> Any:
         """A mask of the player's actions that another strictly dominates, if the rivals keep to `actions`.
@@ -227,6 +251,11 @@ class PayoffTensors:
         return lambda a, b: tops[a] * bottoms[b] - tops[b] * bottoms[a]
 
 
+def least_nonzero(cells: Array) -> float:
+    """The least magnitude among the entries that are not zero. It is infinite if there is none."""
+    return float(np.abs(cells).min(where=cells != 0, initial=np.inf))
+
+
 def contract(table: Array, profile: Sequence[Any], *kept: int) -> Any:
     """The expectation of `table` over all axes but those `kept`. The probabilities may be polynomials."""
     result: Any = table
@@ -261,6 +290,21 @@ def profile_at(point: Array, supports: Sequence[Sequence[int]], shape: Sequence[
         own[list(support)] = np.append(free, 1 - free.sum())
         profile.append(own)
     return profile
+
+
+def distinct(profiles: Sequence[Mixed], within: float) -> list[Mixed]:
+    """These profiles in order, without any that `is_among` the earlier ones that are kept."""
+    from scipy.spatial import KDTree
+
+    if len(profiles) < 2:
+        return list(profiles)
+    tree, kept = KDTree([np.concatenate(each) for each in profiles]), []
+    is_repeated = np.zeros(len(profiles), dtype=bool)
+    for number, each in enumerate(profiles):
+        if not is_repeated[number]:
+            kept.append(each)
+            is_repeated[tree.query_ball_point(tree.data[number], within, p=np.inf)] = True
+    return kept
 
 
 def is_among(profile: Mixed, known: Sequence[Mixed], within: float = 1e-7) -> bool:

@@ -2,11 +2,13 @@
 
 import math
 import time
+from itertools import chain
 
 import numpy as np
 
 from ...model.arrays import Array
-from .payoffs import Mixed
+from .central_path import approximations
+from .payoffs import NEGLIGIBLE_GAIN, Mixed, least_nonzero
 from .polish import on_same_supports
 
 _LP_TOLERANCE = 1e-10
@@ -15,29 +17,29 @@ _RATIO_TOLERANCE = 1e-13
 """The search for a ratio's value stops at a change this small, relative to the payoffs played."""
 _VALUE_ROUNDING = 1e-15
 """The relative rounding error of a value, which both stopping tests add."""
-_LEAST_RESCALING = 1e-6
-"""The scale of the payoffs shrinks by at most this factor from one solve to the next."""
 _INTERIOR_POINT_CELLS = 100_000
 """Above this many payoffs, the interior-point method with crossover is faster than the simplex method."""
 
 
 def optimal_strategies(payoffs: Array, deadline: float = math.inf) -> Mixed | None:
-    """Optimal strategies of the row player, who maximizes, and the column player. None if the LP fails.
+    """Optimal strategies of the row player, who maximizes, and the column player. None if none is found.
 
-    A few huge payoffs would hide the rest from the solver, so the LP is solved up to four times, each time
-    rescaled to the duality gap that is left. No solve goes on after `deadline`, a value of `time.monotonic`.
+    A few huge payoffs hide the rest from the LP solver. So if its answer leaves a duality gap, the central
+    path is followed. No solve goes on after `deadline`, a value of `time.monotonic`.
     """
-    centre, scale, rows, columns = float(np.median(payoffs)), float(np.ptp(payoffs)) or 1.0, [], []
-    best = None
-    for _ in range(4):
-        if (found := _solve_lp(((payoffs - centre) / scale).clip(-1e12, 1e12), deadline)) is None:
-            break
-        rows, columns, net = [*rows, found[0]], [*columns, found[1]], payoffs - centre
-        x, y = best = [max(rows, key=lambda x: (x @ net).min()), min(columns, key=lambda y: (net @ y).max())]
+    # The value is between the players' pure guarantees, so this shift rounds no payoff of the value's size.
+    centre = float(np.clip(0.0, payoffs.min(axis=1).max(), payoffs.max(axis=0).min()))
+    net, best, least_gap = payoffs - centre, None, math.inf
+    first = _solve_lp(net / (np.ptp(net) or 1.0), deadline)
+    for rough in chain([first] if first else [], approximations(net, deadline)):
+        x, y = found = on_same_supports(net, -net, rough)
         low, high = (x @ net).min(), (net @ y).max()
-        if high - low <= _LP_TOLERANCE * (x @ np.abs(net - low) @ y) + _VALUE_ROUNDING * abs(centre):
-            break
-        centre, scale = centre + x @ net @ y, max(high - low, _LEAST_RESCALING * scale)
+        played, size = x @ np.abs(net - low) @ y, max(abs(centre + low), least_nonzero(payoffs))
+        accepted = min(_LP_TOLERANCE * played, NEGLIGIBLE_GAIN * size)
+        if high - low <= accepted + _VALUE_ROUNDING * (abs(centre) + played):
+            return found
+        if high - low < least_gap:
+            best, least_gap = found, high - low
     return best
 
 
@@ -64,7 +66,7 @@ def _solve_lp(scaled: Array, deadline: float) -> Mixed | None:
     if not answer.success:
         return None
     weights = answer.x[:rows].clip(min=0), (-answer.ineqlin.marginals).clip(min=0)
-    return on_same_supports(scaled, -scaled, [each / each.sum() for each in weights])
+    return [each / each.sum() for each in weights]
 
 
 def optimal_for_ratio(numerator: Array, denominator: Array) -> Mixed | None:
@@ -93,13 +95,31 @@ def is_unique(payoffs: Array, profile: Mixed) -> bool:
 
     It is if every unplayed action is strictly worse, and indifference on the supports determines the weights.
     """
-    (x, y), scaled = profile, (payoffs - profile[0] @ payoffs @ profile[1]) / (np.ptp(payoffs) or 1.0)
-    core = scaled[np.ix_(x > 0, y > 0)]
-    if core.shape[0] != core.shape[1]:
+    x, y = profile
+    if np.count_nonzero(x) != np.count_nonzero(y):
         return False
-    # The exact solution on these supports lies this near, so each margin has to be wider than that.
-    residual = np.abs(np.append(core @ y[y > 0], x[x > 0] @ core)).max()
-    rounding = np.finfo(float).eps * (1 + np.abs(payoffs).max() / (np.ptp(payoffs) or 1.0))
-    least = np.linalg.svd(core + 1.0, compute_uv=False)[-1]
-    margins = np.concatenate([-(scaled @ y)[x == 0], (x @ scaled)[y == 0], x[x > 0], y[y > 0]])
-    return bool(margins.min() * least > 4 * len(core) * (residual + rounding))
+    return _is_strict_solution(payoffs, x, y) and _is_strict_solution(-payoffs.T, y, x)
+
+
+def _is_strict_solution(payoffs: Array, x: Array, y: Array) -> bool:
+    """Whether exactly one strategy on y's support ties the rows that x plays, with the other rows worse.
+
+    Its probabilities must be positive. Each gets its own error bound, since they may differ widely in size.
+    """
+    played, given, size = x > 0, payoffs[:, y > 0], int(np.count_nonzero(y)) + 1
+    # The unknowns are the probabilities, and the value less its estimate. A last row adds the former up.
+    rows = np.column_stack([given - x @ payoffs @ y, -np.ones(len(x))])
+    rows, point = np.vstack([rows, np.append(np.ones(size - 1), 0.0)]), np.append(y[y > 0], 0.0)
+    noise = np.finfo(float).eps * (size * np.abs(rows) + np.pad(np.abs(given), (0, 1)))
+    system, system_noise = (each[np.append(played, True)] for each in (rows, noise))
+    try:
+        inverse = np.linalg.inv(system)
+    except np.linalg.LinAlgError:
+        return False
+    defect = np.abs(np.eye(size) - inverse @ system) + np.abs(inverse) @ system_noise
+    correction = np.abs(inverse) @ (np.abs(system @ point - np.eye(size)[-1]) + system_noise @ point)
+    errors = 2 * (correction + 2 * defect @ correction)
+    # The Newton map then sends the box of these errors into itself, so the exact solution is in the box.
+    is_enclosed = (correction + defect @ errors < errors).all() and (point > errors)[:-1].all()
+    highest = rows @ point + np.abs(rows) @ errors + noise @ (point + errors)
+    return bool(is_enclosed and (highest[:-1][~played] < 0).all())

@@ -8,6 +8,7 @@ from support.games import seeds
 
 from equiplay.coordinators import SupportEnumeration, solve
 from equiplay.sim import FiniteGame
+from equiplay.sim.numerics.finite import lemke_howson
 
 
 def game(first, second, **options):
@@ -97,3 +98,58 @@ def test_a_large_zero_sum_game_with_ties_has_its_value():
     payoffs = np.where(steps > 200, -1.0, np.sign(steps))
     result = solve(game(payoffs, -payoffs, find="one"))
     assert result.value == approx(0, abs=1e-12) and np.array(strategies(result)) == approx(1 / 401)
+
+
+@pytest.mark.parametrize("seed", seeds(6))
+@pytest.mark.parametrize("size", [100, pytest.param(350, marks=pytest.mark.slow)])
+def test_a_zero_sum_game_with_huge_penalties_has_its_one_equilibrium(seed, size):
+    """Probabilities near 1e-11 deter the rows with penalties. Each player's guarantee bounds the value."""
+    random = np.random.default_rng(seed)
+    payoffs = random.random((size, size))
+    for row in payoffs[5:]:
+        row[random.choice(size, 3, replace=False)] = -1e9
+    result = solve(game(payoffs, -payoffs), SupportEnumeration(time_limit=20))
+    x, y = strategies(result)
+    assert [(x @ payoffs).min(), (payoffs @ y).max()] == approx([result.value] * 2, rel=1e-9)
+    assert result.certificate.complete
+
+
+def test_the_value_of_a_diagonal_game_is_harmonic_over_twelve_orders_of_magnitude():
+    prizes = np.geomspace(1e-3, 1e9, 30)
+    result = solve(game(np.diag(prizes), -np.diag(prizes)), SupportEnumeration(time_limit=20))
+    value = 1 / (1 / prizes).sum()
+    assert result.certificate.complete and strategies(result)[0] == approx(value / prizes, rel=1e-9, abs=0)
+
+
+@pytest.mark.parametrize("seed", [20, 72, 121, 142, *seeds(20, quick=2)])
+def test_small_games_with_ties_and_huge_stakes_get_an_equilibrium_and_no_false_claim(seed):
+    """The walk of the vertices says whether it is the only one. It runs if the sum is not constant.
+
+    Where stakes of 1e9 cancel, rounding leaves about 1e-7 in the value.
+    """
+    random = np.random.default_rng(seed)
+    payoffs = random.integers(-2, 3, (6, 6)) / 8
+    payoffs = np.where(random.random((6, 6)) < 0.3, random.choice([-1e9, 1e9], (6, 6)), payoffs)
+    one, every = solve(game(payoffs, -payoffs, find="one")), solve(game(payoffs, -2 * payoffs))
+    assert one.value == approx(every.objectives["row"], abs=1e-6)
+    assert every.certificate.complete or not one.certificate.complete
+
+
+@pytest.mark.parametrize("seed", seeds(20))
+def test_exact_pivots_take_over_where_floating_point_fails(seed, monkeypatch):
+    monkeypatch.setattr(lemke_howson, "one_equilibrium", lambda *_: None)
+    first, second = np.random.default_rng(seed).integers(0, 3, (2, 9, 12)).astype(float)
+    second[first == first.max(axis=0)] = -1
+    result = solve(game(first, second, find="one"))
+    assert result.ok and regret(first, second, *strategies(result)) < 1e-14
+
+
+def test_a_third_player_without_a_choice_leaves_a_game_of_two():
+    first, second = np.eye(60), 2 * np.roll(np.eye(60), 1, axis=1)
+    tables = {"row": first[:, None], "idle": np.ones((60, 1, 60)), "column": second[:, None]}
+    x, idle, y = strategies(solve(FiniteGame.of(tables, find="one")))
+    assert np.append(x, y) == approx(1 / 60) and idle == [1]
+    tables = {"idle": [[[1, 2], [3, 4]]], "row": [[[-1, 0], [0, 0]]], "column": [[[-2, 0], [0, 0]]]}
+    result = solve(FiniteGame.of(tables))
+    assert [each.objectives["idle"] for each in result.equilibria] == [2, 3, 4]
+    assert list(result.tables["equilibrium_sets"]["equilibrium"]) == [1, 3, 2, 3]
