@@ -38,7 +38,8 @@ def print_result(console: Console, title: str, result: Result) -> None:
     )
     console.print(headline + f" {effort(vars(result))}")
     console.print(result.message)
-    if result.strategies and not result.ok:
+    is_verified = result.status == "interrupted" and result.certificate.level == "global"
+    if result.strategies and not result.ok and not is_verified:
         verdict = "it was not checked" if result.status == "interrupted" else "this is no equilibrium"
         console.print(f"\nWhere the run stopped; {verdict}:", style="bold red")
     _print_values(console, result)

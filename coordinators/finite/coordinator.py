@@ -16,7 +16,7 @@ from ...sim.numerics.finite.polish import polish, round_to_equilibrium
 from ...sim.numerics.finite.subdivision import SAME_PROFILE
 from ...sim.numerics.moments.polynomial import NotPolynomial
 from ...sim.record.events import ActorsStarted, Advanced, Noted, PhaseStarted
-from ...sim.runtime.interface import ActorContext
+from ...sim.runtime.interface import ActorContext, Interrupted
 from ...sim.tracing.assemble import OnProgress
 from ..common.coordinator import Coordinator, Job, RunRequest
 from ..common.given_profile import CheckRequest
@@ -64,8 +64,8 @@ class FiniteCoordinator(Coordinator):
     A two-player constant-sum game is solved as a linear program, and any other by moment relaxations if the
     method is `moment`. Support enumeration follows if all equilibria are wanted and the list is not yet
     proven complete. If there is still no equilibrium, as when only one is wanted, `_find_one` gives one.
-    The players' agents then check the profiles in the full game.
-    If rounding has spoiled the only one, exact pivots replace it.
+    The players' agents then check the profiles in the full game. If rounding has spoiled the only one, exact
+    pivots replace it.
     """
 
     def __init__(
@@ -86,6 +86,7 @@ class FiniteCoordinator(Coordinator):
         self._notes: list[str] = []
         """Sentences for the result's message."""
         self._is_complete, self._is_out_of_time, self._relaxations = False, False, 0
+        self._is_interrupted = False
         self._has_all_corners = False
         """Whether `_found` has every extreme equilibrium of a game of two players."""
         self._deadline, self._last_progress = time.monotonic() + method.time_limit, 0.0
@@ -104,16 +105,19 @@ class FiniteCoordinator(Coordinator):
             self._solve_relaxations(sdp, method)
         if wants_all and not self._is_complete:
             self._enumerate_supports()
-        if not self._found:
+        if not self._found and not self._is_interrupted:
             self._find_one()
         self._certify()
         if not self._certified or not self._is_accurate():
-            if self._can_pivot_exactly and len(self._found) <= 1 and not self._is_out_of_time:
+            has_time = not (self._is_out_of_time or self._is_interrupted)
+            if self._can_pivot_exactly and len(self._found) <= 1 and has_time:
                 self._pivot_exactly()
             if self._certified and not self._is_accurate():
                 self._notes.append(
                     "Large payoffs cancel, so those reported may be off by the largest gain or more."
                 )
+        if self._is_interrupted:
+            raise Interrupted
 
     def _is_accurate(self) -> bool:
         """Whether the profiles have accurate payoffs. Their certificates usually show it at once."""
@@ -240,8 +244,12 @@ class FiniteCoordinator(Coordinator):
             )
 
     def _on_progress(self, share: float) -> bool:
-        """Report the share of the supports searched. Return whether time is left, or raise `Interrupted`."""
-        self._pool.heed_stop()
+        """Report the share of the supports searched. Return whether to go on.
+
+        An interruption ends a search as its time limit does, so that the equilibria found are kept.
+        """
+        if self._context.should_stop():
+            self._is_interrupted, self._deadline = True, -math.inf
         if (now := time.monotonic()) > self._last_progress + _PROGRESS_SECONDS and share:
             self._last_progress = now
             self._context.emit(Advanced(share, f"{share:.1%} of the supports"))

@@ -158,7 +158,7 @@ def test_a_sweep_outlives_a_failed_cell_and_skips_finished_ones(equiplay, runtim
     assert equiplay("report", "study")[0] == 0 and equiplay(*sweep, "parameters.b=1,2,3")[0] == 2
 
 
-@pytest.mark.parametrize("runtime", ["local", pytest.param("ray", marks=pytest.mark.ray)])
+@pytest.mark.parametrize("runtime", ["local", pytest.param("ray", marks=[pytest.mark.ray, pytest.mark.slow])])
 def test_a_sweep_shows_and_keeps_what_behaviours_print(equiplay, runtime, request):
     if runtime == "ray":
         request.getfixturevalue("ray_runtime")

@@ -156,6 +156,7 @@ def test_punishers_who_cannot_correlate_hold_a_player_to_three_quarters():
     assert run("punishment").minmax == approx({"a": 0.75, "b": 0, "c": 0}, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_ray_gives_the_same_digits(ray_runtime):
     here, there = (
         run("coordination", {"method.name": "moment"}, runtime=each) for each in (None, ray_runtime)

@@ -2,14 +2,19 @@
 
 from dataclasses import replace
 from pathlib import Path
+from threading import Event
 
 import numpy as np
 import planted_finite
 import pytest
+from pytest import approx
 from support.games import decisions, seeds
 
 from equiplay.coordinators import SupportEnumeration, solve
+from equiplay.coordinators.api import prepare
 from equiplay.sim import FiniteGame
+from equiplay.sim.record.events import Advanced
+from equiplay.sim.runtime.local import LocalRuntime
 
 
 def game(tables):
@@ -50,7 +55,7 @@ def test_a_planted_equilibrium_is_listed_in_any_units_and_the_count_is_odd(seed,
     assert distance(result, profile) < 1e-7
 
 
-@pytest.mark.parametrize("seed", seeds(30))
+@pytest.mark.parametrize("seed", seeds(30, quick=1))
 @pytest.mark.parametrize("values", [4, 10**6])
 def test_a_complete_list_has_all_that_a_root_search_finds(seed, values):
     tables = np.random.default_rng(seed).integers(0, values, (3, 3, 2, 3)).astype(float)
@@ -74,6 +79,15 @@ def test_a_search_that_runs_out_of_time_claims_no_complete_list():
     tables = np.random.default_rng(0).random((3, 7, 7, 7))
     result = solve(game(tables), SupportEnumeration(time_limit=0.2))
     assert result.ok and result.certificate.complete is False and "time_limit" in result.message
+
+
+def test_an_interrupted_search_keeps_the_equilibria_that_it_has_found():
+    tables, profile = planted(np.random.default_rng(0), (7, 7, 7), (1, 1, 1))
+    stop = Event()
+    job = prepare(game(tables), SupportEnumeration(), None, 0, {})
+    result = job.run(LocalRuntime(), lambda event: isinstance(event, Advanced) and stop.set(), stop)
+    assert result.status == "interrupted" and result.certificate.complete is False
+    assert distance(result, profile) == approx(0, abs=1e-12)
 
 
 def test_supports_that_are_spread_over_actors_give_the_same_digits(ray_runtime):
