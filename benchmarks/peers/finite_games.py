@@ -16,5 +16,5 @@ for _ in range(3):
     else:
         FOUND = pygambit.nash.enumpoly_solve(GAME).equilibria
     TIMES.append(time.perf_counter() - STARTED)
-PROFILES = [[each[action] for player in GAME.players for action in player.strategies] for each in FOUND]
+PROFILES = [[chance for player in GAME.players for _, chance in each[player]] for each in FOUND]
 print(json.dumps({"seconds": min(TIMES), "count": len(FOUND), "profiles": PROFILES}))
