@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
-from scipy.fft import dct
 
 from ...model.arrays import Array
 from ..tolerances import ROUNDING
@@ -99,6 +98,8 @@ class Region:
         It has two points on each of some lines through the mean. The principal axes suit a long region. A
         rotation that mixes all axes suits a box, whose corners are far from its centre.
         """
+        from scipy.fft import dct
+
         variances, axes = np.linalg.eigh(covariance)
         principal = (axes * np.sqrt(variances.clip(min=0))).T
         mixed = np.asarray(dct(axes @ principal, axis=0, norm="ortho"))
