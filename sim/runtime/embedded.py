@@ -39,7 +39,7 @@ _EMBEDDED_ENVIRONMENT = {
 }
 """Further variables that are set while a private instance starts. Its processes inherit them."""
 _SHUTDOWN_SECONDS = 15.0
-"""How long to wait for `ray.shutdown`, which normally takes one or two seconds."""
+"""How long to wait for `ray.shutdown`, which normally takes under a second."""
 QUIET: dict[str, Any] = {"log_to_driver": False, "logging_level": logging.CRITICAL}
 """The arguments of `ray.init` that keep Ray off the screen."""
 
@@ -67,6 +67,7 @@ def embedded_ray() -> Iterator[None]:
     with ExitStack() as stack:
         stack.enter_context(adjusted_ray())
         stack.enter_context(ray_internals.on_loopback())
+        stack.enter_context(ray_internals.without_autoscaler())
         # Socket paths are limited to about 100 characters, of which Ray takes 70.
         parent = tempfile.gettempdir()
         scratch = tempfile.mkdtemp(

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
+from functools import reduce
 from importlib import import_module
 from importlib.metadata import requires, version
 from typing import Any
@@ -19,6 +20,11 @@ def on_loopback() -> AbstractContextManager[None]:
 def without_uv_upload() -> AbstractContextManager[None]:
     """Keep a launch under `uv run` from uploading the working directory and rebuilding the environment."""
     return _patched(_CONSTANTS, "RAY_ENABLE_UV_RUN_RUNTIME_ENV", False)
+
+
+def without_autoscaler() -> AbstractContextManager[None]:
+    """Start no autoscaler, as `ray start --no-monitor` does. It takes a second to start, and one to end."""
+    return _patched("ray._private.node", "Node.start_monitor", lambda _: None)
 
 
 def muted() -> AbstractContextManager[None]:
@@ -39,18 +45,19 @@ def client_address() -> str | None:
 
 @contextmanager
 def _patched(module: str, name: str, value: Any) -> Iterator[None]:
-    """Replace an attribute of a module inside the block. Raises `ClusterError` if there is none."""
-    original = _part(module, name)
-    setattr(import_module(module), name, value)
+    """Replace an attribute of a module, or of its class, in the block. Raises `ClusterError` if absent."""
+    original, (*classes, attribute) = _part(module, name), name.split(".")
+    owner = reduce(getattr, classes, import_module(module))
+    setattr(owner, attribute, value)
     try:
         yield
     finally:
-        setattr(import_module(module), name, original)
+        setattr(owner, attribute, original)
 
 
 def _part(module: str, name: str) -> Any:
     try:
-        return getattr(import_module(module), name)
+        return reduce(getattr, name.split("."), import_module(module))
     except (ImportError, AttributeError):
         raise _unsupported(f"{module}.{name}") from None
 
