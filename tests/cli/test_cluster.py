@@ -38,6 +38,7 @@ def trial(tmp_path_factory):
     return json.loads(done.stdout.splitlines()[-1])
 
 
+@pytest.mark.slow
 def test_a_run_spreads_over_nodes_and_survives_the_loss_of_one(trial):
     assert trial["nodes"] > 1 and trial["was_running"] and trial["market"]["code"] == 0, trial["market"][
         "err"
@@ -46,15 +47,18 @@ def test_a_run_spreads_over_nodes_and_survives_the_loss_of_one(trial):
     assert trial["market"]["out"] | {"seconds": 0} == trial["local"]["out"] | {"seconds": 0}
 
 
+@pytest.mark.slow
 def test_two_runs_share_the_cluster(trial):
     assert [each["x"] for each in trial["neighbour"]["out"]["strategies"].values()] == approx(RIVER_BASIN)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("case", "says"), [("token", "token"), ("room", "Lower --actors")])
 def test_a_cluster_that_cannot_serve_the_run_says_why(trial, case, says):
     assert trial[case]["code"] == 2 and says in trial[case]["err"] and "Traceback" not in trial[case]["err"]
 
 
+@pytest.mark.slow
 def test_a_run_that_is_refused_for_lack_of_memory_leaves_no_directory(trial):
     assert not trial["left"]
 

@@ -121,6 +121,7 @@ def test_a_closed_terminal_saves_a_checkpoint_and_leaves_no_process_or_folder():
     )
 
 
+@pytest.mark.slow
 def test_an_error_leaves_no_process():
     Path("mine.py").write_text(
         "from equiplay.agents import Behavior\n"

@@ -88,6 +88,7 @@ def test_a_run_has_one_writer_and_keeps_its_scenario(equiplay):
     assert "has changed" in equiplay("resume", "run", "--rounds", "9", *LOCAL)[2]
 
 
+@pytest.mark.slow
 def test_watch_follows_another_process_to_its_result(equiplay):
     process = launched(*MARKET, "rounds=3000", "--out", "run")
     while not Path("run/run.json").exists():
@@ -106,7 +107,7 @@ def test_watch_follows_another_process_to_its_result(equiplay):
         "coordination",
         "polynomial-mixed",
         "rational-minmax",
-        "pjm-five-bus",
+        pytest.param("pjm-five-bus", marks=pytest.mark.slow),
     ],
 )
 def test_a_saved_run_loads_as_the_same_result_and_has_a_report(equiplay, name):

@@ -261,6 +261,7 @@ def test_an_interrupted_interior_path_goes_on_to_the_same_digits():
     assert resumed.ok and replace(resumed, seconds=0) == replace(whole, seconds=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["newton", pytest.param("jacobi", marks=pytest.mark.slow)])
 def test_ray_and_packing_change_no_digit_of_a_large_game(ray_runtime, method):
     game = loaded(markets.asymmetric(36))

@@ -79,6 +79,7 @@ def test_the_sampled_residual_is_least_even_if_the_start_is_far_worse(checked):
     checked("expected-residual", "sampled 18", first=14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "first"), [("sampled 59", 56), ("convex 73", 70), ("convex 93", 84)])
 def test_a_residual_game_whose_set_lies_far_from_the_start_is_solved(checked, name, first):
     checked("expected-residual", name, first)

@@ -43,7 +43,7 @@ def test_every_loop_goes_on_from_the_checkpoint_of_its_interruption(loop, steps)
 @pytest.mark.parametrize(
     ("loop", "victim"),
     [
-        ("play", "host 1"),
+        pytest.param("play", "host 1", marks=pytest.mark.slow),
         ("play", "coordinator"),
         ("moments", "sdp service"),
         pytest.param("play", "operator", marks=pytest.mark.slow),

@@ -64,6 +64,7 @@ def test_a_small_alpha_under_constraints_is_local_and_agrees_with_a_direct_searc
     assert result.ok and result.certificate.level == "local" and result.value == approx(best.fun, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_bound_covers_the_mean_residual_and_the_sampled_baseline_beats_both():
     scenario, random = load("expected-residual"), np.random.default_rng(0)
     outcomes = {"xi": random.multivariate_normal(np.zeros(6), 0.4 * np.eye(6) + 1.6, 600)}

@@ -90,11 +90,17 @@ def test_an_interrupted_search_keeps_the_equilibria_that_it_has_found():
     assert distance(result, profile) == approx(0, abs=1e-12)
 
 
+@pytest.mark.slow
 def test_supports_that_are_spread_over_actors_give_the_same_digits(ray_runtime):
     made = game(np.random.default_rng(0).random((3, 4, 4, 4)))
     here, there = solve(made), solve(made, runtime=ray_runtime, actors=2, out="run")
     assert replace(here, seconds=0) == replace(there, seconds=0) and here.certificate.complete
     assert "supports 2" in Path("run/log.jsonl").read_text()
+
+
+def test_the_number_of_searching_agents_changes_no_digit():
+    made = game(np.random.default_rng(0).random((3, 4, 4, 4)))
+    assert replace(solve(made), seconds=0) == replace(solve(made, actors=2), seconds=0)
 
 
 def test_a_search_that_runs_out_of_time_lists_every_pure_equilibrium():

@@ -147,6 +147,7 @@ def test_bards_local_optimum_is_stationary_and_refuted():
     assert decisions(solve(load("bard", {"leaders.leader.variables.x.start": 5}).game)) == approx([1, 0])
 
 
+@pytest.mark.slow
 def test_a_spent_budget_gives_a_local_certificate_and_says_why():
     certificate = solve(load("bard").game, Auto(branch_budget=0)).certificate
     assert certificate.level == "local" and "branch_budget" in certificate.message
@@ -237,7 +238,7 @@ def test_kinks_in_a_leaders_cost_may_bend_either_way():
     assert result.certificate.level == "global" and decisions(result) == approx([-1.5, -1.25])
 
 
-@pytest.mark.parametrize("method", ["auto", "gauss-seidel"])
+@pytest.mark.parametrize("method", [pytest.param("auto", marks=pytest.mark.slow), "gauss-seidel"])
 def test_a_game_without_an_equilibrium_reports_its_cycle_and_a_profile_of_less_gain(method):
     result = run("no-equilibrium", {"method.name": method})
     assert (result.status, result.certificate.level, result.concept) == ("cycling", "refuted", None)
@@ -302,6 +303,7 @@ def test_a_follower_who_is_off_its_response_refutes_a_profile():
     assert (certificate.level, certificate.deviation.player) == ("refuted", "follower")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", pytest.param("gauss-seidel-penalty", marks=pytest.mark.slow)])
 def test_ray_and_packing_give_the_same_digits(ray_runtime, method):
     runs = [

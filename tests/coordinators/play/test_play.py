@@ -154,6 +154,7 @@ def test_an_installed_entry_point_is_found(tmp_path, monkeypatch):
     ) == approx([3, 6.5])
 
 
+@pytest.mark.slow
 def test_a_plug_in_with_its_helper_runs_on_workers_that_lack_the_files(ray_runtime, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
     Path("mine").mkdir()

@@ -380,6 +380,7 @@ def test_a_policy_in_a_scenario_file_resumes_with_its_memory(equiplay):
     assert json.loads(out)["strategies"]["north"] == {"q": 2.5}, err
 
 
+@pytest.mark.slow
 def test_a_policy_in_a_scenario_file_plays_on_ray(ray_runtime):
     Path("linear.py").write_text(PLUGIN.replace("Counting", "Linear"))
     load_plugin("linear.py")
