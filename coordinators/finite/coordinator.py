@@ -11,9 +11,15 @@ from ...sim.model.errors import InputError
 from ...sim.model.finite import FiniteGame
 from ...sim.model.result import Certificate, Equilibrium, Result, table_of
 from ...sim.numerics.finite import bimatrix, lemke_howson, logit, zero_sum
-from ...sim.numerics.finite.payoffs import NEGLIGIBLE_GAIN, Mixed, distinct, is_among, profile_at
+from ...sim.numerics.finite.payoffs import (
+    NEGLIGIBLE_GAIN,
+    SAME_PROFILE,
+    Mixed,
+    distinct,
+    is_among,
+    profile_at,
+)
 from ...sim.numerics.finite.polish import polish, round_to_equilibrium
-from ...sim.numerics.finite.subdivision import SAME_PROFILE
 from ...sim.numerics.moments.polynomial import NotPolynomial
 from ...sim.record.events import ActorsStarted, Advanced, Noted, PhaseStarted
 from ...sim.runtime.interface import ActorContext, Interrupted
@@ -24,7 +30,7 @@ from ..options import Moment, SupportEnumeration, resolve_auto
 from ..sdp.client import SdpClient, TooLarge
 from .certificate import certify_profiles, payoff_tensors, read_mixed_profile, start_players
 from .enumeration import SupportPool
-from .moments import SAME_EQUILIBRIUM, add_equilibria
+from .moments import add_equilibria
 from .punishment import PunishmentCoordinator
 
 _MAX_MOMENT_VARIABLES = 40
@@ -74,11 +80,12 @@ class FiniteCoordinator(Coordinator):
         self._game, self._method, self._context, self._actors = game, method, context, actors
         self._pool = start_players(context, game, actors)
         self._places: dict[str, str] = {}
-        self._undominated = payoff_tensors(game).undominated()
+        self._tables = payoff_tensors(game)
+        self._undominated = self._tables.undominated()
         choosers = [player for player, own in enumerate(self._undominated) if len(own) > 1]
         self._choosers = choosers if len(choosers) > 1 else list(range(len(game.actions)))
         """The players of the reduced game. Two of them get the methods for two, whoever else is paid."""
-        self._reduced = payoff_tensors(game).restricted(self._undominated).among(self._choosers)
+        self._reduced = self._tables.restricted(self._undominated).among(self._choosers)
         self._normalized = self._reduced.normalized()
         self._found: list[Mixed] = []
         """Equilibria of the reduced game, not yet checked."""
@@ -216,13 +223,13 @@ class FiniteCoordinator(Coordinator):
             if pool.places:
                 self._announce(pool.places)
             found, self._is_complete = pool.all_equilibria(self._deadline, self._on_progress)
-        missed = sum(not is_among(each, self._found, SAME_EQUILIBRIUM) for each in found)
+        missed = sum(not is_among(each, self._found, SAME_PROFILE) for each in found)
         if missed and isinstance(self._method, Moment):
             self._notes.append(f"The check of all supports found {missed} more.")
         # The corners of a continuum describe it better than the points at which Newton's method stopped.
         is_all = self._is_complete or (bimatrix.fits(self._reduced) and time.monotonic() < self._deadline)
         earlier = [] if is_all else self._found
-        self._found = found + [each for each in earlier if not is_among(each, found, SAME_EQUILIBRIUM)]
+        self._found = found + [each for each in earlier if not is_among(each, found, SAME_PROFILE)]
         if self._is_complete:
             self._notes.append("Every other profile of supports is ruled out.")
         elif time.monotonic() >= self._deadline:
@@ -272,7 +279,7 @@ class FiniteCoordinator(Coordinator):
             return Result(game.kind, name, "not-converged", message, self._relaxations, 0.0, nothing)
         count = "One equilibrium was" if len(found) == 1 else f"{len(found):,} equilibria were"
         first = replace(found[0], certificate=replace(found[0].certificate, complete=self._is_complete))
-        has_value = payoff_tensors(game).is_constant_sum or payoff_tensors(game).is_zero_sum
+        has_value = self._tables.is_constant_sum or self._tables.is_zero_sum
         rows = [
             (number, player, action, probability)
             for number, each in enumerate(found, 1)

@@ -6,8 +6,7 @@ from functools import partial
 from itertools import islice
 
 from ...agents.support_search import SearchSupports, SupportSearch
-from ...sim.numerics.finite.payoffs import Mixed, PayoffTensors, distinct
-from ...sim.numerics.finite.subdivision import SAME_PROFILE
+from ...sim.numerics.finite.payoffs import SAME_PROFILE, Mixed, PayoffTensors, distinct
 from ...sim.numerics.finite.supports import Supports, count_supports, undominated_supports
 from ...sim.runtime.interface import ActorContext
 from ..common.pool import ActorPool

@@ -11,14 +11,19 @@ import numpy as np
 from scipy.linalg import null_space
 
 from ...sim.model.arrays import Array
-from ...sim.numerics.finite.payoffs import Mixed, PayoffTensors, is_among, profile_at, symbolic_profile
+from ...sim.numerics.finite.payoffs import (
+    SAME_PROFILE,
+    Mixed,
+    PayoffTensors,
+    is_among,
+    profile_at,
+    symbolic_profile,
+)
 from ...sim.numerics.finite.polish import polish
 from ...sim.numerics.moments.polynomial import Polynomial, monomial_values, monomials
 from ...sim.numerics.moments.relaxation import SemialgebraicSet
 from ..sdp.client import SdpClient
 
-SAME_EQUILIBRIUM = 1e-6
-"""Two polished equilibria count as one if no probability differs by more."""
 _SAME_AS_MIDPOINT = 1e-5
 """A midpoint of two equilibria that is this near a known one is no sign of a continuum."""
 _SDP_ACCURACY = 1e-6
@@ -71,7 +76,7 @@ def add_equilibria(
             sdp.report("mass off the known equilibria", order, mass, bound.atoms.ranks if bound.atoms else ())
             for point in bound.atoms.points if bound.atoms else []:
                 profile = polish(tables, profile_at((point + 1) / 2, supports, tables.shape))
-                found += [profile] if profile and not is_among(profile, found, SAME_EQUILIBRIUM) else []
+                found += [profile] if profile and not is_among(profile, found, SAME_PROFILE) else []
             if (wants_one and found) or _has_continuum(tables, found):
                 return None
             if len(found) == known:

@@ -24,6 +24,8 @@ NEGLIGIBLE_GAIN = 1e-7
 """A gain below this share of the payoff, or of the least nonzero cell, leaves the printed payoff as it is."""
 _SCREENED_CELLS = 12
 """Dominance is first tested on this many cells of each action, which rules out nearly all pairs."""
+SAME_PROFILE = 1e-6
+"""Two equilibria count as one if no probability differs by more."""
 Mixed = list[Array]
 """A mixed profile: an array of probabilities for each player."""
 

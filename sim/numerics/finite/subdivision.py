@@ -12,7 +12,7 @@ from ...model.arrays import Array
 from ..moments.polynomial import Polynomial, coefficient_matrix, monomial_values
 from ..tolerances import DISTINCT, LAST_DIGITS, UNIT_ROUNDOFF
 from .exclusion import remaining_boxes
-from .payoffs import Mixed, PayoffTensors, is_among, profile_at, symbolic_profile
+from .payoffs import SAME_PROFILE, Mixed, PayoffTensors, is_among, profile_at, symbolic_profile
 from .polish import polish, round_to_equilibrium
 from .supports import Supports
 
@@ -20,8 +20,6 @@ _MAX_BOXES, _CHUNK_ENTRIES = 50_000, 4_000_000
 """The number of boxes above which a support is given up, and the size of an array for one batch of boxes."""
 _POINT_WIDTH = 1e-8
 """The width below which a box counts as a point."""
-SAME_PROFILE = 1e-6
-"""The distance within which equilibria count as one."""
 _DAMPING = 1e-20
 """Added to squared singular values, so that a singular Jacobian still gives a finite preconditioner."""
 _RANK_CUTOFF, _SINGULAR = 1e-10, 1e-9
